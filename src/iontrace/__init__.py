@@ -1,0 +1,62 @@
+"""Label-free MS1 proteomics: from LC-MS runs or ion tables to protein intensities.
+
+The names in ``__all__`` are the public interface. Submodules are internal and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from iontrace.errors import InputError
+
+if TYPE_CHECKING:
+    from iontrace.cube import make_cube
+    from iontrace.io.ion_table import read_ions
+    from iontrace.pipeline.lfq import lfq
+    from iontrace.pipeline.maps import read_map
+    from iontrace.pipeline.run import run
+    from iontrace.quant.normalization import normalize
+    from iontrace.quant.proteins import quantify
+    from iontrace.signal.xics import extract_xics
+    from iontrace.store.results import open_cube, open_evidence, open_proteins
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InputError",
+    "extract_xics",
+    "lfq",
+    "make_cube",
+    "normalize",
+    "open_cube",
+    "open_evidence",
+    "open_proteins",
+    "quantify",
+    "read_ions",
+    "read_map",
+    "run",
+]
+
+# Imported on first use, so that `iontrace --help` loads no numerical library.
+_HOMES = {
+    "extract_xics": "signal.xics",
+    "lfq": "pipeline.lfq",
+    "make_cube": "cube",
+    "normalize": "quant.normalization",
+    "open_cube": "store.results",
+    "open_evidence": "store.results",
+    "open_proteins": "store.results",
+    "quantify": "quant.proteins",
+    "read_ions": "io.ion_table",
+    "read_map": "pipeline.maps",
+    "run": "pipeline.run",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'iontrace' has no attribute {name!r}")
+    return getattr(import_module(f"iontrace.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from iontrace.cli.main import main
+
+main()

@@ -1,0 +1,21 @@
+"""The tuned CPU path. Kernels release the GIL and run on one thread; Dask supplies the parallelism."""
+
+import numpy as np
+
+from iontrace.backends.numba import groups, logarithm, peaks, shifts, xics
+
+
+class NumbaBackend:
+    name = "numba"
+    #: A batch of float64 traces stays in a core's share of the last-level cache.
+    batch_cells = 1 << 19
+    xp = np
+
+    to_host = staticmethod(np.asarray)
+    log2_traces = staticmethod(logarithm.log2_traces)
+    link_traces = staticmethod(shifts.link_traces)
+    shift_to_reference = staticmethod(shifts.shift_to_reference)
+    group_medians = staticmethod(groups.group_medians)
+    index_peaks = staticmethod(xics.index_peaks)
+    extract_xics = staticmethod(xics.extract_xics)
+    measure_peaks = staticmethod(peaks.measure_peaks)

@@ -1,0 +1,62 @@
+"""The one policy for compiling kernels.
+
+Numba's cache does not notice a change to a callee in another file, so a kernel and all that it calls
+share a module.
+"""
+
+import logging
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.core import event
+from numpy.typing import DTypeLike, NDArray
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile with exact IEEE arithmetic."""
+    return _compile(function, fastmath=False)
+
+
+def summing_kernel(function: Function) -> Function:
+    """Compile with leave to reorder sums, which vectorises them. Full fastmath would lose NaN."""
+    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def frozen(array: Any, dtype: DTypeLike) -> NDArray[Any]:
+    """A contiguous read-only view. Every other dtype, layout or writability would compile again."""
+    view = np.ascontiguousarray(array, dtype=dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+def _compile(function: Function, fastmath: bool | set[str]) -> Function:
+    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        _say_once("No folder for the kernel cache is writable. Set NUMBA_CACHE_DIR to compile only once.")
+        return numba.njit(**options)(function)
+
+
+@cache
+def _say_once(message: str) -> None:
+    logging.getLogger("iontrace").info(message)
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Numba sends this event only when its cache has no copy."""
+
+    def on_start(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"].py_func.__module__.startswith("iontrace."):
+            _say_once("Compiling CPU kernels. This takes some seconds; later runs use the cache.")
+
+    def on_end(self, compilation: Any) -> None:
+        """Nothing follows a compilation."""
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,119 @@
+"""What a backend must do. Each primitive covers a whole batch, and writes into none of its inputs.
+
+Bulk data (traces, XICs, the peak index) is of type ``Bulk`` and lives where the backend computes.
+Everything with one entry per trace, group or target is a NumPy array on the host.
+"""
+
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bulk: TypeAlias = Any
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
+
+#: Variances below this are rounding noise. They count as 0, so that all backends break the tie alike.
+ZERO_VARIANCE = 1e-12
+
+
+class Traces(NamedTuple):
+    """Log2 traces, and the sums over each one's values."""
+
+    values: Bulk  # float64 (trace, position); NaN is missing
+    n_values: Ints
+    log2_sum: Floats
+    linear_sum: Floats
+
+
+class Xics(NamedTuple):
+    """Ion current in m/z windows: 0 where a scan has no peak, NaN past the end of a target's scans."""
+
+    intensity: Bulk  # float32 (target, isotope, point)
+    moment: Bulk | None  # the same, with each peak weighted by its distance in Th from the window's centre
+    first_scan: Ints
+    n_scans: Ints
+
+
+class PeakRule(NamedTuple):
+    """How a chromatographic peak is told from its surroundings."""
+
+    smoothing: Floats  # symmetric weights over scans, odd in number
+    max_points: int  # a border is at most this far from the apex
+    valley: float  # a dip below this share of the lower summit separates two peaks
+    cutoff: float  # a peak ends at this share of its height
+    excess: float  # an isotope counts up to this multiple of what the strongest one implies
+
+
+class Peaks(NamedTuple):
+    """One peak per target. Without one, the scans are -1 and the rest is NaN."""
+
+    apex_scan: Ints
+    first_scan: Ints
+    last_scan: Ints
+    apex_seconds: Floats
+    width_seconds: Floats  # time spent above half height
+    area: Floats
+    mz_error: Floats  # of the strongest isotope, in Th
+    isotope_areas: Floats  # (target, isotope)
+
+
+class Backend(Protocol):
+    name: str
+    #: Cells to pass to the trace primitives at a time.
+    batch_cells: int
+    #: The array module for ``Bulk`` data.
+    xp: Any
+
+    def to_host(self, array: Bulk) -> NDArray[Any]:
+        """Fetch bulk data as a NumPy array."""
+
+    def log2_traces(self, intensity: Bulk, shift: Floats) -> Traces:
+        """Take ``log2(intensity[trace, position]) + shift[position]``. The array may be a transposed view.
+
+        Whatever is not a positive, normal float32 is missing.
+        """
+
+    def link_traces(self, traces: Bulk, rows: Ints, offsets: Ints) -> Floats:
+        """Shift traces onto each other within groups, most similar pair first, as directLFQ does.
+
+        Group ``g`` is ``traces[rows[offsets[g]:offsets[g + 1]]]``. Returns a shift per entry of ``rows``,
+        NaN for a trace outside its group's connected set.
+        """
+
+    def shift_to_reference(self, traces: Bulk, rows: Ints, references: Bulk, groups: Ints) -> Floats:
+        """Return the median of ``references[groups[i]] - traces[rows[i]]``, or NaN without overlap."""
+
+    def group_medians(self, traces: Bulk, rows: Ints, offsets: Ints, shifts: Floats) -> tuple[Bulk, Bulk]:
+        """Return each group's median of ``traces[rows[i]] + shifts[i]`` per position, and its value count."""
+
+    def index_peaks(self, mz: NDArray[np.float32], intensity: NDArray[np.float32], offsets: Ints) -> Any:
+        """Prepare a run for ``extract_xics``. Scan ``s`` is ``offsets[s]:offsets[s + 1]``, sorted by m/z."""
+
+    def extract_xics(
+        self, index: Any, mz: Floats, half_width: Floats, first_scan: Ints, n_scans: Ints, with_moment: bool
+    ) -> Xics:
+        """Sum each scan's peaks from ``mz - half_width`` to ``mz + half_width``, both (target, isotope).
+
+        Both ends count. The point axis is as long as the longest target.
+        """
+
+    def measure_peaks(
+        self,
+        xics: Xics,
+        rt_seconds: Floats,
+        scan_seconds: Floats,
+        envelope: Floats,
+        expected_seconds: Floats,
+        reach_seconds: Floats,
+        rule: PeakRule,
+    ) -> Peaks:
+        """Find and integrate one peak per target. ``scan_seconds`` is the time that each scan stands for.
+
+        1. In each scan, fit the envelope to the isotopes by least squares, each capped by ``rule.excess``.
+        2. Bridge single empty scans of that trace, and smooth it.
+        3. Start at its highest point, weighted by nearness to the expected time and within reach of it.
+        4. Move to higher ground until a valley, the cutoff or ``rule.max_points`` bounds both sides.
+        5. Integrate the unsmoothed fit between those borders.
+        """

@@ -1,0 +1,93 @@
+"""The sample × ion cube in memory: making one, and the order of its ions."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import polars as pl
+import xarray as xr
+from numpy.typing import NDArray
+
+from iontrace.errors import InputError, listing
+from iontrace.schema import CUBE
+
+
+def make_cube(
+    array: Any,
+    *,
+    protein: Iterable[object],
+    ion: Iterable[object] | None = None,
+    sample: Iterable[object] | None = None,
+) -> xr.Dataset:
+    """Make a cube from a sample × ion array of raw intensities, in memory or Dask-backed.
+
+    Zero and NaN are missing. Ions are put in order of protein, then name; ions and samples without
+    names are numbered. The array is not changed. A Dask array stays lazy, so its values are checked
+    when they are computed.
+
+    >>> cube = make_cube([[8, 2], [0, 4]], protein=["P2", "P1"], ion=["a", "b"], sample=["x", "y"])
+    >>> cube.intensity.values.tolist()
+    [[2.0, 8.0], [4.0, nan]]
+    """
+    if isinstance(array, xr.DataArray):
+        array = array.data
+    if np.ma.isMaskedArray(array):
+        array = array.astype(np.float32).filled(np.nan)
+    if not hasattr(array, "__array_function__"):
+        array = np.asarray(array, dtype=np.float32)
+    if array.ndim != 2 or 0 in array.shape:
+        raise InputError(f"The array has shape {array.shape}. It needs a row per sample and a column per ion.")
+    n_samples, n_ions = array.shape
+    samples = _labels("sample", sample, n_samples, "rows")
+    proteins = _labels("protein", protein, n_ions, "columns")
+    ions = _labels("ion", ion, n_ions, "columns")
+    if repeated := repeats(samples):
+        raise InputError(f"More than one sample is named {listing(repeated)}. Give each its own name.")
+    if repeated_ions := repeats(zip(proteins, ions, strict=True)):
+        raise InputError(
+            f"A protein has more than one ion named {listing(name for _, name in repeated_ions)}. "
+            "Combine those columns, or give each its own name."
+        )
+    if hasattr(array, "map_blocks"):
+        intensity = array.map_blocks(_as_intensity, meta=array._meta.astype(np.float32))
+    else:
+        intensity = _as_intensity(array)
+    return sort_ions(CUBE.build(intensity=intensity, sample=samples, ion=ions, protein=proteins))
+
+
+def sort_ions(cube: xr.Dataset) -> xr.Dataset:
+    """Order ions by protein, then name. Costs nothing if they already are."""
+    keys = pl.DataFrame({name: list(map(str, cube[name].values)) for name in ("protein", "ion")})
+    order = keys.select(pl.arg_sort_by("protein", "ion", maintain_order=True)).to_series().to_numpy()
+    return cube if np.array_equal(order, np.arange(order.size)) else cube.isel(ion=order.astype(np.int64))
+
+
+def protein_offsets(protein: NDArray[Any]) -> NDArray[np.int64]:
+    """Where each protein's ions start in a sorted cube, and where the last protein's end."""
+    return np.r_[0, np.flatnonzero(protein[1:] != protein[:-1]) + 1, protein.size].astype(np.int64)
+
+
+def repeats(items: Iterable[Any]) -> list[Any]:
+    return [item for item, count in Counter(items).items() if count > 1]
+
+
+def _labels(role: str, given: Iterable[object] | None, size: int, axis: str) -> list[str]:
+    if given is None:
+        return [f"{role}{number:0{len(str(size - 1))}}" for number in range(size)]
+    labels = [str(label) for label in (given.values if isinstance(given, xr.DataArray) else given)]
+    if len(labels) != size:
+        raise InputError(
+            f"The array has {size:,} {axis}, but there are {len(labels):,} {role} names. "
+            "Rows are samples and columns are ions; transpose the array if it is the other way round."
+        )
+    return labels
+
+
+def _as_intensity(block: Any) -> Any:
+    with np.errstate(over="ignore"):
+        block = block.astype(np.float32, order="C")
+    if ((block < 0) | np.isinf(block)).any():
+        raise InputError("The array has negative or infinite values. Pass raw intensities, not logarithms.")
+    block[block < np.finfo(np.float32).tiny] = np.nan
+    return block

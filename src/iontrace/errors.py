@@ -1,0 +1,19 @@
+"""The one error that bad input raises, and the wording that messages share."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A file, folder or setting cannot be used. The message gives the place, the cause and the remedy."""
+
+
+def listing(names: Iterable[object], most: int = 5) -> str:
+    """Quote the first few names, and count the rest."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return (", ".join(quoted[:most]) or "none") + rest
+
+
+def counted(count: int, noun: str) -> str:
+    """Put a count before a noun with a regular plural."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

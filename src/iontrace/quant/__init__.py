@@ -1,0 +1,1 @@
+"""From the cube to proteins: normalisation and protein estimators."""

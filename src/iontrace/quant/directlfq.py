@@ -1,0 +1,172 @@
+"""directLFQ (Ammar et al., Mol. Cell. Proteomics 2023), with the numbers of directlfq 0.3.3.
+
+A trace is a row of log2 intensities: a sample over all ions, or an ion over all samples. One scheme aligns
+both kinds. The most complete few are linked pair by pair; their median is the reference; the others are
+shifted to it. A protein's profile is the median of its aligned ions.
+
+Each function takes one block of the cube, so the cost is linear in samples.
+"""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints
+from iontrace.quant.blocks import even_slices, protein_bounds
+from iontrace.schema import IonStatus
+from iontrace.settings import QuantSettings
+
+#: Samples are linked on their complete ions alone if those reach both this number and this share.
+MIN_COMPLETE_IONS = 1000
+MIN_COMPLETE_SHARE = 0.001
+
+
+class ValueCounts(NamedTuple):
+    per_sample: Ints
+    ion_has_value: Flags
+
+
+class Reference(NamedTuple):
+    """All that is needed to normalise any sample."""
+
+    samples: Ints  # the linked ones
+    shifts: Floats  # theirs; NaN for one that is not connected to the others
+    trace: Floats  # per ion; NaN for ions that do not take part
+
+
+class ProteinBlock(NamedTuple):
+    intensity: Bulk  # (sample, protein)
+    n_ions: Bulk  # (sample, protein)
+    ion_log2_shift: Floats
+    ion_status: NDArray[np.uint8]
+
+
+def count_values(block: Bulk, ions: Flags | None) -> ValueCounts:
+    """Count a block of samples' values, among the ions that take part in normalisation."""
+    per_sample, has_value = [], np.zeros(block.shape[1], bool)
+    for rows in even_slices(*block.shape, cells=1 << 19):
+        present = block[rows] > 0
+        if ions is not None:
+            present &= ions
+        per_sample.append(np.bitwise_count(np.packbits(present, axis=1)).sum(axis=1, dtype=np.int64))
+        has_value |= present.any(axis=0)
+    return ValueCounts(np.concatenate(per_sample), has_value)
+
+
+def join_counts(parts: list[ValueCounts]) -> ValueCounts:
+    return ValueCounts(
+        np.concatenate([part.per_sample for part in parts]),
+        np.any([part.ion_has_value for part in parts], axis=0),
+    )
+
+
+def choose_linked_samples(counts: ValueCounts, settings: QuantSettings) -> Ints:
+    if counts.per_sample.size <= settings.linked_samples:
+        return np.arange(counts.per_sample.size)
+    return np.argsort(-counts.per_sample, kind="stable")[: settings.linked_samples]
+
+
+def fit_reference(intensity: Bulk, samples: Ints, counts: ValueCounts, backend: Backend) -> Reference:
+    """Link the chosen samples, whose rows of the cube are ``intensity``, and take their median."""
+    ions = np.flatnonzero(counts.ion_has_value)
+    intensity = backend.xp.asarray(intensity).take(backend.xp.asarray(ions), axis=1)
+    traces = backend.log2_traces(intensity, np.zeros(ions.size))
+    complete = (intensity > 0).all(axis=0)
+    enough = int(complete.sum()) >= max(MIN_COMPLETE_IONS, MIN_COMPLETE_SHARE * ions.size)
+    basis = traces.values.compress(complete, axis=1) if enough else traces.values
+
+    rows = np.flatnonzero(traces.n_values > 0)
+    offsets = np.array([0, rows.size])
+    shifts = np.full(samples.size, np.nan)
+    shifts[rows] = backend.link_traces(basis, rows, offsets)
+    medians, _ = backend.group_medians(traces.values, rows, offsets, np.nan_to_num(shifts[rows]))
+    trace = np.full(counts.ion_has_value.size, np.nan)
+    trace[ions] = backend.to_host(medians)[0]
+    return Reference(samples, shifts, trace)
+
+
+def shift_samples(block: Bulk, first_sample: int, reference: Reference, backend: Backend) -> Floats:
+    """Return the log2 shift of each sample in a block; NaN for one that overlaps nothing."""
+    shifts = np.empty(block.shape[0])
+    trace, unshifted = backend.xp.asarray(reference.trace[None]), np.zeros(block.shape[1])
+    for batch in even_slices(*block.shape, cells=backend.batch_cells):
+        traces = backend.log2_traces(block[batch], unshifted).values
+        rows = np.arange(traces.shape[0])
+        shifts[batch] = backend.shift_to_reference(traces, rows, trace, np.zeros_like(rows))
+    linked = reference.samples - first_sample
+    here = (linked >= 0) & (linked < shifts.size)
+    shifts[linked[here]] = reference.shifts[here]
+    return shifts
+
+
+def estimate_proteins(
+    block: Bulk, offsets: Ints, sample_shifts: Floats, settings: QuantSettings, backend: Backend
+) -> ProteinBlock:
+    """Estimate the proteins whose ions are the columns ``offsets[p]:offsets[p + 1]`` of a block."""
+    shape = (block.shape[0], offsets.size - 1)
+    out = ProteinBlock(
+        backend.xp.empty(shape, np.float32),
+        backend.xp.empty(shape, np.uint16),
+        np.empty(block.shape[1]),
+        np.empty(block.shape[1], np.uint8),
+    )
+    for first, end in pairwise(protein_bounds(offsets, backend.batch_cells // block.shape[0])):
+        ions = slice(offsets[first], offsets[end])
+        part = _estimate(block[:, ions], offsets[first : end + 1] - ions.start, sample_shifts, settings, backend)
+        out.intensity[:, first:end], out.n_ions[:, first:end] = part.intensity, part.n_ions
+        out.ion_log2_shift[ions], out.ion_status[ions] = part.ion_log2_shift, part.ion_status
+    return out
+
+
+def _estimate(
+    block: Bulk, offsets: Ints, sample_shifts: Floats, settings: QuantSettings, backend: Backend
+) -> ProteinBlock:
+    xp, n_proteins = backend.xp, offsets.size - 1
+    protein = np.repeat(np.arange(n_proteins), np.diff(offsets))
+    traces = backend.log2_traces(block.T, sample_shifts)
+    status = np.where(traces.n_values > 0, IonStatus.USED, IonStatus.NO_VALUE).astype(np.uint8)
+
+    # Order matters, as it breaks ties in linking. A protein within a limit keeps its ions in name order.
+    ions = np.flatnonzero(traces.n_values)
+    kept, surplus = _best(ions, protein, settings.max_ions, -traces.log2_sum, -traces.n_values)
+    linked, others = _best(kept, protein, settings.linked_ions, -traces.n_values)
+    status[surplus] = IonStatus.OVER_LIMIT
+    if block.shape[0] > 1:
+        single = traces.n_values[linked] < 2
+        status[linked[single]] = IonStatus.SINGLE_VALUE
+        linked = linked[~single]
+
+    shifts = np.full(protein.size, np.nan)
+    shifts[linked] = np.nan_to_num(backend.link_traces(traces.values, linked, _offsets(protein[linked], n_proteins)))
+
+    large, group = np.unique(protein[others], return_inverse=True)
+    rows = linked[np.isin(protein[linked], large)]
+    row_offsets = _offsets(np.searchsorted(large, protein[rows]), large.size)
+    references, _ = backend.group_medians(traces.values, rows, row_offsets, shifts[rows])
+    shifts[others] = backend.shift_to_reference(traces.values, others, references, group)
+    status[others[np.isnan(shifts[others])]] = IonStatus.NO_OVERLAP
+
+    used = np.flatnonzero(~np.isnan(shifts))
+    profile, n_ions = backend.group_medians(traces.values, used, _offsets(protein[used], n_proteins), shifts[used])
+    present = n_ions >= settings.min_ions
+    intensity = xp.exp2(xp.where(present, profile, 0))
+    profile_sum = backend.to_host((intensity * present).sum(axis=1))
+    ion_sum = np.bincount(protein[kept], traces.linear_sum[kept], n_proteins)
+    scale = np.divide(ion_sum, profile_sum, out=np.full(n_proteins, np.nan), where=profile_sum > 0)
+    intensity = xp.where(present, intensity * xp.asarray(scale)[:, None], np.nan)
+    return ProteinBlock(intensity.T, n_ions.T, shifts + np.log2(scale)[protein], status)
+
+
+def _best(ions: Ints, protein: Ints, limit: int, *keys: NDArray[Any]) -> tuple[Ints, Ints]:
+    """Split ions into each protein's first ``limit`` and the rest, by the keys; the last key leads."""
+    owner = protein[ions]
+    over = np.bincount(owner)[owner] > limit
+    ordered = ions[np.lexsort((*(key[ions] * over for key in keys), owner))]
+    within = np.arange(ions.size) - np.searchsorted(owner, owner) < limit
+    return ordered[within], ordered[~within]
+
+
+def _offsets(sorted_groups: NDArray[np.integer[Any]], n_groups: int) -> Ints:
+    return np.searchsorted(sorted_groups, np.arange(n_groups + 1))

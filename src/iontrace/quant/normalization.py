@@ -1,0 +1,144 @@
+"""Normalisation of a cube in memory or behind Dask."""
+
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import polars as pl
+import xarray as xr
+from dask.delayed import Delayed, delayed
+from dask.graph_manipulation import bind
+
+from iontrace.backends import get_backend
+from iontrace.backends.protocol import Backend, Bulk, Flags, Ints
+from iontrace.errors import InputError, counted, listing
+from iontrace.quant import blocks, directlfq
+from iontrace.schema import CUBE, NORMALIZATION
+from iontrace.settings import BackendName, Normalization, QuantSettings
+
+#: A sample this far from the median sample was probably not meant to be comparable.
+LARGE_FACTOR = 8
+
+
+def normalize(
+    cube: xr.Dataset,
+    *,
+    method: Normalization = "directlfq",
+    housekeeping: Iterable[str] | None = None,
+    backend: BackendName = "auto",
+) -> xr.Dataset:
+    """Remove differences in loading between samples, leaving raw intensities untouched.
+
+    Returns the cube with ``log2_shift`` per sample, which ``quantify`` applies. A sample that shares no
+    ion with the others keeps a shift of 0 and is marked ``unaligned``. With ``housekeeping``, only the
+    ions of those proteins are compared. The result is lazy if the cube is.
+
+    >>> from iontrace import make_cube
+    >>> cube = make_cube([[1, 2, 4], [2, 4, 8]], protein=["P1", "P1", "P2"])
+    >>> normalize(cube).log2_shift.values.round(6).tolist()
+    [0.0, -1.0]
+    """
+    CUBE.validate(cube)
+    settings = QuantSettings(normalize=method, housekeeping=protein_names(housekeeping))
+    engine = get_backend(backend)
+    ions, notes = housekeeping_ions(cube["protein"].values, settings.housekeeping)
+    if method == "none":
+        result = no_normalization(cube.sizes["sample"], cube.sizes["ion"])
+    else:
+        result = as_normalization(*_directlfq(cube["intensity"].data, ions, settings, engine))
+    if not blocks.is_lazy(result["log2_shift"].data):
+        notes += normalization_warnings(result, cube["sample"].values)
+    for note in notes:
+        logging.getLogger("iontrace").warning(note)
+    return cube.assign(result.data_vars).assign_attrs(normalization=method, normalization_backend=engine.name)
+
+
+def protein_names(names: Iterable[str] | None) -> tuple[str, ...] | None:
+    return None if names is None else (names,) if isinstance(names, str) else tuple(sorted(map(str, names)))
+
+
+def housekeeping_ions(protein: Any, names: tuple[str, ...] | None) -> tuple[Flags | None, list[str]]:
+    """Mark the ions of the named proteins, and warn of unknown names. A member names its whole group."""
+    if names is None:
+        return None, []
+    groups = pl.Series(list(map(str, protein)))
+    members = groups.str.split(";")
+    wanted = pl.Series(names, dtype=pl.String).implode()
+    ions = groups.is_in(wanted) | members.list.eval(pl.element().is_in(wanted)).list.any()
+    if not ions.any():
+        raise InputError(
+            f"No housekeeping protein ({listing(names, 3)}) is in the data. "
+            f"Name them as the data does: {listing(groups.unique(maintain_order=True), 3)}."
+        )
+    unknown = sorted(set(names) - set(groups.filter(ions)) - set(members.filter(ions).explode()))
+    return ions.to_numpy(), [f"Housekeeping proteins not in the data: {listing(unknown)}."] if unknown else []
+
+
+def as_normalization(shifts: Any, reference: Any) -> xr.Dataset:
+    """Wrap shifts that are NaN for the samples that could not be aligned."""
+    unaligned = np.isnan(shifts)
+    return NORMALIZATION.build(
+        log2_shift=np.where(unaligned, 0, shifts), unaligned=unaligned, log2_reference=reference
+    )
+
+
+def no_normalization(n_samples: int, n_ions: int) -> xr.Dataset:
+    return as_normalization(np.zeros(n_samples), np.full(n_ions, np.nan))
+
+
+def normalization_warnings(normalization: xr.Dataset, samples: Any) -> list[str]:
+    shifts, unaligned = normalization["log2_shift"].values, normalization["unaligned"].values
+    notes = []
+    if unaligned.any():
+        notes.append(
+            f"{counted(unaligned.sum(), 'sample')} without an ion in common with the reference samples, "
+            f"kept but not normalised: {listing(samples[unaligned])}."
+        )
+    if not unaligned.all():
+        far = ~unaligned & (np.abs(shifts - np.median(shifts[~unaligned])) > np.log2(LARGE_FACTOR))
+        if far.any():
+            notes.append(
+                f"Normalisation scaled {counted(far.sum(), 'sample')} more than {LARGE_FACTOR}-fold against "
+                f"the median sample: {listing(samples[far])}. If loads differ on purpose, turn it off."
+            )
+    return notes
+
+
+def _directlfq(intensity: Bulk, ions: Flags | None, settings: QuantSettings, backend: Backend) -> tuple[Any, Any]:
+    n_samples, n_ions = intensity.shape
+    starts = [rows.start for rows in blocks.even_slices(n_samples, n_ions, cells=blocks.block_cells(intensity))]
+
+    # Each pass reads its blocks anew. Were they shared, Dask would hold the whole cube between passes.
+    def read(after: Delayed | None = None) -> list[Delayed]:
+        source = intensity
+        if after is not None and blocks.is_lazy(intensity):
+            source = bind(intensity, after)
+        return blocks.split(source, 0, [*starts, n_samples])
+
+    counts = delayed(directlfq.join_counts)([delayed(directlfq.count_values)(block, ions) for block in read()])
+    samples = delayed(directlfq.choose_linked_samples)(counts, blocks.constant(settings))
+    rows = [delayed(_linked_rows)(block, start, samples) for block, start in zip(read(samples), starts, strict=True)]
+    reference = delayed(_fit_reference)(rows, samples, counts, backend)
+    parts = [
+        delayed(directlfq.shift_samples)(block, start, reference, backend)
+        for block, start in zip(read(reference), starts, strict=True)
+    ]
+    shifts: Delayed = delayed(np.concatenate)(parts)
+    if not blocks.is_lazy(intensity):
+        all_shifts, trace = blocks.compute_now(shifts, reference.trace)
+        return all_shifts, trace
+    return da.from_delayed(shifts, (n_samples,), float), da.from_delayed(reference.trace, (n_ions,), float)
+
+
+def _linked_rows(block: Bulk, first_sample: int, samples: Ints) -> Bulk:
+    rows = np.sort(samples) - first_sample
+    return block[rows[(rows >= 0) & (rows < block.shape[0])]]
+
+
+def _fit_reference(
+    rows: list[Bulk], samples: Ints, counts: directlfq.ValueCounts, backend: Backend
+) -> directlfq.Reference:
+    in_linking_order = np.concatenate(rows)[np.argsort(np.argsort(samples))]
+    return directlfq.fit_reference(in_linking_order, samples, counts, backend)

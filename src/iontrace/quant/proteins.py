@@ -1,0 +1,101 @@
+"""Protein intensities from a cube in memory or behind Dask."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import delayed
+from dask.graph_manipulation import bind
+
+from iontrace.backends import get_backend
+from iontrace.backends.protocol import Backend, Bulk, Floats, Ints
+from iontrace.cube import protein_offsets, sort_ions
+from iontrace.quant import blocks, directlfq
+from iontrace.schema import CUBE, ION_FIT, PROTEINS
+from iontrace.settings import BackendName, Estimator, QuantSettings
+
+ESTIMATORS: dict[Estimator, Callable[[Bulk, Ints, Floats, QuantSettings, Backend], directlfq.ProteinBlock]] = {
+    "directlfq": directlfq.estimate_proteins,
+}
+
+
+def quantify(
+    cube: xr.Dataset,
+    *,
+    method: Estimator = "directlfq",
+    min_ions: int = 1,
+    with_ions: bool = False,
+    backend: BackendName = "auto",
+) -> xr.Dataset:
+    """Estimate ``intensity`` and ``n_ions`` per sample and protein, after the cube's normalisation, if any.
+
+    A protein is missing in a sample where fewer than ``min_ions`` of its ions have a value. Every protein
+    of the cube is returned, even one that is missing throughout. ``with_ions`` adds each ion's shift, and
+    whether it was used. The result is lazy if the cube is.
+
+    >>> from iontrace import make_cube
+    >>> cube = make_cube([[10, 100], [20, 200], [0, 400]], protein=["P1", "P1"])
+    >>> quantify(cube).intensity.sel(protein="P1").values.round().tolist()
+    [104.0, 209.0, 417.0]
+    """
+    CUBE.validate(cube)
+    settings = QuantSettings(method=method, min_ions=min_ions)
+    engine = get_backend(backend)
+    cube = sort_ions(cube)
+    protein = cube["protein"].values
+    offsets = protein_offsets(protein)
+    shifts = cube["log2_shift"].data if "log2_shift" in cube else np.zeros(cube.sizes["sample"])
+    result = _estimate(cube["intensity"].data, offsets, shifts, settings, engine)
+
+    attrs = {"normalization": cube.attrs.get("normalization", "none"), "method": method, "min_ions": min_ions}
+    proteins = PROTEINS.build(
+        attrs | {"backend": engine.name},
+        intensity=result.intensity,
+        n_ions=result.n_ions,
+        protein=protein[offsets[:-1]],
+    ).assign_coords({name: label for name, label in cube.coords.items() if label.dims == ("sample",)})
+    if not with_ions:
+        return proteins
+    return proteins.merge(
+        ION_FIT.build(
+            ion=cube["ion"].values,
+            ion_protein=protein,
+            ion_log2_shift=result.ion_log2_shift,
+            ion_status=result.ion_status,
+        )
+    )
+
+
+def _estimate(
+    intensity: Bulk, offsets: Ints, shifts: Any, settings: QuantSettings, backend: Backend
+) -> directlfq.ProteinBlock:
+    n_samples = intensity.shape[0]
+    bounds = blocks.protein_bounds(offsets, blocks.block_cells(intensity) // n_samples)
+    if blocks.is_lazy(intensity) and blocks.is_lazy(shifts):
+        # Otherwise Dask would read the blocks early, and hold them all while the shifts are computed.
+        intensity = bind(intensity, shifts)
+    shifts = shifts.rechunk(-1).to_delayed()[0] if blocks.is_lazy(shifts) else blocks.constant(shifts)
+    estimate, options = delayed(ESTIMATORS[settings.method]), blocks.constant(settings)
+    parts = [
+        estimate(block, offsets[first : end + 1] - offsets[first], shifts, options, backend)
+        for block, (first, end) in zip(blocks.split(intensity, 1, offsets[bounds]), pairwise(bounds), strict=True)
+    ]
+    if not blocks.is_lazy(intensity):
+        computed = blocks.compute_now(*parts)
+        return directlfq.ProteinBlock(*(np.concatenate(field, axis=-1) for field in zip(*computed, strict=True)))
+
+    def join(field: int, shapes: list[Any], dtype: type) -> da.Array:
+        pieces = [da.from_delayed(part[field], shape, dtype) for part, shape in zip(parts, shapes, strict=True)]
+        return da.concatenate(pieces, axis=-1)
+
+    by_protein = [(n_samples, int(size)) for size in np.diff(bounds)]
+    by_ion = [(int(size),) for size in np.diff(offsets[bounds])]
+    return directlfq.ProteinBlock(
+        join(0, by_protein, np.float32),
+        join(1, by_protein, np.uint16),
+        join(2, by_ion, np.float64),
+        join(3, by_ion, np.uint8),
+    )

@@ -1,0 +1,217 @@
+"""Every variable of every dataset. Validation, stored attributes and the format page come from here."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from iontrace.errors import InputError, listing
+
+
+class Origin(IntEnum):
+    """Where an ion's value in a run came from, or why there is none. The codes are stored."""
+
+    NOT_IDENTIFIED = 0
+    IDENTIFIED = 1
+    TRANSFERRED = 2
+    NO_SIGNAL = 3
+    OUTSIDE_RUN = 4
+    PEAK_TAKEN = 5
+    WRONG_MONOISOTOPE = 6
+    SHARED_FRAME = 7
+
+
+class IonStatus(IntEnum):
+    """Whether an ion counted towards its protein, or why not. The codes are stored."""
+
+    USED = 0
+    NO_VALUE = 1
+    SINGLE_VALUE = 2
+    NO_OVERLAP = 3
+    OVER_LIMIT = 4
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    dims: tuple[str, ...]
+    dtype: str
+    meaning: str
+    unit: str = ""
+    codes: type[IntEnum] | None = None
+    optional: bool = False
+
+    @property
+    def is_label(self) -> bool:
+        """Text variables label the others, so they are xarray coordinates."""
+        return self.dtype == "str"
+
+    @property
+    def numpy_dtype(self) -> np.dtype[Any]:
+        return np.dtype(object if self.is_label else self.dtype)
+
+    @property
+    def fill(self) -> float | str:
+        return "" if self.is_label else np.nan if self.numpy_dtype.kind == "f" else 0
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        attrs: dict[str, Any] = {"long_name": self.meaning}
+        if self.unit:
+            attrs["units"] = self.unit
+        if self.codes:
+            attrs["flag_values"] = [code.value for code in self.codes]
+            attrs["flag_meanings"] = " ".join(code.name.lower() for code in self.codes)
+        return attrs
+
+    def wrap(self, values: Any) -> xr.Variable:
+        if self.is_label or not hasattr(values, "astype") or np.isscalar(values):
+            values = np.asarray(values, dtype=self.numpy_dtype)
+        elif values.dtype != self.numpy_dtype:
+            values = values.astype(self.numpy_dtype)
+        return xr.Variable(self.dims, values, self.attrs)
+
+
+class Schema:
+    """The variables of one dataset."""
+
+    def __init__(self, name: str, *variables: Variable, made_by: str = "") -> None:
+        self.name = name
+        self._made_by = made_by
+        self._variables = {variable.name: variable for variable in variables}
+
+    def __iter__(self) -> Iterator[Variable]:
+        return iter(self._variables.values())
+
+    def __getitem__(self, name: str) -> Variable:
+        return self._variables[name]
+
+    def build(self, attrs: dict[str, Any] | None = None, **arrays: Any) -> xr.Dataset:
+        """Give arrays their declared dimensions, types and attributes."""
+        wrapped = {name: self[name].wrap(values) for name, values in arrays.items()}
+        labels = {name: wrapped.pop(name) for name in arrays if self[name].is_label}
+        return xr.Dataset(wrapped, coords=labels, attrs=attrs)
+
+    def validate(self, dataset: xr.Dataset) -> None:
+        remedy = f"Make one with {self._made_by}."
+        if not isinstance(dataset, xr.Dataset):
+            raise InputError(f"The {self.name} is a {type(dataset).__name__}, not a Dataset. {remedy}")
+        absent = [v.name for v in self if not v.optional and v.name not in dataset.variables]
+        if absent:
+            raise InputError(f"The {self.name} lacks {listing(absent)}. {remedy}")
+        for variable in self:
+            found = dataset.variables.get(variable.name)
+            if found is not None and found.dims != variable.dims:
+                raise InputError(
+                    f"The {self.name}'s {variable.name!r} has dimensions {found.dims}, "
+                    f"not {variable.dims}. {remedy}"
+                )
+
+
+_SAMPLE = Variable("sample", ("sample",), "str", "sample name")
+_ION = Variable("ion", ("ion",), "str", "ion name")
+_ION_PROTEIN = Variable("protein", ("ion",), "str", "protein group that the ion counts towards")
+DESIGN_VARIABLES = (
+    Variable("condition", ("sample",), "str", "condition, from the design", optional=True),
+    Variable("replicate", ("sample",), "str", "replicate, from the design", optional=True),
+    Variable("batch", ("sample",), "str", "batch, from the design", optional=True),
+)
+
+MAP = Schema(
+    "map",
+    Variable("rt_seconds", ("scan",), "float64", "start time of the MS1 scan, ascending", "s"),
+    Variable("scan_number", ("scan",), "int64", "number of the MS1 scan in the file"),
+    Variable("first_peak", ("scan",), "int64", "position of the scan's first peak along `peak`"),
+    Variable("faims_volts", ("scan",), "float32", "FAIMS compensation voltage", "V"),
+    Variable("mz", ("peak",), "float32", "centroid m/z, uncalibrated, ascending within a scan", "Th"),
+    Variable("intensity", ("peak",), "float32", "centroid intensity"),
+    Variable("ms2_scan_number", ("ms2_scan",), "int64", "number of the fragment scan in the file"),
+    Variable("ms2_rt_seconds", ("ms2_scan",), "float64", "start time of the fragment scan", "s"),
+    made_by="iontrace.read_map",
+)
+
+LIBRARY = Schema(
+    "library",
+    _ION,
+    _ION_PROTEIN,
+    Variable("peptide", ("ion",), "str", "modified peptide, in ProForma"),
+    Variable("sequence", ("ion",), "str", "bare amino acid sequence"),
+    Variable("charge", ("ion",), "int8", "charge"),
+    Variable("mz", ("ion",), "float64", "monoisotopic m/z", "Th"),
+    Variable("envelope", ("ion", "isotope"), "float32", "share of the ion in M, M+1, M+2 and M+3"),
+    Variable("reference_rt_seconds", ("ion",), "float64", "apex time on the consensus time scale", "s"),
+    Variable("n_runs_identified", ("ion",), "int32", "runs with an accepted PSM"),
+    Variable("shared", ("ion",), "bool", "the peptide also occurs in another protein group"),
+)
+
+EVIDENCE = Schema(
+    "evidence",
+    Variable("run", ("run",), "str", "run name"),
+    _ION,
+    Variable("area", ("run", "ion"), "float32", "ion current of the whole envelope, integrated over seconds"),
+    Variable("apex_rt_seconds", ("run", "ion"), "float32", "apex time in the run", "s"),
+    Variable("start_rt_seconds", ("run", "ion"), "float32", "time of the first integrated scan", "s"),
+    Variable("end_rt_seconds", ("run", "ion"), "float32", "time of the last integrated scan", "s"),
+    Variable("mass_error_ppm", ("run", "ion"), "float32", "mass error left after calibration", "ppm"),
+    Variable("envelope_cosine", ("run", "ion"), "float32", "cosine of isotope areas and envelope"),
+    Variable("q_value", ("run", "ion"), "float32", "q-value of the best PSM, if it has one"),
+    Variable("origin", ("run", "ion"), "uint8", "source of the value, or why it is missing", codes=Origin),
+)
+
+RUNS = Schema(
+    "runs",
+    Variable("run", ("run",), "str", "run name"),
+    Variable("map_file", ("run",), "str", "the run's file in `maps/`"),
+    Variable("alignment", ("run",), "str", "kind of time warp: curve, line, shift or none"),
+    Variable("n_psms", ("run",), "int32", "accepted PSMs"),
+    Variable("n_identified", ("run",), "int32", "identified ions with a value"),
+    Variable("n_transferred", ("run",), "int32", "transferred ions with a value"),
+    Variable("peak_width_seconds", ("run",), "float64", "median peak width at half height", "s"),
+    Variable("mass_offset_ppm", ("run",), "float64", "median mass error before calibration", "ppm"),
+    Variable("tolerance_ppm", ("run",), "float64", "half-width of the m/z window", "ppm"),
+    Variable("rt_spread_seconds", ("run",), "float64", "robust deviation of apexes from the warp", "s"),
+    Variable("knot_rt_seconds", ("run", "knot"), "float64", "times in the run", "s"),
+    Variable("knot_reference_seconds", ("run", "knot"), "float64", "the same on the consensus scale", "s"),
+    Variable("knot_rt_ppm", ("run", "knot"), "float64", "mass error by time, at those times", "ppm"),
+    Variable("knot_mz", ("run", "knot"), "float64", "m/z values", "Th"),
+    Variable("knot_mz_ppm", ("run", "knot"), "float64", "further mass error by m/z, at those values", "ppm"),
+)
+
+CUBE = Schema(
+    "cube",
+    _SAMPLE,
+    _ION,
+    _ION_PROTEIN,
+    Variable("intensity", ("sample", "ion"), "float32", "raw intensity; ions sorted by protein, then name"),
+    *DESIGN_VARIABLES,
+    made_by="iontrace.make_cube, read_ions or open_cube",
+)
+
+NORMALIZATION = Schema(
+    "normalization",
+    Variable("log2_shift", ("sample",), "float64", "added to the sample's log2 intensities"),
+    Variable("unaligned", ("sample",), "bool", "the sample overlaps no other, and is left unshifted"),
+    Variable("log2_reference", ("ion",), "float64", "reference trace that samples are shifted to"),
+)
+
+PROTEINS = Schema(
+    "proteins",
+    _SAMPLE,
+    Variable("protein", ("protein",), "str", "protein group"),
+    Variable("intensity", ("sample", "protein"), "float32", "normalised protein intensity"),
+    Variable("n_ions", ("sample", "protein"), "uint16", "used ions that have a value in the sample"),
+    *DESIGN_VARIABLES,
+)
+
+ION_FIT = Schema(
+    "ion_fit",
+    _ION,
+    Variable("ion_protein", ("ion",), "str", _ION_PROTEIN.meaning),
+    Variable("ion_log2_shift", ("ion",), "float64", "lays the normalised log2 trace on its protein's"),
+    Variable("ion_status", ("ion",), "uint8", "whether the ion was used, or why not", codes=IonStatus),
+)
+
+SCHEMAS = (MAP, LIBRARY, EVIDENCE, RUNS, CUBE, NORMALIZATION, PROTEINS, ION_FIT)

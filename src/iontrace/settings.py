@@ -1,0 +1,105 @@
+"""Every choice a user can make, with its default and its check. Imports nothing numerical."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from iontrace.errors import InputError, listing
+
+BackendName = Literal["auto", "numba", "numpy"]
+Estimator = Literal["directlfq"]
+Normalization = Literal["directlfq", "none"]
+Transfer = Literal["off", "frames"]
+PathLike = str | os.PathLike[str]
+
+DEFAULT_MEMORY = "2GB"
+_LEAST_MEMORY_BYTES = 10**6
+
+
+def check_choice(setting: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{setting} is {value!r}. Choose one of {listing(choices, most=20)}.")
+
+
+def check_range(setting: str, value: float, least: float, most: float = float("inf")) -> None:
+    if not least <= value <= most:
+        allowed = f"at least {least:g}" if most == float("inf") else f"from {least:g} to {most:g}"
+        raise InputError(f"{setting} is {value:g}. It must be {allowed}.")
+
+
+def available_cores() -> int:
+    """Cores this process may use, which on a cluster node is fewer than the node has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def parse_bytes(size: str | int) -> int:
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", str(size).lower())
+    if match:
+        number, prefix, binary = match.groups()
+        n_bytes = int(float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
+        if n_bytes >= _LEAST_MEMORY_BYTES:
+            return n_bytes
+    raise InputError(f"memory is {size!r}. Give a size of at least 1MB with its unit, such as 2GB.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resources:
+    """How a job is computed. None of these changes a result."""
+
+    backend: BackendName
+    workers: int
+    memory_bytes: int
+
+    @classmethod
+    def resolve(cls, backend: BackendName, workers: int | None, memory: str | int) -> "Resources":
+        check_choice("backend", backend, get_args(BackendName))
+        workers = available_cores() if workers is None else workers
+        check_range("workers", workers, 1)
+        return cls(backend=backend, workers=workers, memory_bytes=parse_bytes(memory))
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuantSettings:
+    """From the cube to proteins."""
+
+    normalize: Normalization = "directlfq"
+    method: Estimator = "directlfq"
+    housekeeping: tuple[str, ...] | None = None
+    min_ions: int = 1
+    #: directLFQ links this many traces pair by pair, and shifts the others to their median.
+    linked_samples: int = 50
+    linked_ions: int = 10
+    #: directLFQ estimates a protein from at most this many ions.
+    max_ions: int = 100
+
+    def __post_init__(self) -> None:
+        check_choice("normalize", self.normalize, get_args(Normalization))
+        check_choice("method", self.method, get_args(Estimator))
+        check_range("min_ions", self.min_ions, 1, self.max_ions)
+        if self.housekeeping is not None and self.normalize == "none":
+            raise InputError("Housekeeping proteins were given, but normalisation is off. Drop one of the two.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings:
+    """From runs and identifications to the cube."""
+
+    max_q: float = 0.01
+    #: Besides the usual decoy prefixes.
+    decoy_prefix: str | None = None
+    #: Half-width of the m/z window. None takes it from each run's calibration.
+    tolerance_ppm: float | None = None
+    transfer: Transfer = "off"
+    #: Full widths of a frame.
+    frame_ppm: float = 10.0
+    frame_seconds: float = 150.0
+
+    def __post_init__(self) -> None:
+        check_choice("transfer", self.transfer, get_args(Transfer))
+        check_range("max_q", self.max_q, 0, 1)
+        if self.tolerance_ppm is not None:
+            check_range("ppm", self.tolerance_ppm, 0.1, 500)
+        if self.decoy_prefix == "":
+            raise InputError("decoy_prefix is empty, which would make every protein a decoy. Leave it out.")
