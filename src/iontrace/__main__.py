@@ -1,3 +1,5 @@
+import sys
+
 from iontrace.cli.main import main
 
-main()
+sys.exit(main())

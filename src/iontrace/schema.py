@@ -173,11 +173,12 @@ RUNS = Schema(
     Variable("mass_offset_ppm", ("run",), "float64", "median mass error before calibration", "ppm"),
     Variable("tolerance_ppm", ("run",), "float64", "half-width of the m/z window", "ppm"),
     Variable("rt_spread_seconds", ("run",), "float64", "robust deviation of apexes from the warp", "s"),
-    Variable("knot_rt_seconds", ("run", "knot"), "float64", "times in the run", "s"),
-    Variable("knot_reference_seconds", ("run", "knot"), "float64", "the same on the consensus scale", "s"),
-    Variable("knot_rt_ppm", ("run", "knot"), "float64", "mass error by time, at those times", "ppm"),
-    Variable("knot_mz", ("run", "knot"), "float64", "m/z values", "Th"),
-    Variable("knot_mz_ppm", ("run", "knot"), "float64", "further mass error by m/z, at those values", "ppm"),
+    Variable("warp_rt_seconds", ("run", "knot"), "float64", "knots of the time warp", "s"),
+    Variable("warp_offset_seconds", ("run", "knot"), "float64", "consensus time less the run's, there", "s"),
+    Variable("drift_rt_seconds", ("run", "knot"), "float64", "knots of the mass error over time", "s"),
+    Variable("drift_ppm", ("run", "knot"), "float64", "mass error there", "ppm"),
+    Variable("bias_mz", ("run", "knot"), "float64", "knots of the mass error over m/z", "Th"),
+    Variable("bias_ppm", ("run", "knot"), "float64", "further mass error there", "ppm"),
 )
 
 CUBE = Schema(
@@ -188,6 +189,12 @@ CUBE = Schema(
     Variable("intensity", ("sample", "ion"), "float32", "raw intensity; ions sorted by protein, then name"),
     *DESIGN_VARIABLES,
     made_by="iontrace.make_cube, read_ions or open_cube",
+)
+
+TALLY = Schema(
+    "tally",
+    Variable("sample_n_values", ("sample",), "int64", "ions that have a value in the sample"),
+    Variable("ion_has_value", ("ion",), "bool", "the ion has a value in some sample"),
 )
 
 NORMALIZATION = Schema(
@@ -214,4 +221,4 @@ ION_FIT = Schema(
     Variable("ion_status", ("ion",), "uint8", "whether the ion was used, or why not", codes=IonStatus),
 )
 
-SCHEMAS = (MAP, LIBRARY, EVIDENCE, RUNS, CUBE, NORMALIZATION, PROTEINS, ION_FIT)
+SCHEMAS = (MAP, LIBRARY, EVIDENCE, RUNS, CUBE, TALLY, NORMALIZATION, PROTEINS, ION_FIT)

@@ -103,3 +103,19 @@ class RunSettings:
             check_range("ppm", self.tolerance_ppm, 0.1, 500)
         if self.decoy_prefix == "":
             raise InputError("decoy_prefix is empty, which would make every protein a decoy. Leave it out.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulationSettings:
+    """The size of a simulated cohort. Its physics is in ``simulate.physics``."""
+
+    peptides: int = 2000
+    conditions: int = 2
+    replicates: int = 3
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_range("peptides", self.peptides, 20)
+        check_range("conditions", self.conditions, 1, 26)
+        check_range("replicates", self.replicates, 1)
+        check_range("seed", self.seed, 0)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from iontrace.backends.numba.jit import frozen, kernel, summing_kernel
+from iontrace.jit import frozen, kernel, summing_kernel
 from iontrace.backends.protocol import Floats, Ints, Traces
 
 _TINY, _HUGE = np.finfo(np.float32).tiny, np.finfo(np.float32).max

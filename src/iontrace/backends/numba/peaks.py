@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.backends.numba.jit import frozen, kernel
+from iontrace.jit import frozen, kernel
 from iontrace.backends.protocol import Floats, Ints, PeakRule, Peaks, Xics
 
 

@@ -6,7 +6,7 @@ have no branches: they always write, and advance by the outcome of the compariso
 
 import numpy as np
 
-from iontrace.backends.numba.jit import frozen, kernel, summing_kernel
+from iontrace.jit import frozen, kernel, summing_kernel
 from iontrace.backends.protocol import ZERO_VARIANCE, Flags, Floats, Ints
 
 #: From this length on, the median is bracketed from a sample first.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.backends.numba.jit import frozen, kernel
+from iontrace.jit import frozen, kernel
 from iontrace.backends.protocol import Floats, Ints, Xics
 
 #: Positive floats sort as their bits do. Dropping this many leaves bins 30 to 60 ppm wide.

@@ -1,0 +1,65 @@
+"""One function per command. Each imports what it needs, and prints."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import iontrace
+from iontrace.cli import describe
+
+
+def run(**options: Any) -> None:
+    _job(iontrace.run, options)
+
+
+def lfq(**options: Any) -> None:
+    _job(iontrace.lfq, options)
+
+
+def info(path: Path) -> None:
+    if path.is_dir():
+        describe.print_result(path)
+    else:
+        describe.print_map(iontrace.read_map(path))
+
+
+def simulate(out: Path, **options: Any) -> None:
+    from iontrace.settings import SimulationSettings
+    from iontrace.simulate.cohort import simulate_cohort
+
+    cohort = simulate_cohort(out, SimulationSettings(**options), progress=True)
+    describe.print_sections(
+        {
+            "Simulated": [cohort.description],
+            "Written": [f"{out}: runs/, psms.tsv, design.tsv, truth_ions.tsv, truth_proteins.tsv"],
+            "Next": [f"iontrace run {out}/runs --ids {out}/psms.tsv --design {out}/design.tsv --out result"],
+        }
+    )
+
+
+def demo(out: Path) -> None:
+    from iontrace.settings import SimulationSettings
+    from iontrace.simulate.accuracy import compare_with_truth
+    from iontrace.simulate.cohort import MARKER, simulate_cohort
+    from iontrace.store.output import require_empty
+
+    data, result = out / "data", out / "result"
+    if (data / MARKER).exists():
+        describe.print_sections({"Simulated": [f"earlier, in {data}"]})
+    else:
+        require_empty(out)
+        describe.print_sections({"Simulated": [simulate_cohort(data, SimulationSettings(), progress=True).description]})
+    run(runs=data / "runs", ids=data / "psms.tsv", design=data / "design.tsv", out=result)
+    accuracy = compare_with_truth(data, iontrace.open_evidence(result), iontrace.open_proteins(result))
+    describe.print_sections({"Truth": accuracy.lines()})
+
+
+def _job(function: Callable[..., object], options: dict[str, Any]) -> None:
+    from iontrace.io.files import read_lines
+
+    started = time.perf_counter()
+    if "housekeeping" in options:
+        options["housekeeping"] = read_lines(options["housekeeping"])
+    function(**options, progress=True)
+    describe.print_summary(Path(options["out"]), seconds=time.perf_counter() - started)

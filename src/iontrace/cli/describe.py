@@ -1,0 +1,108 @@
+"""Results and runs, put into words."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from iontrace.errors import counted
+from iontrace.store.layout import finished_store
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LABEL_WIDTH = 11
+_MOST_ROWS = 30
+#: The columns of the table of runs: heading, variable and format.
+_RUN_COLUMNS = (
+    ("PSMs", "n_psms", ",d"),
+    ("identified", "n_identified", ",d"),
+    ("transferred", "n_transferred", ",d"),
+    ("error ppm", "mass_offset_ppm", "+.1f"),
+    ("window ppm", "tolerance_ppm", ".1f"),
+    ("peak s", "peak_width_seconds", ".1f"),
+    ("warp", "alignment", "s"),
+    ("spread s", "rt_spread_seconds", ".1f"),
+)
+
+
+def print_sections(sections: dict[str, list[str]]) -> None:
+    for label, lines in sections.items():
+        for position, line in enumerate(lines):
+            print(f"{'' if position else label:<{_LABEL_WIDTH}}{line}", flush=True)
+
+
+def print_summary(folder: Path, seconds: float | None = None) -> None:
+    _, record = finished_store(folder)
+    summary = record["summary"]
+    names = [line for line in summary["written"] if " " not in line]
+    print_sections(
+        {
+            "Read": summary["read"],
+            "Left out": summary["left_out"] or ["nothing"],
+            "Found": summary["found"],
+            "Written": [f"{folder}: {', '.join(names)}", *(line for line in summary["written"] if " " in line)],
+            "Backend": [record["backend"] + ("" if seconds is None else f"; {seconds:.1f} s in all")],
+            "Warning": summary["warnings"],
+        }
+    )
+
+
+def print_result(folder: Path) -> None:
+    from iontrace.schema import RUNS, SCHEMAS
+    from iontrace.store.results import open_datasets
+
+    _, record = finished_store(folder)
+    schemas = [schema for schema in SCHEMAS if schema.name in record["datasets"]]
+    datasets = dict(zip(record["datasets"], open_datasets(folder, *schemas), strict=True))
+    settings = [f"{name}={_short(value)}" for name, value in record["settings"].items() if value is not None]
+    print_sections(
+        {
+            "Result": [
+                f"of `iontrace {record['command']}`, version {record['versions']['iontrace']}; "
+                f"store format {record['format_version']}"
+            ],
+            "Settings": [", ".join(settings[at : at + 5]) for at in range(0, len(settings), 5)],
+        }
+    )
+    print_summary(folder)
+
+    cube, shifts = datasets["cube"], datasets["normalization"]["log2_shift"].values
+    samples = {"sample": list(cube["sample"].values)}
+    if "condition" in cube.coords:
+        samples["condition"] = list(cube["condition"].values)
+    samples["ions"] = _formatted(datasets["tally"]["sample_n_values"].values, ",d")
+    _print_table(samples | {"factor": _formatted(2**shifts, ".3f")})
+    if RUNS.name in datasets:
+        runs = datasets[RUNS.name]
+        columns = {heading: _formatted(runs[name].values, style) for heading, name, style in _RUN_COLUMNS}
+        _print_table({"run": list(runs["run"].values)} | columns)
+
+
+def print_map(lcms: "xr.Dataset") -> None:
+    seconds, mz, n_scans = lcms["rt_seconds"].values, lcms["mz"].values, lcms.sizes["scan"]
+    ms1 = [f"{counted(n_scans, 'scan')} from {seconds[0]:,.1f} to {seconds[-1]:,.1f} s"]
+    if mz.size:
+        ms1.append(f"{counted(mz.size, 'peak')} from m/z {mz.min():.2f} to {mz.max():.2f}; {mz.size / n_scans:,.0f} a scan")
+    if lcms.attrs["centroided_scans"]:
+        ms1.append(f"centroided {counted(lcms.attrs['centroided_scans'], 'profile scan')}")
+    if volts := sorted({volt for volt in lcms["faims_volts"].values.tolist() if volt == volt}):
+        ms1.append(f"FAIMS at {', '.join(f'{volt:g}' for volt in volts)} V")
+    print_sections({"Run": [lcms.attrs["run"]], "MS1": ms1, "MS2": [counted(lcms.sizes["ms2_scan"], "scan")]})
+
+
+def _short(value: object) -> object:
+    return counted(len(value), "protein") if isinstance(value, list) else value
+
+
+def _formatted(values: Any, style: str) -> list[str]:
+    return [format(value, style) if value == value else "-" for value in values.tolist()]
+
+
+def _print_table(columns: dict[str, list[str]]) -> None:
+    n_rows = len(next(iter(columns.values())))
+    cells = [[heading, *values[:_MOST_ROWS]] for heading, values in columns.items()]
+    widths = [max(map(len, column)) for column in cells]
+    print()
+    for first, *others in zip(*cells, strict=True):
+        print(first.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(others, widths[1:], strict=True)), sep="  ")
+    if n_rows > _MOST_ROWS:
+        print(f"and {n_rows - _MOST_ROWS:,} more")

@@ -1,0 +1,45 @@
+"""The entry point: parse, dispatch, and turn bad input into one message and exit code 2."""
+
+import logging
+import sys
+from collections.abc import Sequence
+
+from iontrace.cli.parser import build_parser
+from iontrace.errors import InputError
+
+
+class _Notices(logging.Handler):
+    """Prints notices as they come. Warnings wait for the closing summary, where they are seen."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno == logging.INFO:
+            # Looked up each time: the progress bars swap in a stream that prints above them.
+            print(record.getMessage(), file=sys.stderr, flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = build_parser()
+    options = vars(parser.parse_args(argv))
+    name = options.pop("command")
+    if name is None:
+        parser.print_help()
+        return 2
+
+    from iontrace.cli import commands
+
+    logger, handler = logging.getLogger("iontrace"), _Notices()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        getattr(commands, name.replace("-", "_"))(**options)
+    except InputError as error:
+        print(f"iontrace: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("iontrace: interrupted.", file=sys.stderr)
+        return 130
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+    return 0

@@ -1,0 +1,101 @@
+"""Commands and their options. An option that is not given takes the library's default."""
+
+from argparse import SUPPRESS, ArgumentParser
+from pathlib import Path
+from typing import NoReturn, get_args
+
+from iontrace import __version__
+from iontrace.settings import (
+    DEFAULT_MEMORY,
+    BackendName,
+    Estimator,
+    Normalization,
+    QuantSettings,
+    RunSettings,
+    SimulationSettings,
+    Transfer,
+)
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"iontrace: error: {message}. See `{self.prog} --help`.\n")
+
+
+def build_parser() -> ArgumentParser:
+    # An abbreviation that works today could become ambiguous with the next new option.
+    parser = _Parser(prog="iontrace", description="Label-free MS1 proteomics.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"iontrace {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+
+    def command(name: str, purpose: str, usage: str | None = None) -> ArgumentParser:
+        description = f"{purpose[0].upper()}{purpose[1:]}."
+        return commands.add_parser(
+            name, help=purpose, description=description, usage=usage, argument_default=SUPPRESS, allow_abbrev=False
+        )
+
+    run = command("run", "quantify LC-MS runs from their identifications", "%(prog)s RUN... --ids FILE... --out DIR [options]")
+    _add_run_options(run)
+    _add_job_options(run)
+
+    lfq = command("lfq", "quantify an ion table, or a result's cube", "%(prog)s TABLE|DIR --out DIR [options]")
+    lfq.add_argument("source", metavar="TABLE|DIR", help="protein, ion and a column per sample; or a result")
+    _add_job_options(lfq)
+
+    info = command("info", "describe a result, or an mzML or mzXML file")
+    info.add_argument("path", type=Path, metavar="DIR|RUN")
+
+    _add_simulation_options(command("simulate", "write a simulated cohort: mzML, PSMs, a design and the truth"))
+
+    demo = command("demo", "simulate a small cohort, run it, and compare the result with the truth")
+    demo.add_argument("--out", type=Path, default=Path("iontrace-demo"), metavar="DIR", help="default: %(default)s")
+    return parser
+
+
+def _add_run_options(parser: ArgumentParser) -> None:
+    parser.add_argument("runs", nargs="+", metavar="RUN", help="mzML or mzXML: files, folders, globs or @list.txt")
+    parser.add_argument(
+        "--ids",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="FILE",
+        help="pepXML, idXML or PSM tables, given as the runs are",
+    )
+    add = parser.add_argument_group("from runs to ions").add_argument
+    add("--fasta", metavar="FILE", help="find each peptide's proteins here, not in the identifications")
+    add("--max-q", type=float, metavar="Q", help=f"accept PSMs up to this q-value (default: {RunSettings.max_q})")
+    add("--decoy-prefix", metavar="TEXT", help="marks decoy proteins, besides DECOY_, rev_ and the like")
+    add("--ppm", type=float, help="trace peaks within this tolerance (default: from each run's calibration)")
+    add(
+        "--transfer",
+        choices=get_args(Transfer),
+        help=f"how to measure ions in runs that did not identify them (default: {RunSettings.transfer})",
+    )
+
+
+def _add_job_options(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="DIR", help="a new or empty folder, or a result to replace")
+    parser.add_argument("--design", metavar="FILE", help="a table of run or sample, and condition")
+
+    add = parser.add_argument_group("from ions to proteins").add_argument
+    add("--normalize", choices=get_args(Normalization), help=f"default: {QuantSettings.normalize}")
+    add("--housekeeping", type=Path, metavar="FILE", help="normalise on these proteins only, one to a line")
+    add("--method", choices=get_args(Estimator), help=f"protein estimator (default: {QuantSettings.method})")
+    add("--min-ions", type=int, metavar="N", help=f"ions a protein needs in a sample (default: {QuantSettings.min_ions})")
+
+    add = parser.add_argument_group("resources").add_argument
+    add("--backend", choices=get_args(BackendName), help="default: auto")
+    add("--workers", type=int, metavar="N", help="threads (default: one per core)")
+    add("--memory", metavar="SIZE", help=f"budget that the cube's tiles are sized to (default: {DEFAULT_MEMORY})")
+
+
+def _add_simulation_options(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
+    for name, meaning in {
+        "peptides": "peptides that can be identified; the gradient grows with them",
+        "conditions": "conditions",
+        "replicates": "runs per condition",
+        "seed": "the same seed gives the same files",
+    }.items():
+        parser.add_argument(f"--{name}", type=int, metavar="N", help=f"{meaning} (default: {getattr(SimulationSettings, name)})")

@@ -1,0 +1,1 @@
+"""What was identified: peptides, their proteins, the library, and transfer between runs."""

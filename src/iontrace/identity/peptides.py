@@ -1,0 +1,82 @@
+"""ProForma peptides: one spelling for each, and their masses and isotope envelopes."""
+
+import numpy as np
+import polars as pl
+from pyteomics.mass import nist_mass, std_aa_comp
+
+from iontrace.backends.protocol import Floats
+from iontrace.identity.unimod import find_modification
+
+PROTON_MASS = 1.007276466621
+ENVELOPE_ISOTOPES = 4
+
+_MODIFICATION = r"\[(?:[^\[\]]|\[[^\[\]]*\])+\]"
+_PEPTIDE = rf"^(?:(?:{_MODIFICATION})+-)?(?:[A-Za-z](?:{_MODIFICATION})*)+(?:-(?:{_MODIFICATION})+)?$"
+_RESIDUES = {residue: dict(atoms) for residue, atoms in std_aa_comp.items() if len(residue) == 1}
+_RESIDUES.setdefault("J", _RESIDUES["L"])
+_WATER = {"H": 2, "O": 1}
+
+
+def respell(peptides: pl.Series) -> pl.Series:
+    """Name every modification as Unimod does. Raises ``ValueError`` for what is not ProForma."""
+    peptides = peptides.str.replace(r"/\d+$", "")
+    valid = peptides.str.contains(_PEPTIDE) & ~bare_sequence(peptides).str.contains("[a-z]")
+    if not valid.all():
+        raise ValueError(f"{peptides.filter(~valid)[0]!r} is not a ProForma peptide with localised modifications")
+    spellings = peptides.str.extract_all(_MODIFICATION).explode().drop_nulls().unique().sort().to_list()
+    names = [f"[{find_modification(spelling[1:-1]).name}]" for spelling in spellings]
+    return peptides.str.replace_many(spellings, names) if spellings else peptides
+
+
+def bare_sequence(peptides: pl.Series) -> pl.Series:
+    return peptides.str.replace_all(f"{_MODIFICATION}|-", "")
+
+
+def has_known_mass(peptides: pl.Series) -> pl.Series:
+    """False with a residue such as X, B or Z."""
+    return bare_sequence(peptides).str.contains(f"^[{''.join(_RESIDUES)}]+$")
+
+
+def masses_and_envelopes(peptides: pl.Series) -> tuple[Floats, Floats]:
+    """Each peptide's monoisotopic mass, and the shares of its molecules in the first isotope peaks."""
+    sequences, spellings = bare_sequence(peptides), peptides.str.extract_all(_MODIFICATION)
+    mass = np.full(peptides.len(), _mass(_WATER))
+    series = np.tile(_log_series(_WATER), (peptides.len(), 1))
+    for residue, atoms in _RESIDUES.items():
+        count = sequences.str.count_matches(residue, literal=True).to_numpy()
+        mass += count * _mass(atoms)
+        series += count[:, None] * _log_series(atoms)
+
+    sites = pl.DataFrame({"spelling": spellings}).with_row_index("peptide").explode("spelling").drop_nulls()
+    for (spelling,), having in sites.sort("spelling").group_by("spelling", maintain_order=True):
+        modification = find_modification(spelling[1:-1])
+        np.add.at(mass, having["peptide"].to_numpy(), modification.mass)
+        np.add.at(series, having["peptide"].to_numpy(), _log_series(modification.atoms))
+
+    envelope = np.zeros(series.shape)
+    envelope[:, 0] = np.exp(series[:, 0])
+    for k in range(1, ENVELOPE_ISOTOPES):
+        envelope[:, k] = sum(j * series[:, j] * envelope[:, k - j] for j in range(1, k + 1)) / k
+    return mass, np.maximum(envelope, 0)
+
+
+def _mass(atoms: dict[str, int]) -> float:
+    return sum(nist_mass[element][0][0] * count for element, count in atoms.items())
+
+
+def _log_series(atoms: dict[str, int] | dict[str, float]) -> Floats:
+    """The power series of the logarithm of the isotope polynomial.
+
+    A molecule's polynomial is the product of its atoms', so these series add up, for all peptides at once.
+    """
+    total = np.zeros(ENVELOPE_ISOTOPES)
+    for element, count in atoms.items():
+        isotopes = nist_mass[element]
+        lightest = round(isotopes[0][0])
+        shares = np.array([isotopes.get(lightest + k, (0, 0))[1] for k in range(ENVELOPE_ISOTOPES)])
+        series = np.zeros(ENVELOPE_ISOTOPES)
+        series[0] = np.log(shares[0])
+        for k in range(1, ENVELOPE_ISOTOPES):
+            series[k] = (shares[k] - sum(j * series[j] * shares[k - j] for j in range(1, k)) / k) / shares[0]
+        total += count * series
+    return total

@@ -1,0 +1,91 @@
+"""Placing PSMs: which run each belongs to, and when in it."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import xarray as xr
+
+from iontrace.backends.protocol import Floats
+from iontrace.errors import InputError
+from iontrace.io.files import run_name
+
+#: Some engines report the time of the precursor scan, not of the fragment scan.
+_AGREEMENT_SECONDS = 5.0
+#: Fragment scans may follow the last MS1 scan.
+_MARGIN_SECONDS = 10.0
+#: With fewer PSMs, all may lie in the first sixtieth of a run by chance.
+_ENOUGH_TO_TELL = 5
+
+
+class Placed(NamedTuple):
+    seconds: Floats  # NaN for a PSM that cannot be placed
+    scans_ignored: bool
+
+
+def match_runs(spellings: Iterable[str], runs: Sequence[str], own_name: str) -> dict[str, int]:
+    """Match a file's run names to the runs: less folders and extensions, then in any letter case.
+
+    A file that names no run stands for the run that its ``own_name`` starts with, as in ``A1_comet.idXML``.
+    """
+    exact = {name: run for run, name in enumerate(runs)}
+    folded: dict[str, int | None] = {}
+    for run, name in enumerate(runs):
+        folded[name.casefold()] = None if name.casefold() in folded else run
+    matches = {}
+    for spelling in spellings:
+        name = run_name(spelling)
+        stems = [name[:at] for at in reversed(range(len(name))) if not name[at].isalnum()]
+        for candidate in [name, *stems] if spelling == own_name else [name]:
+            if (match := exact.get(candidate, folded.get(candidate.casefold()))) is not None:
+                matches[spelling] = match
+                break
+    return matches
+
+
+def place_psms(psms: pl.DataFrame, lcms: xr.Dataset, source: str, run: str) -> Placed:
+    """Take each PSM's time from its scan. Its own time serves where the scan is unknown or contradicts it."""
+    numbers = np.r_[lcms["ms2_scan_number"].values, lcms["scan_number"].values]
+    times = np.r_[lcms["ms2_rt_seconds"].values, lcms["rt_seconds"].values]
+    numbers, first = np.unique(numbers[~np.isnan(times)], return_index=True)
+    scan, stated = psms["scan"].cast(pl.Float64).to_numpy(), psms["rt_seconds"].to_numpy()
+    # Interpolation also places the fragment scans that a file with only MS1 has left out.
+    by_scan = np.interp(scan, numbers, times[~np.isnan(times)][first], left=np.nan, right=np.nan)
+    by_scan[np.isnan(scan)] = np.nan
+
+    both = ~np.isnan(by_scan) & ~np.isnan(stated)
+    agree = not both.any() or any(
+        np.median(np.abs(by_scan - factor * stated)[both]) <= _AGREEMENT_SECONDS for factor in (1, 60, 1 / 60)
+    )
+    seconds = by_scan if agree else np.full(scan.size, np.nan)
+    by_time = np.isnan(seconds) & ~np.isnan(stated)
+    if by_time.any():
+        _check_times(stated, lcms["rt_seconds"].values, source, run)
+    if np.isnan(seconds).all() and not by_time.any():
+        raise InputError(
+            f"{source}: the PSMs of run {run!r} have scans {np.nanmin(scan):,.0f} to {np.nanmax(scan):,.0f}, "
+            f"but the run has {numbers[0]:,} to {numbers[-1]:,}. Give the file that was searched, or add rt_seconds."
+        )
+    return Placed(np.where(by_time, stated, seconds), scans_ignored=not agree)
+
+
+def _check_times(stated: Floats, rt_seconds: Floats, source: str, run: str) -> None:
+    stated, start, end = stated[~np.isnan(stated)], rt_seconds[0], rt_seconds[-1]
+
+    def share_inside(factor: float) -> float:
+        return float(np.mean((stated * factor >= start - _MARGIN_SECONDS) & (stated * factor <= end + _MARGIN_SECONDS)))
+
+    inside = share_inside(1)
+    if share_inside(60) >= max(inside, 0.9) and (inside < 0.5 or stated.size >= _ENOUGH_TO_TELL):
+        remedy = "They look like minutes; multiply them by 60."
+    elif inside < 0.1 and share_inside(1 / 60) > 0.9 and stated.max() / 60 > (start + end) / 2:
+        remedy = "They look 60 times too large; divide them by 60."
+    elif inside == 0:
+        remedy = "Give the file that was searched."
+    else:
+        return
+    raise InputError(
+        f"{source}: the PSMs of run {run!r} have times from {stated.min():,.1f} to {stated.max():,.1f} s, "
+        f"but the run lasts from {start:,.0f} to {end:,.0f} s. {remedy}"
+    )

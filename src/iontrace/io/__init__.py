@@ -1,0 +1,1 @@
+"""Files in and out. Knows the schema, and nothing of the science."""

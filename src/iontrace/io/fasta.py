@@ -1,0 +1,22 @@
+"""Protein sequences."""
+
+from pathlib import Path
+
+import polars as pl
+
+from iontrace.errors import InputError
+from iontrace.io.files import read_utf8
+
+
+def read_fasta(path: Path) -> pl.DataFrame:
+    """Read ``protein``, which is the header's first word as search engines report it, and ``sequence``."""
+    entries = pl.Series(("\n" + read_utf8(path).decode()).split("\n>")[1:], dtype=pl.String)
+    proteins = pl.DataFrame(
+        {
+            "protein": entries.str.extract(r"\A[ \t]*(\S+)"),
+            "sequence": entries.str.replace(r"\A.*", "").str.replace_all(r"[\s*]", "").str.to_uppercase(),
+        }
+    )
+    if proteins.is_empty() or proteins["protein"].has_nulls():
+        raise InputError(f"{path}: not a FASTA file. Each protein needs a line that starts with > and its name.")
+    return proteins

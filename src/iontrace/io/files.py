@@ -1,0 +1,104 @@
+"""Finding and opening input files."""
+
+import glob
+import gzip
+import os
+import re
+import unicodedata
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, cast
+
+from iontrace.errors import InputError, listing
+from iontrace.settings import PathLike
+
+RUN_SUFFIXES = (".mzml", ".mzxml")
+ID_SUFFIXES = (".pep.xml", ".pepxml", ".idxml", ".tsv", ".csv", ".txt")
+_RUN_NAME_SUFFIXES = re.compile(
+    r"(\.(gz|mzml|mzxml|raw|d|wiff2?|mgf|mzmlb|pep\.xml|pepxml|idxml))+$", flags=re.IGNORECASE
+)
+
+
+def run_name(path: PathLike) -> str:
+    """A file's name less its folders, Windows ones too, and its extensions. Other dots stay."""
+    name = re.split(r"[/\\]", os.fspath(path).strip().rstrip("/\\"))[-1]
+    return unicodedata.normalize("NFC", _RUN_NAME_SUFFIXES.sub("", name) or name)
+
+
+def expand(given: PathLike | Iterable[PathLike], suffixes: tuple[str, ...], role: str) -> list[Path]:
+    """List the files that paths, folders, globs and ``@list.txt`` stand for, each once, in order of name."""
+    found: dict[Path, Path] = {}
+    for entry in [given] if isinstance(given, str | os.PathLike) else given:
+        for path in _expand_one(os.fspath(entry), suffixes, role):
+            found.setdefault(path.resolve(), path)
+    if not found:
+        raise InputError(f"No {role} were given. Name files, a folder, a quoted glob or @list.txt.")
+    return sorted(found.values(), key=lambda path: (run_name(path), str(path)))
+
+
+def read_lines(path: Path) -> list[str]:
+    """The lines of a short list, stripped, without empty ones."""
+    return [line.strip() for line in read_utf8(path).decode().splitlines() if line.strip()]
+
+
+def read_utf8(path: Path) -> bytes:
+    """A whole text file, as UTF-8 without a byte-order mark."""
+    with opened(path) as stream:
+        data = stream.read()
+    try:
+        if data.startswith((b"\xff\xfe", b"\xfe\xff")):
+            return data.decode("utf-16").encode()
+        if not data.isascii():
+            data.decode()
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line:,} is not UTF-8 text. Save the file as UTF-8 text.") from None
+    return data.removeprefix(b"\xef\xbb\xbf")
+
+
+def head(path: Path, size: int = 1 << 14) -> bytes:
+    """A file's first bytes, for telling its format. Zero bytes go, so that UTF-16 looks like ASCII."""
+    with opened(path) as stream:
+        return stream.read(size).replace(b"\0", b"")
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
+    """Open a plain or gzipped file. Whatever goes wrong in reading it becomes an ``InputError``."""
+    try:
+        with path.open("rb") as raw:
+            stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+            if not stream.peek(1):
+                raise InputError(f"{path}: the file is empty. Copy or export it again.")
+            yield cast(IO[bytes], stream)
+    except EOFError:
+        raise InputError(f"{path}: the gzip file is truncated. Copy or download it again.") from None
+    except (gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"{path}: the gzip file is damaged ({error}). Copy or download it again.") from None
+    except OSError as error:
+        cause = (error.strerror or str(error)).lower()
+        raise InputError(f"{path}: cannot be read: {cause}. Check the path and its permissions.") from None
+
+
+def _expand_one(entry: str, suffixes: tuple[str, ...], role: str) -> list[Path]:
+    path = Path(entry).expanduser()
+    if path.is_dir():
+        inside = [
+            file
+            for file in path.iterdir()
+            if file.name.lower().removesuffix(".gz").endswith(suffixes) and not file.name.startswith(".")
+        ]
+        if not inside:
+            raise InputError(f"{path}: the folder holds no {role} ({listing(suffixes, 9)}). Name the files.")
+        return inside
+    if path.exists():
+        return [path]
+    if entry.startswith("@"):
+        lines = [line for line in read_lines(Path(entry[1:])) if not line.startswith("#")]
+        return [file for line in lines for file in _expand_one(os.path.join(".", line), suffixes, role)]  # noqa: PTH118
+    matches = glob.glob(str(path), recursive=True)  # noqa: PTH207 - Path.glob takes no absolute pattern
+    if not matches:
+        raise InputError(f"{path}: no such file. Check the path.")
+    return [file for match in matches for file in _expand_one(match, suffixes, role)]

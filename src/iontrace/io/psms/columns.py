@@ -1,0 +1,34 @@
+"""The table that every reader of identifications returns."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import polars as pl
+
+PSM_COLUMNS = pl.Schema(
+    {
+        "run": pl.String(),  # as the file spells it
+        "peptide": pl.String(),  # ProForma, with names, accessions or mass shifts
+        "charge": pl.Int64(),
+        "proteins": pl.List(pl.String()),
+        "scan": pl.Int64(),
+        "rt_seconds": pl.Float64(),
+        "q_value": pl.Float64(),
+        "score": pl.Float64(),  # higher is better
+        "is_decoy": pl.Boolean(),  # null leaves it to the protein names
+    }
+)
+
+
+class PsmFile(NamedTuple):
+    psms: pl.DataFrame
+    format: str
+    score_name: str | None
+
+
+def from_rows(rows: Iterable[tuple[Any, ...]]) -> pl.DataFrame:
+    return pl.DataFrame(list(rows), schema=PSM_COLUMNS, orient="row")
+
+
+def optional_float(text: str | None) -> float | None:
+    return None if text is None else float(text)

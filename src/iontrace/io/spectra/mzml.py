@@ -1,0 +1,213 @@
+"""A streaming scanner for mzML.
+
+An XML parser spends most of its time on fragment spectra and on elements that we never use. The scanner
+searches the bytes for the few tags it needs, and decodes only MS1 arrays. It checks the count of spectra,
+every array's length and the document's end. XML in a form it was not made for goes to the general parser.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from iontrace.errors import InputError
+from iontrace.io.files import opened
+from iontrace.io.spectra.arrays import decode, parse_encoding
+from iontrace.io.spectra.scans import SECONDS_PER_UNIT, Scans, scan_number
+
+BLOCK_BYTES = 1 << 21
+#: The longest header, or single spectrum.
+MAX_ELEMENT_BYTES = 1 << 29
+
+_MS_LEVEL, _MS1_SPECTRUM = b'"MS:1000511"', b'"MS:1000579"'
+_START_TIME, _PROFILE, _FAIMS = b'"MS:1000016"', b'"MS:1000128"', b'"MS:1001581"'
+
+
+def _attribute(name: bytes) -> re.Pattern[bytes]:
+    # The name leads the pattern, because a literal start is searched for much faster.
+    return re.compile(name + rb'(?<=\s' + name + rb')="([^"]*)"')
+
+
+_ID, _COUNT, _VALUE = _attribute(b"id"), _attribute(b"count"), _attribute(b"value")
+_UNIT_ACCESSION, _UNIT_NAME = _attribute(b"unitAccession"), _attribute(b"unitName")
+_DEFAULT_LENGTH, _OWN_LENGTH = _attribute(b"defaultArrayLength"), _attribute(b"arrayLength")
+_GROUP = re.compile(rb"<referenceableParamGroup(\s[^>]*?)(?:/>|>(.*?)</referenceableParamGroup>)", re.DOTALL)
+_GROUP_REFERENCE = re.compile(rb'<referenceableParamGroupRef\s+ref="([^"]*)"[^>]*>')
+_LIST_START = re.compile(rb"<spectrumList(\s[^>]*)?>")
+_COMMENT = re.compile(rb"<!--.*?-->", re.DOTALL)
+_OPENING_TAG = re.compile(rb"<spectrum[\s>]")
+_ROOT = re.compile(rb"<mzML[\s>]")
+
+
+class Unrecognised(Exception):
+    """The file may be sound, but only an XML parser can tell. The message names the construct."""
+
+
+def scan_mzml(path: Path) -> Scans:
+    scans = Scans()
+    with opened(path) as stream:
+        document = _Document(stream, path)
+        for position, (text, start, end) in enumerate(document.spectra()):
+            try:
+                _read_spectrum(text, start, end, position, document.groups, scans)
+            except ValueError as error:
+                raise InputError(
+                    f"{path}: spectrum {position + 1:,} cannot be read: {error}. "
+                    "Convert the raw file again, with zlib compression."
+                ) from None
+    return scans
+
+
+class _Document:
+    """Cuts a stream into spectra, holding only one block at a time."""
+
+    def __init__(self, stream: IO[bytes], path: Path) -> None:
+        self._stream, self._path = stream, path
+        self._text = bytearray()
+        self.groups: dict[bytes, bytes] = {}
+
+    def spectra(self) -> Iterator[tuple[bytearray, int, int]]:
+        declared = self._read_header()
+        text, position, count = self._text, 0, 0
+        while True:
+            if text.find(b"!", position) >= 0 and b"<!" in text:
+                raise Unrecognised("comments or CDATA")
+            while (end := text.find(b"</spectrum>", position)) >= 0:
+                start = text.find(b"<spectrum", position, end)
+                if start < 0:
+                    raise Unrecognised("layout of spectra")
+                yield text, start, end
+                position, count = end + len(b"</spectrum>"), count + 1
+            del text[:position]
+            position = 0
+            if b"</spectrumList" in text or b"</run" in text:
+                break
+            self._read_more(f"after {count:,} of {declared:,} spectra")
+        while b"</mzML" not in text:
+            del text[:-16]
+            self._read_more("after its spectra")
+        while self._stream.read(BLOCK_BYTES):  # gzip checks its checksum at the end
+            pass
+        # A slice of a run often keeps the whole run's count. What matters is that no spectrum was passed over.
+        if count != declared and count != self._count_opening_tags():
+            raise Unrecognised("layout of spectra")
+
+    def _count_opening_tags(self) -> int:
+        self._stream.seek(0)
+        count, tail = 0, b""
+        while block := self._stream.read(BLOCK_BYTES):
+            count += len(_OPENING_TAG.findall(tail + block))
+            tail = (tail + block)[-len(b"<spectrum") :]
+        return count
+
+    def _read_header(self) -> int:
+        self._read_more("in its header")
+        if not _ROOT.search(self._text) and len(self._text) > 1000:
+            raise Unrecognised("encoding or namespace prefix")
+        while not (start := _LIST_START.search(self._text)):
+            if b"</mzML" in self._text:
+                raise Unrecognised("lack of a spectrum list")
+            self._read_more("in its header")
+        header = _COMMENT.sub(b"", self._text[: start.start()])
+        count = _COUNT.search(start[0])
+        if b"<!" in header or count is None or not count[1].isdigit():
+            raise Unrecognised("style of XML")
+        for attributes, params in _GROUP.findall(header):
+            self.groups[_required(_ID, attributes)] = params
+        declared = int(count[1])
+        del self._text[: start.end()]
+        return declared
+
+    def _read_more(self, place: str) -> None:
+        if len(self._text) > MAX_ELEMENT_BYTES:
+            raise InputError(
+                f"{self._path}: an element {place} is over {MAX_ELEMENT_BYTES >> 20} MiB long. "
+                "The file is probably damaged; convert the raw file again."
+            )
+        # Doubling keeps the searches of a long element linear.
+        block = self._stream.read(max(BLOCK_BYTES, len(self._text)))
+        if not block:
+            raise InputError(f"{self._path}: the file is truncated: it ends {place}. Copy or convert it again.")
+        self._text += block
+
+
+def _read_spectrum(
+    text: bytearray, start: int, end: int, position: int, groups: dict[bytes, bytes], scans: Scans
+) -> None:
+    arrays_start = text.find(b"<binaryDataArrayList", start, end)
+    params = _with_groups(bytes(text[start : end if arrays_start < 0 else arrays_start]), groups)
+    if level := _param(params, _MS_LEVEL):
+        is_ms1 = int(_required(_VALUE, level)) == 1
+    elif b'accession="' not in params or b"='" in params:
+        raise Unrecognised("style of attributes")
+    elif not (is_ms1 := _MS1_SPECTRUM in params):
+        return  # not a mass spectrum, such as a UV one
+    tag = params[: params.find(b">")]
+    number = scan_number(_required(_ID, tag).decode("latin-1"), position)
+    seconds = _start_seconds(params)
+    if not is_ms1:
+        scans.add_ms2(number, seconds)
+        return
+
+    length = int(_required(_DEFAULT_LENGTH, tag))
+    arrays = {} if arrays_start < 0 else _read_arrays(text, arrays_start + 1, end, length, groups)
+    if len(arrays) < 2 and length:
+        raise ValueError("it lacks an m/z or intensity array")
+    volts = float(_required(_VALUE, faims)) if (faims := _param(params, _FAIMS)) else math.nan
+    empty = np.empty(0)
+    scans.add_ms1(number, seconds, arrays.get("mz", empty), arrays.get("intensity", empty), _PROFILE in params, volts)
+
+
+def _read_arrays(
+    text: bytearray, position: int, end: int, length: int, groups: dict[bytes, bytes]
+) -> dict[str, np.ndarray]:
+    arrays = {}
+    while (start := text.find(b"<binaryDataArray", position, end)) >= 0:
+        params_start = text.index(b">", start, end)
+        params_end = text.index(b"<binary", params_start, end)
+        data_start = text.index(b">", params_end, end) + 1
+        position = data_start if text[data_start - 2] == ord("/") else text.index(b"<", data_start, end)
+        if encoding := parse_encoding(_with_groups(bytes(text[params_start:params_end]), groups)):
+            own_length = _OWN_LENGTH.search(text, start, params_start)
+            with memoryview(text)[data_start:position] as data:
+                arrays[encoding.role] = decode(data, encoding, int(own_length[1]) if own_length else length)
+    return arrays
+
+
+def _with_groups(params: bytes, groups: dict[bytes, bytes]) -> bytes:
+    if not groups or b"<referenceableParamGroupRef" not in params:
+        return params
+    try:
+        return _GROUP_REFERENCE.sub(lambda reference: groups[reference[1]], params)
+    except KeyError as error:
+        raise ValueError(f"its parameter group {error.args[0].decode('latin-1')!r} is not defined") from None
+
+
+def _param(params: bytes, accession: bytes) -> bytes | None:
+    """The first tag with this accession, and the space after it."""
+    at = params.find(accession)
+    if at < 0:
+        return None
+    end = params.find(b"<", at)
+    return params[params.rfind(b"<", 0, at) : end if end >= 0 else None]
+
+
+def _required(attribute: re.Pattern[bytes], tag: bytes) -> bytes:
+    match = attribute.search(tag)
+    if match is None:
+        raise Unrecognised("style of attributes")
+    return match[1]
+
+
+def _start_seconds(params: bytes) -> float:
+    tag = _param(params, _START_TIME)
+    if tag is None:
+        return math.nan
+    unit = _UNIT_ACCESSION.search(tag) or _UNIT_NAME.search(tag)
+    factor = SECONDS_PER_UNIT.get(unit[1].decode("latin-1")) if unit else None
+    if factor is None:
+        raise ValueError("its scan start time has no known unit")
+    return float(_required(_VALUE, tag)) * factor

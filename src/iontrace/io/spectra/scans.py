@@ -1,0 +1,61 @@
+"""What every reader of spectra collects."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+#: By accession and by name. MS:1000038 and MS:1000039 are obsolete, but older files use them.
+SECONDS_PER_UNIT = {
+    **dict.fromkeys(("UO:0000010", "MS:1000039", "second"), 1.0),
+    **dict.fromkeys(("UO:0000031", "MS:1000038", "minute"), 60.0),
+    **dict.fromkeys(("UO:0000028", "millisecond"), 1e-3),
+    **dict.fromkeys(("UO:0000032", "hour"), 3600.0),
+}
+_SCAN_NUMBER = re.compile(r"(?:^|\s)(?:scan|scanId|spectrum)=(\d{1,18})$|^(\d{1,18})$")
+
+
+def scan_number(native_id: str, position: int) -> int:
+    """The number in a spectrum's id, or else its place in the file, counted from 1."""
+    match = None if "frame=" in native_id or "function=" in native_id else _SCAN_NUMBER.search(native_id)
+    return int(match[1] or match[2]) if match else position + 1
+
+
+@dataclass
+class Scans:
+    """MS1 scans in file order, with their arrays in the file's precision, and the times of the others."""
+
+    scan_number: list[int] = field(default_factory=list)
+    rt_seconds: list[float] = field(default_factory=list)
+    faims_volts: list[float] = field(default_factory=list)
+    is_profile: list[bool] = field(default_factory=list)
+    mz: list[NDArray[Any]] = field(default_factory=list)
+    intensity: list[NDArray[Any]] = field(default_factory=list)
+    ms2_scan_number: list[int] = field(default_factory=list)
+    ms2_rt_seconds: list[float] = field(default_factory=list)
+
+    def add_ms1(
+        self,
+        number: int,
+        rt_seconds: float,
+        mz: NDArray[Any],
+        intensity: NDArray[Any],
+        is_profile: bool,
+        faims_volts: float,
+    ) -> None:
+        if not math.isfinite(rt_seconds):
+            raise ValueError("it has no scan start time")
+        if mz.size != intensity.size:
+            raise ValueError(f"it has {mz.size:,} m/z values but {intensity.size:,} intensities")
+        self.scan_number.append(number)
+        self.rt_seconds.append(rt_seconds)
+        self.faims_volts.append(faims_volts)
+        self.is_profile.append(is_profile)
+        self.mz.append(mz)
+        self.intensity.append(intensity)
+
+    def add_ms2(self, number: int, rt_seconds: float) -> None:
+        self.ms2_scan_number.append(number)
+        self.ms2_rt_seconds.append(rt_seconds)

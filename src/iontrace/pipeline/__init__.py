@@ -1,0 +1,1 @@
+"""Whole jobs: plan the tiles, run the stages on Dask, and commit the result."""

@@ -1,0 +1,85 @@
+"""From an ion table, or another result's cube, to proteins."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from iontrace.errors import counted
+from iontrace.io.design import read_design
+from iontrace.io.ion_table import read_ion_table
+from iontrace.pipeline.cube_stages import StoredCube, adopt_cube, quantify_cube, store_cube
+from iontrace.pipeline.job import Job, start_job
+from iontrace.quant.normalization import protein_names
+from iontrace.schema import CUBE, EVIDENCE, LIBRARY, RUNS, TALLY
+from iontrace.settings import DEFAULT_MEMORY, BackendName, Estimator, Normalization, PathLike, QuantSettings, Resources
+from iontrace.store.layout import finished_store
+from iontrace.store.results import open_datasets, open_proteins
+from iontrace.store.tiles import Matrix
+
+#: What `run` measured stays when its result is quantified again in place.
+_MEASURED = (LIBRARY.name, EVIDENCE.name, RUNS.name, "evidence.tsv")
+
+
+def lfq(
+    source: PathLike,
+    *,
+    out: PathLike,
+    design: PathLike | None = None,
+    normalize: Normalization = "directlfq",
+    method: Estimator = "directlfq",
+    housekeeping: Iterable[str] | None = None,
+    min_ions: int = 1,
+    backend: BackendName = "auto",
+    workers: int | None = None,
+    memory: str | int = DEFAULT_MEMORY,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Quantify an ion table, or the cube of a result folder, into the folder ``out``.
+
+    This is ``iontrace lfq``, and the arguments are its options. Returns the stored proteins, lazily.
+    """
+    settings = QuantSettings(
+        normalize=normalize, method=method, housekeeping=protein_names(housekeeping), min_ions=min_ions
+    )
+    resources = Resources.resolve(backend, workers, memory)
+    source, design = Path(source), None if design is None else Path(design)
+    store, record = finished_store(source) if source.is_dir() else (None, {})
+    with start_job(Path(out), [store / "zarr.json" if store else source, design], resources, progress) as job:
+        cube = _from_store(job, source, store, design) if store else _from_table(job, source, design)
+        quantify_cube(job, cube, settings)
+        resolved = record.get("settings", {}) | asdict(settings)
+        if store and store.samefile(job.output.store):
+            job.commit("lfq", resolved, maps=None, keep=_MEASURED)
+        else:
+            job.commit("lfq", resolved, maps=())
+    return open_proteins(out)
+
+
+def _from_table(job: Job, path: Path, design: Path | None) -> StoredCube:
+    with job.executor.step("Reading the table"):
+        table = read_ion_table(path)
+    job.summary.read.append(f"{path}: a generic ion table of {counted(table.n_rows, 'row')}")
+    job.summary.warnings += table.warnings
+    return store_cube(job, _labels(job, table.cube, design), table.cube["intensity"].values)
+
+
+def _from_store(job: Job, path: Path, store: Path, design: Path | None) -> StoredCube:
+    cube, tally = open_datasets(store, CUBE, TALLY)
+    job.summary.read.append(f"{path}: a stored cube")
+    return adopt_cube(job, _labels(job, cube, design), Matrix(store / CUBE.name / "intensity"), tally)
+
+
+def _labels(job: Job, cube: xr.Dataset, design: Path | None) -> xr.Dataset:
+    protein = cube["protein"].values
+    job.summary.read.append(
+        f"{counted(cube.sizes['sample'], 'sample')}; "
+        f"{counted(protein.size, 'ion')} of {counted(np.unique(protein).size, 'protein')}"
+    )
+    if design is None:
+        return cube.drop_vars("intensity")
+    matched = read_design(design, cube["sample"].values.tolist())
+    job.summary.warnings += matched.warnings
+    return CUBE.build(None, ion=cube["ion"].values, protein=protein, **matched.labels)

@@ -1,0 +1,1 @@
+"""Within a run: centroids, calibration, alignment, XICs and peaks."""

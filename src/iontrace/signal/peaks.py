@@ -1,0 +1,107 @@
+"""Measuring one chromatographic peak per target.
+
+A peak's borders and area depend on the signal alone, not on where the search began. So an ion is measured
+alike whether a PSM or another run pointed to it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from iontrace.backends.protocol import Flags, Floats, Ints, PeakRule, Peaks
+from iontrace.signal.xics import IndexedRun, isotope_mz
+
+#: M to M+2 give the quantity. The one below only shows a wrong monoisotopic peak.
+ISOTOPES = (-1, 0, 1, 2)
+VALLEY, CUTOFF, EXCESS = 0.7, 0.02, 2.0
+#: In units of the run's peak width at half height.
+SMOOTHING_SIGMA, MAX_BORDER = 0.2, 6.0
+_LEAST_SIGMA_SCANS = 0.7
+#: The envelope must fit this well one isotope lower, and this much better, to call the monoisotope wrong.
+_LOWER_COSINE, _LOWER_MARGIN = 0.97, 0.02
+_BATCH_POINTS = 1 << 18
+_MAX_MOVES = 3
+
+
+class Targets(NamedTuple):
+    mz: Floats
+    charge: Ints
+    envelope: Floats  # (target, isotope), from M
+    seconds: Floats
+
+    @classmethod
+    def from_library(cls, library: xr.Dataset, ions: Any, seconds: Floats) -> "Targets":
+        mz, charge, envelope = (library[name].values[ions] for name in ("mz", "charge", "envelope"))
+        return cls(mz, charge.astype(np.int64), envelope.astype(np.float64), seconds)
+
+    def take(self, which: Any) -> "Targets":
+        return Targets(*(field[which] for field in self))
+
+    @property
+    def strongest_isotope(self) -> Ints:
+        return self.envelope[:, : max(ISOTOPES) + 1].argmax(axis=1)
+
+    @property
+    def strongest_mz(self) -> Floats:
+        return isotope_mz(self.mz, self.charge, self.strongest_isotope[:, None])[:, 0]
+
+
+def peak_rule(width_seconds: float, cycle_seconds: float) -> PeakRule:
+    width_scans = max(width_seconds / cycle_seconds, 2)
+    sigma = max(SMOOTHING_SIGMA * width_scans, _LEAST_SIGMA_SCANS)
+    taps = np.arange(-round(2.5 * sigma), round(2.5 * sigma) + 1)
+    return PeakRule(np.exp(-0.5 * (taps / sigma) ** 2), round(MAX_BORDER * width_scans), VALLEY, CUTOFF, EXCESS)
+
+
+def measure_peaks(run: IndexedRun, targets: Targets, *, ppm: float, reach_seconds: float, rule: PeakRule) -> Peaks:
+    """Measure the peak that holds the best signal within reach of each target's time."""
+    needed = rule.max_points + rule.smoothing.size // 2 + 1
+    slack = int(reach_seconds / run.cycle_seconds) + rule.max_points // 3 + 1
+    peaks = _measure_windows(run, targets, ppm, reach_seconds, rule, needed + slack)
+
+    # From a far tail, the climb ends near the edge of the window. Follow it with a new one.
+    centre = run.nearest_scan(targets.seconds)
+    for _ in range(_MAX_MOVES):
+        moved = np.flatnonzero((peaks.apex_scan >= 0) & (np.abs(peaks.apex_scan - centre) > slack))
+        if not moved.size:
+            break
+        centre[moved] = peaks.apex_scan[moved]
+        again = targets.take(moved)._replace(seconds=run.rt_seconds[centre[moved]])
+        for field, fresh in zip(peaks, _measure_windows(run, again, ppm, 1e-3, rule, needed + slack), strict=True):
+            field[moved] = fresh
+    return peaks
+
+
+def mass_error_ppm(peaks: Peaks, targets: Targets) -> Floats:
+    return peaks.mz_error / targets.strongest_mz * 1e6
+
+
+def envelope_cosine(peaks: Peaks, targets: Targets) -> Floats:
+    return _cosine(peaks.isotope_areas[:, 1:], targets.envelope[:, : len(ISOTOPES) - 1])
+
+
+def has_wrong_monoisotope(peaks: Peaks, targets: Targets) -> Flags:
+    """The signal is better explained as the higher isotopes of an ion that starts one lower."""
+    lower = _cosine(peaks.isotope_areas, targets.envelope)
+    return (lower > _LOWER_COSINE) & (lower > envelope_cosine(peaks, targets) + _LOWER_MARGIN)
+
+
+def _cosine(a: Floats, b: Floats) -> Floats:
+    return (a * b).sum(axis=1) / np.linalg.norm(a, axis=1) / np.linalg.norm(b, axis=1)
+
+
+def _measure_windows(
+    run: IndexedRun, targets: Targets, ppm: float, reach_seconds: float, rule: PeakRule, half_scans: int
+) -> Peaks:
+    parts, step = [], max(1, _BATCH_POINTS // (2 * half_scans + 1))
+    for start in range(0, max(targets.mz.size, 1), step):
+        batch = targets.take(slice(start, start + step))
+        centre = run.nearest_scan(batch.seconds)
+        first = np.maximum(centre - half_scans, 0)
+        count = np.minimum(centre + half_scans + 1, run.rt_seconds.size) - first
+        xics = run.extract(isotope_mz(batch.mz, batch.charge, ISOTOPES), ppm, first, count, with_moment=True)
+        envelope = np.pad(batch.envelope[:, : len(ISOTOPES) - 1], ((0, 0), (1, 0)))
+        reach = np.full(centre.size, reach_seconds)
+        parts.append(run.backend.measure_peaks(xics, run.rt_seconds, run.scan_seconds, envelope, batch.seconds, reach, rule))
+    return Peaks(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,108 @@
+"""Extracted ion chromatograms: the ion current in an m/z window, scan by scan."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
+
+from iontrace.backends import get_backend
+from iontrace.backends.protocol import Backend, Floats, Ints, Xics
+from iontrace.errors import InputError
+from iontrace.schema import MAP
+from iontrace.settings import BackendName, check_range
+
+#: The mass of 13C less that of 12C.
+ISOTOPE_SPACING = 1.0033548
+
+
+class IndexedRun:
+    """A map whose peaks a backend has indexed, ready for many extractions."""
+
+    def __init__(self, lcms: xr.Dataset, backend: Backend) -> None:
+        self.backend = backend
+        self.rt_seconds: Floats = lcms["rt_seconds"].values
+        #: The time that each scan stands for in an integral. A lone scan counts as one second.
+        self.scan_seconds: Floats = np.gradient(self.rt_seconds) if self.rt_seconds.size > 1 else np.ones(1)
+        offsets = np.r_[lcms["first_peak"].values, lcms.sizes["peak"]]
+        if offsets[0] != 0 or (np.diff(offsets) < 0).any():
+            raise InputError("The map's scans no longer match its peaks. Pass the whole map, and limit the targets.")
+        self._index = backend.index_peaks(lcms["mz"].data, lcms["intensity"].data, offsets)
+
+    @property
+    def cycle_seconds(self) -> float:
+        """The usual time from one MS1 scan to the next."""
+        return max(float(np.median(self.scan_seconds)), 1e-3)
+
+    def covers(self, seconds: Floats) -> Any:
+        return (seconds >= self.rt_seconds[0]) & (seconds <= self.rt_seconds[-1])
+
+    def nearest_scan(self, seconds: Floats) -> Ints:
+        return np.searchsorted((self.rt_seconds[1:] + self.rt_seconds[:-1]) / 2, seconds)
+
+    def scans_between(self, start_seconds: Floats, end_seconds: Floats) -> tuple[Ints, Ints]:
+        """The first scan of each time window, and how many it has."""
+        first = np.searchsorted(self.rt_seconds, start_seconds, side="left")
+        return first, np.searchsorted(self.rt_seconds, end_seconds, side="right") - first
+
+    def extract(self, mz: Floats, ppm: float, first_scan: Ints, n_scans: Ints, *, with_moment: bool = False) -> Xics:
+        return self.backend.extract_xics(self._index, mz, mz * (ppm * 1e-6), first_scan, n_scans, with_moment)
+
+
+def isotope_mz(mz: Floats, charge: Any, isotopes: Any) -> Floats:
+    return mz[:, None] + np.asarray(isotopes) * (ISOTOPE_SPACING / charge[:, None])
+
+
+def extract_xics(
+    lcms: xr.Dataset,
+    targets: Any,
+    *,
+    ppm: float = 10.0,
+    window_seconds: float = 120.0,
+    n_isotopes: int = 3,
+    backend: BackendName = "auto",
+) -> xr.DataArray:
+    """Trace the first isotopes of each target, within ± ``ppm`` and a time window centred on it.
+
+    ``targets`` is a dict, data frame or Dataset with ``mz``, ``charge`` and ``rt_seconds``. Without
+    ``rt_seconds`` the whole run is traced; ``charge`` may be left out for one isotope.
+
+    The result has dimensions (target, isotope, point), and the coordinate ``rt_seconds`` per target and
+    point. A scan without a peak in the window gives 0. Windows with fewer scans than the longest end in NaN.
+    """
+    MAP.validate(lcms)
+    check_range("ppm", ppm, 0, 1e5)
+    check_range("window_seconds", window_seconds, 0)
+    check_range("n_isotopes", n_isotopes, 1)
+    run = IndexedRun(lcms, get_backend(backend))
+    mz = _target_column(targets, "mz")
+    charge = _target_column(targets, "charge", mz.size) if n_isotopes > 1 else np.ones(mz.size)
+    if (mz <= 0).any() or (charge == 0).any():
+        raise InputError("A target has an m/z of 0 or less, or no charge. Correct or remove it.")
+    if "rt_seconds" in targets:
+        centre = _target_column(targets, "rt_seconds", mz.size)
+        first, count = run.scans_between(centre - window_seconds / 2, centre + window_seconds / 2)
+    else:
+        first, count = np.zeros(mz.size, np.int64), np.full(mz.size, run.rt_seconds.size)
+
+    isotopes = np.arange(n_isotopes)
+    traced_mz = isotope_mz(mz, np.abs(charge), isotopes)
+    intensity = run.extract(traced_mz, ppm, first, count).intensity
+    n_points = intensity.shape[2]
+    padded = np.pad(run.rt_seconds.astype(np.float32), (0, n_points))
+    times = sliding_window_view(padded, n_points)[first]
+    shortest = count.min(initial=n_points)
+    np.copyto(times[:, shortest:], np.nan, where=np.arange(shortest, n_points) >= count[:, None])
+    coords = {"isotope": isotopes, "mz": (("target", "isotope"), traced_mz), "rt_seconds": (("target", "point"), times)}
+    # A Dataset takes its coordinates as they are; a DataArray would copy them.
+    attrs = {"ppm": ppm, "backend": run.backend.name}
+    return xr.Dataset({"intensity": (("target", "isotope", "point"), intensity, attrs)}, coords)["intensity"]
+
+
+def _target_column(targets: Any, name: str, size: int | None = None) -> Floats:
+    if name not in targets:
+        raise InputError(f"The targets have no {name!r}. Pass a dict or table with mz, charge and rt_seconds.")
+    values = np.atleast_1d(np.asarray(targets[name], dtype=np.float64))
+    if values.ndim > 1 or values.size not in (1, values.size if size is None else size) or not np.isfinite(values).all():
+        raise InputError(f"The targets' {name!r} must be one finite number for each target, or one for all.")
+    return values if size is None else np.broadcast_to(values, size)

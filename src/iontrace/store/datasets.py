@@ -1,0 +1,55 @@
+"""Writing and reading one dataset of the schema as a zarr group that xarray understands."""
+
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+
+from iontrace.schema import Schema
+from iontrace.store.tiles import DAMAGE, Matrix, create_array, damaged
+
+_CHUNK_LENGTH = 1 << 20
+#: Cells in a Dask block of a lazily opened matrix.
+_BLOCK_CELLS = 1 << 22
+
+
+def write_dataset(where: Any, schema: Schema, dataset: xr.Dataset) -> None:
+    """Write the variables that are in memory. Tiled ones are written apart, as a ``Matrix``."""
+    present = [variable for variable in schema if variable.name in dataset.variables]
+    labels = " ".join(v.name for v in present if v.is_label and v.dims != (v.name,))
+    attrs = dataset.attrs | ({"coordinates": labels} if labels else {})
+    zarr.create_group(where, attributes=attrs, zarr_format=3)
+    for variable in present:
+        values = dataset[variable.name].values
+        chunks = tuple(max(1, min(size, _CHUNK_LENGTH)) for size in values.shape)
+        create_array(where, variable, values.shape, chunks=chunks)[...] = values
+
+
+def read_dataset(where: Any, schema: Schema, path: Path, token: str = "") -> xr.Dataset:
+    """Load the small variables, and open the tiled ones lazily. ``token`` tells versions of a path apart."""
+    arrays: dict[str, Any] = {}
+    try:
+        group = zarr.open_group(where, mode="r", zarr_format=3, use_consolidated=False)
+        for variable in schema:
+            array: Any = group.get(variable.name)
+            if array is None and variable.optional:
+                continue
+            if array is None or (not array.shards and array.nchunks_initialized < array.nchunks and array.size):
+                raise FileNotFoundError(f"{variable.name} is absent")
+            arrays[variable.name] = None if array.shards else array[...]
+    except DAMAGE as error:
+        raise damaged(path, error) from None
+    for name in [name for name, values in arrays.items() if values is None]:
+        arrays[name] = _lazy(Matrix(path / name), token)
+    return schema.build({key: value for key, value in group.attrs.items() if key != "coordinates"}, **arrays)
+
+
+def _lazy(matrix: Matrix, token: str) -> da.Array:
+    matrix.require_written()
+    height, width = matrix.tiling.tile
+    chunks = (height, width * max(1, _BLOCK_CELLS // (height * width)))
+    meta = np.empty((0, 0), matrix.dtype)
+    return da.from_array(matrix, chunks, name=f"{matrix.path}-{token}", fancy=False, meta=meta, inline_array=True)

@@ -1,0 +1,58 @@
+"""Where things are in a result folder, and the record that says whether it is complete."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from iontrace.errors import InputError
+from iontrace.settings import PathLike
+
+FORMAT_VERSION = 1
+STORE, MAPS, STAGING, LOCK = "store.zarr", "maps", "staging", "lock"
+
+
+def fingerprint(*parts: object) -> str:
+    """A short digest of JSON-like values."""
+    return hashlib.blake2b(json.dumps(parts, sort_keys=True, default=str).encode(), digest_size=16).hexdigest()
+
+
+def file_fingerprint(path: Path) -> str:
+    """Changes when the file is moved or rewritten. Hashing terabytes of runs would cost as much as reading them."""
+    status = path.stat()
+    return fingerprint(str(path.resolve()), status.st_size, status.st_mtime_ns)
+
+
+def read_record(store: Path) -> dict[str, Any] | None:
+    """The store's record, finished or not; None if this is no iontrace store."""
+    try:
+        record = json.loads((store / "zarr.json").read_text())["attributes"]["iontrace"]
+        version = int(record["format_version"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{store}: the store has format version {version}, and this iontrace reads up to {FORMAT_VERSION}. "
+            "Upgrade iontrace."
+        )
+    return record
+
+
+def write_record(store: Path, **record: Any) -> None:
+    attributes = {"iontrace": {"format_version": FORMAT_VERSION, **record}}
+    draft = store / "zarr.json.partial"
+    draft.write_text(json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=2))
+    draft.replace(store / "zarr.json")
+
+
+def finished_store(path: PathLike) -> tuple[Path, dict[str, Any]]:
+    """Find the store in a result folder, or take the store itself, and insist that it is complete."""
+    path = Path(path)
+    store = path / STORE if (path / STORE).is_dir() else path
+    record = read_record(store)
+    if record is None:
+        cause = "holds no iontrace result" if path.is_dir() else "is no folder"
+        raise InputError(f"{path}: this {cause}. Give the --out folder of `iontrace run` or `iontrace lfq`.")
+    if not record.get("complete"):
+        raise InputError(f"{path}: the result is unfinished. Run the command that made it again.")
+    return store, record

@@ -1,0 +1,37 @@
+"""Opening a finished result."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from iontrace.errors import InputError
+from iontrace.schema import CUBE, EVIDENCE, ION_FIT, LIBRARY, NORMALIZATION, PROTEINS, Schema
+from iontrace.settings import PathLike
+from iontrace.store.datasets import read_dataset
+from iontrace.store.layout import finished_store
+
+
+def open_cube(path: PathLike) -> xr.Dataset:
+    """Open a result's raw ion intensities lazily, with the normalisation that was applied to them."""
+    cube, normalization = open_datasets(path, CUBE, NORMALIZATION)
+    return cube.assign(normalization.data_vars).assign_attrs(normalization.attrs)
+
+
+def open_proteins(path: PathLike, *, with_ions: bool = False) -> xr.Dataset:
+    """Open a result's proteins lazily, as ``quantify`` returns them."""
+    proteins, ion_fit = open_datasets(path, PROTEINS, ION_FIT)
+    return proteins.merge(ion_fit) if with_ions else proteins
+
+
+def open_evidence(path: PathLike) -> xr.Dataset:
+    """Open what ``run`` measured for each run and ion, lazily, with the library's variables."""
+    evidence, library = open_datasets(path, EVIDENCE, LIBRARY)
+    return evidence.merge(library, compat="override", join="exact")
+
+
+def open_datasets(path: PathLike, *schemas: Schema) -> list[xr.Dataset]:
+    store, record = finished_store(path)
+    for schema in schemas:
+        if schema.name not in record["datasets"]:
+            raise InputError(f"{Path(path)}: the result has no {schema.name}. Only `iontrace run` measures that.")
+    return [read_dataset(store / s.name, s, store / s.name, record["fingerprint"]) for s in schemas]
