@@ -1,0 +1,121 @@
+"""Writing centroided spectra as indexed mzML, in a stream."""
+
+import hashlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.sax.saxutils import quoteattr
+
+import deflate
+import numpy as np
+import pybase64
+from numpy.typing import NDArray
+
+from iontrace import __version__
+
+_MZ_UNIT = ' unitCvRef="MS" unitAccession="MS:1000040" unitName="m/z"'
+_COUNT_UNIT = ' unitCvRef="MS" unitAccession="MS:1000131" unitName="number of detector counts"'
+_MINUTE_UNIT = ' unitCvRef="UO" unitAccession="UO:0000031" unitName="minute"'
+
+
+class Precursor(NamedTuple):
+    mz: float
+    charge: int
+    window_th: float
+
+
+class Spectrum(NamedTuple):
+    scan: int
+    rt_seconds: float
+    mz: NDArray[Any]
+    intensity: NDArray[Any]
+    precursor: Precursor | None = None
+
+
+def write_mzml(path: Path, spectra: Iterable[Spectrum], count: int, *, description: str) -> None:
+    checksum, index = hashlib.sha1(usedforsecurity=False), []
+    with path.open("wb") as stream:
+
+        def write(text: str) -> None:
+            data = text.encode()
+            checksum.update(data)
+            stream.write(data)
+
+        write(_header(count, description))
+        for position, spectrum in enumerate(spectra):
+            index.append(f'<offset idRef="scan={spectrum.scan}">{stream.tell()}</offset>\n')
+            write(_spectrum(position, spectrum))
+        write("</spectrumList>\n</run>\n</mzML>\n")
+        index_offset = stream.tell()
+        write(f'<indexList count="1">\n<index name="spectrum">\n{"".join(index)}</index>\n</indexList>\n')
+        write(f"<indexListOffset>{index_offset}</indexListOffset>\n<fileChecksum>")
+        write(f"{checksum.hexdigest()}</fileChecksum>\n</indexedmzML>\n")
+
+
+def _param(number: int, name: str, value: object = "", unit: str = "") -> str:
+    return f'<cvParam cvRef="MS" accession="MS:{number}" name="{name}" value="{value}"{unit}/>\n'
+
+
+def _header(count: int, description: str) -> str:
+    namespace = 'xmlns="http://psi.hupo.org/ms/mzml"'
+    return (
+        f'<?xml version="1.0" encoding="utf-8"?>\n<indexedmzML {namespace}>\n<mzML {namespace} version="1.1.0">\n'
+        '<cvList count="2">\n'
+        '<cv id="MS" fullName="Mass Spectrometry Ontology" URI="http://purl.obolibrary.org/obo/ms.obo"/>\n'
+        '<cv id="UO" fullName="Unit Ontology" URI="http://purl.obolibrary.org/obo/uo.obo"/>\n</cvList>\n'
+        f"<fileDescription>\n<fileContent>\n{_param(1000580, 'MSn spectrum')}"
+        f'<userParam name="description" value={quoteattr(description)}/>\n</fileContent>\n</fileDescription>\n'
+        f'<softwareList count="1">\n<software id="iontrace" version="{__version__}">\n'
+        f"{_param(1000799, 'custom unreleased software tool', 'iontrace')}</software>\n</softwareList>\n"
+        '<instrumentConfigurationList count="1">\n<instrumentConfiguration id="instrument">\n'
+        f"{_param(1000031, 'instrument model')}</instrumentConfiguration>\n</instrumentConfigurationList>\n"
+        '<dataProcessingList count="1">\n<dataProcessing id="writing">\n'
+        f'<processingMethod order="0" softwareRef="iontrace">\n{_param(1000544, "Conversion to mzML")}'
+        "</processingMethod>\n</dataProcessing>\n</dataProcessingList>\n"
+        '<run id="run" defaultInstrumentConfigurationRef="instrument">\n'
+        f'<spectrumList count="{count}" defaultDataProcessingRef="writing">\n'
+    )
+
+
+def _spectrum(position: int, spectrum: Spectrum) -> str:
+    scan, seconds, mz, intensity, precursor = spectrum
+    return (
+        f'<spectrum index="{position}" id="scan={scan}" defaultArrayLength="{mz.size}">\n'
+        + (_param(1000580, "MSn spectrum") if precursor else _param(1000579, "MS1 spectrum"))
+        + _param(1000511, "ms level", 2 if precursor else 1)
+        + _param(1000130, "positive scan")
+        + _param(1000127, "centroid spectrum")
+        + _param(1000285, "total ion current", f"{intensity.sum():.7g}")
+        + f'<scanList count="1">\n{_param(1000795, "no combination")}<scan>\n'
+        + _param(1000016, "scan start time", f"{seconds / 60:.8f}", _MINUTE_UNIT)
+        + "</scan>\n</scanList>\n"
+        + (_precursor(precursor) if precursor else "")
+        + '<binaryDataArrayList count="2">\n'
+        + _array(mz, "<f8", _param(1000523, "64-bit float") + _param(1000514, "m/z array", "", _MZ_UNIT))
+        + _array(intensity, "<f4", _param(1000521, "32-bit float") + _param(1000515, "intensity array", "", _COUNT_UNIT))
+        + "</binaryDataArrayList>\n</spectrum>\n"
+    )
+
+
+def _precursor(precursor: Precursor) -> str:
+    mz, half = f"{precursor.mz:.6f}", precursor.window_th / 2
+    return (
+        '<precursorList count="1">\n<precursor>\n<isolationWindow>\n'
+        + _param(1000827, "isolation window target m/z", mz, _MZ_UNIT)
+        + _param(1000828, "isolation window lower offset", half, _MZ_UNIT)
+        + _param(1000829, "isolation window upper offset", half, _MZ_UNIT)
+        + '</isolationWindow>\n<selectedIonList count="1">\n<selectedIon>\n'
+        + _param(1000744, "selected ion m/z", mz, _MZ_UNIT)
+        + _param(1000041, "charge state", precursor.charge)
+        + "</selectedIon>\n</selectedIonList>\n<activation>\n"
+        + _param(1000422, "beam-type collision-induced dissociation")
+        + "</activation>\n</precursor>\n</precursorList>\n"
+    )
+
+
+def _array(values: NDArray[Any], dtype: str, params: str) -> str:
+    text = pybase64.b64encode_as_string(deflate.zlib_compress(np.asarray(values, dtype).tobytes(), 6))
+    return (
+        f'<binaryDataArray encodedLength="{len(text)}">\n{params}{_param(1000574, "zlib compression")}'
+        f"<binary>{text}</binary>\n</binaryDataArray>\n"
+    )

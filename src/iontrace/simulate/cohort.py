@@ -1,0 +1,120 @@
+"""Writing a simulated cohort: runs, PSMs, a design and the truth."""
+
+import json
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+from string import ascii_uppercase
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from rich.console import Console
+from rich.progress import track
+
+from iontrace import __version__
+from iontrace.backends.protocol import Floats
+from iontrace.errors import counted
+from iontrace.io.spectra.writer import write_mzml
+from iontrace.settings import SimulationSettings
+from iontrace.simulate import fragments, molecules
+from iontrace.simulate.physics import Physics
+from iontrace.simulate.sample import Sample, make_sample
+from iontrace.simulate.survey import acquire_survey
+from iontrace.store.output import require_empty, unwritable
+
+#: Written last, so a folder that has it is complete.
+MARKER = "simulation.json"
+#: The truth calls an ion identified if it has a right PSM up to this q-value.
+IDENTIFIED_Q = 0.01
+
+
+class Cohort(NamedTuple):
+    description: str
+    peaks_per_scan: float
+    #: Detectable ions without a right PSM in a run, for each one with.
+    unidentified_ratio: float
+
+
+class _SimulatedRun(NamedTuple):
+    psms: pl.DataFrame
+    truth: pl.DataFrame
+    peaks_per_scan: float
+    unidentified_ratio: float
+
+
+def simulate_cohort(
+    out: Path, settings: SimulationSettings, physics: Physics | None = None, *, progress: bool = False
+) -> Cohort:
+    require_empty(out)
+    try:
+        (out / "runs").mkdir(parents=True)
+        try:
+            return _write_cohort(out, settings, physics or Physics(), progress)
+        except BaseException:
+            shutil.rmtree(out / "runs")
+            for name in ("psms.tsv", "truth_ions.tsv", "truth_proteins.tsv", "design.tsv"):
+                (out / name).unlink(missing_ok=True)
+            raise
+    except OSError as error:
+        raise unwritable(out, error) from None
+
+
+def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, progress: bool) -> Cohort:
+    sample = make_sample(settings.peptides, settings.conditions, physics, np.random.default_rng(settings.seed))
+    cells = [(c, r) for c in range(settings.conditions) for r in range(1, settings.replicates + 1)]
+    design, amounts, densities, ratios = [], {}, [], []
+    console = Console(stderr=True)
+    with (out / "psms.tsv").open("wb") as psms, (out / "truth_ions.tsv").open("wb") as truth:
+        for condition, replicate in track(cells, "Simulating", console=console, disable=not (progress and console.is_terminal)):
+            name = f"{ascii_uppercase[condition]}{replicate:0{len(str(settings.replicates))}}"
+            # A run has its own stream, so it stays the same when the cohort gains replicates.
+            rng = np.random.default_rng([settings.seed, condition, replicate])
+            amounts[name] = np.exp2(rng.normal(sample.log2_abundance[condition], physics.biological_log2_spread))
+            run = _simulate_run(out / "runs" / f"{name}.mzML", sample, amounts[name], physics, rng)
+            for table, stream in ((run.psms, psms), (run.truth, truth)):
+                table.select(pl.lit(name).alias("run"), pl.all()).write_csv(stream, separator="\t", include_header=not design)
+            design.append({"run": name, "condition": ascii_uppercase[condition], "replicate": replicate})
+            densities.append(run.peaks_per_scan)
+            ratios.append(run.unidentified_ratio)
+    pl.DataFrame(design).write_csv(out / "design.tsv", separator="\t")
+    pl.DataFrame({"protein": sample.protein_names, **amounts}).write_csv(out / "truth_proteins.tsv", separator="\t")
+    record = {"simulated_by": f"iontrace {__version__}", "settings": asdict(settings), "physics": asdict(physics)}
+    (out / MARKER).write_text(json.dumps(record, indent=2) + "\n")
+
+    description = (
+        f"{counted(len(cells), 'run')} of {counted(settings.peptides, 'peptide')} from "
+        f"{counted(sample.protein_names.len(), 'protein')}; a gradient of {sample.gradient_seconds / 60:.0f} min, "
+        f"{np.mean(densities):,.0f} peaks a scan, {np.mean(ratios):.1f} unidentified features per identified one"
+    )
+    return Cohort(description, float(np.mean(densities)), float(np.mean(ratios)))
+
+
+def _simulate_run(path: Path, sample: Sample, amount: Floats, physics: Physics, rng: np.random.Generator) -> _SimulatedRun:
+    survey = acquire_survey(sample, amount, physics, rng)
+    picks = fragments.pick_precursors(survey, sample.mz.size, physics, rng)
+    psms = fragments.search(sample, picks, physics, rng)
+    spectra = fragments.spectra(sample, survey, picks, physics, rng)
+    write_mzml(path, spectra, survey.rt_seconds.size + picks.ion.size, description="Simulated, not measured")
+
+    identified = np.isin(np.arange(sample.mz.size), psms.filter(pl.col("q_value") <= IDENTIFIED_Q)["right_ion"])
+    ions = np.flatnonzero(sample.identifiable)
+    truth = pl.DataFrame(
+        {
+            "peptide": molecules.proforma(sample.codes[sample.peptide[ions]]),
+            "charge": sample.charge[ions],
+            "protein": sample.protein_lists(sample.peptide[ions]),
+            "mz": sample.mz[ions].round(6),
+            "area": survey.area[ions].astype(np.float32),
+            "apex_rt_seconds": survey.apex_seconds[ions].round(2),
+            "width_seconds": survey.width_seconds[ions].round(2),
+            "detectable": survey.detectable[ions],
+            "identified": identified[ions],
+        }
+    )
+    return _SimulatedRun(
+        psms.drop("decoy", "right_ion"),
+        truth,
+        peaks_per_scan=float(np.median(np.bincount(survey.scan))),
+        unidentified_ratio=(survey.detectable & ~identified).sum() / max(identified.sum(), 1),
+    )

@@ -1,0 +1,69 @@
+"""The simulated sample, column and instrument. The defaults follow Orbitrap runs of a HEK293 digest.
+
+A ``spread`` is a standard deviation.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Physics:
+    # The sample
+    peptides_per_protein: float = 8.0
+    shared_share: float = 0.03
+    #: Peptides that no search can identify, for each one that it can.
+    background_ratio: float = 0.7
+    #: The share of peptides with an isomer among the background, and how far off it elutes.
+    isomer_share: float = 0.15
+    isomer_seconds: float = 45.0
+    second_charge_share: float = 0.3
+    median_log2_area: float = 21.5
+    background_log2_offset: float = -0.5
+    protein_log2_spread: float = 1.8
+    peptide_log2_spread: float = 1.7
+
+    # Differences between runs
+    changed_share: float = 0.15
+    biological_log2_spread: float = 0.1
+    ion_log2_spread: float = 0.1
+    loading_log2_spread: float = 0.3
+    spray_log2_spread: float = 0.2
+
+    # The column
+    #: The gradient's length, which sets how crowded a scan is.
+    seconds_per_peptide: float = 0.19
+    least_gradient_seconds: float = 240.0
+    #: Time before and after the gradient.
+    margin_seconds: float = 90.0
+    peak_sigma_seconds: float = 5.0
+    #: The exponential tail's time constant, over the Gaussian's sigma.
+    tailing: float = 1.0
+    shift_spread_seconds: float = 20.0
+    warp_spread_seconds: float = 12.0
+    jitter_seconds: float = 2.5
+
+    # The instrument
+    cycle_seconds: float = 2.0
+    mz_range: tuple[float, float] = (300.0, 1650.0)
+    resolution_at_400: float = 60_000.0
+    detection_limit: float = 7000.0
+    noise_peaks_per_scan: int = 280
+    contaminant_ions: int = 20
+    flicker: float = 0.05
+    mass_offset_spread_ppm: float = 3.0
+    mass_drift_spread_ppm: float = 1.2
+    #: Of a strong centroid, and of one at the detection limit.
+    strong_spread_ppm: float = 0.5
+    weak_spread_ppm: float = 2.2
+
+    # Sampling for MS2, and the search
+    top_n: int = 14
+    #: Picking is not strictly by intensity: the instrument also fails to tell charges and monoisotopes.
+    picking_log2_spread: float = 1.5
+    exclusion_seconds: float = 30.0
+    isolation_th: float = 2.0
+    #: A correct match's mean score at the detection limit, and its gain per doubling. Wrong ones are N(0, 1).
+    score_at_limit: float = 2.2
+    score_per_log2: float = 0.7
+    #: PSMs are listed up to this q-value, decoys too.
+    listed_q: float = 0.05

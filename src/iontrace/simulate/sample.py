@@ -1,0 +1,105 @@
+"""What is in the simulated sample: proteins, their peptides, a background of others, and the ions of all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from iontrace.backends.protocol import Flags, Floats, Ints
+from iontrace.simulate import molecules
+from iontrace.simulate.physics import Physics
+
+
+@dataclass(frozen=True)
+class Sample:
+    gradient_seconds: float
+
+    # Per protein
+    protein_names: pl.Series
+    log2_abundance: Floats  # (condition, protein)
+
+    # Per peptide; the identifiable ones come first
+    n_identifiable: int
+    codes: molecules.Codes
+    proteins: Ints  # (peptide, 2); the second is -1 unless the peptide is shared
+    isomer_of: Ints  # -1 for most
+    seconds: Floats
+    sigma_seconds: Floats
+    tailing: Floats
+    score_offset: Floats
+    envelope: Floats
+
+    # Per ion
+    peptide: Ints
+    charge: Ints
+    mz: Floats
+    log2_response: Floats
+
+    @property
+    def identifiable(self) -> Flags:
+        return self.peptide < self.n_identifiable
+
+    def protein_lists(self, peptides: Ints) -> pl.Series:
+        first, second = (
+            self.protein_names.gather(pl.Series(column).replace(-1, None)) for column in self.proteins[peptides].T
+        )
+        return pl.select(protein=pl.concat_str(first, second, separator=";", ignore_nulls=True)).to_series()
+
+
+def make_sample(n_peptides: int, n_conditions: int, physics: Physics, rng: np.random.Generator) -> Sample:
+    n_proteins = max(round(n_peptides / physics.peptides_per_protein), 2)
+    base = rng.normal(0, physics.protein_log2_spread, n_proteins)
+    changed = rng.random((n_conditions, n_proteins)) < physics.changed_share
+    changed[0] = False
+    log2_abundance = base + changed * rng.choice([-1, 1], changed.shape) * rng.uniform(0.5, 2, changed.shape)
+
+    n_all = n_peptides + round(n_peptides * physics.background_ratio)
+    codes = molecules.random_peptides(n_all, rng)
+    isomer_of = np.full(n_all, -1)
+    isomers = np.arange(n_peptides, min(n_peptides + round(n_peptides * physics.isomer_share), n_all))
+    isomer_of[isomers] = rng.choice(n_peptides, isomers.size, replace=False)
+    codes[isomers] = molecules.rotated(codes[isomer_of[isomers]], rng.integers(1, 5, isomers.size))
+
+    # Abundant proteins show more peptides.
+    weight = np.exp2(0.35 * base + rng.normal(0, 0.9, n_proteins))
+    proteins = rng.choice(n_proteins, (n_all, 2), p=weight / weight.sum())
+    proteins[(rng.random(n_all) >= physics.shared_share) | (proteins[:, 0] == proteins[:, 1]), 1] = -1
+
+    gradient = max(n_peptides * physics.seconds_per_peptide, physics.least_gradient_seconds)
+    order = np.argsort(molecules.hydrophobicity(codes) + rng.normal(0, 5, n_all))
+    seconds = np.empty(n_all)
+    seconds[order] = physics.margin_seconds + gradient * np.sort(rng.beta(1.15, 1.15, n_all))
+    apart = physics.peak_sigma_seconds * 2 + rng.exponential(physics.isomer_seconds, isomers.size)
+    seconds[isomers] = seconds[isomer_of[isomers]] + apart * rng.choice([-1, 1], isomers.size)
+
+    mass = molecules.masses(codes)
+    main = np.clip(molecules.basic_sites(codes), np.ceil(mass / 1100), mass // 450).astype(int).clip(2)
+    again = np.flatnonzero(rng.random(n_all) < physics.second_charge_share)
+    peptide = np.r_[np.arange(n_all), again]
+    charge = np.r_[main, np.where(main[again] == 2, 3, main[again] - 1)]
+    response = physics.median_log2_area + rng.normal(0, physics.peptide_log2_spread, n_all)
+    response[n_peptides:] += physics.background_log2_offset
+    log2_response = response[peptide] - np.r_[np.zeros(n_all), rng.uniform(0.3, 3.5, again.size)]
+    mz = mass[peptide] / charge + molecules.PROTON
+
+    # The truth is keyed by peptide and charge, so a sequence drawn twice stays once.
+    distinct = molecules.proforma(codes).is_first_distinct().to_numpy()
+    kept = distinct[peptide] & (mz > physics.mz_range[0]) & (mz < physics.mz_range[1] - molecules.N_ISOTOPES)
+    return Sample(
+        gradient_seconds=gradient,
+        protein_names=pl.Series("protein", [f"SIM{number:05}" for number in range(n_proteins)]),
+        log2_abundance=log2_abundance,
+        n_identifiable=n_peptides,
+        codes=codes,
+        proteins=proteins,
+        isomer_of=isomer_of,
+        seconds=seconds,
+        sigma_seconds=physics.peak_sigma_seconds * rng.lognormal(0, 0.25, n_all),
+        tailing=np.clip(physics.tailing * rng.lognormal(0, 0.5, n_all), 0.1, 5),
+        score_offset=rng.normal(0, 1, n_all),
+        envelope=molecules.envelopes(codes),
+        peptide=peptide[kept],
+        charge=charge[kept],
+        mz=mz[kept],
+        log2_response=log2_response[kept],
+    )
