@@ -11,7 +11,7 @@ from benchmarks.harness import Bench, Result, best_of, one_core
 def run(bench: Bench) -> Iterator[Result]:
     path = bench.simulated_run()
     with one_core():
-        seconds, lcms = best_of(3, lambda: it.read_map(path))
+        seconds, lcms = best_of(5, lambda: it.read_map(path))
         peer = bench.call_peer("pyopenms", "openms_reading.py", path)
     np.testing.assert_equal(lcms.sizes["peak"], peer["peaks"])
     np.testing.assert_allclose(lcms["intensity"].values.sum(dtype=np.float64), peer["intensity"], rtol=1e-9)

@@ -22,7 +22,7 @@ def run(bench: Bench) -> Iterator[Result]:
 
     given, returned = bench.work / "xics-in.npz", bench.work / "xics-out.npy"
     with one_core():
-        seconds, xics = best_of(3, lambda: it.extract_xics(lcms, targets, ppm=PPM, window_seconds=WINDOW_SECONDS))
+        seconds, xics = best_of(5, lambda: it.extract_xics(lcms, targets, ppm=PPM, window_seconds=WINDOW_SECONDS))
         mz, centre = xics["mz"].values.ravel(), np.repeat(targets["rt_seconds"].to_numpy(), xics.sizes["isotope"])
         half = mz * (PPM * 1e-6)
         ranges = np.column_stack([mz - half, mz + half, centre - WINDOW_SECONDS / 2, centre + WINDOW_SECONDS / 2])

@@ -1,4 +1,4 @@
-"""pyOpenMS loads the MS1 scans of an mzML file. The best of three."""
+"""pyOpenMS loads the MS1 scans of an mzML file. The best of five."""
 
 import json
 import sys
@@ -11,7 +11,7 @@ options = reader.getOptions()
 options.setMSLevels([1])
 reader.setOptions(options)
 seconds = []
-for _ in range(3):
+for _ in range(5):
     run = pyopenms.MSExperiment()
     started = time.perf_counter()
     reader.load(sys.argv[1], run)

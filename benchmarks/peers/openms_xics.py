@@ -1,4 +1,4 @@
-"""pyOpenMS extracts XICs from peaks that it already holds. The best of three."""
+"""pyOpenMS extracts XICs from peaks that it already holds. The best of five."""
 
 import json
 import sys
@@ -20,7 +20,7 @@ run.updateRanges()
 ranges = pyopenms.MatrixDouble.fromNdArray(given["ranges"])
 
 seconds = []
-for _ in range(3):
+for _ in range(5):
     xics = None
     started = time.perf_counter()
     xics = run.extractXICsFromMatrix(ranges, 1, "sum")

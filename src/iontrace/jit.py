@@ -35,7 +35,8 @@ def frozen(array: Any, dtype: DTypeLike) -> NDArray[Any]:
 
 
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    # Kernels allocate nothing, so they can do without reference counts, which cost an atomic per slice.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": False}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 from iontrace.backends.protocol import Ints
 
 #: Cells per task: small blocks balance the threads; a lazy cube's are larger, as each is a copy.
-MEMORY_BLOCK_CELLS = 1 << 21
+MEMORY_BLOCK_CELLS = 1 << 20
 LAZY_BLOCK_CELLS = 1 << 25
 
 

@@ -70,7 +70,7 @@ def _sort_columns(strip: Floats, size: int, width: int) -> None:
                         above, below = strip[upper], strip[upper + gap]
                         for i in range(width):
                             a, b = above[i], below[i]
-                            above[i] = a if a < b else b
-                            below[i] = a if a > b else b
+                            # Adding 0 keeps the compiler from storing under a mask, which is slow on AMD.
+                            above[i], below[i] = (a if a < b else b) + 0.0, a if a > b else b
             gap >>= 1
         run <<= 1

@@ -66,12 +66,12 @@ def _log2(
             low = (1 + z * (1 / 3)) + z2 * (1 / 5 + z * (1 / 7))
             high = (1 / 9 + z * (1 / 11)) + z2 * (1 / 13 + z * (1 / 15) + z2 * (1 / 17))
             value = np.float64(np.int32(bits >> 23)) + _SERIES_SCALE * s * (low + z2 * z2 * high)
-            values[i] = value + shift[i] if (x >= _TINY) & (x <= _HUGE) else np.nan
+            values[i] = (value if (x >= _TINY) & (x <= _HUGE) else np.nan) + shift[i]
         count, logs, linear = 0, 0.0, 0.0
         for i in range(raw.size):
-            value, scaled = values[i], raw[i] * factor[i]
+            value, x = values[i], np.float64(raw[i])
             present = value == value
             count += present
             logs += value if present else 0.0
-            linear += scaled if present else 0.0
+            linear += (x if (x >= _TINY) & (x <= _HUGE) else 0.0) * factor[i]
         n_values[trace], log2_sum[trace], linear_sum[trace] = count, logs, linear

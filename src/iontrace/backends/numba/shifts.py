@@ -261,4 +261,5 @@ def _merge(kept: Floats, kept_count: int, added: Floats, distance: float, added_
     for i in range(out.size):
         a, b = out[i], added[i] + distance
         mean = a * kept_share + b * added_share
-        out[i] = mean if mean == mean else a if a == a else b
+        # Adding 0 keeps the compiler from storing under a mask, which is slow on AMD processors.
+        out[i] = (mean if mean == mean else a if a == a else b) + 0.0

@@ -16,9 +16,10 @@ import numpy as np
 from iontrace.errors import InputError
 from iontrace.io.files import opened
 from iontrace.io.spectra.arrays import decode, parse_encoding
+from iontrace.io.spectra.outline import outline
 from iontrace.io.spectra.scans import SECONDS_PER_UNIT, Scans, scan_number
 
-BLOCK_BYTES = 1 << 21
+BLOCK_BYTES = 1 << 20
 #: The longest header, or single spectrum.
 MAX_ELEMENT_BYTES = 1 << 29
 
@@ -50,9 +51,12 @@ def scan_mzml(path: Path) -> Scans:
     scans = Scans()
     with opened(path) as stream:
         document = _Document(stream, path)
-        for position, (text, start, end) in enumerate(document.spectra()):
+        for position, (start, end, number, seconds) in enumerate(document.spectra()):
+            if number >= 0:
+                scans.add_ms2(number, seconds)
+                continue
             try:
-                _read_spectrum(text, start, end, position, document.groups, scans)
+                _read_spectrum(document.text, start, end, position, document.groups, scans)
             except ValueError as error:
                 raise InputError(
                     f"{path}: spectrum {position + 1:,} cannot be read: {error}. "
@@ -66,23 +70,23 @@ class _Document:
 
     def __init__(self, stream: IO[bytes], path: Path) -> None:
         self._stream, self._path = stream, path
-        self._text = bytearray()
+        self.text = bytearray()
         self.groups: dict[bytes, bytes] = {}
 
-    def spectra(self) -> Iterator[tuple[bytearray, int, int]]:
+    def spectra(self) -> Iterator[tuple[int, int, int, float]]:
+        """Yield each spectrum's outline. Its place refers to ``text`` as it is at that moment."""
         declared = self._read_header()
-        text, position, count = self._text, 0, 0
+        text, count = self.text, 0
         while True:
-            if text.find(b"!", position) >= 0 and b"<!" in text:
+            if b"!" in text and b"<!" in text:
                 raise Unrecognised("comments or CDATA")
-            while (end := text.find(b"</spectrum>", position)) >= 0:
-                start = text.find(b"<spectrum", position, end)
-                if start < 0:
-                    raise Unrecognised("layout of spectra")
-                yield text, start, end
-                position, count = end + len(b"</spectrum>"), count + 1
-            del text[:position]
             position = 0
+            for spectrum in outline(text):
+                if spectrum[0] < 0:
+                    raise Unrecognised("layout of spectra")
+                yield spectrum
+                position, count = spectrum[1] + len(b"</spectrum>"), count + 1
+            del text[:position]
             if b"</spectrumList" in text or b"</run" in text:
                 break
             self._read_more(f"after {count:,} of {declared:,} spectra")
@@ -105,33 +109,33 @@ class _Document:
 
     def _read_header(self) -> int:
         self._read_more("in its header")
-        if not _ROOT.search(self._text) and len(self._text) > 1000:
+        if not _ROOT.search(self.text) and len(self.text) > 1000:
             raise Unrecognised("encoding or namespace prefix")
-        while not (start := _LIST_START.search(self._text)):
-            if b"</mzML" in self._text:
+        while not (start := _LIST_START.search(self.text)):
+            if b"</mzML" in self.text:
                 raise Unrecognised("lack of a spectrum list")
             self._read_more("in its header")
-        header = _COMMENT.sub(b"", self._text[: start.start()])
+        header = _COMMENT.sub(b"", self.text[: start.start()])
         count = _COUNT.search(start[0])
         if b"<!" in header or count is None or not count[1].isdigit():
             raise Unrecognised("style of XML")
         for attributes, params in _GROUP.findall(header):
             self.groups[_required(_ID, attributes)] = params
         declared = int(count[1])
-        del self._text[: start.end()]
+        del self.text[: start.end()]
         return declared
 
     def _read_more(self, place: str) -> None:
-        if len(self._text) > MAX_ELEMENT_BYTES:
+        if len(self.text) > MAX_ELEMENT_BYTES:
             raise InputError(
                 f"{self._path}: an element {place} is over {MAX_ELEMENT_BYTES >> 20} MiB long. "
                 "The file is probably damaged; convert the raw file again."
             )
         # Doubling keeps the searches of a long element linear.
-        block = self._stream.read(max(BLOCK_BYTES, len(self._text)))
+        block = self._stream.read(max(BLOCK_BYTES, len(self.text)))
         if not block:
             raise InputError(f"{self._path}: the file is truncated: it ends {place}. Copy or convert it again.")
-        self._text += block
+        self.text += block
 
 
 def _read_spectrum(
