@@ -26,4 +26,10 @@ def run(bench: Bench) -> Iterator[Result]:
     worst = np.nanmax(np.abs(np.log2(ours.values / expected["intensity"])))
     np.testing.assert_array_less(worst, 1e-3)
     work = f"directLFQ of {n_samples:,} samples × {n_ions:,} simulated ions in memory, {available_cores()} cores"
-    yield Result(work, peer["name"], peer["seconds"], seconds, f"the same missing cells, values within {worst:.0e} log2")
+    yield Result(
+        work,
+        peer["name"],
+        peer["seconds"],
+        seconds,
+        f"the same missing cells, values within {worst:.0e} log2",
+    )

@@ -21,7 +21,9 @@ _QUERY = (
 def run(bench: Bench) -> Iterator[Result]:
     count, path = 2000 if bench.quick else 30_000, bench.work / "psms.pep.xml"
     queries = "".join(_QUERY.format(scan) for scan in range(1, count + 1))
-    path.write_text(f'<msms_pipeline_analysis><msms_run_summary base_name="A">{queries}</msms_run_summary></msms_pipeline_analysis>')
+    path.write_text(
+        f'<msms_pipeline_analysis><msms_run_summary base_name="A">{queries}</msms_run_summary></msms_pipeline_analysis>'
+    )
     with one_core():
         seconds, file = best_of(3, lambda: read_psms(path))
         peer_seconds, scans = best_of(3, lambda: [q["start_scan"] for q in pepxml.PepXML(str(path), use_index=False)])

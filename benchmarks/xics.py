@@ -23,10 +23,17 @@ def run(bench: Bench) -> Iterator[Result]:
     given, returned = bench.work / "xics-in.npz", bench.work / "xics-out.npy"
     with one_core():
         seconds, xics = best_of(5, lambda: it.extract_xics(lcms, targets, ppm=PPM, window_seconds=WINDOW_SECONDS))
-        mz, centre = xics["mz"].values.ravel(), np.repeat(targets["rt_seconds"].to_numpy(), xics.sizes["isotope"])
+        mz, centre = (
+            xics["mz"].values.ravel(),
+            np.repeat(targets["rt_seconds"].to_numpy(), xics.sizes["isotope"]),
+        )
         half = mz * (PPM * 1e-6)
         ranges = np.column_stack([mz - half, mz + half, centre - WINDOW_SECONDS / 2, centre + WINDOW_SECONDS / 2])
-        np.savez(given, ranges=ranges, **{name: lcms[name].values for name in ("mz", "intensity", "first_peak", "rt_seconds")})
+        np.savez(
+            given,
+            ranges=ranges,
+            **{name: lcms[name].values for name in ("mz", "intensity", "first_peak", "rt_seconds")},
+        )
         peer = bench.call_peer("pyopenms", "openms_xics.py", given, returned)
     sums, expected = np.nansum(xics.values, axis=2, dtype=np.float64).ravel(), np.load(returned)
     np.testing.assert_allclose(sums, expected, rtol=1e-6)

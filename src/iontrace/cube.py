@@ -33,7 +33,7 @@ def make_cube(
     if isinstance(array, xr.DataArray):
         array = array.data
     if np.ma.isMaskedArray(array):
-        array = array.astype(np.float32).filled(np.nan)
+        array = np.ma.filled(array.astype(np.float32), np.nan)
     if not hasattr(array, "__array_function__"):
         array = np.asarray(array, dtype=np.float32)
     if array.ndim != 2 or 0 in array.shape:

@@ -1,6 +1,7 @@
 """The one error that bad input raises, and the wording that messages share."""
 
 from collections.abc import Iterable
+from typing import SupportsInt
 
 
 class InputError(ValueError):
@@ -14,6 +15,6 @@ def listing(names: Iterable[object], most: int = 5) -> str:
     return (", ".join(quoted[:most]) or "none") + rest
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: SupportsInt, noun: str) -> str:
     """Put a count before a noun with a regular plural."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"

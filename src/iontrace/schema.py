@@ -106,8 +106,7 @@ class Schema:
             found = dataset.variables.get(variable.name)
             if found is not None and found.dims != variable.dims:
                 raise InputError(
-                    f"The {self.name}'s {variable.name!r} has dimensions {found.dims}, "
-                    f"not {variable.dims}. {remedy}"
+                    f"The {self.name}'s {variable.name!r} has dimensions {found.dims}, not {variable.dims}. {remedy}"
                 )
 
 

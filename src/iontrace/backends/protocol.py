@@ -63,8 +63,10 @@ class Backend(Protocol):
     name: str
     #: Cells to pass to the trace primitives at a time.
     batch_cells: int
-    #: The array module for ``Bulk`` data.
-    xp: Any
+
+    @property
+    def xp(self) -> Any:
+        """The array module for ``Bulk`` data."""
 
     def to_host(self, array: Bulk) -> NDArray[Any]:
         """Fetch bulk data as a NumPy array."""

@@ -39,7 +39,10 @@ def print_summary(folder: Path, seconds: float | None = None) -> None:
             "Read": summary["read"],
             "Left out": summary["left_out"] or ["nothing"],
             "Found": summary["found"],
-            "Written": [f"{folder}: {', '.join(names)}", *(line for line in summary["written"] if " " in line)],
+            "Written": [
+                f"{folder}: {', '.join(names)}",
+                *(line for line in summary["written"] if " " in line),
+            ],
             "Backend": [record["backend"] + ("" if seconds is None else f"; {seconds:.1f} s in all")],
             "Warning": summary["warnings"],
         }
@@ -81,7 +84,9 @@ def print_map(lcms: "xr.Dataset") -> None:
     seconds, mz, n_scans = lcms["rt_seconds"].values, lcms["mz"].values, lcms.sizes["scan"]
     ms1 = [f"{counted(n_scans, 'scan')} from {seconds[0]:,.1f} to {seconds[-1]:,.1f} s"]
     if mz.size:
-        ms1.append(f"{counted(mz.size, 'peak')} from m/z {mz.min():.2f} to {mz.max():.2f}; {mz.size / n_scans:,.0f} a scan")
+        ms1.append(
+            f"{counted(mz.size, 'peak')} from m/z {mz.min():.2f} to {mz.max():.2f}; {mz.size / n_scans:,.0f} a scan"
+        )
     if lcms.attrs["centroided_scans"]:
         ms1.append(f"centroided {counted(lcms.attrs['centroided_scans'], 'profile scan')}")
     if volts := sorted({volt for volt in lcms["faims_volts"].values.tolist() if volt == volt}):
@@ -103,6 +108,10 @@ def _print_table(columns: dict[str, list[str]]) -> None:
     widths = [max(map(len, column)) for column in cells]
     print()
     for first, *others in zip(*cells, strict=True):
-        print(first.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(others, widths[1:], strict=True)), sep="  ")
+        print(
+            first.ljust(widths[0]),
+            *(cell.rjust(width) for cell, width in zip(others, widths[1:], strict=True)),
+            sep="  ",
+        )
     if n_rows > _MOST_ROWS:
         print(f"and {n_rows - _MOST_ROWS:,} more")

@@ -31,10 +31,19 @@ def build_parser() -> ArgumentParser:
     def command(name: str, purpose: str, usage: str | None = None) -> ArgumentParser:
         description = f"{purpose[0].upper()}{purpose[1:]}."
         return commands.add_parser(
-            name, help=purpose, description=description, usage=usage, argument_default=SUPPRESS, allow_abbrev=False
+            name,
+            help=purpose,
+            description=description,
+            usage=usage,
+            argument_default=SUPPRESS,
+            allow_abbrev=False,
         )
 
-    run = command("run", "quantify LC-MS runs from their identifications", "%(prog)s RUN... --ids FILE... --out DIR [options]")
+    run = command(
+        "run",
+        "quantify LC-MS runs from their identifications",
+        "%(prog)s RUN... --ids FILE... --out DIR [options]",
+    )
     _add_run_options(run)
     _add_job_options(run)
 
@@ -64,7 +73,12 @@ def _add_run_options(parser: ArgumentParser) -> None:
     )
     add = parser.add_argument_group("from runs to ions").add_argument
     add("--fasta", metavar="FILE", help="find each peptide's proteins here, not in the identifications")
-    add("--max-q", type=float, metavar="Q", help=f"accept PSMs up to this q-value (default: {RunSettings.max_q})")
+    add(
+        "--max-q",
+        type=float,
+        metavar="Q",
+        help=f"accept PSMs up to this q-value (default: {RunSettings.max_q})",
+    )
     add("--decoy-prefix", metavar="TEXT", help="marks decoy proteins, besides DECOY_, rev_ and the like")
     add("--ppm", type=float, help="trace peaks within this tolerance (default: from each run's calibration)")
     add(
@@ -82,12 +96,21 @@ def _add_job_options(parser: ArgumentParser) -> None:
     add("--normalize", choices=get_args(Normalization), help=f"default: {QuantSettings.normalize}")
     add("--housekeeping", type=Path, metavar="FILE", help="normalise on these proteins only, one to a line")
     add("--method", choices=get_args(Estimator), help=f"protein estimator (default: {QuantSettings.method})")
-    add("--min-ions", type=int, metavar="N", help=f"ions a protein needs in a sample (default: {QuantSettings.min_ions})")
+    add(
+        "--min-ions",
+        type=int,
+        metavar="N",
+        help=f"ions a protein needs in a sample (default: {QuantSettings.min_ions})",
+    )
 
     add = parser.add_argument_group("resources").add_argument
     add("--backend", choices=get_args(BackendName), help="default: auto")
     add("--workers", type=int, metavar="N", help="threads (default: one per core)")
-    add("--memory", metavar="SIZE", help=f"budget that the cube's tiles are sized to (default: {DEFAULT_MEMORY})")
+    add(
+        "--memory",
+        metavar="SIZE",
+        help=f"budget that the cube's tiles are sized to (default: {DEFAULT_MEMORY})",
+    )
 
 
 def _add_simulation_options(parser: ArgumentParser) -> None:
@@ -98,4 +121,9 @@ def _add_simulation_options(parser: ArgumentParser) -> None:
         "replicates": "runs per condition",
         "seed": "the same seed gives the same files",
     }.items():
-        parser.add_argument(f"--{name}", type=int, metavar="N", help=f"{meaning} (default: {getattr(SimulationSettings, name)})")
+        parser.add_argument(
+            f"--{name}",
+            type=int,
+            metavar="N",
+            help=f"{meaning} (default: {getattr(SimulationSettings, name)})",
+        )

@@ -55,7 +55,10 @@ def search_proteins(sequences: pl.Series, fasta: pl.DataFrame, decoy_prefix: str
     keys = wanted["key"].unique().to_list()
     return (
         fasta.filter(~pl.col("protein").str.contains(decoy_pattern(decoy_prefix)))
-        .select("protein", key=pl.col("sequence").str.replace_all("I", "L").str.extract_many(keys, overlapping=True))
+        .select(
+            "protein",
+            key=pl.col("sequence").str.replace_all("I", "L").str.extract_many(keys, overlapping=True),
+        )
         .explode("key")
         .join(wanted, on="key")
         .select("sequence", "protein")

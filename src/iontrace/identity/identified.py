@@ -8,7 +8,13 @@ from iontrace.backends.protocol import Flags, Floats, Ints
 from iontrace.identity.neighbours import close_pairs
 from iontrace.schema import Origin
 from iontrace.signal.calibration import Calibration, calibrate
-from iontrace.signal.peaks import Targets, envelope_cosine, has_wrong_monoisotope, mass_error_ppm, measure_peaks
+from iontrace.signal.peaks import (
+    Targets,
+    envelope_cosine,
+    has_wrong_monoisotope,
+    mass_error_ppm,
+    measure_peaks,
+)
 from iontrace.signal.xics import IndexedRun
 
 
@@ -34,7 +40,8 @@ def measure_identified(
         Origin.OUTSIDE_RUN,
     )
     # PSMs of one ion may lie on several peaks. The largest is the one that other runs will find too.
-    area = np.where(origin == Origin.IDENTIFIED, peaks.area, 0)
+    # Compared as stored, so that rounding noise does not choose between two PSMs of one peak.
+    area = np.where(origin == Origin.IDENTIFIED, peaks.area, 0).astype(np.float32)
     ions, first, n_psms = np.unique(ion, return_index=True, return_counts=True)
     best = np.lexsort((-area, ion))[first]
     q_value = psms["q_value"].to_numpy()[first]

@@ -50,6 +50,7 @@ def build_library(psms: pl.LazyFrame, fasta: pl.DataFrame | None, decoy_prefix: 
 
     mass, envelope = masses_and_envelopes(grouped["peptide"])
     dataset = LIBRARY.build(
+        None,
         **grouped.to_dict(),
         mz=mass / grouped["charge"].to_numpy() + PROTON_MASS,
         envelope=envelope,

@@ -16,7 +16,15 @@ from pyteomics.mass import nist_mass
 _COMMON = (
     *("Acetyl", "Amidated", "Ammonia-loss", "Carbamidomethyl", "Carbamyl", "Carboxymethyl", "Deamidated"),
     *("Dehydrated", "Dimethyl", "Dimethyl:2H(4)", "Dimethyl:2H(6)13C(2)", "Dioxidation", "Formyl", "GG"),
-    *("Hex", "HexNAc", "iTRAQ4plex", "iTRAQ8plex", "Label:13C(6)", "Label:13C(6)15N(2)", "Label:13C(6)15N(4)"),
+    *(
+        "Hex",
+        "HexNAc",
+        "iTRAQ4plex",
+        "iTRAQ8plex",
+        "Label:13C(6)",
+        "Label:13C(6)15N(2)",
+        "Label:13C(6)15N(4)",
+    ),
     *("Label:2H(4)", "Methyl", "Methylthio", "Nethylmaleimide", "Oxidation", "Phospho", "Propionamide"),
     *("Pyro-carbamidomethyl", "Sulfo", "TMT6plex", "TMTpro", "Trimethyl"),
 )

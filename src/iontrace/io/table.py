@@ -66,7 +66,7 @@ class Table:
         frame = frame.with_columns(
             *(frame[name].cast(pl.String).str.strip_chars().replace("", None) for name in texts),
             *(self._parse(frame[name].cast(pl.String)) for name in unparsed),
-        ).cast(dict(numbers))
+        ).cast(pl.Schema(numbers))
         return frame.filter(~pl.all_horizontal(pl.all().is_null())) if frame[:, 0].has_nulls() else frame
 
     def refuse(self, values: pl.Series, bad: pl.Series, expected: str) -> None:

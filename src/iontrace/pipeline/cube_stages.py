@@ -17,7 +17,12 @@ from iontrace.pipeline import plan
 from iontrace.pipeline.job import Job
 from iontrace.quant import directlfq
 from iontrace.quant.blocks import protein_bounds
-from iontrace.quant.normalization import as_normalization, housekeeping_ions, no_normalization, normalization_warnings
+from iontrace.quant.normalization import (
+    as_normalization,
+    housekeeping_ions,
+    no_normalization,
+    normalization_warnings,
+)
 from iontrace.quant.proteins import ESTIMATORS
 from iontrace.schema import CUBE, ION_FIT, NORMALIZATION, PROTEINS, TALLY, IonStatus
 from iontrace.settings import QuantSettings
@@ -45,7 +50,7 @@ class StoredCube(NamedTuple):
 def store_cube(job: Job, labels: xr.Dataset, source: Any) -> StoredCube:
     """Tile a sample × ion array, or stored matrix, into the cube."""
     write_dataset(job.staged(CUBE), CUBE, labels)
-    tiling = plan.cube_tiling(*source.shape, job.resources)
+    tiling = plan.cube_tiling(source.shape[0], source.shape[1], job.resources)
     intensity = Matrix.create(job.staged(CUBE), CUBE["intensity"], source.shape, tiling)
     task = partial(_store_samples, source, intensity)
     return _with_tally(job, labels, intensity, job.executor.fold("Storing ions", task, row_batches(intensity), _join))
@@ -62,7 +67,10 @@ def quantify_cube(job: Job, cube: StoredCube, settings: QuantSettings) -> None:
     shifts = _normalize(job, cube, settings)
     _estimate(job, cube, shifts, settings)
     with job.executor.step("Writing tables"):
-        for name, schema, write in (("proteins", PROTEINS, export.write_proteins), ("ions", CUBE, export.write_ions)):
+        for name, schema, write in (
+            ("proteins", PROTEINS, export.write_proteins),
+            ("ions", CUBE, export.write_ions),
+        ):
             dataset = read_dataset(job.staged(schema), schema, job.staged(schema))
             if text_is_wanted(job, f"{name}.tsv", dataset["intensity"].size, f"open_{schema.name}"):
                 write(dataset, job.output.staging / f"{name}.tsv")
@@ -101,7 +109,9 @@ def _normalize(job: Job, cube: StoredCube, settings: QuantSettings) -> Floats:
         samples = directlfq.choose_linked_samples(counts, settings)
         reference = directlfq.fit_reference(cube.intensity.rows(samples), samples, counts, job.backend)
         task = partial(_shift, cube.intensity, reference, job.backend.name)
-        normalization = as_normalization(np.concatenate(job.executor.map("Normalising", task, batches)), reference.trace)
+        normalization = as_normalization(
+            np.concatenate(job.executor.map("Normalising", task, batches)), reference.trace
+        )
         factors = np.exp2(normalization["log2_shift"].values)
         job.summary.found.append(f"normalisation factors from {factors.min():.3g} to {factors.max():.3g}")
     normalization.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend.name}

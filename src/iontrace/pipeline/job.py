@@ -45,7 +45,12 @@ class Job:
         return self.output.staging / schema.name
 
     def commit(
-        self, command: str, settings: dict[str, Any], *, maps: Collection[str] | None, keep: Collection[str] = ()
+        self,
+        command: str,
+        settings: dict[str, Any],
+        *,
+        maps: Collection[str] | None,
+        keep: Collection[str] = (),
     ) -> None:
         if self.output.earlier.get("complete"):
             self.summary.written.append("These replace the earlier result in this folder.")

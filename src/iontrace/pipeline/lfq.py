@@ -14,7 +14,15 @@ from iontrace.pipeline.cube_stages import StoredCube, adopt_cube, quantify_cube,
 from iontrace.pipeline.job import Job, start_job
 from iontrace.quant.normalization import protein_names
 from iontrace.schema import CUBE, EVIDENCE, LIBRARY, RUNS, TALLY
-from iontrace.settings import DEFAULT_MEMORY, BackendName, Estimator, Normalization, PathLike, QuantSettings, Resources
+from iontrace.settings import (
+    DEFAULT_MEMORY,
+    BackendName,
+    Estimator,
+    Normalization,
+    PathLike,
+    QuantSettings,
+    Resources,
+)
 from iontrace.store.layout import finished_store
 from iontrace.store.results import open_datasets, open_proteins
 from iontrace.store.tiles import Matrix

@@ -38,7 +38,10 @@ def read_map(path: PathLike) -> xr.Dataset:
         mz.append(x)
         intensity.append(y)
     with np.errstate(over="ignore", invalid="ignore"):
-        all_mz, all_intensity = np.concatenate(mz, dtype=np.float32), np.concatenate(intensity, dtype=np.float32)
+        all_mz, all_intensity = (
+            np.concatenate(mz, dtype=np.float32),
+            np.concatenate(intensity, dtype=np.float32),
+        )
     for name, values in (("an m/z", all_mz), ("an intensity", all_intensity)):
         if not 0 <= values.min(initial=0) <= values.max(initial=0) < np.inf:
             raise InputError(f"{path}: a peak has {name} that is negative or no number. Convert the raw file again.")

@@ -62,7 +62,9 @@ def run(
     globs and ``@list.txt``. Runs are put in order of name. Returns the stored proteins, lazily.
     """
     settings = RunSettings(max_q=max_q, decoy_prefix=decoy_prefix, tolerance_ppm=ppm, transfer=transfer)
-    quant = QuantSettings(normalize=normalize, method=method, housekeeping=protein_names(housekeeping), min_ions=min_ions)
+    quant = QuantSettings(
+        normalize=normalize, method=method, housekeeping=protein_names(housekeeping), min_ions=min_ions
+    )
     resources = Resources.resolve(backend, workers, memory)
     run_files, id_files = expand(runs, RUN_SUFFIXES, "runs"), expand(ids, ID_SUFFIXES, "identifications")
     design, fasta = (None if path is None else Path(path) for path in (design, fasta))
@@ -96,10 +98,16 @@ def _measure(job: Job, runs: list[Run], library: xr.Dataset, settings: RunSettin
     """Stage the library, the evidence and the account of the runs. Returns the areas."""
     shape, staged = (len(runs), library.sizes["ion"]), job.staged(EVIDENCE)
     labels = {"run": [run.name for run in runs], "ion": library["ion"].values}
-    write_dataset(staged, EVIDENCE, EVIDENCE.build({"transfer": settings.transfer, "backend": job.backend.name}, **labels))
+    write_dataset(
+        staged,
+        EVIDENCE,
+        EVIDENCE.build({"transfer": settings.transfer, "backend": job.backend.name}, **labels),
+    )
     tiling = plan.evidence_tiling(*shape, job.resources)
     outputs = {v.name: Matrix.create(staged, v, shape, tiling) for v in EVIDENCE if not v.is_label}
-    batches = [Batch(runs[rows], job.output.staging / f"peaks-{rows.start}.parquet") for rows in row_batches(outputs["area"])]
+    batches = [
+        Batch(runs[rows], job.output.staging / f"peaks-{rows.start}.parquet") for rows in row_batches(outputs["area"])
+    ]
 
     surveys = survey_runs(job, batches, library, settings)
     warps, reference_seconds = align_runs(job, batches, surveys, shape[1])

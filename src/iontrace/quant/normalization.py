@@ -79,9 +79,7 @@ def housekeeping_ions(protein: Any, names: tuple[str, ...] | None) -> tuple[Flag
 def as_normalization(shifts: Any, reference: Any) -> xr.Dataset:
     """Wrap shifts that are NaN for the samples that could not be aligned."""
     unaligned = np.isnan(shifts)
-    return NORMALIZATION.build(
-        log2_shift=np.where(unaligned, 0, shifts), unaligned=unaligned, log2_reference=reference
-    )
+    return NORMALIZATION.build(log2_shift=np.where(unaligned, 0, shifts), unaligned=unaligned, log2_reference=reference)
 
 
 def no_normalization(n_samples: int, n_ions: int) -> xr.Dataset:

@@ -81,13 +81,15 @@ def _estimate(
     estimate, options = delayed(ESTIMATORS[settings.method]), blocks.constant(settings)
     parts = [
         estimate(block, offsets[first : end + 1] - offsets[first], shifts, options, backend)
-        for block, (first, end) in zip(blocks.split(intensity, 1, offsets[bounds]), pairwise(bounds), strict=True)
+        for block, (first, end) in zip(
+            blocks.split(intensity, 1, offsets[bounds].tolist()), pairwise(bounds), strict=True
+        )
     ]
     if not blocks.is_lazy(intensity):
         computed = blocks.compute_now(*parts)
         return directlfq.ProteinBlock(*(np.concatenate(field, axis=-1) for field in zip(*computed, strict=True)))
 
-    def join(field: int, shapes: list[Any], dtype: type) -> da.Array:
+    def join(field: int, shapes: list[Any], dtype: type) -> Any:
         pieces = [da.from_delayed(part[field], shape, dtype) for part, shape in zip(parts, shapes, strict=True)]
         return da.concatenate(pieces, axis=-1)
 

@@ -103,5 +103,7 @@ def _measure_windows(
         xics = run.extract(isotope_mz(batch.mz, batch.charge, ISOTOPES), ppm, first, count, with_moment=True)
         envelope = np.pad(batch.envelope[:, : len(ISOTOPES) - 1], ((0, 0), (1, 0)))
         reach = np.full(centre.size, reach_seconds)
-        parts.append(run.backend.measure_peaks(xics, run.rt_seconds, run.scan_seconds, envelope, batch.seconds, reach, rule))
+        parts.append(
+            run.backend.measure_peaks(xics, run.rt_seconds, run.scan_seconds, envelope, batch.seconds, reach, rule)
+        )
     return Peaks(*map(np.concatenate, zip(*parts, strict=True)))

@@ -93,7 +93,11 @@ def extract_xics(
     times = sliding_window_view(padded, n_points)[first]
     shortest = count.min(initial=n_points)
     np.copyto(times[:, shortest:], np.nan, where=np.arange(shortest, n_points) >= count[:, None])
-    coords = {"isotope": isotopes, "mz": (("target", "isotope"), traced_mz), "rt_seconds": (("target", "point"), times)}
+    coords = {
+        "isotope": isotopes,
+        "mz": (("target", "isotope"), traced_mz),
+        "rt_seconds": (("target", "point"), times),
+    }
     # A Dataset takes its coordinates as they are; a DataArray would copy them.
     attrs = {"ppm": ppm, "backend": run.backend.name}
     return xr.Dataset({"intensity": (("target", "isotope", "point"), intensity, attrs)}, coords)["intensity"]
@@ -103,6 +107,10 @@ def _target_column(targets: Any, name: str, size: int | None = None) -> Floats:
     if name not in targets:
         raise InputError(f"The targets have no {name!r}. Pass a dict or table with mz, charge and rt_seconds.")
     values = np.atleast_1d(np.asarray(targets[name], dtype=np.float64))
-    if values.ndim > 1 or values.size not in (1, values.size if size is None else size) or not np.isfinite(values).all():
+    if (
+        values.ndim > 1
+        or values.size not in (1, values.size if size is None else size)
+        or not np.isfinite(values).all()
+    ):
         raise InputError(f"The targets' {name!r} must be one finite number for each target, or one for all.")
     return values if size is None else np.broadcast_to(values, size)

@@ -63,23 +63,32 @@ def simulate_cohort(
 def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, progress: bool) -> Cohort:
     sample = make_sample(settings.peptides, settings.conditions, physics, np.random.default_rng(settings.seed))
     cells = [(c, r) for c in range(settings.conditions) for r in range(1, settings.replicates + 1)]
-    design, amounts, densities, ratios = [], {}, [], []
+    design: list[dict[str, object]] = []
+    amounts, densities, ratios = {}, [], []
     console = Console(stderr=True)
     with (out / "psms.tsv").open("wb") as psms, (out / "truth_ions.tsv").open("wb") as truth:
-        for condition, replicate in track(cells, "Simulating", console=console, disable=not (progress and console.is_terminal)):
+        for condition, replicate in track(
+            cells, "Simulating", console=console, disable=not (progress and console.is_terminal)
+        ):
             name = f"{ascii_uppercase[condition]}{replicate:0{len(str(settings.replicates))}}"
             # A run has its own stream, so it stays the same when the cohort gains replicates.
             rng = np.random.default_rng([settings.seed, condition, replicate])
             amounts[name] = np.exp2(rng.normal(sample.log2_abundance[condition], physics.biological_log2_spread))
             run = _simulate_run(out / "runs" / f"{name}.mzML", sample, amounts[name], physics, rng)
             for table, stream in ((run.psms, psms), (run.truth, truth)):
-                table.select(pl.lit(name).alias("run"), pl.all()).write_csv(stream, separator="\t", include_header=not design)
+                table.select(pl.lit(name).alias("run"), pl.all()).write_csv(
+                    stream, separator="\t", include_header=not design
+                )
             design.append({"run": name, "condition": ascii_uppercase[condition], "replicate": replicate})
             densities.append(run.peaks_per_scan)
             ratios.append(run.unidentified_ratio)
     pl.DataFrame(design).write_csv(out / "design.tsv", separator="\t")
     pl.DataFrame({"protein": sample.protein_names, **amounts}).write_csv(out / "truth_proteins.tsv", separator="\t")
-    record = {"simulated_by": f"iontrace {__version__}", "settings": asdict(settings), "physics": asdict(physics)}
+    record = {
+        "simulated_by": f"iontrace {__version__}",
+        "settings": asdict(settings),
+        "physics": asdict(physics),
+    }
     (out / MARKER).write_text(json.dumps(record, indent=2) + "\n")
 
     description = (
@@ -90,7 +99,9 @@ def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, pro
     return Cohort(description, float(np.mean(densities)), float(np.mean(ratios)))
 
 
-def _simulate_run(path: Path, sample: Sample, amount: Floats, physics: Physics, rng: np.random.Generator) -> _SimulatedRun:
+def _simulate_run(
+    path: Path, sample: Sample, amount: Floats, physics: Physics, rng: np.random.Generator
+) -> _SimulatedRun:
     survey = acquire_survey(sample, amount, physics, rng)
     picks = fragments.pick_precursors(survey, sample.mz.size, physics, rng)
     psms = fragments.search(sample, picks, physics, rng)

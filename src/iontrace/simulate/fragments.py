@@ -40,7 +40,14 @@ def pick_precursors(survey: Survey, n_ions: int, physics: Physics, rng: np.rando
     cycle, place = survey.seen_scan[picked], np.arange(picked.size)
     turn = place - np.searchsorted(cycle, cycle) + 1
     seconds = survey.rt_seconds[cycle] + turn * 0.8 * physics.cycle_seconds / physics.top_n
-    return Picks(cycle, survey.seen_ion[picked], survey.seen_mz[picked], survey.seen_intensity[picked], place + cycle + 2, seconds)
+    return Picks(
+        cycle,
+        survey.seen_ion[picked],
+        survey.seen_mz[picked],
+        survey.seen_intensity[picked],
+        place + cycle + 2,
+        seconds,
+    )
 
 
 def search(sample: Sample, picks: Picks, physics: Physics, rng: np.random.Generator) -> pl.DataFrame:
@@ -84,7 +91,9 @@ def search(sample: Sample, picks: Picks, physics: Physics, rng: np.random.Genera
     )
 
 
-def spectra(sample: Sample, survey: Survey, picks: Picks, physics: Physics, rng: np.random.Generator) -> Iterator[Spectrum]:
+def spectra(
+    sample: Sample, survey: Survey, picks: Picks, physics: Physics, rng: np.random.Generator
+) -> Iterator[Spectrum]:
     """All scans in order. A fragment spectrum holds some b and y ions of the picked peptide, and noise."""
     cycles = np.arange(survey.rt_seconds.size + 1)
     peaks, fragmented = np.searchsorted(survey.scan, cycles), np.searchsorted(picks.cycle, cycles)
@@ -106,4 +115,10 @@ def spectra(sample: Sample, survey: Survey, picks: Picks, physics: Physics, rng:
         for row, pick in enumerate(range(chosen.start, chosen.stop)):
             kept = intensity[row] > physics.detection_limit / 30
             precursor = Precursor(picks.mz[pick], sample.charge[picks.ion[pick]], physics.isolation_th)
-            yield Spectrum(picks.scan_number[pick], picks.rt_seconds[pick], mz[row, kept], intensity[row, kept], precursor)
+            yield Spectrum(
+                picks.scan_number[pick],
+                picks.rt_seconds[pick],
+                mz[row, kept],
+                intensity[row, kept],
+                precursor,
+            )

@@ -27,7 +27,9 @@ _NAMES = list(_RESIDUES)
 _FREQUENCY, _HYDROPHOBICITY = np.array(list(_RESIDUES.values())).T
 _ADDED = {"[Carbamidomethyl]": "C2H3NO", "[Oxidation]": "O", "": ""}
 _ELEMENTS = "CHNOS"
-_COMPOSITIONS = [std_aa_comp[name[0]] + Composition(formula=_ADDED[name[1:]]) if name else {} for name in _NAMES]
+_COMPOSITIONS: list[dict[str, int]] = [
+    std_aa_comp[name[0]] + Composition(formula=_ADDED[name[1:]]) if name else {} for name in _NAMES
+]
 _ATOMS = np.array([[atoms.get(element, 0) for element in _ELEMENTS] for atoms in _COMPOSITIONS])
 RESIDUE_MASS = _ATOMS @ np.array([nist_mass[element][0][0] for element in _ELEMENTS])
 

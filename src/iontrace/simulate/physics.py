@@ -17,10 +17,10 @@ class Physics:
     isomer_share: float = 0.15
     isomer_seconds: float = 45.0
     second_charge_share: float = 0.3
-    median_log2_area: float = 21.5
+    median_log2_area: float = 20.7
     background_log2_offset: float = -0.5
-    protein_log2_spread: float = 1.8
-    peptide_log2_spread: float = 1.7
+    protein_log2_spread: float = 1.6
+    peptide_log2_spread: float = 1.5
 
     # Differences between runs
     changed_share: float = 0.15
@@ -46,8 +46,8 @@ class Physics:
     cycle_seconds: float = 2.0
     mz_range: tuple[float, float] = (300.0, 1650.0)
     resolution_at_400: float = 60_000.0
-    detection_limit: float = 7000.0
-    noise_peaks_per_scan: int = 280
+    detection_limit: float = 5000.0
+    noise_peaks_per_scan: int = 360
     contaminant_ions: int = 20
     flicker: float = 0.05
     mass_offset_spread_ppm: float = 3.0

@@ -44,7 +44,9 @@ def acquire_survey(sample: Sample, amount: Floats, physics: Physics, rng: np.ran
     spray = _wander(duration, physics.spray_log2_spread, rng)
 
     jitter = physics.jitter_seconds * rng.standard_t(5, sample.seconds.size)
-    apex = (sample.seconds + rng.normal(0, physics.shift_spread_seconds) + warp(sample.seconds) + jitter)[sample.peptide]
+    apex = (sample.seconds + rng.normal(0, physics.shift_spread_seconds) + warp(sample.seconds) + jitter)[
+        sample.peptide
+    ]
     sigma = (sample.sigma_seconds * rng.lognormal(0, 0.08) * rng.lognormal(0, 0.05, jitter.size))[sample.peptide]
     tailing = sample.tailing[sample.peptide]
     mode, width = _mode_and_width(tailing)

@@ -100,7 +100,10 @@ def _check(folder: Path, inputs: Sequence[Path]) -> Output:
     output = Output(folder)
     if not output.earlier:
         # A job that was killed before its first record leaves a store with nothing in it.
-        barely_begun = output.store.is_dir() and {p.name for p in output.store.iterdir()} <= {LOCK, "zarr.json.partial"}
+        barely_begun = output.store.is_dir() and {p.name for p in output.store.iterdir()} <= {
+            LOCK,
+            "zarr.json.partial",
+        }
         require_empty(folder, ignoring=[STORE] if barely_begun else [])
     _refuse_foreign_files(folder, output.earlier)
     replaced = {(folder / name).resolve() for name in TEXT_FILES}

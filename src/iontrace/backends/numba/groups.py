@@ -3,15 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.jit import frozen, kernel
 from iontrace.backends.protocol import Floats, Ints
+from iontrace.jit import frozen, kernel
 
 _STRIP = 128
 
 
-def group_medians(
-    traces: Floats, rows: Ints, offsets: Ints, shifts: Floats
-) -> tuple[Floats, NDArray[np.int32]]:
+def group_medians(traces: Floats, rows: Ints, offsets: Ints, shifts: Floats) -> tuple[Floats, NDArray[np.int32]]:
     medians = np.empty((offsets.size - 1, traces.shape[1]))
     counts = np.zeros(medians.shape, np.int32)
     strip = np.empty((np.diff(offsets).max(initial=1), _STRIP))

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from iontrace.jit import frozen, kernel, summing_kernel
 from iontrace.backends.protocol import Floats, Ints, Traces
+from iontrace.jit import frozen, kernel, summing_kernel
 
 _TINY, _HUGE = np.finfo(np.float32).tiny, np.finfo(np.float32).max
 _ROOT_HALF_BITS = int(np.float32(np.sqrt(0.5)).view(np.int32))

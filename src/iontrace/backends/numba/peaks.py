@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.jit import frozen, kernel
 from iontrace.backends.protocol import Floats, Ints, PeakRule, Peaks, Xics
+from iontrace.jit import frozen, kernel
 
 
 def measure_peaks(
@@ -112,7 +112,11 @@ def _measure(
             if bend < 0:
                 out_seconds[target] += (before - after) / (4 * bend) * (times[apex + 1] - times[apex - 1])
         out_apex[target], out_first[target], out_last[target] = offset + apex, offset + first, offset + last
-        out_width[target], out_area[target], out_error[target] = width, area, error / out_isotopes[target, top]
+        out_width[target], out_area[target], out_error[target] = (
+            width,
+            area,
+            error / out_isotopes[target, top],
+        )
 
 
 @kernel

@@ -6,8 +6,8 @@ have no branches: they always write, and advance by the outcome of the compariso
 
 import numpy as np
 
-from iontrace.jit import frozen, kernel, summing_kernel
 from iontrace.backends.protocol import ZERO_VARIANCE, Flags, Floats, Ints
+from iontrace.jit import frozen, kernel, summing_kernel
 
 #: From this length on, the median is bracketed from a sample first.
 _SAMPLED_LENGTH = 512
@@ -253,7 +253,10 @@ def _keep_connected(variance: Floats, size: int, connected: Flags) -> None:
 
 @kernel
 def _merge(kept: Floats, kept_count: int, added: Floats, distance: float, added_count: int, out: Floats) -> None:
-    kept_share, added_share = kept_count / (kept_count + added_count), added_count / (kept_count + added_count)
+    kept_share, added_share = (
+        kept_count / (kept_count + added_count),
+        added_count / (kept_count + added_count),
+    )
     # Two loops, as the second would not vectorise if it read and wrote one row under two names.
     if kept_count == 1:
         for i in range(out.size):

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.jit import frozen, kernel
 from iontrace.backends.protocol import Floats, Ints, Xics
+from iontrace.jit import frozen, kernel
 
 #: Positive floats sort as their bits do. Dropping this many leaves bins 30 to 60 ppm wide.
 _DROPPED_BITS = 9

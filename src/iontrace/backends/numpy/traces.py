@@ -28,9 +28,7 @@ def shift_to_reference(traces: Floats, rows: Ints, references: Floats, groups: I
     return _median(references[groups] - traces[rows])
 
 
-def group_medians(
-    traces: Floats, rows: Ints, offsets: Ints, shifts: Floats
-) -> tuple[Floats, NDArray[np.int32]]:
+def group_medians(traces: Floats, rows: Ints, offsets: Ints, shifts: Floats) -> tuple[Floats, NDArray[np.int32]]:
     medians = np.full((offsets.size - 1, traces.shape[1]), np.nan)
     counts = np.zeros(medians.shape, np.int32)
     for groups, members in _groups_by_size(offsets):

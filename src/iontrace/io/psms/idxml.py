@@ -31,7 +31,9 @@ def read_idxml(path: Path) -> PsmFile:
         if hit is None:
             continue
         if len(runs) > 1 and "id_merge_index" not in params and "map_index" not in params:
-            raise InputError(f"{path}: it merges {len(runs)} runs, but PSMs do not say whose they are. Pass one per run.")
+            raise InputError(
+                f"{path}: it merges {len(runs)} runs, but PSMs do not say whose they are. Pass one per run."
+            )
         score_name, score = element.get("score_type"), float(hit.attrib["score"])
         values = _params(hit) | {score_name: score}
         scan = re.search(r"\b(?:scan|spectrum)=(\d+)$", (params | dict(element.attrib)).get("spectrum_reference", ""))

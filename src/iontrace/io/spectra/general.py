@@ -24,15 +24,15 @@ _OPTIONS = {"use_index": False, "read_schema": False, "decode_binary": False, "h
 _NUMPRESS = {"linear prediction": "linear", "positive integer": "pic", "short logged float": "slof"}
 
 
-def _numpress(scheme: str, inflate: Callable[[bytes], bytes]) -> Callable[[bytes], np.ndarray]:
-    return lambda data: decode_numpress(inflate(data), scheme)
+def _numpress(scheme: str, is_deflated: bool) -> Callable[[bytes], np.ndarray]:
+    return lambda data: decode_numpress(zlib.decompress(data) if is_deflated else data, scheme)
 
 
 class _MzML(mzml.MzML):  # type: ignore[misc]
     compression_type_map = mzml.MzML.compression_type_map | {
-        f"MS-Numpress {name} compression{ending}": _numpress(scheme, inflate)
+        f"MS-Numpress {name} compression{ending}": _numpress(scheme, bool(ending))
         for name, scheme in _NUMPRESS.items()
-        for ending, inflate in {"": bytes, " followed by zlib compression": zlib.decompress}.items()
+        for ending in ("", " followed by zlib compression")
     }
 
 

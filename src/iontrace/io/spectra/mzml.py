@@ -29,7 +29,7 @@ _START_TIME, _PROFILE, _FAIMS = b'"MS:1000016"', b'"MS:1000128"', b'"MS:1001581"
 
 def _attribute(name: bytes) -> re.Pattern[bytes]:
     # The name leads the pattern, because a literal start is searched for much faster.
-    return re.compile(name + rb'(?<=\s' + name + rb')="([^"]*)"')
+    return re.compile(name + rb"(?<=\s" + name + rb')="([^"]*)"')
 
 
 _ID, _COUNT, _VALUE = _attribute(b"id"), _attribute(b"count"), _attribute(b"value")
@@ -175,6 +175,8 @@ def _read_arrays(
         data_start = text.index(b">", params_end, end) + 1
         position = data_start if text[data_start - 2] == ord("/") else text.index(b"<", data_start, end)
         if encoding := parse_encoding(_with_groups(bytes(text[params_start:params_end]), groups)):
+            if encoding.role in arrays:
+                raise Unrecognised("layout of spectra")
             own_length = _OWN_LENGTH.search(text, start, params_start)
             with memoryview(text)[data_start:position] as data:
                 arrays[encoding.role] = decode(data, encoding, int(own_length[1]) if own_length else length)

@@ -71,7 +71,7 @@ def _find(text: Bytes, word: Bytes, start: int, end: int) -> int:
         for i in range(width):
             hit = (heads[i] == a) & (middles[i] == b) & (tails[i] == c)
             nearest = max(nearest, np.uint8(_COUNTDOWN[i] * hit))
-        at += _STRIDE - nearest
+        at += _STRIDE - nearest  # type: ignore[assignment]
         if nearest:
             if at < end - last and _is_at(text, word, at):
                 return at

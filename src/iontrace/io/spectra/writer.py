@@ -92,7 +92,11 @@ def _spectrum(position: int, spectrum: Spectrum) -> str:
         + (_precursor(precursor) if precursor else "")
         + '<binaryDataArrayList count="2">\n'
         + _array(mz, "<f8", _param(1000523, "64-bit float") + _param(1000514, "m/z array", "", _MZ_UNIT))
-        + _array(intensity, "<f4", _param(1000521, "32-bit float") + _param(1000515, "intensity array", "", _COUNT_UNIT))
+        + _array(
+            intensity,
+            "<f4",
+            _param(1000521, "32-bit float") + _param(1000515, "intensity array", "", _COUNT_UNIT),
+        )
         + "</binaryDataArrayList>\n</spectrum>\n"
     )
 

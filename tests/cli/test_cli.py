@@ -1,0 +1,57 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.made_up import write_rows
+
+
+def python(*arguments, **environment):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, timeout=300)
+
+
+@pytest.mark.parametrize("command", [[], ["run"]])
+def test_help_loads_no_numerical_library(command):
+    done = python("-X", "importtime", "-m", "iontrace", *command, "--help")
+    loaded = {line.rpartition("|")[2].strip().partition(".")[0] for line in done.stderr.splitlines()}
+    assert "usage: iontrace" in done.stdout
+    assert "iontrace" in loaded
+    assert not loaded & {"numpy", "numba", "scipy", "xarray", "dask", "zarr", "polars", "pandas", "pyteomics"}
+
+
+def test_only_the_first_run_compiles_and_it_says_so(tmp_path):
+    table = write_rows(tmp_path / "t.tsv", ("protein", "ion", "a", "b"), ("P", "x", 100, 200))
+    command = "-m", "iontrace", "lfq", table, "--out", tmp_path / "out"
+    first, second = (python(*command, NUMBA_CACHE_DIR=str(tmp_path / "cache")) for _ in range(2))
+    assert (first.returncode, first.stderr.count("Compiling")) == (0, 1)
+    assert (second.returncode, second.stderr) == (0, "")
+
+
+def test_a_usage_error_is_one_line():
+    done = python("-m", "iontrace", "run", "a.mzML", "--out", "x")
+    assert done.returncode == 2
+    assert done.stderr == "iontrace: error: the following arguments are required: --ids. See `iontrace run --help`.\n"
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "cause"),
+    [
+        ("--memory", "lots", "such as 2GB"),
+        ("--workers", 0, "at least 1"),
+        ("--housekeeping", "absent", "absent: cannot be read"),
+    ],
+)
+def test_a_bad_setting_is_named(option, value, cause, tmp_path, refused):
+    assert cause in refused("lfq", "t.tsv", "--out", tmp_path / "out", option, value)
+
+
+def test_the_demo_compares_with_the_truth_and_info_describes_it(tmp_path, cli):
+    first = cli("demo", "--out", tmp_path)
+    assert "Simulated  6 runs" in first
+    assert first.partition("Truth")[2] == cli("demo", "--out", tmp_path).partition("Truth")[2] != ""
+    described = cli("info", tmp_path / "result")
+    assert "max_q=0.01" in described
+    assert "B3" in described
+    assert "MS1" in cli("info", tmp_path / "data/runs/A1.mzML")

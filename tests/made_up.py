@@ -1,0 +1,53 @@
+"""Small inputs with known answers."""
+
+import numpy as np
+import polars as pl
+
+from iontrace.schema import MAP
+
+STEP = 1.0033548
+
+
+def read_tsv(path):
+    return pl.read_csv(path, separator="\t", infer_schema_length=None)
+
+
+def write_rows(path, *rows):
+    path.write_text("".join("\t".join(map(str, row)) + "\n" for row in rows), encoding="utf-8")
+    return path
+
+
+def map_of(scans, rt_seconds):
+    """A map from one list of (m/z, intensity) per scan."""
+    peaks = np.array([peak for scan in scans for peak in sorted(scan)]).reshape(-1, 2)
+    sizes = np.array([len(scan) for scan in scans])
+    return MAP.build(
+        rt_seconds=np.asarray(rt_seconds, float),
+        scan_number=np.arange(len(scans)) * 10 + 1,
+        first_peak=np.cumsum(sizes) - sizes,
+        faims_volts=np.full(len(scans), np.nan),
+        mz=peaks[:, 0],
+        intensity=peaks[:, 1],
+        ms2_scan_number=np.arange(len(scans)) * 10 + 2,
+        ms2_rt_seconds=np.asarray(rt_seconds) + 0.25,
+    )
+
+
+def eluting(ions, rt_seconds):
+    """A map of Gaussian peaks. Each ion is (m/z, charge, envelope, apex, sigma, area)."""
+    scans = [[] for _ in rt_seconds]
+    for mz, charge, envelope, apex, sigma, area in ions:
+        current = area * np.exp(-0.5 * ((rt_seconds - apex) / sigma) ** 2) / (sigma * np.sqrt(2 * np.pi))
+        for scan in np.flatnonzero(current > 1):
+            scans[scan] += [(mz + k * STEP / charge, current[scan] * share) for k, share in enumerate(envelope)]
+    return map_of(scans, rt_seconds)
+
+
+def ion_table(n_samples, sizes, missing=0.3, seed=0):
+    """Intensities as (sample, ion) with 0 for missing, and each ion's protein."""
+    rng = np.random.default_rng(seed)
+    protein = np.repeat(np.arange(len(sizes)), sizes)
+    log2 = rng.normal(20, 0.7, (n_samples, len(sizes)))[:, protein] + rng.normal(0, 2, protein.size)
+    log2 += rng.normal(0, 1, (n_samples, 1)) + rng.normal(0, 0.3, log2.shape)
+    values = (2**log2 * (rng.random(log2.shape) >= missing)).astype(np.float32)
+    return values, [f"P{number:03}" for number in protein]

@@ -1,0 +1,165 @@
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+import xarray as xr
+from zarr.storage import ZipStore
+
+import iontrace as it
+from iontrace.schema import CUBE, MAP, SCHEMAS
+from iontrace.store.layout import FORMAT_VERSION
+from iontrace.store.maps import load_map, save_map
+from iontrace.store.output import claim_output
+from iontrace.store.results import open_datasets
+from iontrace.store.tiles import Matrix, Tiling
+from tests.made_up import map_of, read_tsv, write_rows
+
+ROWS = ("protein", "ion", "a", "b"), ("P", "x", 100, 200), ("Q", "é", 300, 500)
+
+
+@pytest.fixture
+def table(tmp_path):
+    return write_rows(tmp_path / "table.tsv", *ROWS)
+
+
+@pytest.fixture
+def out(table, tmp_path):
+    it.lfq(table, out=tmp_path / "out")
+    return tmp_path / "out"
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_store_of_every_format_version_opens_whole(version, tmp_path, cli):
+    """Each fixture is a result of `iontrace run` on two tiny simulated runs, as that version wrote it."""
+    with zipfile.ZipFile(Path(__file__).parent / f"fixtures/v{version}.zip") as archive:
+        archive.extractall(old := tmp_path / "old")
+    assert f"store format {version}" in cli("info", old)
+    proteins, evidence = read_tsv(old / "proteins.tsv"), read_tsv(old / "evidence.tsv")
+    stored = it.open_proteins(old, with_ions=True).intensity.sel(protein=proteins["protein"].to_list())
+    np.testing.assert_array_equal(stored.T, proteins.drop("protein").cast(pl.Float32))
+    np.testing.assert_array_equal(it.open_cube(old).intensity, it.read_ions(old / "ions.tsv").intensity)
+    areas = it.open_evidence(old).compute().area.values
+    np.testing.assert_array_equal(areas[~np.isnan(areas)], evidence["area"].cast(pl.Float32))
+    sizes = [load_map(path).sizes["peak"] for path in (old / "store.zarr/maps").iterdir()]
+    assert len(sizes) == 2
+    assert min(sizes) > 100
+    xr.testing.assert_allclose(it.lfq(old, out=tmp_path / "new").intensity, it.open_proteins(old).intensity)
+
+
+def test_every_dataset_opens_with_plain_xarray(cohort, tmp_path):
+    it.run(cohort / "runs/A*.mzML", ids=cohort / "psms.tsv", design=cohort / "design.tsv", out=tmp_path)
+    for schema in SCHEMAS:
+        if schema is MAP:
+            path = next((tmp_path / "store.zarr/maps").iterdir())
+            plain, ours = xr.open_zarr(ZipStore(path), consolidated=False), load_map(path)
+        else:
+            plain = xr.open_zarr(tmp_path / "store.zarr", group=schema.name, consolidated=False)
+            (ours,) = open_datasets(tmp_path, schema)
+        assert (set(plain.coords), set(plain.data_vars)) == (set(ours.coords), set(ours.data_vars))
+        for name, variable in ours.variables.items():
+            np.testing.assert_equal(plain[name].values.tolist(), variable.values.tolist())
+            assert (plain[name].dims, plain[name].attrs) == (variable.dims, variable.attrs)
+
+
+def test_a_map_without_peaks_survives_the_store(tmp_path):
+    save_map(tmp_path / "m.zip", lcms := map_of([[]], [1.0]))
+    xr.testing.assert_identical(load_map(tmp_path / "m.zip"), lcms)
+
+
+def test_a_folder_that_holds_something_else_is_left_alone(table, tmp_path, refused):
+    for name in ("notes.txt", "proteins.tsv", "store.zarr/zarr.json"):
+        folder = tmp_path / name.partition(".")[0]
+        (folder / name).parent.mkdir(parents=True)
+        (folder / name).write_text("{}")
+        assert "holds something else" in refused("lfq", table, "--out", folder)
+        assert contents(folder) == {folder / name: b"{}"}
+    assert "is a file" in refused("lfq", table, "--out", table)
+    assert "cannot write here" in refused("lfq", table, "--out", table / "below")
+
+
+def test_an_edited_output_or_an_input_is_never_overwritten(table, out, refused):
+    assert "input would be overwritten" in refused("lfq", out / "ions.tsv", "--out", out)
+    (out / "proteins.tsv").write_text("my notes")
+    before = contents(out)
+    assert "not the file that iontrace wrote" in refused("lfq", table, "--out", out)
+    assert contents(out) == before
+
+
+def test_a_failed_job_leaves_the_earlier_result_and_a_good_one_leaves_other_files(table, out, refused, cli):
+    (out / "plot.png").write_text("mine")
+    before = contents(out)
+    refused("lfq", table, "--out", out, "--min-ions", 5)
+    assert contents(out) == before
+    cli("lfq", table, "--out", out, "--normalize", "none")
+    assert read_tsv(out / "proteins.tsv").rows() == [("P", 100, 200), ("Q", 300, 500)]
+    assert (out / "plot.png").read_text() == "mine"
+
+
+@pytest.mark.parametrize("survived", range(0, 14, 3))
+def test_a_commit_that_is_cut_short_reads_as_unfinished_and_is_mended_by_running_again(
+    table, out, survived, monkeypatch
+):
+    rename, allowed = Path.rename, iter(range(survived))
+
+    def failing(path, target):
+        if next(allowed, None) is None:
+            raise KeyboardInterrupt
+        return rename(path, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "rename", failing)
+        with pytest.raises(KeyboardInterrupt):
+            it.lfq(table, out=out, normalize="none")
+    with pytest.raises(it.InputError, match="unfinished"):
+        it.open_cube(out)
+    assert it.lfq(table, out=out, normalize="none").intensity.values.tolist() == [[100, 300], [200, 500]]
+
+
+def test_a_second_writer_is_refused(table, out, refused):
+    with claim_output(out, []):
+        assert "another job is writing" in refused("lfq", table, "--out", out)
+
+
+@pytest.mark.parametrize("victim", ["cube/intensity/c/0/0", "cube/ion/c/0", "normalization/log2_shift/c/0"])
+@pytest.mark.parametrize(
+    "harm",
+    [
+        Path.unlink,
+        lambda p: p.write_bytes(b""),
+        lambda p: p.write_bytes(p.read_bytes()[:17] + b"?" + p.read_bytes()[18:]),
+    ],
+)
+def test_a_lost_or_altered_tile_is_reported_not_read_as_missing(out, victim, harm):
+    harm(out / "store.zarr" / victim)
+    with pytest.raises(it.InputError, match="damaged"):
+        it.open_cube(out).compute()
+
+
+def test_a_newer_format_or_no_store_is_named(out, tmp_path):
+    with pytest.raises(it.InputError, match="no evidence"):
+        it.open_evidence(out)
+    root = out / "store.zarr/zarr.json"
+    root.write_text(json.dumps({"attributes": {"iontrace": {"format_version": FORMAT_VERSION + 1}}}))
+    with pytest.raises(it.InputError, match="Upgrade iontrace"):
+        it.open_cube(out)
+    shutil.rmtree(out / "store.zarr")
+    with pytest.raises(it.InputError, match="holds no iontrace result"):
+        it.open_cube(out)
+
+
+def test_only_whole_shards_can_be_written_and_an_empty_one_is_still_written(tmp_path):
+    matrix = Matrix.create(tmp_path, CUBE["intensity"], (5, 6), Tiling((2, 3), (2, 6)))
+    with pytest.raises(ValueError, match="whole shards"):
+        matrix[slice(0, 1), slice(None)] = np.ones((1, 6))
+    matrix[slice(4, 5), slice(None)] = np.full((1, 6), np.nan)
+    assert np.isnan(matrix[slice(4, 5), slice(None)]).all()
+    with pytest.raises(it.InputError, match="shard 1/0 is absent"):
+        matrix[slice(3, 5), slice(None)]

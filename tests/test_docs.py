@@ -1,0 +1,48 @@
+"""The manual against the code. `python -m tests.test_docs` rewrites the store page's tables from the schema."""
+
+import re
+import shutil
+from pathlib import Path
+
+from iontrace.cli.parser import build_parser
+from iontrace.schema import SCHEMAS
+
+DOCS = Path(__file__).parent.parent / "docs"
+MARK = "<!-- Generated from schema.py by `python -m tests.test_docs`. -->\n"
+
+
+def schema_tables():
+    lines = []
+    for schema in SCHEMAS:
+        lines += ["", f"### {schema.name}", "", "| Variable | Dimensions | Type | Unit | Meaning |", "|---" * 5 + "|"]
+        for v in schema:
+            codes = "".join(f"; {code.value} `{code.name.lower()}`" for code in v.codes or ())
+            meaning = v.meaning + codes + (" (optional)" if v.optional else "")
+            lines.append(f"| `{v.name}` | {', '.join(v.dims)} | {v.dtype} | {v.unit} | {meaning} |")
+    return "\n".join(lines) + "\n"
+
+
+def test_the_store_page_shows_the_schema():
+    assert (DOCS / "store.md").read_text(encoding="utf-8").partition(MARK)[2] == schema_tables()
+
+
+def test_every_option_is_in_the_manual():
+    commands = build_parser()._subparsers._group_actions[0].choices.values()
+    options = {option for command in commands for option in re.findall(r"--[a-z-]+", command.format_help())}
+    manual = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
+    assert options - set(re.findall(r"--[a-z-]+", manual)) == {"--help"}
+
+
+def test_the_python_examples_run(cohort, tmp_path, monkeypatch):
+    shutil.copytree(cohort, tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(encoding="utf-8"), re.DOTALL):
+        exec(example, names)
+    assert names["proteins"].intensity.dims == ("sample", "protein")
+    assert names["xics"].max() > 0
+
+
+if __name__ == "__main__":
+    page = DOCS / "store.md"
+    page.write_text(page.read_text(encoding="utf-8").partition(MARK)[0] + MARK + schema_tables(), encoding="utf-8")
