@@ -13,7 +13,7 @@ from iontrace.settings import available_cores
 def run(bench: Bench) -> Iterator[Result]:
     n_samples, n_ions = (100, 2000) if bench.quick else (1000, 10_000)
     cube = simulated_cube(n_samples, n_ions)
-    seconds, proteins = best_of(5, lambda: it.quantify(it.normalize(cube)))
+    seconds, proteins = best_of(5, lambda: it.quantify(it.normalize(cube, backend="numba"), backend="numba"))
 
     given, returned = bench.work / "lfq-in.npz", bench.work / "lfq-out.npz"
     labels = {name: cube[name].values.astype(str) for name in ("protein", "ion", "sample")}

@@ -22,7 +22,9 @@ def run(bench: Bench) -> Iterator[Result]:
 
     given, returned = bench.work / "xics-in.npz", bench.work / "xics-out.npy"
     with one_core():
-        seconds, xics = best_of(5, lambda: it.extract_xics(lcms, targets, ppm=PPM, window_seconds=WINDOW_SECONDS))
+        seconds, xics = best_of(
+            5, lambda: it.extract_xics(lcms, targets, ppm=PPM, window_seconds=WINDOW_SECONDS, backend="numba")
+        )
         mz, centre = (
             xics["mz"].values.ravel(),
             np.repeat(targets["rt_seconds"].to_numpy(), xics.sizes["isotope"]),

@@ -1,14 +1,22 @@
 import os
+import shutil
 import socket
+import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
+import xarray.namedarray.pycompat
 from hypothesis import HealthCheck, settings
 
 from iontrace.backends import get_backend
+from iontrace.backends.choice import automatic_choice
+from iontrace.backends.cuda.device import NoDevice, count_devices
 from iontrace.cli.main import main
 from iontrace.settings import SimulationSettings
 from iontrace.simulate.cohort import simulate_cohort
+from tests.cuda.emulator import stand_in
+from tests.cuda.emulator.process import Emulator, build
 
 settings.register_profile(
     "seeded",
@@ -31,24 +39,75 @@ def offline(monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", refuse)
 
 
-@pytest.fixture(params=["numpy", "numba"])
-def backend(request):
-    return get_backend(request.param)
+@pytest.fixture(autouse=True)
+def own_cache(monkeypatch, tmp_path_factory):
+    """No test sees what another, or the user, has learned about a GPU."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+    automatic_choice.cache_clear()
 
 
-@pytest.fixture(params=["numba"])
-def tuned_backend(request):
-    """The backends that are tested against the definition."""
-    return get_backend(request.param)
+def unavailable(reason):
+    return pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def emulators(tmp_path_factory):
+    """The process that runs some CUDA source under some sanitizer, built on first use."""
+    if sys.platform != "linux" or not shutil.which("g++"):
+        unavailable("the CUDA emulator needs Linux and g++ 11 or newer")
+    base = tmp_path_factory.getbasetemp()
+    folder, running = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "emulators", {}
+
+    def load(sanitizer, code):
+        if (sanitizer, code) not in running:
+            running.setdefault((sanitizer, code), Emulator(build(code, sanitizer, folder)))
+        return running[sanitizer, code]
+
+    yield load
+    for emulator in running.values():
+        emulator.close()
+
+
+@pytest.fixture
+def emulated(emulators, monkeypatch):
+    """Put the stand-in in CuPy's place, and return the state of its devices."""
+    monkeypatch.setitem(sys.modules, "cupy", stand_in.cupy)
+    # xarray remembers which class is CuPy's array.
+    monkeypatch.setattr(xarray.namedarray.pycompat, "_cached_duck_array_modules", {})
+    stand_in.machine.reset()
+    stand_in.machine.load = partial(emulators, "plain")
+    return stand_in.machine
+
+
+def provide(request):
+    """The backend that the fixture's parameter names."""
+    kind = request.param
+    if kind == "gpu":
+        try:
+            count_devices()
+        except NoDevice as absent:
+            pytest.skip(absent.cause)
+    elif kind.startswith("emulated"):
+        sanitizer = kind.partition("-")[2] or "plain"
+        request.getfixturevalue("emulated").load = partial(request.getfixturevalue("emulators"), sanitizer)
+    return get_backend(kind if kind in ("numpy", "numba") else "cuda")
+
+
+CUDA = ["emulated", pytest.param("gpu", marks=pytest.mark.gpu)]
+SANITIZED = ["emulated-thread", "emulated-address"]
+backend = pytest.fixture(provide, name="backend", params=["numpy", "numba", *CUDA])
+cuda = pytest.fixture(provide, name="cuda", params=CUDA)
+#: For tests of the primitives: every backend, and the CUDA kernels under each sanitizer too.
+kernels = pytest.fixture(provide, name="kernels", params=["numpy", "numba", *CUDA, *SANITIZED])
+tuned_kernels = pytest.fixture(provide, name="tuned_kernels", params=["numba", *CUDA, *SANITIZED])
 
 
 @pytest.fixture(scope="session")
 def public_data():
     folder = os.environ.get("IONTRACE_TEST_DATA")
-    if folder and Path(folder, "runs").is_dir():
-        return Path(folder)
-    reason = "the public test data is absent: set IONTRACE_TEST_DATA to its folder"
-    return pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    if not folder or not Path(folder, "runs").is_dir():
+        unavailable("the public test data is absent: set IONTRACE_TEST_DATA to its folder")
+    return Path(folder)
 
 
 @pytest.fixture(scope="session")

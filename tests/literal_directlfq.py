@@ -46,8 +46,9 @@ def link(traces):
     return shifts
 
 
-def align(traces, n, *, samples):
-    order = np.argsort(np.isnan(traces).sum(axis=1), kind="stable") if len(traces) > n else np.arange(len(traces))
+def align(traces, n, *, samples, ranked_by=None):
+    n_missing = np.isnan(traces if ranked_by is None else ranked_by).sum(axis=1)
+    order = np.argsort(n_missing, kind="stable") if len(traces) > n else np.arange(len(traces))
     linked, basis = order[:n], traces
     complete = ~np.isnan(traces[linked]).any(axis=0)
     if samples and complete.sum() >= max(1000, 0.001 * traces.shape[1]):
@@ -67,7 +68,7 @@ def directlfq(values, protein, min_ions=1, housekeeping=None):
     log2 = np.log2(np.where(values > 0, values.astype(float), np.nan))
     seen = ~np.isnan(log2).all(axis=0)
     basis = seen & np.isin(protein, housekeeping) if housekeeping else seen
-    log2 = log2 + np.nan_to_num(align(log2[:, basis], 50, samples=True))[:, None]
+    log2 = log2 + np.nan_to_num(align(log2[:, basis], 50, samples=True, ranked_by=log2))[:, None]
     profiles = []
     for name in np.unique(protein):
         ions = log2[:, seen & (protein == name)].T

@@ -25,6 +25,7 @@ def map_of(scans, rt_seconds):
         rt_seconds=np.asarray(rt_seconds, float),
         scan_number=np.arange(len(scans)) * 10 + 1,
         first_peak=np.cumsum(sizes) - sizes,
+        n_peaks=sizes,
         faims_volts=np.full(len(scans), np.nan),
         mz=peaks[:, 0],
         intensity=peaks[:, 1],

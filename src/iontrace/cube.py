@@ -20,22 +20,31 @@ def make_cube(
     ion: Iterable[object] | None = None,
     sample: Iterable[object] | None = None,
 ) -> xr.Dataset:
-    """Make a cube from a sample × ion array of raw intensities, in memory or Dask-backed.
+    """Make a cube from a sample × ion array of raw intensities, of NumPy, CuPy or Dask.
 
-    Zero and NaN are missing. Ions are put in order of protein, then name; ions and samples without
-    names are numbered. The array is not changed. A Dask array stays lazy, so its values are checked
-    when they are computed.
+    Zero and NaN are missing. Ions are put in order of protein, then name; ions and samples take the labels of a
+    DataArray or data frame, or else numbers. The array is not changed. A Dask array stays lazy, so its values are
+    checked when they are computed.
 
     >>> cube = make_cube([[8, 2], [0, 4]], protein=["P2", "P1"], ion=["a", "b"], sample=["x", "y"])
     >>> cube.intensity.values.tolist()
     [[2.0, 8.0], [4.0, nan]]
     """
     if isinstance(array, xr.DataArray):
-        array = array.data
+        array = array.T if array.dims[:1] == ("ion",) or array.dims[1:] == ("sample",) else array
+        own = [array.indexes.get(dim) for dim in (*array.dims, None, None)]
+        sample, ion, array = own[0] if sample is None else sample, own[1] if ion is None else ion, array.data
+    elif hasattr(array, "iloc") and array.ndim == 2:
+        sample, ion = array.index if sample is None else sample, array.columns if ion is None else ion
     if np.ma.isMaskedArray(array):
         array = np.ma.filled(array.astype(np.float32), np.nan)
     if not hasattr(array, "__array_function__"):
-        array = np.asarray(array, dtype=np.float32)
+        try:
+            array = np.asarray(array, dtype=np.float32)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"The array is no matrix of numbers ({error}).") from None
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"The array holds {array.dtype}, not numbers. Convert it.")
     if array.ndim != 2 or 0 in array.shape:
         raise InputError(f"The array has shape {array.shape}. It needs a row per sample and a column per ion.")
     n_samples, n_ions = array.shape
@@ -75,7 +84,10 @@ def repeats(items: Iterable[Any]) -> list[Any]:
 def _labels(role: str, given: Iterable[object] | None, size: int, axis: str) -> list[str]:
     if given is None:
         return [f"{role}{number:0{len(str(size - 1))}}" for number in range(size)]
-    labels = [str(label) for label in (given.values if isinstance(given, xr.DataArray) else given)]
+    names = list(given.values if isinstance(given, xr.DataArray) else given)
+    if any(name is None or str(name) in ("", "<NA>") or (isinstance(name, float) and np.isnan(name)) for name in names):
+        raise InputError(f"Some {role} names are missing. Fill them in, or leave out those {axis}.")
+    labels = list(map(str, names))
     if len(labels) != size:
         raise InputError(
             f"The array has {size:,} {axis}, but there are {len(labels):,} {role} names. "
@@ -87,7 +99,7 @@ def _labels(role: str, given: Iterable[object] | None, size: int, axis: str) -> 
 def _as_intensity(block: Any) -> Any:
     with np.errstate(over="ignore"):
         block = block.astype(np.float32, order="C")
-    if ((block < 0) | np.isinf(block)).any():
+    if ((block < 0) | (block == np.inf)).any():
         raise InputError("The array has negative or infinite values. Pass raw intensities, not logarithms.")
-    block[block < np.finfo(np.float32).tiny] = np.nan
+    np.copyto(block, np.float32(np.nan), where=block < np.finfo(np.float32).tiny)
     return block

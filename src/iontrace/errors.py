@@ -18,3 +18,9 @@ def listing(names: Iterable[object], most: int = 5) -> str:
 def counted(count: SupportsInt, noun: str) -> str:
     """Put a count before a noun with a regular plural."""
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
+
+
+def spanned(values: Iterable[float], style: str) -> str:
+    """The least and the greatest of some numbers, or just one if they read alike."""
+    numbers = [value for value in values if value == value]
+    return " to ".join(dict.fromkeys(format(end, style) for end in (min(numbers), max(numbers))))

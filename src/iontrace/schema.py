@@ -102,6 +102,8 @@ class Schema:
         absent = [v.name for v in self if not v.optional and v.name not in dataset.variables]
         if absent:
             raise InputError(f"The {self.name} lacks {listing(absent)}. {remedy}")
+        if empty := [dim for dim in ("sample", "ion", "scan") if dataset.sizes.get(dim) == 0]:
+            raise InputError(f"The {self.name} has no {empty[0]}. Check the selection that made it.")
         for variable in self:
             found = dataset.variables.get(variable.name)
             if found is not None and found.dims != variable.dims:
@@ -124,6 +126,7 @@ MAP = Schema(
     Variable("rt_seconds", ("scan",), "float64", "start time of the MS1 scan, ascending", "s"),
     Variable("scan_number", ("scan",), "int64", "number of the MS1 scan in the file"),
     Variable("first_peak", ("scan",), "int64", "position of the scan's first peak along `peak`"),
+    Variable("n_peaks", ("scan",), "int64", "peaks in the scan"),
     Variable("faims_volts", ("scan",), "float32", "FAIMS compensation voltage", "V"),
     Variable("mz", ("peak",), "float32", "centroid m/z, uncalibrated, ascending within a scan", "Th"),
     Variable("intensity", ("peak",), "float32", "centroid intensity"),

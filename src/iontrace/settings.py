@@ -4,11 +4,12 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal, get_args
 
 from iontrace.errors import InputError, listing
 
-BackendName = Literal["auto", "numba", "numpy"]
+BackendName = Literal["auto", "cuda", "numba", "numpy"]
 Estimator = Literal["directlfq"]
 Normalization = Literal["directlfq", "none"]
 Transfer = Literal["off", "frames"]
@@ -27,6 +28,12 @@ def check_range(setting: str, value: float, least: float, most: float = float("i
     if not least <= value <= most:
         allowed = f"at least {least:g}" if most == float("inf") else f"from {least:g} to {most:g}"
         raise InputError(f"{setting} is {value:g}. It must be {allowed}.")
+
+
+def local_path(path: PathLike) -> Path:
+    if re.match(r"\w{2,}://", os.fspath(path)):
+        raise InputError(f"{path}: iontrace uses only local files. Copy or mount it first.")
+    return Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser raises for a name such as ~draft
 
 
 def available_cores() -> int:
@@ -77,7 +84,7 @@ class QuantSettings:
     def __post_init__(self) -> None:
         check_choice("normalize", self.normalize, get_args(Normalization))
         check_choice("method", self.method, get_args(Estimator))
-        check_range("min_ions", self.min_ions, 1, self.max_ions)
+        check_range("min_ions (--min-ions)", self.min_ions, 1, self.max_ions)
         if self.housekeeping is not None and self.normalize == "none":
             raise InputError("Housekeeping proteins were given, but normalisation is off. Drop one of the two.")
 
@@ -98,7 +105,7 @@ class RunSettings:
 
     def __post_init__(self) -> None:
         check_choice("transfer", self.transfer, get_args(Transfer))
-        check_range("max_q", self.max_q, 0, 1)
+        check_range("max_q (--max-q)", self.max_q, 0, 1)
         if self.tolerance_ppm is not None:
             check_range("ppm", self.tolerance_ppm, 0.1, 500)
         if self.decoy_prefix == "":

@@ -16,7 +16,7 @@ RULE = PeakRule(np.array([0.1, 0.5, 1, 0.5, 0.1]), max_points=12, valley=0.7, cu
     ppm=st.sampled_from([0, 10, 300]),
     seed=st.integers(0, 1000),
 )
-def test_extraction_equals_a_look_at_every_peak(backend, n_scans, n_peaks, n_targets, ppm, seed):
+def test_extraction_equals_a_look_at_every_peak(kernels, n_scans, n_peaks, n_targets, ppm, seed):
     rng = np.random.default_rng(seed)
     # Around 512, where the spacing of float32 doubles, and with many repeats.
     values = (512 + rng.integers(-300, 300, n_peaks + 1) / 1000).astype(np.float32)
@@ -27,8 +27,8 @@ def test_extraction_equals_a_look_at_every_peak(backend, n_scans, n_peaks, n_tar
     first = rng.integers(0, n_scans + 1, n_targets)
     count = rng.integers(0, n_scans - first + 1)
 
-    index = backend.index_peaks(mz, intensity, np.searchsorted(scan, np.arange(n_scans + 1)))
-    xics = backend.extract_xics(index, centre, centre * ppm * 1e-6, first, count, True)
+    index = kernels.index_peaks(mz, intensity, np.searchsorted(scan, np.arange(n_scans + 1)))
+    xics = kernels.extract_xics(index, centre, centre * ppm * 1e-6, first, count, True)
 
     points = np.arange(count.max(initial=0))
     near = np.abs(mz - centre[..., None]) <= centre[..., None] * ppm * 1e-6
@@ -36,16 +36,16 @@ def test_extraction_equals_a_look_at_every_peak(backend, n_scans, n_peaks, n_tar
     padding = np.where(points < count[:, None, None], 0, np.nan)
     for found, weight, slack in ((xics.intensity, 1.0, 0), (xics.moment, mz - centre[..., None], 1)):
         expected = np.einsum("tik,tpk->tip", near * weight * intensity.astype(float), in_scan) + padding
-        np.testing.assert_allclose(backend.to_host(found), expected, rtol=1e-5, atol=slack)
+        np.testing.assert_allclose(kernels.to_host(found), expected, rtol=1e-5, atol=slack)
 
 
-def measure(backend, intensity, n_scans, envelope, expected, reach=3.0, first=None):
+def measure(kernels, intensity, n_scans, envelope, expected, reach=3.0, first=None):
     n_targets, _, n_points = intensity.shape
     intensity = np.where(np.arange(n_points) < n_scans[:, None, None], intensity, np.nan).astype(np.float32)
     first = np.zeros(n_targets, int) if first is None else first
-    xics = Xics(backend.xp.asarray(intensity), backend.xp.asarray(intensity * np.float32(0.002)), first, n_scans)
+    xics = Xics(kernels.xp.asarray(intensity), kernels.xp.asarray(intensity * np.float32(0.002)), first, n_scans)
     seconds = 2.0 * np.arange(n_points + 10)
-    return backend.measure_peaks(
+    return kernels.measure_peaks(
         xics, seconds, np.full(seconds.size, 2.0), envelope, expected, np.full(n_targets, reach), RULE
     )
 
@@ -54,13 +54,13 @@ def gaussian(apex, sigma=4.0):
     return 1e5 * np.exp(-0.5 * ((2.0 * np.arange(60) - apex) / sigma) ** 2) / (sigma * np.sqrt(2 * np.pi))
 
 
-def measure_one(backend, isotopes, expected, reach=3.0):
-    return measure(backend, np.array([isotopes]), np.array([60]), np.array([[0.5, 0.3]]), np.array([expected]), reach)
+def measure_one(kernels, isotopes, expected, reach=3.0):
+    return measure(kernels, np.array([isotopes]), np.array([60]), np.array([[0.5, 0.3]]), np.array([expected]), reach)
 
 
 @pytest.mark.parametrize("expected", [42.0, 50.0, 61.0])
-def test_a_gaussian_gives_its_area_and_apex_from_wherever_the_search_starts(backend, expected):
-    peak = measure_one(backend, [0.5 * gaussian(50.7), 0.3 * gaussian(50.7)], expected)
+def test_a_gaussian_gives_its_area_and_apex_from_wherever_the_search_starts(kernels, expected):
+    peak = measure_one(kernels, [0.5 * gaussian(50.7), 0.3 * gaussian(50.7)], expected)
     assert peak.area[0] == pytest.approx(1e5, rel=0.005)
     assert peak.apex_seconds[0] == pytest.approx(50.7, abs=0.05)
     assert peak.width_seconds[0] == pytest.approx(2.355 * 4, abs=1.5)
@@ -68,34 +68,34 @@ def test_a_gaussian_gives_its_area_and_apex_from_wherever_the_search_starts(back
     np.testing.assert_allclose(peak.isotope_areas[0], [5e4, 3e4], rtol=0.005)
 
 
-def test_a_valley_keeps_a_larger_neighbour_out(backend):
+def test_a_valley_keeps_a_larger_neighbour_out(kernels):
     both = gaussian(40) + 5 * gaussian(64)
-    assert measure_one(backend, [0.5 * both, 0.3 * both], 42.0).area[0] == pytest.approx(1e5, rel=0.05)
-    assert measure_one(backend, [0.5 * both, 0.3 * both], 48.0, reach=40).area[0] == pytest.approx(5e5, rel=0.05)
+    assert measure_one(kernels, [0.5 * both, 0.3 * both], 42.0).area[0] == pytest.approx(1e5, rel=0.05)
+    assert measure_one(kernels, [0.5 * both, 0.3 * both], 48.0, reach=40).area[0] == pytest.approx(5e5, rel=0.05)
 
 
-def test_one_empty_scan_does_not_split_a_peak(backend):
+def test_one_empty_scan_does_not_split_a_peak(kernels):
     trace = gaussian(50) * (np.arange(60) != 24)
-    peak = measure_one(backend, [0.5 * trace, 0.3 * trace], 44.0)
+    peak = measure_one(kernels, [0.5 * trace, 0.3 * trace], 44.0)
     assert peak.first_scan[0] < 22 < 28 < peak.last_scan[0]
 
 
-def test_another_ion_on_a_weaker_isotope_adds_little(backend):
-    peak = measure_one(backend, [0.5 * gaussian(50), 0.3 * gaussian(50) + 100 * gaussian(56)], 50.0)
+def test_another_ion_on_a_weaker_isotope_adds_little(kernels):
+    peak = measure_one(kernels, [0.5 * gaussian(50), 0.3 * gaussian(50) + 100 * gaussian(56)], 50.0)
     assert peak.area[0] < 1.3e5
     assert peak.apex_seconds[0] == pytest.approx(50, abs=1)
 
 
-def test_signal_out_of_reach_is_no_peak(backend):
+def test_signal_out_of_reach_is_no_peak(kernels):
     trace = np.where(gaussian(50) > 10, gaussian(50), 0)
-    peak = measure_one(backend, [0.5 * trace, 0.3 * trace], 100.0)
+    peak = measure_one(kernels, [0.5 * trace, 0.3 * trace], 100.0)
     assert (peak.apex_scan[0], np.isnan(peak.area[0])) == (-1, True)
 
 
 @pytest.mark.parametrize("n_points", [0, 1, 2, 31, 32, 33, 150])
 @pytest.mark.parametrize("n_targets", [0, 1, 70])
 @pytest.mark.parametrize("levels", [3, 10**6])
-def test_backends_agree_on_ragged_noisy_and_tied_traces(tuned_backend, n_points, n_targets, levels):
+def test_backends_agree_on_ragged_noisy_and_tied_traces(tuned_kernels, n_points, n_targets, levels):
     rng = np.random.default_rng([n_points, n_targets, levels])
     intensity = rng.integers(0, levels, (n_targets, 4, n_points)) * (rng.random((n_targets, 1, n_points)) < 0.85)
     first = rng.integers(0, 10, n_targets)
@@ -108,6 +108,6 @@ def test_backends_agree_on_ragged_noisy_and_tied_traces(tuned_backend, n_points,
         first,
     )
     for found, defined in zip(
-        measure(tuned_backend, *arguments), measure(get_backend("numpy"), *arguments), strict=True
+        measure(tuned_kernels, *arguments), measure(get_backend("numpy"), *arguments), strict=True
     ):
         np.testing.assert_allclose(found, defined, rtol=1e-10)

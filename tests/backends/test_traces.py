@@ -17,18 +17,18 @@ def traces_of(n, length, missing=0.3, ties=False, seed=0):
 
 @pytest.mark.parametrize("length", LENGTHS)
 @pytest.mark.parametrize("transposed", [False, True])
-def test_log2_traces_are_exact_to_double_precision(backend, length, transposed):
+def test_log2_traces_are_exact_to_double_precision(kernels, length, transposed):
     rng = np.random.default_rng(length)
     raw = np.exp2(rng.uniform(-100, 100, (5, length + 3))).astype(np.float32)
     raw[rng.random(raw.shape) < 0.3] = np.nan
     raw[3], raw[4, :4] = np.nan, [0, -1, np.inf, 1e-44]
     shift = rng.normal(0, 1, length)
-    stored = backend.xp.asarray(raw.T.copy() if transposed else raw)
-    traces = backend.log2_traces(stored[:length].T if transposed else stored[:, :length], shift)
+    stored = kernels.xp.asarray(raw.T.copy() if transposed else raw)
+    traces = kernels.log2_traces(stored[:length].T if transposed else stored[:, :length], shift)
 
     raw[4, :4] = np.nan
     expected = np.log2(raw[:, :length].astype(float)) + shift
-    np.testing.assert_allclose(backend.to_host(traces.values), expected, rtol=0, atol=1e-13)
+    np.testing.assert_allclose(kernels.to_host(traces.values), expected, rtol=0, atol=1e-13)
     np.testing.assert_array_equal(traces.n_values, (~np.isnan(expected)).sum(axis=1))
     np.testing.assert_allclose(traces.log2_sum, np.nansum(expected, axis=1), rtol=1e-12, atol=1e-8)
     np.testing.assert_allclose(traces.linear_sum, np.nansum(2**expected, axis=1), rtol=1e-12)
@@ -36,42 +36,42 @@ def test_log2_traces_are_exact_to_double_precision(backend, length, transposed):
 
 @pytest.mark.parametrize("length", LENGTHS)
 @pytest.mark.parametrize("ties", [False, True])
-def test_a_shift_is_the_exact_median_of_the_difference(backend, length, ties):
+def test_a_shift_is_the_exact_median_of_the_difference(kernels, length, ties):
     traces, references = traces_of(6, length, ties=ties), traces_of(2, length, ties=ties)
     traces[1], traces[2, 3:] = np.nan, np.nan
     traces[3] = references[1] - 2.5
     rows, groups = np.array([5, 1, 2, 3, 0, 5]), np.array([0, 0, 1, 1, 1, 1])
-    shifts = backend.shift_to_reference(backend.xp.asarray(traces), rows, backend.xp.asarray(references), groups)
+    shifts = kernels.shift_to_reference(kernels.xp.asarray(traces), rows, kernels.xp.asarray(references), groups)
     np.testing.assert_array_equal(shifts, [literal.median(d) for d in references[groups] - traces[rows]])
 
 
 @pytest.mark.parametrize("period", [3, 9, 11, 17, 21])
 @pytest.mark.parametrize("sign", [-1, 1])
-def test_a_median_is_exact_when_a_regular_sample_of_the_trace_misleads(backend, period, sign):
+def test_a_median_is_exact_when_a_regular_sample_of_the_trace_misleads(kernels, period, sign):
     trace = np.random.default_rng(0).normal(size=(1, period**3 + 1))
     trace[0, ::period] += 50 * sign
     zero = np.zeros(1, int)
-    shift = backend.shift_to_reference(backend.xp.asarray(trace), zero, backend.xp.zeros(trace.shape), zero)
+    shift = kernels.shift_to_reference(kernels.xp.asarray(trace), zero, kernels.xp.zeros(trace.shape), zero)
     assert shift[0] == np.median(-trace)
 
 
 @pytest.mark.parametrize(("length", "sizes"), [(n, [3, 0, 1, 2, 10]) for n in LENGTHS] + [(40, range(0, 140, 3))])
-def test_group_medians_match_numpy(backend, length, sizes):
+def test_group_medians_match_numpy(kernels, length, sizes):
     rng = np.random.default_rng(length)
     traces, offsets = traces_of(20, length, ties=length % 2), np.r_[0, np.cumsum(sizes)]
     traces[0] = np.nan
     rows, shifts = rng.integers(0, 20, offsets[-1]), rng.integers(-3, 3, offsets[-1]).astype(float)
     shifts[-1] = np.nan
-    medians, counts = map(backend.to_host, backend.group_medians(backend.xp.asarray(traces), rows, offsets, shifts))
+    medians, counts = map(kernels.to_host, kernels.group_medians(kernels.xp.asarray(traces), rows, offsets, shifts))
     for group, shifted in enumerate(np.split(traces[rows] + shifts[:, None], offsets[1:-1])):
         masked = np.ma.masked_invalid(np.vstack([shifted, np.full(length, np.nan)]))
         np.testing.assert_array_equal(medians[group], np.ma.median(masked, axis=0).filled(np.nan))
         np.testing.assert_array_equal(counts[group], masked.count(axis=0))
 
 
-def assert_links_as_stated(backend, traces, sizes):
+def assert_links_as_stated(kernels, traces, sizes):
     rows, offsets = np.arange(len(traces))[::-1], np.r_[0, np.cumsum(sizes)].astype(int)
-    shifts = backend.link_traces(backend.xp.asarray(traces), rows, offsets)
+    shifts = kernels.link_traces(kernels.xp.asarray(traces), rows, offsets)
     expected = [literal.link(group) for group in np.split(traces[rows], offsets[1:-1])]
     np.testing.assert_allclose(shifts, np.concatenate(expected), atol=1e-10)
 
@@ -82,25 +82,25 @@ def assert_links_as_stated(backend, traces, sizes):
     missing=st.sampled_from([0, 0.3, 0.7, 0.9, 1]),
     seed=st.integers(0, 1000),
 )
-def test_linking_follows_the_stated_rules(backend, sizes, length, missing, seed):
-    assert_links_as_stated(backend, traces_of(sum(sizes), length, missing, seed=seed), sizes)
+def test_linking_follows_the_stated_rules(kernels, sizes, length, missing, seed):
+    assert_links_as_stated(kernels, traces_of(sum(sizes), length, missing, seed=seed), sizes)
 
 
 @pytest.mark.parametrize(("size", "length"), [(4, n) for n in LENGTHS] + [(50, 70)])
-def test_linking_at_awkward_sizes(backend, size, length):
-    assert_links_as_stated(backend, traces_of(size, length), [size])
+def test_linking_at_awkward_sizes(kernels, size, length):
+    assert_links_as_stated(kernels, traces_of(size, length), [size])
 
 
-def test_identical_traces_tie_towards_the_first(backend):
+def test_identical_traces_tie_towards_the_first(kernels):
     traces = traces_of(1, 20) + np.array([[0.0], [1], [3], [-2]])
-    shifts = backend.link_traces(backend.xp.asarray(traces), np.arange(4), np.array([0, 4]))
+    shifts = kernels.link_traces(kernels.xp.asarray(traces), np.arange(4), np.array([0, 4]))
     np.testing.assert_allclose(shifts, [0, -1, -3, 2], atol=1e-12)
 
 
-def test_nothing_in_gives_nothing_out(backend):
+def test_nothing_in_gives_nothing_out(kernels):
     none, no_groups = np.empty(0, int), np.zeros(1, int)
-    traces = backend.log2_traces(backend.xp.empty((0, 7), np.float32), np.zeros(7)).values
+    traces = kernels.log2_traces(kernels.xp.empty((0, 7), np.float32), np.zeros(7)).values
     assert traces.shape == (0, 7)
-    assert backend.link_traces(traces, none, no_groups).shape == (0,)
-    assert backend.shift_to_reference(traces, none, traces, none).shape == (0,)
-    assert backend.group_medians(traces, none, no_groups, np.empty(0))[0].shape == (0, 7)
+    assert kernels.link_traces(traces, none, no_groups).shape == (0,)
+    assert kernels.shift_to_reference(traces, none, traces, none).shape == (0,)
+    assert kernels.group_medians(traces, none, no_groups, np.empty(0))[0].shape == (0, 7)

@@ -123,3 +123,9 @@ def test_bad_identifications_are_named_with_their_cause(content, cause, tmp_path
     (tmp_path / "ids").write_text(content)
     with pytest.raises(it.InputError, match=f"ids: .*{cause}"):
         accepted(tmp_path / "ids")
+
+
+def test_a_fixed_terminal_modification_applies_where_a_hit_leaves_it_out(tmp_path):
+    label = '<terminal_modification terminus="N" massdiff="229.1629" mass="230.1707" variable="N"/></search_summary>'
+    (tmp_path / "a").write_text(PEPXML.replace('mod_nterm_mass="43.0184"', "").replace("</search_summary>", label))
+    assert accepted(tmp_path / "a").psms["peptide"][0].startswith("[TMT6plex]-AC")

@@ -77,6 +77,7 @@ def test_repeated_rows_are_merged_and_rows_without_a_protein_are_counted(tmp_pat
         (CLEAN.replace("sp|", '"sp|'), "quotes"),
         (CLEAN.replace("sp", "é").encode("latin-1"), "line 2 is not UTF-8"),
         (CLEAN.partition("\n")[0], "no row has"),
+        ("Protein\tion\tprotein\nA\tx\t1\n", "cannot be named 'protein'"),
         ("protein\tion\nA\tx\n", "no sample column"),
     ],
 )
@@ -134,3 +135,13 @@ def test_a_design_is_matched_by_run_name_and_may_rename(tmp_path):
 def test_a_bad_design_is_named(rows, cause, tmp_path):
     with pytest.raises(it.InputError, match=cause):
         read_design(write_rows(tmp_path / "design.tsv", *rows), ["a", "b"])
+
+
+def test_columns_that_are_no_samples_do_not_pass_in_silence(tmp_path, caplog):
+    frame = pl.DataFrame({"protein": ["P"], "ion": ["x"], "a": [100], "charge": [2], "__index_level_0__": [7]})
+    frame.write_parquet(tmp_path / "t.parquet")
+    assert it.read_ions(tmp_path / "t.parquet")["sample"].values.tolist() == ["a", "charge"]
+    assert "'charge' too" in caplog.text
+    frame.with_columns(protein=pl.concat_list("protein")).write_parquet(tmp_path / "t.parquet")
+    with pytest.raises(it.InputError, match="'protein' holds lists"):
+        it.read_ions(tmp_path / "t.parquet")

@@ -182,3 +182,25 @@ def test_two_files_of_one_run_name_are_refused(cohort, tmp_path, refused):
         tmp_path / "out",
     )
     assert "are all the run 'A1'" in message
+
+
+def test_measurements_and_their_warnings_are_kept_when_no_protein_has_a_value(cohort, tmp_path, cli):
+    read_tsv(cohort / "psms.tsv").filter(pl.col("run") == "A1").write_csv(tmp_path / "psms.csv")
+    printed = cli("run", cohort / "runs/A*", "--ids", tmp_path / "psms.csv", "--out", tmp_path / "out")
+    assert "No protein has a value" in printed
+    assert read_tsv(tmp_path / "out/evidence.tsv").height > 500
+
+
+def test_quantifying_again_keeps_the_account_of_the_runs(cohort, tmp_path, cli):
+    run_cohort(cohort, tmp_path, transfer="frames")
+    for _ in range(2):
+        printed = cli("lfq", tmp_path, "--out", tmp_path)
+        assert [
+            printed.count(part) for part in ("no error control", "PSMs: decoy", "a stored cube", "proteins in")
+        ] == [1] * 4
+
+
+def test_a_pairing_that_rests_on_the_start_of_a_file_name_is_stated(public_data, tmp_path, cli):
+    shutil.copy(public_data / "runs/bsa/BSA1.idXML", ids := tmp_path / "BSA1_omssa.idXML")
+    printed = cli("run", public_data / "runs/bsa/BSA1.mzML.gz", "--ids", ids, "--out", tmp_path / "out")
+    assert "BSA1_omssa.idXML -> BSA1" in printed

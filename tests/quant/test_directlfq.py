@@ -121,9 +121,23 @@ def test_a_lazy_cube_stays_lazy_and_gives_the_same_bits(chunks, cells, monkeypat
         (lambda: it.quantify(xr.Dataset()), "lacks"),
         (lambda: it.quantify(it.make_cube([[1]], protein="a").transpose()), "dimensions"),
         (lambda: it.quantify(it.make_cube([[1]], protein="a"), backend="fast"), "backend is 'fast'"),
-        (lambda: it.quantify(it.make_cube([[1]], protein="a"), min_ions=0), "min_ions is 0"),
+        (lambda: it.quantify(it.make_cube([[1]], protein="a"), min_ions=0), "min_ions.* is 0"),
+        (lambda: it.make_cube([[1, 2], [3]], protein="ab"), "no matrix of numbers"),
+        (lambda: it.make_cube([[1, 2]], protein=["a", None]), "protein names are missing"),
+        (lambda: it.quantify(it.make_cube([[1]], protein="a").isel(sample=[])), "no sample"),
+        (
+            lambda: it.quantify((c := it.normalize(it.make_cube([[1]], protein="a"))).where(c.intensity > 0)),
+            "Mask only",
+        ),
     ],
 )
 def test_misuse_is_named(call, cause):
     with pytest.raises(it.InputError, match=cause):
         call()
+
+
+def test_a_labelled_array_gives_its_labels_and_its_orientation():
+    array = xr.DataArray([[1, 2], [3, 4]], {"ion": ["x", "y"], "sample": ["a", "b"]})
+    expected = it.make_cube([[1, 3], [2, 4]], protein="PP", ion="xy", sample="ab")
+    for labelled in (array, array.T, array.T.to_pandas()):
+        xr.testing.assert_identical(it.make_cube(labelled, protein="PP"), expected)

@@ -31,7 +31,16 @@ def test_targets_need_only_an_mz_for_one_isotope_over_the_whole_run():
     with pytest.raises(it.InputError, match="no 'charge'"):
         it.extract_xics(lcms, {"mz": 500})
     with pytest.raises(it.InputError, match="no longer match"):
-        it.extract_xics(lcms.isel(scan=[1]), {"mz": 500, "charge": 2})
+        it.extract_xics(lcms.isel(peak=[1]), {"mz": 500, "charge": 2})
+
+
+@pytest.mark.parametrize("scans", [slice(2), slice(1, None), slice(None, None, 2)])
+def test_a_selection_of_scans_gives_their_part_of_the_trace(backend, scans):
+    lcms = map_of([[(500, 1)], [(400, 9), (500, 2)], [(500, 4)], [(500, 8)]], [0, 1, 2, 3]).isel(scan=scans)
+    assert (
+        it.extract_xics(lcms, {"mz": 500}, n_isotopes=1, backend=backend.name)[0, 0].values.tolist()
+        == [1, 2, 4, 8][scans]
+    )
 
 
 @pytest.mark.parametrize("keep_zeros", [True, False])

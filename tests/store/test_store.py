@@ -163,3 +163,10 @@ def test_only_whole_shards_can_be_written_and_an_empty_one_is_still_written(tmp_
     assert np.isnan(matrix[slice(4, 5), slice(None)]).all()
     with pytest.raises(it.InputError, match="shard 1/0 is absent"):
         matrix[slice(3, 5), slice(None)]
+
+
+def test_a_lazy_result_never_reads_a_later_jobs_values(table, out):
+    earlier = it.open_proteins(out)
+    it.lfq(table, out=out, normalize="none")
+    with pytest.raises(it.InputError, match="replaced since it was opened"):
+        earlier.compute()

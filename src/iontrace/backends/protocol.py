@@ -61,18 +61,24 @@ class Peaks(NamedTuple):
 
 class Backend(Protocol):
     name: str
-    #: Cells to pass to the trace primitives at a time.
-    batch_cells: int
+
+    @property
+    def batch_cells(self) -> int:
+        """Cells of traces, or of XICs, to work on at a time."""
 
     @property
     def xp(self) -> Any:
         """The array module for ``Bulk`` data."""
 
+    def bind_thread(self, number: int) -> None:
+        """Tie the calling thread, a pool's ``number``-th, to the device that it will use."""
+
     def to_host(self, array: Bulk) -> NDArray[Any]:
         """Fetch bulk data as a NumPy array."""
 
     def log2_traces(self, intensity: Bulk, shift: Floats) -> Traces:
-        """Take ``log2(intensity[trace, position]) + shift[position]``. The array may be a transposed view.
+        """Take ``log2(intensity[trace, position]) + shift[position]``. The array may be on the host,
+        and may be a transposed view.
 
         Whatever is not a positive, normal float32 is missing.
         """
@@ -90,7 +96,7 @@ class Backend(Protocol):
     def group_medians(self, traces: Bulk, rows: Ints, offsets: Ints, shifts: Floats) -> tuple[Bulk, Bulk]:
         """Return each group's median of ``traces[rows[i]] + shifts[i]`` per position, and its value count."""
 
-    def index_peaks(self, mz: NDArray[np.float32], intensity: NDArray[np.float32], offsets: Ints) -> Any:
+    def index_peaks(self, mz: Bulk, intensity: Bulk, offsets: Ints) -> Any:
         """Prepare a run for ``extract_xics``. Scan ``s`` is ``offsets[s]:offsets[s + 1]``, sorted by m/z."""
 
     def extract_xics(
@@ -119,3 +125,13 @@ class Backend(Protocol):
         4. Move to higher ground until a valley, the cutoff or ``rule.max_points`` bounds both sides.
         5. Integrate the unsmoothed fit between those borders.
         """
+
+
+def is_on_device(array: Any) -> bool:
+    """True for a CuPy array, and for a Dask array of them."""
+    return hasattr(getattr(array, "_meta", array), "__cuda_array_interface__")
+
+
+def beside(given: Any, result: Any, backend: Backend) -> Any:
+    """Put a result where the user's array is: on the device or on the host."""
+    return backend.xp.asarray(result) if is_on_device(given) else backend.to_host(result)

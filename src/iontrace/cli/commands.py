@@ -7,6 +7,7 @@ from typing import Any
 
 import iontrace
 from iontrace.cli import describe
+from iontrace.settings import SimulationSettings, local_path
 
 
 def run(**options: Any) -> None:
@@ -25,7 +26,6 @@ def info(path: Path) -> None:
 
 
 def simulate(out: Path, **options: Any) -> None:
-    from iontrace.settings import SimulationSettings
     from iontrace.simulate.cohort import simulate_cohort
 
     cohort = simulate_cohort(out, SimulationSettings(**options), progress=True)
@@ -39,7 +39,6 @@ def simulate(out: Path, **options: Any) -> None:
 
 
 def demo(out: Path) -> None:
-    from iontrace.settings import SimulationSettings
     from iontrace.simulate.accuracy import compare_with_truth
     from iontrace.simulate.cohort import MARKER, simulate_cohort
     from iontrace.store.output import require_empty
@@ -55,6 +54,12 @@ def demo(out: Path) -> None:
     describe.print_sections({"Truth": accuracy.lines()})
 
 
+def doctor() -> int:
+    from iontrace.cli.doctor import examine
+
+    return 0 if examine() else 1
+
+
 def _job(function: Callable[..., object], options: dict[str, Any]) -> None:
     from iontrace.io.files import read_lines
 
@@ -62,4 +67,4 @@ def _job(function: Callable[..., object], options: dict[str, Any]) -> None:
     if "housekeeping" in options:
         options["housekeeping"] = read_lines(options["housekeeping"])
     function(**options, progress=True)
-    describe.print_summary(Path(options["out"]), seconds=time.perf_counter() - started)
+    describe.print_summary(local_path(options["out"]), seconds=time.perf_counter() - started)

@@ -1,5 +1,6 @@
 """Results and runs, put into words."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,13 +38,15 @@ def print_summary(folder: Path, seconds: float | None = None) -> None:
     print_sections(
         {
             "Read": summary["read"],
-            "Left out": summary["left_out"] or ["nothing"],
+            "Left out": summary["left_out"]
+            or ["nothing, unless a warning below says so" if summary["warnings"] else "nothing"],
             "Found": summary["found"],
             "Written": [
                 f"{folder}: {', '.join(names)}",
                 *(line for line in summary["written"] if " " in line),
             ],
-            "Backend": [record["backend"] + ("" if seconds is None else f"; {seconds:.1f} s in all")],
+            "Backend": [f"{record['backend']}: {record['backend_reason']}"],
+            "Time": [] if seconds is None else [f"{seconds:.1f} s"],
             "Warning": summary["warnings"],
         }
     )
@@ -73,11 +76,11 @@ def print_result(folder: Path) -> None:
     if "condition" in cube.coords:
         samples["condition"] = list(cube["condition"].values)
     samples["ions"] = _formatted(datasets["tally"]["sample_n_values"].values, ",d")
-    _print_table(samples | {"factor": _formatted(2**shifts, ".3f")})
+    print_table(samples | {"factor": _formatted(2**shifts, ".3f")})
     if RUNS.name in datasets:
         runs = datasets[RUNS.name]
         columns = {heading: _formatted(runs[name].values, style) for heading, name, style in _RUN_COLUMNS}
-        _print_table({"run": list(runs["run"].values)} | columns)
+        print_table({"run": list(runs["run"].values)} | columns)
 
 
 def print_map(lcms: "xr.Dataset") -> None:
@@ -102,7 +105,7 @@ def _formatted(values: Any, style: str) -> list[str]:
     return [format(value, style) if value == value else "-" for value in values.tolist()]
 
 
-def _print_table(columns: dict[str, list[str]]) -> None:
+def print_table(columns: dict[str, list[str]]) -> None:
     n_rows = len(next(iter(columns.values())))
     cells = [[heading, *values[:_MOST_ROWS]] for heading, values in columns.items()]
     widths = [max(map(len, column)) for column in cells]
@@ -115,3 +118,4 @@ def _print_table(columns: dict[str, list[str]]) -> None:
         )
     if n_rows > _MOST_ROWS:
         print(f"and {n_rows - _MOST_ROWS:,} more")
+    sys.stdout.flush()

@@ -1,6 +1,7 @@
 """The entry point: parse, dispatch, and turn bad input into one message and exit code 2."""
 
 import logging
+import os
 import sys
 from collections.abc import Sequence
 
@@ -32,9 +33,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
-        getattr(commands, name.replace("-", "_"))(**options)
+        return getattr(commands, name.replace("-", "_"))(**options) or 0
     except InputError as error:
         print(f"iontrace: error: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        print(f"iontrace: error: {error.filename}: {error.strerror}. Check the path.", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("iontrace: interrupted.", file=sys.stderr)
@@ -42,4 +49,3 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
-    return 0

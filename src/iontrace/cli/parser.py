@@ -56,6 +56,8 @@ def build_parser() -> ArgumentParser:
 
     _add_simulation_options(command("simulate", "write a simulated cohort: mzML, PSMs, a design and the truth"))
 
+    command("doctor", "show versions and devices, and check every kernel against NumPy")
+
     demo = command("demo", "simulate a small cohort, run it, and compare the result with the truth")
     demo.add_argument("--out", type=Path, default=Path("iontrace-demo"), metavar="DIR", help="default: %(default)s")
     return parser
@@ -104,7 +106,7 @@ def _add_job_options(parser: ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("resources").add_argument
-    add("--backend", choices=get_args(BackendName), help="default: auto")
+    add("--backend", choices=get_args(BackendName), help="default: auto, which is cuda if it checks out, else numba")
     add("--workers", type=int, metavar="N", help="threads (default: one per core)")
     add(
         "--memory",

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
+from iontrace.backends.batches import in_batches
 from iontrace.backends.protocol import Flags, Floats
 from iontrace.identity.neighbours import close_pairs
 from iontrace.schema import Origin
@@ -17,8 +18,6 @@ from iontrace.signal.alignment import Warp
 from iontrace.signal.calibration import Calibration
 from iontrace.signal.peaks import Targets
 from iontrace.signal.xics import IndexedRun
-
-_BATCH_POINTS = 1 << 20
 
 
 def shared_frames(library: xr.Dataset, settings: RunSettings) -> Flags:
@@ -44,8 +43,9 @@ def measure_frames(
     seconds = warp.to_run(library["reference_rt_seconds"].values)
     seconds[own] = identified["seconds"].to_numpy()
     targets = calibration.apply(Targets.from_library(library, slice(None), seconds))
-    step = max(1, int(_BATCH_POINTS * run.cycle_seconds / settings.frame_seconds))
-    parts = [_integrate(run, targets.take(slice(at, at + step)), settings) for at in range(0, n_ions, step)]
+    cells = np.full(n_ions, int(settings.frame_seconds / run.cycle_seconds) + 1)
+    batches = in_batches(run.backend, cells, lambda batch: _integrate(run, targets.take(batch), settings))
+    parts = [part for _, part in batches]
     values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     has_psm, q_value = np.zeros(n_ions, bool), np.full(n_ions, np.nan)

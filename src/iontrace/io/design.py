@@ -17,9 +17,15 @@ class Design(NamedTuple):
     warnings: list[str]
 
 
+def refuse_key_names(place: object, samples: Sequence[str]) -> None:
+    if taken := [name for name in samples if name in ("protein", "ion")]:
+        raise InputError(f"{place}: a sample cannot be named {listing(taken)}, as an output column is. Rename it.")
+
+
 def read_design(path: Path | None, names: Sequence[str]) -> Design:
     """Match a design to the data's runs or samples. With both ``run`` and ``sample``, it renames them."""
     if path is None:
+        refuse_key_names("runs", names)
         return Design({"sample": list(names)}, [])
     table = Table(path)
     keys = [column for role in ("run", "sample") if (column := table.find(role))]
@@ -53,6 +59,7 @@ def read_design(path: Path | None, names: Sequence[str]) -> Design:
     columns = {variable.name: table.find(variable.name) for variable in DESIGN_VARIABLES}
     labels = {role: frame[column].fill_null("").gather(rows).to_list() for role, column in columns.items() if column}
     labels["sample"] = frame[keys[1]].gather(rows).to_list() if len(keys) == 2 else list(names)
+    refuse_key_names(path, labels["sample"])
     unused = frame[keys[0]].gather(sorted(set(range(frame.height)) - set(rows)))
     warnings = [f"{path}: no data for {counted(len(unused), 'row')}: {listing(unused)}."] if len(unused) else []
     return Design(labels, warnings)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from iontrace.errors import InputError, listing
-from iontrace.settings import PathLike
+from iontrace.settings import PathLike, local_path
 
 RUN_SUFFIXES = (".mzml", ".mzxml")
 ID_SUFFIXES = (".pep.xml", ".pepxml", ".idxml", ".tsv", ".csv", ".txt")
@@ -83,7 +83,7 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
 
 
 def _expand_one(entry: str, suffixes: tuple[str, ...], role: str) -> list[Path]:
-    path = Path(entry).expanduser()
+    path = local_path(entry)
     if path.is_dir():
         inside = [
             file

@@ -8,13 +8,15 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
-from iontrace.errors import InputError, counted
+from iontrace.errors import InputError, counted, listing
+from iontrace.io.design import refuse_key_names
 from iontrace.io.table import Table
 from iontrace.schema import CUBE
-from iontrace.settings import PathLike
+from iontrace.settings import PathLike, local_path
 
 #: No raw intensity scale tops out this low.
 _LARGEST_LOGARITHM = 64
+_UNLIKELY_SAMPLES = {"charge", "id", "index", "intensity", "length", "mass", "m/z", "mz", "q_value", "rt", "score"}
 
 
 class IonTable(NamedTuple):
@@ -29,7 +31,7 @@ def read_ions(path: PathLike) -> xr.Dataset:
     Empty cells, ``NA`` and 0 are missing. Rows that repeat a protein and ion are merged, keeping the largest
     value in each sample. Rows without a protein are left out. Both are counted in a warning.
     """
-    table = read_ion_table(Path(path))
+    table = read_ion_table(local_path(path))
     for warning in table.warnings:
         logging.getLogger("iontrace").warning(warning)
     return table.cube
@@ -43,13 +45,18 @@ def read_ion_table(path: Path) -> IonTable:
         raise InputError(f"{path}: there is no sample column. Add one column of intensities per sample.")
     if "" in samples:
         raise InputError(f"{path}: column {table.columns.index('') + 1} has no name. Name it or remove it.")
+    refuse_key_names(path, samples)
     frame = table.read(dict.fromkeys(samples, pl.Float32))
     table.refuse(frame[ion], frame[ion].is_null(), "Every row needs an ion name.")
 
     values = frame.drop(protein, ion).to_numpy(order="fortran").T
     if (bad := (values < 0) | np.isinf(values)).any():
         sample = int(bad.any(axis=1).argmax())
-        table.refuse(frame[samples[sample]], pl.Series(bad[sample]), "Give raw intensities, not logarithms.")
+        table.refuse(
+            frame[samples[sample]],
+            pl.Series(bad[sample]),
+            "It must be a finite raw intensity; logarithms are not taken.",
+        )
     keys = pl.DataFrame({"protein": frame[protein], "ion": frame[ion]}).with_row_index("row")
     keys = keys.drop_nulls("protein").sort("protein", "ion")
     n_rows, n_assigned = frame.height, keys.height
@@ -72,6 +79,8 @@ def read_ion_table(path: Path) -> IonTable:
             f"{path}: merged {counted(n_assigned - keys.height, 'row')} into others of the same protein "
             "and ion, keeping the largest value in each sample."
         )
+    if odd := [name for name in samples if name.lower() in _UNLIKELY_SAMPLES]:
+        warnings.append(f"{path}: every further column is a sample, {listing(odd)} too. Remove any that is not.")
     if largest < _LARGEST_LOGARITHM:
         warnings.append(f"{path}: the largest value is {largest:g}. If these are logarithms, undo that first.")
     cube = CUBE.build(intensity=intensity, sample=samples, ion=keys["ion"], protein=keys["protein"])

@@ -13,6 +13,7 @@ from iontrace.errors import InputError, listing
 from iontrace.io.files import head, read_utf8
 
 _SEPARATORS = "\t,;"
+_PANDAS_INDEX = r"^__index_level_\d+__$"
 _MISSING = ["", "na", "nan", "n/a", "#n/a", "null"]
 
 
@@ -25,6 +26,10 @@ class Table:
         if self._is_parquet:
             self._frame = self._read_parquet()
             self.columns = self._frame.columns
+            if nested := [name for name, dtype in self._frame.schema.items() if dtype.is_nested()]:
+                raise InputError(
+                    f"{path}: column {listing(nested)} holds lists or records. Join them into text with ';'."
+                )
             return
         self._text = read_utf8(path).lstrip(b"\r\n")
         first_line = re.match(rb"[^\r\n]*(\r\n|\n|\r)?", self._text)
@@ -34,6 +39,8 @@ class Table:
         header = first_line[0].decode()
         self._separator = "\t" if "\t" in header else max(_SEPARATORS, key=header.count)
         self.columns = [name.strip() for name in next(self._rows(header), (0, []))[1]]
+        if self.columns.count("") > 1:
+            raise InputError(f"{path}: several columns have no name. The first line must be the header.")
         if repeated := repeats(self.columns):
             raise InputError(f"{path}: more than one column is named {listing(repeated)}. Rename them.")
 
@@ -85,7 +92,7 @@ class Table:
 
     def _read_parquet(self) -> pl.DataFrame:
         try:
-            return pl.read_parquet(self.path.resolve(), glob=False)
+            return pl.read_parquet(self.path.resolve(), glob=False).select(pl.exclude(_PANDAS_INDEX))
         except pl.exceptions.PolarsError:
             raise InputError(f"{self.path}: the parquet file is truncated or damaged. Copy it again.") from None
 

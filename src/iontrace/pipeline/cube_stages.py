@@ -1,5 +1,6 @@
 """The stages from the cube on: store it, normalise samples, estimate proteins, write the text files."""
 
+from dataclasses import asdict
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -9,9 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from iontrace.backends import get_backend
-from iontrace.backends.protocol import Flags, Floats, Ints
+from iontrace.backends.protocol import Floats, Ints
 from iontrace.cube import protein_offsets
-from iontrace.errors import InputError, counted
+from iontrace.errors import InputError, counted, spanned
 from iontrace.io import export
 from iontrace.pipeline import plan
 from iontrace.pipeline.job import Job
@@ -24,7 +25,7 @@ from iontrace.quant.normalization import (
     normalization_warnings,
 )
 from iontrace.quant.proteins import ESTIMATORS
-from iontrace.schema import CUBE, ION_FIT, NORMALIZATION, PROTEINS, TALLY, IonStatus
+from iontrace.schema import CUBE, EVIDENCE, ION_FIT, NORMALIZATION, PROTEINS, TALLY, IonStatus
 from iontrace.settings import QuantSettings
 from iontrace.store.datasets import read_dataset, write_dataset
 from iontrace.store.tiles import Matrix
@@ -52,7 +53,7 @@ def store_cube(job: Job, labels: xr.Dataset, source: Any) -> StoredCube:
     write_dataset(job.staged(CUBE), CUBE, labels)
     tiling = plan.cube_tiling(source.shape[0], source.shape[1], job.resources)
     intensity = Matrix.create(job.staged(CUBE), CUBE["intensity"], source.shape, tiling)
-    task = partial(_store_samples, source, intensity)
+    task = partial(_store_samples, source, intensity, job.backend.name)
     return _with_tally(job, labels, intensity, job.executor.fold("Storing ions", task, row_batches(intensity), _join))
 
 
@@ -64,6 +65,7 @@ def adopt_cube(job: Job, labels: xr.Dataset, intensity: Matrix, tally: xr.Datase
 
 
 def quantify_cube(job: Job, cube: StoredCube, settings: QuantSettings) -> None:
+    job.ions_summary = asdict(job.summary)
     shifts = _normalize(job, cube, settings)
     _estimate(job, cube, shifts, settings)
     with job.executor.step("Writing tables"):
@@ -103,17 +105,14 @@ def _normalize(job: Job, cube: StoredCube, settings: QuantSettings) -> Floats:
     if settings.normalize == "none":
         normalization = no_normalization(*cube.intensity.shape)
     else:
-        batches, counts = row_batches(cube.intensity), cube.counts
-        if ions is not None:
-            counts = job.executor.fold("Counting values", partial(_count, cube.intensity, ions), batches, _join)
-        samples = directlfq.choose_linked_samples(counts, settings)
-        reference = directlfq.fit_reference(cube.intensity.rows(samples), samples, counts, job.backend)
+        batches, samples = row_batches(cube.intensity), directlfq.choose_linked_samples(cube.counts, settings)
+        reference = directlfq.fit_reference(cube.intensity.rows(samples), samples, cube.counts, ions, job.backend)
         task = partial(_shift, cube.intensity, reference, job.backend.name)
         normalization = as_normalization(
             np.concatenate(job.executor.map("Normalising", task, batches)), reference.trace
         )
         factors = np.exp2(normalization["log2_shift"].values)
-        job.summary.found.append(f"normalisation factors from {factors.min():.3g} to {factors.max():.3g}")
+        job.summary.found.append(f"normalisation factors of {spanned(factors, '.3g')}")
     normalization.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend.name}
     write_dataset(job.staged(NORMALIZATION), NORMALIZATION, normalization)
     job.summary.warnings += warnings + normalization_warnings(normalization, cube.labels["sample"].values)
@@ -145,17 +144,19 @@ def _estimate(job: Job, cube: StoredCube, shifts: Floats, settings: QuantSetting
         if reasons[code]
     ]
     if not n_found:
-        raise InputError(
-            f"No protein has {counted(settings.min_ions, 'usable ion')} in any sample, so the result is empty"
-            f"{'; left out were ' + ', '.join(unused) if unused else ''}. "
-            "Check that the samples share ions, or lower --min-ions."
-        )
+        cause = f"left out were {', '.join(unused)}. directLFQ needs ions that two samples share"
+        if reasons[IonStatus.USED]:
+            cause = f"none has {settings.min_ions} ions in one sample. Lower --min-ions"
+        if not job.staged(EVIDENCE).exists():
+            raise InputError(f"No protein has a value: {cause}.")
+        # What the runs gave is worth keeping even so.
+        job.summary.warnings.append(f"No protein has a value: {cause}. --transfer can fill the gaps between runs.")
     job.summary.left_out += unused
     if n_found < shape[1]:
         job.summary.left_out.append(f"{counted(shape[1] - n_found, 'protein')} without a value in any sample")
     job.summary.found.append(
         f"{counted(n_found, 'protein')} in {counted(n_samples, 'sample')}, from "
-        f"{counted(reasons[IonStatus.USED], 'ion')}; {1 - n_values.sum() / (n_found * n_samples):.1%} missing"
+        f"{counted(reasons[IonStatus.USED], 'ion')}; {1 - n_values.sum() / max(n_found * n_samples, 1):.1%} missing"
     )
 
 
@@ -163,13 +164,9 @@ def _join(first: directlfq.ValueCounts, second: directlfq.ValueCounts) -> direct
     return directlfq.join_counts([first, second])
 
 
-def _store_samples(source: Any, cube: Matrix, samples: slice) -> directlfq.ValueCounts:
+def _store_samples(source: Any, cube: Matrix, backend: str, samples: slice) -> directlfq.ValueCounts:
     cube[samples, ALL] = block = source[samples, ALL]
-    return directlfq.count_values(block, None)
-
-
-def _count(cube: Matrix, ions: Flags, samples: slice) -> directlfq.ValueCounts:
-    return directlfq.count_values(cube[samples, ALL], ions)
+    return directlfq.count_values(block, get_backend(backend))
 
 
 def _shift(cube: Matrix, reference: directlfq.Reference, backend: str, samples: slice) -> Floats:
@@ -192,7 +189,7 @@ def _estimate_shard(
     for first, end in pairwise(protein_bounds(offsets, max_ions)):
         block = cube[ALL, slice(offsets[first], offsets[end])]
         part = ESTIMATORS[settings.method](block, offsets[first : end + 1] - offsets[first], shifts, settings, engine)
-        parts.append([engine.to_host(field) for field in part])
+        parts.append(part)
     intensity, n_ions, ion_shift, status = (np.concatenate(field, axis=-1) for field in zip(*parts, strict=True))
     outputs[0][ALL, proteins], outputs[1][ALL, proteins] = intensity, n_ions
     return ion_shift, status, np.count_nonzero(~np.isnan(intensity), axis=0)

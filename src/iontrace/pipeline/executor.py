@@ -8,12 +8,15 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from itertools import count
 from typing import Any, TypeVar
 
 import dask
 from dask.delayed import delayed
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from iontrace.backends.protocol import Backend
 
 Item = TypeVar("Item")
 Receipt = TypeVar("Receipt")
@@ -62,12 +65,12 @@ class Executor:
 
 
 @contextmanager
-def local_executor(workers: int, show_progress: bool) -> Iterator[Executor]:
-    """On leaving, waits for running tasks: after an error, none may still be writing."""
+def local_executor(workers: int, backend: Backend, show_progress: bool) -> Iterator[Executor]:
+    """Threads take the GPUs in turn. On leaving, waits for running tasks: after an error, none may still write."""
     columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    console = Console(stderr=True)
+    console, numbers = Console(stderr=True), count()
     progress = Progress(*columns, console=console, disable=not (show_progress and console.is_terminal))
-    with progress, ThreadPoolExecutor(workers) as pool:
+    with progress, ThreadPoolExecutor(workers, initializer=lambda: backend.bind_thread(next(numbers))) as pool:
         try:
             yield Executor(pool, progress)
         finally:

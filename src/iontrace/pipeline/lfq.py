@@ -4,14 +4,13 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from iontrace.errors import counted
 from iontrace.io.design import read_design
 from iontrace.io.ion_table import read_ion_table
 from iontrace.pipeline.cube_stages import StoredCube, adopt_cube, quantify_cube, store_cube
-from iontrace.pipeline.job import Job, start_job
+from iontrace.pipeline.job import Job, Summary, start_job
 from iontrace.quant.normalization import protein_names
 from iontrace.schema import CUBE, EVIDENCE, LIBRARY, RUNS, TALLY
 from iontrace.settings import (
@@ -22,6 +21,7 @@ from iontrace.settings import (
     PathLike,
     QuantSettings,
     Resources,
+    local_path,
 )
 from iontrace.store.layout import finished_store
 from iontrace.store.results import open_datasets, open_proteins
@@ -53,11 +53,15 @@ def lfq(
         normalize=normalize, method=method, housekeeping=protein_names(housekeeping), min_ions=min_ions
     )
     resources = Resources.resolve(backend, workers, memory)
-    source, design = Path(source), None if design is None else Path(design)
+    source, design = local_path(source), None if design is None else local_path(design)
     store, record = finished_store(source) if source.is_dir() else (None, {})
-    with start_job(Path(out), [store / "zarr.json" if store else source, design], resources, progress) as job:
-        cube = _from_store(job, source, store, design) if store else _from_table(job, source, design)
+    with start_job(local_path(out), [store / "zarr.json" if store else source, design], resources, progress) as job:
+        if store:
+            job.summary = Summary(**record["ions_summary"] | {"written": []})
+        cube = _from_store(job, store, design) if store else _from_table(job, source, design)
         quantify_cube(job, cube, settings)
+        if store:
+            job.summary.read.insert(0, f"{source}: a stored cube, which came from")
         resolved = record.get("settings", {}) | asdict(settings)
         if store and store.samefile(job.output.store):
             job.commit("lfq", resolved, maps=None, keep=_MEASURED)
@@ -69,25 +73,24 @@ def lfq(
 def _from_table(job: Job, path: Path, design: Path | None) -> StoredCube:
     with job.executor.step("Reading the table"):
         table = read_ion_table(path)
-    job.summary.read.append(f"{path}: a generic ion table of {counted(table.n_rows, 'row')}")
+    protein = table.cube["protein"].values
+    job.summary.read += [
+        f"{path}: a generic ion table of {counted(table.n_rows, 'row')}",
+        f"{counted(table.cube.sizes['sample'], 'sample')}; "
+        f"{counted(protein.size, 'ion')} of {counted(len(set(protein)), 'protein')}",
+    ]
     job.summary.warnings += table.warnings
     return store_cube(job, _labels(job, table.cube, design), table.cube["intensity"].values)
 
 
-def _from_store(job: Job, path: Path, store: Path, design: Path | None) -> StoredCube:
+def _from_store(job: Job, store: Path, design: Path | None) -> StoredCube:
     cube, tally = open_datasets(store, CUBE, TALLY)
-    job.summary.read.append(f"{path}: a stored cube")
     return adopt_cube(job, _labels(job, cube, design), Matrix(store / CUBE.name / "intensity"), tally)
 
 
 def _labels(job: Job, cube: xr.Dataset, design: Path | None) -> xr.Dataset:
-    protein = cube["protein"].values
-    job.summary.read.append(
-        f"{counted(cube.sizes['sample'], 'sample')}; "
-        f"{counted(protein.size, 'ion')} of {counted(np.unique(protein).size, 'protein')}"
-    )
     if design is None:
         return cube.drop_vars("intensity")
     matched = read_design(design, cube["sample"].values.tolist())
     job.summary.warnings += matched.warnings
-    return CUBE.build(None, ion=cube["ion"].values, protein=protein, **matched.labels)
+    return CUBE.build(None, ion=cube["ion"].values, protein=cube["protein"].values, **matched.labels)

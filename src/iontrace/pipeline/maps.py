@@ -9,7 +9,7 @@ from iontrace.errors import InputError
 from iontrace.io.files import run_name
 from iontrace.io.spectra import read_scans
 from iontrace.schema import MAP
-from iontrace.settings import PathLike
+from iontrace.settings import PathLike, local_path
 from iontrace.signal.centroids import centroid
 from iontrace.store.layout import file_fingerprint, fingerprint
 from iontrace.store.maps import MAP_SUFFIX, load_map, save_map
@@ -21,10 +21,10 @@ _READER_REVISION = 1
 def read_map(path: PathLike) -> xr.Dataset:
     """Read the MS1 peaks of an mzML or mzXML file, plain or gzipped. Profile scans are centroided.
 
-    Peaks lie end to end along ``peak``; scan ``s`` starts at ``first_peak[s]``. Scans are in order of time,
-    and their peaks in order of m/z.
+    Peaks lie end to end along ``peak``; scan ``s`` has ``n_peaks[s]`` from ``first_peak[s]`` on. Scans are in
+    order of time, and their peaks in order of m/z. A map may be sliced along ``scan``, but not along ``peak``.
     """
-    path = Path(path)
+    path = local_path(path)
     scans = read_scans(path)
     order = np.argsort(scans.rt_seconds, kind="stable")
     mz, intensity = [], []
@@ -51,6 +51,7 @@ def read_map(path: PathLike) -> xr.Dataset:
         rt_seconds=np.take(scans.rt_seconds, order),
         scan_number=np.take(scans.scan_number, order),
         first_peak=np.cumsum(sizes) - sizes,
+        n_peaks=sizes,
         faims_volts=np.take(scans.faims_volts, order),
         mz=all_mz,
         intensity=all_intensity,

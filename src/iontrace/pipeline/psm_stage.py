@@ -47,6 +47,8 @@ class _Receipt(NamedTuple):
     left_out: dict[str, int]
     has_q_values: bool
     best_q: float | None
+    #: The run that a file without run names was given to, if only the start of its own name says so.
+    guessed_run: str | None
 
 
 def read_identifications(
@@ -82,6 +84,8 @@ def _stage_file(runs: Sequence[str], settings: RunSettings, source: PsmSource) -
     unmatched |= dict(psms.filter(pl.col("match").is_null())["run"].value_counts().iter_rows())
     psms = psms.drop_nulls("match").with_columns(run="match").drop("match").sort("run")
     psms.write_parquet(source.staged, row_group_size=_ROW_GROUP)
+    own_name = source.original.name
+    guessed = runs[matches[own_name]] if own_name in matches else None
     return _Receipt(
         source,
         f"{file.format}, with {accepted.q_source or 'neither q-values nor decoys'}",
@@ -91,6 +95,7 @@ def _stage_file(runs: Sequence[str], settings: RunSettings, source: PsmSource) -
         accepted.left_out,
         accepted.q_source is not None,
         accepted.best_q if matches else None,
+        guessed if guessed and guessed.casefold() != run_name(own_name).casefold() else None,
     )
 
 
@@ -124,6 +129,8 @@ def _account(job: Job, receipts: list[_Receipt], runs: Sequence[str], settings: 
     if unmatched:
         job.summary.left_out.append(f"{counted(unmatched.total(), 'PSM')}: of no run that was given")
         job.summary.warnings.append(f"PSMs name runs that were not given: {listing(sorted(unmatched))}.")
+    if guesses := [f"{r.source.original.name} -> {r.guessed_run}" for r in receipts if r.guessed_run]:
+        job.summary.warnings.append(f"Some files name no run, and were paired by their own names: {listing(guesses)}.")
     if unchecked := [receipt.source.original for receipt in receipts if receipt.n_psms and not receipt.has_q_values]:
         job.summary.warnings.append(
             f"No q-values and no decoys in {listing(unchecked, 3)}, so every PSM was taken as correct. "

@@ -30,6 +30,7 @@ from iontrace.settings import (
     Resources,
     RunSettings,
     Transfer,
+    local_path,
 )
 from iontrace.store.datasets import read_dataset, write_dataset
 from iontrace.store.results import open_proteins
@@ -67,11 +68,11 @@ def run(
     )
     resources = Resources.resolve(backend, workers, memory)
     run_files, id_files = expand(runs, RUN_SUFFIXES, "runs"), expand(ids, ID_SUFFIXES, "identifications")
-    design, fasta = (None if path is None else Path(path) for path in (design, fasta))
+    design, fasta = (None if path is None else local_path(path) for path in (design, fasta))
     names = _run_names(run_files)
     samples = read_design(design, names)
 
-    with start_job(Path(out), [*run_files, *id_files, design, fasta], resources, progress) as job:
+    with start_job(local_path(out), [*run_files, *id_files, design, fasta], resources, progress) as job:
         job.summary.warnings += samples.warnings
         library, sources = read_identifications(job, id_files, names, fasta, settings)
         housekeeping_ions(library["protein"].values, quant.housekeeping)  # fail before the long stages

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from iontrace.backends.protocol import Floats, Ints
-from iontrace.errors import counted, listing
+from iontrace.errors import counted, listing, spanned
 from iontrace.pipeline.job import Summary
 from iontrace.pipeline.run_stages import Run, Survey
 from iontrace.schema import RUNS, Origin
@@ -62,8 +62,7 @@ def summarise_runs(
     offsets, tolerances = runs["mass_offset_ppm"].values, runs["tolerance_ppm"].values
     if not np.isnan(offsets).all():
         summary.found.append(
-            f"mass errors of {np.nanmin(offsets):+.1f} to {np.nanmax(offsets):+.1f} ppm, corrected; "
-            f"tolerances of {tolerances.min():.1f} to {tolerances.max():.1f} ppm"
+            f"mass errors of {spanned(offsets, '+.1f')} ppm, corrected; tolerances of {spanned(tolerances, '.1f')} ppm"
         )
     summary.found.append(
         f"{totals[Origin.IDENTIFIED]:,} identified and {totals[Origin.TRANSFERRED]:,} transferred values; "

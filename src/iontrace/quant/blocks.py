@@ -8,11 +8,11 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
+from numpy.typing import DTypeLike
 
-from iontrace.backends.protocol import Ints
+from iontrace.backends.protocol import Backend, Ints
 
-#: Cells per task: small blocks balance the threads; a lazy cube's are larger, as each is a copy.
-MEMORY_BLOCK_CELLS = 1 << 20
+#: Cells in a block of a lazy cube. Each is a copy, so the backend's batch size is no guide.
 LAZY_BLOCK_CELLS = 1 << 25
 
 
@@ -35,8 +35,13 @@ def is_lazy(array: Any) -> bool:
     return isinstance(array, da.Array)
 
 
-def block_cells(array: Any) -> int:
-    return LAZY_BLOCK_CELLS if is_lazy(array) else MEMORY_BLOCK_CELLS
+def block_cells(array: Any, backend: Backend) -> int:
+    return LAZY_BLOCK_CELLS if is_lazy(array) else 2 * backend.batch_cells
+
+
+def gather(array: Any, task: Delayed, shape: tuple[int, ...], dtype: DTypeLike) -> da.Array:
+    """A task's result as a lazy array of the same kind as ``array``: NumPy or CuPy."""
+    return da.from_delayed(task, shape, dtype, meta=da.utils.meta_from_array(array, len(shape), dtype))
 
 
 def split(array: Any, axis: int, bounds: Sequence[int]) -> list[Delayed]:
@@ -52,6 +57,9 @@ def constant(value: Any) -> Delayed:
     return dask.delayed(value, traverse=False, pure=False)
 
 
-def compute_now(*tasks: Any) -> tuple[Any, ...]:
-    """Run tasks on data that is in memory. Threads share it; a cluster would be sent a copy."""
-    return dask.compute(*tasks, scheduler="threads")
+def compute_now(backend: Backend, *tasks: Any) -> tuple[Any, ...]:
+    """Run tasks on data that is in memory. Threads share it; a cluster would be sent a copy.
+
+    A GPU is driven from the caller's thread, as only that has the caller's device and stream.
+    """
+    return dask.compute(*tasks, scheduler="synchronous" if backend.name == "cuda" else "threads")

@@ -7,14 +7,14 @@ shifted to it. A protein's profile is the median of its aligned ions.
 Each function takes one block of the cube, so the cost is linear in samples.
 """
 
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints
-from iontrace.quant.blocks import even_slices, protein_bounds
+from iontrace.backends.batches import in_batches
+from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, beside, is_on_device
+from iontrace.quant.blocks import even_slices
 from iontrace.schema import IonStatus
 from iontrace.settings import QuantSettings
 
@@ -43,15 +43,16 @@ class ProteinBlock(NamedTuple):
     ion_status: NDArray[np.uint8]
 
 
-def count_values(block: Bulk, ions: Flags | None) -> ValueCounts:
-    """Count a block of samples' values, among the ions that take part in normalisation."""
+def count_values(block: Bulk, backend: Backend) -> ValueCounts:
+    """Count a block of samples' values, where it is."""
     per_sample, has_value = [], np.zeros(block.shape[1], bool)
-    for rows in even_slices(*block.shape, cells=1 << 19):
+    on_device = is_on_device(block)
+    for rows in even_slices(*block.shape, cells=1 << (24 if on_device else 19)):
         present = block[rows] > 0
-        if ions is not None:
-            present &= ions
-        per_sample.append(np.bitwise_count(np.packbits(present, axis=1)).sum(axis=1, dtype=np.int64))
-        has_value |= present.any(axis=0)
+        # On the host, counting bits is several times as fast as adding flags.
+        counts = present if on_device else np.bitwise_count(np.packbits(present, axis=1))
+        per_sample.append(backend.to_host(counts.sum(axis=1, dtype=np.int64)))
+        has_value |= backend.to_host(present.any(axis=0))
     return ValueCounts(np.concatenate(per_sample), has_value)
 
 
@@ -63,19 +64,22 @@ def join_counts(parts: list[ValueCounts]) -> ValueCounts:
 
 
 def choose_linked_samples(counts: ValueCounts, settings: QuantSettings) -> Ints:
+    """The most complete samples. As in directlfq, all ions count here, even with housekeeping proteins."""
     if counts.per_sample.size <= settings.linked_samples:
         return np.arange(counts.per_sample.size)
     return np.argsort(-counts.per_sample, kind="stable")[: settings.linked_samples]
 
 
-def fit_reference(intensity: Bulk, samples: Ints, counts: ValueCounts, backend: Backend) -> Reference:
+def fit_reference(
+    intensity: Bulk, samples: Ints, counts: ValueCounts, housekeeping: Flags | None, backend: Backend
+) -> Reference:
     """Link the chosen samples, whose rows of the cube are ``intensity``, and take their median."""
-    ions = np.flatnonzero(counts.ion_has_value)
+    ions = np.flatnonzero(counts.ion_has_value if housekeeping is None else counts.ion_has_value & housekeeping)
     intensity = backend.xp.asarray(intensity).take(backend.xp.asarray(ions), axis=1)
     traces = backend.log2_traces(intensity, np.zeros(ions.size))
     complete = (intensity > 0).all(axis=0)
     enough = int(complete.sum()) >= max(MIN_COMPLETE_IONS, MIN_COMPLETE_SHARE * ions.size)
-    basis = traces.values.compress(complete, axis=1) if enough else traces.values
+    basis = traces.values.take(backend.xp.flatnonzero(complete), axis=1) if enough else traces.values
 
     rows = np.flatnonzero(traces.n_values > 0)
     offsets = np.array([0, rows.size])
@@ -91,10 +95,14 @@ def shift_samples(block: Bulk, first_sample: int, reference: Reference, backend:
     """Return the log2 shift of each sample in a block; NaN for one that overlaps nothing."""
     shifts = np.empty(block.shape[0])
     trace, unshifted = backend.xp.asarray(reference.trace[None]), np.zeros(block.shape[1])
-    for batch in even_slices(*block.shape, cells=backend.batch_cells):
+
+    def shift(batch: slice) -> Floats:
+        rows = np.arange(batch.stop - batch.start)
         traces = backend.log2_traces(block[batch], unshifted).values
-        rows = np.arange(traces.shape[0])
-        shifts[batch] = backend.shift_to_reference(traces, rows, trace, np.zeros_like(rows))
+        return backend.shift_to_reference(traces, rows, trace, np.zeros_like(rows))
+
+    for batch, found in in_batches(backend, np.full(block.shape[0], block.shape[1]), shift):
+        shifts[batch] = found
     linked = reference.samples - first_sample
     here = (linked >= 0) & (linked < shifts.size)
     shifts[linked[here]] = reference.shifts[here]
@@ -104,18 +112,19 @@ def shift_samples(block: Bulk, first_sample: int, reference: Reference, backend:
 def estimate_proteins(
     block: Bulk, offsets: Ints, sample_shifts: Floats, settings: QuantSettings, backend: Backend
 ) -> ProteinBlock:
-    """Estimate the proteins whose ions are the columns ``offsets[p]:offsets[p + 1]`` of a block."""
-    shape = (block.shape[0], offsets.size - 1)
-    out = ProteinBlock(
-        backend.xp.empty(shape, np.float32),
-        backend.xp.empty(shape, np.uint16),
-        np.empty(block.shape[1]),
-        np.empty(block.shape[1], np.uint8),
-    )
-    for first, end in pairwise(protein_bounds(offsets, backend.batch_cells // block.shape[0])):
-        ions = slice(offsets[first], offsets[end])
-        part = _estimate(block[:, ions], offsets[first : end + 1] - ions.start, sample_shifts, settings, backend)
-        out.intensity[:, first:end], out.n_ions[:, first:end] = part.intensity, part.n_ions
+    """Estimate proteins whose ions are the columns ``offsets[p]:offsets[p + 1]``. Matrices stay where the block is."""
+    shape, xp = (block.shape[0], offsets.size - 1), backend.xp if is_on_device(block) else np
+    by_ion = np.empty(block.shape[1]), np.empty(block.shape[1], np.uint8)
+    out = ProteinBlock(xp.empty(shape, np.float32), xp.empty(shape, np.uint16), *by_ion)
+
+    def estimate(proteins: slice) -> ProteinBlock:
+        own = offsets[proteins.start : proteins.stop + 1]
+        return _estimate(block[:, int(own[0]) : int(own[-1])], own - own[0], sample_shifts, settings, backend)
+
+    for proteins, part in in_batches(backend, np.diff(offsets) * block.shape[0], estimate):
+        ions = slice(offsets[proteins.start], offsets[proteins.stop])
+        out.intensity[:, proteins] = beside(block, part.intensity, backend).T
+        out.n_ions[:, proteins] = beside(block, part.n_ions, backend).T
         out.ion_log2_shift[ions], out.ion_status[ions] = part.ion_log2_shift, part.ion_status
     return out
 
@@ -123,6 +132,7 @@ def estimate_proteins(
 def _estimate(
     block: Bulk, offsets: Ints, sample_shifts: Floats, settings: QuantSettings, backend: Backend
 ) -> ProteinBlock:
+    """One batch. Its matrices are returned as they are computed: (protein, sample), where the backend is."""
     xp, n_proteins = backend.xp, offsets.size - 1
     protein = np.repeat(np.arange(n_proteins), np.diff(offsets))
     traces = backend.log2_traces(block.T, sample_shifts)
@@ -156,7 +166,9 @@ def _estimate(
     ion_sum = np.bincount(protein[kept], traces.linear_sum[kept], n_proteins)
     scale = np.divide(ion_sum, profile_sum, out=np.full(n_proteins, np.nan), where=profile_sum > 0)
     intensity = xp.where(present, intensity * xp.asarray(scale)[:, None], np.nan)
-    return ProteinBlock(intensity.T, n_ions.T, shifts + np.log2(scale)[protein], status)
+    return ProteinBlock(
+        intensity.astype(np.float32), n_ions.astype(np.uint16), shifts + np.log2(scale)[protein], status
+    )
 
 
 def _best(ions: Ints, protein: Ints, limit: int, *keys: NDArray[Any]) -> tuple[Ints, Ints]:

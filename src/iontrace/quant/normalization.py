@@ -4,15 +4,14 @@ import logging
 from collections.abc import Iterable
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import polars as pl
 import xarray as xr
 from dask.delayed import Delayed, delayed
 from dask.graph_manipulation import bind
 
-from iontrace.backends import get_backend
-from iontrace.backends.protocol import Backend, Bulk, Flags, Ints
+from iontrace.backends.choice import choose_backend
+from iontrace.backends.protocol import Backend, Bulk, Flags, Ints, beside
 from iontrace.errors import InputError, counted, listing
 from iontrace.quant import blocks, directlfq
 from iontrace.schema import CUBE, NORMALIZATION
@@ -33,7 +32,7 @@ def normalize(
 
     Returns the cube with ``log2_shift`` per sample, which ``quantify`` applies. A sample that shares no
     ion with the others keeps a shift of 0 and is marked ``unaligned``. With ``housekeeping``, only the
-    ions of those proteins are compared. The result is lazy if the cube is.
+    ions of those proteins are compared. The result is lazy if the cube is, and on the GPU if the cube is.
 
     >>> from iontrace import make_cube
     >>> cube = make_cube([[1, 2, 4], [2, 4, 8]], protein=["P1", "P1", "P2"])
@@ -42,14 +41,23 @@ def normalize(
     """
     CUBE.validate(cube)
     settings = QuantSettings(normalize=method, housekeeping=protein_names(housekeeping))
-    engine = get_backend(backend)
+    intensity = cube["intensity"].data
+    engine = choose_backend(backend, intensity).backend
     ions, notes = housekeeping_ions(cube["protein"].values, settings.housekeeping)
     if method == "none":
-        result = no_normalization(cube.sizes["sample"], cube.sizes["ion"])
+        fit = delayed(no_normalization)(*intensity.shape)
     else:
-        result = as_normalization(*_directlfq(cube["intensity"].data, ions, settings, engine))
-    if not blocks.is_lazy(result["log2_shift"].data):
-        notes += normalization_warnings(result, cube["sample"].values)
+        fit = delayed(as_normalization)(*_directlfq(intensity, ions, settings, engine))
+    if blocks.is_lazy(intensity):
+        empty = no_normalization(*intensity.shape)
+        # The blocks' type, not the blocks, tells a task where its result belongs.
+        placed = delayed(_beside)(blocks.constant(intensity._meta), fit, engine)
+        arrays = {str(name): blocks.gather(intensity, placed[name], v.shape, v.dtype) for name, v in empty.items()}
+    else:
+        (fit,) = blocks.compute_now(engine, fit)
+        notes += normalization_warnings(fit, cube["sample"].values)
+        arrays = _beside(intensity, fit, engine)
+    result = NORMALIZATION.build(None, **arrays)
     for note in notes:
         logging.getLogger("iontrace").warning(note)
     return cube.assign(result.data_vars).assign_attrs(normalization=method, normalization_backend=engine.name)
@@ -106,7 +114,9 @@ def normalization_warnings(normalization: xr.Dataset, samples: Any) -> list[str]
 
 def _directlfq(intensity: Bulk, ions: Flags | None, settings: QuantSettings, backend: Backend) -> tuple[Any, Any]:
     n_samples, n_ions = intensity.shape
-    starts = [rows.start for rows in blocks.even_slices(n_samples, n_ions, cells=blocks.block_cells(intensity))]
+    starts = [
+        rows.start for rows in blocks.even_slices(n_samples, n_ions, cells=blocks.block_cells(intensity, backend))
+    ]
 
     # Each pass reads its blocks anew. Were they shared, Dask would hold the whole cube between passes.
     def read(after: Delayed | None = None) -> list[Delayed]:
@@ -115,28 +125,31 @@ def _directlfq(intensity: Bulk, ions: Flags | None, settings: QuantSettings, bac
             source = bind(intensity, after)
         return blocks.split(source, 0, [*starts, n_samples])
 
-    counts = delayed(directlfq.join_counts)([delayed(directlfq.count_values)(block, ions) for block in read()])
+    counts = delayed(directlfq.join_counts)([delayed(directlfq.count_values)(block, backend) for block in read()])
     samples = delayed(directlfq.choose_linked_samples)(counts, blocks.constant(settings))
-    rows = [delayed(_linked_rows)(block, start, samples) for block, start in zip(read(samples), starts, strict=True)]
-    reference = delayed(_fit_reference)(rows, samples, counts, backend)
+    rows = [
+        delayed(_linked_rows)(block, start, samples, backend)
+        for block, start in zip(read(samples), starts, strict=True)
+    ]
+    reference = delayed(_fit_reference)(rows, samples, counts, ions, backend)
     parts = [
         delayed(directlfq.shift_samples)(block, start, reference, backend)
         for block, start in zip(read(reference), starts, strict=True)
     ]
-    shifts: Delayed = delayed(np.concatenate)(parts)
-    if not blocks.is_lazy(intensity):
-        all_shifts, trace = blocks.compute_now(shifts, reference.trace)
-        return all_shifts, trace
-    return da.from_delayed(shifts, (n_samples,), float), da.from_delayed(reference.trace, (n_ions,), float)
+    return delayed(np.concatenate)(parts), reference.trace
 
 
-def _linked_rows(block: Bulk, first_sample: int, samples: Ints) -> Bulk:
+def _beside(given: Any, normalization: xr.Dataset, backend: Backend) -> dict[str, Any]:
+    return {str(name): beside(given, variable.values, backend) for name, variable in normalization.items()}
+
+
+def _linked_rows(block: Bulk, first_sample: int, samples: Ints, backend: Backend) -> Bulk:
     rows = np.sort(samples) - first_sample
-    return block[rows[(rows >= 0) & (rows < block.shape[0])]]
+    return block.take(beside(block, rows[(rows >= 0) & (rows < block.shape[0])], backend), axis=0)
 
 
 def _fit_reference(
-    rows: list[Bulk], samples: Ints, counts: directlfq.ValueCounts, backend: Backend
+    rows: list[Bulk], samples: Ints, counts: directlfq.ValueCounts, ions: Flags | None, backend: Backend
 ) -> directlfq.Reference:
-    in_linking_order = np.concatenate(rows)[np.argsort(np.argsort(samples))]
-    return directlfq.fit_reference(in_linking_order, samples, counts, backend)
+    in_linking_order = np.concatenate(rows).take(beside(rows[0], np.argsort(np.argsort(samples)), backend), axis=0)
+    return directlfq.fit_reference(in_linking_order, samples, counts, ions, backend)

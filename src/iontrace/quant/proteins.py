@@ -10,9 +10,10 @@ import xarray as xr
 from dask.delayed import delayed
 from dask.graph_manipulation import bind
 
-from iontrace.backends import get_backend
-from iontrace.backends.protocol import Backend, Bulk, Floats, Ints
+from iontrace.backends.choice import choose_backend
+from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, beside
 from iontrace.cube import protein_offsets, sort_ions
+from iontrace.errors import InputError
 from iontrace.quant import blocks, directlfq
 from iontrace.schema import CUBE, ION_FIT, PROTEINS
 from iontrace.settings import BackendName, Estimator, QuantSettings
@@ -34,7 +35,7 @@ def quantify(
 
     A protein is missing in a sample where fewer than ``min_ions`` of its ions have a value. Every protein
     of the cube is returned, even one that is missing throughout. ``with_ions`` adds each ion's shift, and
-    whether it was used. The result is lazy if the cube is.
+    whether it was used. The result is lazy if the cube is, and on the GPU if the cube is.
 
     >>> from iontrace import make_cube
     >>> cube = make_cube([[10, 100], [20, 200], [0, 400]], protein=["P1", "P1"])
@@ -42,8 +43,13 @@ def quantify(
     [104.0, 209.0, 417.0]
     """
     CUBE.validate(cube)
+    if "log2_shift" in cube and cube["log2_shift"].dims != ("sample",):
+        raise InputError(
+            "The cube's log2_shift is no longer one number per sample, as after Dataset.where. "
+            "Mask only the intensities: cube.assign(intensity=cube.intensity.where(...))."
+        )
     settings = QuantSettings(method=method, min_ions=min_ions)
-    engine = get_backend(backend)
+    engine = choose_backend(backend, cube["intensity"].data).backend
     cube = sort_ions(cube)
     protein = cube["protein"].values
     offsets = protein_offsets(protein)
@@ -73,12 +79,12 @@ def _estimate(
     intensity: Bulk, offsets: Ints, shifts: Any, settings: QuantSettings, backend: Backend
 ) -> directlfq.ProteinBlock:
     n_samples = intensity.shape[0]
-    bounds = blocks.protein_bounds(offsets, blocks.block_cells(intensity) // n_samples)
+    bounds = blocks.protein_bounds(offsets, blocks.block_cells(intensity, backend) // n_samples)
     if blocks.is_lazy(intensity) and blocks.is_lazy(shifts):
         # Otherwise Dask would read the blocks early, and hold them all while the shifts are computed.
         intensity = bind(intensity, shifts)
     shifts = shifts.rechunk(-1).to_delayed()[0] if blocks.is_lazy(shifts) else blocks.constant(shifts)
-    estimate, options = delayed(ESTIMATORS[settings.method]), blocks.constant(settings)
+    estimate, options = delayed(_estimate_block), blocks.constant(settings)
     parts = [
         estimate(block, offsets[first : end + 1] - offsets[first], shifts, options, backend)
         for block, (first, end) in zip(
@@ -86,11 +92,13 @@ def _estimate(
         )
     ]
     if not blocks.is_lazy(intensity):
-        computed = blocks.compute_now(*parts)
+        computed = blocks.compute_now(backend, *parts)
         return directlfq.ProteinBlock(*(np.concatenate(field, axis=-1) for field in zip(*computed, strict=True)))
 
     def join(field: int, shapes: list[Any], dtype: type) -> Any:
-        pieces = [da.from_delayed(part[field], shape, dtype) for part, shape in zip(parts, shapes, strict=True)]
+        pieces = [
+            blocks.gather(intensity, part[field], shape, dtype) for part, shape in zip(parts, shapes, strict=True)
+        ]
         return da.concatenate(pieces, axis=-1)
 
     by_protein = [(n_samples, int(size)) for size in np.diff(bounds)]
@@ -101,3 +109,10 @@ def _estimate(
         join(2, by_ion, np.float64),
         join(3, by_ion, np.uint8),
     )
+
+
+def _estimate_block(
+    block: Bulk, offsets: Ints, shifts: Any, settings: QuantSettings, backend: Backend
+) -> directlfq.ProteinBlock:
+    result = ESTIMATORS[settings.method](block, offsets, backend.to_host(shifts), settings, backend)
+    return directlfq.ProteinBlock._make(beside(block, field, backend) for field in result)

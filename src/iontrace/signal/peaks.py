@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from iontrace.backends.batches import in_batches
 from iontrace.backends.protocol import Flags, Floats, Ints, PeakRule, Peaks
 from iontrace.signal.xics import IndexedRun, isotope_mz
 
@@ -20,7 +21,6 @@ SMOOTHING_SIGMA, MAX_BORDER = 0.2, 6.0
 _LEAST_SIGMA_SCANS = 0.7
 #: The envelope must fit this well one isotope lower, and this much better, to call the monoisotope wrong.
 _LOWER_COSINE, _LOWER_MARGIN = 0.97, 0.02
-_BATCH_POINTS = 1 << 18
 _MAX_MOVES = 3
 
 
@@ -94,16 +94,16 @@ def _cosine(a: Floats, b: Floats) -> Floats:
 def _measure_windows(
     run: IndexedRun, targets: Targets, ppm: float, reach_seconds: float, rule: PeakRule, half_scans: int
 ) -> Peaks:
-    parts, step = [], max(1, _BATCH_POINTS // (2 * half_scans + 1))
-    for start in range(0, max(targets.mz.size, 1), step):
-        batch = targets.take(slice(start, start + step))
+    def measure(which: slice) -> Peaks:
+        batch = targets.take(which)
         centre = run.nearest_scan(batch.seconds)
         first = np.maximum(centre - half_scans, 0)
         count = np.minimum(centre + half_scans + 1, run.rt_seconds.size) - first
         xics = run.extract(isotope_mz(batch.mz, batch.charge, ISOTOPES), ppm, first, count, with_moment=True)
         envelope = np.pad(batch.envelope[:, : len(ISOTOPES) - 1], ((0, 0), (1, 0)))
         reach = np.full(centre.size, reach_seconds)
-        parts.append(
-            run.backend.measure_peaks(xics, run.rt_seconds, run.scan_seconds, envelope, batch.seconds, reach, rule)
-        )
+        return run.backend.measure_peaks(xics, run.rt_seconds, run.scan_seconds, envelope, batch.seconds, reach, rule)
+
+    cells = np.full(targets.mz.size, len(ISOTOPES) * (2 * half_scans + 1))
+    parts = (peaks for _, peaks in in_batches(run.backend, cells, measure))
     return Peaks(*map(np.concatenate, zip(*parts, strict=True)))

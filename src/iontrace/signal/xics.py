@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from iontrace.backends import get_backend
-from iontrace.backends.protocol import Backend, Floats, Ints, Xics
+from iontrace.backends.batches import in_batches
+from iontrace.backends.choice import choose_backend
+from iontrace.backends.protocol import Backend, Floats, Ints, Xics, is_on_device
 from iontrace.errors import InputError
 from iontrace.schema import MAP
 from iontrace.settings import BackendName, check_range
@@ -21,13 +22,17 @@ class IndexedRun:
 
     def __init__(self, lcms: xr.Dataset, backend: Backend) -> None:
         self.backend = backend
-        self.rt_seconds: Floats = lcms["rt_seconds"].values
+        self.rt_seconds: Floats = backend.to_host(lcms["rt_seconds"].data)
         #: The time that each scan stands for in an integral. A lone scan counts as one second.
         self.scan_seconds: Floats = np.gradient(self.rt_seconds) if self.rt_seconds.size > 1 else np.ones(1)
-        offsets = np.r_[lcms["first_peak"].values, lcms.sizes["peak"]]
-        if offsets[0] != 0 or (np.diff(offsets) < 0).any():
-            raise InputError("The map's scans no longer match its peaks. Pass the whole map, and limit the targets.")
-        self._index = backend.index_peaks(lcms["mz"].data, lcms["intensity"].data, offsets)
+        first, sizes = (backend.to_host(lcms[name].data) for name in ("first_peak", "n_peaks"))
+        if (first + sizes > lcms.sizes["peak"]).any() or (np.diff(self.rt_seconds) < 0).any():
+            raise InputError("The map's scans no longer match its peaks. Select only along `scan`, keeping the order.")
+        offsets, peaks = np.r_[0, np.cumsum(sizes)], [lcms["mz"].data, lcms["intensity"].data]
+        if offsets[-1] != lcms.sizes["peak"]:  # some scans have been selected
+            own = np.arange(offsets[-1]) + np.repeat(first - offsets[:-1], sizes)
+            peaks = [values[own] for values in peaks]
+        self._index = backend.index_peaks(peaks[0], peaks[1], offsets)
 
     @property
     def cycle_seconds(self) -> float:
@@ -69,12 +74,13 @@ def extract_xics(
 
     The result has dimensions (target, isotope, point), and the coordinate ``rt_seconds`` per target and
     point. A scan without a peak in the window gives 0. Windows with fewer scans than the longest end in NaN.
+    The result is on the GPU if the map's peaks are.
     """
     MAP.validate(lcms)
     check_range("ppm", ppm, 0, 1e5)
     check_range("window_seconds", window_seconds, 0)
     check_range("n_isotopes", n_isotopes, 1)
-    run = IndexedRun(lcms, get_backend(backend))
+    run = IndexedRun(lcms.compute(), choose_backend(backend, lcms["mz"].data).backend)
     mz = _target_column(targets, "mz")
     charge = _target_column(targets, "charge", mz.size) if n_isotopes > 1 else np.ones(mz.size)
     if (mz <= 0).any() or (charge == 0).any():
@@ -87,7 +93,10 @@ def extract_xics(
 
     isotopes = np.arange(n_isotopes)
     traced_mz = isotope_mz(mz, np.abs(charge), isotopes)
-    intensity = run.extract(traced_mz, ppm, first, count).intensity
+    if run.backend.name == "cuda" and not is_on_device(lcms["mz"].data):
+        intensity = _extract_to_host(run, traced_mz, ppm, first, count)
+    else:
+        intensity = run.extract(traced_mz, ppm, first, count).intensity
     n_points = intensity.shape[2]
     padded = np.pad(run.rt_seconds.astype(np.float32), (0, n_points))
     times = sliding_window_view(padded, n_points)[first]
@@ -103,10 +112,23 @@ def extract_xics(
     return xr.Dataset({"intensity": (("target", "isotope", "point"), intensity, attrs)}, coords)["intensity"]
 
 
+def _extract_to_host(run: IndexedRun, mz: Floats, ppm: float, first_scan: Ints, n_scans: Ints) -> Any:
+    """The result need not fit the device."""
+    out = np.full((*mz.shape, n_scans.max(initial=0)), np.nan, np.float32)
+
+    def extract(batch: slice) -> Any:
+        return run.backend.to_host(run.extract(mz[batch], ppm, first_scan[batch], n_scans[batch]).intensity)
+
+    for batch, part in in_batches(run.backend, np.full(len(mz), out[:1].size), extract):
+        out[batch, :, : part.shape[2]] = part
+    return out
+
+
 def _target_column(targets: Any, name: str, size: int | None = None) -> Floats:
     if name not in targets:
         raise InputError(f"The targets have no {name!r}. Pass a dict or table with mz, charge and rt_seconds.")
-    values = np.atleast_1d(np.asarray(targets[name], dtype=np.float64))
+    column = targets[name].data if isinstance(targets[name], xr.DataArray) else targets[name]
+    values = np.atleast_1d(np.asarray(column.get() if is_on_device(column) else column, dtype=np.float64))
     if (
         values.ndim > 1
         or values.size not in (1, values.size if size is None else size)

@@ -28,8 +28,8 @@ def write_dataset(where: Any, schema: Schema, dataset: xr.Dataset) -> None:
         create_array(where, variable, values.shape, chunks=chunks)[...] = values
 
 
-def read_dataset(where: Any, schema: Schema, path: Path, token: str = "") -> xr.Dataset:
-    """Load the small variables, and open the tiled ones lazily. ``token`` tells versions of a path apart."""
+def read_dataset(where: Any, schema: Schema, path: Path) -> xr.Dataset:
+    """Load the small variables, and open the tiled ones lazily."""
     arrays: dict[str, Any] = {}
     try:
         group = zarr.open_group(where, mode="r", zarr_format=3, use_consolidated=False)
@@ -43,13 +43,15 @@ def read_dataset(where: Any, schema: Schema, path: Path, token: str = "") -> xr.
     except DAMAGE as error:
         raise damaged(path, error) from None
     for name in [name for name, values in arrays.items() if values is None]:
-        arrays[name] = _lazy(Matrix(path / name), token)
+        arrays[name] = _lazy(Matrix(path / name))
     return schema.build({key: value for key, value in group.attrs.items() if key != "coordinates"}, **arrays)
 
 
-def _lazy(matrix: Matrix, token: str) -> da.Array:
+def _lazy(matrix: Matrix) -> da.Array:
     matrix.require_written()
     height, width = matrix.tiling.tile
     chunks = (height, width * max(1, _BLOCK_CELLS // (height * width)))
     meta = np.empty((0, 0), matrix.dtype)
-    return da.from_array(matrix, chunks, name=f"{matrix.path}-{token}", fancy=False, meta=meta, inline_array=True)
+    return da.from_array(
+        matrix, chunks, name=f"{matrix.path}-{matrix.stamp}", fancy=False, meta=meta, inline_array=True
+    )

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from iontrace.errors import InputError
-from iontrace.settings import PathLike
+from iontrace.settings import PathLike, local_path
 
 FORMAT_VERSION = 1
 STORE, MAPS, STAGING, LOCK = "store.zarr", "maps", "staging", "lock"
@@ -47,7 +47,7 @@ def write_record(store: Path, **record: Any) -> None:
 
 def finished_store(path: PathLike) -> tuple[Path, dict[str, Any]]:
     """Find the store in a result folder, or take the store itself, and insist that it is complete."""
-    path = Path(path)
+    path = local_path(path)
     store = path / STORE if (path / STORE).is_dir() else path
     record = read_record(store)
     if record is None:

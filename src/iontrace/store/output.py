@@ -83,7 +83,7 @@ def claim_output(folder: Path, inputs: Sequence[Path]) -> Iterator[Output]:
 
 def unwritable(folder: Path, error: OSError) -> InputError:
     cause = (error.strerror or str(error)).lower()
-    return InputError(f"{folder}: cannot write here: {cause}. Free space, or choose another --out.")
+    return InputError(f"{folder}: cannot write here: {cause}. Mend that, or choose another --out.")
 
 
 def require_empty(folder: Path, ignoring: Collection[str] = ()) -> None:

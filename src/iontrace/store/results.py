@@ -34,4 +34,4 @@ def open_datasets(path: PathLike, *schemas: Schema) -> list[xr.Dataset]:
     for schema in schemas:
         if schema.name not in record["datasets"]:
             raise InputError(f"{Path(path)}: the result has no {schema.name}. Only `iontrace run` measures that.")
-    return [read_dataset(store / s.name, s, store / s.name, record["fingerprint"]) for s in schemas]
+    return [read_dataset(store / s.name, s, store / s.name) for s in schemas]

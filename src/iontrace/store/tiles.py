@@ -54,6 +54,8 @@ class Matrix:
 
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
+        #: Tells this matrix from a later job's at the same path.
+        self.stamp = self._current_stamp()
         array = self._open("r")
         self.shape: tuple[int, int] = array.shape
         self.dtype: np.dtype[Any] = array.dtype
@@ -65,6 +67,8 @@ class Matrix:
         return cls(group / variable.name)
 
     def __getitem__(self, key: tuple[slice, slice]) -> NDArray[Any]:
+        if self._current_stamp() != self.stamp:
+            raise InputError(f"{self.path}: the result has been replaced since it was opened. Open it again.")
         self.require_written(key)
         try:
             return self._open("r")[key]
@@ -99,6 +103,12 @@ class Matrix:
         """Share the shards with another store. They are never changed in place, so hard links are safe."""
         shutil.copytree(self.path, group / self.path.name, copy_function=_link_or_copy)
         return Matrix(group / self.path.name)
+
+    def _current_stamp(self) -> int:
+        try:
+            return (self.path / "zarr.json").stat().st_mtime_ns
+        except OSError as error:
+            raise damaged(self.path, error) from None
 
     def _open(self, mode: Any) -> Any:
         try:

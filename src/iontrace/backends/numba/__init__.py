@@ -19,3 +19,6 @@ class NumbaBackend:
     index_peaks = staticmethod(xics.index_peaks)
     extract_xics = staticmethod(xics.extract_xics)
     measure_peaks = staticmethod(peaks.measure_peaks)
+
+    def bind_thread(self, number: int) -> None:
+        """There is no device."""

@@ -37,6 +37,9 @@ def read_pepxml(path: Path) -> PsmFile:
         if name == "search_summary":
             modifications = element.iterfind("{*}aminoacid_modification")
             fixed = {m.attrib["aminoacid"]: float(m.attrib["mass"]) for m in modifications if _is_fixed(m)}
+            for m in filter(_is_fixed, element.iterfind("{*}terminal_modification")):
+                if m.get("protein_terminus", "").upper() != "Y":
+                    fixed[m.attrib["terminus"].lower()] = float(m.attrib["mass"])
             continue
         hit = min(element.iter("{*}search_hit"), key=lambda hit: int(hit.get("hit_rank", 1)), default=None)
         if hit is None:
@@ -85,18 +88,18 @@ def _peptide(hit: Any, fixed: dict[str, float]) -> str:
     """pepXML gives a modified residue's whole mass, and may leave out fixed modifications."""
     sequence = hit.attrib["peptide"]
     masses = {at: fixed[residue] for at, residue in enumerate(sequence) if residue in fixed}
-    before = after = ""
+    termini = {end: fixed.get(end) for end in "nc"}
     if (info := hit.find("{*}modification_info")) is not None:
         for site in info.iterfind("{*}mod_aminoacid_mass"):
             masses[int(site.attrib["position"]) - 1] = float(site.attrib["mass"])
-        before = _shift(info.get("mod_nterm_mass"), _N_TERMINUS)
-        after = _shift(info.get("mod_cterm_mass"), _C_TERMINUS)
+        termini |= {end: float(mass) for end in "nc" if (mass := info.get(f"mod_{end}term_mass"))}
+    before, after = _shift(termini["n"], _N_TERMINUS), _shift(termini["c"], _C_TERMINUS)
     residues = list(sequence)
     for at, mass in masses.items():
         residues[at] += _shift(mass, std_aa_mass.get(sequence[at], mass))
     return "-".join(filter(None, (before, "".join(residues), after)))
 
 
-def _shift(mass: str | float | None, unmodified: float) -> str:
-    shift = 0.0 if mass is None or float(mass) == 0 else float(mass) - unmodified
+def _shift(mass: float | None, unmodified: float) -> str:
+    shift = mass - unmodified if mass else 0.0
     return f"[{shift:+.4f}]" if abs(shift) > 1e-3 else ""
