@@ -7,11 +7,19 @@ from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import backends, lfq, psms, reading, xics
+from benchmarks import areas, backends, lfq, psms, reading, xics
 from benchmarks.harness import Bench
 from iontrace.settings import available_cores
 
-BENCHMARKS = {"reading": reading.run, "xics": xics.run, "lfq": lfq.run, "psms": psms.run, "backends": backends.run}
+BENCHMARKS = {
+    "reading": reading.run,
+    "xics": xics.run,
+    "lfq": lfq.run,
+    "psms": psms.run,
+    "backends": backends.run,
+    "areas": areas.beside_peer,
+    "scaling": areas.scaling,
+}
 
 
 def main() -> None:

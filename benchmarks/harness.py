@@ -53,7 +53,7 @@ class Bench:
         return folder / "runs" / "A1.mzML"
 
     def call_peer(self, peer: str, script: str, *arguments: object) -> dict[str, Any]:
-        """Run a script of ``peers/``, which prints its figures as a last line of JSON."""
+        """Run a script of ``peers/``, which prints its figures as a line of JSON."""
         home = self.work / f"peer-{peer}"
         python, ready = home / "bin" / "python", home / "ready"
         if not ready.exists():
@@ -64,7 +64,7 @@ class Bench:
         done = subprocess.run(command, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(f"{script} failed:\n{done.stderr}")
-        return json.loads(done.stdout.splitlines()[-1])
+        return json.loads([line for line in done.stdout.splitlines() if line.startswith("{")][-1])
 
 
 def best_of(repeats: int, work: Callable[[], Value]) -> tuple[float, Value]:

@@ -16,20 +16,25 @@ if TYPE_CHECKING:
     from iontrace.pipeline.run import run
     from iontrace.quant.normalization import normalize
     from iontrace.quant.proteins import quantify
+    from iontrace.report.xics import plot_xics
+    from iontrace.signal.signal_alignment import align_maps
     from iontrace.signal.xics import extract_xics
-    from iontrace.store.results import open_cube, open_evidence, open_proteins
+    from iontrace.store.results import open_cube, open_evidence, open_features, open_proteins
 
 __version__ = "0.1.0"
 
 __all__ = [
     "InputError",
+    "align_maps",
     "extract_xics",
     "lfq",
     "make_cube",
     "normalize",
     "open_cube",
     "open_evidence",
+    "open_features",
     "open_proteins",
+    "plot_xics",
     "quantify",
     "read_ions",
     "read_map",
@@ -38,13 +43,16 @@ __all__ = [
 
 # Imported on first use, so that `iontrace --help` loads no numerical library.
 _HOMES = {
+    "align_maps": "signal.signal_alignment",
     "extract_xics": "signal.xics",
     "lfq": "pipeline.lfq",
     "make_cube": "cube",
     "normalize": "quant.normalization",
     "open_cube": "store.results",
     "open_evidence": "store.results",
+    "open_features": "store.results",
     "open_proteins": "store.results",
+    "plot_xics": "report.xics",
     "quantify": "quant.proteins",
     "read_ions": "io.ion_table",
     "read_map": "pipeline.maps",

@@ -19,12 +19,13 @@ def make_cube(
     protein: Iterable[object],
     ion: Iterable[object] | None = None,
     sample: Iterable[object] | None = None,
+    rt_seconds: Iterable[float] | None = None,
 ) -> xr.Dataset:
     """Make a cube from a sample × ion array of raw intensities, of NumPy, CuPy or Dask.
 
     Zero and NaN are missing. Ions are put in order of protein, then name; ions and samples take the labels of a
     DataArray or data frame, or else numbers. The array is not changed. A Dask array stays lazy, so its values are
-    checked when they are computed.
+    checked when they are computed. The ``rt`` normalisation needs each ion's ``rt_seconds``.
 
     >>> cube = make_cube([[8, 2], [0, 4]], protein=["P2", "P1"], ion=["a", "b"], sample=["x", "y"])
     >>> cube.intensity.values.tolist()
@@ -62,7 +63,10 @@ def make_cube(
         intensity = array.map_blocks(_as_intensity, meta=array._meta.astype(np.float32))
     else:
         intensity = _as_intensity(array)
-    return sort_ions(CUBE.build(intensity=intensity, sample=samples, ion=ions, protein=proteins))
+    times = {} if rt_seconds is None else {"reference_rt_seconds": np.array(list(rt_seconds), np.float64)}
+    if any(seconds.shape != (n_ions,) for seconds in times.values()):
+        raise InputError(f"The array has {n_ions:,} columns, but rt_seconds has not. Give one time for each ion.")
+    return sort_ions(CUBE.build(None, intensity=intensity, sample=samples, ion=ions, protein=proteins, **times))
 
 
 def sort_ions(cube: xr.Dataset) -> xr.Dataset:

@@ -1,7 +1,7 @@
 """Every variable of every dataset. Validation, stored attributes and the format page come from here."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
@@ -22,6 +22,10 @@ class Origin(IntEnum):
     PEAK_TAKEN = 5
     WRONG_MONOISOTOPE = 6
     SHARED_FRAME = 7
+    ABOVE_FDR = 8
+    NO_DONOR = 9
+    OTHER_FRACTION = 10
+    OTHER_VOLTAGE = 11
 
 
 class IonStatus(IntEnum):
@@ -115,6 +119,7 @@ class Schema:
 _SAMPLE = Variable("sample", ("sample",), "str", "sample name")
 _ION = Variable("ion", ("ion",), "str", "ion name")
 _ION_PROTEIN = Variable("protein", ("ion",), "str", "protein group that the ion counts towards")
+_ION_SECONDS = Variable("reference_rt_seconds", ("ion",), "float64", "apex time on the consensus time scale", "s")
 DESIGN_VARIABLES = (
     Variable("condition", ("sample",), "str", "condition, from the design", optional=True),
     Variable("replicate", ("sample",), "str", "replicate, from the design", optional=True),
@@ -130,8 +135,11 @@ MAP = Schema(
     Variable("faims_volts", ("scan",), "float32", "FAIMS compensation voltage", "V"),
     Variable("mz", ("peak",), "float32", "centroid m/z, uncalibrated, ascending within a scan", "Th"),
     Variable("intensity", ("peak",), "float32", "centroid intensity"),
+    Variable("mobility", ("peak",), "float32", "ion mobility, in the file's unit", optional=True),
     Variable("ms2_scan_number", ("ms2_scan",), "int64", "number of the fragment scan in the file"),
     Variable("ms2_rt_seconds", ("ms2_scan",), "float64", "start time of the fragment scan", "s"),
+    Variable("ms2_faims_volts", ("ms2_scan",), "float32", "voltage of the fragment scan", "V", optional=True),
+    Variable("ms2_mobility", ("ms2_scan",), "float32", "ion mobility of the precursor", optional=True),
     made_by="iontrace.read_map",
 )
 
@@ -144,7 +152,9 @@ LIBRARY = Schema(
     Variable("charge", ("ion",), "int8", "charge"),
     Variable("mz", ("ion",), "float64", "monoisotopic m/z", "Th"),
     Variable("envelope", ("ion", "isotope"), "float32", "share of the ion in M, M+1, M+2 and M+3"),
-    Variable("reference_rt_seconds", ("ion",), "float64", "apex time on the consensus time scale", "s"),
+    Variable("faims_volts", ("ion",), "float32", "FAIMS compensation voltage; NaN without FAIMS", "V"),
+    _ION_SECONDS,
+    Variable("reference_mobility", ("ion",), "float64", "ion mobility on the consensus scale"),
     Variable("n_runs_identified", ("ion",), "int32", "runs with an accepted PSM"),
     Variable("shared", ("ion",), "bool", "the peptide also occurs in another protein group"),
 )
@@ -159,15 +169,28 @@ EVIDENCE = Schema(
     Variable("end_rt_seconds", ("run", "ion"), "float32", "time of the last integrated scan", "s"),
     Variable("mass_error_ppm", ("run", "ion"), "float32", "mass error left after calibration", "ppm"),
     Variable("envelope_cosine", ("run", "ion"), "float32", "cosine of isotope areas and envelope"),
-    Variable("q_value", ("run", "ion"), "float32", "q-value of the best PSM, if it has one"),
+    Variable("q_value", ("run", "ion"), "float32", "q-value of the transfer, or else of the best PSM"),
     Variable("origin", ("run", "ion"), "uint8", "source of the value, or why it is missing", codes=Origin),
+)
+
+FEATURES = Schema(
+    "features",
+    Variable("run", ("run",), "str", "run name"),
+    Variable("mz", ("feature",), "float64", "calibrated monoisotopic m/z of the unidentified feature", "Th"),
+    Variable("charge", ("feature",), "int8", "charge"),
+    Variable("faims_volts", ("feature",), "float32", "FAIMS compensation voltage; NaN without FAIMS", "V"),
+    Variable("reference_rt_seconds", ("feature",), "float64", _ION_SECONDS.meaning, "s"),
+    Variable("area", ("run", "feature"), "float32", "as in the evidence"),
+    Variable("q_value", ("run", "feature"), "float32", "q-value of the assignment"),
 )
 
 RUNS = Schema(
     "runs",
     Variable("run", ("run",), "str", "run name"),
     Variable("map_file", ("run",), "str", "the run's file in `maps/`"),
-    Variable("alignment", ("run",), "str", "kind of time warp: curve, line, shift or none"),
+    Variable("run_sample", ("run",), "str", "the sample that the run counts towards; empty for a library run"),
+    Variable("fraction", ("run",), "str", "fraction, from the design"),
+    Variable("alignment", ("run",), "str", "kind of time warp: curve, line, shift, signal, reference or none"),
     Variable("n_psms", ("run",), "int32", "accepted PSMs"),
     Variable("n_identified", ("run",), "int32", "identified ions with a value"),
     Variable("n_transferred", ("run",), "int32", "transferred ions with a value"),
@@ -175,6 +198,8 @@ RUNS = Schema(
     Variable("mass_offset_ppm", ("run",), "float64", "median mass error before calibration", "ppm"),
     Variable("tolerance_ppm", ("run",), "float64", "half-width of the m/z window", "ppm"),
     Variable("rt_spread_seconds", ("run",), "float64", "robust deviation of apexes from the warp", "s"),
+    Variable("mobility_factor", ("run",), "float64", "the run's ion mobilities over the consensus"),
+    Variable("fraction_log2_shift", ("run",), "float64", "added to log2 areas before fractions are summed"),
     Variable("warp_rt_seconds", ("run", "knot"), "float64", "knots of the time warp", "s"),
     Variable("warp_offset_seconds", ("run", "knot"), "float64", "consensus time less the run's, there", "s"),
     Variable("drift_rt_seconds", ("run", "knot"), "float64", "knots of the mass error over time", "s"),
@@ -189,6 +214,7 @@ CUBE = Schema(
     _ION,
     _ION_PROTEIN,
     Variable("intensity", ("sample", "ion"), "float32", "raw intensity; ions sorted by protein, then name"),
+    replace(_ION_SECONDS, optional=True),
     *DESIGN_VARIABLES,
     made_by="iontrace.make_cube, read_ions or open_cube",
 )
@@ -204,6 +230,8 @@ NORMALIZATION = Schema(
     Variable("log2_shift", ("sample",), "float64", "added to the sample's log2 intensities"),
     Variable("unaligned", ("sample",), "bool", "the sample overlaps no other, and is left unshifted"),
     Variable("log2_reference", ("ion",), "float64", "reference trace that samples are shifted to"),
+    Variable("log2_drift", ("sample", "drift_knot"), "float32", "also added, at each ion's time", optional=True),
+    Variable("drift_knot_seconds", ("drift_knot",), "float64", "consensus time of the knot", "s", optional=True),
 )
 
 PROTEINS = Schema(
@@ -223,4 +251,4 @@ ION_FIT = Schema(
     Variable("ion_status", ("ion",), "uint8", "whether the ion was used, or why not", codes=IonStatus),
 )
 
-SCHEMAS = (MAP, LIBRARY, EVIDENCE, RUNS, CUBE, TALLY, NORMALIZATION, PROTEINS, ION_FIT)
+SCHEMAS = (MAP, LIBRARY, EVIDENCE, FEATURES, RUNS, CUBE, TALLY, NORMALIZATION, PROTEINS, ION_FIT)

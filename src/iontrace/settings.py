@@ -11,11 +11,14 @@ from iontrace.errors import InputError, listing
 
 BackendName = Literal["auto", "cuda", "numba", "numpy"]
 Estimator = Literal["directlfq"]
-Normalization = Literal["directlfq", "none"]
-Transfer = Literal["off", "frames"]
+Normalization = Literal["directlfq", "rt", "none"]
+Transfer = Literal["learned", "demixq", "frames", "off"]
+Alignment = Literal["auto", "ids", "signal"]
 PathLike = str | os.PathLike[str]
 
 DEFAULT_MEMORY = "2GB"
+#: Runs give each ion a time, which a table may lack.
+DEFAULT_RUN_NORMALIZATION: Normalization = "rt"
 _LEAST_MEMORY_BYTES = 10**6
 
 
@@ -98,7 +101,13 @@ class RunSettings:
     decoy_prefix: str | None = None
     #: Half-width of the m/z window. None takes it from each run's calibration.
     tolerance_ppm: float | None = None
-    transfer: Transfer = "off"
+    #: For the cohort's peptides and proteins. None takes ``max_q``.
+    library_fdr: float | None = None
+    #: Half-width of the ion mobility window, as a share of the ion's mobility.
+    mobility_window: float = 0.04
+    align: Alignment = "auto"
+    transfer: Transfer = "learned"
+    transfer_fdr: float = 0.01
     #: Full widths of a frame.
     frame_ppm: float = 10.0
     frame_seconds: float = 150.0
@@ -106,6 +115,11 @@ class RunSettings:
     def __post_init__(self) -> None:
         check_choice("transfer", self.transfer, get_args(Transfer))
         check_range("max_q (--max-q)", self.max_q, 0, 1)
+        check_choice("align", self.align, get_args(Alignment))
+        check_range("transfer_fdr (--transfer-fdr)", self.transfer_fdr, 1e-6, 1)
+        check_range("mobility_window (--mobility-window)", self.mobility_window, 1e-3, 1)
+        if self.library_fdr is not None:
+            check_range("library_fdr (--library-fdr)", self.library_fdr, 0, 1)
         if self.tolerance_ppm is not None:
             check_range("ppm", self.tolerance_ppm, 0.1, 500)
         if self.decoy_prefix == "":
@@ -120,9 +134,19 @@ class SimulationSettings:
     conditions: int = 2
     replicates: int = 3
     seed: int = 0
+    fractions: int = 1
+    #: Of the samples, against a bulk digest. Library runs have the whole load.
+    load: float = 1.0
+    blanks: int = 0
+    library_runs: int = 0
+    #: A third of the proteins are of a second species, which every other replicate lacks.
+    two_species: bool = False
 
     def __post_init__(self) -> None:
         check_range("peptides", self.peptides, 20)
         check_range("conditions", self.conditions, 1, 26)
         check_range("replicates", self.replicates, 1)
-        check_range("seed", self.seed, 0)
+        check_range("fractions", self.fractions, 1)
+        check_range("load", self.load, 0.01, 100)
+        for name in ("seed", "blanks", "library_runs"):
+            check_range(name, getattr(self, name), 0)

@@ -14,9 +14,10 @@ RULE = PeakRule(np.array([0.1, 0.5, 1, 0.5, 0.1]), max_points=12, valley=0.7, cu
     n_peaks=st.sampled_from([0, 1, 40, 2000]),
     n_targets=st.sampled_from([0, 1, 9]),
     ppm=st.sampled_from([0, 10, 300]),
+    has_mobility=st.booleans(),
     seed=st.integers(0, 1000),
 )
-def test_extraction_equals_a_look_at_every_peak(kernels, n_scans, n_peaks, n_targets, ppm, seed):
+def test_extraction_equals_a_look_at_every_peak(kernels, n_scans, n_peaks, n_targets, ppm, has_mobility, seed):
     rng = np.random.default_rng(seed)
     # Around 512, where the spacing of float32 doubles, and with many repeats.
     values = (512 + rng.integers(-300, 300, n_peaks + 1) / 1000).astype(np.float32)
@@ -27,11 +28,15 @@ def test_extraction_equals_a_look_at_every_peak(kernels, n_scans, n_peaks, n_tar
     first = rng.integers(0, n_scans + 1, n_targets)
     count = rng.integers(0, n_scans - first + 1)
 
-    index = kernels.index_peaks(mz, intensity, np.searchsorted(scan, np.arange(n_scans + 1)))
-    xics = kernels.extract_xics(index, centre, centre * ppm * 1e-6, first, count, True)
+    mobility, window = rng.integers(0, 5, n_peaks).astype(np.float32), np.sort(rng.integers(0, 5, (n_targets, 2)) * 1.0)
+    offsets = np.searchsorted(scan, np.arange(n_scans + 1))
+    index = kernels.index_peaks(mz, intensity, offsets, mobility if has_mobility else None)
+    xics = kernels.extract_xics(index, centre, centre * ppm * 1e-6, first, count, True, window)
 
     points = np.arange(count.max(initial=0))
     near = np.abs(mz - centre[..., None]) <= centre[..., None] * ppm * 1e-6
+    if has_mobility:
+        near &= (window[:, :1, None] <= mobility) & (mobility <= window[:, 1:, None])
     in_scan = scan == (first[:, None] + points)[..., None]
     padding = np.where(points < count[:, None, None], 0, np.nan)
     for found, weight, slack in ((xics.intensity, 1.0, 0), (xics.moment, mz - centre[..., None], 1)):

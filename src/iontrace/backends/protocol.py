@@ -96,15 +96,23 @@ class Backend(Protocol):
     def group_medians(self, traces: Bulk, rows: Ints, offsets: Ints, shifts: Floats) -> tuple[Bulk, Bulk]:
         """Return each group's median of ``traces[rows[i]] + shifts[i]`` per position, and its value count."""
 
-    def index_peaks(self, mz: Bulk, intensity: Bulk, offsets: Ints) -> Any:
+    def index_peaks(self, mz: Bulk, intensity: Bulk, offsets: Ints, mobility: Bulk | None = None) -> Any:
         """Prepare a run for ``extract_xics``. Scan ``s`` is ``offsets[s]:offsets[s + 1]``, sorted by m/z."""
 
     def extract_xics(
-        self, index: Any, mz: Floats, half_width: Floats, first_scan: Ints, n_scans: Ints, with_moment: bool
+        self,
+        index: Any,
+        mz: Floats,
+        half_width: Floats,
+        first_scan: Ints,
+        n_scans: Ints,
+        with_moment: bool,
+        mobility: Floats | None = None,
     ) -> Xics:
         """Sum each scan's peaks from ``mz - half_width`` to ``mz + half_width``, both (target, isotope).
 
-        Both ends count. The point axis is as long as the longest target.
+        Both ends count. The point axis is as long as the longest target. ``mobility`` is each target's lowest and
+        highest ion mobility, for an index that has them.
         """
 
     def measure_peaks(

@@ -25,15 +25,30 @@ def info(path: Path) -> None:
         describe.print_map(iontrace.read_map(path))
 
 
+def plot(out: Path, **options: Any) -> None:
+    from iontrace.store.output import unwritable
+
+    if out.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise iontrace.InputError(f"{out}: the kind of picture is unknown. End the name with .png, .pdf or .svg.")
+    figure = iontrace.plot_xics(**options)
+    try:
+        with local_path(out).open("xb") as stream:
+            figure.savefig(stream, format=out.suffix[1:].lower(), dpi=150)
+    except OSError as error:
+        raise unwritable(out, error) from None
+    describe.print_sections({"Written": [str(out)]})
+
+
 def simulate(out: Path, **options: Any) -> None:
     from iontrace.simulate.cohort import simulate_cohort
 
     cohort = simulate_cohort(out, SimulationSettings(**options), progress=True)
+    donors = f" --library-runs {out}/runs/library*" if options.get("library_runs") else ""
     describe.print_sections(
         {
             "Simulated": [cohort.description],
             "Written": [f"{out}: runs/, psms.tsv, design.tsv, truth_ions.tsv, truth_proteins.tsv"],
-            "Next": [f"iontrace run {out}/runs --ids {out}/psms.tsv --design {out}/design.tsv --out result"],
+            "Next": [f"iontrace run {out}/runs{donors} --ids {out}/psms.tsv --design {out}/design.tsv --out result"],
         }
     )
 

@@ -7,6 +7,8 @@ from typing import NoReturn, get_args
 from iontrace import __version__
 from iontrace.settings import (
     DEFAULT_MEMORY,
+    DEFAULT_RUN_NORMALIZATION,
+    Alignment,
     BackendName,
     Estimator,
     Normalization,
@@ -45,14 +47,22 @@ def build_parser() -> ArgumentParser:
         "%(prog)s RUN... --ids FILE... --out DIR [options]",
     )
     _add_run_options(run)
-    _add_job_options(run)
+    _add_job_options(run, DEFAULT_RUN_NORMALIZATION)
 
     lfq = command("lfq", "quantify an ion table, or a result's cube", "%(prog)s TABLE|DIR --out DIR [options]")
     lfq.add_argument("source", metavar="TABLE|DIR", help="protein, ion and a column per sample; or a result")
-    _add_job_options(lfq)
+    _add_job_options(lfq, f"{QuantSettings.normalize} for a table, and a result's own")
 
     info = command("info", "describe a result, or an mzML or mzXML file")
     info.add_argument("path", type=Path, metavar="DIR|RUN")
+
+    plot = command("plot", "draw an ion's chromatograms across the runs of a result")
+    plot.add_argument("result", metavar="DIR")
+    plot.add_argument("ion", metavar="ION", help="as in ions.tsv, such as PEPTIDEK/2")
+    plot.add_argument("--out", type=Path, required=True, metavar="FILE", help="a new PNG, PDF or SVG file")
+    plot.add_argument(
+        "--runs", nargs="+", action="extend", metavar="NAME", help="default: all, or an even choice of many"
+    )
 
     _add_simulation_options(command("simulate", "write a simulated cohort: mzML, PSMs, a design and the truth"))
 
@@ -81,21 +91,44 @@ def _add_run_options(parser: ArgumentParser) -> None:
         metavar="Q",
         help=f"accept PSMs up to this q-value (default: {RunSettings.max_q})",
     )
+    add("--library-fdr", type=float, metavar="Q", help="for the cohort's peptides and proteins (default: --max-q)")
     add("--decoy-prefix", metavar="TEXT", help="marks decoy proteins, besides DECOY_, rev_ and the like")
     add("--ppm", type=float, help="trace peaks within this tolerance (default: from each run's calibration)")
+    add(
+        "--mobility-window",
+        type=float,
+        metavar="SHARE",
+        help=f"trace peaks within this share of the ion's mobility (default: {RunSettings.mobility_window})",
+    )
+
+    add = parser.add_argument_group("transfer between runs").add_argument
     add(
         "--transfer",
         choices=get_args(Transfer),
         help=f"how to measure ions in runs that did not identify them (default: {RunSettings.transfer})",
     )
+    add(
+        "--transfer-fdr",
+        type=float,
+        metavar="Q",
+        help=f"accept transfers up to this q-value (default: {RunSettings.transfer_fdr})",
+    )
+    add(
+        "--library-runs",
+        nargs="+",
+        action="extend",
+        metavar="RUN",
+        help="runs that donate their identifications, but are no samples",
+    )
+    add("--align", choices=get_args(Alignment), help="default: auto, which is by signal where identifications are few")
 
 
-def _add_job_options(parser: ArgumentParser) -> None:
+def _add_job_options(parser: ArgumentParser, normalization: str) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="a new or empty folder, or a result to replace")
-    parser.add_argument("--design", metavar="FILE", help="a table of run or sample, and condition")
+    parser.add_argument("--design", metavar="FILE", help="a table of run or sample, condition, and perhaps fraction")
 
     add = parser.add_argument_group("from ions to proteins").add_argument
-    add("--normalize", choices=get_args(Normalization), help=f"default: {QuantSettings.normalize}")
+    add("--normalize", choices=get_args(Normalization), help=f"default: {normalization}")
     add("--housekeeping", type=Path, metavar="FILE", help="normalise on these proteins only, one to a line")
     add("--method", choices=get_args(Estimator), help=f"protein estimator (default: {QuantSettings.method})")
     add(
@@ -121,11 +154,20 @@ def _add_simulation_options(parser: ArgumentParser) -> None:
         "peptides": "peptides that can be identified; the gradient grows with them",
         "conditions": "conditions",
         "replicates": "runs per condition",
+        "fractions": "runs that each sample is split into",
+        "blanks": "further samples without any identifiable peptide",
+        "library_runs": "further runs at the whole load, named library1 and so on",
         "seed": "the same seed gives the same files",
     }.items():
         parser.add_argument(
-            f"--{name}",
+            f"--{name.replace('_', '-')}",
             type=int,
             metavar="N",
             help=f"{meaning} (default: {getattr(SimulationSettings, name)})",
         )
+    parser.add_argument(
+        "--load", type=float, metavar="X", help="of the samples; single cells have about 0.1 (default: 1)"
+    )
+    parser.add_argument(
+        "--two-species", action="store_true", help="every other replicate lacks a third of the proteins"
+    )

@@ -11,11 +11,10 @@ import xarray as xr
 
 from iontrace.backends.batches import in_batches
 from iontrace.backends.protocol import Flags, Floats
+from iontrace.identity.donors import RunFit
 from iontrace.identity.neighbours import close_pairs
 from iontrace.schema import Origin
 from iontrace.settings import RunSettings
-from iontrace.signal.alignment import Warp
-from iontrace.signal.calibration import Calibration
 from iontrace.signal.peaks import Targets
 from iontrace.signal.xics import IndexedRun
 
@@ -23,9 +22,10 @@ from iontrace.signal.xics import IndexedRun
 def shared_frames(library: xr.Dataset, settings: RunSettings) -> Flags:
     """Mark the ions whose frame holds the centre of another's. One peptide's ions never have one m/z."""
     targets = Targets.from_library(library, slice(None), library["reference_rt_seconds"].values)
-    shared = np.zeros(targets.mz.size, bool)
+    shared, mobility = np.zeros(targets.mz.size, bool), library["reference_mobility"].values
     for a, b in close_pairs(targets.strongest_mz, settings.frame_ppm / 2):
         near = np.abs(targets.seconds[a] - targets.seconds[b]) <= settings.frame_seconds / 2
+        near &= ~(np.abs(np.log(mobility[a] / mobility[b])) > settings.mobility_window)
         shared[a[near]] = shared[b[near]] = True
     return shared
 
@@ -34,15 +34,15 @@ def measure_frames(
     run: IndexedRun,
     library: xr.Dataset,
     identified: pl.DataFrame,
-    calibration: Calibration,
-    warp: Warp,
+    fit: RunFit,
     settings: RunSettings,
 ) -> pl.DataFrame:
-    """Return a row per ion of the library, with the evidence's variables."""
+    """Return a row per ion of the library, which are all of the run's voltage, with the evidence's variables."""
     n_ions, own = library.sizes["ion"], identified["ion"].to_numpy()
-    seconds = warp.to_run(library["reference_rt_seconds"].values)
-    seconds[own] = identified["seconds"].to_numpy()
-    targets = calibration.apply(Targets.from_library(library, slice(None), seconds))
+    seconds = fit.warp.to_run(library["reference_rt_seconds"].values)
+    mobility = library["reference_mobility"].values * fit.mobility_factor
+    seconds[own], mobility[own] = identified["seconds"].to_numpy(), identified["mobility"].to_numpy()
+    targets = fit.calibration.apply(Targets.from_library(library, slice(None), seconds, mobility))
     cells = np.full(n_ions, int(settings.frame_seconds / run.cycle_seconds) + 1)
     batches = in_batches(run.backend, cells, lambda batch: _integrate(run, targets.take(batch), settings))
     parts = [part for _, part in batches]
@@ -65,7 +65,7 @@ def _integrate(run: IndexedRun, targets: Targets, settings: RunSettings) -> dict
     xp, to_host, half = run.backend.xp, run.backend.to_host, settings.frame_seconds / 2
     first, count = run.scans_between(targets.seconds - half, targets.seconds + half)
     mz = targets.strongest_mz
-    xics = run.extract(mz[:, None], settings.frame_ppm / 2, first, count, with_moment=True)
+    xics = run.extract(mz[:, None], settings.frame_ppm / 2, first, count, mobility=targets.mobility, with_moment=True)
     last_scan = run.rt_seconds.size - 1
     scans = xp.minimum(xp.asarray(first)[:, None] + xp.arange(xics.intensity.shape[2]), last_scan)
     seconds = xp.asarray(run.scan_seconds)[scans]

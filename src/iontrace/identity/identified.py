@@ -4,34 +4,46 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
-from iontrace.backends.protocol import Flags, Floats, Ints
-from iontrace.identity.neighbours import close_pairs
+from iontrace.backends.protocol import Floats, Ints, Peaks
+from iontrace.identity.donors import GOLDEN, LOOKS
+from iontrace.identity.neighbours import outranked
 from iontrace.schema import Origin
 from iontrace.signal.calibration import Calibration, calibrate
-from iontrace.signal.peaks import (
-    Targets,
-    envelope_cosine,
-    has_wrong_monoisotope,
-    mass_error_ppm,
-    measure_peaks,
-)
+from iontrace.signal.mobility import measure_mobility
+from iontrace.signal.peaks import Targets, describe_peaks, has_wrong_monoisotope, measure_peaks, take_peaks
 from iontrace.signal.xics import IndexedRun
+
+_RIVAL_WIDTHS = (3, 5)
 
 
 def measure_identified(
-    run: IndexedRun, library: xr.Dataset, psms: pl.DataFrame, tolerance_ppm: float | None
+    voltages: list[IndexedRun], library: xr.Dataset, psms: pl.DataFrame, tolerance_ppm: float | None
 ) -> tuple[Calibration, pl.DataFrame]:
-    """Calibrate the run, and measure each ion among its PSMs: ``ion``, ``rt_seconds`` and ``q_value``.
+    """Calibrate a run, and measure each ion at each voltage where it has PSMs. Those have ``precursor``, a place
+    in the library, ``rt_seconds``, ``q_value``, ``faims_volts`` and ``mobility``.
 
-    Returns a row per ion, with the evidence's variables. ``seconds`` is its apex, or else its PSM's time.
+    Returns a row for each, with the evidence's variables. ``seconds`` is its apex, or else its PSM's time.
     """
-    psms = psms.sort("ion", "q_value", "rt_seconds", nulls_last=True)
-    ion = psms["ion"].to_numpy().astype(np.int64)
-    targets = Targets.from_library(library, ion, psms["rt_seconds"].to_numpy())
-    calibration = calibrate(run, targets.take(psms["ion"].is_first_distinct().to_numpy()), tolerance_ppm)
-    targets = calibration.apply(targets)
+    psms = psms.sort("precursor", "q_value", "rt_seconds", "mobility", nulls_last=True)
+    parts = [psms.filter(run.has_voltage(psms["faims_volts"].to_numpy())) for run in voltages]
+    fullest = int(np.argmax([part.height for part in parts]))
+    anchors = parts[fullest].filter(~library["is_decoy"].values[parts[fullest]["precursor"].to_numpy()])
+    anchors = anchors.filter(pl.col("precursor").is_first_distinct())
+    calibration = calibrate(voltages[fullest], _targets(library, anchors), tolerance_ppm)
+    found = [_measure(run, library, part, calibration) for run, part in zip(voltages, parts, strict=True)]
+    return calibration, pl.concat(found)
+
+
+def _targets(library: xr.Dataset, psms: pl.DataFrame) -> Targets:
+    return Targets.from_library(library, *(psms[name].to_numpy() for name in ("precursor", "rt_seconds", "mobility")))
+
+
+def _measure(run: IndexedRun, library: xr.Dataset, psms: pl.DataFrame, calibration: Calibration) -> pl.DataFrame:
+    precursor, ppm = psms["precursor"].to_numpy(), calibration.tolerance_ppm
+    targets = calibration.apply(_targets(library, psms))
+    targets = targets._replace(mobility=measure_mobility(run, targets, ppm))
     reach = calibration.psm_reach_seconds(run)
-    peaks = measure_peaks(run, targets, ppm=calibration.tolerance_ppm, reach_seconds=reach, rule=calibration.rule(run))
+    peaks = measure_peaks(run, targets, ppm=ppm, reach_seconds=reach, rule=calibration.rule(run))
 
     inside = np.abs(run.rt_seconds[run.nearest_scan(targets.seconds)] - targets.seconds) < reach
     origin = np.select(
@@ -42,44 +54,62 @@ def measure_identified(
     # PSMs of one ion may lie on several peaks. The largest is the one that other runs will find too.
     # Compared as stored, so that rounding noise does not choose between two PSMs of one peak.
     area = np.where(origin == Origin.IDENTIFIED, peaks.area, 0).astype(np.float32)
-    ions, first, n_psms = np.unique(ion, return_index=True, return_counts=True)
-    best = np.lexsort((-area, ion))[first]
-    q_value = psms["q_value"].to_numpy()[first]
-
-    origin = origin[best]
-    claims = np.flatnonzero(origin == Origin.IDENTIFIED)
-    # The cohort's verdict leads, so that isomers do not take turns from run to run.
-    merit = np.lexsort((-n_psms, np.nan_to_num(q_value, nan=1), -library["n_runs_identified"].values[ions]))
-    rivals = targets.take(best[claims])
-    lost = _outranked(rivals, peaks.apex_scan[best[claims]], np.argsort(merit)[claims], calibration.tolerance_ppm)
-    origin[claims[lost]] = Origin.PEAK_TAKEN
-
-    measured = origin == Origin.IDENTIFIED
-    values: dict[str, Floats] = {
-        "area": peaks.area,
-        "apex_rt_seconds": peaks.apex_seconds,
-        "start_rt_seconds": run.rt_seconds[peaks.first_scan],
-        "end_rt_seconds": run.rt_seconds[peaks.last_scan],
-        "mass_error_ppm": mass_error_ppm(peaks, targets),
-        "envelope_cosine": envelope_cosine(peaks, targets),
-    }
-    whole = (peaks.apex_scan > 0) & (peaks.apex_scan < run.rt_seconds.size - 1)
-    return calibration, pl.DataFrame(
+    precursors, first, n_psms = np.unique(precursor, return_index=True, return_counts=True)
+    best = np.lexsort((-area, precursor))[first]
+    # Of the PSMs on that peak, the one nearest its apex.
+    lag = np.where(
+        peaks.apex_scan == np.repeat(peaks.apex_scan[best], n_psms), targets.seconds - peaks.apex_seconds, np.nan
+    )
+    lag = lag[np.lexsort((np.abs(lag), precursor))[first]]
+    origin, targets, peaks = origin[best], targets.take(best), take_peaks(peaks, best)
+    q_value, is_decoy = psms["q_value"].to_numpy()[first], library["is_decoy"].values[precursors]
+    at_apex = targets._replace(seconds=np.where(origin == Origin.IDENTIFIED, peaks.apex_seconds, targets.seconds))
+    found = pl.DataFrame(
         {
-            "ion": ions,
-            "origin": origin.astype(np.uint8),
+            "precursor": precursors,
+            "faims_volts": np.full(precursors.size, run.faims_volts),
+            "is_decoy": is_decoy,
             "q_value": q_value,
-            "seconds": np.where(measured, peaks.apex_seconds[best], targets.seconds[best]),
-            "is_anchor": measured & whole[best],
-            **{name: np.where(measured, column[best], np.nan) for name, column in values.items()},
+            "mz": targets.mz,
+            "charge": targets.charge,
+            "apex_scan": peaks.apex_scan,
+            "mobility": measure_mobility(run, at_apex, ppm),
         }
     )
 
+    # The cohort's verdict leads, so that isomers do not take turns from run to run.
+    merit = np.lexsort((-n_psms, np.nan_to_num(q_value, nan=1), -library["n_runs_identified"].values[precursors]))
+    # Decoys lose peaks as wrong targets do, but cost no target its value.
+    for rivals, losers in ((np.ones_like(is_decoy), is_decoy), (~is_decoy, ~is_decoy)):
+        claims = np.flatnonzero((origin == Origin.IDENTIFIED) & rivals)
+        lost = outranked(found[claims], np.argsort(merit)[claims], ppm, run.mobility_window or 0)
+        origin[claims[lost & losers[claims]]] = Origin.PEAK_TAKEN
 
-def _outranked(targets: Targets, apex_scan: Ints, rank: Ints, ppm: float) -> Flags:
-    """Mark the targets that share their peak with one of lower rank: one charge, m/z and apex."""
-    lost = np.zeros(rank.size, bool)
-    for a, b in close_pairs(targets.mz, ppm):
-        same = (targets.charge[a] == targets.charge[b]) & (np.abs(apex_scan[a] - apex_scan[b]) <= 1)
-        lost[np.where(rank[a] > rank[b], a, b)[same]] = True
-    return lost
+    measured = origin == Origin.IDENTIFIED
+    values = describe_peaks(run, peaks, targets)
+    rivals = _rivals(
+        run, targets._replace(seconds=at_apex.seconds + np.nan_to_num(lag)), peaks, precursors, calibration
+    )
+    return found.with_columns(
+        origin=origin.astype(np.uint8),
+        psm_lag_seconds=np.where(measured, lag, np.nan),
+        seconds=np.where(measured, peaks.apex_seconds, targets.seconds),
+        is_anchor=measured & (peaks.apex_scan > 0) & (peaks.apex_scan < run.rt_seconds.size - 1),
+        **{name: np.where(measured, column, np.nan) for name, column in (values | rivals).items()},
+    )
+
+
+def _rivals(
+    run: IndexedRun, psms: Targets, own: Peaks, precursors: Ints, calibration: Calibration
+) -> dict[str, Floats]:
+    """Move each PSM a few peak widths, the same in every run, and measure again. A larger peak there is a rival:
+    had the ion eluted beside it, the PSM would have led to it. Rivals show how often that happens, and how it looks.
+    """
+    widths = np.interp(precursors * GOLDEN % 1, (0, 1), _RIVAL_WIDTHS) * (-1) ** precursors
+    moved = psms._replace(seconds=psms.seconds + widths * calibration.width_seconds)
+    reach, rule = calibration.psm_reach_seconds(run), calibration.rule(run)
+    peaks = measure_peaks(run, moved, ppm=calibration.tolerance_ppm, reach_seconds=reach, rule=rule)
+    apart = (peaks.apex_scan < own.first_scan) | (peaks.apex_scan > own.last_scan)
+    is_rival = apart & (peaks.area > own.area) & ~has_wrong_monoisotope(peaks, moved)
+    values = describe_peaks(run, peaks, moved) | {"psm_lag_seconds": moved.seconds - peaks.apex_seconds}
+    return {f"rival_{name}": np.where(is_rival, values[name], np.nan) for name in LOOKS}

@@ -19,17 +19,7 @@ class Library(NamedTuple):
 
 def build_library(psms: pl.LazyFrame, fasta: pl.DataFrame | None, decoy_prefix: str | None) -> Library:
     """Reduce accepted PSMs, which are streamed, to ions in the cube's order. Reference times come later."""
-    ions = (
-        psms.unique(["run", "peptide", "charge"])
-        .group_by("peptide", "charge")
-        .len("n_runs_identified")
-        .collect(engine="streaming")
-    )
-    ions = ions.with_columns(sequence=bare_sequence(ions["peptide"]), ion=pl.format("{}/{}", "peptide", "charge"))
-    matches = psms.select("peptide", protein="proteins").explode("protein").unique().collect(engine="streaming")
-    matches = matches.select("protein", sequence=bare_sequence(matches["peptide"])).drop_nulls()
-
-    warnings = []
+    ions, matches, warnings = _ions(psms), _matches(psms), []
     if fasta is not None:
         sequences = ions["sequence"].unique()
         found = search_proteins(sequences, fasta, decoy_prefix)
@@ -47,13 +37,55 @@ def build_library(psms: pl.LazyFrame, fasta: pl.DataFrame | None, decoy_prefix: 
             f"Left out {counted(ions.height - grouped.height, 'ion')} without a protein. "
             "Pass the search's FASTA with --fasta."
         )
+    return Library(_dataset(grouped), warnings)
 
+
+def build_decoys(psms: pl.LazyFrame) -> xr.Dataset:
+    """A library of decoy PSMs. A peptide without a protein is its own."""
+    ions, matches = _ions(psms), _matches(psms)
+    alone = ions.join(matches, on="sequence", how="anti").select("sequence", protein="sequence")
+    groups = group_proteins(pl.concat([matches, alone.select(matches.columns)]))
+    return _dataset(ions.join(groups, on="sequence").sort("protein", "ion"))
+
+
+def split_by_voltage(library: xr.Dataset, seen: pl.DataFrame) -> tuple[xr.Dataset, pl.DataFrame]:
+    """Make an ion of each ``precursor``, a place in the library, at each of the ``faims_volts`` it was ``seen`` at.
+
+    Returns the new library, and the ``ion`` for each precursor and voltage. Decoys stay last.
+    """
+    names = {name: library[name].values.tolist() for name in ("is_decoy", "protein", "ion")}
+    suffix = pl.format("@{}V", pl.col("faims_volts").cast(pl.Float32).cast(pl.String).str.strip_suffix(".0"))
+    ions = (
+        pl.DataFrame(names | {"unplaced": library["n_runs_identified"].values})
+        .with_columns(precursor=pl.int_range(pl.len()))
+        .join(seen, on="precursor", how="left")
+        .with_columns(pl.col("faims_volts").fill_null(np.nan), pl.col("n_runs").fill_null(pl.col("unplaced")))
+        .with_columns(ion=pl.col("ion") + pl.when(pl.col("faims_volts").is_nan()).then(pl.lit("")).otherwise(suffix))
+        .sort("is_decoy", "protein", "ion")
+    )
+    fresh = LIBRARY.build(ion=ions["ion"], faims_volts=ions["faims_volts"], n_runs_identified=ions["n_runs"])
+    library = library.isel(ion=ions["precursor"].to_numpy()).assign_coords(ion=fresh["ion"]).assign(fresh.data_vars)
+    return library, ions.select("precursor", "faims_volts", ion=pl.int_range(pl.len()))
+
+
+def _ions(psms: pl.LazyFrame) -> pl.DataFrame:
+    counts = psms.unique(["run", "peptide", "charge"]).group_by("peptide", "charge").len("n_runs_identified")
+    ions = counts.collect(engine="streaming")
+    return ions.with_columns(sequence=bare_sequence(ions["peptide"]), ion=pl.format("{}/{}", "peptide", "charge"))
+
+
+def _matches(psms: pl.LazyFrame) -> pl.DataFrame:
+    matches = psms.select("peptide", protein="proteins").explode("protein").unique().collect(engine="streaming")
+    return matches.select("protein", sequence=bare_sequence(matches["peptide"])).drop_nulls()
+
+
+def _dataset(grouped: pl.DataFrame) -> xr.Dataset:
     mass, envelope = masses_and_envelopes(grouped["peptide"])
-    dataset = LIBRARY.build(
+    unknown = ("faims_volts", "reference_rt_seconds", "reference_mobility")
+    return LIBRARY.build(
         None,
         **grouped.to_dict(),
         mz=mass / grouped["charge"].to_numpy() + PROTON_MASS,
         envelope=envelope,
-        reference_rt_seconds=np.full(grouped.height, np.nan),
+        **{name: np.full(grouped.height, np.nan) for name in unknown},
     )
-    return Library(dataset, warnings)

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
+import polars as pl
 
-from iontrace.backends.protocol import Floats, Ints
+from iontrace.backends.protocol import Flags, Floats, Ints
 
 
 def close_pairs(mz: Floats, ppm: float) -> Iterator[tuple[Ints, Ints]]:
@@ -18,3 +19,16 @@ def close_pairs(mz: Floats, ppm: float) -> Iterator[tuple[Ints, Ints]]:
         if not lower.size:
             return
         yield order[lower], order[lower + distance]
+
+
+def outranked(claims: pl.DataFrame, rank: Ints, ppm: float, mobility_window: float) -> Flags:
+    """Mark the claims to a peak that one of lower rank has too: one ``mz``, ``charge``, ``apex_scan``, voltage and
+    ``mobility``.
+    """
+    mz, charge, scan, mobility = (claims[name].to_numpy() for name in ("mz", "charge", "apex_scan", "mobility"))
+    voltage, lost = claims["faims_volts"].rank("dense").to_numpy(), np.zeros(rank.size, bool)
+    for a, b in close_pairs(mz, ppm):
+        same = (charge[a] == charge[b]) & (np.abs(scan[a] - scan[b]) <= 1) & (voltage[a] == voltage[b])
+        same &= ~(np.abs(np.log(mobility[a] / mobility[b])) > mobility_window) & (rank[a] != rank[b])
+        lost[np.where(rank[a] > rank[b], a, b)[same]] = True
+    return lost

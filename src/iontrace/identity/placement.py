@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
-from iontrace.backends.protocol import Floats
+from iontrace.backends.protocol import Floats, Ints
 from iontrace.errors import InputError
 from iontrace.io.files import run_name
 
@@ -17,6 +17,8 @@ _AGREEMENT_SECONDS = 5.0
 _MARGIN_SECONDS = 10.0
 #: With fewer PSMs, all may lie in the first sixtieth of a run by chance.
 _ENOUGH_TO_TELL = 5
+#: Times in tables are rounded.
+_SAME_SCAN_SECONDS = 0.06
 
 
 class Placed(NamedTuple):
@@ -68,6 +70,37 @@ def place_psms(psms: pl.DataFrame, lcms: xr.Dataset, source: str, run: str) -> P
             f"but the run has {numbers[0]:,} to {numbers[-1]:,}. Give the file that was searched, or add rt_seconds."
         )
     return Placed(np.where(by_time, stated, seconds), scans_ignored=not agree)
+
+
+def separation_of_psms(psms: pl.DataFrame, seconds: Floats, lcms: xr.Dataset) -> dict[str, Floats]:
+    """Each PSM's ``faims_volts`` and ``mobility``: as stated, or else of the fragment scan at its time.
+
+    Where the file gives fragment scans no voltage, it is that of the MS1 scan before.
+    """
+    earlier = np.maximum(np.searchsorted(lcms["rt_seconds"].values, seconds, side="right") - 1, 0)
+    values = {"faims_volts": lcms["faims_volts"].values[earlier].astype(np.float64), "mobility": seconds * np.nan}
+    times, numbers = lcms["ms2_rt_seconds"].values, lcms["ms2_scan_number"].values
+    if times.size:
+        # Fragment scans of one timsTOF frame share their time, so only the number tells their mobility.
+        by_number = _nearest(numbers, psms["scan"].fill_null(-1).to_numpy())
+        exact = (numbers[by_number] == psms["scan"].to_numpy()) & (times[by_number] == seconds)
+        scan = np.where(exact, by_number, _nearest(times, seconds))
+        for name, known in (("faims_volts", np.abs(times[scan] - seconds) <= _SAME_SCAN_SECONDS), ("mobility", exact)):
+            if f"ms2_{name}" in lcms:
+                own = lcms[f"ms2_{name}"].values[scan]
+                values[name] = np.where(known & ~np.isnan(own), own, values[name])
+    # A stated value counts only if the run has that dimension.
+    stated = {name: psms[name].cast(pl.Float32).to_numpy() for name in values}
+    usable = {
+        "faims_volts": np.isin(stated["faims_volts"], lcms["faims_volts"].values),
+        "mobility": stated["mobility"] > 0,
+    }
+    return {name: np.where(usable[name], stated[name], values[name]) for name in values}
+
+
+def _nearest(values: Floats, wanted: Floats) -> Ints:
+    order = np.argsort(values, kind="stable")
+    return order[np.searchsorted((values[order][1:] + values[order][:-1]) / 2, wanted)]
 
 
 def _check_times(stated: Floats, rt_seconds: Floats, source: str, run: str) -> None:

@@ -18,10 +18,14 @@ MAX_CHARGE = 100
 
 class Accepted(NamedTuple):
     psms: pl.DataFrame
+    #: Those that pass the same filters.
+    decoys: pl.DataFrame
     left_out: dict[str, int]
     #: Where the q-values came from; None if there are none.
     q_source: str | None
     best_q: float | None
+    #: Every PSM has a score, and higher ones have lower q-values.
+    is_scored: bool
 
 
 def target_decoy_q_values(score: Floats, is_decoy: Flags) -> Floats:
@@ -42,7 +46,8 @@ def accept_psms(path: Path, psms: pl.DataFrame, score_name: str | None, settings
     decoy_name = pl.element().str.contains(decoy_pattern(settings.decoy_prefix))
     targets = pl.col("proteins").list.filter(~decoy_name)
     only_decoys = (pl.col("proteins").list.len() > 0) & (targets.list.len() == 0)
-    psms = psms.with_columns(is_decoy=pl.col("is_decoy").fill_null(only_decoys), proteins=targets)
+    psms = psms.with_columns(is_decoy=pl.col("is_decoy").fill_null(only_decoys))
+    psms = psms.with_columns(proteins=pl.when("is_decoy").then("proteins").otherwise(targets))
 
     q_source = None
     if psms["q_value"].is_not_null().any():
@@ -57,15 +62,16 @@ def accept_psms(path: Path, psms: pl.DataFrame, score_name: str | None, settings
         q_source = f"q-values computed from decoys, by {score_name}"
     best_q = psms.filter(~pl.col("is_decoy")).select(pl.col("q_value").min()).item()
 
-    left_out: dict[str, int] = {}
+    agreement = psms.select(pl.corr("score", "q_value", method="spearman")).item()
+    is_scored = not psms["score"].fill_nan(None).has_nulls() and not (agreement or 0) > 0
+    left_out: dict[str, int] = {"decoy": n_decoys} if (n_decoys := int(psms["is_decoy"].sum())) else {}
 
     def leave_out(reason: str, condition: pl.Expr | pl.Series) -> pl.DataFrame:
         kept = psms.filter(~condition)
-        if kept.height < psms.height:
-            left_out[reason] = psms.height - kept.height
+        if n_targets := int((~psms["is_decoy"]).sum()) - int((~kept["is_decoy"]).sum()):
+            left_out[reason] = n_targets
         return kept
 
-    psms = leave_out("decoy", pl.col("is_decoy"))
     if q_source:
         psms = leave_out("without a q-value", pl.col("q_value").fill_nan(None).is_null())
         psms = leave_out(f"q-value above {settings.max_q:g}", pl.col("q_value") > settings.max_q)
@@ -77,4 +83,4 @@ def accept_psms(path: Path, psms: pl.DataFrame, score_name: str | None, settings
             f"{path}: {error}. Write peptides like [Acetyl]-PEM[Oxidation]C[UNIMOD:4]S[+79.9663]K."
         ) from None
     psms = leave_out("with an unknown residue", ~has_known_mass(psms["peptide"]))
-    return Accepted(psms.drop("score", "is_decoy"), left_out, q_source, best_q)
+    return Accepted(psms.filter(~pl.col("is_decoy")), psms.filter("is_decoy"), left_out, q_source, best_q, is_scored)

@@ -1,8 +1,11 @@
 """The experimental design: ``run`` or ``sample``, ``condition``, and optional columns."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+import polars as pl
 
 from iontrace.cube import repeats
 from iontrace.errors import InputError, counted, listing
@@ -12,9 +15,14 @@ from iontrace.schema import DESIGN_VARIABLES
 
 
 class Design(NamedTuple):
-    #: ``sample`` and the design's variables, each in the order of the data.
+    #: ``sample`` and the design's variables, for each sample in the order of the data.
     labels: dict[str, list[str]]
     warnings: list[str]
+    #: For each run, its place among the samples and among the fractions.
+    sample: list[int]
+    fraction: list[int]
+    #: In order; just an empty name if there are none.
+    fractions: list[str]
 
 
 def refuse_key_names(place: object, samples: Sequence[str]) -> None:
@@ -22,44 +30,104 @@ def refuse_key_names(place: object, samples: Sequence[str]) -> None:
         raise InputError(f"{place}: a sample cannot be named {listing(taken)}, as an output column is. Rename it.")
 
 
-def read_design(path: Path | None, names: Sequence[str]) -> Design:
-    """Match a design to the data's runs or samples. With both ``run`` and ``sample``, it renames them."""
+def read_design(
+    path: Path | None, names: Sequence[str], *, of_runs: bool = False, ignoring: Collection[str] = ()
+) -> Design:
+    """Match a design to the data's runs or samples. With both ``run`` and ``sample``, it renames them.
+
+    Only runs can be fractions of a sample.
+    """
     if path is None:
         refuse_key_names("runs", names)
-        return Design({"sample": list(names)}, [])
-    table = Table(path)
-    keys = [column for role in ("run", "sample") if (column := table.find(role))]
-    condition = table.require("a design", "run" if table.find("run") else "sample", "condition")[1]
-    frame = table.read({})
-    for column in (*keys, condition):
-        table.refuse(frame[column], frame[column].is_null(), "Fill it in.")
-    for role in ("fraction", "channel"):
-        if (column := table.find(role)) and frame[column].n_unique() > 1:
+        return Design({"sample": list(names)}, [], list(range(len(names))), [0] * len(names), [""])
+    frame = _read(path, ignoring)
+    if "fraction" in frame and not of_runs:
+        if not set(names) <= set(frame["sample"]):
             raise InputError(
-                f"{path}: the design has more than one {role}, and {role}s cannot be combined into samples. "
-                f"Remove the column to treat each run as a sample of its own."
+                f"{path}: the design has more than one fraction, and only `iontrace run` combines fractions. "
+                "Remove the column to treat each as a sample of its own."
             )
-    for column in keys:
+        frame = frame.drop("run", "fraction").unique("sample", maintain_order=True)
+    keys = [role for role in ("run", "sample") if role in frame]
+    for column in keys[: 1 if "fraction" in frame else 2]:
         if repeated := repeats(frame[column]):
-            raise InputError(f"{path}: {column} {listing(repeated)} has more than one row. Give each just one.")
+            remedy = "Give each just one." if column == keys[0] else "Give each just one, or add a column 'fraction'."
+            raise InputError(f"{path}: {column} {listing(repeated)} has more than one row. {remedy}")
 
+    rows = _match(path, frame[keys[0]], frame[keys[-1]], names)
+    unused = frame[keys[0]].gather(sorted(set(range(frame.height)) - set(rows)))
+    warnings = [f"{path}: no data for {counted(len(unused), 'row')}: {listing(unused)}."] if len(unused) else []
+    data = frame[rows] if len(keys) == 2 else frame[rows].with_columns(sample=pl.Series(names))
+    samples = data.unique("sample", maintain_order=True)
+    refuse_key_names(path, samples["sample"].to_list())
+    roles = [role for role in ("sample", *(variable.name for variable in DESIGN_VARIABLES)) if role in samples]
+    labels = {role: samples[role].fill_null("").to_list() for role in roles}
+    place = {name: at for at, name in enumerate(labels["sample"])}
+    sample = [place[name] for name in data["sample"]]
+    if "fraction" not in frame:
+        return Design(labels, warnings, sample, [0] * len(names), [""])
+
+    # Of the whole design, so that fractions on both sides of one without data do not become neighbours.
+    fractions = sorted(set(frame["fraction"]), key=_natural)
+    n_runs = data.group_by("sample", maintain_order=True).len()
+    if short := n_runs.filter(pl.col("len") < data["fraction"].n_unique())["sample"].to_list():
+        warnings.append(f"{path}: some fractions are absent for {listing(short)}, whose sums will be too low.")
+    return Design(labels, warnings, sample, [fractions.index(name) for name in data["fraction"]], fractions)
+
+
+def _read(path: Path, ignoring: Collection[str]) -> pl.DataFrame:
+    """The known columns, named by role. With fractions, there is a ``sample``."""
+    table = Table(path)
+    key, condition = table.require("a design", "run" if table.find("run") else "sample", "condition")
+    columns = {role: table.find(role) for role in ("run", "sample", "fraction", *(v.name for v in DESIGN_VARIABLES))}
+    frame = table.read({})
+    wanted = pl.Series([run_name(name or "") not in ignoring for name in frame[key]], dtype=pl.Boolean)
+    if (channel := table.find("channel")) and frame[channel].n_unique() > 1:
+        raise InputError(
+            f"{path}: the design has more than one channel, and channels cannot be told apart. "
+            "Remove the column to treat each run as a sample of its own."
+        )
+    if (fraction := columns["fraction"]) and frame.filter(wanted)[fraction].n_unique() < 2:
+        columns["fraction"] = None
+    for column in filter(None, (key, columns["sample"], condition, columns["fraction"])):
+        table.refuse(frame[column], frame[column].is_null() & wanted, "Fill it in.")
+    frame = frame.filter(wanted).select(**{role: pl.col(column) for role, column in columns.items() if column})
+    return _with_samples(path, frame) if "fraction" in frame else frame
+
+
+def _with_samples(path: Path, frame: pl.DataFrame) -> pl.DataFrame:
+    if "run" not in frame:
+        raise InputError(f"{path}: a design with fractions needs a column 'run'. Add one.")
+    if "sample" not in frame:
+        parts = [role for role in ("condition", "replicate") if role in frame]
+        frame = frame.with_columns(sample=pl.concat_str(parts, separator="_", ignore_nulls=True))
+    if repeated := repeats(frame.select("sample", "fraction").rows()):
+        raise InputError(
+            f"{path}: sample {repeated[0][0]!r} has fraction {repeated[0][1]!r} more than once. "
+            "Give each set of fractions its own name in a column 'sample'."
+        )
+    for role in ("condition", "replicate"):
+        if role in frame and (mixed := repeats(frame.unique(["sample", role])["sample"].sort())):
+            raise InputError(f"{path}: the fractions of sample {listing(mixed)} differ in {role}. Correct one.")
+    return frame
+
+
+def _match(path: Path, first: pl.Series, last: pl.Series, names: Sequence[str]) -> list[int]:
     row_of: dict[str, int] = {}
-    for spellings in ([run_name(name) for name in frame[keys[0]]], frame[keys[-1]], frame[keys[0]]):
+    for spellings in ([run_name(name) for name in first], last, first):
         ambiguous = set(repeats(spellings))
         row_of |= {name: row for row, name in enumerate(spellings) if name not in ambiguous}
     rows = [row_of.get(name, row_of.get(run_name(name), -1)) for name in names]
     if unknown := [name for name, row in zip(names, rows, strict=True) if row < 0]:
         raise InputError(
             f"{path}: the design has no row for {listing(unknown)}. "
-            f"It names {listing(frame[keys[0]])}. Add a row for each, or correct the names."
+            f"It names {listing(first)}. Add a row for each, or correct the names."
         )
     if shared := repeats(rows):
-        raise InputError(f"{path}: {frame[keys[0]][shared[0]]!r} matches several samples. Give each its own row.")
+        raise InputError(f"{path}: {first[shared[0]]!r} matches several samples. Give each its own row.")
+    return rows
 
-    columns = {variable.name: table.find(variable.name) for variable in DESIGN_VARIABLES}
-    labels = {role: frame[column].fill_null("").gather(rows).to_list() for role, column in columns.items() if column}
-    labels["sample"] = frame[keys[1]].gather(rows).to_list() if len(keys) == 2 else list(names)
-    refuse_key_names(path, labels["sample"])
-    unused = frame[keys[0]].gather(sorted(set(range(frame.height)) - set(rows)))
-    warnings = [f"{path}: no data for {counted(len(unused), 'row')}: {listing(unused)}."] if len(unused) else []
-    return Design(labels, warnings)
+
+def _natural(name: str) -> list[str | int]:
+    """F2 comes before F10."""
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", name))]

@@ -28,6 +28,7 @@ def write_evidence(evidence: xr.Dataset, library: xr.Dataset, path: Path) -> Non
     """One row per run and ion that has a value."""
     ions = pl.DataFrame([_column(library, name) for name in ("peptide", "sequence", "charge", "protein")])
     origins = pl.Series([origin.name.lower() for origin in Origin])
+    volts = library["faims_volts"].values
     details = ("start_rt_seconds", "end_rt_seconds", "mass_error_ppm", "envelope_cosine")
 
     def rows(block: xr.Dataset) -> pl.DataFrame:
@@ -43,10 +44,18 @@ def write_evidence(evidence: xr.Dataset, library: xr.Dataset, path: Path) -> Non
                 "q_value": cells["q_value"],
                 "mz": library["mz"].values[ion].round(5),
                 **{name: cells[name] for name in details},
+                **({} if np.isnan(volts).all() else {"faims_volts": pl.Series(volts[ion], nan_to_null=True)}),
             }
         )
 
     _write(map(rows, _blocks(evidence, "run", evidence.sizes["ion"] * len(evidence.data_vars))), path)
+
+
+def write_features(features: xr.Dataset, path: Path) -> None:
+    """One row per unidentified feature, with its raw area in each run."""
+    keys = ["mz", "charge", "reference_rt_seconds"] + ["faims_volts"] * bool(features["faims_volts"].notnull().any())
+    table = features.set_coords(keys).rename(area="intensity", run="sample")
+    _write((block.fill_nan(None) for block, _ in _wide_blocks(table, "feature", keys)), path)
 
 
 def _column(dataset: xr.Dataset, name: str) -> pl.Series:

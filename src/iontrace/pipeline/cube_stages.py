@@ -16,14 +16,11 @@ from iontrace.errors import InputError, counted, spanned
 from iontrace.io import export
 from iontrace.pipeline import plan
 from iontrace.pipeline.job import Job
+from iontrace.pipeline.normalize_stage import Rows, normalize_rows
 from iontrace.quant import directlfq
 from iontrace.quant.blocks import protein_bounds
-from iontrace.quant.normalization import (
-    as_normalization,
-    housekeeping_ions,
-    no_normalization,
-    normalization_warnings,
-)
+from iontrace.quant.drift import Drift
+from iontrace.quant.normalization import housekeeping_ions, ion_seconds, normalization_warnings
 from iontrace.quant.proteins import ESTIMATORS
 from iontrace.schema import CUBE, EVIDENCE, ION_FIT, NORMALIZATION, PROTEINS, TALLY, IonStatus
 from iontrace.settings import QuantSettings
@@ -64,10 +61,9 @@ def adopt_cube(job: Job, labels: xr.Dataset, intensity: Matrix, tally: xr.Datase
     return _with_tally(job, labels, intensity.link_into(job.staged(CUBE)), counts)
 
 
-def quantify_cube(job: Job, cube: StoredCube, settings: QuantSettings) -> None:
+def quantify_cube(job: Job, cube: StoredCube, settings: QuantSettings, background: Rows | None = None) -> None:
     job.ions_summary = asdict(job.summary)
-    shifts = _normalize(job, cube, settings)
-    _estimate(job, cube, shifts, settings)
+    _estimate(job, cube, _normalize(job, cube, settings, background), settings)
     with job.executor.step("Writing tables"):
         for name, schema, write in (
             ("proteins", PROTEINS, export.write_proteins),
@@ -100,26 +96,26 @@ def _with_tally(job: Job, labels: xr.Dataset, intensity: Matrix, counts: directl
     return StoredCube(labels, intensity, counts)
 
 
-def _normalize(job: Job, cube: StoredCube, settings: QuantSettings) -> Floats:
+def _normalize(job: Job, cube: StoredCube, settings: QuantSettings, background: Rows | None) -> xr.Dataset:
     ions, warnings = housekeeping_ions(cube.labels["protein"].values, settings.housekeeping)
-    if settings.normalize == "none":
-        normalization = no_normalization(*cube.intensity.shape)
-    else:
-        batches, samples = row_batches(cube.intensity), directlfq.choose_linked_samples(cube.counts, settings)
-        reference = directlfq.fit_reference(cube.intensity.rows(samples), samples, cube.counts, ions, job.backend)
-        task = partial(_shift, cube.intensity, reference, job.backend.name)
-        normalization = as_normalization(
-            np.concatenate(job.executor.map("Normalising", task, batches)), reference.trace
+    n_samples, n_ions = cube.intensity.shape
+    seconds = ion_seconds(cube.labels, job.backend) if settings.normalize == "rt" else np.full(n_ions, np.nan)
+    rows, batches = Rows(cube.intensity, np.arange(n_samples), seconds), row_batches(cube.intensity)
+    fit = normalize_rows(job, rows, batches, cube.counts, settings, ions, background)
+    if settings.normalize != "none":
+        drift = (
+            f", drifting by up to {np.exp2(abs(fit['log2_drift']).max().item()):.2f}-fold"
+            if "log2_drift" in fit
+            else ""
         )
-        factors = np.exp2(normalization["log2_shift"].values)
-        job.summary.found.append(f"normalisation factors of {spanned(factors, '.3g')}")
-    normalization.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend.name}
-    write_dataset(job.staged(NORMALIZATION), NORMALIZATION, normalization)
-    job.summary.warnings += warnings + normalization_warnings(normalization, cube.labels["sample"].values)
-    return normalization["log2_shift"].values
+        job.summary.found.append(f"normalisation factors of {spanned(np.exp2(fit['log2_shift'].values), '.3g')}{drift}")
+    fit.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend.name}
+    write_dataset(job.staged(NORMALIZATION), NORMALIZATION, fit)
+    job.summary.warnings += warnings + normalization_warnings(fit, cube.labels["sample"].values)
+    return fit
 
 
-def _estimate(job: Job, cube: StoredCube, shifts: Floats, settings: QuantSettings) -> None:
+def _estimate(job: Job, cube: StoredCube, normalization: xr.Dataset, settings: QuantSettings) -> None:
     (n_samples, n_ions), protein = cube.intensity.shape, cube.labels["protein"].values
     offsets = protein_offsets(protein)
     shape = (n_samples, offsets.size - 1)
@@ -131,7 +127,13 @@ def _estimate(job: Job, cube: StoredCube, shifts: Floats, settings: QuantSetting
     outputs = [Matrix.create(job.staged(PROTEINS), PROTEINS[name], shape, tiling) for name in ("intensity", "n_ions")]
 
     max_ions = 2 * plan.task_cells(job.resources, n_samples * n_ions) // n_samples
-    task = partial(_estimate_shard, cube.intensity, outputs, offsets, max_ions, shifts, settings, job.backend.name)
+    shifts, drift = normalization["log2_shift"].values, None
+    if "log2_drift" in normalization:
+        curves = Drift(normalization["log2_drift"].values, normalization["drift_knot_seconds"].values)
+        drift = curves, ion_seconds(cube.labels, job.backend)
+    task = partial(
+        _estimate_shard, cube.intensity, outputs, offsets, max_ions, shifts, drift, settings, job.backend.name
+    )
     receipts = job.executor.map("Estimating proteins", task, _slices(shape[1], tiling.shard[1]))
     ion_shift, status, n_values = map(np.concatenate, zip(*receipts, strict=True))
     fit = ION_FIT.build(ion=cube.labels["ion"].values, ion_protein=protein, ion_log2_shift=ion_shift, ion_status=status)
@@ -150,7 +152,7 @@ def _estimate(job: Job, cube: StoredCube, shifts: Floats, settings: QuantSetting
         if not job.staged(EVIDENCE).exists():
             raise InputError(f"No protein has a value: {cause}.")
         # What the runs gave is worth keeping even so.
-        job.summary.warnings.append(f"No protein has a value: {cause}. --transfer can fill the gaps between runs.")
+        job.summary.warnings.append(f"No protein has a value: {cause}. The ions are in evidence.tsv.")
     job.summary.left_out += unused
     if n_found < shape[1]:
         job.summary.left_out.append(f"{counted(shape[1] - n_found, 'protein')} without a value in any sample")
@@ -169,16 +171,13 @@ def _store_samples(source: Any, cube: Matrix, backend: str, samples: slice) -> d
     return directlfq.count_values(block, get_backend(backend))
 
 
-def _shift(cube: Matrix, reference: directlfq.Reference, backend: str, samples: slice) -> Floats:
-    return directlfq.shift_samples(cube[samples, ALL], samples.start, reference, get_backend(backend))
-
-
 def _estimate_shard(
     cube: Matrix,
     outputs: list[Matrix],
     offsets: Ints,
     max_ions: int,
     shifts: Floats,
+    drift: tuple[Drift, Floats] | None,
     settings: QuantSettings,
     backend: str,
     proteins: slice,
@@ -188,6 +187,8 @@ def _estimate_shard(
     parts = []
     for first, end in pairwise(protein_bounds(offsets, max_ions)):
         block = cube[ALL, slice(offsets[first], offsets[end])]
+        if drift is not None:
+            block = drift[0].apply(block, drift[1][offsets[first] : offsets[end]], engine)
         part = ESTIMATORS[settings.method](block, offsets[first : end + 1] - offsets[first], shifts, settings, engine)
         parts.append(part)
     intensity, n_ions, ion_shift, status = (np.concatenate(field, axis=-1) for field in zip(*parts, strict=True))

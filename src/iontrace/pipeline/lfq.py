@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from iontrace.errors import counted
@@ -11,8 +12,9 @@ from iontrace.io.design import read_design
 from iontrace.io.ion_table import read_ion_table
 from iontrace.pipeline.cube_stages import StoredCube, adopt_cube, quantify_cube, store_cube
 from iontrace.pipeline.job import Job, Summary, start_job
+from iontrace.pipeline.normalize_stage import Rows
 from iontrace.quant.normalization import protein_names
-from iontrace.schema import CUBE, EVIDENCE, LIBRARY, RUNS, TALLY
+from iontrace.schema import CUBE, EVIDENCE, FEATURES, LIBRARY, RUNS, TALLY
 from iontrace.settings import (
     DEFAULT_MEMORY,
     BackendName,
@@ -28,7 +30,7 @@ from iontrace.store.results import open_datasets, open_proteins
 from iontrace.store.tiles import Matrix
 
 #: What `run` measured stays when its result is quantified again in place.
-_MEASURED = (LIBRARY.name, EVIDENCE.name, RUNS.name, "evidence.tsv")
+_MEASURED = (LIBRARY.name, EVIDENCE.name, FEATURES.name, RUNS.name, "evidence.tsv", "features.tsv")
 
 
 def lfq(
@@ -36,7 +38,7 @@ def lfq(
     *,
     out: PathLike,
     design: PathLike | None = None,
-    normalize: Normalization = "directlfq",
+    normalize: Normalization | None = None,
     method: Estimator = "directlfq",
     housekeeping: Iterable[str] | None = None,
     min_ions: int = 1,
@@ -47,19 +49,23 @@ def lfq(
 ) -> xr.Dataset:
     """Quantify an ion table, or the cube of a result folder, into the folder ``out``.
 
-    This is ``iontrace lfq``, and the arguments are its options. Returns the stored proteins, lazily.
+    This is ``iontrace lfq``, and the arguments are its options. Without ``normalize``, a table gets directLFQ's and
+    a result keeps the one it has. Returns the stored proteins, lazily.
     """
-    settings = QuantSettings(
-        normalize=normalize, method=method, housekeeping=protein_names(housekeeping), min_ions=min_ions
-    )
     resources = Resources.resolve(backend, workers, memory)
     source, design = local_path(source), None if design is None else local_path(design)
     store, record = finished_store(source) if source.is_dir() else (None, {})
+    normalize = normalize or record.get("settings", {}).get("normalize", QuantSettings.normalize)
+    settings = QuantSettings(
+        normalize=normalize, method=method, housekeeping=protein_names(housekeeping), min_ions=min_ions
+    )
     with start_job(local_path(out), [store / "zarr.json" if store else source, design], resources, progress) as job:
         if store:
             job.summary = Summary(**record["ions_summary"] | {"written": []})
         cube = _from_store(job, store, design) if store else _from_table(job, source, design)
-        quantify_cube(job, cube, settings)
+        quantify_cube(
+            job, cube, settings, _background(store, cube) if store and FEATURES.name in record["datasets"] else None
+        )
         if store:
             job.summary.read.insert(0, f"{source}: a stored cube, which came from")
         resolved = record.get("settings", {}) | asdict(settings)
@@ -88,9 +94,21 @@ def _from_store(job: Job, store: Path, design: Path | None) -> StoredCube:
     return adopt_cube(job, _labels(job, cube, design), Matrix(store / CUBE.name / "intensity"), tally)
 
 
+def _background(store: Path, cube: StoredCube) -> Rows | None:
+    """The unidentified features, if each run is a sample."""
+    (features,) = open_datasets(store, FEATURES)
+    if features.sizes["run"] != cube.intensity.shape[0]:
+        return None
+    return Rows(
+        Matrix(store / FEATURES.name / "area"),
+        np.arange(features.sizes["run"]),
+        features["reference_rt_seconds"].values,
+    )
+
+
 def _labels(job: Job, cube: xr.Dataset, design: Path | None) -> xr.Dataset:
     if design is None:
         return cube.drop_vars("intensity")
     matched = read_design(design, cube["sample"].values.tolist())
     job.summary.warnings += matched.warnings
-    return CUBE.build(None, ion=cube["ion"].values, protein=cube["protein"].values, **matched.labels)
+    return cube.drop_dims("sample").assign_coords(CUBE.build(None, **matched.labels).coords)

@@ -6,11 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 import xarray as xr
 
 from iontrace.errors import InputError, counted, listing
-from iontrace.identity.library import build_library
+from iontrace.identity.cohort_fdr import passing_proteins, peptide_q_values
+from iontrace.identity.library import build_decoys, build_library
 from iontrace.identity.placement import match_runs
 from iontrace.identity.psms import accept_psms
 from iontrace.io.fasta import read_fasta
@@ -33,7 +35,9 @@ class PsmSource(NamedTuple):
 
 
 class Identifications(NamedTuple):
+    #: Targets, then the decoys that transfer will use; with ``is_decoy``, and the ``evidence`` of the best PSM.
     library: xr.Dataset
+    has_decoys: bool
     #: For each run, the files that hold its PSMs.
     sources: list[list[PsmSource]]
 
@@ -46,6 +50,9 @@ class _Receipt(NamedTuple):
     unmatched: dict[str, int]
     left_out: dict[str, int]
     has_q_values: bool
+    has_decoys: bool
+    #: The score's name, if it ranks the PSMs as their q-values do.
+    ranked_by: str | None
     best_q: float | None
     #: The run that a file without run names was given to, if only the start of its own name says so.
     guessed_run: str | None
@@ -61,17 +68,68 @@ def read_identifications(
 
     with job.executor.step("Building the library"):
         psms = pl.scan_parquet([source.staged for source in sources], glob=False)
-        library = build_library(psms, proteins, settings.decoy_prefix)
-    job.summary.warnings += library.warnings
-    job.summary.found.append(
-        f"a library of {counted(library.ions.sizes['ion'], 'ion')} "
-        f"in {counted(len(set(library.ions['protein'].values)), 'protein group')}"
-    )
+        library = _controlled_library(job, psms, receipts, proteins, settings)
     by_run: list[list[PsmSource]] = [[] for _ in runs]
     for receipt in receipts:
         for run in receipt.runs:
             by_run[run].append(receipt.source)
-    return Identifications(library.ions, by_run)
+    return Identifications(library, any(receipt.has_decoys for receipt in receipts), by_run)
+
+
+def _controlled_library(
+    job: Job, psms: pl.LazyFrame, receipts: list[_Receipt], fasta: pl.DataFrame | None, settings: RunSettings
+) -> xr.Dataset:
+    fdr = settings.max_q if settings.library_fdr is None else settings.library_fdr
+    used = [receipt for receipt in receipts if receipt.runs]
+    # Scores tell apart the many PSMs that share a q-value, but only those of one kind can be compared.
+    scores = {receipt.ranked_by for receipt in used}
+    evidence = pl.col("score") if len(scores) == 1 and None not in scores else -pl.col("q_value").fill_null(0)
+    ions = psms.group_by("peptide", "charge", "is_decoy").agg(evidence=evidence.max()).collect(engine="streaming")
+    peptides = peptide_q_values(ions)
+    passing = peptides.filter(pl.col("q_value") <= fdr)
+    psms = psms.join(passing.lazy(), on=["peptide", "is_decoy"], how="semi")
+    n_peptides, n_passing = (int((~table["is_decoy"]).sum()) for table in (peptides, passing))
+    if not n_passing:
+        raise _nothing_passes(used, "peptide", fdr)
+
+    targets = build_library(psms.filter(~pl.col("is_decoy")), fasta, settings.decoy_prefix)
+    job.summary.warnings += targets.warnings
+    parts = [targets.ions, *([build_decoys(psms.filter("is_decoy"))] if passing["is_decoy"].any() else [])]
+    library = xr.concat(parts, "ion")
+    is_decoy = np.arange(library.sizes["ion"]) >= targets.ions.sizes["ion"]
+    keys = pl.DataFrame(
+        {name: library[name].values.tolist() for name in ("peptide", "charge")} | {"is_decoy": is_decoy}
+    )
+    best = keys.join(ions, on=keys.columns, how="left", maintain_order="left")["evidence"].to_numpy()
+    library = library.assign(is_decoy=("ion", is_decoy), evidence=("ion", best))
+
+    kept = passing_proteins(library, fdr, settings.decoy_prefix) & ~is_decoy
+    if not kept.any():
+        raise _nothing_passes(used, "protein", fdr)
+    proteins = library["protein"].values
+    if n_passing < n_peptides:
+        job.summary.left_out.append(f"{counted(n_peptides - n_passing, 'peptide')}: cohort-wide FDR above {fdr:g}")
+    if (dropped := ~kept & ~is_decoy).any():
+        groups = counted(len(set(proteins[dropped])), "protein group")
+        job.summary.left_out.append(f"{groups} of {counted(dropped.sum(), 'ion')}: cohort-wide FDR above {fdr:g}")
+    plain = [receipt.source.original for receipt in used if not receipt.has_decoys]
+    job.summary.found.append(
+        f"a library of {counted(kept.sum(), 'ion')} in {counted(len(set(proteins[kept])), 'protein group')}, "
+        + ("with no decoys to control its FDR" if len(plain) == len(used) else f"at a cohort-wide FDR of {fdr:g}")
+    )
+    if 0 < len(plain) < len(used):
+        job.summary.warnings.append(
+            f"No decoys in {listing(plain, 3)}, so the library's FDR does not count their errors."
+        )
+    # All decoys stay, as a wrong peptide stays that falls in a protein which is there.
+    return library.isel(ion=kept | (is_decoy & (settings.transfer == "learned")))
+
+
+def _nothing_passes(receipts: list[_Receipt], kind: str, fdr: float) -> InputError:
+    return InputError(
+        f"{listing((receipt.source.original for receipt in receipts), 3)}: no {kind} passes a cohort-wide FDR of "
+        f"{fdr:g}, as decoys are among the best. Check the search, or raise --library-fdr."
+    )
 
 
 def _stage_file(runs: Sequence[str], settings: RunSettings, source: PsmSource) -> _Receipt:
@@ -79,10 +137,12 @@ def _stage_file(runs: Sequence[str], settings: RunSettings, source: PsmSource) -
     # Runs are matched last, because the PSMs of all runs in a file inform its q-values.
     accepted = accept_psms(source.original, file.psms, file.score_name, settings)
     matches = match_runs(file.psms["run"].unique(), runs, source.original.name)
-    psms = accepted.psms.with_columns(match=pl.col("run").replace_strict(matches, default=None, return_dtype=pl.Int64))
+    psms = pl.concat([accepted.psms, accepted.decoys])
+    psms = psms.with_columns(match=pl.col("run").replace_strict(matches, default=None, return_dtype=pl.Int64))
     unmatched = dict.fromkeys(set(file.psms["run"].unique()) - set(matches), 0)
-    unmatched |= dict(psms.filter(pl.col("match").is_null())["run"].value_counts().iter_rows())
+    unmatched |= dict(psms.filter(pl.col("match").is_null(), ~pl.col("is_decoy"))["run"].value_counts().iter_rows())
     psms = psms.drop_nulls("match").with_columns(run="match").drop("match").sort("run")
+    psms = psms.filter(~pl.col("is_decoy").all().over("run"))
     psms.write_parquet(source.staged, row_group_size=_ROW_GROUP)
     own_name = source.original.name
     guessed = runs[matches[own_name]] if own_name in matches else None
@@ -94,6 +154,8 @@ def _stage_file(runs: Sequence[str], settings: RunSettings, source: PsmSource) -
         unmatched,
         accepted.left_out,
         accepted.q_source is not None,
+        "decoy" in accepted.left_out,
+        file.score_name if accepted.is_scored else None,
         accepted.best_q if matches else None,
         guessed if guessed and guessed.casefold() != run_name(own_name).casefold() else None,
     )

@@ -1,17 +1,20 @@
 """What ``run`` learned about each run: as a dataset, and as lines of the summary."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import xarray as xr
 
 from iontrace.backends.protocol import Floats, Ints
-from iontrace.errors import counted, listing, spanned
+from iontrace.errors import InputError, counted, listing, spanned
+from iontrace.identity.donors import RunFit
+from iontrace.io.design import Design
+from iontrace.pipeline.cohort import Cohort, Run
+from iontrace.pipeline.evidence_stage import Evidence
 from iontrace.pipeline.job import Summary
-from iontrace.pipeline.run_stages import Run, Survey
+from iontrace.pipeline.survey_stage import Survey
 from iontrace.schema import RUNS, Origin
 from iontrace.settings import RunSettings
-from iontrace.signal.alignment import Warp
 from iontrace.signal.curves import MAX_KNOTS
 
 _REASONS = {
@@ -20,18 +23,46 @@ _REASONS = {
     Origin.PEAK_TAKEN: "the peak belongs to another ion",
     Origin.WRONG_MONOISOTOPE: "the signal is a lighter ion's isotope",
     Origin.SHARED_FRAME: "another peptide claims the frame",
+    Origin.ABOVE_FDR: "no peak passes the transfer FDR",
+    Origin.NO_DONOR: "no run has an identified peak to transfer",
+    Origin.OTHER_FRACTION: "identified only in distant fractions",
+    Origin.OTHER_VOLTAGE: "the run lacks the ion's FAIMS voltage",
 }
 
 
-def describe_runs(runs: list[Run], surveys: list[Survey], warps: list[Warp], origins: Ints) -> xr.Dataset:
-    calibrations = [survey.calibration for survey in surveys]
+def refuse_empty(runs: list[Run], cohort: Cohort, evidence: Evidence) -> None:
+    if evidence.origins[:, [Origin.IDENTIFIED, Origin.TRANSFERRED]].any():
+        return
+    cause = (
+        "no identified ion has MS1 signal at its m/z and time. "
+        "Check that the PSMs are from these runs, and that their peptides carry all fixed modifications"
+    )
+    if len(runs) > len(cohort.runs) and cohort.donors.summary.height:
+        cause = (
+            "no ion is identified here, and none could be transferred from the library runs. "
+            "Check that they are of the same sample and method, or raise --transfer-fdr"
+        )
+    raise InputError(f"{listing((run.source for run in cohort.runs), 3)}: {cause}.")
+
+
+def describe_runs(
+    runs: list[Run], design: Design, surveys: list[Survey], fits: list[RunFit], origins: Ints, shifts: Floats
+) -> xr.Dataset:
+    calibrations, warps = [fit.calibration for fit in fits], [fit.warp for fit in fits]
+    n_library = len(runs) - len(origins)
     return RUNS.build(
         run=[run.name for run in runs],
         map_file=[run.map_file.name for run in runs],
+        run_sample=[design.labels["sample"][at] for at in design.sample] + [""] * n_library,
+        fraction=[design.fractions[at] for at in design.fraction] + [""] * n_library,
         alignment=[warp.kind for warp in warps],
         n_psms=[survey.n_psms for survey in surveys],
-        n_identified=origins[:, Origin.IDENTIFIED],
-        n_transferred=origins[:, Origin.TRANSFERRED],
+        n_identified=np.r_[origins[:, Origin.IDENTIFIED], [survey.n_anchors for survey in surveys[len(origins) :]]],
+        n_transferred=np.pad(origins[:, Origin.TRANSFERRED], (0, n_library)),
+        mobility_factor=[
+            fit.mobility_factor if s.has_mobility else np.nan for fit, s in zip(fits, surveys, strict=True)
+        ],
+        fraction_log2_shift=np.pad(shifts, (0, n_library)),
         peak_width_seconds=[c.width_seconds for c in calibrations],
         mass_offset_ppm=[c.offset_ppm for c in calibrations],
         tolerance_ppm=[c.tolerance_ppm for c in calibrations],
@@ -46,15 +77,15 @@ def describe_runs(runs: list[Run], surveys: list[Survey], warps: list[Warp], ori
 
 
 def summarise_runs(
-    summary: Summary, runs: xr.Dataset, surveys: list[Survey], origins: Ints, settings: RunSettings
+    summary: Summary,
+    runs: xr.Dataset,
+    surveys: list[Survey],
+    evidence: Evidence,
+    settings: RunSettings,
+    has_decoys: bool,
 ) -> None:
-    totals, names = origins.sum(axis=0), runs["run"].values
-    centroided = sum(survey.n_centroided for survey in surveys)
-    summary.read.insert(
-        0,
-        f"{counted(names.size, 'run')}, with {counted(sum(survey.n_scans for survey in surveys), 'MS1 scan')}"
-        + (f"; centroided {centroided:,} profile scans" if centroided else ""),
-    )
+    totals = evidence.origins.sum(axis=0)
+    summary.read.insert(0, "; ".join(_what_was_read(runs, surveys, settings)))
     if unplaced := sum(survey.n_unplaced for survey in surveys):
         summary.left_out.append(f"{counted(unplaced, 'PSM')}: the scan is not in the run")
     summary.left_out += [f"{counted(totals[code], 'value')}: {why}" for code, why in _REASONS.items() if totals[code]]
@@ -64,31 +95,78 @@ def summarise_runs(
         summary.found.append(
             f"mass errors of {spanned(offsets, '+.1f')} ppm, corrected; tolerances of {spanned(tolerances, '.1f')} ppm"
         )
+    if by_signal := (runs["alignment"].values == "signal").sum():
+        summary.found.append(f"the time warps of {counted(by_signal, 'run')} from their signal")
+    is_controlled = settings.transfer in ("learned", "demixq") and totals[Origin.TRANSFERRED]
     summary.found.append(
-        f"{totals[Origin.IDENTIFIED]:,} identified and {totals[Origin.TRANSFERRED]:,} transferred values; "
+        f"{totals[Origin.IDENTIFIED]:,} identified and {totals[Origin.TRANSFERRED]:,} transferred values"
+        f"{f' at an FDR of {settings.transfer_fdr:g}' if is_controlled else ''}; "
         f"{1 - totals[[Origin.IDENTIFIED, Origin.TRANSFERRED]].sum() / totals.sum():.1%} missing"
     )
+    summary.warnings += _warnings_of_runs(runs, surveys, settings)
+    for note in dict.fromkeys(note for notes in evidence.notes for note in notes):
+        noted = (name for name, notes in zip(runs["run"].values, evidence.notes, strict=False) if note in notes)
+        summary.warnings.append(note.format(listing(noted)))
+    summary.warnings += _warnings_of_transfer(evidence, settings, has_decoys)
 
+
+def _what_was_read(runs: xr.Dataset, surveys: list[Survey], settings: RunSettings) -> Iterator[str]:
+    samples, n_scans = runs["run_sample"].values, sum(survey.n_scans for survey in surveys)
+    yield f"{counted(samples.size, 'run')}, with {counted(n_scans, 'MS1 scan')}"
+    if fractions := set(runs["fraction"].values) - {""}:
+        yield f"{counted(len(fractions), 'fraction')} of {counted(len(set(samples) - {''}), 'sample')}"
+    if n_library := (samples == "").sum():
+        yield f"{counted(n_library, 'library run')}"
+    if centroided := sum(survey.n_centroided for survey in surveys):
+        yield f"centroided {centroided:,} profile scans"
+    if volts := sorted({volts for survey in surveys for volts in survey.faims_volts if volts == volts}):
+        yield f"FAIMS at {', '.join(f'{each:g}' for each in volts)} V"
+    if with_mobility := sum(survey.has_mobility for survey in surveys):
+        use = "summed over" if settings.transfer == "demixq" else f"within {settings.mobility_window:.1%}"
+        yield f"ion mobility in {counted(with_mobility, 'run')}, {use}"
+
+
+def _warnings_of_runs(runs: xr.Dataset, surveys: list[Survey], settings: RunSettings) -> list[str]:
+    names, offsets = runs["run"].values, runs["mass_offset_ppm"].values
+    has_faims = np.array([not np.isnan(survey.faims_volts).all() for survey in surveys])
     has_psms = runs["n_psms"].values > 0
     transfers = settings.transfer != "off" and names.size > 1
     n_anchors = np.array([survey.n_anchors for survey in surveys])
     n_sought = np.array([survey.n_ions for survey in surveys])
     cases = {
-        "No PSM for {}. Each keeps its column, uncalibrated.": ~has_psms,
-        "Too few identified peaks to calibrate the mass of {}.": has_psms & np.isnan(offsets),
+        "No PSM for {}. Each keeps its column.": ~has_psms,
+        "Too few peaks to calibrate the mass of {}.": np.isnan(offsets),
+        "No FAIMS in {}. An ion is of one voltage or of none, so these share no ion with the others.": (
+            has_faims.any() & ~has_faims
+        ),
         "Scan numbers and times of the PSMs disagree for {}. The times were used.": np.array(
             [survey.scans_ignored for survey in surveys]
         ),
         "Under half of the identified ions have a whole peak in {}. Check that the PSMs are from these files.": (
             n_anchors < n_sought / 2
         ),
-        "No identification in common with other runs, so not aligned: {}. Frames may miss their peaks there.": (
+        "Too little in common with other runs to align {}. Ions were sought there at the consensus time.": (
             transfers & (runs["alignment"].values == "none")
         ),
     }
-    summary.warnings += [text.format(listing(names[which])) for text, which in cases.items() if which.any()]
-    if totals[Origin.TRANSFERRED]:
-        summary.warnings.append("Frames have no error control: a transferred value may be noise or another peptide.")
+    return [text.format(listing(names[which])) for text, which in cases.items() if which.any()]
+
+
+def _warnings_of_transfer(evidence: Evidence, settings: RunSettings, has_decoys: bool) -> list[str]:
+    transferred, refused = evidence.origins[:, [Origin.TRANSFERRED, Origin.ABOVE_FDR]].sum(axis=0)
+    if refused and not transferred:
+        return [
+            f"No transfer reaches an FDR of {settings.transfer_fdr:g}, even with the runs pooled. "
+            f"The {counted(refused, 'candidate')} are too few, or too like the decoys. "
+            "Raise --transfer-fdr, or add runs."
+        ]
+    warning = {
+        "frames": "Frames have no error control: a transferred value may be noise or another peptide.",
+        "demixq": "DeMix-Q's decoys do not stand for a wrong peak of the right mass, so its FDR is too low.",
+        "learned": not has_decoys
+        and "The identifications have no decoys, so the transfer FDR counts wrong peaks but not wrong peptides.",
+    }.get(settings.transfer)
+    return [str(warning)] if warning and transferred else []
 
 
 def _padded(rows: Iterable[Floats]) -> Floats:

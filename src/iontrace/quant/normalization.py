@@ -11,9 +11,9 @@ from dask.delayed import Delayed, delayed
 from dask.graph_manipulation import bind
 
 from iontrace.backends.choice import choose_backend
-from iontrace.backends.protocol import Backend, Bulk, Flags, Ints, beside
+from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, beside
 from iontrace.errors import InputError, counted, listing
-from iontrace.quant import blocks, directlfq
+from iontrace.quant import blocks, directlfq, drift
 from iontrace.schema import CUBE, NORMALIZATION
 from iontrace.settings import BackendName, Normalization, QuantSettings
 
@@ -32,7 +32,8 @@ def normalize(
 
     Returns the cube with ``log2_shift`` per sample, which ``quantify`` applies. A sample that shares no
     ion with the others keeps a shift of 0 and is marked ``unaligned``. With ``housekeeping``, only the
-    ions of those proteins are compared. The result is lazy if the cube is, and on the GPU if the cube is.
+    ions of those proteins are compared. ``method="rt"`` adds ``log2_drift``, a further shift that changes with
+    the ions' ``reference_rt_seconds``. The result is lazy if the cube is, and on the GPU if the cube is.
 
     >>> from iontrace import make_cube
     >>> cube = make_cube([[1, 2, 4], [2, 4, 8]], protein=["P1", "P1", "P2"])
@@ -44,12 +45,16 @@ def normalize(
     intensity = cube["intensity"].data
     engine = choose_backend(backend, intensity).backend
     ions, notes = housekeeping_ions(cube["protein"].values, settings.housekeeping)
+    seconds = ion_seconds(cube, engine) if method == "rt" else None
     if method == "none":
         fit = delayed(no_normalization)(*intensity.shape)
     else:
-        fit = delayed(as_normalization)(*_directlfq(intensity, ions, settings, engine))
+        fit = delayed(as_normalization)(*_directlfq(intensity, ions, seconds, settings, engine))
     if blocks.is_lazy(intensity):
         empty = no_normalization(*intensity.shape)
+        if seconds is not None:
+            knots = drift.drift_knots(seconds)
+            empty = empty.assign(_drift_variables(drift.Drift(np.empty((intensity.shape[0], knots.size)), knots)))
         # The blocks' type, not the blocks, tells a task where its result belongs.
         placed = delayed(_beside)(blocks.constant(intensity._meta), fit, engine)
         arrays = {str(name): blocks.gather(intensity, placed[name], v.shape, v.dtype) for name, v in empty.items()}
@@ -60,7 +65,17 @@ def normalize(
     result = NORMALIZATION.build(None, **arrays)
     for note in notes:
         logging.getLogger("iontrace").warning(note)
+    cube = cube.drop_vars([variable.name for variable in NORMALIZATION], errors="ignore")
     return cube.assign(result.data_vars).assign_attrs(normalization=method, normalization_backend=engine.name)
+
+
+def ion_seconds(cube: xr.Dataset, backend: Backend) -> Floats:
+    if "reference_rt_seconds" not in cube:
+        raise InputError(
+            "The rt normalisation needs each ion's retention time, which this data lacks. Choose directlfq, "
+            "or use the result of `iontrace run`, or give make_cube its rt_seconds."
+        )
+    return backend.to_host(cube["reference_rt_seconds"].compute().data)
 
 
 def protein_names(names: Iterable[str] | None) -> tuple[str, ...] | None:
@@ -84,10 +99,11 @@ def housekeeping_ions(protein: Any, names: tuple[str, ...] | None) -> tuple[Flag
     return ions.to_numpy(), [f"Housekeeping proteins not in the data: {listing(unknown)}."] if unknown else []
 
 
-def as_normalization(shifts: Any, reference: Any) -> xr.Dataset:
+def as_normalization(shifts: Any, reference: Any, by_time: drift.Drift | None = None) -> xr.Dataset:
     """Wrap shifts that are NaN for the samples that could not be aligned."""
     unaligned = np.isnan(shifts)
-    return NORMALIZATION.build(log2_shift=np.where(unaligned, 0, shifts), unaligned=unaligned, log2_reference=reference)
+    fit = NORMALIZATION.build(log2_shift=np.where(unaligned, 0, shifts), unaligned=unaligned, log2_reference=reference)
+    return fit if by_time is None else fit.assign(_drift_variables(by_time))
 
 
 def no_normalization(n_samples: int, n_ions: int) -> xr.Dataset:
@@ -112,7 +128,13 @@ def normalization_warnings(normalization: xr.Dataset, samples: Any) -> list[str]
     return notes
 
 
-def _directlfq(intensity: Bulk, ions: Flags | None, settings: QuantSettings, backend: Backend) -> tuple[Any, Any]:
+def _drift_variables(by_time: drift.Drift) -> Any:
+    return NORMALIZATION.build(log2_drift=by_time.log2, drift_knot_seconds=by_time.knot_seconds).data_vars
+
+
+def _directlfq(
+    intensity: Bulk, ions: Flags | None, seconds: Floats | None, settings: QuantSettings, backend: Backend
+) -> tuple[Any, ...]:
     n_samples, n_ions = intensity.shape
     starts = [
         rows.start for rows in blocks.even_slices(n_samples, n_ions, cells=blocks.block_cells(intensity, backend))
@@ -131,12 +153,19 @@ def _directlfq(intensity: Bulk, ions: Flags | None, settings: QuantSettings, bac
         delayed(_linked_rows)(block, start, samples, backend)
         for block, start in zip(read(samples), starts, strict=True)
     ]
-    reference = delayed(_fit_reference)(rows, samples, counts, ions, backend)
-    parts = [
-        delayed(directlfq.shift_samples)(block, start, reference, backend)
-        for block, start in zip(read(reference), starts, strict=True)
+    linked = delayed(_in_linking_order)(rows, samples, backend)
+    reference = delayed(directlfq.fit_reference)(linked, samples, counts, ions, backend)
+    last_pass = list(zip(read(reference), starts, strict=True))
+    parts = [delayed(directlfq.shift_samples)(block, start, reference, backend) for block, start in last_pass]
+    if seconds is None:
+        return delayed(np.concatenate)(parts), reference.trace
+    knots = drift.drift_knots(seconds)
+    by_time = delayed(drift.fit_drift_reference)(linked, reference.shifts, seconds, ions, knots, backend)
+    drifts = [
+        delayed(drift.measure_drift)(block, shifts, by_time, backend)
+        for (block, _), shifts in zip(last_pass, parts, strict=True)
     ]
-    return delayed(np.concatenate)(parts), reference.trace
+    return delayed(np.concatenate)(parts), reference.trace, delayed(drift.Drift)(delayed(np.concatenate)(drifts), knots)
 
 
 def _beside(given: Any, normalization: xr.Dataset, backend: Backend) -> dict[str, Any]:
@@ -148,8 +177,5 @@ def _linked_rows(block: Bulk, first_sample: int, samples: Ints, backend: Backend
     return block.take(beside(block, rows[(rows >= 0) & (rows < block.shape[0])], backend), axis=0)
 
 
-def _fit_reference(
-    rows: list[Bulk], samples: Ints, counts: directlfq.ValueCounts, ions: Flags | None, backend: Backend
-) -> directlfq.Reference:
-    in_linking_order = np.concatenate(rows).take(beside(rows[0], np.argsort(np.argsort(samples)), backend), axis=0)
-    return directlfq.fit_reference(in_linking_order, samples, counts, ions, backend)
+def _in_linking_order(rows: list[Bulk], samples: Ints, backend: Backend) -> Bulk:
+    return np.concatenate(rows).take(beside(rows[0], np.argsort(np.argsort(samples)), backend), axis=0)

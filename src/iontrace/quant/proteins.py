@@ -15,6 +15,8 @@ from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, beside
 from iontrace.cube import protein_offsets, sort_ions
 from iontrace.errors import InputError
 from iontrace.quant import blocks, directlfq
+from iontrace.quant.drift import Drift
+from iontrace.quant.normalization import ion_seconds
 from iontrace.schema import CUBE, ION_FIT, PROTEINS
 from iontrace.settings import BackendName, Estimator, QuantSettings
 
@@ -54,7 +56,10 @@ def quantify(
     protein = cube["protein"].values
     offsets = protein_offsets(protein)
     shifts = cube["log2_shift"].data if "log2_shift" in cube else np.zeros(cube.sizes["sample"])
-    result = _estimate(cube["intensity"].data, offsets, shifts, settings, engine)
+    drift = None
+    if "log2_drift" in cube:
+        drift = cube["log2_drift"].data, cube["drift_knot_seconds"].data, ion_seconds(cube, engine)
+    result = _estimate(cube["intensity"].data, offsets, shifts, drift, settings, engine)
 
     attrs = {"normalization": cube.attrs.get("normalization", "none"), "method": method, "min_ions": min_ions}
     proteins = PROTEINS.build(
@@ -76,20 +81,29 @@ def quantify(
 
 
 def _estimate(
-    intensity: Bulk, offsets: Ints, shifts: Any, settings: QuantSettings, backend: Backend
+    intensity: Bulk,
+    offsets: Ints,
+    shifts: Any,
+    drift: tuple[Any, Any, Floats] | None,
+    settings: QuantSettings,
+    backend: Backend,
 ) -> directlfq.ProteinBlock:
     n_samples = intensity.shape[0]
     bounds = blocks.protein_bounds(offsets, blocks.block_cells(intensity, backend) // n_samples)
     if blocks.is_lazy(intensity) and blocks.is_lazy(shifts):
         # Otherwise Dask would read the blocks early, and hold them all while the shifts are computed.
         intensity = bind(intensity, shifts)
-    shifts = shifts.rechunk(-1).to_delayed()[0] if blocks.is_lazy(shifts) else blocks.constant(shifts)
-    estimate, options = delayed(_estimate_block), blocks.constant(settings)
+    estimate, options, shifts = delayed(_estimate_block), blocks.constant(settings), _whole(shifts)
+    columns = blocks.split(intensity, 1, offsets[bounds].tolist())
+    if drift is not None:
+        curves, times = (
+            delayed(_as_drift)(_whole(drift[0]), _whole(drift[1]), backend),
+            np.split(drift[2], offsets[bounds[1:-1]]),
+        )
+        columns = [delayed(Drift.apply)(curves, block, own, backend) for block, own in zip(columns, times, strict=True)]
     parts = [
         estimate(block, offsets[first : end + 1] - offsets[first], shifts, options, backend)
-        for block, (first, end) in zip(
-            blocks.split(intensity, 1, offsets[bounds].tolist()), pairwise(bounds), strict=True
-        )
+        for block, (first, end) in zip(columns, pairwise(bounds), strict=True)
     ]
     if not blocks.is_lazy(intensity):
         computed = blocks.compute_now(backend, *parts)
@@ -109,6 +123,14 @@ def _estimate(
         join(2, by_ion, np.float64),
         join(3, by_ion, np.uint8),
     )
+
+
+def _whole(array: Any) -> Any:
+    return array.rechunk(-1).to_delayed().ravel()[0] if blocks.is_lazy(array) else blocks.constant(array)
+
+
+def _as_drift(log2: Any, knot_seconds: Any, backend: Backend) -> Drift:
+    return Drift(log2, backend.to_host(knot_seconds))
 
 
 def _estimate_block(

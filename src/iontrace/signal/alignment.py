@@ -10,10 +10,10 @@ from iontrace.signal.curves import MAX_KNOTS, Curve, fit_curves, robust_spread
 #: The consensus comes from at most this many runs, so that its cost does not grow with the cohort.
 CONSENSUS_RUNS = 16
 ANCHORS_FOR_LINE = 10
-ANCHORS_FOR_CURVE = 45
-_ANCHORS_PER_KNOT = 15
-#: Consensus time advances at least this much per second of the run.
+_ANCHORS_PER_KNOT, _ANCHORS_PER_SPREAD = 15, 200
+#: Each of the two times advances at least this much per second of their mean.
 _LEAST_SLOPE = 0.1
+_POLISHING_ROUNDS = 4
 
 
 class Warp(NamedTuple):
@@ -21,13 +21,23 @@ class Warp(NamedTuple):
 
     offset: Curve
     kind: str
+    #: Of apexes around the warp, in the run's time.
     spread_seconds: float
+    n_anchors: int = 0
+    #: Over the run's time: the spread there, as a multiple of the whole run's.
+    local_spread: Curve = Curve.level(1)
 
     def to_reference(self, seconds: Floats) -> Floats:
         return seconds + self.offset(seconds)
 
     def to_run(self, reference_seconds: Floats) -> Floats:
         return reference_seconds - np.interp(reference_seconds, self.offset.x + self.offset.y, self.offset.y)
+
+    def then(self, onward: "Warp") -> "Warp":
+        """This warp to another run's time, followed by that run's own."""
+        knots = np.union1d(self.offset.x, self.to_run(onward.offset.x))
+        knots = knots[np.unique(np.linspace(0, knots.size - 1, MAX_KNOTS).round().astype(np.int64))]
+        return self._replace(offset=Curve(knots, onward.to_reference(self.to_reference(knots)) - knots))
 
 
 NO_WARP = Warp(Curve.level(0), "none", np.nan)
@@ -41,21 +51,81 @@ class Anchors(NamedTuple):
 
 
 def fit_warp(seconds: Floats, reference_seconds: Floats) -> Warp:
-    """Fit a curve, or with few anchors a line or a shift. Anchors without a reference time do not count."""
-    known = ~np.isnan(reference_seconds)
-    seconds, offsets = seconds[known], (reference_seconds - seconds)[known]
+    """Fit a curve, a line or a shift: whichever the anchors bear. Those without a reference time do not count."""
+    known = np.flatnonzero(~np.isnan(reference_seconds))
+    known = known[np.lexsort((reference_seconds[known], seconds[known]))]
+    seconds, reference_seconds = seconds[known], reference_seconds[known]
     if seconds.size == 0:
         return NO_WARP
-    if seconds.size < ANCHORS_FOR_LINE:
-        kind, offset = "shift", Curve.level(np.median(offsets))
-    else:
-        kind = "line" if seconds.size < ANCHORS_FOR_CURVE else "curve"
-        n_knots = min(max(seconds.size // _ANCHORS_PER_KNOT, 2), MAX_KNOTS)
-        (offset,) = fit_curves([seconds], offsets, [n_knots])
-        slack = offset.y + (1 - _LEAST_SLOPE) * offset.x
-        rising = (np.maximum.accumulate(slack) + np.minimum.accumulate(slack[::-1])[::-1]) / 2
-        offset = Curve(offset.x, offset.y + rising - slack)
-    return Warp(offset, kind, robust_spread(offsets - offset(seconds)) if seconds.size > 2 else np.nan)
+    warp = _fit(seconds, reference_seconds, _best_knots(seconds, reference_seconds))._replace(n_anchors=seconds.size)
+    residuals = seconds - warp.to_run(reference_seconds)
+    if (freedom := seconds.size - warp.offset.x.size) < 2:
+        return warp
+    warp = warp._replace(spread_seconds=robust_spread(residuals) * seconds.size / freedom)
+    if seconds.size < 2 * _ANCHORS_PER_SPREAD or not warp.spread_seconds:
+        return warp
+    parts = np.array_split(np.arange(seconds.size), min(seconds.size // _ANCHORS_PER_SPREAD, MAX_KNOTS))
+    centres, spreads = np.array([(np.median(seconds[part]), robust_spread(residuals[part])) for part in parts]).T
+    return warp._replace(local_spread=Curve(centres, spreads / robust_spread(residuals)))
+
+
+def _fit(seconds: Floats, reference_seconds: Floats, n_knots: int) -> Warp:
+    """Both times are noisy. A fit against either would shrink the other's scale, so it is against their mean."""
+    if n_knots == 1:
+        return Warp(Curve.level(np.median(reference_seconds - seconds)), "shift", np.nan)
+    ((middle, offset),) = fit_curves([(seconds + reference_seconds) / 2], reference_seconds - seconds, [n_knots])
+
+    def rising(times: Floats) -> Floats:
+        slack = times - _LEAST_SLOPE * middle
+        return times - slack + (np.maximum.accumulate(slack) + np.minimum.accumulate(slack[::-1])[::-1]) / 2
+
+    own, theirs = rising(middle - offset / 2), rising(middle + offset / 2)
+    return Warp(Curve(own, theirs - own), "line" if n_knots == 2 else "curve", np.nan)
+
+
+def _best_knots(seconds: Floats, reference_seconds: Floats) -> int:
+    """Close knots may only follow the noise. So each half of the anchors predicts the other, and the fewest knots
+    win that do as well as the best, within one standard error.
+    """
+    choices = sorted({min(max(seconds.size // (_ANCHORS_PER_KNOT * step), 2), MAX_KNOTS) for step in (1, 3, 9)})
+    if seconds.size < ANCHORS_FOR_LINE or choices[0] == MAX_KNOTS:
+        return 1 if seconds.size < ANCHORS_FOR_LINE else MAX_KNOTS
+    choices, errors = [1, *choices], []
+    for n_knots in choices:
+        warps = (_fit(seconds[half::2], reference_seconds[half::2], n_knots) for half in (1, 0))
+        misses = [warp.to_run(reference_seconds[half::2]) - seconds[half::2] for half, warp in enumerate(warps)]
+        errors.append(np.abs(np.concatenate(misses)))
+    losses = np.minimum(errors, 3 * robust_spread(np.ravel(errors)))
+    excess = losses - losses[losses.mean(axis=1).argmin()]
+    return choices[np.argmax(excess.mean(axis=1) <= excess.std(axis=1) / np.sqrt(seconds.size) + 1e-6)]
+
+
+def column_medians(values: Floats) -> Floats:
+    """Of the values that are there; NaN for a column without any."""
+    ascending, count = np.sort(values, axis=0), np.count_nonzero(~np.isnan(values), axis=0)
+    return np.take_along_axis(ascending, np.array([(count - 1) // 2, count // 2]), axis=0).mean(axis=0)
+
+
+class Levels:
+    """What a few runs agree on, up to an offset for each, such as the ions' log intensities. By median polish."""
+
+    def __init__(self, runs: list[tuple[Ints, Floats]], n_ions: int) -> None:
+        values = np.full((len(runs), n_ions), np.nan)
+        for row, (ions, own) in zip(values, runs, strict=True):
+            row[ions] = own
+        shared = np.count_nonzero(~np.isnan(values), axis=0) > 1
+        for _ in range(_POLISHING_ROUNDS if shared.any() else 0):
+            values -= np.nan_to_num(column_medians((values[:, shared] - column_medians(values[:, shared])).T))[:, None]
+        self._levels, self._shared = column_medians(values), shared
+
+    def offset(self, ions: Ints, values: Floats) -> float:
+        """A run's offset from the consensus; 0 if it has no ion in common."""
+        differences = values - self._levels[ions]
+        # An ion of one run alone would only compare that run with itself.
+        for usable in (~np.isnan(differences) & self._shared[ions], ~np.isnan(differences)):
+            if usable.any():
+                return float(np.median(differences[usable]))
+        return 0.0
 
 
 class Consensus:
@@ -74,13 +144,15 @@ class Consensus:
         for run in list(runs)[1:]:
             self._place(run, runs[run])
 
-    def warp(self, run: int, anchors: Anchors) -> Warp:
-        """Align a run. Its own times are left out of the consensus, or they would flatter the fit."""
-        times = self._times[:, anchors.ions]
+    def seconds(self, run: int, ions: Ints) -> Floats:
+        """The consensus for a run's ions. Its own times are left out, or they would flatter its fit."""
+        times = self._times[:, ions]
         if run in self._rows:
             times[self._rows[run]] = np.nan
-        seen = ~np.isnan(times).all(axis=0)
-        return fit_warp(anchors.seconds[seen], np.nanmedian(times[:, seen], axis=0) if seen.any() else np.empty(0))
+        return column_medians(times)
+
+    def warp(self, run: int, anchors: Anchors) -> Warp:
+        return fit_warp(anchors.seconds, self.seconds(run, anchors.ions))
 
     def _place(self, run: int, anchors: Anchors) -> None:
         self._times[self._rows[run], anchors.ions] = self.warp(run, anchors).to_reference(anchors.seconds)

@@ -47,9 +47,12 @@ class Calibration(NamedTuple):
         return max(2.5 * run.cycle_seconds, self.width_seconds / 4)
 
 
+UNCALIBRATED = Calibration(Curve.level(0), Curve.level(0), DEFAULT_PPM, DEFAULT_WIDTH_SECONDS, np.nan)
+
+
 def calibrate(run: IndexedRun, psms: Targets, tolerance_ppm: float | None) -> Calibration:
     """Calibrate on one PSM per ion. A tolerance that is given is kept."""
-    fallback = Calibration(Curve.level(0), Curve.level(0), tolerance_ppm or DEFAULT_PPM, DEFAULT_WIDTH_SECONDS, np.nan)
+    fallback = UNCALIBRATED._replace(tolerance_ppm=tolerance_ppm or DEFAULT_PPM)
     if psms.mz.size < MIN_ANCHORS:
         return fallback
     psms = psms.take(slice(None, None, -(-psms.mz.size // _MAX_ANCHORS)))
@@ -82,7 +85,7 @@ def _gross_offset_ppm(run: IndexedRun, psms: Targets) -> float:
     offsets = np.array(sorted(np.arange(-MAX_OFFSET_PPM, MAX_OFFSET_PPM + 1, SURVEY_PPM / 4), key=abs))
     mz = isotope_mz(psms.mz, psms.charge, (0, 1))[:, None, :] * (1 + 1e-6 * offsets[:, None])
     scans = run.nearest_scan(psms.seconds)
-    xics = run.extract(mz.reshape(scans.size, -1), SURVEY_PPM / 2, scans, np.ones_like(scans))
+    xics = run.extract(mz.reshape(scans.size, -1), SURVEY_PPM / 2, scans, np.ones_like(scans), mobility=psms.mobility)
     pairs = (run.backend.to_host(xics.intensity).reshape(mz.shape) > 0).all(axis=2).sum(axis=0)
     return float(offsets[pairs.argmax()])
 
@@ -90,7 +93,7 @@ def _gross_offset_ppm(run: IndexedRun, psms: Targets) -> float:
 def _scan_spread_ppm(run: IndexedRun, targets: Targets, scans: Ints, ppm: float) -> float:
     """The window must hold single centroids of weak isotopes, which scatter more than a peak's mean."""
     mz = isotope_mz(targets.mz, targets.charge, (0, 1, 2))
-    xics = run.extract(mz, ppm, scans, np.ones_like(scans), with_moment=True)
+    xics = run.extract(mz, ppm, scans, np.ones_like(scans), mobility=targets.mobility, with_moment=True)
     intensity, moment = (run.backend.to_host(array)[:, :, 0] for array in (xics.intensity, xics.moment))
     seen = intensity > 0
     return robust_spread(moment[seen] / intensity[seen] / mz[seen] * 1e6)

@@ -1,13 +1,14 @@
 """Robust smooth curves through noisy points, for mass errors and time warps."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from iontrace.backends.protocol import Floats
 
-MAX_KNOTS = 32
+MAX_KNOTS = 64
 #: Tukey's biweight ignores a point this many robust deviations away.
 _OUTLIER = 4.685
 _ROUNDS = 8
@@ -34,10 +35,19 @@ def robust_spread(residuals: Floats) -> float:
     return float(1.4826 * np.median(np.abs(residuals))) if residuals.size else np.nan
 
 
+def hat_basis(x: Floats, knots: Floats) -> Any:
+    """The sparse matrix that takes a curve's heights at its knots to its heights at ``x``."""
+    place = np.interp(x, knots, np.arange(knots.size))
+    below = place.astype(np.int64)
+    columns = np.column_stack([below, np.minimum(below + 1, knots.size - 1)]).ravel()
+    shares = np.column_stack([1 - (place - below), place - below]).ravel()
+    return sparse.csr_array((shares, columns, 2 * np.arange(x.size + 1)), shape=(x.size, knots.size))
+
+
 def fit_curves(xs: Sequence[Floats], y: Floats, n_knots: Sequence[int]) -> list[Curve]:
     """Fit ``y`` as a sum of one curve per ``x``. Knots lie at quantiles; one knot is a level, two a line."""
     knots = [np.unique(np.quantile(x, np.linspace(0, 1, n))) for x, n in zip(xs, n_knots, strict=True)]
-    basis = np.column_stack([np.interp(x, k, unit) for x, k in zip(xs, knots, strict=True) for unit in np.eye(k.size)])
+    basis = sparse.hstack([hat_basis(x, k) for x, k in zip(xs, knots, strict=True)], format="csr")
     ends = np.cumsum([k.size for k in knots])
     # The faint ridge settles which curve takes the constant, and holds a knot that has only outliers.
     penalty = 1e-6 * np.eye(ends[-1])
@@ -56,8 +66,8 @@ def fit_curves(xs: Sequence[Floats], y: Floats, n_knots: Sequence[int]) -> list[
             weights = 1 / np.maximum(np.abs(residuals) / (scale / 2), 1)
         else:
             weights = np.maximum(1 - (residuals / (_OUTLIER * scale)) ** 2, 0) ** 2
-        weighted = basis.T * weights
-        heights = np.linalg.solve(weighted @ basis + penalty, weighted @ (y - centre))
+        weighted = basis.T.multiply(weights).tocsr()
+        heights = np.linalg.solve((weighted @ basis).toarray() + penalty, weighted @ (y - centre))
         residuals = y - centre - basis @ heights
     heights[: ends[0]] += centre
     return [Curve(k, h) for k, h in zip(knots, np.split(heights, ends[:-1]), strict=True)]

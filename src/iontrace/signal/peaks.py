@@ -15,7 +15,7 @@ from iontrace.signal.xics import IndexedRun, isotope_mz
 
 #: M to M+2 give the quantity. The one below only shows a wrong monoisotopic peak.
 ISOTOPES = (-1, 0, 1, 2)
-VALLEY, CUTOFF, EXCESS = 0.7, 0.02, 2.0
+VALLEY, CUTOFF, EXCESS = 0.8, 0.02, 2.0
 #: In units of the run's peak width at half height.
 SMOOTHING_SIGMA, MAX_BORDER = 0.2, 6.0
 _LEAST_SIGMA_SCANS = 0.7
@@ -29,14 +29,16 @@ class Targets(NamedTuple):
     charge: Ints
     envelope: Floats  # (target, isotope), from M
     seconds: Floats
+    #: NaN, or None for all, takes peaks of any ion mobility.
+    mobility: Floats | None = None
 
     @classmethod
-    def from_library(cls, library: xr.Dataset, ions: Any, seconds: Floats) -> "Targets":
+    def from_library(cls, library: xr.Dataset, ions: Any, seconds: Floats, mobility: Floats | None = None) -> "Targets":
         mz, charge, envelope = (library[name].values[ions] for name in ("mz", "charge", "envelope"))
-        return cls(mz, charge.astype(np.int64), envelope.astype(np.float64), seconds)
+        return cls(mz, charge.astype(np.int64), envelope.astype(np.float64), seconds, mobility)
 
     def take(self, which: Any) -> "Targets":
-        return Targets(*(field[which] for field in self))
+        return Targets._make(None if field is None else field[which] for field in self)
 
     @property
     def strongest_isotope(self) -> Ints:
@@ -56,20 +58,38 @@ def peak_rule(width_seconds: float, cycle_seconds: float) -> PeakRule:
 
 def measure_peaks(run: IndexedRun, targets: Targets, *, ppm: float, reach_seconds: float, rule: PeakRule) -> Peaks:
     """Measure the peak that holds the best signal within reach of each target's time."""
-    needed = rule.max_points + rule.smoothing.size // 2 + 1
+    scans, measures = np.full((3, targets.mz.size), -1), np.full((4, targets.mz.size), np.nan)
+    peaks = Peaks._make([*scans, *measures, np.full((targets.mz.size, len(ISOTOPES)), np.nan)])
+    centre, blur = run.nearest_scan(targets.seconds), rule.smoothing.size // 2 + 1
+
+    def measure(which: Ints, start: Targets, reach_seconds: float, half_scans: int) -> None:
+        for field, found in zip(
+            peaks, _measure_windows(run, start.take(which), ppm, reach_seconds, rule, half_scans), strict=True
+        ):
+            field[which] = found
+
+    # Many searches meet no signal at all, and most peaks fit a narrow window. In order of m/z, lookups share the cache.
+    first, count = run.scans_between(targets.seconds - reach_seconds, targets.seconds + reach_seconds)
+    first, end = np.maximum(first - blur, 0), np.minimum(first + count + blur, run.rt_seconds.size)
+    order = np.argsort(targets.mz, kind="stable")
+    sorted_targets = targets.take(order)
+    glance = run.extract(
+        sorted_targets.strongest_mz[:, None], ppm, first[order], (end - first)[order], mobility=sorted_targets.mobility
+    )
+    lit = order[run.backend.to_host((glance.intensity[:, 0] > 0).any(axis=1))]
     slack = int(reach_seconds / run.cycle_seconds) + rule.max_points // 3 + 1
-    peaks = _measure_windows(run, targets, ppm, reach_seconds, rule, needed + slack)
+    narrow, wide = slack + rule.max_points // 6 + blur, slack + rule.max_points + blur
+    measure(lit, targets, reach_seconds, narrow)
+    extent = np.maximum(centre - peaks.first_scan, peaks.last_scan - centre)
+    measure(lit[((peaks.apex_scan >= 0) & (extent > narrow - 2 * blur))[lit]], targets, reach_seconds, wide)
 
     # From a far tail, the climb ends near the edge of the window. Follow it with a new one.
-    centre = run.nearest_scan(targets.seconds)
     for _ in range(_MAX_MOVES):
         moved = np.flatnonzero((peaks.apex_scan >= 0) & (np.abs(peaks.apex_scan - centre) > slack))
         if not moved.size:
             break
         centre[moved] = peaks.apex_scan[moved]
-        again = targets.take(moved)._replace(seconds=run.rt_seconds[centre[moved]])
-        for field, fresh in zip(peaks, _measure_windows(run, again, ppm, 1e-3, rule, needed + slack), strict=True):
-            field[moved] = fresh
+        measure(moved, targets._replace(seconds=run.rt_seconds[centre]), 1e-3, wide)
     return peaks
 
 
@@ -87,6 +107,24 @@ def has_wrong_monoisotope(peaks: Peaks, targets: Targets) -> Flags:
     return (lower > _LOWER_COSINE) & (lower > envelope_cosine(peaks, targets) + _LOWER_MARGIN)
 
 
+def describe_peaks(run: IndexedRun, peaks: Peaks, targets: Targets) -> dict[str, Floats]:
+    """The evidence's variables, the width, and the share of the signal that lies one isotope too low."""
+    return {
+        "area": peaks.area,
+        "apex_rt_seconds": peaks.apex_seconds,
+        "start_rt_seconds": run.rt_seconds[peaks.first_scan],
+        "end_rt_seconds": run.rt_seconds[peaks.last_scan],
+        "mass_error_ppm": mass_error_ppm(peaks, targets),
+        "envelope_cosine": envelope_cosine(peaks, targets),
+        "width_seconds": peaks.width_seconds,
+        "lower_share": peaks.isotope_areas[:, 0] / peaks.isotope_areas.sum(axis=1),
+    }
+
+
+def take_peaks(peaks: Peaks, which: Any) -> Peaks:
+    return Peaks._make(field[which] for field in peaks)
+
+
 def _cosine(a: Floats, b: Floats) -> Floats:
     return (a * b).sum(axis=1) / np.linalg.norm(a, axis=1) / np.linalg.norm(b, axis=1)
 
@@ -99,7 +137,8 @@ def _measure_windows(
         centre = run.nearest_scan(batch.seconds)
         first = np.maximum(centre - half_scans, 0)
         count = np.minimum(centre + half_scans + 1, run.rt_seconds.size) - first
-        xics = run.extract(isotope_mz(batch.mz, batch.charge, ISOTOPES), ppm, first, count, with_moment=True)
+        mz = isotope_mz(batch.mz, batch.charge, ISOTOPES)
+        xics = run.extract(mz, ppm, first, count, mobility=batch.mobility, with_moment=True)
         envelope = np.pad(batch.envelope[:, : len(ISOTOPES) - 1], ((0, 0), (1, 0)))
         reach = np.full(centre.size, reach_seconds)
         return run.backend.measure_peaks(xics, run.rt_seconds, run.scan_seconds, envelope, batch.seconds, reach, rule)

@@ -8,31 +8,38 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from iontrace.backends.batches import in_batches
 from iontrace.backends.choice import choose_backend
-from iontrace.backends.protocol import Backend, Floats, Ints, Xics, is_on_device
-from iontrace.errors import InputError
+from iontrace.backends.protocol import Backend, Flags, Floats, Ints, Xics, is_on_device
+from iontrace.errors import InputError, listing
 from iontrace.schema import MAP
-from iontrace.settings import BackendName, check_range
+from iontrace.settings import BackendName, RunSettings, check_range
 
 #: The mass of 13C less that of 12C.
 ISOTOPE_SPACING = 1.0033548
 
 
 class IndexedRun:
-    """A map whose peaks a backend has indexed, ready for many extractions."""
+    """A map whose peaks a backend has indexed, ready for many extractions. Without a ``mobility_window``, ion
+    mobility is summed over.
+    """
 
-    def __init__(self, lcms: xr.Dataset, backend: Backend) -> None:
+    def __init__(self, lcms: xr.Dataset, backend: Backend, mobility_window: float | None = None) -> None:
         self.backend = backend
+        self.mobility_window = mobility_window if "mobility" in lcms else None
+        self.faims_volts = float(backend.to_host(lcms["faims_volts"].data)[0])
         self.rt_seconds: Floats = backend.to_host(lcms["rt_seconds"].data)
         #: The time that each scan stands for in an integral. A lone scan counts as one second.
         self.scan_seconds: Floats = np.gradient(self.rt_seconds) if self.rt_seconds.size > 1 else np.ones(1)
         first, sizes = (backend.to_host(lcms[name].data) for name in ("first_peak", "n_peaks"))
         if (first + sizes > lcms.sizes["peak"]).any() or (np.diff(self.rt_seconds) < 0).any():
             raise InputError("The map's scans no longer match its peaks. Select only along `scan`, keeping the order.")
-        offsets, peaks = np.r_[0, np.cumsum(sizes)], [lcms["mz"].data, lcms["intensity"].data]
+        offsets = np.r_[0, np.cumsum(sizes)]
+        peaks = [lcms[name].data for name in ("mz", "intensity", "mobility")[: 3 if self.mobility_window else 2]]
         if offsets[-1] != lcms.sizes["peak"]:  # some scans have been selected
             own = np.arange(offsets[-1]) + np.repeat(first - offsets[:-1], sizes)
             peaks = [values[own] for values in peaks]
-        self._index = backend.index_peaks(peaks[0], peaks[1], offsets)
+        self.mz, self.intensity, self.offsets = peaks[0], peaks[1], offsets
+        self.mobility = peaks[2] if self.mobility_window else None
+        self._index = backend.index_peaks(self.mz, self.intensity, offsets, self.mobility)
 
     @property
     def cycle_seconds(self) -> float:
@@ -50,8 +57,32 @@ class IndexedRun:
         first = np.searchsorted(self.rt_seconds, start_seconds, side="left")
         return first, np.searchsorted(self.rt_seconds, end_seconds, side="right") - first
 
-    def extract(self, mz: Floats, ppm: float, first_scan: Ints, n_scans: Ints, *, with_moment: bool = False) -> Xics:
-        return self.backend.extract_xics(self._index, mz, mz * (ppm * 1e-6), first_scan, n_scans, with_moment)
+    def has_voltage(self, faims_volts: Floats) -> Flags:
+        return np.isnan(faims_volts) if np.isnan(self.faims_volts) else faims_volts == self.faims_volts
+
+    def extract(
+        self,
+        mz: Floats,
+        ppm: float,
+        first_scan: Ints,
+        n_scans: Ints,
+        *,
+        mobility: Floats | None = None,
+        mobility_window: float | None = None,
+        with_moment: bool = False,
+    ) -> Xics:
+        """A target whose ``mobility`` is NaN takes peaks of any."""
+        bounds = None
+        if mobility is not None and self.mobility_window:
+            ends = mobility[:, None] * (1 + np.array([-1, 1]) * (mobility_window or self.mobility_window))
+            bounds = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
+        return self.backend.extract_xics(self._index, mz, mz * (ppm * 1e-6), first_scan, n_scans, with_moment, bounds)
+
+
+def index_voltages(lcms: xr.Dataset, backend: Backend, mobility_window: float | None = None) -> list[IndexedRun]:
+    """The scans of each FAIMS voltage as a run of their own. A run without FAIMS is just one."""
+    volts, which = np.unique(lcms["faims_volts"].values, return_inverse=True)
+    return [IndexedRun(lcms.isel(scan=which == at), backend, mobility_window) for at in range(volts.size)]
 
 
 def isotope_mz(mz: Floats, charge: Any, isotopes: Any) -> Floats:
@@ -65,12 +96,14 @@ def extract_xics(
     ppm: float = 10.0,
     window_seconds: float = 120.0,
     n_isotopes: int = 3,
+    mobility_window: float = RunSettings.mobility_window,
     backend: BackendName = "auto",
 ) -> xr.DataArray:
     """Trace the first isotopes of each target, within ± ``ppm`` and a time window centred on it.
 
     ``targets`` is a dict, data frame or Dataset with ``mz``, ``charge`` and ``rt_seconds``. Without
-    ``rt_seconds`` the whole run is traced; ``charge`` may be left out for one isotope.
+    ``rt_seconds`` the whole run is traced; ``charge`` may be left out for one isotope. With ``mobility``, peaks
+    count within ± ``mobility_window`` times that. Of a FAIMS run, select the scans of one voltage first.
 
     The result has dimensions (target, isotope, point), and the coordinate ``rt_seconds`` per target and
     point. A scan without a peak in the window gives 0. Windows with fewer scans than the longest end in NaN.
@@ -80,8 +113,16 @@ def extract_xics(
     check_range("ppm", ppm, 0, 1e5)
     check_range("window_seconds", window_seconds, 0)
     check_range("n_isotopes", n_isotopes, 1)
-    run = IndexedRun(lcms.compute(), choose_backend(backend, lcms["mz"].data).backend)
+    check_range("mobility_window", mobility_window, 1e-3, 1)
+    engine = choose_backend(backend, lcms["mz"].data).backend
+    run = IndexedRun(lcms.compute(), engine, mobility_window if "mobility" in targets else None)
+    if (volts := np.unique(engine.to_host(lcms["faims_volts"].compute().data))).size > 1:
+        raise InputError(
+            f"The map's scans alternate between FAIMS voltages ({listing(volts)}), which would cut every peak to "
+            f"pieces. Select one: lcms.isel(scan=lcms.faims_volts == {volts[0]:g})."
+        )
     mz = _target_column(targets, "mz")
+    mobility = _target_column(targets, "mobility", mz.size) if run.mobility_window else np.full(mz.size, np.nan)
     charge = _target_column(targets, "charge", mz.size) if n_isotopes > 1 else np.ones(mz.size)
     if (mz <= 0).any() or (charge == 0).any():
         raise InputError("A target has an m/z of 0 or less, or no charge. Correct or remove it.")
@@ -94,9 +135,9 @@ def extract_xics(
     isotopes = np.arange(n_isotopes)
     traced_mz = isotope_mz(mz, np.abs(charge), isotopes)
     if run.backend.name == "cuda" and not is_on_device(lcms["mz"].data):
-        intensity = _extract_to_host(run, traced_mz, ppm, first, count)
+        intensity = _extract_to_host(run, traced_mz, ppm, first, count, mobility)
     else:
-        intensity = run.extract(traced_mz, ppm, first, count).intensity
+        intensity = run.extract(traced_mz, ppm, first, count, mobility=mobility).intensity
     n_points = intensity.shape[2]
     padded = np.pad(run.rt_seconds.astype(np.float32), (0, n_points))
     times = sliding_window_view(padded, n_points)[first]
@@ -112,12 +153,13 @@ def extract_xics(
     return xr.Dataset({"intensity": (("target", "isotope", "point"), intensity, attrs)}, coords)["intensity"]
 
 
-def _extract_to_host(run: IndexedRun, mz: Floats, ppm: float, first_scan: Ints, n_scans: Ints) -> Any:
+def _extract_to_host(run: IndexedRun, mz: Floats, ppm: float, first_scan: Ints, n_scans: Ints, mobility: Floats) -> Any:
     """The result need not fit the device."""
     out = np.full((*mz.shape, n_scans.max(initial=0)), np.nan, np.float32)
 
     def extract(batch: slice) -> Any:
-        return run.backend.to_host(run.extract(mz[batch], ppm, first_scan[batch], n_scans[batch]).intensity)
+        xics = run.extract(mz[batch], ppm, first_scan[batch], n_scans[batch], mobility=mobility[batch])
+        return run.backend.to_host(xics.intensity)
 
     for batch, part in in_batches(run.backend, np.full(len(mz), out[:1].size), extract):
         out[batch, :, : part.shape[2]] = part

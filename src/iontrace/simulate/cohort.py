@@ -4,7 +4,6 @@ import json
 import shutil
 from dataclasses import asdict
 from pathlib import Path
-from string import ascii_uppercase
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +12,11 @@ from rich.console import Console
 from rich.progress import track
 
 from iontrace import __version__
-from iontrace.backends.protocol import Floats
 from iontrace.errors import counted
 from iontrace.io.spectra.writer import write_mzml
 from iontrace.settings import SimulationSettings
 from iontrace.simulate import fragments, molecules
+from iontrace.simulate.injections import Injection, count_injections, injections
 from iontrace.simulate.physics import Physics
 from iontrace.simulate.sample import Sample, make_sample
 from iontrace.simulate.survey import acquire_survey
@@ -62,26 +61,27 @@ def simulate_cohort(
 
 def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, progress: bool) -> Cohort:
     sample = make_sample(settings.peptides, settings.conditions, physics, np.random.default_rng(settings.seed))
-    cells = [(c, r) for c in range(settings.conditions) for r in range(1, settings.replicates + 1)]
     design: list[dict[str, object]] = []
     amounts, densities, ratios = {}, [], []
-    console = Console(stderr=True)
+    console, n_runs = Console(stderr=True), count_injections(settings)
+    shown = progress and console.is_terminal
     with (out / "psms.tsv").open("wb") as psms, (out / "truth_ions.tsv").open("wb") as truth:
-        for condition, replicate in track(
-            cells, "Simulating", console=console, disable=not (progress and console.is_terminal)
+        for injection in track(
+            injections(sample, settings, physics), "Simulating", n_runs, console=console, disable=not shown
         ):
-            name = f"{ascii_uppercase[condition]}{replicate:0{len(str(settings.replicates))}}"
-            # A run has its own stream, so it stays the same when the cohort gains replicates.
-            rng = np.random.default_rng([settings.seed, condition, replicate])
-            amounts[name] = np.exp2(rng.normal(sample.log2_abundance[condition], physics.biological_log2_spread))
-            run = _simulate_run(out / "runs" / f"{name}.mzML", sample, amounts[name], physics, rng)
+            run = _simulate_run(out / "runs" / f"{injection.name}.mzML", sample, injection, physics)
             for table, stream in ((run.psms, psms), (run.truth, truth)):
-                table.select(pl.lit(name).alias("run"), pl.all()).write_csv(
+                table.select(pl.lit(injection.name).alias("run"), pl.all()).write_csv(
                     stream, separator="\t", include_header=not design
                 )
-            design.append({"run": name, "condition": ascii_uppercase[condition], "replicate": replicate})
-            densities.append(run.peaks_per_scan)
-            ratios.append(run.unidentified_ratio)
+            if injection.design is None:
+                continue
+            design.append(injection.design)
+            is_blank = injection.design["condition"] == "blank"
+            amounts[str(injection.design.get("sample", injection.name))] = injection.amount * (not is_blank)
+            if not is_blank:
+                densities.append(run.peaks_per_scan)
+                ratios.append(run.unidentified_ratio)
     pl.DataFrame(design).write_csv(out / "design.tsv", separator="\t")
     pl.DataFrame({"protein": sample.protein_names, **amounts}).write_csv(out / "truth_proteins.tsv", separator="\t")
     record = {
@@ -92,17 +92,16 @@ def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, pro
     (out / MARKER).write_text(json.dumps(record, indent=2) + "\n")
 
     description = (
-        f"{counted(len(cells), 'run')} of {counted(settings.peptides, 'peptide')} from "
+        f"{counted(n_runs, 'run')} of {counted(settings.peptides, 'peptide')} from "
         f"{counted(sample.protein_names.len(), 'protein')}; a gradient of {sample.gradient_seconds / 60:.0f} min, "
         f"{np.mean(densities):,.0f} peaks a scan, {np.mean(ratios):.1f} unidentified features per identified one"
     )
     return Cohort(description, float(np.mean(densities)), float(np.mean(ratios)))
 
 
-def _simulate_run(
-    path: Path, sample: Sample, amount: Floats, physics: Physics, rng: np.random.Generator
-) -> _SimulatedRun:
-    survey = acquire_survey(sample, amount, physics, rng)
+def _simulate_run(path: Path, sample: Sample, injection: Injection, physics: Physics) -> _SimulatedRun:
+    rng = injection.rng
+    survey = acquire_survey(sample, injection.amount, injection.share, physics, rng)
     picks = fragments.pick_precursors(survey, sample.mz.size, physics, rng)
     psms = fragments.search(sample, picks, physics, rng)
     spectra = fragments.spectra(sample, survey, picks, physics, rng)
@@ -119,7 +118,9 @@ def _simulate_run(
             "area": survey.area[ions].astype(np.float32),
             "apex_rt_seconds": survey.apex_seconds[ions].round(2),
             "width_seconds": survey.width_seconds[ions].round(2),
+            "recorded": survey.recorded[ions],
             "detectable": survey.detectable[ions],
+            "resolved": survey.resolved[ions],
             "identified": identified[ions],
         }
     )

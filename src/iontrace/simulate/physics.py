@@ -22,6 +22,11 @@ class Physics:
     protein_log2_spread: float = 1.6
     peptide_log2_spread: float = 1.5
 
+    #: A peptide spreads over fractions with this deviation, in fractions.
+    fraction_spread: float = 0.4
+    #: The share of the background that is in a blank too, as keratin and trypsin are.
+    blank_background_share: float = 0.15
+
     # Differences between runs
     changed_share: float = 0.15
     biological_log2_spread: float = 0.1

@@ -33,10 +33,14 @@ class Survey:
     apex_seconds: Floats
     width_seconds: Floats
     detectable: Flags
+    #: Detectable by centroids that are mostly its own, and not an unresolved neighbour's.
+    resolved: Flags
+    #: It has some centroid.
+    recorded: Flags
 
 
-def acquire_survey(sample: Sample, amount: Floats, physics: Physics, rng: np.random.Generator) -> Survey:
-    """Elute and record every ion. ``amount`` is each protein's abundance in this run's sample."""
+def acquire_survey(sample: Sample, amount: Floats, share: Floats, physics: Physics, rng: np.random.Generator) -> Survey:
+    """Elute and record every ion, from each protein's ``amount`` and each peptide's ``share`` of that in this run."""
     duration = sample.gradient_seconds + 2 * physics.margin_seconds
     rt = np.cumsum(physics.cycle_seconds * rng.uniform(0.85, 1.15, int(duration / physics.cycle_seconds)))
     warp = _wander(duration, physics.warp_spread_seconds, rng)
@@ -51,7 +55,7 @@ def acquire_survey(sample: Sample, amount: Floats, physics: Physics, rng: np.ran
     tailing = sample.tailing[sample.peptide]
     mode, width = _mode_and_width(tailing)
     log2_noise = rng.normal(0, physics.loading_log2_spread) + rng.normal(0, physics.ion_log2_spread, apex.size)
-    area = np.r_[amount, 0][sample.proteins].sum(axis=1)[sample.peptide]
+    area = (np.r_[amount, 0][sample.proteins].sum(axis=1) * share)[sample.peptide]
     area *= np.exp2(sample.log2_response + log2_noise + spray(apex))
 
     limit = physics.detection_limit * np.exp2(_wander(duration, 0.3, rng)(rt) + rng.normal(0, 0.1, rt.size))
@@ -68,7 +72,8 @@ def acquire_survey(sample: Sample, amount: Floats, physics: Physics, rng: np.ran
         ppm = scan_ppm[scan] + ppm_per_th * (mz - 700) + spread * rng.standard_normal(expected.shape)
         return mz * (1 + 1e-6 * ppm), intensity * (intensity >= limit[scan])
 
-    centroids, seen = [], []
+    centroids: list[tuple[Ints, Floats, Floats]] = []
+    seen, pairs, is_recorded = [], [], np.zeros(apex.size, bool)
     for start in range(0, apex.size, _BATCH_IONS):
         ions = np.arange(start, min(start + _BATCH_IONS, apex.size))
         first = np.searchsorted(rt, apex[ions] - (5 + mode[ions]) * sigma[ions])
@@ -81,8 +86,10 @@ def acquire_survey(sample: Sample, amount: Floats, physics: Physics, rng: np.ran
         exact = sample.mz[ion, None] + np.arange(envelope.shape[1]) * ISOTOPE_STEP / sample.charge[ion, None]
         mz, intensity = record(scan[:, None], exact, current[:, None] * envelope)
         recorded = intensity > 0
+        pair, is_recorded[ion[recorded.any(axis=1)]] = recorded[:, :2].all(axis=1), True
+        places = sum(part[0].size for part in centroids) + np.cumsum(recorded).reshape(recorded.shape) - 1
+        pairs.append(places[pair, :2])
         centroids.append((scan[recorded.nonzero()[0]], mz[recorded], intensity[recorded]))
-        pair = recorded[:, :2].all(axis=1)
         seen.append((scan[pair], ion[pair], mz[pair, 0], intensity[pair].max(axis=1)))
 
     scan = np.repeat(np.arange(rt.size), physics.contaminant_ions)
@@ -98,9 +105,13 @@ def acquire_survey(sample: Sample, amount: Floats, physics: Physics, rng: np.ran
     seen_scan, seen_ion, seen_mz, seen_intensity = map(np.concatenate, zip(*seen, strict=True))
     scan, mz, intensity = map(np.concatenate, zip(*centroids, strict=True))
     inside = (apex >= rt[0]) & (apex <= rt[-1])
+    scan, mz, intensity, own_share = _resolve(scan[intensity > 0], mz[intensity > 0], intensity[intensity > 0], physics)
+    is_own = (own_share[np.concatenate(pairs)] > 0.5).all(axis=1)
     return Survey(
         rt,
-        *_resolve(scan[intensity > 0], mz[intensity > 0], intensity[intensity > 0], physics),
+        scan,
+        mz,
+        intensity,
         seen_scan,
         seen_ion,
         seen_mz,
@@ -109,6 +120,8 @@ def acquire_survey(sample: Sample, amount: Floats, physics: Physics, rng: np.ran
         apex_seconds=apex,
         width_seconds=width * sigma,
         detectable=inside & (np.bincount(seen_ion, minlength=apex.size) >= DETECTABLE_SCANS),
+        resolved=inside & (np.bincount(seen_ion[is_own], minlength=apex.size) >= DETECTABLE_SCANS),
+        recorded=is_recorded,
     )
 
 
@@ -131,11 +144,13 @@ def _mode_and_width(tailing: Floats) -> tuple[Floats, Floats]:
     return np.interp(tailing, grid, z[shapes.argmax(axis=1)]), np.interp(tailing, grid, widths)
 
 
-def _resolve(scan: Ints, mz: Floats, intensity: Floats, physics: Physics) -> tuple[Ints, Floats, Floats]:
-    """Sort the centroids, and merge those that the analyser cannot tell apart."""
+def _resolve(scan: Ints, mz: Floats, intensity: Floats, physics: Physics) -> tuple[Ints, Floats, Floats, Floats]:
+    """Sort the centroids, and merge those that the analyser cannot tell apart. Last is each one's share after that."""
     order = np.argsort(scan * 4096.0 + mz)
     scan, mz, intensity = scan[order], mz[order], intensity[order]
     width = mz / physics.resolution_at_400 * np.sqrt(mz / 400)
     starts = np.flatnonzero(np.r_[True, (np.diff(scan) > 0) | (np.diff(mz) > width[1:])])
     total = np.add.reduceat(intensity, starts)
-    return scan[starts], np.add.reduceat(mz * intensity, starts) / total, total
+    share = np.empty(order.size)
+    share[order] = intensity / np.repeat(total, np.diff(np.r_[starts, order.size]))
+    return scan[starts], np.add.reduceat(mz * intensity, starts) / total, total, share

@@ -17,7 +17,7 @@ from iontrace.errors import InputError, listing
 from iontrace.schema import SCHEMAS
 from iontrace.store.layout import LOCK, MAPS, STAGING, STORE, read_record, write_record
 
-TEXT_FILES = ("proteins.tsv", "ions.tsv", "evidence.tsv")
+TEXT_FILES = ("proteins.tsv", "ions.tsv", "evidence.tsv", "features.tsv")
 #: Left by file managers in folders that look empty.
 _CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import xarray as xr
 
 from iontrace.errors import InputError
-from iontrace.schema import CUBE, EVIDENCE, ION_FIT, LIBRARY, NORMALIZATION, PROTEINS, Schema
+from iontrace.schema import CUBE, EVIDENCE, FEATURES, ION_FIT, LIBRARY, NORMALIZATION, PROTEINS, Schema
 from iontrace.settings import PathLike
 from iontrace.store.datasets import read_dataset
 from iontrace.store.layout import finished_store
@@ -29,9 +29,15 @@ def open_evidence(path: PathLike) -> xr.Dataset:
     return evidence.merge(library, compat="override", join="exact")
 
 
+def open_features(path: PathLike) -> xr.Dataset:
+    """Open the unidentified features of a result of ``transfer="demixq"``, lazily."""
+    return open_datasets(path, FEATURES)[0]
+
+
 def open_datasets(path: PathLike, *schemas: Schema) -> list[xr.Dataset]:
     store, record = finished_store(path)
     for schema in schemas:
         if schema.name not in record["datasets"]:
-            raise InputError(f"{Path(path)}: the result has no {schema.name}. Only `iontrace run` measures that.")
+            command = "iontrace run --transfer demixq" if schema is FEATURES else "iontrace run"
+            raise InputError(f"{Path(path)}: the result has no {schema.name}. Only `{command}` measures that.")
     return [read_dataset(store / s.name, s, store / s.name) for s in schemas]

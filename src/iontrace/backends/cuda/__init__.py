@@ -23,6 +23,8 @@ class PeakIndex(NamedTuple):
     mz: Bulk
     intensity: Bulk
     offsets: Bulk
+    #: Empty for a run without it.
+    mobility: Bulk
 
 
 class CudaBackend:
@@ -94,16 +96,26 @@ class CudaBackend:
                 )
         return outputs
 
-    def index_peaks(self, mz: Bulk, intensity: Bulk, offsets: Ints) -> PeakIndex:
-        return PeakIndex(*self._put(np.float32, mz, intensity), *self._put(np.int64, offsets))
+    def index_peaks(self, mz: Bulk, intensity: Bulk, offsets: Ints, mobility: Bulk | None = None) -> PeakIndex:
+        mz, intensity, mobility = self._put(np.float32, mz, intensity, np.empty(0) if mobility is None else mobility)
+        return PeakIndex(mz, intensity, self._put(np.int64, offsets)[0], mobility)
 
     def extract_xics(
-        self, index: PeakIndex, mz: Floats, half_width: Floats, first_scan: Ints, n_scans: Ints, with_moment: bool
+        self,
+        index: PeakIndex,
+        mz: Floats,
+        half_width: Floats,
+        first_scan: Ints,
+        n_scans: Ints,
+        with_moment: bool,
+        mobility: Floats | None = None,
     ) -> Xics:
         shape = (*mz.shape, int(n_scans.max(initial=0)))
         intensity, moment = self.xp.empty(shape, np.float32), self.xp.empty(shape if with_moment else 0, np.float32)
-        windows = *self._put(np.float64, mz, half_width), *self._put(np.int64, first_scan, n_scans)
-        launch("extract_xics", intensity.size, *index, *windows, *shape, int(with_moment), intensity, moment)
+        mobility = np.empty(0) if mobility is None or not index.mobility.size else mobility
+        windows = *self._put(np.float64, mz, half_width, mobility), *self._put(np.int64, first_scan, n_scans)
+        flags = int(with_moment), int(mobility.size > 0)
+        launch("extract_xics", intensity.size, *index, *windows, *shape, *flags, intensity, moment)
         return Xics(intensity, moment if with_moment else None, first_scan, n_scans)
 
     def measure_peaks(

@@ -70,9 +70,10 @@ KERNELS = {
         medians_by_selection=WARP,
     ),
     **_declare(
-        "const float* peak_mz, const float* peak_intensity, const i64* scan_offsets, const double* mz,"
-        "const double* half_width, const i64* first_scan, const i64* n_scans, i64 n_targets, i64 n_isotopes,"
-        "i64 n_points, i64 with_moment, float* intensity, float* moment",
+        "const float* peak_mz, const float* peak_intensity, const i64* scan_offsets, const float* peak_mobility,"
+        "const double* mz, const double* half_width, const double* mobility, const i64* first_scan,"
+        "const i64* n_scans, i64 n_targets, i64 n_isotopes, i64 n_points, i64 with_moment, i64 with_mobility,"
+        "float* intensity, float* moment",
         extract_xics=1,
     ),
     **_declare(

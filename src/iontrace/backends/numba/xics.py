@@ -21,21 +21,35 @@ class PeakIndex(NamedTuple):
     peaks: NDArray[np.void]
     bin_offsets: Ints
     first_bin: int
+    #: In the order of the peaks; empty for a run without it.
+    mobility: NDArray[np.float32]
 
 
-def index_peaks(mz: NDArray[np.float32], intensity: NDArray[np.float32], offsets: Ints) -> PeakIndex:
+def index_peaks(
+    mz: NDArray[np.float32], intensity: NDArray[np.float32], offsets: Ints, mobility: NDArray[np.float32] | None = None
+) -> PeakIndex:
     mz = frozen(mz, np.float32)
     ends = np.array([mz.min(), mz.max()] if mz.size else [1, 1], np.float32)
     first_bin, last_bin = (ends.view(np.int32) >> _DROPPED_BITS).tolist()
     if first_bin < 0 or not np.isfinite(ends).all():
         raise ValueError("m/z values must be finite and not negative")
     peaks, cursors = np.empty(mz.size, _PEAK), np.zeros(last_bin - first_bin + 3, np.int64)
-    _bin_peaks(mz, frozen(intensity, np.float32), frozen(offsets, np.int64), first_bin, cursors, peaks)
-    return PeakIndex(peaks, cursors[:-1], first_bin)
+    mobility = frozen([] if mobility is None else mobility, np.float32)
+    binned = np.empty(mobility.size, np.float32)
+    _bin_peaks(
+        mz, frozen(intensity, np.float32), mobility, frozen(offsets, np.int64), first_bin, cursors, peaks, binned
+    )
+    return PeakIndex(peaks, cursors[:-1], first_bin, binned)
 
 
 def extract_xics(
-    index: PeakIndex, mz: Floats, half_width: Floats, first_scan: Ints, n_scans: Ints, with_moment: bool
+    index: PeakIndex,
+    mz: Floats,
+    half_width: Floats,
+    first_scan: Ints,
+    n_scans: Ints,
+    with_moment: bool,
+    mobility: Floats | None = None,
 ) -> Xics:
     shape = (*mz.shape, n_scans.max(initial=0))
     intensity = np.empty(shape, np.float32)
@@ -44,6 +58,7 @@ def extract_xics(
         *index,
         frozen(mz, np.float64),
         frozen(half_width, np.float64),
+        frozen(np.empty((0, 2)) if mobility is None or not index.mobility.size else mobility, np.float64),
         frozen(first_scan, np.int64),
         frozen(n_scans, np.int64),
         intensity,
@@ -61,10 +76,12 @@ def _bin(mz: float) -> int:
 def _bin_peaks(
     mz: NDArray[np.float32],
     intensity: NDArray[np.float32],
+    mobility: NDArray[np.float32],
     offsets: Ints,
     first_bin: int,
     cursors: Ints,
     out: NDArray[np.void],
+    out_mobility: NDArray[np.float32],
 ) -> None:
     # Counts go two places up, so that filling the bins turns the cursors into their offsets.
     for i in range(mz.size):
@@ -76,6 +93,8 @@ def _bin_peaks(
             slot = _bin(mz[i]) - first_bin + 1
             peak = out[cursors[slot]]
             peak["scan"], peak["mz"], peak["intensity"] = scan, mz[i], intensity[i]
+            if mobility.size:
+                out_mobility[cursors[slot]] = mobility[i]
             cursors[slot] += 1
 
 
@@ -84,8 +103,10 @@ def _extract(
     peaks: NDArray[np.void],
     bin_offsets: Ints,
     first_bin: int,
+    peak_mobility: NDArray[np.float32],
     mz: Floats,
     half_width: Floats,
+    mobility: Floats,
     first_scan: Ints,
     n_scans: Ints,
     intensity: NDArray[np.float32],
@@ -116,6 +137,8 @@ def _extract(
                     if point >= count:
                         break
                     if point >= 0 and low <= peak["mz"] <= high:
+                        if mobility.size and not mobility[target, 0] <= peak_mobility[i] <= mobility[target, 1]:
+                            continue
                         intensity[target, isotope, point] += peak["intensity"]
                         if moment.size:
                             moment[target, isotope, point] += peak["intensity"] * (peak["mz"] - centre)

@@ -16,6 +16,8 @@ PSM_COLUMNS = pl.Schema(
         "q_value": pl.Float64(),
         "score": pl.Float64(),  # higher is better
         "is_decoy": pl.Boolean(),  # null leaves it to the protein names
+        "faims_volts": pl.Float64(),
+        "mobility": pl.Float64(),
     }
 )
 
@@ -27,7 +29,9 @@ class PsmFile(NamedTuple):
 
 
 def from_rows(rows: Iterable[tuple[Any, ...]]) -> pl.DataFrame:
-    return pl.DataFrame(list(rows), schema=PSM_COLUMNS, orient="row")
+    """Rows end with ``is_decoy``. Voltage and mobility are left to the run's fragment scans."""
+    psms = pl.DataFrame(list(rows), schema=list(PSM_COLUMNS.items())[:-2], orient="row")
+    return psms.with_columns(faims_volts=None, mobility=None).cast(PSM_COLUMNS)
 
 
 def optional_float(text: str | None) -> float | None:

@@ -12,7 +12,9 @@ from iontrace.io.table import Table
 def read_generic(path: Path) -> PsmFile:
     table = Table(path)
     run, peptide, charge, protein = table.require("a PSM table", "run", "peptide", "charge", "protein")
-    optional = {role: table.find(role) for role in ("scan", "rt_seconds", "q_value", "score")}
+    optional = {
+        role: table.find(role) for role in ("scan", "rt_seconds", "q_value", "score", "faims_volts", "mobility")
+    }
     places = [column for column in (optional["scan"], optional["rt_seconds"]) if column]
     if not places:
         raise InputError(f"{path}: a PSM table needs a column 'scan' or 'rt_seconds'. Add one.")
@@ -36,4 +38,4 @@ def read_generic(path: Path) -> PsmFile:
         **{role: pl.col(column) if column else None for role, column in optional.items()},
         is_decoy=None,
     )
-    return PsmFile(psms.cast(PSM_COLUMNS), "PSM table", optional["score"])
+    return PsmFile(psms.select(PSM_COLUMNS.names()).cast(PSM_COLUMNS), "PSM table", optional["score"])

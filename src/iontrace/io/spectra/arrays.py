@@ -12,7 +12,13 @@ from numpy.typing import NDArray
 #: Values in one array. A dense timsTOF frame has about a million.
 MAX_ARRAY_LENGTH = 50_000_000
 
-_ROLES = {b"MS:1000514": "mz", b"MS:1000515": "intensity"}
+#: Drift time, ion mobility and inverse reduced ion mobility; each raw, mean or deconvoluted.
+MOBILITY_ARRAYS = tuple(
+    f"MS:{number}"
+    for number in (1002477, 1002816, 1002893, 1003006, 1003007, 1003008, 1003153, 1003154, 1003155, 1003156)
+)
+
+_ROLES = {b"MS:1000514": "mz", b"MS:1000515": "intensity"} | {term.encode(): "mobility" for term in MOBILITY_ARRAYS}
 _DTYPES = {b"MS:1000521": "<f4", b"MS:1000523": "<f8", b"MS:1000519": "<i4", b"MS:1000522": "<i8"}
 _PLAIN, _ZLIB = b"MS:1000576", b"MS:1000574"
 _NUMPRESS = {b"MS:1002312": "linear", b"MS:1002313": "pic", b"MS:1002314": "slof"}
@@ -29,7 +35,7 @@ class Encoding(NamedTuple):
 
 @lru_cache(maxsize=256)
 def parse_encoding(params: bytes) -> Encoding | None:
-    """Read an array's parameters; None for an array that is neither m/z nor intensity."""
+    """Read an array's parameters; None for an array that is not of m/z, intensity or ion mobility."""
     accessions = _ACCESSION.findall(params)
 
     def pick(table: dict[bytes, str]) -> str | None:

@@ -1,6 +1,7 @@
 """Spectra through pyteomics: mzXML, and the mzML that the scanner does not recognise."""
 
 import math
+import re
 import zlib
 from collections.abc import Callable, Iterable
 from functools import cache
@@ -21,6 +22,7 @@ from iontrace.io.xml import malformed, refuse_entities
 # Indexed iteration is quadratic, and reading the schema would fetch it.
 _OPTIONS = {"use_index": False, "read_schema": False, "decode_binary": False, "huge_tree": True}
 
+_MOBILITY_ARRAY = re.compile(r".*(ion mobility|drift time) array")
 _NUMPRESS = {"linear prediction": "linear", "positive integer": "pic", "short logged float": "slof"}
 
 
@@ -83,29 +85,35 @@ def _add_mzml(spectrum: dict[str, Any], position: int, scans: Scans) -> None:
     time = scan.get("scan start time")
     seconds = math.nan if time is None else time * SECONDS_PER_UNIT[time.unit_info]
     number = scan_number(spectrum["id"], position)
+    precursor = spectrum.get("precursorList", {}).get("precursor", [{}])[0]
+    params = precursor.get("selectedIonList", {}).get("selectedIon", [{}])[0] | scan | spectrum
+    volts = float(params.get("FAIMS compensation voltage", math.nan))
+    mobility = float(params.get("inverse reduced ion mobility", params.get("ion mobility drift time", math.nan)))
     if int(level) == 1:
-        volts = (scan | spectrum).get("FAIMS compensation voltage", math.nan)
-        scans.add_ms1(number, seconds, *_arrays(spectrum), "profile spectrum" in spectrum, float(volts))
+        name = next((key for key in spectrum if _MOBILITY_ARRAY.fullmatch(key)), None)
+        by_peak = mobility if name is None else _array(spectrum, name)
+        scans.add_ms1(number, seconds, *_arrays(spectrum), "profile spectrum" in spectrum, volts, by_peak)
     else:
-        scans.add_ms2(number, seconds)
+        scans.add_ms2(number, seconds, volts, mobility)
 
 
 def _add_mzxml(scan: dict[str, Any], position: int, scans: Scans) -> None:
     number, seconds = int(scan["num"]), 60.0 * scan.get("retentionTime", math.nan)
+    volts = float(scan.get("compensationVoltage", math.nan))
     if scan["msLevel"] == 1:
-        volts = float(scan.get("compensationVoltage", math.nan))
         scans.add_ms1(number, seconds, *_arrays(scan), not scan.get("centroided", True), volts)
     else:
-        scans.add_ms2(number, seconds)
+        scans.add_ms2(number, seconds, volts)
 
 
 def _arrays(spectrum: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    def decoded(name: str) -> np.ndarray:
-        record = spectrum.get(name)
-        if record is None and spectrum.get("defaultArrayLength", spectrum.get("peaksCount")):
-            raise KeyError(name)
-        if record is None or isinstance(record, np.ndarray):
-            return np.empty(0) if record is None else record
-        return record.decode() if record.data else np.empty(0)
+    return _array(spectrum, "m/z array"), _array(spectrum, "intensity array")
 
-    return decoded("m/z array"), decoded("intensity array")
+
+def _array(spectrum: dict[str, Any], name: str) -> np.ndarray:
+    record = spectrum.get(name)
+    if record is None and spectrum.get("defaultArrayLength", spectrum.get("peaksCount")):
+        raise KeyError(name)
+    if record is None or isinstance(record, np.ndarray):
+        return np.empty(0) if record is None else record
+    return record.decode() if record.data else np.empty(0)

@@ -15,16 +15,20 @@ import numpy as np
 
 from iontrace.errors import InputError
 from iontrace.io.files import opened
-from iontrace.io.spectra.arrays import decode, parse_encoding
+from iontrace.io.spectra.arrays import MOBILITY_ARRAYS, decode, parse_encoding
 from iontrace.io.spectra.outline import outline
 from iontrace.io.spectra.scans import SECONDS_PER_UNIT, Scans, scan_number
 
 BLOCK_BYTES = 1 << 20
 #: The longest header, or single spectrum.
 MAX_ELEMENT_BYTES = 1 << 29
+#: The first spectra tell whether a run has FAIMS or ion mobility.
+_TELLING_SPECTRA = 50
 
 _MS_LEVEL, _MS1_SPECTRUM = b'"MS:1000511"', b'"MS:1000579"'
 _START_TIME, _PROFILE, _FAIMS = b'"MS:1000016"', b'"MS:1000128"', b'"MS:1001581"'
+_INVERSE_MOBILITY, _DRIFT_TIME = b'"MS:1002815"', b'"MS:1002476"'
+_SEPARATION = re.compile(b"|".join([_FAIMS, _INVERSE_MOBILITY, _DRIFT_TIME, *map(str.encode, MOBILITY_ARRAYS)]))
 
 
 def _attribute(name: bytes) -> re.Pattern[bytes]:
@@ -52,7 +56,7 @@ def scan_mzml(path: Path) -> Scans:
     with opened(path) as stream:
         document = _Document(stream, path)
         for position, (start, end, number, seconds) in enumerate(document.spectra()):
-            if number >= 0:
+            if number >= 0 and not document.separates_ions:
                 scans.add_ms2(number, seconds)
                 continue
             try:
@@ -72,6 +76,8 @@ class _Document:
         self._stream, self._path = stream, path
         self.text = bytearray()
         self.groups: dict[bytes, bytes] = {}
+        #: By FAIMS or ion mobility. The outline of a fragment scan has neither, so each is then read in full.
+        self.separates_ions = False
 
     def spectra(self) -> Iterator[tuple[int, int, int, float]]:
         """Yield each spectrum's outline. Its place refers to ``text`` as it is at that moment."""
@@ -80,6 +86,8 @@ class _Document:
         while True:
             if b"!" in text and b"<!" in text:
                 raise Unrecognised("comments or CDATA")
+            if count < _TELLING_SPECTRA and not self.separates_ions:
+                self.separates_ions = bool(_SEPARATION.search(b"".join([text, *self.groups.values()])))
             position = 0
             for spectrum in outline(text):
                 if spectrum[0] < 0:
@@ -152,17 +160,18 @@ def _read_spectrum(
     tag = params[: params.find(b">")]
     number = scan_number(_required(_ID, tag).decode("latin-1"), position)
     seconds = _start_seconds(params)
+    volts = _number(_param(params, _FAIMS))
+    mobility = _number(_param(params, _INVERSE_MOBILITY) or _param(params, _DRIFT_TIME))
     if not is_ms1:
-        scans.add_ms2(number, seconds)
+        scans.add_ms2(number, seconds, volts, mobility)
         return
 
     length = int(_required(_DEFAULT_LENGTH, tag))
     arrays = {} if arrays_start < 0 else _read_arrays(text, arrays_start + 1, end, length, groups)
-    if len(arrays) < 2 and length:
+    if length and not arrays.keys() >= {"mz", "intensity"}:
         raise ValueError("it lacks an m/z or intensity array")
-    volts = float(_required(_VALUE, faims)) if (faims := _param(params, _FAIMS)) else math.nan
-    empty = np.empty(0)
-    scans.add_ms1(number, seconds, arrays.get("mz", empty), arrays.get("intensity", empty), _PROFILE in params, volts)
+    mz, intensity = (arrays.get(role, np.empty(0)) for role in ("mz", "intensity"))
+    scans.add_ms1(number, seconds, mz, intensity, _PROFILE in params, volts, arrays.get("mobility", mobility))
 
 
 def _read_arrays(
@@ -206,6 +215,10 @@ def _required(attribute: re.Pattern[bytes], tag: bytes) -> bytes:
     if match is None:
         raise Unrecognised("style of attributes")
     return match[1]
+
+
+def _number(tag: bytes | None) -> float:
+    return math.nan if tag is None else float(_required(_VALUE, tag))
 
 
 def _start_seconds(params: bytes) -> float:

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 #: By accession and by name. MS:1000038 and MS:1000039 are obsolete, but older files use them.
@@ -33,8 +34,12 @@ class Scans:
     is_profile: list[bool] = field(default_factory=list)
     mz: list[NDArray[Any]] = field(default_factory=list)
     intensity: list[NDArray[Any]] = field(default_factory=list)
+    #: None for a scan without ion mobility.
+    mobility: list[NDArray[Any] | None] = field(default_factory=list)
     ms2_scan_number: list[int] = field(default_factory=list)
     ms2_rt_seconds: list[float] = field(default_factory=list)
+    ms2_faims_volts: list[float] = field(default_factory=list)
+    ms2_mobility: list[float] = field(default_factory=list)
 
     def add_ms1(
         self,
@@ -44,11 +49,19 @@ class Scans:
         intensity: NDArray[Any],
         is_profile: bool,
         faims_volts: float,
+        mobility: NDArray[Any] | float = math.nan,
     ) -> None:
+        """``mobility`` is each peak's, or the whole scan's."""
         if not math.isfinite(rt_seconds):
             raise ValueError("it has no scan start time")
         if mz.size != intensity.size:
             raise ValueError(f"it has {mz.size:,} m/z values but {intensity.size:,} intensities")
+        if isinstance(mobility, float):
+            self.mobility.append(None if math.isnan(mobility) else np.full(mz.size, mobility, np.float32))
+        elif mobility.size == mz.size:
+            self.mobility.append(mobility)
+        else:
+            raise ValueError(f"it has {mz.size:,} m/z values but {mobility.size:,} ion mobilities")
         self.scan_number.append(number)
         self.rt_seconds.append(rt_seconds)
         self.faims_volts.append(faims_volts)
@@ -56,6 +69,10 @@ class Scans:
         self.mz.append(mz)
         self.intensity.append(intensity)
 
-    def add_ms2(self, number: int, rt_seconds: float) -> None:
+    def add_ms2(
+        self, number: int, rt_seconds: float, faims_volts: float = math.nan, mobility: float = math.nan
+    ) -> None:
+        self.ms2_faims_volts.append(faims_volts)
+        self.ms2_mobility.append(mobility)
         self.ms2_scan_number.append(number)
         self.ms2_rt_seconds.append(rt_seconds)

@@ -16,6 +16,8 @@ from iontrace import __version__
 _MZ_UNIT = ' unitCvRef="MS" unitAccession="MS:1000040" unitName="m/z"'
 _COUNT_UNIT = ' unitCvRef="MS" unitAccession="MS:1000131" unitName="number of detector counts"'
 _MINUTE_UNIT = ' unitCvRef="UO" unitAccession="UO:0000031" unitName="minute"'
+_VOLT_UNIT = ' unitCvRef="UO" unitAccession="UO:0000218" unitName="volt"'
+_MOBILITY_UNIT = ' unitCvRef="MS" unitAccession="MS:1002814" unitName="volt-second per square centimeter"'
 
 
 class Precursor(NamedTuple):
@@ -30,6 +32,9 @@ class Spectrum(NamedTuple):
     mz: NDArray[Any]
     intensity: NDArray[Any]
     precursor: Precursor | None = None
+    faims_volts: float | None = None
+    #: Inverse reduced: each peak's in an MS1 scan, and the precursor's in a fragment scan.
+    mobility: NDArray[Any] | float | None = None
 
 
 def write_mzml(path: Path, spectra: Iterable[Spectrum], count: int, *, description: str) -> None:
@@ -78,7 +83,14 @@ def _header(count: int, description: str) -> str:
 
 
 def _spectrum(position: int, spectrum: Spectrum) -> str:
-    scan, seconds, mz, intensity, precursor = spectrum
+    scan, seconds, mz, intensity, precursor, volts, mobility = spectrum
+    arrays = [
+        _array(mz, "<f8", _param(1000523, "64-bit float") + _param(1000514, "m/z array", "", _MZ_UNIT)),
+        _array(intensity, "<f4", _param(1000521, "32-bit float") + _param(1000515, "intensity array", "", _COUNT_UNIT)),
+    ]
+    if isinstance(mobility, np.ndarray):
+        kind = _param(1003006, "mean inverse reduced ion mobility array", "", _MOBILITY_UNIT)
+        arrays.append(_array(mobility, "<f4", _param(1000521, "32-bit float") + kind))
     return (
         f'<spectrum index="{position}" id="scan={scan}" defaultArrayLength="{mz.size}">\n'
         + (_param(1000580, "MSn spectrum") if precursor else _param(1000579, "MS1 spectrum"))
@@ -86,18 +98,13 @@ def _spectrum(position: int, spectrum: Spectrum) -> str:
         + _param(1000130, "positive scan")
         + _param(1000127, "centroid spectrum")
         + _param(1000285, "total ion current", f"{intensity.sum():.7g}")
+        + ("" if volts is None else _param(1001581, "FAIMS compensation voltage", volts, _VOLT_UNIT))
         + f'<scanList count="1">\n{_param(1000795, "no combination")}<scan>\n'
         + _param(1000016, "scan start time", f"{seconds / 60:.8f}", _MINUTE_UNIT)
+        + (_param(1002815, "inverse reduced ion mobility", mobility, _MOBILITY_UNIT) if np.isscalar(mobility) else "")
         + "</scan>\n</scanList>\n"
         + (_precursor(precursor) if precursor else "")
-        + '<binaryDataArrayList count="2">\n'
-        + _array(mz, "<f8", _param(1000523, "64-bit float") + _param(1000514, "m/z array", "", _MZ_UNIT))
-        + _array(
-            intensity,
-            "<f4",
-            _param(1000521, "32-bit float") + _param(1000515, "intensity array", "", _COUNT_UNIT),
-        )
-        + "</binaryDataArrayList>\n</spectrum>\n"
+        + f'<binaryDataArrayList count="{len(arrays)}">\n{"".join(arrays)}</binaryDataArrayList>\n</spectrum>\n'
     )
 
 

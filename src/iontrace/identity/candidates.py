@@ -1,0 +1,148 @@
+"""Candidates for transfer: the peaks near an ion's predicted time, and near a decoy time.
+
+Both searches are the same in every other way, so the second shows what the first finds by chance. The decoy time
+lies a few windows off, where isomers and chemical noise are as common as they are at the predicted time.
+"""
+
+import numpy as np
+import polars as pl
+import xarray as xr
+
+from iontrace.backends.protocol import Floats, Ints, Peaks
+from iontrace.identity.donors import GOLDEN, RunFit
+from iontrace.schema import Origin
+from iontrace.signal.mobility import measure_mobility
+from iontrace.signal.peaks import ISOTOPES, Targets, describe_peaks, has_wrong_monoisotope, measure_peaks, take_peaks
+from iontrace.signal.traces import MIN_POINTS
+from iontrace.signal.xics import IndexedRun, isotope_mz
+
+#: The window reaches this many of the alignment's deviations each way, and at least a peak's width.
+WINDOW_SPREADS = 5.0
+#: For a run whose alignment cannot tell. An apex is never known better than this share of a peak's width.
+UNKNOWN_SPREAD_SECONDS, _LEAST_SPREAD = 30.0, 0.1
+#: Searches start this many peak widths apart, from at most this many places on each side.
+_STEP_WIDTHS, _MAX_STEPS = 1.25, 3
+#: Past the ion's own isotopes and short of common modifications, in steps that stay where peptide masses lie.
+_DECOY_DALTONS, _PEPTIDE_SPACING = (7, 8, 9, 10, 11), 1.0005
+
+
+def seek_ions(
+    run: IndexedRun, library: xr.Dataset, ions: Ints, fit: RunFit, n_draws: int
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Return the candidates, and each ion's ``origin`` in case none at its predicted time is accepted.
+
+    A candidate's ``draw`` is 0 at the predicted time, and counts the ion's decoys from 1.
+    """
+    width, ppm = max(fit.calibration.width_seconds, 2 * run.cycle_seconds), fit.calibration.tolerance_ppm
+    seconds = fit.warp.to_run(library["reference_rt_seconds"].values[ions])
+    spread = np.nan_to_num(fit.warp.spread_seconds, nan=UNKNOWN_SPREAD_SECONDS) * fit.warp.local_spread(seconds)
+    spread = np.hypot(spread, _LEAST_SPREAD * width)
+    window = np.maximum(WINDOW_SPREADS * spread, width)
+    origin = np.where(run.covers(seconds), Origin.NO_SIGNAL, Origin.OUTSIDE_RUN)
+    near = np.flatnonzero(np.abs(seconds - seconds.clip(*run.rt_seconds[[0, -1]])) < window / 2)
+
+    both, draw = np.tile(near, 1 + n_draws), np.repeat(np.arange(1 + n_draws), near.size)
+    mobility = library["reference_mobility"].values[ions[both]] * fit.mobility_factor
+    targets = Targets.from_library(library, ions[both], seconds[both], mobility)
+    for number in range(n_draws):
+        decoys = draw == number + 1
+        targets.mz[decoys], targets.seconds[decoys] = _decoy_places(
+            run, targets.take(decoys), window[near], width, number
+        )
+    is_shifted = np.zeros(ions.size, bool)
+    is_shifted[near] = targets.seconds[draw == 1] == seconds[near]
+    targets = fit.calibration.apply(targets)
+    search, peaks = _peaks_within(run, targets, window[both], width, fit)
+
+    targets = targets.take(search)
+    shapes = _shapes(run, targets, peaks, ppm, width)
+    flaw = np.select(
+        [
+            ~shapes.pop("is_trace").astype(bool),
+            np.isin(peaks.apex_scan, (0, run.rt_seconds.size - 1)),
+            has_wrong_monoisotope(peaks, targets),
+        ],
+        [-1, Origin.OUTSIDE_RUN, Origin.WRONG_MONOISOTOPE],
+    )
+    telling = (flaw > 0) & (search < near.size)
+    origin[both[search[telling]]] = flaw[telling]
+    found_mobility = measure_mobility(run, targets._replace(seconds=peaks.apex_seconds), ppm)
+    candidates = pl.DataFrame(
+        {
+            "ion": ions[both[search]],
+            "draw": draw[search],
+            "at_decoy_time": draw[search] > 0,
+            "has_shifted_decoy": is_shifted[both[search]],
+            "faims_volts": np.full(search.size, run.faims_volts),
+            "mz": targets.mz,
+            "charge": targets.charge,
+            "apex_scan": peaks.apex_scan,
+            "mobility": found_mobility,
+            "time_error": (peaks.apex_seconds - targets.seconds) / spread[both[search]],
+            "mobility_error": np.nan_to_num(np.log(found_mobility / mobility[search]) / (run.mobility_window or 1)),
+            **describe_peaks(run, peaks, targets),
+            **shapes,
+        }
+    )
+    reasons = pl.DataFrame({"ion": ions, "origin": origin.astype(np.uint8), "has_shifted_decoy": is_shifted})
+    return candidates.filter(flaw == 0), reasons
+
+
+def _decoy_places(run: IndexedRun, targets: Targets, window: Floats, width: float, draw: int) -> tuple[Floats, Floats]:
+    """The m/z and time of each decoy: from two to three windows away, on alternate sides. Each further pair
+    of draws lies as far again.
+
+    A run may be too short for that, and a nearer decoy would find the ion itself. It then moves in mass instead.
+    """
+    turn = np.arange(targets.mz.size)
+    side, scatter = (-1) ** (turn + draw), turn * GOLDEN % 1 / 2
+    shifts = (1 + draw // 2 + scatter) * np.array([[1], [-1.5]]) * (2 * window + width / 2) * side
+    fits = run.covers(targets.seconds + shifts - window) & run.covers(targets.seconds + shifts + window)
+    daltons = side * _PEPTIDE_SPACING * np.take(_DECOY_DALTONS, turn + draw, mode="wrap")
+    return (
+        targets.mz + np.where(fits.any(axis=0), 0, daltons / targets.charge),
+        targets.seconds + np.where(fits.any(axis=0), shifts[fits.argmax(axis=0), turn], 0),
+    )
+
+
+def _peaks_within(run: IndexedRun, targets: Targets, window: Floats, width: float, fit: RunFit) -> tuple[Ints, Peaks]:
+    """The distinct peaks in each target's window. One search would find only the highest."""
+    usual = float(np.median(window)) if window.size else width
+    n_steps = int(np.clip(np.ceil(usual / (_STEP_WIDTHS * width) - 0.5), 1, _MAX_STEPS))
+    places = np.arange(-n_steps, n_steps + 1) / (n_steps + 0.5)
+    search = np.repeat(np.arange(window.size), places.size)
+    starts = targets.take(search)._replace(seconds=(targets.seconds[:, None] + window[:, None] * places).ravel())
+    reach, calibration = 0.75 * usual / (n_steps + 0.5), fit.calibration
+    peaks = measure_peaks(run, starts, ppm=calibration.tolerance_ppm, reach_seconds=reach, rule=calibration.rule(run))
+    near = np.flatnonzero(np.abs(peaks.apex_seconds - targets.seconds[search]) <= window[search])
+    distinct = near[np.unique(search[near] * run.rt_seconds.size + peaks.apex_scan[near], return_index=True)[1]]
+    return search[distinct], take_peaks(peaks, distinct)
+
+
+def _shapes(run: IndexedRun, targets: Targets, peaks: Peaks, ppm: float, width: float) -> dict[str, Floats]:
+    """How the two strongest isotopes behave within a peak's width of the apex."""
+    half = min(max(round(width / run.cycle_seconds), 2), 20)
+    first = np.maximum(peaks.apex_scan - half, 0)
+    count = np.minimum(peaks.apex_scan + half + 1, run.rt_seconds.size) - first
+    isotopes = np.argsort(-targets.envelope[:, : max(ISOTOPES) + 1], axis=1, kind="stable")[:, :2]
+    mz = isotope_mz(targets.mz, targets.charge, isotopes)
+    xics = run.extract(mz, ppm, first, count, mobility=targets.mobility, with_moment=True)
+    intensity, moment = (np.nan_to_num(run.backend.to_host(array)).astype(np.float64) for array in xics[:2])
+
+    def ratio(above: Floats, below: Floats, empty: float) -> Floats:
+        return np.divide(above, below, out=np.full(above.shape, empty, np.float64), where=below > 0)
+
+    scans = first[:, None] + np.arange(intensity.shape[2])
+    within = (peaks.first_scan[:, None] <= scans) & (scans <= peaks.last_scan[:, None])
+    centred = intensity - ratio(intensity.sum(axis=2), count[:, None], 0)[:, :, None]
+    centred *= (scans < (first + count)[:, None])[:, None]
+    norms = np.sqrt((centred**2).sum(axis=2).prod(axis=1))
+    errors = ratio((moment * within[:, None]).sum(axis=2), (intensity * within[:, None]).sum(axis=2), np.nan) / mz
+    n_scans, n_pairs = (((seen > 0) & within).sum(axis=1) for seen in (intensity[:, 0], intensity.min(axis=1)))
+    return {
+        "is_trace": (n_pairs > 0) | (n_scans >= MIN_POINTS),
+        "coelution": ratio(centred.prod(axis=1).sum(axis=1), norms, 0),
+        "n_scans": n_scans / half,
+        "n_pairs": n_pairs / half,
+        "second_mass_error": np.nan_to_num(np.abs(errors[:, 1]) * 1e6 / ppm, nan=1),
+    }

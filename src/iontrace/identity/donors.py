@@ -1,0 +1,124 @@
+"""Donors: the identified peaks that tell other runs where an ion is, and what it looks like."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import xarray as xr
+
+from iontrace.backends.protocol import Floats
+from iontrace.schema import LIBRARY
+from iontrace.signal.alignment import Warp
+from iontrace.signal.calibration import Calibration
+
+#: In each fraction.
+DONORS_PER_ION = 9
+#: What a donor's peak is judged by.
+LOOKS = ("area", "width_seconds", "envelope_cosine", "lower_share", "mass_error_ppm", "psm_lag_seconds")
+#: Its multiples scatter evenly between whole numbers, which serves for a lot that can be drawn again.
+GOLDEN = (5**0.5 - 1) / 2
+#: The fraction of a library run, which donates to all.
+EVERY_FRACTION = -1
+#: In peak widths. Donors farther apart are on different peaks.
+_SAME_PEAK = 1.5
+_KEY = ("precursor", "faims_volts", "fraction")
+
+
+class RunFit(NamedTuple):
+    """How a run differs from the consensus."""
+
+    calibration: Calibration
+    warp: Warp
+    log2_load: float = 0.0
+    mobility_factor: float = 1.0
+
+
+class Donors(NamedTuple):
+    """Medians of the donors' looks, with their number and the share of them that are on another peak."""
+
+    #: A row for each ion and fraction.
+    summary: pl.DataFrame
+    #: The same of the rivals, where most donors have one.
+    rivals: pl.DataFrame
+    #: The same of the donors that are on another peak than most.
+    strays: pl.DataFrame
+
+
+def offer_donors(peaks: pl.DataFrame, fit: RunFit, run: int, fraction: int) -> pl.DataFrame:
+    """A run's identified ions, on the consensus scales."""
+    width = fit.calibration.width_seconds
+
+    def looks(prefix: str) -> pl.Expr:
+        area, own_width, cosine, lower, error, lag = (pl.col(prefix + name).fill_nan(None) for name in LOOKS)
+        return pl.struct(
+            log2_area=area.log(2) - fit.log2_load,
+            log2_width=(own_width / width).log(2),
+            misfit=(1.001 - cosine).log(),
+            lower_share=lower,
+            mass_error=error / fit.calibration.tolerance_ppm,
+            lag=lag / width,
+            distance_to_psm=lag.abs() / width,
+        )
+
+    return peaks.select(
+        *("precursor", "faims_volts"),
+        fraction=pl.lit(fraction, pl.Int64),
+        # A PSM's time, or a peak cut off by the end of a run, counts only for an ion that has nothing better.
+        quality=pl.col("is_anchor").cast(pl.Int8) + pl.col("area").is_not_nan().cast(pl.Int8),
+        lot=(pl.col("precursor") + run) * GOLDEN % 1,
+        seconds=pl.Series(fit.warp.to_reference(peaks["seconds"].to_numpy())),
+        mobility=(pl.col("mobility") / fit.mobility_factor).fill_nan(None),
+        apart_seconds=pl.lit(_SAME_PEAK * width + 3 * np.nan_to_num(fit.warp.spread_seconds)),
+        own=looks(""),
+        rival=looks("rival_"),
+    )
+
+
+def best_donors(offers: list[pl.DataFrame]) -> pl.DataFrame:
+    """Drawn by lot. In a large cohort, the most intense would be the few that took a larger neighbour for the ion."""
+    ranked = pl.concat(offers).sort("quality", "lot", descending=True)
+    return ranked.filter(pl.int_range(pl.len()).over(_KEY) < DONORS_PER_ION)
+
+
+def settle_donors(library: xr.Dataset, donors: pl.DataFrame) -> tuple[xr.Dataset, Donors]:
+    """Give the library its reference times and mobilities, from donors that have their ``ion``."""
+    is_timed = pl.col("quality") == pl.col("quality").max().over("ion")
+    donors = donors.with_columns(is_timed=is_timed).sort("ion", pl.col("own").struct["distance_to_psm"], "lot")
+    seconds = pl.col("seconds").filter("is_timed")
+    # The median of two peaks lies between them, so it only chooses the donor that the others must agree with.
+    middle = seconds.get((seconds - seconds.median()).abs().round(3).arg_min())
+    donors = donors.join(donors.group_by("ion").agg(middle=middle), on="ion")
+    donors = donors.with_columns(agrees=(pl.col("seconds") - pl.col("middle")).abs() <= pl.col("apart_seconds"))
+
+    places = donors.filter("agrees", "is_timed").group_by("ion").agg(pl.col("seconds", "mobility").median())
+    library = library.assign(
+        LIBRARY.build(
+            reference_rt_seconds=_by_ion(places, "seconds", library.sizes["ion"]),
+            reference_mobility=_by_ion(places, "mobility", library.sizes["ion"]),
+        ).data_vars
+    )
+    peaks, group = donors.filter(pl.col("quality") > 0), ("ion", "fraction")
+    own = _summarise(peaks, "own", pl.col("agrees") | ~pl.col("agrees").any().over(group))
+    rivals = _summarise(peaks, "rival", pl.col("rival").struct["log2_area"].is_not_null())
+    strays = _summarise(peaks, "own", ~pl.col("agrees") & (pl.col("agrees").sum().over(group) > 1))
+    return library, Donors(own, rivals.filter(pl.col("dissent") <= 0.5), strays)
+
+
+def _summarise(donors: pl.DataFrame, looks: str, counts: pl.Expr) -> pl.DataFrame:
+    group = ("ion", "fraction")
+    rows = donors.select(*group, looks, counts=counts).with_columns(dissent=1 - pl.col("counts").mean().over(group))
+    rows = rows.filter("counts").drop("counts").unnest(looks)
+    return rows.group_by(group).agg(pl.all().median(), n_donors=pl.len()).sort(group)
+
+
+def donors_for(donors: Donors, fraction: int) -> pl.DataFrame:
+    """A row for each ion that may be sought in a fraction: from that one, else a neighbour, else a library run."""
+    distance = pl.when(pl.col("fraction") == EVERY_FRACTION).then(1.5).otherwise((pl.col("fraction") - fraction).abs())
+    near = donors.summary.with_columns(distance=distance).filter(pl.col("distance") < 2)
+    return near.sort("ion", "distance", -pl.col("log2_area"), "fraction").filter(pl.col("ion").is_first_distinct())
+
+
+def _by_ion(rows: pl.DataFrame, name: str, n_ions: int) -> Floats:
+    values = np.full(n_ions, np.nan)
+    values[rows["ion"].to_numpy()] = rows[name].to_numpy()
+    return values

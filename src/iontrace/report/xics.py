@@ -1,0 +1,119 @@
+"""One ion's chromatograms across runs, with the borders of what was measured."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from iontrace.backends import get_backend
+from iontrace.errors import InputError, listing
+from iontrace.identity.donors import RunFit
+from iontrace.schema import RUNS, Origin
+from iontrace.settings import PathLike, check_range
+from iontrace.signal.alignment import Warp
+from iontrace.signal.calibration import Calibration
+from iontrace.signal.curves import Curve
+from iontrace.signal.peaks import Targets
+from iontrace.signal.xics import index_voltages, isotope_mz
+from iontrace.store.layout import MAPS, finished_store
+from iontrace.store.maps import load_map
+from iontrace.store.results import open_datasets, open_evidence
+
+#: Without a choice of runs, at most this many are drawn, evenly spread over the cohort.
+MOST_RUNS = 24
+_ISOTOPES = {"M": "#0b4f8a", "M+1": "#3d9bd1", "M+2": "#9ccbe8"}
+_SHADES = {Origin.IDENTIFIED: "#4daf4a", Origin.TRANSFERRED: "#ff9f1c"}
+
+
+def plot_xics(
+    result: PathLike, ion: str, *, runs: Iterable[str] | None = None, window_seconds: float = 180.0
+) -> Figure:
+    """Draw an ion's first three isotopes in each run of a result, on the consensus time scale.
+
+    ``ion`` is a name of the library, such as ``PEPTIDEK/2``. The integrated peak is shaded; a run without a value
+    says why. Returns a Matplotlib figure: save it with ``savefig``.
+    """
+    check_range("window_seconds", window_seconds, 1)
+    store, record = finished_store(result)
+    evidence, (account,) = open_evidence(result), open_datasets(result, RUNS)
+    cells = evidence.isel(ion=_find(result, ion, evidence["ion"].values.tolist()))
+    names = evidence["run"].values.tolist()
+    chosen = [runs] if isinstance(runs, str) else list(runs or names[:: -(-len(names) // MOST_RUNS)])
+    if unknown := sorted(set(chosen) - set(names)):
+        raise InputError(f"{result}: there is no run {listing(unknown)}. Choose among {listing(names)}.")
+    cells = cells.sel(run=chosen).compute()
+
+    n_columns = min(len(chosen), 3 if len(chosen) <= 9 else 4)
+    n_rows = -(-len(chosen) // n_columns)
+    figure = Figure(figsize=(max(3.4 * n_columns, 6), 2.1 * n_rows + 0.9), layout="constrained")
+    panels = figure.subplots(n_rows, n_columns, sharex=True, squeeze=False).ravel()
+    settings = record["settings"]
+    mobility_window = None if settings["transfer"] == "demixq" else settings["mobility_window"]
+    for axes, name in zip(panels, chosen, strict=False):
+        run = account.sel(run=name)
+        lcms = load_map(store / MAPS / run["map_file"].item())
+        _draw(axes, lcms, cells.sel(run=name), _stored_fit(run), window_seconds, mobility_window)
+    for axes in panels[len(chosen) :]:
+        axes.set_visible(False)
+    shown = "" if len(chosen) == len(names) else f"; {len(chosen):,} of {len(names):,} runs"
+    figure.suptitle(f"{cells['ion'].item()}, m/z {cells['mz'].item():.4f}{shown}", parse_math=False)
+    figure.supxlabel("consensus time (s)", fontsize="medium")
+    figure.supylabel("intensity", fontsize="medium")
+    panels[0].legend(fontsize="small", frameon=False)
+    return figure
+
+
+def _find(result: PathLike, ion: str, names: list[str]) -> int:
+    if ion in names:
+        return names.index(ion)
+    alike = [name for name in names if name.startswith(ion)] or get_close_matches(ion, names) or names
+    raise InputError(f"{result}: there is no ion {ion!r}. Name it as ions.tsv does, such as {listing(alike[:3])}.")
+
+
+def _stored_fit(run: xr.Dataset) -> RunFit:
+    def curve(x: str, y: str) -> Curve:
+        return Curve(*(run[name].dropna("knot").values for name in (x, y)))
+
+    numbers = (run[name].item() for name in ("tolerance_ppm", "peak_width_seconds", "mass_offset_ppm"))
+    calibration = Calibration(curve("drift_rt_seconds", "drift_ppm"), curve("bias_mz", "bias_ppm"), *numbers)
+    warp = Warp(
+        curve("warp_rt_seconds", "warp_offset_seconds"), run["alignment"].item(), run["rt_spread_seconds"].item()
+    )
+    return RunFit(calibration, warp, mobility_factor=run["mobility_factor"].item())
+
+
+def _draw(
+    axes: Axes, lcms: xr.Dataset, cell: xr.Dataset, fit: RunFit, window_seconds: float, mobility_window: float | None
+) -> None:
+    def value(name: str) -> Any:
+        return cell[name].values[None]
+
+    origin, expected = Origin(cell["origin"].item()), value("reference_rt_seconds")
+    borders = fit.warp.to_reference(np.r_[value("start_rt_seconds"), value("end_rt_seconds")])
+    limits = np.r_[expected - window_seconds / 2, expected + window_seconds / 2, borders - 10, borders + 10]
+    start, end = fit.warp.to_run(np.array([[np.fmin.reduce(limits)], [np.fmax.reduce(limits)]]))
+    place = Targets(value("mz"), value("charge"), value("envelope"), fit.warp.to_run(expected))
+    mz = isotope_mz(fit.calibration.apply(place).mz, place.charge, range(len(_ISOTOPES)))
+    for run in index_voltages(lcms, get_backend("numpy"), mobility_window):
+        if run.has_voltage(value("faims_volts"))[0] and not np.isnan(expected[0]):
+            first, count = run.scans_between(start, end)
+            mobility = value("reference_mobility") * fit.mobility_factor
+            xics = run.extract(mz, fit.calibration.tolerance_ppm, first, count, mobility=mobility).intensity[0]
+            seconds = fit.warp.to_reference(run.rt_seconds[first[0] : first[0] + count[0]])
+            for (label, colour), trace in zip(_ISOTOPES.items(), xics, strict=True):
+                axes.plot(seconds, trace, color=colour, linewidth=1, label=label)
+    axes.axvline(expected[0], color="0.5", linestyle=":", linewidth=1, label="expected")
+    if not np.isnan(borders).any():
+        axes.axvspan(*borders, facecolor=(_SHADES[origin], 0.15), edgecolor=_SHADES[origin])
+    q_value = "" if np.isnan(cell["q_value"].item()) else f", q = {cell['q_value'].item():.2g}"
+    title = f"{cell['run'].item()}\n{origin.name.lower().replace('_', ' ')}{q_value}"
+    axes.set_title(title, fontsize="small", parse_math=False)
+    axes.set_ylim(bottom=0)
+    axes.ticklabel_format(axis="y", scilimits=(0, 0))
+    axes.tick_params(labelsize="small")
+    axes.yaxis.get_offset_text().set_fontsize("small")
+    axes.spines[["top", "right"]].set_visible(False)
