@@ -23,7 +23,7 @@ from iontrace.simulate.physics import Physics
 
 BULK = {"peptides": 25_000, "conditions": 4, "replicates": 3}
 CELLS = {"peptides": 8000, "replicates": 8, "load": 0.12, "blanks": 2, "library_runs": 1, "two_species": True}
-CELL_PHYSICS = Physics(biological_log2_spread=0.5)
+CELL_PHYSICS = Physics(biological_log2_spread=0.5, writes_fragments=False)
 _TRANSFERRED = pl.col("origin") == Origin.TRANSFERRED.value
 Row = dict[str, object]
 
@@ -47,20 +47,26 @@ def median_cv(result: Path, method: str) -> float:
 
 def bulk(bench: Bench, seed: int) -> Iterator[Row]:
     data, out = bench.work / f"bulk-{seed}", bench.work / f"bulk-{seed}-result"
-    simulate_cohort(data, SimulationSettings(**BULK | ({"peptides": 2000} if bench.quick else {}), seed=seed))
-    for method, fdr in (("learned", 0.01), ("learned", 0.05), ("demixq", 0.01), ("demixq", 0.05), ("frames", 1)):
-        cells = quantified(data, out, transfer=method, transfer_fdr=fdr)
-        yield {
-            "case": method if method == "frames" else f"{method} at {fdr:.0%}",
-            "unidentified %": 100 * (1 - cells["identified"].mean()),
-            "transfers": cells.filter(_TRANSFERRED).height,
-            "false %": 100 * cells.filter(_TRANSFERRED)["is_false"].mean(),
-            **{
-                f"{kind} missing %": 100 * (1 - cells.filter(kind)["measured"].mean())
-                for kind in ("detectable", "resolved")
-            },
-            **{f"CV % {kind}": 100 * median_cv(out, kind) for kind in ("none", "directlfq", "rt")},
-        }
+    settings = SimulationSettings(**BULK | ({"peptides": 2000} if bench.quick else {}), seed=seed)
+    simulate_cohort(data, settings, Physics(writes_fragments=False))
+    for method in ("learned", "demixq", "frames"):
+        cells = quantified(data, out, transfer=method, transfer_fdr=0.05)
+        cvs = {f"CV % {kind}": 100 * median_cv(out, kind) for kind in ("none", "directlfq", "rt")}
+        # Runs of this size are not pooled, so a stricter rate only cuts at another q-value.
+        for fdr in (1,) if method == "frames" else (0.05, 0.01):
+            kept = cells.with_columns(pl.col("measured") & ~(_TRANSFERRED & (pl.col("q_value").fill_nan(0) > fdr)))
+            moved = kept.filter("measured", _TRANSFERRED)
+            yield {
+                "case": method if method == "frames" else f"{method} at {fdr:.0%}",
+                "unidentified %": 100 * (1 - cells["identified"].mean()),
+                "transfers": moved.height,
+                "false %": 100 * moved["is_false"].mean(),
+                **{
+                    f"{kind} missing %": 100 * (1 - kept.filter(kind)["measured"].mean())
+                    for kind in ("detectable", "resolved")
+                },
+                **({} if fdr == 0.01 else cvs),
+            }
     for folder in (data, out):
         shutil.rmtree(folder)
 

@@ -8,8 +8,8 @@ from iontrace.schema import MAP
 STEP = 1.0033548
 
 
-def read_tsv(path):
-    return pl.read_csv(path, separator="\t", infer_schema_length=None)
+def read_tsv(path, separator="\t"):
+    return pl.read_csv(path, separator=separator, infer_schema_length=None)
 
 
 def write_rows(path, *rows):

@@ -13,7 +13,8 @@ FORBIDDEN = {
     "io": {"backends", "pipeline", "cli", *SCIENCE},
     "store": {"backends", "pipeline", "cli", *SCIENCE},
     **{layer: {"pipeline", "cli", "store"} for layer in ("signal", "identity", "quant")},
-    "pipeline": {"cli"},
+    "pipeline": {"cli", "report"},
+    "report": {"pipeline", "cli"},
     "simulate": {"pipeline", "cli", *SCIENCE},
 }
 

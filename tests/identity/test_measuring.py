@@ -3,6 +3,7 @@ import polars as pl
 import pytest
 
 import iontrace as it
+from iontrace.identity.donors import RunFit
 from iontrace.identity.frames import measure_frames
 from iontrace.identity.identified import measure_identified
 from iontrace.identity.library import build_library
@@ -38,10 +39,10 @@ def peak(library, ion, apex, area, sigma=6.0, isotope_error=0):
 
 def identify(backend, library, peaks, psms):
     run = IndexedRun(eluting(peaks, SECONDS), backend)
-    psms = pl.DataFrame(psms, schema={"ion": pl.Int64, "rt_seconds": pl.Float64}, orient="row").with_columns(
-        q_value=0.0
-    )
-    return run, *measure_identified(run, library, psms, None)
+    psms = pl.DataFrame(psms, schema={"precursor": pl.Int64, "rt_seconds": pl.Float64}, orient="row")
+    psms = psms.with_columns(q_value=0.0, faims_volts=np.nan, mobility=np.nan)
+    calibration, found = measure_identified([run], library.assign(is_decoy=library.charge < 0), psms, None)
+    return run, calibration, found.with_columns(ion="precursor")
 
 
 def test_each_ion_gets_the_peak_of_its_psm_or_a_reason(backend):
@@ -76,7 +77,7 @@ def test_frames_measure_all_ions_alike_and_drop_those_that_two_peptides_claim(ba
     peaks = [peak(library, ion, apex, 1e6) for ion, apex in ((0, 100), (1, 260), (2, 450), (4, 750))]
     run, calibration, identified = identify(backend, library, peaks, [(0, 100), (2, 450)])
     warp = NO_WARP._replace(offset=Curve.level(50))
-    found = measure_frames(run, library, identified, calibration, warp, RunSettings())
+    found = measure_frames(run, library, identified, RunFit(calibration, warp), RunSettings())
     assert [Origin(code).name for code in found["origin"]] == [
         *(
             "IDENTIFIED",

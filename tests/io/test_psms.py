@@ -42,13 +42,13 @@ def accepted(path, **settings):
 def test_pepxml_gives_the_top_hit_with_fixed_and_terminal_modifications(tmp_path):
     (tmp_path / "a").write_text(PEPXML)
     peptide = "[Acetyl]-AC[Carbamidomethyl]M[Oxidation]K-[Amidated]"
-    assert accepted(tmp_path / "a").psms.rows() == [("C:\\data\\A", peptide, 2, ["P1"], 7, None, None)]
+    assert accepted(tmp_path / "a").psms[:, :7].rows() == [("C:\\data\\A", peptide, 2, ["P1"], 7, None, None)]
 
 
 def test_idxml_gives_the_best_hit_of_the_right_run(tmp_path):
     (tmp_path / "a").write_text(IDXML)
     peptide = "[Acetyl]-M[Oxidation]S[Phospho]K[Label:13C(6)15N(2)]-[Amidated]"
-    assert accepted(tmp_path / "a").psms.rows() == [("/raw/B.mzML", peptide, 3, ["P1"], 7, 12.5, 0.002)]
+    assert accepted(tmp_path / "a").psms[:, :7].rows() == [("/raw/B.mzML", peptide, 3, ["P1"], 7, 12.5, 0.002)]
 
 
 def test_public_pepxml_agrees_with_pyteomics_and_with_the_engines_masses(public_data):

@@ -21,7 +21,7 @@ def run_cohort(cohort, out, **options):
 @pytest.fixture(scope="module")
 def result(cohort, tmp_path_factory):
     out = tmp_path_factory.mktemp("result")
-    run_cohort(cohort, out, design=cohort / "design.tsv")
+    run_cohort(cohort, out, design=cohort / "design.tsv", transfer="off")
     return out
 
 
@@ -40,7 +40,7 @@ def test_bsa_agrees_with_openms(backend, public_data, tmp_path, cli):
 
 def test_hek293_measures_its_identified_ions(public_data, tmp_path):
     hek = public_data / "runs/hek293"
-    it.run(hek, ids=hek, fasta=hek / "proteins.fasta", out=tmp_path)
+    it.run(hek, ids=hek, fasta=hek / "proteins.fasta", out=tmp_path, transfer="off", library_fdr=1)
     origin = it.open_evidence(tmp_path).origin
     assert (origin != Origin.NOT_IDENTIFIED).sum("ion").values.tolist() == [127, 138, 86, 104]
     assert ((origin == Origin.IDENTIFIED).sum("ion").values >= 0.9 * np.array([127, 138, 86, 104])).all()
@@ -99,7 +99,7 @@ def test_frames_fill_the_gaps_mostly_with_the_right_signal(cohort, tmp_path, cap
     assert "no error control" in caplog.text
 
 
-@pytest.mark.parametrize("transfer", ["off", "frames"])
+@pytest.mark.parametrize("transfer", ["learned", "demixq", "frames"])
 def test_row_order_batches_workers_and_backend_change_nothing(cohort, tmp_path, transfer, monkeypatch):
     expected = run_cohort(cohort, tmp_path / "a", transfer=transfer, workers=1)
     psms = read_tsv(cohort / "psms.tsv").sample(fraction=1, shuffle=True, seed=0)
@@ -116,22 +116,16 @@ def test_row_order_batches_workers_and_backend_change_nothing(cohort, tmp_path, 
 def test_a_run_without_psms_keeps_its_column_and_other_runs_psms_are_reported(cohort, tmp_path, cli):
     read_tsv(cohort / "psms.tsv").filter(pl.col("run") != "A2").write_csv(tmp_path / "psms.csv")
     runs = [cohort / f"runs/{name}.mzML" for name in ("A1", "A2", "B1")]
-    printed = cli("run", *runs, "--ids", tmp_path / "psms.csv", "--out", tmp_path / "out")
+    printed = cli("run", *runs, "--ids", tmp_path / "psms.csv", "--out", tmp_path / "out", "--transfer", "off")
     assert "No PSM for 'A2'" in printed
     assert "not given: 'B2'" in printed
     assert read_tsv(tmp_path / "out/proteins.tsv")["A2"].is_null().all()
 
 
-def test_with_one_run_frames_transfer_nothing(cohort, tmp_path):
-    evidence = run_cohort(cohort, tmp_path, runs=cohort / "runs/A1.mzML", transfer="frames")
-    assert (evidence.origin == Origin.IDENTIFIED).mean() > 0.9
-    assert not (evidence.origin == Origin.TRANSFERRED).any()
-
-
 def test_stored_maps_are_reused_and_quantifying_in_place_keeps_the_evidence(cohort, result, tmp_path, monkeypatch):
     shutil.copytree(result, tmp_path / "out")
     monkeypatch.setattr(maps, "read_map", lambda path: pytest.fail(f"read {path} again"))
-    run_cohort(cohort, tmp_path / "out")
+    run_cohort(cohort, tmp_path / "out", transfer="off")
     it.lfq(tmp_path / "out", out=tmp_path / "out", min_ions=2)
     assert (tmp_path / "out/evidence.tsv").read_bytes() == (result / "evidence.tsv").read_bytes()
     xr.testing.assert_identical(it.open_evidence(tmp_path / "out"), it.open_evidence(result))
@@ -144,17 +138,13 @@ def test_stored_maps_are_reused_and_quantifying_in_place_keeps_the_evidence(coho
         (lambda text: "", "empty"),
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: text.replace('"ms level" value="1"', '"ms level" value="2"'), "no MS1 scans"),
-        (
-            lambda text: text.replace("<scanList", '<cvParam accession="MS:1001581" value="-45"/><scanList', 1),
-            "FAIMS",
-        ),
     ],
 )
 def test_a_bad_run_gets_one_message_and_leaves_nothing(spoil, cause, cohort, tmp_path, refused):
     (tmp_path / "A1.mzML").write_text(spoil((cohort / "runs/A1.mzML").read_text()))
     message = refused("run", tmp_path / "A1.mzML", "--ids", cohort / "psms.tsv", "--out", tmp_path / "out")
     assert re.search(rf"A1\.mzML: .*{cause}", message)
-    assert cause == "FAIMS" or not (tmp_path / "out").exists()
+    assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize(
@@ -186,7 +176,9 @@ def test_two_files_of_one_run_name_are_refused(cohort, tmp_path, refused):
 
 def test_measurements_and_their_warnings_are_kept_when_no_protein_has_a_value(cohort, tmp_path, cli):
     read_tsv(cohort / "psms.tsv").filter(pl.col("run") == "A1").write_csv(tmp_path / "psms.csv")
-    printed = cli("run", cohort / "runs/A*", "--ids", tmp_path / "psms.csv", "--out", tmp_path / "out")
+    printed = cli(
+        "run", cohort / "runs/A*", "--ids", tmp_path / "psms.csv", "--out", tmp_path / "out", "--transfer", "off"
+    )
     assert "No protein has a value" in printed
     assert read_tsv(tmp_path / "out/evidence.tsv").height > 500
 

@@ -87,12 +87,19 @@ def test_a_warp_follows_a_bend_through_outliers_and_inverts():
     np.testing.assert_allclose(warp.to_run(warp.to_reference(grid * 3 - 5000)), grid * 3 - 5000, atol=1e-6)
 
 
-@pytest.mark.parametrize(("n", "kind"), [(0, "none"), (1, "shift"), (9, "shift"), (10, "line"), (45, "curve")])
+@pytest.mark.parametrize(("n", "kind"), [(0, "none"), (1, "shift"), (9, "shift"), (10, "line"), (90, "curve")])
 def test_few_anchors_fall_back_to_a_line_then_a_shift(n, kind):
-    seconds = np.linspace(100, 2000, n)
-    warp = fit_warp(seconds, seconds + 30)
+    seconds = np.linspace(1050, 2000, n) if n == 1 else np.random.default_rng(0).uniform(100, 2000, n)
+    warp = fit_warp(seconds, 1.1 * seconds + 10 * np.sin(seconds / 200))
     assert warp.kind == kind
-    assert warp.to_reference(np.array([500.0]))[0] == pytest.approx(530 if n else 500)
+    assert warp.to_reference(np.array([1050.0]))[0] == pytest.approx(1146 if n else 1050, abs=30)
+
+
+def test_anchors_that_scatter_as_widely_as_the_run_is_long_do_not_shrink_its_time():
+    true, noise = np.linspace(0, 100, 80), np.random.default_rng(0).normal(0, 25, (2, 80))
+    warp = fit_warp(true + noise[0], true + noise[1] + 50)
+    assert np.diff(warp.to_reference(np.array([10.0, 90]))) == pytest.approx(80, rel=0.2)
+    assert warp.spread_seconds == pytest.approx(25 * np.sqrt(2), rel=0.25)
 
 
 def test_a_warp_never_runs_backwards():

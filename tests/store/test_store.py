@@ -55,7 +55,9 @@ def test_a_store_of_every_format_version_opens_whole(version, tmp_path, cli):
 
 
 def test_every_dataset_opens_with_plain_xarray(cohort, tmp_path):
-    it.run(cohort / "runs/A*.mzML", ids=cohort / "psms.tsv", design=cohort / "design.tsv", out=tmp_path)
+    it.run(
+        cohort / "runs/A*.mzML", ids=cohort / "psms.tsv", design=cohort / "design.tsv", out=tmp_path, transfer="demixq"
+    )
     for schema in SCHEMAS:
         if schema is MAP:
             path = next((tmp_path / "store.zarr/maps").iterdir())

@@ -59,13 +59,15 @@ def measure_apexes(run: IndexedRun, sought: pl.DataFrame, fit: RunFit, ppm: floa
 
     parts = in_batches(run.backend, np.full(count.size, 2 * count.max(initial=1)), apexes)
     point, height, moment = np.concatenate([part for _, part in parts], axis=1)
-    height[~(height > 0).all(axis=1)] = np.nan
+    is_cut_off = np.isin(first + point[:, 0], (0, run.rt_seconds.size - 1))
+    is_cut_off &= height[:, 0] > 0
+    height[~(height > 0).all(axis=1) | is_cut_off] = np.nan
     times, errors = (
         run.rt_seconds.take(first[:, None] + point.astype(np.int64), mode="clip"),
         moment / height / mz * 1e6,
     )
     return sought.with_columns(
-        is_inside=run.covers(seconds),
+        is_inside=run.covers(seconds) & ~is_cut_off,
         xic_apex_seconds=times[:, 0],
         log2_first=np.log2(height[:, 0]),
         log2_second=np.log2(height[:, 1]),
@@ -89,6 +91,7 @@ def judge_apexes(apexes: pl.DataFrame) -> pl.DataFrame:
     score = -np.log(np.maximum(total, 1e-12))
     ranked = is_target | (found & is_decoy)
     ascending, q = np.sort(score[ranked]), np.sort(target_decoy_q_values(score[ranked], is_decoy[ranked]))[::-1]
+    q = np.maximum(q, 1 / is_target.sum())  # a few features cannot vouch for a lower rate
     return apexes.with_columns(q_value=np.where(found, q.take(np.searchsorted(ascending, score), mode="clip"), np.nan))
 
 

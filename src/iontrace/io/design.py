@@ -45,7 +45,7 @@ def read_design(
         if not set(names) <= set(frame["sample"]):
             raise InputError(
                 f"{path}: the design has more than one fraction, and only `iontrace run` combines fractions. "
-                "Remove the column to treat each as a sample of its own."
+                f"Give one row to each column of the data ({listing(names, 3)}), without a fraction."
             )
         frame = frame.drop("run", "fraction").unique("sample", maintain_order=True)
     keys = [role for role in ("run", "sample") if role in frame]

@@ -9,12 +9,12 @@ import polars as pl
 import xarray as xr
 
 from iontrace.backends.protocol import Floats
-from iontrace.identity.donors import RunFit, best_donors, offer_donors, settle_donors
+from iontrace.identity.donors import EVERY_FRACTION, RunFit, best_donors, offer_donors, settle_donors
 from iontrace.identity.library import split_by_voltage
 from iontrace.pipeline.cohort import Cohort, Run, Tracer
 from iontrace.pipeline.job import Job
 from iontrace.pipeline.survey_stage import Survey, batches_of
-from iontrace.signal.alignment import CONSENSUS_RUNS, NO_WARP, Anchors, Consensus, Levels, Warp, fit_warp
+from iontrace.signal.alignment import CONSENSUS_RUNS, Anchors, Consensus, Levels, Warp, fit_warp
 from iontrace.signal.curves import robust_spread
 from iontrace.signal.signal_alignment import Outline, align_by_signal, calibrate_by_signal, outline_run
 
@@ -65,22 +65,29 @@ def align_runs(job: Job, runs: list[Run], surveys: list[Survey], library: xr.Dat
         ),
     )
     batches = [[(run, surveys[run.number]) for run in batch] for batch in batches_of(runs)]
-    task = partial(_align_batch, scales, {}, tracer)
-    receipt = job.executor.fold("Aligning runs", task, batches, _merge)
+    references: dict[int, list[_Reference]] = {}
 
+    def align(label: str, leaders: dict[int, Run], fits: list[RunFit]) -> _Receipt:
+        """Align all runs again, with a further reference for some fractions."""
+        task = partial(_reference, tracer, {run.number: fits[run.number] for run in leaders.values()})
+        outlined = job.executor.map("Outlining references", task, list(leaders.values())) if leaders else []
+        for fraction, reference in zip(leaders, outlined, strict=True):
+            references.setdefault(fraction, []).append(reference)
+        return job.executor.fold(label, partial(_align_batch, scales, references, tracer), batches, _merge)
+
+    receipt = align("Aligning runs", {}, [])
     wanting = [run for run in runs if _wants_signal(receipt.fits[run.number], tracer)]
     if wanting and len(runs) > 1:
-        leaders = {run.fraction: run for run in reversed(chosen)}
-        needed = {run.fraction: leaders[run.fraction] for run in wanting}
+        richest = {run.fraction: run for run in reversed(chosen)}
+        leaders = {run.fraction: richest[run.fraction] for run in wanting}
         # With no identification to go by, a library run and the samples can only meet in signal.
-        needed = {key: chosen[0] if _is_adrift(run, chosen[0], receipt) else run for key, run in needed.items()}
-        task_of_run = partial(_reference, tracer, {run.number: receipt.fits[run.number] for run in needed.values()})
-        references = dict(
-            zip(needed, job.executor.map("Outlining references", task_of_run, [*needed.values()]), strict=True)
-        )
-        receipt = job.executor.fold(
-            "Aligning by signal", partial(_align_batch, scales, references, tracer), batches, _merge
-        )
+        leaders = {key: chosen[0] if _is_adrift(run, chosen[0], receipt) else run for key, run in leaders.items()}
+        receipt = align("Aligning by signal", leaders, receipt.fits)
+        # Library runs may be fractions with nothing in common, each of which a whole sample overlaps.
+        is_aligned = [not _wants_signal(fit, tracer) for fit in receipt.fits]
+        samples = [run for run in chosen if not run.is_library and is_aligned[run.number]]
+        if samples and any(run.is_library and not is_aligned[run.number] for run in runs):
+            receipt = align("Aligning library runs", {EVERY_FRACTION: samples[0]}, receipt.fits)
 
     library, ions = split_by_voltage(library, receipt.seen)
     library, donors = settle_donors(library, receipt.donors.join(ions, on=["precursor", "faims_volts"]))
@@ -88,6 +95,8 @@ def align_runs(job: Job, runs: list[Run], surveys: list[Survey], library: xr.Dat
 
 
 def _wants_signal(fit: RunFit, tracer: Tracer) -> bool:
+    if fit.warp.kind in ("signal", "reference"):
+        return False
     return tracer.settings.align == "signal" or (
         tracer.settings.align == "auto" and fit.warp.n_anchors < ENOUGH_ANCHORS
     )
@@ -114,7 +123,7 @@ def _reference(tracer: Tracer, fits: dict[int, RunFit], run: Run) -> _Reference:
 
 
 def _align_batch(
-    scales: _Scales, references: dict[int, _Reference], tracer: Tracer, batch: list[tuple[Run, Survey]]
+    scales: _Scales, references: dict[int, list[_Reference]], tracer: Tracer, batch: list[tuple[Run, Survey]]
 ) -> _Receipt:
     receipts = []
     for run, survey in batch:
@@ -128,9 +137,10 @@ def _align_batch(
             scales.log2_areas.offset(ions, anchors["log2_area"].to_numpy()),
             float(np.exp(scales.log_mobilities.offset(ions, anchors["log_mobility"].to_numpy()))),
         )
-        if run.fraction in references and _wants_signal(fit, tracer):
-            known = ~np.isnan(expected)
-            fit = _by_signal(run, fit, references[run.fraction], seconds[known], expected[known], tracer)
+        known = ~np.isnan(expected)
+        for reference in references.get(run.fraction, []):
+            if _wants_signal(fit, tracer):
+                fit = _by_signal(run, fit, reference, seconds[known], expected[known], tracer)
         seen = peaks.select("precursor", "faims_volts", n_runs=pl.lit(1, pl.Int64))
         receipts.append(_Receipt([fit], offer_donors(peaks, fit, run.number, run.fraction), seen))
     return _merge(*receipts)
@@ -140,7 +150,8 @@ def _by_signal(
     run: Run, fit: RunFit, reference: _Reference, seconds: Floats, expected: Floats, tracer: Tracer
 ) -> RunFit:
     if run.number == reference.number:
-        return fit._replace(warp=NO_WARP._replace(kind="reference")) if fit.warp.kind == "none" else fit
+        is_alone = fit.warp.kind in ("none", "shift") or tracer.settings.align == "signal"
+        return fit._replace(warp=fit.warp._replace(kind="reference")) if is_alone else fit
     voltages = tracer.open_on_cpu(run)
     outline = outline_run(voltages, fit.calibration)
     found = align_by_signal(outline, reference.outline)

@@ -103,11 +103,14 @@ def _normalize(job: Job, cube: StoredCube, settings: QuantSettings, background: 
     rows, batches = Rows(cube.intensity, np.arange(n_samples), seconds), row_batches(cube.intensity)
     fit = normalize_rows(job, rows, batches, cube.counts, settings, ions, background)
     if settings.normalize != "none":
-        drift = (
-            f", drifting by up to {np.exp2(abs(fit['log2_drift']).max().item()):.2f}-fold"
-            if "log2_drift" in fit
-            else ""
-        )
+        drift = ""
+        if "log2_drift" in fit:
+            widest = np.exp2(np.ptp(fit["log2_drift"].values, axis=1).max())
+            drift = (
+                f", changing up to {widest:.2f}-fold along the gradient"
+                if widest > 1
+                else "; too few shared ions to follow a drift"
+            )
         job.summary.found.append(f"normalisation factors of {spanned(np.exp2(fit['log2_shift'].values), '.3g')}{drift}")
     fit.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend.name}
     write_dataset(job.staged(NORMALIZATION), NORMALIZATION, fit)

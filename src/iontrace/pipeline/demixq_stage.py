@@ -20,6 +20,7 @@ from iontrace.pipeline.job import Job
 from iontrace.pipeline.survey_stage import Survey, batches_of
 from iontrace.schema import FEATURES, Origin
 
+_COMPLETE = 0.8
 _OF_FEATURE = ("area", "apex_rt_seconds", "start_rt_seconds", "end_rt_seconds", "mass_error_ppm", "envelope_cosine")
 
 
@@ -85,7 +86,9 @@ def _trace_batch(work: _Work, entries: pl.DataFrame, counts: Ints, batch: list[R
         linked = features[own].select(_OF_FEATURE).with_columns(entry=theirs, is_identified=False)
         linked = pl.concat([linked, owners.select(*_OF_FEATURE, entry="ion", is_identified=True)])
 
-        is_complete = counts[:, run.fraction] == max(counts[:, run.fraction].max(), 1)
+        # In every run, unless a failed run would leave few that are.
+        n_runs = counts[:, run.fraction]
+        is_complete = n_runs >= np.quantile(n_runs[n_runs > 0] if n_runs.any() else [1], _COMPLETE, method="higher")
         targets = entries[np.union1d(wanted, linked["entry"].to_numpy())].with_columns(is_decoy=False)
         targets = targets.join(linked, on="entry", how="left", maintain_order="left")
         sought = pl.concat([targets, decoys.filter(is_complete).with_columns(is_decoy=True)], how="diagonal")

@@ -8,12 +8,15 @@ from numpy.typing import NDArray
 
 from iontrace.backends import get_backend
 from iontrace.backends.protocol import Floats, Ints
+from iontrace.errors import listing, spanned
+from iontrace.io.design import Design
 from iontrace.pipeline import plan
 from iontrace.pipeline.job import Job
 from iontrace.pipeline.normalize_stage import Rows, normalize_rows
 from iontrace.quant import directlfq
 from iontrace.quant.blocks import even_slices
 from iontrace.quant.drift import Drift, drift_knots
+from iontrace.quant.normalization import normalization_warnings
 from iontrace.settings import QuantSettings
 from iontrace.store.tiles import Matrix
 
@@ -46,26 +49,30 @@ class Summed:
 
 
 def sum_fractions(
-    job: Job, areas: Matrix, seconds: Floats, sample: Ints, fraction: Ints, settings: QuantSettings
+    job: Job, areas: Matrix, seconds: Floats, names: list[str], design: Design, settings: QuantSettings
 ) -> Summed:
-    knots = drift_knots(seconds)
-    shifts, drifts = np.zeros(sample.size), np.zeros((sample.size, knots.size), np.float32)
+    """All ions count here. Housekeeping proteins act on the sums, as a fraction may hold none of them."""
+    knots, fraction = drift_knots(seconds), np.array(design.fraction)
+    shifts, drifts = np.zeros(fraction.size), np.zeros((fraction.size, knots.size), np.float32)
     for number in np.unique(fraction) if settings.normalize != "none" else ():
-        rows = Rows(areas, np.flatnonzero(fraction == number), seconds)
-        cells = plan.task_cells(job.resources, rows.numbers.size * seconds.size)
-        batches = even_slices(rows.numbers.size, seconds.size, cells=cells)
+        rows = Rows(areas, runs := np.flatnonzero(fraction == number), seconds)
+        batches = even_slices(runs.size, seconds.size, cells=plan.task_cells(job.resources, runs.size * seconds.size))
         counts = directlfq.join_counts(job.executor.map("Counting values", partial(_count, rows), batches))
         if not counts.ion_has_value.any():
             continue
         fit = normalize_rows(job, rows, batches, counts, settings)
+        job.summary.warnings += normalization_warnings(fit, np.array(names)[runs], "run")
         # The fraction as a whole keeps its scale, so that it counts in a sum for what it holds.
         if (aligned := ~fit["unaligned"].values).any():
-            shifts[rows.numbers[aligned]] = fit["log2_shift"].values[aligned] - np.median(
-                fit["log2_shift"].values[aligned]
-            )
+            own = fit["log2_shift"].values[aligned]
+            shifts[runs[aligned]] = own - np.median(own)
         if "log2_drift" in fit:
-            drifts[rows.numbers] = fit["log2_drift"].values
-    return Summed(areas, seconds, sample, shifts, Drift(drifts, knots))
+            drifts[runs] = fit["log2_drift"].values
+    job.summary.found.append(
+        f"fractions in the order {listing(design.fractions, 30)}; "
+        f"their runs scaled by {spanned(np.exp2(shifts), '.3g')}, and summed"
+    )
+    return Summed(areas, seconds, np.array(design.sample), shifts, Drift(drifts, knots))
 
 
 def _count(rows: Rows, batch: slice) -> directlfq.ValueCounts:

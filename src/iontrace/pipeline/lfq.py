@@ -1,6 +1,6 @@
 """From an ion table, or another result's cube, to proteins."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import asdict
 from pathlib import Path
 
@@ -50,12 +50,15 @@ def lfq(
     """Quantify an ion table, or the cube of a result folder, into the folder ``out``.
 
     This is ``iontrace lfq``, and the arguments are its options. Without ``normalize``, a table gets directLFQ's and
-    a result keeps the one it has. Returns the stored proteins, lazily.
+    a result keeps the one it has, with its housekeeping proteins. Returns the stored proteins, lazily.
     """
     resources = Resources.resolve(backend, workers, memory)
     source, design = local_path(source), None if design is None else local_path(design)
     store, record = finished_store(source) if source.is_dir() else (None, {})
-    normalize = normalize or record.get("settings", {}).get("normalize", QuantSettings.normalize)
+    stored = record.get("settings", {})
+    if normalize is None:
+        normalize = stored.get("normalize", QuantSettings.normalize)
+        housekeeping = stored.get("housekeeping") if housekeeping is None else housekeeping
     settings = QuantSettings(
         normalize=normalize, method=method, housekeeping=protein_names(housekeeping), min_ions=min_ions
     )
@@ -68,7 +71,12 @@ def lfq(
         )
         if store:
             job.summary.read.insert(0, f"{source}: a stored cube, which came from")
-        resolved = record.get("settings", {}) | asdict(settings)
+        if (summed := stored.get("fraction_normalize")) and (design or summed != settings.normalize):
+            job.summary.warnings.append(
+                f"The cube holds sums of fractions, as `iontrace run` grouped and normalised them ({summed}). "
+                "To change either, run that again."
+            )
+        resolved = stored | asdict(settings)
         if store and store.samefile(job.output.store):
             job.commit("lfq", resolved, maps=None, keep=_MEASURED)
         else:
@@ -91,7 +99,11 @@ def _from_table(job: Job, path: Path, design: Path | None) -> StoredCube:
 
 def _from_store(job: Job, store: Path, design: Path | None) -> StoredCube:
     cube, tally = open_datasets(store, CUBE, TALLY)
-    return adopt_cube(job, _labels(job, cube, design), Matrix(store / CUBE.name / "intensity"), tally)
+    library_runs = []
+    if (store / RUNS.name).exists():
+        (runs,) = open_datasets(store, RUNS)
+        library_runs = runs["run"].values[runs["run_sample"].values == ""].tolist()
+    return adopt_cube(job, _labels(job, cube, design, library_runs), Matrix(store / CUBE.name / "intensity"), tally)
 
 
 def _background(store: Path, cube: StoredCube) -> Rows | None:
@@ -106,9 +118,9 @@ def _background(store: Path, cube: StoredCube) -> Rows | None:
     )
 
 
-def _labels(job: Job, cube: xr.Dataset, design: Path | None) -> xr.Dataset:
+def _labels(job: Job, cube: xr.Dataset, design: Path | None, ignoring: Collection[str] = ()) -> xr.Dataset:
     if design is None:
         return cube.drop_vars("intensity")
-    matched = read_design(design, cube["sample"].values.tolist())
+    matched = read_design(design, cube["sample"].values.tolist(), ignoring=ignoring)
     job.summary.warnings += matched.warnings
     return cube.drop_dims("sample").assign_coords(CUBE.build(None, **matched.labels).coords)

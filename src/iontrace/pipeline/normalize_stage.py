@@ -11,6 +11,7 @@ from iontrace.backends import get_backend
 from iontrace.backends.protocol import Flags, Floats, Ints
 from iontrace.pipeline.job import Job
 from iontrace.quant import directlfq, drift
+from iontrace.quant.blocks import even_slices
 from iontrace.quant.normalization import as_normalization, no_normalization
 from iontrace.settings import QuantSettings
 from iontrace.store.tiles import Matrix
@@ -50,6 +51,8 @@ def normalize_rows(
         if background is not None and housekeeping is None:
             intensity, parts = np.hstack([intensity, background.read(linked)]), [rows, background]
         seconds = np.concatenate([part.seconds for part in parts])
+        height = max((batches[0].stop - batches[0].start) * rows.seconds.size // seconds.size, 1)
+        batches = even_slices(rows.numbers.size, 1, cells=height)
         by_time = drift.fit_drift_reference(intensity, reference.shifts, seconds, housekeeping, knots, job.backend)
     receipts = job.executor.map("Normalising", partial(_shift, parts, reference, by_time, job.backend.name), batches)
     shifts, drifts = map(np.concatenate, zip(*receipts, strict=True))

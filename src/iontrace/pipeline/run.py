@@ -120,9 +120,7 @@ def run(
         seconds, shifts = library["reference_rt_seconds"].values, np.zeros(n_rows)
         source: Matrix | Summed = evidence.areas
         if len(samples.fractions) > 1:
-            source = sum_fractions(
-                job, evidence.areas, seconds, np.array(samples.sample), np.array(samples.fraction), quant
-            )
+            source = sum_fractions(job, evidence.areas, seconds, names, samples, quant)
             shifts = source.log2_shift
         account = describe_runs(all_runs, samples, surveys, cohort.fits, evidence.origins, shifts)
         write_dataset(job.staged(RUNS), RUNS, account)
@@ -133,7 +131,8 @@ def run(
             background = Rows(evidence.feature_areas, np.arange(n_rows), way.features["reference_rt_seconds"].values)
         ions = {name: library[name].values for name in ("ion", "protein", "reference_rt_seconds")}
         quantify_cube(job, store_cube(job, CUBE.build(None, **ions, **samples.labels), source), quant, background)
-        job.commit("run", asdict(settings) | asdict(quant), maps={run.map_file.name for run in all_runs})
+        summed = {"fraction_normalize": quant.normalize} if isinstance(source, Summed) else {}
+        job.commit("run", asdict(settings) | asdict(quant) | summed, maps={run.map_file.name for run in all_runs})
     return open_proteins(out)
 
 

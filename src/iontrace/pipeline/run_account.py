@@ -97,11 +97,12 @@ def summarise_runs(
         )
     if by_signal := (runs["alignment"].values == "signal").sum():
         summary.found.append(f"the time warps of {counted(by_signal, 'run')} from their signal")
+    n_sought = totals.sum() - totals[[Origin.OTHER_FRACTION, Origin.OTHER_VOLTAGE]].sum()
     is_controlled = settings.transfer in ("learned", "demixq") and totals[Origin.TRANSFERRED]
     summary.found.append(
         f"{totals[Origin.IDENTIFIED]:,} identified and {totals[Origin.TRANSFERRED]:,} transferred values"
         f"{f' at an FDR of {settings.transfer_fdr:g}' if is_controlled else ''}; "
-        f"{1 - totals[[Origin.IDENTIFIED, Origin.TRANSFERRED]].sum() / totals.sum():.1%} missing"
+        f"{1 - totals[[Origin.IDENTIFIED, Origin.TRANSFERRED]].sum() / n_sought:.1%} missing"
     )
     summary.warnings += _warnings_of_runs(runs, surveys, settings)
     for note in dict.fromkeys(note for notes in evidence.notes for note in notes):
@@ -144,6 +145,9 @@ def _warnings_of_runs(runs: xr.Dataset, surveys: list[Survey], settings: RunSett
         ),
         "Under half of the identified ions have a whole peak in {}. Check that the PSMs are from these files.": (
             n_anchors < n_sought / 2
+        ),
+        "The signal did not align {}, so identifications were used.": (
+            (settings.align == "signal") & np.isin(runs["alignment"].values, ("shift", "line", "curve"))
         ),
         "Too little in common with other runs to align {}. Ions were sought there at the consensus time.": (
             transfers & (runs["alignment"].values == "none")

@@ -110,20 +110,20 @@ def no_normalization(n_samples: int, n_ions: int) -> xr.Dataset:
     return as_normalization(np.zeros(n_samples), np.full(n_ions, np.nan))
 
 
-def normalization_warnings(normalization: xr.Dataset, samples: Any) -> list[str]:
+def normalization_warnings(normalization: xr.Dataset, samples: Any, noun: str = "sample") -> list[str]:
     shifts, unaligned = normalization["log2_shift"].values, normalization["unaligned"].values
     notes = []
     if unaligned.any():
         notes.append(
-            f"{counted(unaligned.sum(), 'sample')} without an ion in common with the reference samples, "
+            f"{counted(unaligned.sum(), noun)} without an ion in common with the reference {noun}s, "
             f"kept but not normalised: {listing(samples[unaligned])}."
         )
     if not unaligned.all():
         far = ~unaligned & (np.abs(shifts - np.median(shifts[~unaligned])) > np.log2(LARGE_FACTOR))
         if far.any():
             notes.append(
-                f"Normalisation scaled {counted(far.sum(), 'sample')} more than {LARGE_FACTOR}-fold against "
-                f"the median sample: {listing(samples[far])}. If loads differ on purpose, turn it off."
+                f"Normalisation scaled {counted(far.sum(), noun)} more than {LARGE_FACTOR}-fold against "
+                f"the median {noun}: {listing(samples[far])}. If loads differ on purpose, turn it off."
             )
     return notes
 

@@ -13,7 +13,7 @@ from dask.graph_manipulation import bind
 from iontrace.backends.choice import choose_backend
 from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, beside
 from iontrace.cube import protein_offsets, sort_ions
-from iontrace.errors import InputError
+from iontrace.errors import InputError, listing
 from iontrace.quant import blocks, directlfq
 from iontrace.quant.drift import Drift
 from iontrace.quant.normalization import ion_seconds
@@ -44,12 +44,12 @@ def quantify(
     >>> quantify(cube).intensity.sel(protein="P1").values.round().tolist()
     [104.0, 209.0, 417.0]
     """
-    CUBE.validate(cube)
-    if "log2_shift" in cube and cube["log2_shift"].dims != ("sample",):
+    if isinstance(cube, xr.Dataset) and "log2_shift" in cube and _is_broadcast(cube):
         raise InputError(
-            "The cube's log2_shift is no longer one number per sample, as after Dataset.where. "
+            "The cube's log2_shift or drift has gained a dimension, as after Dataset.where. "
             "Mask only the intensities: cube.assign(intensity=cube.intensity.where(...))."
         )
+    CUBE.validate(cube)
     settings = QuantSettings(method=method, min_ions=min_ions)
     engine = choose_backend(backend, cube["intensity"].data).backend
     cube = sort_ions(cube)
@@ -57,7 +57,13 @@ def quantify(
     offsets = protein_offsets(protein)
     shifts = cube["log2_shift"].data if "log2_shift" in cube else np.zeros(cube.sizes["sample"])
     drift = None
-    if "log2_drift" in cube:
+    if cube.attrs.get("normalization") == "rt" and "log2_shift" in cube:
+        if absent := [
+            name for name in ("log2_drift", "drift_knot_seconds", "reference_rt_seconds") if name not in cube
+        ]:
+            raise InputError(
+                f"The cube was normalised by rt, but has lost {listing(absent)}. Keep that, or normalise again."
+            )
         drift = cube["log2_drift"].data, cube["drift_knot_seconds"].data, ion_seconds(cube, engine)
     result = _estimate(cube["intensity"].data, offsets, shifts, drift, settings, engine)
 
@@ -122,6 +128,12 @@ def _estimate(
         join(1, by_protein, np.uint16),
         join(2, by_ion, np.float64),
         join(3, by_ion, np.uint8),
+    )
+
+
+def _is_broadcast(cube: xr.Dataset) -> bool:
+    return "ion" in cube["log2_shift"].dims or (
+        "log2_drift" in cube and cube.get("drift_knot_seconds", cube["log2_shift"]).ndim > 1
     )
 
 

@@ -23,7 +23,7 @@ from iontrace.store.layout import MAPS, finished_store
 from iontrace.store.maps import load_map
 from iontrace.store.results import open_datasets, open_evidence
 
-#: Without a choice of runs, at most this many are drawn, evenly spread over the cohort.
+#: Without a choice of runs, at most this many are drawn.
 MOST_RUNS = 24
 _ISOTOPES = {"M": "#0b4f8a", "M+1": "#3d9bd1", "M+2": "#9ccbe8"}
 _SHADES = {Origin.IDENTIFIED: "#4daf4a", Origin.TRANSFERRED: "#ff9f1c"}
@@ -42,7 +42,7 @@ def plot_xics(
     evidence, (account,) = open_evidence(result), open_datasets(result, RUNS)
     cells = evidence.isel(ion=_find(result, ion, evidence["ion"].values.tolist()))
     names = evidence["run"].values.tolist()
-    chosen = [runs] if isinstance(runs, str) else list(runs or names[:: -(-len(names) // MOST_RUNS)])
+    chosen = [runs] if isinstance(runs, str) else list(dict.fromkeys(runs or _some_runs(cells)))
     if unknown := sorted(set(chosen) - set(names)):
         raise InputError(f"{result}: there is no run {listing(unknown)}. Choose among {listing(names)}.")
     cells = cells.sel(run=chosen).compute()
@@ -72,6 +72,17 @@ def _find(result: PathLike, ion: str, names: list[str]) -> int:
         return names.index(ion)
     alike = [name for name in names if name.startswith(ion)] or get_close_matches(ion, names) or names
     raise InputError(f"{result}: there is no ion {ion!r}. Name it as ions.tsv does, such as {listing(alike[:3])}.")
+
+
+def _some_runs(cells: xr.Dataset) -> list[str]:
+    """Spread over the runs where the ion was sought, unless all can be drawn."""
+    runs = cells["run"].values
+    if (
+        runs.size > MOST_RUNS
+        and (sought := ~np.isin(cells["origin"], (Origin.OTHER_FRACTION, Origin.OTHER_VOLTAGE))).any()
+    ):
+        runs = runs[sought]
+    return runs[:: -(-runs.size // MOST_RUNS)].tolist()
 
 
 def _stored_fit(run: xr.Dataset) -> RunFit:

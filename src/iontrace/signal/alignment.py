@@ -10,7 +10,7 @@ from iontrace.signal.curves import MAX_KNOTS, Curve, fit_curves, robust_spread
 #: The consensus comes from at most this many runs, so that its cost does not grow with the cohort.
 CONSENSUS_RUNS = 16
 ANCHORS_FOR_LINE = 10
-_ANCHORS_PER_KNOT, _ANCHORS_PER_SPREAD = 15, 200
+_ANCHORS_PER_KNOT, _ANCHORS_PER_SPREAD, _ANCHORS_IN_A_ROW = 15, 200, 5
 #: Each of the two times advances at least this much per second of their mean.
 _LEAST_SLOPE = 0.1
 _POLISHING_ROUNDS = 4
@@ -91,9 +91,11 @@ def _best_knots(seconds: Floats, reference_seconds: Floats) -> int:
     if seconds.size < ANCHORS_FOR_LINE or choices[0] == MAX_KNOTS:
         return 1 if seconds.size < ANCHORS_FOR_LINE else MAX_KNOTS
     choices, errors = [1, *choices], []
+    # A peptide's charge states elute together, and would vouch for each other from both halves.
+    is_first = np.arange(seconds.size) // _ANCHORS_IN_A_ROW % 2 == 0
     for n_knots in choices:
-        warps = (_fit(seconds[half::2], reference_seconds[half::2], n_knots) for half in (1, 0))
-        misses = [warp.to_run(reference_seconds[half::2]) - seconds[half::2] for half, warp in enumerate(warps)]
+        warps = [(_fit(seconds[~half], reference_seconds[~half], n_knots), half) for half in (is_first, ~is_first)]
+        misses = [warp.to_run(reference_seconds[half]) - seconds[half] for warp, half in warps]
         errors.append(np.abs(np.concatenate(misses)))
     losses = np.minimum(errors, 3 * robust_spread(np.ravel(errors)))
     excess = losses - losses[losses.mean(axis=1).argmin()]

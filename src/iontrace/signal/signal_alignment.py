@@ -5,6 +5,7 @@
    the runs need only overlap, and they may differ in length.
 3. Pair the features that lie near the path, and fit the warp to their apexes.
 4. Accept it only if it pairs many more features than it would by chance.
+5. Mix in as much of the path as brings the paired features closest, weighted by the root of their area.
 """
 
 from typing import NamedTuple
@@ -14,12 +15,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from iontrace.backends import get_backend
-from iontrace.backends.protocol import Floats, Ints
+from iontrace.backends.protocol import Flags, Floats, Ints
 from iontrace.errors import InputError
 from iontrace.schema import MAP
 from iontrace.signal.alignment import ANCHORS_FOR_LINE, Warp, fit_warp
 from iontrace.signal.calibration import MAX_OFFSET_PPM, UNCALIBRATED, Calibration, calibrate
-from iontrace.signal.curves import Curve
+from iontrace.signal.curves import MAX_KNOTS, Curve
 from iontrace.signal.features import Features, average_envelope, detect_features
 from iontrace.signal.matching import Places, match, near_pairs
 from iontrace.signal.peaks import Targets
@@ -34,6 +35,7 @@ _PAR, _BEND = 0.5, 0.5
 _LEAST_WINDOW_SECONDS, _WINDOW_SPREADS, _ROUNDS = 30.0, 5.0, 3
 #: A landmark has this share of all the area at its m/z within this time.
 _CLEAR_SHARE, _CLEAR_SECONDS = 0.7, 300.0
+_PATH_SHARES = (0.25, 0.5, 0.75)
 TIMES_CHANCE = 3
 
 
@@ -45,6 +47,7 @@ class Outline(NamedTuple):
     spectra: NDArray[np.float32]
     #: With calibrated m/z.
     features: Places
+    area: Floats
     #: For each feature, its voltage's place among the run's.
     voltage: Ints
     tolerance_ppm: float
@@ -80,14 +83,15 @@ def align_maps(lcms: xr.Dataset, reference: xr.Dataset) -> xr.DataArray:
 
 
 def outline_run(voltages: list[IndexedRun], calibration: Calibration) -> Outline:
-    found = [detect_features(run, calibration) for run in voltages]
-    whole = [
-        _landmarks(run, features, calibration.tolerance_ppm) for run, features in zip(voltages, found, strict=True)
-    ]
-    parts = [(t.mz / (1 + 1e-6 * calibration.error_ppm(t)), t.charge, t.seconds) for t in whole]
-    voltage = np.repeat(np.arange(len(whole)), [targets.mz.size for targets in whole])
-    features = Places(*map(np.concatenate, zip(*parts, strict=True)))
-    return Outline(*_binned(voltages), features, voltage, calibration.tolerance_ppm)
+    parts = []
+    for number, run in enumerate(voltages):
+        features = detect_features(run, calibration)
+        clear = _is_landmark(run, features, calibration.tolerance_ppm)
+        targets = features.targets.take(clear)
+        mz = targets.mz / (1 + 1e-6 * calibration.error_ppm(targets))
+        parts.append((mz, targets.charge, targets.seconds, features.peaks.area[clear], np.full(mz.size, number)))
+    mz, charge, seconds, area, voltage = map(np.concatenate, zip(*parts, strict=True))
+    return Outline(*_binned(voltages), Places(mz, charge, seconds), area, voltage, calibration.tolerance_ppm)
 
 
 def align_by_signal(run: Outline, reference: Outline) -> SignalAlignment | None:
@@ -113,7 +117,19 @@ def align_by_signal(run: Outline, reference: Outline) -> SignalAlignment | None:
     chance = np.mean([match(moved._replace(seconds=seconds), theirs, ppm, near)[0].size for seconds in astray])
     if match(moved, theirs, ppm, near)[0].size < TIMES_CHANCE * chance + ANCHORS_FOR_LINE:
         return None
-    return SignalAlignment(warp._replace(kind="signal"), own, other)
+    blend = _blend(warp, offset, run.features.seconds[own], theirs.seconds[other], np.sqrt(run.area[own]))
+    return SignalAlignment(warp._replace(kind="signal", offset=blend), own, other)
+
+
+def _blend(warp: Warp, path: Curve, seconds: Floats, reference_seconds: Floats, weights: Floats) -> Curve:
+    """The smooth warp suits the many weak features. Where a few strong ones lead the path, it suits those better."""
+    if warp.offset.x.size == MAX_KNOTS:
+        return warp.offset
+    knots = np.linspace(seconds.min(), seconds.max(), MAX_KNOTS)
+    blends = [warp.offset] + [
+        Curve(knots, (1 - share) * warp.offset(knots) + share * path(knots)) for share in _PATH_SHARES
+    ]
+    return min(blends, key=lambda blend: weights @ np.abs(seconds + blend(seconds) - reference_seconds))
 
 
 def calibrate_by_signal(
@@ -128,7 +144,7 @@ def calibrate_by_signal(
     )
 
 
-def _landmarks(run: IndexedRun, features: Features, ppm: float) -> Targets:
+def _is_landmark(run: IndexedRun, features: Features, ppm: float) -> Flags:
     """The features that cannot be mistaken for others of their m/z, as bumps on a tail or a background ion can."""
     targets, peaks = features
     places = Places(targets.mz, targets.charge, targets.seconds)
@@ -136,7 +152,8 @@ def _landmarks(run: IndexedRun, features: Features, ppm: float) -> Targets:
     total = np.bincount(own, peaks.area[other], minlength=targets.mz.size)
     # An apex at the end of a run is only where the peak was cut off.
     is_whole = (peaks.apex_scan > 0) & (peaks.apex_scan < run.rt_seconds.size - 1)
-    return targets.take(is_whole & (peaks.area >= _CLEAR_SHARE * total))
+    # Singly charged ions are mostly polymers and the like, which do not move as peptides do.
+    return is_whole & (peaks.area >= _CLEAR_SHARE * total) & (targets.charge > 1)
 
 
 def _binned(voltages: list[IndexedRun]) -> tuple[Floats, NDArray[np.float32]]:

@@ -105,7 +105,12 @@ def _simulate_run(path: Path, sample: Sample, injection: Injection, physics: Phy
     picks = fragments.pick_precursors(survey, sample.mz.size, physics, rng)
     psms = fragments.search(sample, picks, physics, rng)
     spectra = fragments.spectra(sample, survey, picks, physics, rng)
-    write_mzml(path, spectra, survey.rt_seconds.size + picks.ion.size, description="Simulated, not measured")
+    write_mzml(
+        path,
+        spectra,
+        survey.rt_seconds.size + picks.ion.size * physics.writes_fragments,
+        description="Simulated, not measured",
+    )
 
     identified = np.isin(np.arange(sample.mz.size), psms.filter(pl.col("q_value") <= IDENTIFIED_Q)["right_ion"])
     ions = np.flatnonzero(sample.identifiable)

@@ -100,6 +100,8 @@ def spectra(
     for cycle, seconds in enumerate(survey.rt_seconds):
         own, chosen = slice(*peaks[cycle : cycle + 2]), slice(*fragmented[cycle : cycle + 2])
         yield Spectrum(cycle + chosen.start + 1, seconds, survey.mz[own], survey.intensity[own])
+        if not physics.writes_fragments:
+            continue
 
         codes = sample.codes[sample.peptide[picks.ion[chosen]]]
         b = np.cumsum(molecules.RESIDUE_MASS[codes], axis=1)[:, :-1]

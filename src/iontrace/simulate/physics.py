@@ -72,3 +72,5 @@ class Physics:
     score_per_log2: float = 0.7
     #: PSMs are listed up to this q-value, decoys too.
     listed_q: float = 0.05
+    #: Without them the files are written twice as fast, and the PSMs and MS1 scans are the same.
+    writes_fragments: bool = True
