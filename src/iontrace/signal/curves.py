@@ -14,6 +14,8 @@ _OUTLIER = 4.685
 _ROUNDS = 8
 #: The penalty on bending, against the weight of one point.
 _STIFFNESS = 1.0
+#: Below this, a sparse matrix costs more to set up than it saves.
+_DENSE_CELLS = 100_000
 
 
 class Curve(NamedTuple):
@@ -48,6 +50,7 @@ def fit_curves(xs: Sequence[Floats], y: Floats, n_knots: Sequence[int]) -> list[
     """Fit ``y`` as a sum of one curve per ``x``. Knots lie at quantiles; one knot is a level, two a line."""
     knots = [np.unique(np.quantile(x, np.linspace(0, 1, n))) for x, n in zip(xs, n_knots, strict=True)]
     basis = sparse.hstack([hat_basis(x, k) for x, k in zip(xs, knots, strict=True)], format="csr")
+    basis = basis.toarray() if np.prod(basis.shape) < _DENSE_CELLS else basis
     ends = np.cumsum([k.size for k in knots])
     # The faint ridge settles which curve takes the constant, and holds a knot that has only outliers.
     penalty = 1e-6 * np.eye(ends[-1])
@@ -66,8 +69,8 @@ def fit_curves(xs: Sequence[Floats], y: Floats, n_knots: Sequence[int]) -> list[
             weights = 1 / np.maximum(np.abs(residuals) / (scale / 2), 1)
         else:
             weights = np.maximum(1 - (residuals / (_OUTLIER * scale)) ** 2, 0) ** 2
-        weighted = basis.T.multiply(weights).tocsr()
-        heights = np.linalg.solve((weighted @ basis).toarray() + penalty, weighted @ (y - centre))
+        weighted = basis.T * weights
+        heights = np.linalg.solve(weighted @ basis + penalty, weighted @ (y - centre))
         residuals = y - centre - basis @ heights
     heights[: ends[0]] += centre
     return [Curve(k, h) for k, h in zip(knots, np.split(heights, ends[:-1]), strict=True)]
