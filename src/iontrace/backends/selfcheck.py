@@ -97,6 +97,8 @@ def _cases(scale: int) -> Iterator[tuple[str, Case]]:
     )
     windows = rng.choice(lines, (n_targets, 3)), rng.integers(0, 50, n_targets), rng.integers(0, 101, n_targets)
     yield "XIC extraction", lambda backend: _extract(run, windows, backend)[:2]
+    mobilities = rng.random(run[0].size).astype(np.float32), np.sort(rng.random((n_targets, 2)))
+    yield "XICs within ion mobility", lambda backend: _extract(run, windows, backend, mobilities)[:2]
     yield "XICs and peaks", partial(_peaks, run, windows, rng.dirichlet(np.ones(3), n_targets))
 
 
@@ -117,9 +119,12 @@ def _medians(traces: Any, rows: Any, offsets: Any, backend: Backend) -> tuple[An
     return backend.group_medians(backend.xp.asarray(traces), rows, offsets, np.cos(np.arange(rows.size)))
 
 
-def _extract(run: tuple[Any, ...], windows: tuple[Any, ...], backend: Backend) -> Any:
-    mz, first, count = windows
-    return backend.extract_xics(backend.index_peaks(*run), mz, mz * 1e-5, first, count, True)
+def _extract(
+    run: tuple[Any, ...], windows: tuple[Any, ...], backend: Backend, mobilities: tuple[Any, Any] = (None, None)
+) -> Any:
+    (mz, intensity, offsets), (centre, first, count) = run, windows
+    index = backend.index_peaks(mz, intensity, offsets, mobilities[0])
+    return backend.extract_xics(index, centre, centre * 1e-5, first, count, True, mobilities[1])
 
 
 def _peaks(run: tuple[Any, ...], windows: tuple[Any, ...], envelope: Any, backend: Backend) -> tuple[Any, ...]:
