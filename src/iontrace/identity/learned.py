@@ -104,9 +104,9 @@ def judge_run(candidates: pl.DataFrame, judge: Judge, fit: RunFit, fdr: float) -
         q[wins] = np.maximum(q[wins], transfer_q_values(ranking, -POOLED_ALLOWANCE))
     else:
         q[wins] = transfer_q_values(ranking, 1 / judge.n_draws)
-    if judge.peaks is None:
+    if judge.peaks is None or judge.n_draws > 1:
         # There are too few decoys to vouch for a peak that looks more false than true.
-        q[wins & (best["log_odds"].to_numpy() < 0)] = 1
+        q[wins & (np.minimum(best["guess"].to_numpy(), best["score"].to_numpy()) < 0)] = 1
     origin = np.select(
         [q <= fdr, best["is_taken"].to_numpy()], [Origin.TRANSFERRED, Origin.PEAK_TAKEN], Origin.ABOVE_FDR
     )
