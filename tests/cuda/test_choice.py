@@ -23,7 +23,7 @@ def miscompiled(emulated, emulators):
 
 
 def test_the_quick_check_passes_and_runs_every_kernel(emulated):
-    assert [outcome.fault for outcome in selfcheck.check_backend(get_backend("cuda"), quick=True)] == [""] * 12
+    assert [outcome.fault for outcome in selfcheck.check_backend(get_backend("cuda"), quick=True)] == [""] * 13
     assert {name for name, _ in emulated.launches} == set(program.KERNELS)
 
 
@@ -72,7 +72,7 @@ def test_without_cupy_the_remedy_is_the_extra(lfq, cli, refused, monkeypatch):
     assert 'pip install ".[cuda12]"' in refused(*lfq, "--backend", "cuda")
     printed = cli("doctor")
     assert "takes numba: CuPy is not installed" in printed
-    assert (printed.count("agrees"), "on GPU" in printed) == (12, False)
+    assert (printed.count("agrees"), "on GPU" in printed) == (13, False)
 
 
 def test_doctor_checks_each_device(cuda, cli, monkeypatch):
