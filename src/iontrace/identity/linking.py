@@ -8,7 +8,7 @@ import polars as pl
 
 from iontrace.backends.protocol import Ints
 from iontrace.identity.donors import RunFit
-from iontrace.identity.neighbours import outranked
+from iontrace.identity.neighbours import owned
 from iontrace.signal.features import detect_features
 from iontrace.signal.matching import Places, match
 from iontrace.signal.peaks import describe_peaks
@@ -28,9 +28,7 @@ def free_features(voltages: list[IndexedRun], fit: RunFit, owners: pl.DataFrame)
         true_mz = targets.mz / (1 + 1e-6 * (fit.calibration.error_ppm(targets) - values["mass_error_ppm"]))
         parts.append(pl.DataFrame(columns).with_columns(true_mz=true_mz, faims_volts=run.faims_volts, mobility=np.nan))
     features = pl.concat(parts)
-    claims = pl.concat([features, owners], how="diagonal_relaxed")
-    rank = (np.arange(claims.height) < features.height).astype(np.int64)
-    features = features.filter(~outranked(claims, rank, fit.calibration.tolerance_ppm, 0)[: features.height])
+    features = features.filter(~owned(features, owners, fit.calibration.tolerance_ppm, 0))
     return features.with_columns(mz="true_mz", seconds=fit.warp.to_reference(features["apex_rt_seconds"].to_numpy()))
 
 

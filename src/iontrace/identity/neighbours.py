@@ -32,3 +32,10 @@ def outranked(claims: pl.DataFrame, rank: Ints, ppm: float, mobility_window: flo
         same &= ~(np.abs(np.log(mobility[a] / mobility[b])) > mobility_window) & (rank[a] != rank[b])
         lost[np.where(rank[a] > rank[b], a, b)[same]] = True
     return lost
+
+
+def owned(claims: pl.DataFrame, owners: pl.DataFrame, ppm: float, mobility_window: float) -> Flags:
+    """Mark the claims to a peak that one of the owners has."""
+    both = pl.concat([claims, owners], how="diagonal_relaxed")
+    rank = (np.arange(both.height) < claims.height).astype(np.int64)
+    return outranked(both, rank, ppm, mobility_window)[: claims.height]

@@ -10,7 +10,7 @@ from iontrace.identity.candidates import seek_ions
 from iontrace.identity.donor_odds import judge_donors
 from iontrace.identity.donors import donors_for
 from iontrace.identity.learned import Judge, add_traits, judge_run, train_judge
-from iontrace.identity.neighbours import outranked
+from iontrace.identity.neighbours import owned
 from iontrace.pipeline.cohort import Cohort, Run
 from iontrace.pipeline.evidence_stage import Measured, Method, add_transfers
 from iontrace.pipeline.job import Job
@@ -77,9 +77,8 @@ def _seek(cohort: Cohort, run: Run, identified: pl.DataFrame) -> tuple[pl.DataFr
     ]
     candidates, reasons = (pl.concat(tables) for tables in zip(*parts, strict=True))
 
-    claims = pl.concat([candidates, owners.filter(~pl.col("is_decoy"))], how="diagonal_relaxed")
-    rank = (np.arange(claims.height) < candidates.height).astype(np.int64)
-    taken = outranked(claims, rank, fit.calibration.tolerance_ppm, cohort.settings.mobility_window)[: candidates.height]
+    targets = owners.filter(~pl.col("is_decoy"))
+    taken = owned(candidates, targets, fit.calibration.tolerance_ppm, cohort.settings.mobility_window)
     robbed = pl.col("ion").is_in(candidates.filter(taken).filter(~pl.col("at_decoy_time"))["ion"].implode())
     reasons = reasons.with_columns(origin=pl.when(robbed).then(Origin.PEAK_TAKEN.value).otherwise("origin"))
     return add_traits(candidates.filter(~taken), donors, fit), reasons

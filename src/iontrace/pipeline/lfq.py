@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterable
 from dataclasses import asdict
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from iontrace.errors import counted
@@ -12,7 +11,7 @@ from iontrace.io.design import read_design
 from iontrace.io.ion_table import read_ion_table
 from iontrace.pipeline.cube_stages import StoredCube, adopt_cube, quantify_cube, store_cube
 from iontrace.pipeline.job import Job, Summary, start_job
-from iontrace.pipeline.normalize_stage import Rows
+from iontrace.pipeline.normalize_stage import unidentified_features
 from iontrace.quant.normalization import protein_names
 from iontrace.schema import CUBE, EVIDENCE, FEATURES, LIBRARY, RUNS, TALLY
 from iontrace.settings import (
@@ -66,9 +65,7 @@ def lfq(
         if store:
             job.summary = Summary(**record["ions_summary"] | {"written": []})
         cube = _from_store(job, store, design) if store else _from_table(job, source, design)
-        quantify_cube(
-            job, cube, settings, _background(store, cube) if store and FEATURES.name in record["datasets"] else None
-        )
+        quantify_cube(job, cube, settings, unidentified_features(store, cube.intensity.shape[0]) if store else None)
         if store:
             job.summary.read.insert(0, f"{source}: a stored cube, which came from")
         if (summed := stored.get("fraction_normalize")) and (design or summed != settings.normalize):
@@ -104,18 +101,6 @@ def _from_store(job: Job, store: Path, design: Path | None) -> StoredCube:
         (runs,) = open_datasets(store, RUNS)
         library_runs = runs["run"].values[runs["run_sample"].values == ""].tolist()
     return adopt_cube(job, _labels(job, cube, design, library_runs), Matrix(store / CUBE.name / "intensity"), tally)
-
-
-def _background(store: Path, cube: StoredCube) -> Rows | None:
-    """The unidentified features, if each run is a sample."""
-    (features,) = open_datasets(store, FEATURES)
-    if features.sizes["run"] != cube.intensity.shape[0]:
-        return None
-    return Rows(
-        Matrix(store / FEATURES.name / "area"),
-        np.arange(features.sizes["run"]),
-        features["reference_rt_seconds"].values,
-    )
 
 
 def _labels(job: Job, cube: xr.Dataset, design: Path | None, ignoring: Collection[str] = ()) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """Normalising the rows of a stored matrix: the samples of the cube, or the runs of one fraction."""
 
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ from iontrace.pipeline.job import Job
 from iontrace.quant import directlfq, drift
 from iontrace.quant.blocks import even_slices
 from iontrace.quant.normalization import as_normalization, no_normalization
+from iontrace.schema import FEATURES
 from iontrace.settings import QuantSettings
+from iontrace.store.datasets import read_dataset
 from iontrace.store.tiles import Matrix
 
 
@@ -29,6 +32,17 @@ class Rows(NamedTuple):
         if (np.diff(numbers) == 1).all():
             return self.matrix[slice(numbers[0], numbers[-1] + 1), slice(None)]
         return self.matrix.rows(numbers)
+
+
+def unidentified_features(store: Path, n_samples: int) -> Rows | None:
+    """Those of a store, or of a job's staging folder, if it has any and each run is a sample."""
+    group = store / FEATURES.name
+    if not group.exists():
+        return None
+    features = read_dataset(group, FEATURES, group)
+    if features.sizes["run"] != n_samples:
+        return None
+    return Rows(Matrix(group / "area"), np.arange(n_samples), features["reference_rt_seconds"].values)
 
 
 def normalize_rows(

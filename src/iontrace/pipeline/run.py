@@ -24,7 +24,7 @@ from iontrace.pipeline.fraction_stage import Summed, sum_fractions
 from iontrace.pipeline.job import Job, start_job
 from iontrace.pipeline.learned_stage import learn_transfer
 from iontrace.pipeline.maps import map_file_name
-from iontrace.pipeline.normalize_stage import Rows
+from iontrace.pipeline.normalize_stage import unidentified_features
 from iontrace.pipeline.psm_stage import PsmSource, read_identifications
 from iontrace.pipeline.run_account import describe_runs, refuse_empty, summarise_runs
 from iontrace.pipeline.survey_stage import Survey, survey_runs
@@ -126,9 +126,7 @@ def run(
         write_dataset(job.staged(RUNS), RUNS, account)
         summarise_runs(job.summary, account, surveys, evidence, settings, found.has_decoys)
 
-        background = None
-        if evidence.feature_areas and way.features and source.shape[0] == n_rows:
-            background = Rows(evidence.feature_areas, np.arange(n_rows), way.features["reference_rt_seconds"].values)
+        background = unidentified_features(job.output.staging, source.shape[0])
         ions = {name: library[name].values for name in ("ion", "protein", "reference_rt_seconds")}
         quantify_cube(job, store_cube(job, CUBE.build(None, **ions, **samples.labels), source), quant, background)
         summed = {"fraction_normalize": quant.normalize} if isinstance(source, Summed) else {}
