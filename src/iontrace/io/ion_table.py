@@ -1,25 +1,50 @@
-"""The generic ion table: ``protein``, ``ion``, then one column per sample."""
+"""Ion tables, wide or long, read into a cube in memory or into a scratch file of any size."""
 
 import logging
+import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 import xarray as xr
+from numpy.typing import NDArray
 
-from iontrace.errors import InputError, counted, listing
-from iontrace.io.design import refuse_key_names
+from iontrace.errors import InputError, counted
+from iontrace.io.ion_layout import find_layout
+from iontrace.io.ion_size import TableSize, estimate_ion_table
+from iontrace.io.ion_strips import Budget, Strip
+from iontrace.io.long_ions import read_long
+from iontrace.io.scratch import Scratch
+from iontrace.io.spill import Spill, read_spill, write_spill
 from iontrace.io.table import Table
+from iontrace.io.threads import map_in_order
+from iontrace.io.wide_ions import read_wide
+from iontrace.jit import kernel
 from iontrace.schema import CUBE
 from iontrace.settings import PathLike, local_path
 
+__all__ = ["IonTable", "Spill", "TableSize", "estimate_ion_table", "read_ions", "read_spill", "spill_ion_table"]
+
 #: No raw intensity scale tops out this low.
 _LARGEST_LOGARITHM = 64
-_UNLIKELY_SAMPLES = {"charge", "id", "index", "intensity", "length", "mass", "m/z", "mz", "q_value", "rt", "score"}
+_SMALLEST_INTENSITY = np.finfo(np.float32).tiny
+#: For a table that is read into memory: the room to work in, and more threads than one can feed with text.
+_WORKING_BYTES, _MOST_WORKERS = 1 << 29, 8
 
 
 class IonTable(NamedTuple):
+    sample: list[str]
+    #: For each ion. Ions are sorted by protein, then name.
+    protein: list[str]
+    ion: list[str]
+    description: str
+    warnings: list[str]
+    #: For ``read_spill``.
+    spill: Spill
+
+
+class IonCube(NamedTuple):
     cube: xr.Dataset
     n_rows: int
     warnings: list[str]
@@ -27,6 +52,9 @@ class IonTable(NamedTuple):
 
 def read_ions(path: PathLike) -> xr.Dataset:
     """Read an ion table, as text, gzipped text or parquet, into a cube in memory.
+
+    A wide table has ``protein``, ``ion`` and a column per sample. A long one has ``protein``, ``ion``, ``sample``
+    or ``run``, and ``intensity``; its samples are put in order of name.
 
     Empty cells, ``NA`` and 0 are missing. Rows that repeat a protein and ion are merged, keeping the largest
     value in each sample. Rows without a protein are left out. Both are counted in a warning.
@@ -37,51 +65,83 @@ def read_ions(path: PathLike) -> xr.Dataset:
     return table.cube
 
 
-def read_ion_table(path: Path) -> IonTable:
-    table = Table(path)
-    protein, ion = table.require("an ion table", "protein", "ion")
-    samples = [name for name in table.columns if name not in (protein, ion)]
-    if not samples:
-        raise InputError(f"{path}: there is no sample column. Add one column of intensities per sample.")
-    if "" in samples:
-        raise InputError(f"{path}: column {table.columns.index('') + 1} has no name. Name it or remove it.")
-    refuse_key_names(path, samples)
-    frame = table.read(dict.fromkeys(samples, pl.Float32))
-    table.refuse(frame[ion], frame[ion].is_null(), "Every row needs an ion name.")
+def read_ion_table(path: Path) -> IonCube:
+    """Read a table without touching the disk."""
+    with Scratch(None) as scratch:
+        reading = _Reading(path, scratch, Budget.of(_WORKING_BYTES, min(os.cpu_count() or 1, _MOST_WORKERS)))
+        intensity = np.empty(reading.shape, np.float32)
+        for samples, strip in reading.strips():
+            intensity[samples] = strip
+    ions = reading.contents.ions
+    cube = CUBE.build(intensity=intensity, sample=reading.contents.samples, ion=ions["ion"], protein=ions["protein"])
+    return IonCube(cube, reading.contents.n_rows, reading.warnings())
 
-    values = frame.drop(protein, ion).to_numpy(order="fortran").T
-    if (bad := (values < 0) | np.isinf(values)).any():
-        sample = int(bad.any(axis=1).argmax())
-        table.refuse(
-            frame[samples[sample]],
-            pl.Series(bad[sample]),
-            "It must be a finite raw intensity; logarithms are not taken.",
-        )
-    keys = pl.DataFrame({"protein": frame[protein], "ion": frame[ion]}).with_row_index("row")
-    keys = keys.drop_nulls("protein").sort("protein", "ion")
-    n_rows, n_assigned = frame.height, keys.height
-    del frame, table
 
-    intensity = values.take(keys["row"].to_numpy(), axis=1)
-    first = keys.select(pl.struct("protein", "ion").is_first_distinct()).to_series()
-    if not first.all():
-        intensity, keys = np.fmax.reduceat(intensity, first.arg_true().to_numpy(), axis=1), keys.filter(first)
-    largest = np.fmax.reduce(intensity, axis=None, initial=0)
-    if largest == 0:
-        raise InputError(f"{path}: no row has both a protein and an intensity above 0. Check the export.")
-    intensity[intensity < np.finfo(np.float32).tiny] = np.nan
+def spill_ion_table(path: Path, folder: Path, *, memory_bytes: int, workers: int) -> IonTable:
+    """Read a table once, and leave its intensities in an empty folder, for ``read_spill``.
 
-    warnings = []
-    if n_assigned < n_rows:
-        warnings.append(f"{path}: left out {counted(n_rows - n_assigned, 'row')} without a protein.")
-    if keys.height < n_assigned:
-        warnings.append(
-            f"{path}: merged {counted(n_assigned - keys.height, 'row')} into others of the same protein "
-            "and ion, keeping the largest value in each sample."
-        )
-    if odd := [name for name in samples if name.lower() in _UNLIKELY_SAMPLES]:
-        warnings.append(f"{path}: every further column is a sample, {listing(odd)} too. Remove any that is not.")
-    if largest < _LARGEST_LOGARITHM:
-        warnings.append(f"{path}: the largest value is {largest:g}. If these are logarithms, undo that first.")
-    cube = CUBE.build(intensity=intensity, sample=samples, ion=keys["ion"], protein=keys["protein"])
-    return IonTable(cube, n_rows, warnings)
+    Beyond ``memory_bytes``, it takes room for the names, and for one row of the table or one sample.
+    """
+    with Scratch(folder / "rows.partial") as scratch:
+        reading = _Reading(path, scratch, Budget.of(memory_bytes, workers))
+        spill = write_spill(folder, reading.shape, reading.strips())
+    contents = reading.contents
+    protein, ion = (contents.ions[name].to_list() for name in ("protein", "ion"))
+    description = f"{reading.layout.kind} of {counted(contents.n_rows, 'row')}"
+    return IonTable(contents.samples, protein, ion, description, reading.warnings(), spill)
+
+
+class _Reading:
+    """Making one takes the pass over the table. The warnings are known once all strips have been taken."""
+
+    def __init__(self, path: Path, scratch: Scratch, budget: Budget) -> None:
+        table = Table(path)
+        self.layout = find_layout(table)
+        self.contents = (read_long if self.layout.sample else read_wide)(table, self.layout, scratch, budget)
+        self.shape = len(self.contents.samples), self.contents.ions.height
+        self._path, self._budget = path, budget
+        self._n_merged, self._n_without_protein = self.contents.n_merged, self.contents.n_without_protein
+        self._largest = 0.0
+
+    def strips(self) -> Iterator[tuple[NDArray[np.int64], NDArray[np.float32]]]:
+        n_samples, n_ions = self.shape
+        # A strip of a wide table is made from all its rows, also those that are merged or left out.
+        width = max(1, n_ions if self.layout.sample else self.contents.n_rows)
+        step = max(1, self._budget.strip_bytes // (4 * width))
+
+        def read(start: int) -> tuple[Strip, float]:
+            strip = self.contents.read_strip(start, min(start + step, n_samples))
+            _mark_missing(strip.intensity.reshape(-1))
+            return strip, float(np.fmax.reduce(strip.intensity, axis=None, initial=0))
+
+        for strip, largest in map_in_order(read, range(0, n_samples if n_ions else 0, step), self._budget.workers):
+            self._largest = max(self._largest, largest)
+            self._n_merged += strip.n_merged
+            self._n_without_protein += strip.n_without_protein
+            yield strip.samples, strip.intensity
+        if self._largest == 0:
+            raise InputError(f"{self._path}: no row has both a protein and an intensity above 0. Check the export.")
+
+    def warnings(self) -> list[str]:
+        path, warnings = self._path, []
+        if self._n_without_protein:
+            warnings.append(f"{path}: left out {counted(self._n_without_protein, 'row')} without a protein.")
+        if self._n_merged:
+            alike = (
+                "protein, ion and sample, keeping the largest value"
+                if self.layout.sample
+                else "protein and ion, keeping the largest value in each sample"
+            )
+            warnings.append(f"{path}: merged {counted(self._n_merged, 'row')} into others of the same {alike}.")
+        warnings += self.layout.warnings
+        if self._largest < _LARGEST_LOGARITHM:
+            warnings.append(
+                f"{path}: the largest value is {self._largest:g}. If these are logarithms, undo that first."
+            )
+        return warnings
+
+
+@kernel
+def _mark_missing(values: NDArray[np.float32]) -> None:
+    for at in range(values.size):
+        values[at] = values[at] if values[at] >= _SMALLEST_INTENSITY else np.float32(np.nan)
