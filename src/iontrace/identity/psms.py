@@ -1,6 +1,8 @@
 """Which PSMs are accepted: decoys, q-values, and a reason for each one left out."""
 
 import re
+from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +16,8 @@ from iontrace.settings import RunSettings
 
 DECOY_PREFIXES = ("decoy_", "rev_", "reverse_", "reversed_", "xxx_", "##")
 MAX_CHARGE = 100
+#: Whether scores rise or fall with q-values is told from at most this many PSMs, evenly spread over the file.
+_MOST_COMPARED = 1 << 17
 
 
 class Accepted(NamedTuple):
@@ -42,45 +46,110 @@ def decoy_pattern(prefix: str | None) -> str:
 
 
 def accept_psms(path: Path, psms: pl.DataFrame, score_name: str | None, settings: RunSettings) -> Accepted:
-    """Keep the target PSMs that pass the q-value filter and can be traced."""
-    decoy_name = pl.element().str.contains(decoy_pattern(settings.decoy_prefix))
-    targets = pl.col("proteins").list.filter(~decoy_name)
-    only_decoys = (pl.col("proteins").list.len() > 0) & (targets.list.len() == 0)
-    psms = psms.with_columns(is_decoy=pl.col("is_decoy").fill_null(only_decoys))
-    psms = psms.with_columns(proteins=pl.when("is_decoy").then("proteins").otherwise(targets))
+    """Keep the target PSMs of a whole file that pass the q-value filter and can be traced."""
+    acceptance = Acceptance(path, score_name, settings)
+    psms = acceptance.survey(psms)
+    acceptance.find_q_values([psms])
+    psms = acceptance.accept(psms)
+    targets, decoys = psms.filter(~pl.col("is_decoy")), psms.filter("is_decoy")
+    return Accepted(targets, decoys, acceptance.left_out, acceptance.q_source, acceptance.best_q, acceptance.is_scored)
 
-    q_source = None
-    if psms["q_value"].is_not_null().any():
-        q_source = "the file's q-values"
-    elif psms["is_decoy"].any():
-        if psms["score"].fill_nan(None).has_nulls():
+
+class Acceptance:
+    """The judgement of one file that comes in pieces. How it is cut changes nothing.
+
+    Pass every piece through ``survey``, call ``find_q_values``, and pass the surveyed pieces through ``accept``.
+    """
+
+    def __init__(self, path: Path, score_name: str | None, settings: RunSettings) -> None:
+        self._path, self._score_name, self._settings = path, score_name, settings
+        self.n_psms = 0
+        #: These two and the properties are as in ``Accepted``.
+        self.q_source: str | None = None
+        self.best_q: float | None = None
+        self._left_out = Counter[str]()
+        self._lacks_scores = False
+        #: The score and q-value of every ``_stride``-th PSM.
+        self._compared: list[pl.DataFrame] = []
+        self._stride = 1
+        #: The distinct scores of decoys, ascending, and the q-values up to each and above the last.
+        self._steps: tuple[Floats, Floats] | None = None
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        return dict(+self._left_out)
+
+    @property
+    def is_scored(self) -> bool:
+        if self._lacks_scores or self._steps:  # computed q-values follow the score by construction
+            return not self._lacks_scores
+        agreement = pl.concat(self._compared).select(pl.corr("score", "q_value", method="spearman")).item()
+        return not (agreement or 0) > 0
+
+    def survey(self, psms: pl.DataFrame) -> pl.DataFrame:
+        """Tell decoys from targets, take decoy proteins off the targets, and note what the piece holds."""
+        decoy_name = pl.element().str.contains(decoy_pattern(self._settings.decoy_prefix))
+        targets = pl.col("proteins").list.filter(~decoy_name)
+        only_decoys = (pl.col("proteins").list.len() > 0) & (targets.list.len() == 0)
+        psms = psms.with_columns(is_decoy=pl.col("is_decoy").fill_null(only_decoys))
+        psms = psms.with_columns(proteins=pl.when("is_decoy").then("proteins").otherwise(targets))
+
+        if psms["q_value"].is_not_null().any():
+            self.q_source = "the file's q-values"
+        self._left_out["decoy"] += int(psms["is_decoy"].sum())
+        self._lacks_scores |= psms["score"].fill_nan(None).has_nulls()
+        rows = pl.Series(np.arange(self.n_psms, self.n_psms + psms.height))
+        self.n_psms += psms.height
+        self._compared.append(psms.select("score", "q_value", row=rows).filter(rows % self._stride == 0))
+        while self.n_psms > self._stride * _MOST_COMPARED:
+            self._stride *= 2
+            self._compared = [pl.concat(self._compared, rechunk=True).filter(pl.col("row") % self._stride == 0)]
+        return psms
+
+    def find_q_values(self, pieces: Iterable[pl.DataFrame]) -> None:
+        """If the file has decoys but no q-values, go twice through the ``score`` and ``is_decoy`` of all pieces.
+
+        The result is that of ``target_decoy_q_values``. That changes only at the score of a decoy, so the scores
+        of targets need just be counted.
+        """
+        if self.q_source or not self._left_out["decoy"]:
+            return
+        if self._lacks_scores:
             raise InputError(
-                f"{path}: there are decoys, but no q-values and no known score to compute them from. "
+                f"{self._path}: there are decoys, but no q-values and no known score to compute them from. "
                 "Add 'q_value', or 'score' where higher is better, or filter the PSMs first."
             )
-        psms = psms.with_columns(q_value=target_decoy_q_values(psms["score"].to_numpy(), psms["is_decoy"].to_numpy()))
-        q_source = f"q-values computed from decoys, by {score_name}"
-    best_q = psms.filter(~pl.col("is_decoy")).select(pl.col("q_value").min()).item()
+        decoy_scores = (psms["score"].to_numpy()[psms["is_decoy"].to_numpy()] for psms in pieces)
+        levels, n_decoys = np.unique(np.concatenate(list(decoy_scores)), return_counts=True)
+        n_targets = np.zeros(levels.size + 1, np.int64)
+        for psms in pieces:
+            np.add.at(n_targets, levels.searchsorted(psms["score"].filter(~psms["is_decoy"]).to_numpy()), 1)
+        decoys, targets = (np.cumsum(counts[::-1])[::-1] for counts in (np.r_[n_decoys, 0], n_targets))
+        self._steps = levels, np.minimum.accumulate(np.minimum(decoys / np.maximum(targets, 1), 1))
+        self.q_source = f"q-values computed from decoys, by {self._score_name}"
 
-    agreement = psms.select(pl.corr("score", "q_value", method="spearman")).item()
-    is_scored = not psms["score"].fill_nan(None).has_nulls() and not (agreement or 0) > 0
-    left_out: dict[str, int] = {"decoy": n_decoys} if (n_decoys := int(psms["is_decoy"].sum())) else {}
+    def accept(self, psms: pl.DataFrame) -> pl.DataFrame:
+        """The targets and decoys that pass the q-value filter and can be traced, in the order they came."""
+        if self._steps:
+            levels, q_values = self._steps
+            psms = psms.with_columns(q_value=q_values[levels.searchsorted(psms["score"].to_numpy())])
+        best = psms.select(pl.col("q_value").filter(~pl.col("is_decoy")).min()).item()
+        self.best_q = pl.DataFrame({"q": [self.best_q, best]}, schema={"q": pl.Float64}).min().item()
 
-    def leave_out(reason: str, condition: pl.Expr | pl.Series) -> pl.DataFrame:
-        kept = psms.filter(~condition)
-        if n_targets := int((~psms["is_decoy"]).sum()) - int((~kept["is_decoy"]).sum()):
-            left_out[reason] = n_targets
-        return kept
+        def leave_out(reason: str, condition: pl.Expr | pl.Series) -> pl.DataFrame:
+            kept = psms.filter(~condition)
+            self._left_out[reason] += int((~psms["is_decoy"]).sum()) - int((~kept["is_decoy"]).sum())
+            return kept
 
-    if q_source:
-        psms = leave_out("without a q-value", pl.col("q_value").fill_nan(None).is_null())
-        psms = leave_out(f"q-value above {settings.max_q:g}", pl.col("q_value") > settings.max_q)
-    psms = leave_out("without a positive charge", ~pl.col("charge").is_between(1, MAX_CHARGE))
-    try:
-        psms = psms.with_columns(peptide=respell(psms["peptide"]))
-    except ValueError as error:
-        raise InputError(
-            f"{path}: {error}. Write peptides like [Acetyl]-PEM[Oxidation]C[UNIMOD:4]S[+79.9663]K."
-        ) from None
-    psms = leave_out("with an unknown residue", ~has_known_mass(psms["peptide"]))
-    return Accepted(psms.filter(~pl.col("is_decoy")), psms.filter("is_decoy"), left_out, q_source, best_q, is_scored)
+        if self.q_source:
+            max_q = self._settings.max_q
+            psms = leave_out("without a q-value", pl.col("q_value").fill_nan(None).is_null())
+            psms = leave_out(f"q-value above {max_q:g}", pl.col("q_value") > max_q)
+        psms = leave_out("without a positive charge", ~pl.col("charge").is_between(1, MAX_CHARGE))
+        try:
+            psms = psms.with_columns(peptide=respell(psms["peptide"]))
+        except ValueError as error:
+            raise InputError(
+                f"{self._path}: {error}. Write peptides like [Acetyl]-PEM[Oxidation]C[UNIMOD:4]S[+79.9663]K."
+            ) from None
+        return leave_out("with an unknown residue", ~has_known_mass(psms["peptide"]))

@@ -1,27 +1,31 @@
 """Results as tab-separated text, written block by block."""
 
+import io
 from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 import xarray as xr
+from numpy.typing import NDArray
 
 from iontrace.schema import Origin
 
 _BLOCK_CELLS = 1 << 22
+#: As text, cells take several times the room, so a block is written in parts.
+_TEXT_CELLS, _TEXT_ROWS = 1 << 19, 1 << 15
 
 
 def write_proteins(proteins: xr.Dataset, path: Path) -> None:
     """One row per protein that has a value."""
-    blocks = _wide_blocks(proteins, "protein", ["protein"])
-    _write((block.filter(pl.Series(~np.isnan(values).all(axis=0))) for block, values in blocks), path)
+    _write_wide(proteins, "protein", ["protein"], path, with_empty_rows=False)
 
 
 def write_ions(cube: xr.Dataset, path: Path) -> None:
     """The generic ion table, with raw intensities."""
-    _write((block for block, _ in _wide_blocks(cube, "ion", ["protein", "ion"])), path)
+    _write_wide(cube, "ion", ["protein", "ion"], path)
 
 
 def write_evidence(evidence: xr.Dataset, library: xr.Dataset, path: Path) -> None:
@@ -55,7 +59,7 @@ def write_features(features: xr.Dataset, path: Path) -> None:
     """One row per unidentified feature, with its raw area in each run."""
     keys = ["mz", "charge", "reference_rt_seconds"] + ["faims_volts"] * bool(features["faims_volts"].notnull().any())
     table = features.set_coords(keys).rename(area="intensity", run="sample")
-    _write((block.fill_nan(None) for block, _ in _wide_blocks(table, "feature", keys)), path)
+    _write_wide(table, "feature", keys, path)
 
 
 def _column(dataset: xr.Dataset, name: str) -> pl.Series:
@@ -68,12 +72,45 @@ def _blocks(dataset: xr.Dataset, dim: str, cells_each: int) -> Iterator[xr.Datas
         yield dataset.isel({dim: slice(start, start + step)}).compute(scheduler="synchronous")
 
 
-def _wide_blocks(dataset: xr.Dataset, dim: str, keys: list[str]) -> Iterator[tuple[pl.DataFrame, Any]]:
+def _write_wide(dataset: xr.Dataset, dim: str, keys: list[str], path: Path, *, with_empty_rows: bool = True) -> None:
+    """Polars is slow with thousands of columns, so it is given the names, and the numbers, as one column each."""
     samples = dataset["sample"].values.tolist()
-    for block in _blocks(dataset[["intensity"]], dim, len(samples)):
-        values = block["intensity"].values
-        numbers = [pl.Series(name, row, nan_to_null=True) for name, row in zip(samples, values, strict=True)]
-        yield pl.DataFrame([*(_column(block, key) for key in keys), *numbers]), values
+    step = max(1, min(_TEXT_ROWS, _TEXT_CELLS // len(samples)))
+    with path.open("wb") as stream:
+        stream.write(b"\t".join(_lines(pl.DataFrame({"name": [*keys, *samples]}))) + b"\n")
+        for block in _blocks(dataset[["intensity"]], dim, len(samples)):
+            names = pl.DataFrame([_column(block, key) for key in keys]).fill_nan(None)
+            values = block["intensity"].values.T
+            rows = np.arange(len(values)) if with_empty_rows else np.flatnonzero(~np.isnan(values).all(axis=1))
+            for start in range(0, rows.size, step):
+                part = rows[start : start + step]
+                lines = zip(_lines(names[part]), _number_lines(values[part]), strict=True)
+                stream.write(b"".join(chain.from_iterable((name, b"\t", numbers, b"\n") for name, numbers in lines)))
+
+
+def _lines(frame: pl.DataFrame) -> list[memoryview]:
+    """Each row as text, quoted where it must be."""
+    text = _text(frame, separator="\t")
+    codes = np.frombuffer(text, np.uint8)
+    ends, quotes = np.flatnonzero(codes == ord("\n")), np.flatnonzero(codes == ord('"'))
+    return _cut(text, ends[quotes.searchsorted(ends) % 2 == 0])
+
+
+def _number_lines(values: NDArray[Any]) -> list[memoryview]:
+    cells = pl.Series(values.reshape(-1), nan_to_null=True)
+    text = _text(cells.to_frame(), line_terminator="\t", quote_style="never")
+    width = values.shape[1]
+    return _cut(text, np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\t"))[width - 1 :: width])
+
+
+def _text(frame: pl.DataFrame, **options: Any) -> memoryview:
+    buffer = io.BytesIO()
+    frame.write_csv(buffer, include_header=False, **options)
+    return memoryview(buffer.getvalue())
+
+
+def _cut(text: memoryview, ends: NDArray[np.intp]) -> list[memoryview]:
+    return [text[before + 1 : end] for before, end in pairwise([-1, *ends.tolist()])]
 
 
 def _write(frames: Iterable[pl.DataFrame], path: Path) -> None:

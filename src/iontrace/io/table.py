@@ -138,7 +138,7 @@ class Table:
             try:
                 frame = self._read_text(piece.text, numbers)
             except pl.exceptions.PolarsError:
-                frame = self._read_text(piece.text, {})
+                frame = self._read_text(self._requoted(piece), {})
         columns, faults = [], []
         for column in frame:
             if column.name not in numbers:
@@ -214,6 +214,15 @@ class Table:
             cause = str(error).splitlines()[0][:200]
             raise InputError(f"{self.path}: not a readable table ({cause}). Export it again.") from None
 
+    def _requoted(self, chunk: Chunk) -> bytes:
+        """Polars trips over a quote inside a field that is not quoted, such as ``5"``."""
+        if b'"' not in chunk.text:
+            return chunk.text
+        text = io.StringIO()
+        rows = (row for _, row in self._rows(chunk.text.decode(), chunk.first_line))
+        csv.writer(text, delimiter=self._separator).writerows(rows)
+        return text.getvalue().encode()
+
     def _check_field_counts(self, chunk: Chunk) -> None:
         """Polars fills a short row with nulls, which would read as missing values."""
         separator, expected = self._separator.encode(), len(self.columns)
@@ -221,6 +230,9 @@ class Table:
             rows = self._rows(chunk.text.decode(), chunk.first_line)
             counts = ((line, len(row)) for line, row in rows if row)
         else:
+            skeleton = chunk.text.translate(None, bytes(set(range(256)) - {*separator, *b"\n"}))
+            if skeleton == (separator * (expected - 1) + b"\n") * (len(skeleton) // max(1, expected)):
+                return
             lines = enumerate(io.BytesIO(chunk.text), start=chunk.first_line)
             counts = ((number, line.count(separator) + 1) for number, line in lines if not line.isspace())
         for line, count in counts:

@@ -1,0 +1,164 @@
+"""One file of identifications, of any size, turned into a parquet file of its accepted PSMs, sorted by run.
+
+1. Read the file in pieces, which are put aside, since the q-values may depend on all of them.
+2. Filter each piece, and deal its rows out to buckets of runs that are neighbours by name.
+3. Sort each bucket, and write them one after the other. A row group then spans few runs, and a reader that
+   filters by run skips all the others.
+"""
+
+import io
+import math
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from itertools import chain
+from pathlib import Path
+from typing import IO, NamedTuple
+
+import google_crc32c
+import numpy as np
+import polars as pl
+from polars.io.plugins import register_io_source
+
+from iontrace.identity.psms import Acceptance
+from iontrace.io.psms import stream_psms
+from iontrace.io.psms.columns import PSM_COLUMNS
+from iontrace.io.scratch import damaged
+from iontrace.settings import RunSettings
+
+#: Of text, which takes some tens of times the room while it is worked on. Pieces grow with the file, because
+#: each piece of a shuffled file has rows for each bucket.
+_SMALL_PIECE, _LARGE_PIECE, _MANY_PIECES, _MEMORY_PER_BYTE = 1 << 21, 1 << 24, 256, 48
+_SMALLEST_ROW_GROUP = 1 << 11
+_STATISTICS_LENGTH = "POLARS_PARQUET_BINARY_STATISTICS_TRUNCATE_LEN"
+
+
+class PsmReceipt(NamedTuple):
+    description: str
+    n_psms: int
+    #: Every run as the file spells it, sorted, with its number of accepted targets.
+    spellings: dict[str, int]
+    left_out: dict[str, int]
+    has_q_values: bool
+    has_decoys: bool
+    #: The score's name, if it ranks the PSMs as their q-values do.
+    ranked_by: str | None
+    best_q: float | None
+
+
+class _Shelf:
+    """Frames in a scratch file, in numbered groups. Iterating gives those of group 0, in the order they came."""
+
+    def __init__(self, path: Path, cleanup: ExitStack) -> None:
+        self._path = path
+        cleanup.callback(path.unlink, missing_ok=True)
+        self._stream: IO[bytes] = cleanup.enter_context(path.open("w+b"))
+        self._places: dict[int, list[tuple[int, int, int]]] = defaultdict(list)
+
+    def put(self, frame: pl.DataFrame, group: int = 0) -> None:
+        data = frame.write_ipc_stream(None, compression="lz4").getvalue()
+        self._places[group].append((self._stream.seek(0, io.SEEK_END), len(data), google_crc32c.value(data)))
+        self._stream.write(data)
+
+    def group(self, group: int) -> Iterator[pl.DataFrame]:
+        for offset, size, checksum in self._places[group]:
+            self._stream.seek(offset)
+            data = self._stream.read(size)
+            if google_crc32c.value(data) != checksum:
+                raise damaged(self._path)
+            yield pl.read_ipc_stream(data)
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        return self.group(0)
+
+
+def stage_psm_file(original: Path, staged: Path, settings: RunSettings, memory_bytes: int) -> PsmReceipt:
+    """Write the accepted targets and decoys to ``staged``, each run's in the order of the file.
+
+    Runs keep the file's spelling. One that has no accepted target is left out.
+    """
+    pieces = stream_psms(original, _piece_bytes(original, memory_bytes))
+    first = next(pieces)
+    acceptance = Acceptance(original, first.score_name, settings)
+    with ExitStack() as cleanup:
+        surveyed, scores, dealt = (
+            _Shelf(staged.with_name(f"{staged.name}.{name}.partial"), cleanup) for name in ("read", "scores", "runs")
+        )
+        sizes, piece_rows = Counter[str](), 1
+        for piece in chain([first], pieces):
+            psms = acceptance.survey(piece.psms)
+            surveyed.put(psms)
+            scores.put(psms.select("score", "is_decoy"))
+            sizes.update(_count(psms["run"]))
+            piece_rows = max(piece_rows, psms.height)
+        acceptance.find_q_values(scores)
+
+        buckets = _buckets(sizes, piece_rows)
+        spellings = Counter(dict.fromkeys(sorted(sizes), 0))
+        bucket_of = {run: number for number, runs in enumerate(buckets) for run in runs}
+        for psms in map(acceptance.accept, surveyed):
+            spellings.update(_count(psms["run"].filter(~psms["is_decoy"])))
+            numbers = {run: bucket_of[run] for run in psms["run"].unique()}
+            psms = psms.with_columns(bucket=pl.col("run").replace_strict(numbers, return_dtype=pl.Int64))
+            for (number,), part in psms.partition_by("bucket", as_dict=True, include_key=False).items():
+                dealt.put(part, number)
+
+        unfinished = staged.with_name(f"{staged.name}.partial")
+        cleanup.callback(unfinished.unlink, missing_ok=True)
+        _write(_in_order(dealt, buckets, spellings), unfinished, spellings.total())
+        unfinished.replace(staged)
+    return PsmReceipt(
+        f"{first.format}, with {acceptance.q_source or 'neither q-values nor decoys'}",
+        acceptance.n_psms,
+        dict(spellings),
+        acceptance.left_out,
+        acceptance.q_source is not None,
+        "decoy" in acceptance.left_out,
+        first.score_name if acceptance.is_scored else None,
+        acceptance.best_q,
+    )
+
+
+def _piece_bytes(path: Path, memory_bytes: int) -> int:
+    wanted = np.clip(path.stat().st_size // _MANY_PIECES if path.is_file() else 0, _SMALL_PIECE, _LARGE_PIECE)
+    return max(1 << 10, min(int(wanted), memory_bytes // _MEMORY_PER_BYTE))
+
+
+def _count(runs: pl.Series) -> dict[str, int]:
+    return dict(runs.value_counts().iter_rows())
+
+
+def _buckets(sizes: Counter[str], most_rows: int) -> list[list[str]]:
+    """The runs in order of name, cut into lists of at most so many rows, or of a single run."""
+    buckets: list[list[str]] = []
+    n_rows = most_rows
+    for run, size in sorted(sizes.items()):
+        if n_rows + size > most_rows:
+            buckets.append([])
+            n_rows = 0
+        buckets[-1].append(run)
+        n_rows += size
+    return buckets
+
+
+def _in_order(dealt: _Shelf, buckets: list[list[str]], n_targets: Counter[str]) -> Iterator[pl.DataFrame]:
+    for number, runs in enumerate(buckets):
+        if not (kept := [run for run in runs if n_targets[run]]):
+            continue
+        if len(runs) == 1:  # it may not fit in memory, and needs no sorting
+            yield from dealt.group(number)
+        else:
+            yield pl.concat(dealt.group(number)).filter(pl.col("run").is_in(kept)).sort("run", maintain_order=True)
+
+
+def _write(frames: Iterable[pl.DataFrame], path: Path, n_rows: int) -> None:
+    # A reader of one run pays for the list of all row groups, and for the rows of one. This balances the two.
+    row_group_size = max(_SMALLEST_ROW_GROUP, 4 * math.isqrt(n_rows))
+    # Polars cuts the least and greatest run of a row group to 64 bytes, which paths in one folder may all share.
+    # It has no argument for this.
+    if _STATISTICS_LENGTH not in os.environ:
+        os.environ[_STATISTICS_LENGTH] = "1024"
+        pl.Config.reload_env_vars()
+    source = register_io_source(lambda *_: iter(frames), schema=PSM_COLUMNS)
+    source.sink_parquet(path.resolve(), row_group_size=row_group_size)
