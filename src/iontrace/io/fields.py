@@ -7,7 +7,7 @@ opens only at the start of a field. A place in the text is unsigned, which spare
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.jit import kernel
+from iontrace.jit import Function, kernel
 
 Bytes = NDArray[np.uint8]
 Places = NDArray[np.uint32]
@@ -18,6 +18,7 @@ NUMBER, IGNORED = -1, -2
 _FEED, _RETURN, _TAB, _SPACE, _QUOTE, _POINT, _PLUS, _MINUS, _ZERO, _A, _E, _N = b'\n\r\t ".+-0aen'
 _LOWER_CASE = 32
 _ONE, _TEN = np.uint64(1), np.uint64(10)
+_MIXER, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(64)])
 _POWERS_OF_FIVE = np.array([5**power for power in range(23)], np.uint64)
 _EXACT_BELOW = 2.0**53
@@ -26,6 +27,13 @@ _SLACK = 2.0**-50
 _UNSURE = np.float32(-1)
 #: A quote that is open for longer was never closed, and must not draw the whole file into one chunk.
 _LONGEST_QUOTE = 1 << 20
+
+
+def _inlined(function: Function) -> Function:
+    """A kernel that is compiled into its callers. A call costs as much as reading a field."""
+    compiled = kernel(function)
+    getattr(compiled, "targetoptions", {})["forceinline"] = True
+    return compiled
 
 
 @kernel
@@ -42,7 +50,7 @@ def end_of_rows(text: Bytes, separator: int) -> int:
         elif byte == _QUOTE and may_open:
             is_quoted, opened_at = True, at
         else:
-            may_open = byte == separator or byte == _FEED  # noqa: SIM109
+            may_open = byte == separator or byte == _FEED
             if byte == _FEED:
                 end = at + 1
     return end
@@ -96,7 +104,7 @@ def number_distinct(
 ) -> int:
     """Give the same code to rows whose names have the same bytes, note each code's first row, and count the codes.
 
-    ``slots`` is a hash table of zeros, whose size is a power of two above the number of rows.
+    ``slots`` is a hash table of zeros, whose size is a power of two. Returns -1 if it gets half full.
     """
     n_codes, mask = 0, np.uint64(slots.size - 1)
     for row in range(n_rows):
@@ -106,11 +114,13 @@ def number_distinct(
         digest = np.uint64(0)
         for name in range(names.shape[0]):
             for at in range(np.uint64(names[name, row, 0]), np.uint64(names[name, row, 1])):
-                digest = digest * np.uint64(257) + np.uint64(text[at])
-        slot = (digest * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32) & mask
+                digest = (digest ^ np.uint64(text[at])) * _MIXER
+        slot = ((digest ^ digest >> _HALF) * _MIXER) >> _HALF & mask
         while slots[slot] and not _are_alike(text, names, row, np.int64(firsts[slots[slot] - 1])):
             slot = (slot + _ONE) & mask
         if not slots[slot]:
+            if 2 * n_codes >= slots.size:
+                return -1
             firsts[n_codes] = row
             n_codes += 1
             slots[slot] = n_codes
@@ -140,7 +150,7 @@ def join_fields(text: Bytes, spans: Places, joined: Bytes) -> int:
     return n_bytes
 
 
-@kernel
+@_inlined
 def _are_alike(text: Bytes, names: Places, row: int, other: int) -> bool:
     for name in range(names.shape[0]):
         start, end = np.uint64(names[name, row, 0]), np.uint64(names[name, row, 1])
@@ -154,7 +164,7 @@ def _are_alike(text: Bytes, names: Places, row: int, other: int) -> bool:
     return True
 
 
-@kernel
+@_inlined
 def _end_of_field(text: Bytes, at: np.uint64, separator: int) -> np.uint64:
     """The place after a field, or the size of the text if its quote is not closed."""
     if text[at] != _QUOTE:
@@ -172,7 +182,7 @@ def _end_of_field(text: Bytes, at: np.uint64, separator: int) -> np.uint64:
     return at + _ONE if text[at] == _RETURN and text[at + _ONE] == _FEED else at
 
 
-@kernel
+@_inlined
 def _padded_number(text: Bytes, at: np.uint64, closer: int) -> tuple[np.float32, np.uint64]:
     """A whole field that holds a number, ``NA`` or ``NaN``, maybe in spaces or quotes."""
     is_quoted = text[at] == _QUOTE
@@ -194,7 +204,7 @@ def _padded_number(text: Bytes, at: np.uint64, closer: int) -> tuple[np.float32,
     return (value if text[at] == closer else _UNSURE), at
 
 
-@kernel
+@_inlined
 def _number(text: Bytes, at: np.uint64) -> tuple[np.float32, np.uint64]:
     """The float32 nearest to an unsigned decimal, or NaN for no text at all; and where it ends."""
     start, power = at, 0
@@ -228,7 +238,7 @@ def _number(text: Bytes, at: np.uint64) -> tuple[np.float32, np.uint64]:
     return (np.float32(value) if is_exact else _UNSURE), at
 
 
-@kernel
+@_inlined
 def _digits(text: Bytes, at: np.uint64, value: np.uint64) -> tuple[np.uint64, np.uint64]:
     while _ZERO <= text[at] <= _ZERO + 9:
         value = value * _TEN + np.uint64(text[at] - _ZERO)

@@ -19,6 +19,8 @@ from iontrace.io.text import Chunk
 Result = TypeVar("Result")
 
 NEEDS_ION = "Every row needs an ion name."
+#: A hash table of this size stays in the processor's cache, so it is tried first.
+_CACHED_SLOTS = 1 << 17
 
 
 class Names(NamedTuple):
@@ -92,7 +94,7 @@ class RowReader:
             return None
         text, n_numbers = np.frombuffer(chunk.text, np.uint8), len(self._layout.intensities)
         # Every field takes a byte at least. Pages that stay untouched cost no memory.
-        most_rows = min(text.size // self._roles.size, int(np.count_nonzero(text == ord("\n")))) + 1
+        most_rows = min(text.size // self._roles.size, chunk.n_lines) + 1
         numbers = np.empty(most_rows * n_numbers, np.float32)
         spans = np.empty((len(self._names), most_rows, 2), np.uint32)
         unsure = np.empty((numbers.size, 3), np.uint32)
@@ -113,10 +115,12 @@ class RowReader:
 
 
 def _names(text: fields.Bytes, spans: fields.Places, n_rows: int, columns: list[str]) -> Names:
-    slots = np.zeros(1 << (n_rows * 3 // 2).bit_length(), np.int32)
     codes, firsts = np.empty(n_rows, np.uint32), np.empty(n_rows, np.uint32)
-    firsts = firsts[: fields.number_distinct(text, spans, n_rows, slots, codes, firsts)]
-    texts = [stripped(_gather(text, each.take(firsts, axis=0))) for each in spans]
+    enough = 1 << (2 * n_rows).bit_length()
+    n_codes = fields.number_distinct(text, spans, n_rows, np.zeros(min(enough, _CACHED_SLOTS), np.int32), codes, firsts)
+    if n_codes < 0:
+        n_codes = fields.number_distinct(text, spans, n_rows, np.zeros(enough, np.int32), codes, firsts)
+    texts = [stripped(_gather(text, each.take(firsts[:n_codes], axis=0))) for each in spans]
     return Names(pl.DataFrame(dict(zip(columns, texts, strict=True))), codes)
 
 

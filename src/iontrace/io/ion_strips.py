@@ -20,10 +20,10 @@ class Budget(NamedTuple):
     def of(cls, memory_bytes: int, workers: int) -> "Budget":
         workers = max(1, min(workers, memory_bytes >> 23))
         # Beside the one that each worker has, one waits and one is being stored.
-        each = memory_bytes // (workers + 2)
+        each = memory_bytes // (workers + 2) if workers > 1 else memory_bytes
         return cls(
             workers,
-            piece_bytes=max(1 << 10, min(each // 24, 1 << 24)),
+            piece_bytes=max(1 << 10, min(each // 20, 1 << 24)),
             block_bytes=min(memory_bytes // 5, 1 << 28),
             strip_bytes=min(each // 6, 1 << 26),
         )

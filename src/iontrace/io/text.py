@@ -16,6 +16,7 @@ from iontrace.io.files import opened
 
 _SEPARATORS = "\t,;"
 _HEADER_READ = 1 << 16
+_LAST_ASCII = 127
 _LINE_END = re.compile(rb"\r\n|\n|\r(?=[^\n])")
 
 
@@ -23,6 +24,7 @@ class Chunk(NamedTuple):
     #: Ends with a line feed.
     text: bytes
     first_line: int
+    n_lines: int
     #: The share of the file that has been read, which is exactly 1 only for the last chunk.
     progress: float
 
@@ -66,8 +68,9 @@ class TextFile:
                 text, rest = b"", rest + block
             if text:
                 self._check_encoding(text, line)
-                yield Chunk(text, line, progress)
-                line += int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+                n_lines = _count_lines(text)
+                yield Chunk(text, line, n_lines, progress)
+                line += n_lines
 
     def _blocks(self, size: int) -> Generator[tuple[bytes, float], None, None]:
         """The file without a byte-order mark, and with UTF-16 turned into UTF-8."""
@@ -93,10 +96,16 @@ class TextFile:
 
     def _check_encoding(self, text: bytes, first_line: int) -> None:
         try:
-            if not text.isascii():
+            if np.frombuffer(text, np.uint8).max(initial=0) > _LAST_ASCII:
                 text.decode()
         except UnicodeDecodeError as error:
             raise self._not_utf8(first_line + text.count(b"\n", 0, error.start)) from None
 
     def _not_utf8(self, line: int) -> InputError:
         return InputError(f"{self.path}: line {line:,} is not UTF-8 text. Save the file as UTF-8 text.")
+
+
+def _count_lines(text: bytes) -> int:
+    """Several times as fast as ``bytes.count``, and other threads go on meanwhile."""
+    codes, step = np.frombuffer(text, np.uint8), 1 << 20
+    return sum(int(np.count_nonzero(codes[at : at + step] == ord("\n"))) for at in range(0, codes.size, step))
