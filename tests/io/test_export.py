@@ -8,8 +8,8 @@ from iontrace.io import export
 ODD_NAMES = ["tab\there", 'say "x"', "two\nlines", "é,;", " ", "NA"]
 
 
-@pytest.mark.parametrize("n_samples", [1, 40])
-@pytest.mark.parametrize("text_cells", [50, 1 << 19])
+@pytest.mark.parametrize("n_samples", [1, 8, 140])
+@pytest.mark.parametrize("text_cells", [300, 1 << 19])
 def test_wide_files_have_the_bytes_that_polars_writes_column_by_column(n_samples, text_cells, tmp_path, monkeypatch):
     monkeypatch.setattr(export, "_TEXT_CELLS", text_cells)
     monkeypatch.setattr(export, "_BLOCK_CELLS", 3 * text_cells)

@@ -203,4 +203,5 @@ def test_memory_stays_within_its_limit_and_the_size_is_foreseen(write, tmp_path,
     path.write_bytes(gzip.compress(path.read_bytes(), 1))
     guess = estimate_ion_table(path)
     assert not guess.is_exact
-    np.testing.assert_allclose(guess[:4], exact[:4], rtol=0.35)
+    # The start of the wide table has some 25 proteins, of very uneven size.
+    np.testing.assert_array_less(abs(np.divide(guess[:4], exact[:4]) - 1), [0.2, 0.2, 0.5, 0.2])

@@ -15,7 +15,8 @@ from iontrace.schema import Origin
 
 _BLOCK_CELLS = 1 << 22
 #: As text, cells take several times the room, so a block is written in parts.
-_TEXT_CELLS, _TEXT_ROWS = 1 << 19, 1 << 15
+_TEXT_CELLS, _TEXT_ROWS = 1 << 19, 1 << 16
+_FEW_COLUMNS = 128
 
 
 def write_proteins(proteins: xr.Dataset, path: Path) -> None:
@@ -73,7 +74,6 @@ def _blocks(dataset: xr.Dataset, dim: str, cells_each: int) -> Iterator[xr.Datas
 
 
 def _write_wide(dataset: xr.Dataset, dim: str, keys: list[str], path: Path, *, with_empty_rows: bool = True) -> None:
-    """Polars is slow with thousands of columns, so it is given the names, and the numbers, as one column each."""
     samples = dataset["sample"].values.tolist()
     step = max(1, min(_TEXT_ROWS, _TEXT_CELLS // len(samples)))
     with path.open("wb") as stream:
@@ -84,8 +84,16 @@ def _write_wide(dataset: xr.Dataset, dim: str, keys: list[str], path: Path, *, w
             rows = np.arange(len(values)) if with_empty_rows else np.flatnonzero(~np.isnan(values).all(axis=1))
             for start in range(0, rows.size, step):
                 part = rows[start : start + step]
-                lines = zip(_lines(names[part]), _number_lines(values[part]), strict=True)
-                stream.write(b"".join(chain.from_iterable((name, b"\t", numbers, b"\n") for name, numbers in lines)))
+                stream.write(_rows(names[part], values[part]))
+
+
+def _rows(names: pl.DataFrame, values: NDArray[Any]) -> bytes | memoryview:
+    if values.shape[1] <= _FEW_COLUMNS:
+        numbers = [pl.Series(str(place), column, nan_to_null=True) for place, column in enumerate(values.T)]
+        return _text(names.hstack(numbers), separator="\t")
+    # Polars is slow with thousands of columns, so it is given the numbers as one.
+    lines = zip(_lines(names), _number_lines(values), strict=True)
+    return b"".join(chain.from_iterable((name, b"\t", numbers, b"\n") for name, numbers in lines))
 
 
 def _lines(frame: pl.DataFrame) -> list[memoryview]:

@@ -11,13 +11,14 @@ from iontrace.jit import Function, kernel
 
 Bytes = NDArray[np.uint8]
 Places = NDArray[np.uint32]
+Words = NDArray[np.uint64]
 
 #: Roles of columns. A role from 0 up is a name, and gives its place among the names.
 NUMBER, IGNORED = -1, -2
 
 _FEED, _RETURN, _TAB, _SPACE, _QUOTE, _POINT, _PLUS, _MINUS, _ZERO, _A, _E, _N = b'\n\r\t ".+-0aen'
 _LOWER_CASE = 32
-_ONE, _TEN = np.uint64(1), np.uint64(10)
+_ONE, _EIGHT, _TEN = np.uint64(1), np.uint64(8), np.uint64(10)
 _MIXER, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(64)])
 _POWERS_OF_FIVE = np.array([5**power for power in range(23)], np.uint64)
@@ -27,6 +28,13 @@ _SLACK = 2.0**-50
 _UNSURE = np.float32(-1)
 #: A quote that is open for longer was never closed, and must not draw the whole file into one chunk.
 _LONGEST_QUOTE = 1 << 20
+
+
+def overlapping_words(text: Bytes) -> Words:
+    """The eight bytes that start at each place, for comparing names in fewer steps."""
+    if text.size < 16:  # with a single word, the array would have another layout, and compile again
+        text = np.frombuffer(text.tobytes().ljust(16), np.uint8)
+    return np.ndarray(text.size - 7, "<u8", text, strides=(1,))
 
 
 def _inlined(function: Function) -> Function:
@@ -50,7 +58,7 @@ def end_of_rows(text: Bytes, separator: int) -> int:
         elif byte == _QUOTE and may_open:
             is_quoted, opened_at = True, at
         else:
-            may_open = byte == separator or byte == _FEED
+            may_open = byte in (separator, _FEED)
             if byte == _FEED:
                 end = at + 1
     return end
@@ -100,7 +108,7 @@ def split_rows(
 
 @kernel
 def number_distinct(
-    text: Bytes, names: Places, n_rows: int, slots: NDArray[np.int32], codes: Places, firsts: Places
+    words: Words, names: Places, n_rows: int, slots: NDArray[np.int32], codes: Places, firsts: Places
 ) -> int:
     """Give the same code to rows whose names have the same bytes, note each code's first row, and count the codes.
 
@@ -108,15 +116,17 @@ def number_distinct(
     """
     n_codes, mask = 0, np.uint64(slots.size - 1)
     for row in range(n_rows):
-        if row and _are_alike(text, names, row, row - 1):
+        if row and _are_alike(words, names, row, row - 1):
             codes[row] = codes[row - 1]
             continue
         digest = np.uint64(0)
         for name in range(names.shape[0]):
-            for at in range(np.uint64(names[name, row, 0]), np.uint64(names[name, row, 1])):
-                digest = (digest ^ np.uint64(text[at])) * _MIXER
+            at, end = np.uint64(names[name, row, 0]), np.uint64(names[name, row, 1])
+            while at < end:
+                digest = (digest ^ digest >> _HALF ^ _word(words, at, end)) * _MIXER
+                at += _EIGHT
         slot = ((digest ^ digest >> _HALF) * _MIXER) >> _HALF & mask
-        while slots[slot] and not _are_alike(text, names, row, np.int64(firsts[slots[slot] - 1])):
+        while slots[slot] and not _are_alike(words, names, row, firsts[slots[slot] - 1]):
             slot = (slot + _ONE) & mask
         if not slots[slot]:
             if 2 * n_codes >= slots.size:
@@ -151,17 +161,24 @@ def join_fields(text: Bytes, spans: Places, joined: Bytes) -> int:
 
 
 @_inlined
-def _are_alike(text: Bytes, names: Places, row: int, other: int) -> bool:
+def _are_alike(words: Words, names: Places, row: int, other: int) -> bool:
     for name in range(names.shape[0]):
-        start, end = np.uint64(names[name, row, 0]), np.uint64(names[name, row, 1])
-        other_start, other_end = np.uint64(names[name, other, 0]), np.uint64(names[name, other, 1])
-        if end - start != other_end - other_start:
+        at, end = np.uint64(names[name, row, 0]), np.uint64(names[name, row, 1])
+        other_at, other_end = np.uint64(names[name, other, 0]), np.uint64(names[name, other, 1])
+        if end - at != other_end - other_at:
             return False
-        while end > start:
-            end, other_end = end - _ONE, other_end - _ONE
-            if text[end] != text[other_end]:
+        while at < end:
+            if _word(words, at, end) != _word(words, other_at, other_end):
                 return False
+            at, other_at = at + _EIGHT, other_at + _EIGHT
     return True
+
+
+@_inlined
+def _word(words: Words, at: np.uint64, end: np.uint64) -> np.uint64:
+    """Up to eight bytes, and none from ``end`` on."""
+    start = min(at, np.uint64(words.size - 1))
+    return words[start] >> _EIGHT * (at - start) << _EIGHT * (_EIGHT - min(_EIGHT, end - at))
 
 
 @_inlined
@@ -207,7 +224,7 @@ def _padded_number(text: Bytes, at: np.uint64, closer: int) -> tuple[np.float32,
 @_inlined
 def _number(text: Bytes, at: np.uint64) -> tuple[np.float32, np.uint64]:
     """The float32 nearest to an unsigned decimal, or NaN for no text at all; and where it ends."""
-    start, power = at, 0
+    start, power = at, np.int64(0)
     digits, at = _digits(text, at, np.uint64(0))
     n_digits = np.int64(at - start)
     if text[at] == _POINT:
@@ -219,7 +236,7 @@ def _number(text: Bytes, at: np.uint64) -> tuple[np.float32, np.uint64]:
         return (np.float32(np.nan) if at == start else _UNSURE), at
     if text[at] | _LOWER_CASE == _E:
         sign = text[at + _ONE]
-        first = at + _ONE + np.uint64(sign == _PLUS or sign == _MINUS)  # noqa: SIM109
+        first = at + _ONE + np.uint64(sign in (_PLUS, _MINUS))
         exponent, at = _digits(text, first, np.uint64(0))
         if at == first or at - first > np.uint64(3):
             return _UNSURE, at

@@ -116,10 +116,12 @@ class RowReader:
 
 def _names(text: fields.Bytes, spans: fields.Places, n_rows: int, columns: list[str]) -> Names:
     codes, firsts = np.empty(n_rows, np.uint32), np.empty(n_rows, np.uint32)
-    enough = 1 << (2 * n_rows).bit_length()
-    n_codes = fields.number_distinct(text, spans, n_rows, np.zeros(min(enough, _CACHED_SLOTS), np.int32), codes, firsts)
+    words, enough = fields.overlapping_words(text), 1 << (2 * n_rows).bit_length()
+    n_codes = fields.number_distinct(
+        words, spans, n_rows, np.zeros(min(enough, _CACHED_SLOTS), np.int32), codes, firsts
+    )
     if n_codes < 0:
-        n_codes = fields.number_distinct(text, spans, n_rows, np.zeros(enough, np.int32), codes, firsts)
+        n_codes = fields.number_distinct(words, spans, n_rows, np.zeros(enough, np.int32), codes, firsts)
     texts = [stripped(_gather(text, each.take(firsts[:n_codes], axis=0))) for each in spans]
     return Names(pl.DataFrame(dict(zip(columns, texts, strict=True))), codes)
 

@@ -15,7 +15,7 @@ from iontrace.io.ion_layout import find_layout
 from iontrace.io.ion_size import TableSize, estimate_ion_table
 from iontrace.io.ion_strips import Budget, Strip
 from iontrace.io.long_ions import read_long
-from iontrace.io.scratch import Scratch
+from iontrace.io.scratch import Scratch, writing_in
 from iontrace.io.spill import Spill, read_spill, write_spill
 from iontrace.io.table import Table
 from iontrace.io.threads import map_in_order
@@ -82,7 +82,7 @@ def spill_ion_table(path: Path, folder: Path, *, memory_bytes: int, workers: int
 
     Beyond ``memory_bytes``, it takes room for the names, and for one row of the table or one sample.
     """
-    with Scratch(folder / "rows.partial") as scratch:
+    with writing_in(folder), Scratch(folder / "rows.partial") as scratch:
         reading = _Reading(path, scratch, Budget.of(memory_bytes, workers))
         spill = write_spill(folder, reading.shape, reading.strips())
     contents = reading.contents

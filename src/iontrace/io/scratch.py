@@ -2,6 +2,8 @@
 
 import io
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import TracebackType
 from typing import IO, Any, Self
@@ -17,6 +19,16 @@ def damaged(path: Path | None) -> InputError:
         f"{path}: the scratch file is missing, or not as it was written. "
         "Check the disk, leave the folder alone while iontrace works, and run again."
     )
+
+
+@contextmanager
+def writing_in(folder: Path) -> Iterator[None]:
+    """The system's error for a full disk names no file."""
+    try:
+        yield
+    except OSError as error:
+        cause = (error.strerror or str(error)).lower()
+        raise InputError(f"{folder}: cannot hold scratch files: {cause}. Free some space, or use another.") from None
 
 
 class Scratch:

@@ -89,7 +89,7 @@ class TextFile:
                     except UnicodeDecodeError as error:
                         raise self._not_utf8(n_lines + error.object.count(b"\n", 0, error.start) + 1) from None
                     n_lines += block.count(b"\n")
-                yield block, 1 if is_last else min(on_disk.tell(), n_bytes) / (n_bytes + 1)  # type: ignore[union-attr]
+                yield block, 1 if is_last else min(on_disk.tell(), n_bytes) / (n_bytes + 1)
                 if is_last:
                     return
                 block = stream.read(size)

@@ -24,7 +24,7 @@ from polars.io.plugins import register_io_source
 from iontrace.identity.psms import Acceptance
 from iontrace.io.psms import stream_psms
 from iontrace.io.psms.columns import PSM_COLUMNS
-from iontrace.io.scratch import damaged
+from iontrace.io.scratch import damaged, writing_in
 from iontrace.settings import RunSettings
 
 #: Of text, which takes some tens of times the room while it is worked on. Pieces grow with the file, because
@@ -81,7 +81,7 @@ def stage_psm_file(original: Path, staged: Path, settings: RunSettings, memory_b
     pieces = stream_psms(original, _piece_bytes(original, memory_bytes))
     first = next(pieces)
     acceptance = Acceptance(original, first.score_name, settings)
-    with ExitStack() as cleanup:
+    with writing_in(staged.parent), ExitStack() as cleanup:
         surveyed, scores, dealt = (
             _Shelf(staged.with_name(f"{staged.name}.{name}.partial"), cleanup) for name in ("read", "scores", "runs")
         )
