@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from iontrace.backends import get_backend
 from tests import literal_directlfq as literal
 
 LENGTHS = [1, 2, 31, 32, 33, 129, 511, 512, 2049, 70_001]
@@ -104,3 +105,34 @@ def test_nothing_in_gives_nothing_out(kernels):
     assert kernels.link_traces(traces, none, no_groups).shape == (0,)
     assert kernels.shift_to_reference(traces, none, traces, none).shape == (0,)
     assert kernels.group_medians(traces, none, no_groups, np.empty(0))[0].shape == (0, 7)
+
+
+def long_traces(kind, seed):
+    """Eleven traces at very different levels, and a length that no strip divides."""
+    rng = np.random.default_rng(seed)
+    length = 5000 + seed
+    log2 = rng.normal(20, 4, (11, 1)) + rng.normal(0, 0.7, length)
+    log2 += rng.normal(0, 0.3, log2.shape) * (kind != "proportional")
+    intensity = np.exp2(log2 + {"huge": 90, "tiny": -130}.get(kind, 0)).astype(np.float32)
+    # Sparse traces overlap in a single position, which makes ties of zero variance.
+    intensity[rng.random(log2.shape) < (0.985 if kind == "sparse" else 0.3)] = np.nan
+    intensity[7] = np.nan
+    return intensity, rng.normal(0, 1, length)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["noisy", "sparse", "proportional", "huge", "tiny"])
+def test_coarse_traces_give_what_the_definition_does(kind, seed):
+    intensity, shift = long_traces(kind, seed)
+    rows, offsets, others = np.array([3, 0, 1, 2, 4, 5, 6, 8, 7, 9]), np.array([0, 1, 1, 7, 10]), np.array([10, 7, 0])
+    outcomes = []
+    for backend in (get_backend("numpy"), get_backend("numba")):
+        traces = backend.log2_traces(intensity, shift, coarse=True)
+        shifts = backend.link_traces(traces.values, rows, offsets)
+        medians, counts = backend.group_medians(traces.values, rows, offsets, np.nan_to_num(shifts))
+        moved = backend.shift_to_reference(traces.values, others, medians, np.array([2, 2, 3]))
+        means = traces.log2_sum / np.maximum(traces.n_values, 1)
+        outcomes.append([shifts, medians, counts, moved, traces.n_values, means, np.log2(traces.linear_sum + 1e-300)])
+    assert traces.values.values.dtype == np.float32
+    for expected, found in zip(*outcomes, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1.5e-6)

@@ -76,11 +76,12 @@ class Backend(Protocol):
     def to_host(self, array: Bulk) -> NDArray[Any]:
         """Fetch bulk data as a NumPy array."""
 
-    def log2_traces(self, intensity: Bulk, shift: Floats) -> Traces:
+    def log2_traces(self, intensity: Bulk, shift: Floats, coarse: bool = False) -> Traces:
         """Take ``log2(intensity[trace, position]) + shift[position]``. The array may be on the host,
         and may be a transposed view.
 
-        Whatever is not a positive, normal float32 is missing.
+        Whatever is not a positive, normal float32 is missing. With ``coarse``, the values will only be passed to the
+        three primitives below, whose results may then be off by 1e-6, though traces are linked in the same order.
         """
 
     def link_traces(self, traces: Bulk, rows: Ints, offsets: Ints) -> Floats:

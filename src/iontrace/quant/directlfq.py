@@ -7,6 +7,7 @@ shifted to it. A protein's profile is the median of its aligned ions.
 Each function takes one block of the cube, so the cost is linear in samples.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,7 +99,7 @@ def shift_samples(block: Bulk, first_sample: int, reference: Reference, backend:
 
     def shift(batch: slice) -> Floats:
         rows = np.arange(batch.stop - batch.start)
-        traces = backend.log2_traces(block[batch], unshifted).values
+        traces = backend.log2_traces(block[batch], unshifted, coarse=True).values
         return backend.shift_to_reference(traces, rows, trace, np.zeros_like(rows))
 
     for batch, found in in_batches(backend, np.full(block.shape[0], block.shape[1]), shift):
@@ -113,13 +114,56 @@ def estimate_proteins(
     block: Bulk, offsets: Ints, sample_shifts: Floats, settings: QuantSettings, backend: Backend
 ) -> ProteinBlock:
     """Estimate proteins whose ions are the columns ``offsets[p]:offsets[p + 1]``. Matrices stay where the block is."""
+
+    def estimate(ions: slice, own: Ints) -> ProteinBlock:
+        return _estimate(block[:, ions], own, sample_shifts, settings, backend)
+
+    return _by_batch(block, offsets, estimate, backend)
+
+
+def apply_ion_shifts(
+    ion_shifts: Floats, block: Bulk, offsets: Ints, sample_shifts: Floats, settings: QuantSettings, backend: Backend
+) -> ProteinBlock:
+    """Estimate the proteins of further samples, with the ions and shifts of an earlier fit."""
+
+    def estimate(ions: slice, own: Ints) -> ProteinBlock:
+        shifts, traces = ion_shifts[ions], backend.log2_traces(block[:, ions].T, sample_shifts, coarse=True)
+        used = np.flatnonzero(~np.isnan(shifts) & (traces.n_values > 0))
+        profile, n_ions = backend.group_medians(traces.values, used, np.searchsorted(used, own), shifts[used])
+        status = np.full(shifts.size, IonStatus.NO_VALUE, np.uint8)
+        status[used] = IonStatus.USED
+        return ProteinBlock(_linear(profile, n_ions, settings, backend), n_ions, shifts, status)
+
+    return _by_batch(block, offsets, estimate, backend)
+
+
+def ion_ranks(block: Bulk, sample_shifts: Floats, backend: Backend) -> tuple[Ints, Floats]:
+    """Each ion's count of values, and the sum of their logarithms."""
+
+    def rank(ions: slice) -> tuple[Ints, Floats]:
+        traces = backend.log2_traces(block[:, ions].T, sample_shifts, coarse=True)
+        return traces.n_values, traces.log2_sum
+
+    parts = [part for _, part in in_batches(backend, np.full(block.shape[1], block.shape[0]), rank)]
+    return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+
+def contenders(n_values: Ints, log2_sum: Floats, settings: QuantSettings) -> Ints:
+    """The ions of one protein that give the same estimate as all: its best, and one more, to pass the limit."""
+    return np.sort(np.lexsort((-log2_sum, -n_values))[: settings.max_ions + 1])
+
+
+def _by_batch(
+    block: Bulk, offsets: Ints, work: Callable[[slice, Ints], ProteinBlock], backend: Backend
+) -> ProteinBlock:
     shape, xp = (block.shape[0], offsets.size - 1), backend.xp if is_on_device(block) else np
+    layout: dict[str, Any] = {"order": "F"} if xp is np and block.strides[0] < block.strides[1] else {}
     by_ion = np.empty(block.shape[1]), np.empty(block.shape[1], np.uint8)
-    out = ProteinBlock(xp.empty(shape, np.float32), xp.empty(shape, np.uint16), *by_ion)
+    out = ProteinBlock(xp.empty(shape, np.float32, **layout), xp.empty(shape, np.uint16, **layout), *by_ion)
 
     def estimate(proteins: slice) -> ProteinBlock:
         own = offsets[proteins.start : proteins.stop + 1]
-        return _estimate(block[:, int(own[0]) : int(own[-1])], own - own[0], sample_shifts, settings, backend)
+        return work(slice(int(own[0]), int(own[-1])), own - own[0])
 
     for proteins, part in in_batches(backend, np.diff(offsets) * block.shape[0], estimate):
         ions = slice(offsets[proteins.start], offsets[proteins.stop])
@@ -135,7 +179,7 @@ def _estimate(
     """One batch. Its matrices are returned as they are computed: (protein, sample), where the backend is."""
     xp, n_proteins = backend.xp, offsets.size - 1
     protein = np.repeat(np.arange(n_proteins), np.diff(offsets))
-    traces = backend.log2_traces(block.T, sample_shifts)
+    traces = backend.log2_traces(block.T, sample_shifts, coarse=True)
     status = np.where(traces.n_values > 0, IonStatus.USED, IonStatus.NO_VALUE).astype(np.uint8)
 
     # Order matters, as it breaks ties in linking. A protein within a limit keeps its ions in name order.
@@ -160,15 +204,18 @@ def _estimate(
 
     used = np.flatnonzero(~np.isnan(shifts))
     profile, n_ions = backend.group_medians(traces.values, used, _offsets(protein[used], n_proteins), shifts[used])
-    present = n_ions >= settings.min_ions
-    intensity = xp.exp2(xp.where(present, profile, 0))
-    profile_sum = backend.to_host((intensity * present).sum(axis=1))
+    intensity = _linear(profile, n_ions, settings, backend)
+    profile_sum = backend.to_host(xp.fmax(intensity, 0).sum(axis=1))
     ion_sum = np.bincount(protein[kept], traces.linear_sum[kept], n_proteins)
     scale = np.divide(ion_sum, profile_sum, out=np.full(n_proteins, np.nan), where=profile_sum > 0)
-    intensity = xp.where(present, intensity * xp.asarray(scale)[:, None], np.nan)
-    return ProteinBlock(
-        intensity.astype(np.float32), n_ions.astype(np.uint16), shifts + np.log2(scale)[protein], status
-    )
+    intensity *= xp.asarray(scale)[:, None]
+    return ProteinBlock(intensity, n_ions, shifts + np.log2(scale)[protein], status)
+
+
+def _linear(profile: Bulk, n_ions: Bulk, settings: QuantSettings, backend: Backend) -> Bulk:
+    """A profile without any ion is NaN already."""
+    xp = backend.xp
+    return xp.exp2(profile if settings.min_ions == 1 else xp.where(n_ions >= settings.min_ions, profile, np.nan))
 
 
 def _best(ions: Ints, protein: Ints, limit: int, *keys: NDArray[Any]) -> tuple[Ints, Ints]:

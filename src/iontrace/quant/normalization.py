@@ -110,16 +110,18 @@ def no_normalization(n_samples: int, n_ions: int) -> xr.Dataset:
     return as_normalization(np.zeros(n_samples), np.full(n_ions, np.nan))
 
 
-def normalization_warnings(normalization: xr.Dataset, samples: Any, noun: str = "sample") -> list[str]:
+def normalization_warnings(
+    normalization: xr.Dataset, samples: Any, noun: str = "sample", only: Flags | bool = True
+) -> list[str]:
     shifts, unaligned = normalization["log2_shift"].values, normalization["unaligned"].values
     notes = []
-    if unaligned.any():
+    if (apart := unaligned & only).any():
         notes.append(
-            f"{counted(unaligned.sum(), noun)} without an ion in common with the reference {noun}s, "
-            f"kept but not normalised: {listing(samples[unaligned])}."
+            f"{counted(apart.sum(), noun)} without an ion in common with the reference {noun}s, "
+            f"kept but not normalised: {listing(samples[apart])}."
         )
     if not unaligned.all():
-        far = ~unaligned & (np.abs(shifts - np.median(shifts[~unaligned])) > np.log2(LARGE_FACTOR))
+        far = ~unaligned & only & (np.abs(shifts - np.median(shifts[~unaligned])) > np.log2(LARGE_FACTOR))
         if far.any():
             notes.append(
                 f"Normalisation scaled {counted(far.sum(), noun)} more than {LARGE_FACTOR}-fold against "

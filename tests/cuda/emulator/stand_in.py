@@ -32,7 +32,7 @@ FUNCTIONS = {
     "zeros_like": ("a", "dtype", "order", "subok", "shape"),
     "result_type": (),
 }
-UFUNCS = ("exp2", "minimum")
+UFUNCS = ("exp2", "fmax", "minimum")
 METHODS = {
     "all": ("axis",),
     "any": ("axis",),

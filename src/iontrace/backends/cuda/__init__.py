@@ -47,7 +47,7 @@ class CudaBackend:
     def to_host(self, array: Bulk) -> NDArray[Any]:
         return self.xp.asnumpy(array)
 
-    def log2_traces(self, intensity: Bulk, shift: Floats) -> Traces:
+    def log2_traces(self, intensity: Bulk, shift: Floats, coarse: bool = False) -> Traces:
         n_traces, length = intensity.shape
         traces, sums = self.xp.empty((n_traces, length), np.float64), self.xp.empty((3, n_traces), np.float64)
         rest = *self._put(np.float64, shift), n_traces, length, traces

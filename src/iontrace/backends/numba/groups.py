@@ -3,21 +3,31 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from iontrace.backends.numba.coarse import CoarseTraces
 from iontrace.backends.protocol import Floats, Ints
 from iontrace.jit import frozen, kernel
 
-_STRIP = 128
+_STRIP_BYTES = 1024
 
 
-def group_medians(traces: Floats, rows: Ints, offsets: Ints, shifts: Floats) -> tuple[Floats, NDArray[np.int32]]:
+def group_medians(
+    traces: Floats | CoarseTraces, rows: Ints, offsets: Ints, shifts: Floats
+) -> tuple[Floats, NDArray[np.int32]]:
+    levels, dtype = np.zeros(offsets.size - 1), np.dtype(np.float64)
+    if isinstance(traces, CoarseTraces):
+        # Each group is worked on at the level of its first member.
+        shifts, dtype = shifts + traces.origin[rows], np.dtype(np.float32)
+        levels = np.nan_to_num(np.r_[shifts, 0][offsets[:-1]])
+        traces, shifts = traces.values, shifts - np.repeat(levels, np.diff(offsets))
     medians = np.empty((offsets.size - 1, traces.shape[1]))
-    counts = np.zeros(medians.shape, np.int32)
-    strip = np.empty((np.diff(offsets).max(initial=1), _STRIP))
+    counts = np.empty(medians.shape, np.int32)
+    strip = np.empty((np.diff(offsets).max(initial=1) + 1, _STRIP_BYTES // dtype.itemsize), dtype)
     _group_medians(
-        frozen(traces, np.float64),
+        frozen(traces, dtype),
         frozen(rows, np.int64),
         frozen(offsets, np.int64),
-        frozen(shifts, np.float64),
+        frozen(shifts, dtype),
+        levels,
         strip,
         medians,
         counts,
@@ -31,34 +41,50 @@ def _group_medians(
     rows: Ints,
     offsets: Ints,
     shifts: Floats,
+    levels: Floats,
     strip: Floats,
     medians: Floats,
     counts: NDArray[np.int32],
 ) -> None:
-    length = traces.shape[1]
+    length, last, low, high = traces.shape[1], strip.dtype.type(np.inf), strip[0], strip[-1]
     for group in range(offsets.size - 1):
-        first, size = offsets[group], offsets[group + 1] - offsets[group]
-        for start in range(0, length, _STRIP):
-            width = min(_STRIP, length - start)
+        first, size, level = offsets[group], offsets[group + 1] - offsets[group], levels[group]
+        for start in range(0, length, strip.shape[1]):
+            width = min(strip.shape[1], length - start)
             count, median = counts[group, start:], medians[group, start:]
+            for i in range(width):
+                count[i] = 0
             for member in range(size):
-                trace, shift = traces[rows[first + member], start:], shifts[first + member]
+                trace, shift, row = traces[rows[first + member], start:], shifts[first + member], strip[member]
                 for i in range(width):
                     value = trace[i] + shift
                     present = value == value
-                    strip[member, i] = value if present else np.inf
-                    count[i] += present
+                    row[i] = value if present else last
+                    count[i] = np.int32(count[i] + present)
             _sort_columns(strip, size, width)
+            # Going through the rows vectorises, and picking each column's own middle would not.
             for i in range(width):
-                low, high = np.uint64(max(count[i] - 1, 0) >> 1), np.uint64(count[i] >> 1)
-                middle = (strip[low, i] + strip[high, i]) / 2
+                high[i] = low[i]
+            for rank in range(1, size // 2 + 1):
+                _take_where(strip[rank], count, np.int32(2 * rank + 1), width, low)
+                _take_where(strip[rank], count, np.int32(2 * rank), width, high)
+            for i in range(width):
+                middle = (np.float64(low[i]) + high[i]) / 2 + level
                 median[i] = middle if count[i] else np.nan
+
+
+@kernel
+def _take_where(row: Floats, count: NDArray[np.int32], least: np.int32, width: int, out: Floats) -> None:
+    zero = out.dtype.type(0)
+    for i in range(width):
+        own, value = out[i], row[i]
+        out[i] = (value if count[i] >= least else own) + zero
 
 
 @kernel
 def _sort_columns(strip: Floats, size: int, width: int) -> None:
     """Batcher's odd-even merge sort, for any number of rows."""
-    run = 1
+    run, zero = 1, strip.dtype.type(0)
     while run < size:
         gap = run
         while gap:
@@ -69,6 +95,6 @@ def _sort_columns(strip: Floats, size: int, width: int) -> None:
                         for i in range(width):
                             a, b = above[i], below[i]
                             # Adding 0 keeps the compiler from storing under a mask, which is slow on AMD.
-                            above[i], below[i] = (a if a < b else b) + 0.0, a if a > b else b
+                            above[i], below[i] = (a if a < b else b) + zero, a if a > b else b
             gap >>= 1
         run <<= 1

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
+from iontrace.backends.numba.coarse import LEAST_LENGTH, coarse_traces
 from iontrace.backends.protocol import Floats, Ints, Traces
 from iontrace.jit import frozen, kernel, summing_kernel
 
@@ -13,9 +14,11 @@ _SERIES_SCALE = 2 / np.log(2)
 _STRIP = 16
 
 
-def log2_traces(intensity: NDArray[np.float32], shift: Floats) -> Traces:
+def log2_traces(intensity: NDArray[np.float32], shift: Floats, coarse: bool = False) -> Traces:
     intensity = _rows_contiguous(np.asarray(intensity, dtype=np.float32))
     n_traces = intensity.shape[0]
+    if coarse and intensity.shape[1] >= LEAST_LENGTH:
+        return coarse_traces(intensity, shift)
     traces = Traces(np.empty(intensity.shape), np.empty(n_traces, np.int64), *np.empty((2, n_traces)))
     _log2(frozen(intensity, np.float32), frozen(shift, np.float64), np.exp2(shift, dtype=np.float64), *traces)
     return traces

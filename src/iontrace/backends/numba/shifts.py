@@ -1,60 +1,89 @@
-"""Shifts between traces: linking within groups, and shifting to a reference.
+"""Shifts between traces: linking within groups, and shifting to a reference. The kernels take either precision.
 
 Both rest on the exact median of a difference. Comparisons of noisy data cannot be predicted, so its loops
 have no branches: they always write, and advance by the outcome of the comparison.
 """
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy.typing import NDArray
+
+from iontrace.backends.numba.coarse import CoarseTraces, centred
+from iontrace.backends.numba.logarithm import log2_traces
 from iontrace.backends.protocol import ZERO_VARIANCE, Flags, Floats, Ints
 from iontrace.jit import frozen, kernel, summing_kernel
 
 #: From this length on, the median is bracketed from a sample first.
 _SAMPLED_LENGTH = 512
 #: Positions of a group's traces that are compared while they are in cache.
-_STRIP = 2048
+_STRIP = 1024
+#: Gathers the lowest bits of a word's eight bytes in its highest byte.
+_GATHER_BITS = np.uint64(0x0102040810204080)
+#: Bounds the error of a coarse value, and the relative error of a sum of their squares.
+_COARSE_ERROR = 2e-6
 
 
-def link_traces(traces: Floats, rows: Ints, offsets: Ints) -> Floats:
-    shifts = np.empty(rows.size)
-    size, length = np.diff(offsets).max(initial=0), traces.shape[1]
+def link_traces(traces: Floats | CoarseTraces, rows: Ints, offsets: Ints) -> Floats:
+    if not isinstance(traces, CoarseTraces):
+        return _link(frozen(traces, np.float64), np.zeros(len(traces)), rows, offsets, 0.0)[0]
+    shifts, is_close = _link(frozen(traces.values, np.float32), traces.origin, rows, offsets, _COARSE_ERROR)
+    for group in np.flatnonzero(is_close):
+        own = slice(offsets[group], offsets[group + 1])
+        exact = log2_traces(traces.intensity[rows[own]], traces.shift).values
+        shifts[own] = link_traces(exact, np.arange(len(exact)), np.array([0, len(exact)]))
+    return shifts
+
+
+def shift_to_reference(traces: Floats | CoarseTraces, rows: Ints, references: Floats, groups: Ints) -> Floats:
+    shifts, dtype, levels = np.empty(rows.size), np.dtype(np.float64), np.zeros(rows.size)
+    if isinstance(traces, CoarseTraces):
+        references, origin = centred(references)
+        traces, dtype, levels = traces.values, np.dtype(np.float32), origin[groups] - traces.origin[rows]
+    own, theirs = frozen(traces, dtype), frozen(references, dtype)
+    _shift_all(own, frozen(rows, np.int64), theirs, frozen(groups, np.int64), *_scratch(own), shifts)
+    return shifts + levels
+
+
+def _link(traces: Floats, origin: Floats, rows: Ints, offsets: Ints, error: float) -> tuple[Floats, Flags]:
+    shifts, is_close = np.empty(rows.size), np.zeros(offsets.size - 1, np.bool_)
+    size = np.diff(offsets).max(initial=0)
     _link_groups(
-        frozen(traces, np.float64),
+        traces,
+        origin,
         frozen(rows, np.int64),
         frozen(offsets, np.int64),
-        np.empty((size, length)),
+        error,
+        np.empty((size, traces.shape[1]), traces.dtype),
         np.empty((size, size, 3)),
         np.empty((size, size)),
         np.empty((2, size), np.int64),
         np.empty(size, np.bool_),
-        np.empty((3, length + 1)),
+        *_scratch(traces),
         shifts,
+        is_close,
     )
-    return shifts
+    return shifts, is_close
 
 
-def shift_to_reference(traces: Floats, rows: Ints, references: Floats, groups: Ints) -> Floats:
-    shifts = np.empty(rows.size)
-    _shift_all(
-        frozen(traces, np.float64),
-        frozen(rows, np.int64),
-        frozen(references, np.float64),
-        frozen(groups, np.int64),
-        np.empty((3, traces.shape[1] + 1)),
-        shifts,
-    )
-    return shifts
+def _scratch(traces: Floats) -> tuple[Floats, NDArray[np.uint64]]:
+    """For a median: three rows of values, and a byte for each position of a strip."""
+    return np.empty((3, traces.shape[1] + 1), traces.dtype), np.empty(_STRIP // 8, np.uint64)
 
 
 @kernel
-def _shift_all(traces: Floats, rows: Ints, references: Floats, groups: Ints, work: Floats, out: Floats) -> None:
+def _shift_all(
+    traces: Floats, rows: Ints, references: Floats, groups: Ints, work: Floats, words: Any, out: Floats
+) -> None:
     for i in range(rows.size):
-        out[i] = _median_difference(references[groups[i]], traces[rows[i]], work)
+        out[i] = _median_difference(references[groups[i]], traces[rows[i]], work, words)
 
 
 @kernel
-def _median_difference(a: Floats, b: Floats, work: Floats) -> float:
-    low, high = -np.inf, np.inf
+def _median_difference(a: Floats, b: Floats, work: Floats, words: Any) -> float:
+    beyond = work.dtype.type(np.inf)
+    low, high = -beyond, beyond
     if a.size >= _SAMPLED_LENGTH:
         n_sampled = 0
         for i in range(0, a.size, int(a.size ** (1 / 3)) | 1):
@@ -66,33 +95,60 @@ def _median_difference(a: Floats, b: Floats, work: Floats) -> float:
         if margin < n_sampled // 2:
             low, high = _select(work, n_sampled, n_sampled // 2 - margin, n_sampled // 2 + margin)
     while True:
-        kept = work[0]
-        n_kept = np.uint64(0)
-        for i in range(a.size):
-            difference = a[i] - b[i]
-            kept[n_kept] = difference
-            n_kept += np.uint64((difference >= low) & (difference <= high))
-        count, n_below = 0, 0
-        for i in range(a.size):
-            difference = a[i] - b[i]
-            count += difference == difference
-            n_below += difference < low
+        count, n_below, n_kept = _keep_between(a, b, low, high, work[0], words)
         if count == 0:
             return np.nan
         first, second = (count - 1) // 2 - n_below, count // 2 - n_below
         if first < 0:
-            low = -np.inf
-        elif second >= np.int64(n_kept):
-            high = np.inf
+            low = -beyond
+        elif second >= n_kept:
+            high = beyond
         else:
-            low, high = _select(work, np.int64(n_kept), first, second)  # type: ignore[arg-type]
-            return (low + high) / 2
+            low, high = _select(work, n_kept, first, second)
+            return (np.float64(low) + high) / 2
+
+
+@kernel
+def _keep_between(a: Floats, b: Floats, low: float, high: float, kept: Floats, words: Any) -> tuple[int, int, int]:
+    """Count the differences, and those below a range; and keep those within it."""
+    flags, count, n_below, n_kept = words.view(np.uint8), 0, 0, np.uint64(0)
+    for start in range(0, a.size, _STRIP):
+        x, y = a[start : start + _STRIP], b[start : start + _STRIP]
+        own_count, own_below = _flag_between(x, y, low, high, flags)
+        count, n_below = count + own_count, n_below + own_below
+        # In a narrow range few are kept, so they are found by their bits, 64 positions at a time.
+        n_whole = x.size // 64 if high - low < np.inf else 0
+        for at in range(n_whole):
+            bits = np.uint64(0)
+            for word in range(8):
+                bits |= (words[np.uint64(8 * at + word)] * _GATHER_BITS) >> np.uint64(56) << np.uint64(8 * word)
+            while bits:
+                i = np.uint64(64 * at) + np.uint64(trailing_zeros(bits))
+                kept[n_kept] = x[i] - y[i]
+                n_kept += np.uint64(1)
+                bits &= bits - np.uint64(1)
+        for i in range(np.uint64(64 * n_whole), np.uint64(x.size)):
+            kept[n_kept] = x[i] - y[i]
+            n_kept += np.uint64(flags[i])
+    return count, n_below, np.int64(n_kept)
+
+
+@kernel
+def _flag_between(a: Floats, b: Floats, low: float, high: float, flags: NDArray[np.uint8]) -> tuple[int, int]:
+    count = n_below = np.int32(0)
+    for i in range(a.size):
+        difference = a[i] - b[i]
+        # Cut to 32 bits each time, or the loop would run in vectors of 64.
+        count = np.int32(count + (difference == difference))
+        n_below = np.int32(n_below + (difference < low))
+        flags[i] = (difference >= low) & (difference <= high)
+    return count, n_below
 
 
 @kernel
 def _select(work: Floats, count: int, first: int, second: int) -> tuple[float, float]:
     """The values of two ranks among ``work[0, :count]``, which is left as it is."""
-    one = other = 0.0
+    one = other = work[0, 0]
     for rank, is_first in ((first, True), (second, False)):
         source, size = 0, count
         while True:
@@ -130,28 +186,31 @@ def _select(work: Floats, count: int, first: int, second: int) -> tuple[float, f
 @kernel
 def _next_after(values: Floats, count: int, value: float, rank: int) -> float:
     """The value of the next rank, given that of one rank."""
-    n_up_to, least_above = 0, np.inf
+    beyond = values.dtype.type(np.inf)
+    n_up_to, least_above = 0, beyond
     for i in range(count):
         n_up_to += values[i] <= value
-        least_above = min(least_above, values[i] if values[i] > value else np.inf)
+        least_above = min(least_above, values[i] if values[i] > value else beyond)
     return value if n_up_to > rank + 1 else least_above
 
 
 @summing_kernel
-def _moments(a: Floats, b: Floats) -> tuple[float, float, float]:
-    count, total, squares = 0, 0.0, 0.0
+def _add_moments(a: Floats, b: Floats, moments: Floats) -> None:
+    zero, one = a.dtype.type(0), a.dtype.type(1)
+    count = total = squares = zero
     for i in range(a.size):
         difference = a[i] - b[i]
         present = difference == difference
-        difference = difference if present else 0.0
-        count += present
+        difference = difference if present else zero
+        count += one if present else zero
         total += difference
         squares += difference * difference
-    return float(count), total, squares
+    moments[0], moments[1], moments[2] = moments[0] + count, moments[1] + total, moments[2] + squares
 
 
 @kernel
-def _variance(count: float, total: float, squares: float) -> float:
+def _variance(moments: Floats) -> float:
+    count, total, squares = moments[0], moments[1], moments[2]
     if count == 0:
         return np.inf
     variance = squares / count - (total / count) ** 2
@@ -159,17 +218,28 @@ def _variance(count: float, total: float, squares: float) -> float:
 
 
 @kernel
+def _doubt(moments: Floats, error: float) -> float:
+    """How far off the variance may be, if each value is off by up to ``error``."""
+    mean_square = moments[2] / moments[0]
+    return error * (mean_square + 4 * np.sqrt(mean_square / moments[0]) + error)
+
+
+@kernel
 def _link_groups(
     traces: Floats,
+    origin: Floats,
     rows: Ints,
     offsets: Ints,
+    error: float,
     merged: Floats,
     moments: Floats,
     variance: Floats,
     tallies: Ints,
     connected: Flags,
     work: Floats,
+    words: Any,
     out: Floats,
+    is_close: Flags,
 ) -> None:
     counts, merged_into = tallies[0], tallies[1]
     for group in range(offsets.size - 1):
@@ -187,24 +257,68 @@ def _link_groups(
                         anchor, other, least = i, j, variance[i, j]
             if least == np.inf:
                 break
+            if error and _has_rival(variance, moments, size, anchor, other, error):
+                is_close[group] = True
+                break
             if counts[other] > counts[anchor]:
                 anchor, other = other, anchor
             # A trace is copied to `merged` only once something has been merged into it.
             kept = merged[anchor] if counts[anchor] > 1 else traces[members[anchor]]
             retired = merged[other] if counts[other] > 1 else traces[members[other]]
-            distance = _median_difference(kept, retired, work)
-            _merge(kept, counts[anchor], traces[members[other]], distance, counts[other], merged[anchor])
-            counts[anchor] += 1
+            distance = _median_difference(kept, retired, work, words)
             for i in range(size):
                 variance[other, i] = variance[i, other] = np.inf
                 if merged_into[i] == other:
                     merged_into[i] = anchor
                     shifts[i] += distance
-            kept = merged[anchor] if counts[anchor] > 1 else kept
-            for i in range(size):
-                if variance[anchor, i] < np.inf:
-                    partner = merged[i] if counts[i] > 1 else traces[members[i]]
-                    variance[anchor, i] = variance[i, anchor] = _variance(*_moments(kept, partner))
+            _absorb(traces, members, counts, anchor, other, distance, merged, moments, variance)
+        for i in range(size):
+            shifts[i] += origin[members[merged_into[i]]] - origin[members[i]]
+
+
+@kernel
+def _has_rival(variance: Floats, moments: Floats, size: int, first: int, second: int, error: float) -> bool:
+    """Whether another pair's variance could be the least."""
+    most = variance[first, second] + _doubt(moments[first, second], error)
+    for i in range(size):
+        for j in range(i + 1, size):
+            is_other = variance[i, j] < np.inf and (i != first or j != second)
+            if is_other and variance[i, j] - _doubt(moments[i, j], error) <= most:
+                return True
+    return False
+
+
+@kernel
+def _absorb(
+    traces: Floats,
+    members: Ints,
+    counts: Ints,
+    anchor: int,
+    other: int,
+    distance: float,
+    merged: Floats,
+    moments: Floats,
+    variance: Floats,
+) -> None:
+    """Merge a trace into the anchor, and compare the outcome with the anchor's partners, strip by strip."""
+    partners, n_partners = variance[anchor], 0
+    for i in range(members.size):
+        n_partners += partners[i] < np.inf
+        own = moments[min(i, anchor), max(i, anchor)]
+        own[0] = own[1] = own[2] = 0.0
+    if n_partners:
+        for start in range(0, traces.shape[1], _STRIP):
+            part = slice(start, start + _STRIP)
+            kept, added = traces[members[anchor], part], traces[members[other], part]
+            _merge(kept, counts[anchor], added, distance, counts[other], merged[anchor, part])
+            for i in range(members.size):
+                if partners[i] < np.inf:
+                    partner = merged[i, part] if counts[i] > 1 else traces[members[i], part]
+                    _add_moments(merged[anchor, part], partner, moments[min(i, anchor), max(i, anchor)])
+        for i in range(members.size):
+            if partners[i] < np.inf:
+                variance[anchor, i] = variance[i, anchor] = _variance(moments[min(i, anchor), max(i, anchor)])
+    counts[anchor] += 1
 
 
 @kernel
@@ -217,13 +331,10 @@ def _pair_variances(traces: Floats, members: Ints, moments: Floats, variance: Fl
         for i in range(size):
             a = traces[members[i], start : start + _STRIP]
             for j in range(i + 1, size):
-                count, total, squares = _moments(a, traces[members[j], start : start + _STRIP])
-                moments[i, j, 0] += count
-                moments[i, j, 1] += total
-                moments[i, j, 2] += squares
+                _add_moments(a, traces[members[j], start : start + _STRIP], moments[i, j])
     for i in range(size):
         for j in range(i, size):
-            variance[i, j] = variance[j, i] = _variance(moments[i, j, 0], moments[i, j, 1], moments[i, j, 2])
+            variance[i, j] = variance[j, i] = _variance(moments[i, j])
 
 
 @kernel
@@ -253,16 +364,15 @@ def _keep_connected(variance: Floats, size: int, connected: Flags) -> None:
 
 @kernel
 def _merge(kept: Floats, kept_count: int, added: Floats, distance: float, added_count: int, out: Floats) -> None:
-    kept_share, added_share = (
-        kept_count / (kept_count + added_count),
-        added_count / (kept_count + added_count),
-    )
+    kept_share = out.dtype.type(kept_count / (kept_count + added_count))
+    added_share = out.dtype.type(added_count / (kept_count + added_count))
+    zero, shift = out.dtype.type(0), out.dtype.type(distance)
     # Two loops, as the second would not vectorise if it read and wrote one row under two names.
     if kept_count == 1:
         for i in range(out.size):
             out[i] = kept[i]
     for i in range(out.size):
-        a, b = out[i], added[i] + distance
+        a, b = out[i], added[i] + shift
         mean = a * kept_share + b * added_share
         # Adding 0 keeps the compiler from storing under a mask, which is slow on AMD processors.
-        out[i] = (mean if mean == mean else a if a == a else b) + 0.0
+        out[i] = (mean if mean == mean else a if a == a else b) + zero

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from iontrace.backends.protocol import ZERO_VARIANCE, Flags, Floats, Ints, Traces
 
 
-def log2_traces(intensity: NDArray[np.float32], shift: Floats) -> Traces:
+def log2_traces(intensity: NDArray[np.float32], shift: Floats, coarse: bool = False) -> Traces:
     intensity = np.ascontiguousarray(intensity, dtype=np.float32)
     present = (intensity >= np.finfo(np.float32).tiny) & np.isfinite(intensity)
     linear = np.where(present, intensity.astype(np.float64), np.nan)

@@ -1,0 +1,124 @@
+"""Long traces in float32, which halves the memory traffic and doubles the vector width.
+
+Each trace is kept less a whole number near its own level, so its values are small and good to about 1e-7. That is far
+below what moves a median, but it could turn a near tie between two variances, and with it the order of linking. So
+linking reports such ties, and those groups are linked again in float64.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iontrace.backends.protocol import Floats, Ints, Traces
+from iontrace.jit import frozen, kernel, summing_kernel
+
+Singles = NDArray[np.float32]
+
+#: Shorter traces fit the cache as they are.
+LEAST_LENGTH = 4096
+_TINY, _HUGE = np.finfo(np.float32).tiny, np.finfo(np.float32).max
+_ROOT_HALF_BITS = np.float32(np.sqrt(0.5)).view(np.int32)
+_SERIES = tuple(np.float32(2 / np.log(2) / power) for power in (1, 3, 5, 7))
+_STRIP, _PROBES = 1024, 32
+
+
+class CoarseTraces(NamedTuple):
+    values: Singles
+    #: Per trace: what its values lack.
+    origin: Floats
+    #: What they were made from.
+    intensity: Singles
+    shift: Floats
+
+
+def coarse_traces(intensity: Singles, shift: Floats) -> Traces:
+    values, (origin, *sums) = np.empty(intensity.shape, np.float32), np.empty((3, intensity.shape[0]))
+    traces = Traces(CoarseTraces(values, origin, intensity, shift), np.empty(origin.size, np.int64), *sums)
+    single = shift.astype(np.float32)
+    _log2(frozen(intensity, np.float32), single, np.exp2(single), values, origin, *traces[1:])
+    return traces
+
+
+def centred(traces: Floats) -> tuple[Singles, Floats]:
+    """Float64 traces in the same form: their values, and their origins."""
+    values, origin = np.empty(traces.shape, np.float32), np.empty(traces.shape[0])
+    _centre(frozen(traces, np.float64), values, origin)
+    return values, origin
+
+
+@kernel
+def _centre(traces: Floats, values: Singles, origin: Floats) -> None:
+    for row in range(traces.shape[0]):
+        trace, total, count = traces[row], 0.0, 0
+        for i in range(trace.size):
+            if trace[i] == trace[i]:
+                total, count = total + trace[i], count + 1
+                if count == _PROBES:
+                    break
+        level = origin[row] = np.rint(total / max(count, 1))
+        for i in range(trace.size):
+            values[row, i] = trace[i] - level
+
+
+@kernel
+def _level(raw: Singles, shift: Singles) -> float:
+    total, count = 0.0, 0
+    for i in range(raw.size):
+        if _TINY <= raw[i] <= _HUGE:
+            total, count = total + np.log2(raw[i]) + shift[i], count + 1
+            if count == _PROBES:
+                break
+    return np.rint(total / max(count, 1))
+
+
+@kernel
+def _log2(
+    intensity: Singles,
+    shift: Singles,
+    factor: Singles,
+    out: Singles,
+    origin: Floats,
+    n_values: Ints,
+    log2_sum: Floats,
+    linear_sum: Floats,
+) -> None:
+    for trace in range(intensity.shape[0]):
+        level = origin[trace] = _level(intensity[trace], shift)
+        # Scaled, so that a sum in float32 cannot overflow.
+        scale, count, logs, linear = np.float32(2.0 ** -min(max(level, -100.0), 100.0)), 0.0, 0.0, 0.0
+        for start in range(0, shift.size, _STRIP):
+            part = slice(start, start + _STRIP)
+            _log2_strip(intensity[trace, part], shift[part], np.float32(level), out[trace, part])
+            sums = _sum_strip(intensity[trace, part], out[trace, part], factor[part], scale)
+            count, logs, linear = count + sums[0], logs + sums[1], linear + sums[2]
+        n_values[trace], log2_sum[trace], linear_sum[trace] = count, logs + count * level, linear / scale
+
+
+@kernel
+def _log2_strip(raw: Singles, shift: Singles, level: np.float32, values: Singles) -> None:
+    one, missing = np.float32(1), np.float32(np.nan)
+    for i in range(raw.size):
+        # Write x = m 2^e with m near 1, and sum the series for atanh. The small terms are added first.
+        x = raw[i]
+        bits = np.int32(np.float32(x).view(np.int32) - _ROOT_HALF_BITS)
+        mantissa = np.int32(np.int32(bits & 0x7FFFFF) + _ROOT_HALF_BITS).view(np.float32)
+        s = (mantissa - one) / (mantissa + one)
+        z = s * s
+        fraction = s * ((_SERIES[0] + z * _SERIES[1]) + z * z * (_SERIES[2] + z * _SERIES[3]))
+        value = (np.float32(np.int32(bits >> 23)) - level + shift[i]) + fraction
+        values[i] = value if (x >= _TINY) & (x <= _HUGE) else missing
+
+
+@summing_kernel
+def _sum_strip(raw: Singles, values: Singles, factor: Singles, scale: np.float32) -> tuple[float, float, float]:
+    count, zero = np.int32(0), np.float32(0)
+    logs = linear = zero
+    for i in range(raw.size):
+        present = values[i] == values[i]
+        count = np.int32(count + present)
+        logs += values[i] if present else zero
+    # Apart, as the compiler does not vectorise the two together.
+    for i in range(raw.size):
+        linear += (raw[i] if (raw[i] >= _TINY) & (raw[i] <= _HUGE) else zero) * scale * factor[i]
+    return float(count), float(logs), float(linear)
