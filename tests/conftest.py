@@ -33,8 +33,10 @@ settings.load_profile("seeded")
 def offline(monkeypatch):
     """The product never connects out."""
 
-    def refuse(*address, **_):
-        pytest.fail(f"tried to reach {address}")
+    look_up = socket.getaddrinfo
+
+    def refuse(host, *rest, **options):
+        return look_up(host, *rest, **options) if host == "127.0.0.1" else pytest.fail(f"tried to reach {host}")
 
     monkeypatch.setattr(socket, "getaddrinfo", refuse)
 
@@ -115,6 +117,14 @@ def cohort(tmp_path_factory):
     """Four simulated runs. Tests must not change the folder."""
     folder = tmp_path_factory.mktemp("cohort")
     simulate_cohort(folder, SimulationSettings(peptides=1300, conditions=2, replicates=2, seed=11))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def small_cohort(tmp_path_factory):
+    """Four runs that take little time. Tests must not change the folder."""
+    folder = tmp_path_factory.mktemp("small")
+    simulate_cohort(folder, SimulationSettings(peptides=300, conditions=2, replicates=2, seed=3))
     return folder
 
 

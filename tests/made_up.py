@@ -44,6 +44,15 @@ def eluting(ions, rt_seconds):
     return map_of(scans, rt_seconds)
 
 
+def write_table(path, values, protein, samples=None, ions=None):
+    """A wide ion table of some samples and ions. Their names are those that they have in the whole."""
+    samples, ions = (
+        range(size) if own is None else own for own, size in zip((samples, ions), values.shape, strict=True)
+    )
+    rows = ([protein[ion], f"i{ion}", *values[samples, ion]] for ion in ions)
+    return write_rows(path, ["protein", "ion", *(f"s{sample}" for sample in samples)], *rows)
+
+
 def ion_table(n_samples, sizes, missing=0.3, seed=0):
     """Intensities as (sample, ion) with 0 for missing, and each ion's protein."""
     rng = np.random.default_rng(seed)

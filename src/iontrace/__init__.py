@@ -11,6 +11,7 @@ from iontrace.errors import InputError
 if TYPE_CHECKING:
     from iontrace.cube import make_cube
     from iontrace.io.ion_table import read_ions
+    from iontrace.pipeline.add import add
     from iontrace.pipeline.lfq import lfq
     from iontrace.pipeline.maps import read_map
     from iontrace.pipeline.run import run
@@ -25,6 +26,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "InputError",
+    "add",
     "align_maps",
     "extract_xics",
     "lfq",
@@ -43,6 +45,7 @@ __all__ = [
 
 # Imported on first use, so that `iontrace --help` loads no numerical library.
 _HOMES = {
+    "add": "pipeline.add",
     "align_maps": "signal.signal_alignment",
     "extract_xics": "signal.xics",
     "lfq": "pipeline.lfq",

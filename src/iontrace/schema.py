@@ -93,6 +93,13 @@ class Schema:
     def __getitem__(self, name: str) -> Variable:
         return self._variables[name]
 
+    @property
+    def matrices(self) -> list[Variable]:
+        """The variables with a value for each sample or run and each ion, feature or protein. They are tiled."""
+        return [
+            v for v in self if v.dims[0] in ("sample", "run") and v.dims[1:] in (("ion",), ("feature",), ("protein",))
+        ]
+
     def build(self, attrs: dict[str, Any] | None = None, **arrays: Any) -> xr.Dataset:
         """Give arrays their declared dimensions, types and attributes."""
         wrapped = {name: self[name].wrap(values) for name, values in arrays.items()}

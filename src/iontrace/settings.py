@@ -2,10 +2,10 @@
 
 import os
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 from iontrace.errors import InputError, listing
 
@@ -15,11 +15,17 @@ Normalization = Literal["directlfq", "rt", "none"]
 Transfer = Literal["learned", "demixq", "frames", "off"]
 Alignment = Literal["auto", "ids", "signal"]
 PathLike = str | os.PathLike[str]
+Paths = PathLike | Iterable[PathLike]
+Settings = TypeVar("Settings")
 
-DEFAULT_MEMORY = "2GB"
+#: The budget is this much, or 1 GB a thread if that is more and the machine has it.
+DEFAULT_BYTES = 2 * 10**9
+#: What the interpreter, its libraries and the kernels take before any work.
+BASE_BYTES = 500 * 10**6
 #: Runs give each ion a time, which a table may lack.
 DEFAULT_RUN_NORMALIZATION: Normalization = "rt"
 _LEAST_MEMORY_BYTES = 10**6
+_MOST_REDUCERS = 16
 
 
 def check_choice(setting: str, value: str, choices: Sequence[str]) -> None:
@@ -31,6 +37,12 @@ def check_range(setting: str, value: float, least: float, most: float = float("i
     if not least <= value <= most:
         allowed = f"at least {least:g}" if most == float("inf") else f"from {least:g} to {most:g}"
         raise InputError(f"{setting} is {value:g}. It must be {allowed}.")
+
+
+def stored_settings(kind: type[Settings], stored: dict[str, Any]) -> Settings:
+    """Those of one kind, from all that a result's record has."""
+    names = {field.name for field in fields(kind)} & stored.keys()  # type: ignore[arg-type]
+    return kind(**{name: tuple(own) if isinstance(own := stored[name], list) else own for name in names})
 
 
 def local_path(path: PathLike) -> Path:
@@ -59,15 +71,44 @@ class Resources:
     """How a job is computed. None of these changes a result."""
 
     backend: BackendName
+    #: The threads of one process, and the memory that they share.
     workers: int
     memory_bytes: int
+    is_memory_given: bool
+    #: The threads of all processes.
+    slots: int
 
     @classmethod
-    def resolve(cls, backend: BackendName, workers: int | None, memory: str | int) -> "Resources":
+    def resolve(
+        cls, backend: BackendName, workers: int | None, memory: str | int | None, scheduler: object = None
+    ) -> "Resources":
         check_choice("backend", backend, get_args(BackendName))
+        if scheduler is not None and workers is not None:
+            raise InputError("With a scheduler, the threads are those of its workers. Drop --workers.")
         workers = available_cores() if workers is None else workers
         check_range("workers", workers, 1)
-        return cls(backend=backend, workers=workers, memory_bytes=parse_bytes(memory))
+        n_bytes = _default_bytes(workers) if memory is None else parse_bytes(memory)
+        return cls(
+            backend=backend, workers=workers, memory_bytes=n_bytes, is_memory_given=memory is not None, slots=workers
+        )
+
+    @property
+    def reducers(self) -> int:
+        """The parts that a reduce over all runs is cut into. Their outcomes are all held at once."""
+        return min(self.slots, _MOST_REDUCERS)
+
+    @property
+    def working_bytes(self) -> int:
+        """What is left for the tasks. A budget too small for the interpreter still gives small tasks."""
+        return max(self.memory_bytes - BASE_BYTES, self.memory_bytes // 4)
+
+
+def _default_bytes(workers: int) -> int:
+    if workers * 10**9 <= DEFAULT_BYTES:
+        return DEFAULT_BYTES
+    from distributed.system import memory_limit  # knows the limits of containers and batch systems
+
+    return max(min(workers * 10**9, int(0.7 * memory_limit())), DEFAULT_BYTES)
 
 
 @dataclass(frozen=True, kw_only=True)

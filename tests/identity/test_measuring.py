@@ -7,7 +7,7 @@ from iontrace.identity.donors import RunFit
 from iontrace.identity.frames import measure_frames
 from iontrace.identity.identified import measure_identified
 from iontrace.identity.library import build_library
-from iontrace.identity.placement import match_runs, place_psms
+from iontrace.identity.placement import RunMatcher, place_psms
 from iontrace.schema import Origin
 from iontrace.settings import RunSettings
 from iontrace.signal.alignment import NO_WARP
@@ -20,9 +20,9 @@ SECONDS = np.arange(0, 900, 1.5)
 
 def library_of(*peptides):
     """In the order given, and identified in fewer and fewer runs."""
-    rows = [(run, p, 2, [f"P{i}"]) for i, p in enumerate(peptides) for run in range(len(peptides) - i)]
+    rows = [(len(peptides) - i, p, 2, [f"P{i}"]) for i, p in enumerate(peptides)]
     return build_library(
-        pl.LazyFrame(rows, schema=["run", "peptide", "charge", "proteins"], orient="row"), None, None
+        pl.DataFrame(rows, schema=["n_runs", "peptide", "charge", "proteins"], orient="row"), None, None
     ).ions
 
 
@@ -95,11 +95,13 @@ def test_frames_measure_all_ions_alike_and_drop_those_that_two_peptides_claim(ba
 
 def test_psms_match_their_run_whatever_the_folder_extension_or_case():
     spellings = ["D:\\raw\\Réplica 1.raw", "b.MZML", "other", "B_2_comet.idXML"]
-    assert match_runs(spellings, ["Réplica 1", "B", "B_2"], "B_2_comet.idXML") == dict.fromkeys(spellings[:1], 0) | {
+    assert RunMatcher(["Réplica 1", "B", "B_2"]).match(spellings, "B_2_comet.idXML") == dict.fromkeys(
+        spellings[:1], 0
+    ) | {
         "b.MZML": 1,
         "B_2_comet.idXML": 2,
     }
-    assert match_runs(["B_3"], ["B"], "psms.tsv") == {}
+    assert RunMatcher(["B"]).match(["B_3"], "psms.tsv") == {}
 
 
 def place(scan, seconds):

@@ -105,7 +105,7 @@ def test_row_order_batches_workers_and_backend_change_nothing(cohort, tmp_path, 
     psms = read_tsv(cohort / "psms.tsv").sample(fraction=1, shuffle=True, seed=0)
     for name, part in (("x", psms[:1000]), ("y", psms[1000:])):
         part.write_csv(tmp_path / f"{name}.csv")
-    monkeypatch.setattr(plan, "_RUN_BATCHES", 2)
+    monkeypatch.setattr(plan, "MOST_BATCHES", 2)
     runs = sorted((cohort / "runs").iterdir(), reverse=True)
     found = run_cohort(cohort, tmp_path / "b", runs=runs, ids=str(tmp_path / "*.csv"), transfer=transfer, workers=3)
     xr.testing.assert_identical(found, expected)

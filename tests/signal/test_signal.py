@@ -112,7 +112,7 @@ def test_the_consensus_follows_a_chain_of_overlapping_runs():
     true = np.linspace(0, 3000, 300)
     ions = {0: np.arange(0, 120), 1: np.arange(200, 300), 2: np.arange(80, 240)}
     runs = {run: Anchors(own, true[own] + 50 * run) for run, own in ions.items()}
-    consensus = Consensus(runs, 300)
+    consensus = Consensus.of(runs, 300)
     aligned = {run: consensus.warp(run, anchors).to_reference(anchors.seconds) for run, anchors in runs.items()}
     np.testing.assert_allclose(
         np.concatenate(list(aligned.values())), true[np.concatenate(list(ions.values()))], atol=0.01

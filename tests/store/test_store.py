@@ -33,7 +33,8 @@ def out(table, tmp_path):
 
 
 def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    """Without the finished steps, which a failed job keeps for the next."""
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and "steps" not in path.parts}
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -105,7 +106,7 @@ def test_a_failed_job_leaves_the_earlier_result_and_a_good_one_leaves_other_file
     assert (out / "plot.png").read_text() == "mine"
 
 
-@pytest.mark.parametrize("survived", range(0, 14, 3))
+@pytest.mark.parametrize("survived", range(0, 16, 5))
 def test_a_commit_that_is_cut_short_reads_as_unfinished_and_is_mended_by_running_again(
     table, out, survived, monkeypatch
 ):

@@ -8,14 +8,19 @@ from typing import Any
 import iontrace
 from iontrace.cli import describe
 from iontrace.settings import SimulationSettings, local_path
+from iontrace.store.layout import STORE, finished_store, read_record
 
 
 def run(**options: Any) -> None:
-    _job(iontrace.run, options)
+    _job(iontrace.run, options, options["out"])
 
 
 def lfq(**options: Any) -> None:
-    _job(iontrace.lfq, options)
+    _job(iontrace.lfq, options, options["out"])
+
+
+def add(**options: Any) -> None:
+    _job(iontrace.add, options | {"new": options.get("new") or None}, options["result"])
 
 
 def info(path: Path) -> None:
@@ -75,11 +80,17 @@ def doctor() -> int:
     return 0 if examine() else 1
 
 
-def _job(function: Callable[..., object], options: dict[str, Any]) -> None:
+def _job(function: Callable[..., Any], options: dict[str, Any], out: str) -> None:
     from iontrace.io.files import read_lines
 
-    started = time.perf_counter()
+    started, folder = time.perf_counter(), local_path(out)
+    before = read_record(folder / STORE)
     if "housekeeping" in options:
         options["housekeeping"] = read_lines(options["housekeeping"])
-    function(**options, progress=True)
-    describe.print_summary(local_path(options["out"]), seconds=time.perf_counter() - started)
+    outcome = function(**options, progress=True)
+    if options.get("dry_run"):
+        describe.print_plan(outcome)
+        if outcome.attrs["shortage"]:
+            raise iontrace.InputError(outcome.attrs["shortage"])
+    elif finished_store(folder)[1] != before or function is not iontrace.add:
+        describe.print_summary(folder, seconds=time.perf_counter() - started)

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from iontrace.errors import counted
+from iontrace.errors import counted, sized
 from iontrace.store.layout import finished_store
 
 if TYPE_CHECKING:
@@ -45,6 +45,7 @@ def print_summary(folder: Path, seconds: float | None = None) -> None:
                 f"{folder}: {', '.join(names)}",
                 *(line for line in summary["written"] if " " in line),
             ],
+            "Work": record.get("work", []),
             "Backend": [f"{record['backend']}: {record['backend_reason']}"],
             "Time": [] if seconds is None else [f"{seconds:.1f} s"],
             "Warning": summary["warnings"],
@@ -81,6 +82,31 @@ def print_result(folder: Path) -> None:
         runs = datasets[RUNS.name]
         columns = {heading: _formatted(runs[name].values, style) for heading, name, style in _RUN_COLUMNS}
         print_table({"run": list(runs["run"].values)} | columns)
+
+
+def print_plan(plan: "xr.Dataset") -> None:
+    print_sections(
+        {
+            "Plan": [
+                plan.attrs["input"],
+                f"{counted(plan.attrs['workers'], 'thread')} within {sized(plan.attrs['memory_bytes'])}; "
+                f"{sized(plan.attrs['free_bytes'])} of disk is free",
+                "Bytes are estimates, for a job that starts from nothing. Nothing was written.",
+            ]
+        }
+    )
+    tasks, memory, disk, files = (
+        plan[name].values.tolist() for name in ("tasks", "memory_bytes", "disk_bytes", "files")
+    )
+    print_table(
+        {
+            "stage": [*plan["stage"].values.tolist(), "in all"],
+            "tasks": [f"{count:,}" for count in (*tasks, sum(tasks))],
+            "memory": [sized(size) for size in (*memory, max(memory))],
+            "disk": [sized(size) for size in (*disk, sum(disk))],
+            "files": [f"{count:,}" for count in (*files, sum(files))],
+        }
+    )
 
 
 def print_map(lcms: "xr.Dataset") -> None:

@@ -6,7 +6,6 @@ from typing import NoReturn, get_args
 
 from iontrace import __version__
 from iontrace.settings import (
-    DEFAULT_MEMORY,
     DEFAULT_RUN_NORMALIZATION,
     Alignment,
     BackendName,
@@ -17,6 +16,8 @@ from iontrace.settings import (
     SimulationSettings,
     Transfer,
 )
+
+_SKIP = "go on without the runs and identifications that cannot be read"
 
 
 class _Parser(ArgumentParser):
@@ -53,6 +54,19 @@ def build_parser() -> ArgumentParser:
     lfq.add_argument("source", metavar="TABLE|DIR", help="protein, ion and a column per sample; or a result")
     _add_job_options(lfq, f"{QuantSettings.normalize} for a table, and a result's own")
 
+    add = command(
+        "add",
+        "add runs, or a table's samples, to a result, and leave its values as they are",
+        "%(prog)s DIR [RUN... --ids FILE... | TABLE] [--refit] [options]",
+    )
+    add.add_argument("result", metavar="DIR", help="a result of run or lfq, whose settings are used")
+    add.add_argument("new", nargs="*", metavar="RUN|TABLE", help="runs that the result has already are passed over")
+    add.add_argument("--ids", nargs="+", action="extend", metavar="FILE", help="the identifications of the new runs")
+    add.add_argument("--design", metavar="FILE", help="for the new runs or samples")
+    add.add_argument("--refit", action="store_true", help="compute the whole cohort anew, from the store alone")
+    add.add_argument("--skip-bad-runs", action="store_true", help=_SKIP)
+    _add_resource_options(add)
+
     info = command("info", "describe a result, or an mzML or mzXML file")
     info.add_argument("path", type=Path, metavar="DIR|RUN")
 
@@ -83,6 +97,7 @@ def _add_run_options(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="pepXML, idXML or PSM tables, given as the runs are",
     )
+    parser.add_argument("--skip-bad-runs", action="store_true", help=_SKIP)
     add = parser.add_argument_group("from runs to ions").add_argument
     add("--fasta", metavar="FILE", help="find each peptide's proteins here, not in the identifications")
     add(
@@ -124,7 +139,9 @@ def _add_run_options(parser: ArgumentParser) -> None:
 
 
 def _add_job_options(parser: ArgumentParser, normalization: str) -> None:
-    parser.add_argument("--out", required=True, metavar="DIR", help="a new or empty folder, or a result to replace")
+    parser.add_argument(
+        "--out", required=True, metavar="DIR", help="a new or empty folder, or a job to resume or replace"
+    )
     parser.add_argument("--design", metavar="FILE", help="a table of run or sample, condition, and perhaps fraction")
 
     add = parser.add_argument_group("from ions to proteins").add_argument
@@ -137,15 +154,16 @@ def _add_job_options(parser: ArgumentParser, normalization: str) -> None:
         metavar="N",
         help=f"ions a protein needs in a sample (default: {QuantSettings.min_ions})",
     )
+    _add_resource_options(parser)
 
+
+def _add_resource_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("resources").add_argument
     add("--backend", choices=get_args(BackendName), help="default: auto, which is cuda if it checks out, else numba")
     add("--workers", type=int, metavar="N", help="threads (default: one per core)")
-    add(
-        "--memory",
-        metavar="SIZE",
-        help=f"budget that the cube's tiles are sized to (default: {DEFAULT_MEMORY})",
-    )
+    add("--memory", metavar="SIZE", help="the most that a process should take (default: 1GB a thread, at least 2GB)")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask scheduler, or its scheduler file; its workers do the work")
+    add("--dry-run", action="store_true", help="print the tasks, memory, disk and files, and change nothing")
 
 
 def _add_simulation_options(parser: ArgumentParser) -> None:

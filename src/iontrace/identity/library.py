@@ -11,15 +11,29 @@ from iontrace.identity.groups import group_proteins, search_proteins
 from iontrace.identity.peptides import PROTON_MASS, bare_sequence, masses_and_envelopes
 from iontrace.schema import LIBRARY
 
+_PRECURSOR = ("peptide", "charge", "is_decoy")
+
 
 class Library(NamedTuple):
     ions: xr.Dataset
     warnings: list[str]
 
 
-def build_library(psms: pl.LazyFrame, fasta: pl.DataFrame | None, decoy_prefix: str | None) -> Library:
-    """Reduce accepted PSMs, which are streamed, to ions in the cube's order. Reference times come later."""
-    ions, matches, warnings = _ions(psms), _matches(psms), []
+def tally_run(psms: pl.DataFrame) -> pl.DataFrame:
+    """All that the library needs of a run's PSMs: a row for each precursor, with its best score and q-value."""
+    rows = psms.select(*_PRECURSOR, "proteins", "score", pl.col("q_value").fill_null(0), n_runs=pl.lit(0, pl.Int64))
+    return join_tallies([rows]).with_columns(n_runs=pl.lit(1, pl.Int64))
+
+
+def join_tallies(tallies: list[pl.DataFrame]) -> pl.DataFrame:
+    proteins = pl.col("proteins").explode().drop_nulls().unique()
+    best = pl.col("score").max(), pl.col("q_value").min()
+    return pl.concat(tallies).group_by(_PRECURSOR).agg(proteins, *best, pl.col("n_runs").sum())
+
+
+def build_library(tally: pl.DataFrame, fasta: pl.DataFrame | None, decoy_prefix: str | None) -> Library:
+    """Make ions, in the cube's order, of a tally of targets. Reference times come later."""
+    ions, matches, warnings = _ions(tally), _matches(tally), []
     if fasta is not None:
         sequences = ions["sequence"].unique()
         found = search_proteins(sequences, fasta, decoy_prefix)
@@ -40,9 +54,9 @@ def build_library(psms: pl.LazyFrame, fasta: pl.DataFrame | None, decoy_prefix: 
     return Library(_dataset(grouped), warnings)
 
 
-def build_decoys(psms: pl.LazyFrame) -> xr.Dataset:
-    """A library of decoy PSMs. A peptide without a protein is its own."""
-    ions, matches = _ions(psms), _matches(psms)
+def build_decoys(tally: pl.DataFrame) -> xr.Dataset:
+    """A library of decoys. A peptide without a protein is its own."""
+    ions, matches = _ions(tally), _matches(tally)
     alone = ions.join(matches, on="sequence", how="anti").select("sequence", protein="sequence")
     groups = group_proteins(pl.concat([matches, alone.select(matches.columns)]))
     return _dataset(ions.join(groups, on="sequence").sort("protein", "ion"))
@@ -68,14 +82,13 @@ def split_by_voltage(library: xr.Dataset, seen: pl.DataFrame) -> tuple[xr.Datase
     return library, ions.select("precursor", "faims_volts", ion=pl.int_range(pl.len()))
 
 
-def _ions(psms: pl.LazyFrame) -> pl.DataFrame:
-    counts = psms.unique(["run", "peptide", "charge"]).group_by("peptide", "charge").len("n_runs_identified")
-    ions = counts.collect(engine="streaming")
+def _ions(tally: pl.DataFrame) -> pl.DataFrame:
+    ions = tally.select("peptide", "charge", n_runs_identified="n_runs")
     return ions.with_columns(sequence=bare_sequence(ions["peptide"]), ion=pl.format("{}/{}", "peptide", "charge"))
 
 
-def _matches(psms: pl.LazyFrame) -> pl.DataFrame:
-    matches = psms.select("peptide", protein="proteins").explode("protein").unique().collect(engine="streaming")
+def _matches(tally: pl.DataFrame) -> pl.DataFrame:
+    matches = tally.select("peptide", protein="proteins").explode("protein").unique()
     return matches.select("protein", sequence=bare_sequence(matches["peptide"])).drop_nulls()
 
 

@@ -26,24 +26,26 @@ class Placed(NamedTuple):
     scans_ignored: bool
 
 
-def match_runs(spellings: Iterable[str], runs: Sequence[str], own_name: str) -> dict[str, int]:
-    """Match a file's run names to the runs: less folders and extensions, then in any letter case.
+class RunMatcher:
+    """Matches a file's run names to the runs: less folders and extensions, then in any letter case."""
 
-    A file that names no run stands for the run that its ``own_name`` starts with, as in ``A1_comet.idXML``.
-    """
-    exact = {name: run for run, name in enumerate(runs)}
-    folded: dict[str, int | None] = {}
-    for run, name in enumerate(runs):
-        folded[name.casefold()] = None if name.casefold() in folded else run
-    matches = {}
-    for spelling in spellings:
-        name = run_name(spelling)
-        stems = [name[:at] for at in reversed(range(len(name))) if not name[at].isalnum()]
-        for candidate in [name, *stems] if spelling == own_name else [name]:
-            if (match := exact.get(candidate, folded.get(candidate.casefold()))) is not None:
-                matches[spelling] = match
-                break
-    return matches
+    def __init__(self, runs: Sequence[str]) -> None:
+        self._exact = {name: run for run, name in enumerate(runs)}
+        self._folded: dict[str, int | None] = {}
+        for run, name in enumerate(runs):
+            self._folded[name.casefold()] = None if name.casefold() in self._folded else run
+
+    def match(self, spellings: Iterable[str], own_name: str) -> dict[str, int]:
+        """A file that names no run stands for the run that its ``own_name`` starts with, as in ``A1_comet.idXML``."""
+        matches = {}
+        for spelling in spellings:
+            name = run_name(spelling)
+            stems = [name[:at] for at in reversed(range(len(name))) if not name[at].isalnum()]
+            for candidate in [name, *stems] if spelling == own_name else [name]:
+                if (match := self._exact.get(candidate, self._folded.get(candidate.casefold()))) is not None:
+                    matches[spelling] = match
+                    break
+        return matches
 
 
 def place_psms(psms: pl.DataFrame, lcms: xr.Dataset, source: str, run: str) -> Placed:

@@ -1,6 +1,7 @@
 """The experimental design: ``run`` or ``sample``, ``condition``, and optional columns."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +24,34 @@ class Design(NamedTuple):
     fraction: list[int]
     #: In order; just an empty name if there are none.
     fractions: list[str]
+
+    def of_runs(self, names: Sequence[str], wanted: Sequence[str]) -> "Design":
+        """For some of the runs that have these ``names``, in a new order."""
+        place = {name: at for at, name in enumerate(names)}
+        runs = [place[name] for name in wanted]
+        n_runs, n_before = Counter(self.sample[run] for run in runs), Counter(self.sample)
+        samples = {sample: at for at, sample in enumerate(n_runs)}
+        short = [self.labels["sample"][sample] for sample in samples if n_runs[sample] < n_before[sample]]
+        return Design(
+            {role: [own[sample] for sample in samples] for role, own in self.labels.items()},
+            self.warnings + [f"A fraction was skipped for {listing(short)}, whose sums will be too low."] * bool(short),
+            [samples[self.sample[run]] for run in runs],
+            [self.fraction[run] for run in runs],
+            self.fractions,
+        )
+
+    def joined(self, other: "Design") -> "Design":
+        """With the runs and samples of another design, which has the same fractions."""
+        sample = self.sample + [len(self.labels["sample"]) + at for at in other.sample]
+        return Design(
+            join_labels(self.labels, other.labels), [], sample, self.fraction + other.fraction, self.fractions
+        )
+
+
+def join_labels(*parts: dict[str, list[str]]) -> dict[str, list[str]]:
+    """A label that some samples lack is empty for them."""
+    roles = dict.fromkeys(role for part in parts for role in part)
+    return {role: [label for part in parts for label in part.get(role, [""] * len(part["sample"]))] for role in roles}
 
 
 def refuse_key_names(place: object, samples: Sequence[str]) -> None:

@@ -1,19 +1,30 @@
 """Bringing the runs to one scale of time, intensity and mobility, and choosing each ion's donors."""
 
 from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 import xarray as xr
 
-from iontrace.backends.protocol import Floats
-from iontrace.identity.donors import EVERY_FRACTION, RunFit, best_donors, offer_donors, settle_donors
+from iontrace.identity.donors import (
+    DONORS_PER_ION,
+    EVERY_FRACTION,
+    Donors,
+    RunFit,
+    best_donors,
+    offer_donors,
+    settle_donors,
+)
 from iontrace.identity.library import split_by_voltage
+from iontrace.pipeline import plan
 from iontrace.pipeline.cohort import Cohort, Run, Tracer
 from iontrace.pipeline.job import Job
-from iontrace.pipeline.survey_stage import Survey, batches_of
+from iontrace.pipeline.steps import Step
+from iontrace.pipeline.survey_stage import Survey
 from iontrace.signal.alignment import CONSENSUS_RUNS, Anchors, Consensus, Levels, Warp, fit_warp
 from iontrace.signal.curves import robust_spread
 from iontrace.signal.signal_alignment import Outline, align_by_signal, calibrate_by_signal, outline_run
@@ -24,10 +35,14 @@ ENOUGH_ANCHORS = 100
 _WORSE, _SLACK_SECONDS = 2.0, 10.0
 
 
-class _Scales(NamedTuple):
+class Scales(NamedTuple):
+    """The consensus that runs are brought to."""
+
     times: Consensus
     log2_areas: Levels
     log_mobilities: Levels
+    #: The runs that it was made of, richest first.
+    runs: list[Run]
 
 
 class _Reference(NamedTuple):
@@ -38,8 +53,7 @@ class _Reference(NamedTuple):
     warp: Warp
 
 
-class _Receipt(NamedTuple):
-    fits: list[RunFit]
+class _Offers(NamedTuple):
     donors: pl.DataFrame
     #: The runs that identified each precursor at each voltage.
     seen: pl.DataFrame
@@ -54,44 +68,66 @@ def richest_runs(runs: list[Run], richness: list[int]) -> list[Run]:
     return sorted(ranked, key=lambda run: turn_of[run.number])[: max(CONSENSUS_RUNS, 2 * len(turns))]
 
 
-def align_runs(job: Job, runs: list[Run], surveys: list[Survey], library: xr.Dataset, tracer: Tracer) -> Cohort:
-    chosen, n_precursors = richest_runs(runs, [survey.n_anchors for survey in surveys]), library.sizes["ion"]
-    anchors = {run.number: _anchors(run.peaks()) for run in chosen}
-    scales = _Scales(
-        Consensus({number: _times(own) for number, own in anchors.items()}, n_precursors),
-        *(
-            Levels([(own["precursor"].to_numpy(), own[name].to_numpy()) for own in anchors.values()], n_precursors)
-            for name in ("log2_area", "log_mobility")
-        ),
-    )
-    batches = [[(run, surveys[run.number]) for run in batch] for batch in batches_of(runs)]
-    references: dict[int, list[_Reference]] = {}
+def align_runs(
+    job: Job, step: Step, runs: list[Run], surveys: list[Survey], tracer: Tracer, scales: Scales | int
+) -> tuple[list[Run], Scales]:
+    """Give each run its fit: to a cohort's ``scales``, or to new ones for this number of precursors."""
+    if isinstance(scales, int):
+        chosen = richest_runs(runs, [survey.n_anchors for survey in surveys])
+        scales = step.once("Making the consensus", partial(_scales, chosen, scales, tracer))._replace(runs=chosen)
+    known, consensus = {run.number: run for run in (*scales.runs, *runs)}, scales._replace(runs=[])
 
-    def align(label: str, leaders: dict[int, Run], fits: list[RunFit]) -> _Receipt:
-        """Align all runs again, with a further reference for some fractions."""
-        task = partial(_reference, tracer, {run.number: fits[run.number] for run in leaders.values()})
-        outlined = job.executor.map("Outlining references", task, list(leaders.values())) if leaders else []
-        for fraction, reference in zip(leaders, outlined, strict=True):
-            references.setdefault(fraction, []).append(reference)
-        return job.executor.fold(label, partial(_align_batch, scales, references, tracer), batches, _merge)
+    def refit(label: str, task: Callable[[Run], RunFit], own: list[Run]) -> None:
+        batches = plan.batches(own)
+        keys = [[run.number for run in batch] for batch in batches]
+        fits = step.map(label, partial(_each, task), batches, keys=keys, threads=tracer.threads)
+        known.update({run.number: run._replace(fit=fit) for run, fit in zip(own, chain(*fits), strict=True)})
 
-    receipt = align("Aligning runs", {}, [])
-    wanting = [run for run in runs if _wants_signal(receipt.fits[run.number], tracer)]
-    if wanting and len(runs) > 1:
-        richest = {run.fraction: run for run in reversed(chosen)}
-        leaders = {run.fraction: richest[run.fraction] for run in wanting}
+    def wanting() -> list[Run]:
+        return [known[run.number] for run in runs if _wants_signal(known[run.number].fit, tracer)]
+
+    def by_signal(label: str, leaders: dict[int, Run]) -> None:
+        own = [known[run.number] for run in leaders.values()]
+        keys = [(label, run.number) for run in own]
+        unique = dict(zip(keys, own, strict=True))
+        found = step.map("Outlining references", partial(_reference, tracer), [*unique.values()], keys=[*unique])
+        outlined = {reference.number: reference for reference in found}
+        references = {fraction: outlined[run.number] for fraction, run in leaders.items()}
+        task = partial(_by_signal, consensus, references, tracer)
+        refit(label, task, [run for run in wanting() if run.fraction in leaders])
+
+    refit("Aligning runs", partial(_by_anchors, consensus, tracer), runs)
+    if wanting() and len(known) > 1:
+        first, richest = known[scales.runs[0].number], {run.fraction: known[run.number] for run in scales.runs[::-1]}
+        leaders = {run.fraction: richest.get(run.fraction, first) for run in wanting()}
         # With no identification to go by, a library run and the samples can only meet in signal.
-        leaders = {key: chosen[0] if _is_adrift(run, chosen[0], receipt) else run for key, run in leaders.items()}
-        receipt = align("Aligning by signal", leaders, receipt.fits)
+        by_signal("Aligning by signal", {key: first if _is_adrift(run, first) else run for key, run in leaders.items()})
         # Library runs may be fractions with nothing in common, each of which a whole sample overlaps.
-        is_aligned = [not _wants_signal(fit, tracer) for fit in receipt.fits]
-        samples = [run for run in chosen if not run.is_library and is_aligned[run.number]]
-        if samples and any(run.is_library and not is_aligned[run.number] for run in runs):
-            receipt = align("Aligning library runs", {EVERY_FRACTION: samples[0]}, receipt.fits)
+        samples = [run for run in scales.runs if not (run.is_library or _wants_signal(known[run.number].fit, tracer))]
+        if samples and any(run.is_library for run in wanting()):
+            by_signal("Aligning library runs", {EVERY_FRACTION: samples[0]})
+    return [known[run.number] for run in runs], scales._replace(runs=[known[run.number] for run in scales.runs])
 
-    library, ions = split_by_voltage(library, receipt.seen)
-    library, donors = settle_donors(library, receipt.donors.join(ions, on=["precursor", "faims_volts"]))
-    return Cohort([run for run in runs if not run.is_library], receipt.fits, library, ions, donors, tracer)
+
+def choose_donors(job: Job, step: Step, runs: list[Run], library: xr.Dataset, tracer: Tracer) -> Cohort:
+    def work() -> tuple[xr.Dataset, pl.DataFrame, Donors]:
+        groups = plan.batches(runs, job.resources.reducers)
+        offers = _merge(job.executor.map("Gathering donors", partial(_offers, tracer), groups))
+        split, ions = split_by_voltage(library, offers.seen)
+        split, donors = settle_donors(split, offers.donors.join(ions, on=["precursor", "faims_volts"]))
+        return split, ions, donors
+
+    return Cohort(*step.once("Choosing donors", work), tracer, step.made)
+
+
+def _scales(chosen: list[Run], n_precursors: int, tracer: Tracer) -> Scales:
+    anchors = {run.number: _anchors(tracer.peaks(run)) for run in chosen}
+    areas, mobilities = (
+        Levels.of([(own["precursor"].to_numpy(), own[name].to_numpy()) for own in anchors.values()], n_precursors)
+        for name in ("log2_area", "log_mobility")
+    )
+    times = Consensus.of({number: _times(own) for number, own in anchors.items()}, n_precursors)
+    return Scales(times, areas, mobilities, [])
 
 
 def _wants_signal(fit: RunFit, tracer: Tracer) -> bool:
@@ -102,8 +138,8 @@ def _wants_signal(fit: RunFit, tracer: Tracer) -> bool:
     )
 
 
-def _is_adrift(leader: Run, richest: Run, receipt: _Receipt) -> bool:
-    return (leader.is_library or richest.is_library) and receipt.fits[leader.number].warp.n_anchors < ENOUGH_ANCHORS
+def _is_adrift(leader: Run, richest: Run) -> bool:
+    return (leader.is_library or richest.is_library) and leader.fit.warp.n_anchors < ENOUGH_ANCHORS
 
 
 def _anchors(peaks: pl.DataFrame) -> pl.DataFrame:
@@ -117,38 +153,27 @@ def _times(anchors: pl.DataFrame) -> Anchors:
     return Anchors(anchors["precursor"].to_numpy(), anchors["seconds"].to_numpy())
 
 
-def _reference(tracer: Tracer, fits: dict[int, RunFit], run: Run) -> _Reference:
-    fit = fits[run.number]
-    return _Reference(run.number, outline_run(tracer.open_on_cpu(run), fit.calibration), fit.warp)
+def _each(task: Callable[[Run], RunFit], batch: Sequence[Run]) -> list[RunFit]:
+    return [task(run) for run in batch]
 
 
-def _align_batch(
-    scales: _Scales, references: dict[int, list[_Reference]], tracer: Tracer, batch: list[tuple[Run, Survey]]
-) -> _Receipt:
-    receipts = []
-    for run, survey in batch:
-        peaks = run.peaks()
-        anchors = _anchors(peaks)
-        ions, seconds = _times(anchors)
-        expected = scales.times.seconds(run.number, ions)
-        fit = RunFit(
-            survey.calibration,
-            fit_warp(seconds, expected),
-            scales.log2_areas.offset(ions, anchors["log2_area"].to_numpy()),
-            float(np.exp(scales.log_mobilities.offset(ions, anchors["log_mobility"].to_numpy()))),
-        )
-        known = ~np.isnan(expected)
-        for reference in references.get(run.fraction, []):
-            if _wants_signal(fit, tracer):
-                fit = _by_signal(run, fit, reference, seconds[known], expected[known], tracer)
-        seen = peaks.select("precursor", "faims_volts", n_runs=pl.lit(1, pl.Int64))
-        receipts.append(_Receipt([fit], offer_donors(peaks, fit, run.number, run.fraction), seen))
-    return _merge(*receipts)
+def _reference(tracer: Tracer, run: Run) -> _Reference:
+    return _Reference(run.number, outline_run(tracer.open_on_cpu(run), run.fit.calibration), run.fit.warp)
 
 
-def _by_signal(
-    run: Run, fit: RunFit, reference: _Reference, seconds: Floats, expected: Floats, tracer: Tracer
-) -> RunFit:
+def _by_anchors(scales: Scales, tracer: Tracer, run: Run) -> RunFit:
+    anchors = _anchors(tracer.peaks(run))
+    ions, seconds = _times(anchors)
+    return RunFit(
+        run.fit.calibration,
+        fit_warp(seconds, scales.times.seconds(run.number, ions)),
+        scales.log2_areas.offset(ions, anchors["log2_area"].to_numpy()),
+        float(np.exp(scales.log_mobilities.offset(ions, anchors["log_mobility"].to_numpy()))),
+    )
+
+
+def _by_signal(scales: Scales, references: dict[int, _Reference], tracer: Tracer, run: Run) -> RunFit:
+    fit, reference = run.fit, references[run.fraction]
     if run.number == reference.number:
         is_alone = fit.warp.kind in ("none", "shift") or tracer.settings.align == "signal"
         return fit._replace(warp=fit.warp._replace(kind="reference")) if is_alone else fit
@@ -158,6 +183,9 @@ def _by_signal(
     if found is None:
         return fit
     warp = found.warp.then(reference.warp)
+    ions, seconds = _times(_anchors(tracer.peaks(run)))
+    expected = scales.times.seconds(run.number, ions)
+    seconds, expected = seconds[~np.isnan(expected)], expected[~np.isnan(expected)]
     if seconds.size > 2 and tracer.settings.align == "auto":
         misfit, own_misfit = (robust_spread(each.to_reference(seconds) - expected) for each in (warp, fit.warp))
         if misfit > _WORSE * own_misfit + _SLACK_SECONDS:
@@ -168,9 +196,19 @@ def _by_signal(
     return fit._replace(warp=warp)
 
 
-def _merge(*receipts: _Receipt) -> _Receipt:
-    return _Receipt(
-        [fit for receipt in receipts for fit in receipt.fits],
-        best_donors([receipt.donors for receipt in receipts]),
-        pl.concat([receipt.seen for receipt in receipts]).group_by("precursor", "faims_volts").sum(),
+def _offers(tracer: Tracer, runs: Sequence[Run]) -> _Offers:
+    held: list[_Offers] = []
+    for run in runs:
+        peaks = tracer.peaks(run)
+        seen = peaks.select("precursor", "faims_volts", n_runs=pl.lit(1, pl.Int64))
+        held.append(_Offers(offer_donors(peaks, run.fit, run.number, run.fraction), seen))
+        if len(held) > DONORS_PER_ION:
+            held = [_merge(held)]
+    return _merge(held)
+
+
+def _merge(offers: list[_Offers]) -> _Offers:
+    return _Offers(
+        best_donors([own.donors for own in offers]),
+        pl.concat([own.seen for own in offers]).group_by("precursor", "faims_volts").sum(),
     )

@@ -1,8 +1,8 @@
-"""The stages from the cube on: store it, normalise samples, estimate proteins, write the text files."""
+"""The stages from the cube on: store it, normalise samples, and estimate proteins."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,189 +11,122 @@ from numpy.typing import NDArray
 
 from iontrace.backends import get_backend
 from iontrace.backends.protocol import Floats, Ints
-from iontrace.cube import protein_offsets
-from iontrace.errors import InputError, counted, spanned
-from iontrace.io import export
+from iontrace.errors import spanned
 from iontrace.pipeline import plan
 from iontrace.pipeline.job import Job
-from iontrace.pipeline.normalize_stage import Rows, normalize_rows
+from iontrace.pipeline.normalize_stage import Normalizer, Rows, normalize_rows
+from iontrace.pipeline.protein_stage import estimate_proteins
+from iontrace.pipeline.steps import Made
 from iontrace.quant import directlfq
-from iontrace.quant.blocks import protein_bounds
-from iontrace.quant.drift import Drift
 from iontrace.quant.normalization import housekeeping_ions, ion_seconds, normalization_warnings
-from iontrace.quant.proteins import ESTIMATORS
-from iontrace.schema import CUBE, EVIDENCE, ION_FIT, NORMALIZATION, PROTEINS, TALLY, IonStatus
+from iontrace.schema import CUBE, NORMALIZATION, TALLY
 from iontrace.settings import QuantSettings
-from iontrace.store.datasets import read_dataset, write_dataset
-from iontrace.store.tiles import Matrix
-
-#: A text file with more cells than this is not written.
-MAX_TEXT_CELLS = 25_000_000
-ALL = slice(None)
-
-_ION_REASONS = {
-    IonStatus.NO_VALUE: "without a value",
-    IonStatus.SINGLE_VALUE: "with a value in only one sample",
-    IonStatus.NO_OVERLAP: "in no sample that their protein's most complete ions are in",
-    IonStatus.OVER_LIMIT: "beyond their protein's best {max_ions}",
-}
+from iontrace.store.datasets import write_dataset
+from iontrace.store.layout import NORMALIZER
+from iontrace.store.records import save_record
+from iontrace.store.tiles import ALL, Matrix
 
 
 class StoredCube(NamedTuple):
     labels: xr.Dataset
     intensity: Matrix
     counts: directlfq.ValueCounts
+    made: Made
 
 
-def store_cube(job: Job, labels: xr.Dataset, source: Any) -> StoredCube:
-    """Tile a sample × ion array, or stored matrix, into the cube."""
-    write_dataset(job.staged(CUBE), CUBE, labels)
-    tiling = plan.cube_tiling(source.shape[0], source.shape[1], job.resources)
-    intensity = Matrix.create(job.staged(CUBE), CUBE["intensity"], source.shape, tiling)
-    task = partial(_store_samples, source, intensity, job.backend.name)
-    return _with_tally(job, labels, intensity, job.executor.fold("Storing ions", task, row_batches(intensity), _join))
+class Fit(NamedTuple):
+    """What a cohort's samples were quantified with."""
+
+    normalizer: Normalizer | None
+    ion_shifts: Floats
+    made: Made
 
 
-def adopt_cube(job: Job, labels: xr.Dataset, intensity: Matrix, tally: xr.Dataset) -> StoredCube:
+def cube_key(record: dict[str, Any]) -> Made:
+    """Stands for the values of a result's cube. Store format 1 has only a key for the whole result."""
+    return Made(record.get("cube", record["fingerprint"]))
+
+
+def sample_labels(cube: xr.Dataset) -> dict[str, list[str]]:
+    return {str(name): label.values.tolist() for name, label in cube.coords.items() if label.dims == ("sample",)}
+
+
+def store_cube(
+    job: Job, labels: xr.Dataset, source: Any, depends: dict[str, Made], prepare: Callable[[], object] = lambda: None
+) -> StoredCube:
+    """Tile anything that reads as a sample × ion matrix. It is read, after ``prepare``, only if a shard is lacking."""
+    step, shape = job.step("cube", **depends), (labels.sizes["sample"], labels.sizes["ion"])
+    tiling = step.settle(plan.cube_tiling(*shape, job.resources), plan.most_cells(job.resources))
+    intensity = step.matrices(CUBE, shape, tiling)["intensity"]
+    receipts = step.map(
+        "Storing ions",
+        partial(_store_samples, source, intensity),
+        plan.slices(shape[0], tiling.shard[0]),
+        files=lambda samples: intensity.shards((samples, ALL)),
+        prepare=prepare,
+    )
+    per_sample, bits = zip(*receipts, strict=True)
+    has_value = np.unpackbits(np.bitwise_or.reduce(bits), count=shape[1]).astype(bool)
+    counts = directlfq.ValueCounts(np.concatenate(per_sample), has_value)
+    return _with_labels(job, StoredCube(labels, intensity, counts, step.made))
+
+
+def adopt_cube(job: Job, labels: xr.Dataset, intensity: Matrix, tally: xr.Dataset, made: Made) -> StoredCube:
     """Take over another result's cube without reading it."""
-    write_dataset(job.staged(CUBE), CUBE, labels)
+    own = Matrix.create(job.built(CUBE), CUBE["intensity"], intensity.shape, intensity.tiling)
+    own.take_shards(intensity.path)
+    intensity.require_current()
     counts = directlfq.ValueCounts(tally["sample_n_values"].values, tally["ion_has_value"].values)
-    return _with_tally(job, labels, intensity.link_into(job.staged(CUBE)), counts)
+    return _with_labels(job, StoredCube(labels, own, counts, made))
 
 
-def quantify_cube(job: Job, cube: StoredCube, settings: QuantSettings, background: Rows | None = None) -> None:
+def quantify_cube(
+    job: Job, cube: StoredCube, settings: QuantSettings, background: Rows | None = None, fit: Fit | None = None
+) -> None:
+    """With a ``fit``, the samples are quantified against it."""
     job.ions_summary = asdict(job.summary)
-    _estimate(job, cube, _normalize(job, cube, settings, background), settings)
-    with job.executor.step("Writing tables"):
-        for name, schema, write in (
-            ("proteins", PROTEINS, export.write_proteins),
-            ("ions", CUBE, export.write_ions),
-        ):
-            dataset = read_dataset(job.staged(schema), schema, job.staged(schema))
-            if text_is_wanted(job, f"{name}.tsv", dataset["intensity"].size, f"open_{schema.name}"):
-                write(dataset, job.output.staging / f"{name}.tsv")
-    job.summary.written.append("store.zarr")
-
-
-def text_is_wanted(job: Job, name: str, n_cells: int, opener: str) -> bool:
-    wanted = n_cells <= MAX_TEXT_CELLS
-    too_large = f"not {name}: {n_cells:,} cells are over {MAX_TEXT_CELLS:,}; read them with iontrace.{opener}"
-    job.summary.written.append(name if wanted else too_large)
-    return wanted
-
-
-def row_batches(matrix: Matrix) -> list[slice]:
-    return _slices(matrix.shape[0], matrix.tiling.shard[0])
-
-
-def _slices(size: int, step: int) -> list[slice]:
-    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
-
-
-def _with_tally(job: Job, labels: xr.Dataset, intensity: Matrix, counts: directlfq.ValueCounts) -> StoredCube:
-    tally = TALLY.build(sample_n_values=counts.per_sample, ion_has_value=counts.ion_has_value)
-    write_dataset(job.staged(TALLY), TALLY, tally)
-    return StoredCube(labels, intensity, counts)
-
-
-def _normalize(job: Job, cube: StoredCube, settings: QuantSettings, background: Rows | None) -> xr.Dataset:
     ions, warnings = housekeeping_ions(cube.labels["protein"].values, settings.housekeeping)
     n_samples, n_ions = cube.intensity.shape
-    seconds = ion_seconds(cube.labels, job.backend) if settings.normalize == "rt" else np.full(n_ions, np.nan)
-    rows, batches = Rows(cube.intensity, np.arange(n_samples), seconds), row_batches(cube.intensity)
-    fit = normalize_rows(job, rows, batches, cube.counts, settings, ions, background)
-    if settings.normalize != "none":
-        drift = ""
-        if "log2_drift" in fit:
-            widest = np.exp2(np.ptp(fit["log2_drift"].values, axis=1).max())
-            drift = (
-                f", changing up to {widest:.2f}-fold along the gradient"
-                if widest > 1
-                else "; too few shared ions to follow a drift"
-            )
-        job.summary.found.append(f"normalisation factors of {spanned(np.exp2(fit['log2_shift'].values), '.3g')}{drift}")
-    fit.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend.name}
-    write_dataset(job.staged(NORMALIZATION), NORMALIZATION, fit)
-    job.summary.warnings += warnings + normalization_warnings(fit, cube.labels["sample"].values)
-    return fit
+    seconds = ion_seconds(cube.labels, get_backend("numpy")) if settings.normalize == "rt" else np.full(n_ions, np.nan)
+    step = job.step(
+        "normalisation",
+        **{"the cube": cube.made},
+        normalize=settings.normalize,
+        housekeeping=settings.housekeeping,
+        features=background is not None,
+        backend=job.backend,
+    )
+    rows, given = Rows(cube.intensity, np.arange(n_samples), seconds), fit.normalizer if fit else None
+    normalization, normalizer = normalize_rows(job, step, rows, cube.counts, settings, ions, background, given)
+    normalization.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend}
+    write_dataset(job.built(NORMALIZATION), NORMALIZATION, normalization)
+    if not fit:
+        save_record(job.output.staging / NORMALIZER, normalizer)
+        job.summary.warnings += warnings + normalization_warnings(normalization, cube.labels["sample"].values)
+    if normalizer:
+        job.summary.found.append(_factors(normalization))
+
+    step = job.step("proteins", **{"the normalisation": step.made}, method=settings.method, min_ions=settings.min_ions)
+    estimate_proteins(job, step, cube.labels, cube.intensity, normalization, settings, fit.ion_shifts if fit else None)
 
 
-def _estimate(job: Job, cube: StoredCube, normalization: xr.Dataset, settings: QuantSettings) -> None:
-    (n_samples, n_ions), protein = cube.intensity.shape, cube.labels["protein"].values
-    offsets = protein_offsets(protein)
-    shape = (n_samples, offsets.size - 1)
-    attrs = {"normalization": settings.normalize, "method": settings.method, "min_ions": settings.min_ions}
-    by_sample = {str(name): label.values for name, label in cube.labels.coords.items() if label.dims == ("sample",)}
-    labels = PROTEINS.build(attrs | {"backend": job.backend.name}, protein=protein[offsets[:-1]], **by_sample)
-    write_dataset(job.staged(PROTEINS), PROTEINS, labels)
-    tiling = plan.protein_tiling(cube.intensity.tiling, n_samples, n_ions, shape[1], job.resources)
-    outputs = [Matrix.create(job.staged(PROTEINS), PROTEINS[name], shape, tiling) for name in ("intensity", "n_ions")]
-
-    max_ions = 2 * plan.task_cells(job.resources, n_samples * n_ions) // n_samples
-    shifts, drift = normalization["log2_shift"].values, None
+def _factors(normalization: xr.Dataset) -> str:
+    drift = ""
     if "log2_drift" in normalization:
-        curves = Drift(normalization["log2_drift"].values, normalization["drift_knot_seconds"].values)
-        drift = curves, ion_seconds(cube.labels, job.backend)
-    task = partial(
-        _estimate_shard, cube.intensity, outputs, offsets, max_ions, shifts, drift, settings, job.backend.name
-    )
-    receipts = job.executor.map("Estimating proteins", task, _slices(shape[1], tiling.shard[1]))
-    ion_shift, status, n_values = map(np.concatenate, zip(*receipts, strict=True))
-    fit = ION_FIT.build(ion=cube.labels["ion"].values, ion_protein=protein, ion_log2_shift=ion_shift, ion_status=status)
-    write_dataset(job.staged(ION_FIT), ION_FIT, fit)
-
-    n_found, reasons = np.count_nonzero(n_values), np.bincount(status, minlength=len(IonStatus))
-    unused = [
-        f"{counted(reasons[code], 'ion')} {reason.format(max_ions=settings.max_ions)}"
-        for code, reason in _ION_REASONS.items()
-        if reasons[code]
-    ]
-    if not n_found:
-        cause = f"left out were {', '.join(unused)}. directLFQ needs ions that two samples share"
-        if reasons[IonStatus.USED]:
-            cause = f"none has {settings.min_ions} ions in one sample. Lower --min-ions"
-        if not job.staged(EVIDENCE).exists():
-            raise InputError(f"No protein has a value: {cause}.")
-        # What the runs gave is worth keeping even so.
-        job.summary.warnings.append(f"No protein has a value: {cause}. The ions are in evidence.tsv.")
-    job.summary.left_out += unused
-    if n_found < shape[1]:
-        job.summary.left_out.append(f"{counted(shape[1] - n_found, 'protein')} without a value in any sample")
-    job.summary.found.append(
-        f"{counted(n_found, 'protein')} in {counted(n_samples, 'sample')}, from "
-        f"{counted(reasons[IonStatus.USED], 'ion')}; {1 - n_values.sum() / max(n_found * n_samples, 1):.1%} missing"
-    )
+        widest = np.exp2(np.ptp(normalization["log2_drift"].values, axis=1).max())
+        drift = f", changing up to {widest:.2f}-fold along the gradient"
+        drift = drift if widest > 1 else "; too few shared ions to follow a drift"
+    return f"normalisation factors of {spanned(np.exp2(normalization['log2_shift'].values), '.3g')}{drift}"
 
 
-def _join(first: directlfq.ValueCounts, second: directlfq.ValueCounts) -> directlfq.ValueCounts:
-    return directlfq.join_counts([first, second])
+def _with_labels(job: Job, cube: StoredCube) -> StoredCube:
+    write_dataset(job.built(CUBE), CUBE, cube.labels)
+    tally = TALLY.build(sample_n_values=cube.counts.per_sample, ion_has_value=cube.counts.ion_has_value)
+    write_dataset(job.built(TALLY), TALLY, tally)
+    return cube
 
 
-def _store_samples(source: Any, cube: Matrix, backend: str, samples: slice) -> directlfq.ValueCounts:
+def _store_samples(source: Any, cube: Matrix, samples: slice) -> tuple[Ints, NDArray[np.uint8]]:
     cube[samples, ALL] = block = source[samples, ALL]
-    return directlfq.count_values(block, get_backend(backend))
-
-
-def _estimate_shard(
-    cube: Matrix,
-    outputs: list[Matrix],
-    offsets: Ints,
-    max_ions: int,
-    shifts: Floats,
-    drift: tuple[Drift, Floats] | None,
-    settings: QuantSettings,
-    backend: str,
-    proteins: slice,
-) -> tuple[Floats, NDArray[np.uint8], Ints]:
-    """Return the ions' shifts and status, and each protein's count of values."""
-    engine, offsets = get_backend(backend), offsets[proteins.start : proteins.stop + 1]
-    parts = []
-    for first, end in pairwise(protein_bounds(offsets, max_ions)):
-        block = cube[ALL, slice(offsets[first], offsets[end])]
-        if drift is not None:
-            block = drift[0].apply(block, drift[1][offsets[first] : offsets[end]], engine)
-        part = ESTIMATORS[settings.method](block, offsets[first : end + 1] - offsets[first], shifts, settings, engine)
-        parts.append(part)
-    intensity, n_ions, ion_shift, status = (np.concatenate(field, axis=-1) for field in zip(*parts, strict=True))
-    outputs[0][ALL, proteins], outputs[1][ALL, proteins] = intensity, n_ions
-    return ion_shift, status, np.count_nonzero(~np.isnan(intensity), axis=0)
+    counts = directlfq.count_values(block, get_backend("numpy"))
+    return counts.per_sample, np.packbits(counts.ion_has_value)

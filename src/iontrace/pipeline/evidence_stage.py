@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -12,12 +13,13 @@ from numpy.typing import NDArray
 from iontrace.backends.protocol import Ints
 from iontrace.identity.donors import donors_for
 from iontrace.identity.frames import measure_frames
+from iontrace.pipeline import plan
 from iontrace.pipeline.cohort import Cohort, Run
 from iontrace.pipeline.job import Job
-from iontrace.pipeline.survey_stage import Survey, batches_of
-from iontrace.schema import EVIDENCE, FEATURES, Origin, Schema
+from iontrace.pipeline.steps import Made
+from iontrace.schema import EVIDENCE, FEATURES, Origin
 from iontrace.store.datasets import write_dataset
-from iontrace.store.tiles import Matrix, Tiling
+from iontrace.store.tiles import ALL, Matrix
 
 
 class Measured(NamedTuple):
@@ -33,15 +35,19 @@ class Method(NamedTuple):
     """A way of transfer, ready to be applied to any run."""
 
     measure: Callable[[Run], Measured]
+    #: What it has learned from the cohort, to be kept for runs that are added.
+    learned: Any = None
     features: xr.Dataset | None = None
+    #: Stands for the grouping of runs, if that counts.
+    replicates: Made = Made("")
 
 
 class Evidence(NamedTuple):
     areas: Matrix
-    feature_areas: Matrix | None
     #: (run, origin)
     origins: Ints
     notes: list[tuple[str, ...]]
+    made: Made
 
 
 def without_transfer(cohort: Cohort) -> Method:
@@ -58,26 +64,35 @@ def add_transfers(identified: pl.DataFrame, sought: pl.DataFrame, origins: pl.Da
     return [origins, sought.filter(~accepted).select("ion", "origin", "q_value"), identified, sought.filter(accepted)]
 
 
-def write_evidence(job: Job, cohort: Cohort, surveys: list[Survey], method: Method, tiling: Tiling) -> Evidence:
-    names = [run.name for run in cohort.runs]
-    attrs = {"transfer": cohort.settings.transfer, "backend": job.backend.name}
+def write_evidence(job: Job, cohort: Cohort, runs: list[Run], method: Method) -> Evidence:
+    settings, names = cohort.settings, [run.name for run in runs]
+    step = job.step(
+        "transfer",
+        **{"the alignment": cohort.made, "the replicates": method.replicates},
+        transfer=settings.transfer,
+        transfer_fdr=settings.transfer_fdr,
+    )
+    n_features = 0 if method.features is None else method.features.sizes["feature"]
+    tiling = plan.evidence_tiling(len(runs), cohort.n_targets, n_features, job.resources)
+    tiling = step.settle(tiling, plan.evidence_cells(job.resources))
+    outputs, features = step.matrices(EVIDENCE, (len(runs), cohort.n_targets), tiling), {}
+    attrs = {"transfer": settings.transfer, "backend": job.backend}
     labels = EVIDENCE.build(attrs, run=names, ion=cohort.library["ion"].values[: cohort.n_targets])
-    outputs, features = _create(job, EVIDENCE, labels, (len(names), cohort.n_targets), tiling), {}
+    write_dataset(job.built(EVIDENCE), EVIDENCE, labels)
     if method.features is not None:
-        labels = method.features.assign_coords(FEATURES.build(run=names).coords)
-        features = _create(job, FEATURES, labels, (len(names), labels.sizes["feature"]), tiling)
-    batches = [[(run, surveys[run.number].faims_volts) for run in batch] for batch in batches_of(cohort.runs)]
-    label = "Storing evidence" if cohort.settings.transfer == "off" else "Transferring"
-    receipts = job.executor.map(label, partial(_write_batch, cohort, method.measure, outputs, features), batches)
-    origins, notes = zip(*(receipt for batch in receipts for receipt in batch), strict=True)
-    return Evidence(outputs["area"], features.get("area"), np.array(origins), list(notes))
-
-
-def _create(job: Job, schema: Schema, labels: xr.Dataset, shape: tuple[int, int], tiling: Tiling) -> dict[str, Matrix]:
-    write_dataset(job.staged(schema), schema, labels)
-    height, width = tiling.tile
-    tiling = Tiling(tiling.tile, (height, -(-shape[1] // width) * width))
-    return {v.name: Matrix.create(job.staged(schema), v, shape, tiling) for v in schema if len(v.dims) == 2}
+        features = step.matrices(FEATURES, (len(runs), n_features), plan.with_width(tiling, n_features))
+        write_dataset(job.built(FEATURES), FEATURES, method.features.assign_coords(FEATURES.build(run=names).coords))
+    batches, matrices = plan.slices(len(runs), tiling.shard[0]), [*outputs.values(), *features.values()]
+    receipts = step.map(
+        "Storing evidence" if settings.transfer == "off" else "Transferring",
+        partial(_write_batch, cohort, method.measure, outputs, features),
+        [(rows, runs[rows]) for rows in batches],
+        keys=batches,
+        files=lambda batch: [shard for matrix in matrices for shard in matrix.shards((batch[0], ALL))],
+        threads=cohort.tracer.threads,
+    )
+    origins, notes = zip(*chain(*receipts), strict=True)
+    return Evidence(outputs["area"], np.array(origins), list(notes), step.made)
 
 
 def _write_batch(
@@ -85,19 +100,20 @@ def _write_batch(
     measure: Callable[[Run], Measured],
     outputs: dict[str, Matrix],
     features: dict[str, Matrix],
-    batch: list[tuple[Run, tuple[float, ...]]],
+    batch: tuple[slice, list[Run]],
 ) -> list[tuple[Ints, tuple[str, ...]]]:
+    rows, runs = batch
     blocks, feature_blocks = (
         {
-            name: np.full((len(batch), m.shape[1]), np.nan if m.dtype.kind == "f" else 0, m.dtype)
+            name: np.full((len(runs), m.shape[1]), np.nan if m.dtype.kind == "f" else 0, m.dtype)
             for name, m in own.items()
         }
         for own in (outputs, features)
     )
     receipts = []
-    for row, (run, volts) in enumerate(batch):
+    for row, run in enumerate(runs):
         measured = measure(run)
-        blocks["origin"][row] = _unsought(cohort, run, volts)
+        blocks["origin"][row] = _unsought(cohort, run.faims_volts)
         for cells in measured.cells:
             _fill(blocks, row, cells.filter(pl.col("ion") < cohort.n_targets), "ion")
         if measured.features is not None:
@@ -105,7 +121,7 @@ def _write_batch(
         receipts.append((np.bincount(blocks["origin"][row], minlength=len(Origin)), measured.notes))
     for matrices, own in ((outputs, blocks), (features, feature_blocks)):
         for name, block in own.items():
-            matrices[name][slice(batch[0][0].number, batch[-1][0].number + 1), slice(None)] = block
+            matrices[name][rows, ALL] = block
     return receipts
 
 
@@ -114,7 +130,7 @@ def _fill(blocks: dict[str, NDArray[np.generic]], row: int, cells: pl.DataFrame,
         blocks[name][row, cells[key].to_numpy()] = cells[name].to_numpy()
 
 
-def _unsought(cohort: Cohort, run: Run, volts: tuple[float, ...]) -> Ints:
+def _unsought(cohort: Cohort, volts: tuple[float, ...]) -> Ints:
     """The origin of each ion, should nothing be measured for it."""
     origin = np.full(cohort.library.sizes["ion"], Origin.NOT_IDENTIFIED)
     if cohort.settings.transfer != "off":
@@ -135,6 +151,6 @@ def _frames(cohort: Cohort, run: Run) -> Measured:
         ions = wanted[voltage.has_voltage(cohort.library["faims_volts"].values[wanted])]
         own = identified.filter(voltage.has_voltage(identified["faims_volts"].to_numpy()))
         own = own.with_columns(ion=np.searchsorted(ions, own["ion"].to_numpy()))
-        cells = measure_frames(voltage, cohort.library.isel(ion=ions), own, cohort.fits[run.number], cohort.settings)
+        cells = measure_frames(voltage, cohort.library.isel(ion=ions), own, run.fit, cohort.settings)
         parts.append(cells.with_columns(ion=ions))
     return Measured(parts)

@@ -1,82 +1,117 @@
-"""Running a stage's tasks on Dask, with a progress bar.
+"""Running a stage's tasks on Dask's threads, and showing how far they are.
 
 A task reads its own input and writes its own shards. It is given paths and returns a small receipt, and
 running it twice does no harm.
 """
 
+import logging
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from itertools import count
+from threading import Semaphore
 from typing import Any, TypeVar
 
-import dask
-from dask.delayed import delayed
+import dask.threaded
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from iontrace.backends.protocol import Backend
+from iontrace.backends import get_backend
 
 Item = TypeVar("Item")
 Receipt = TypeVar("Receipt")
 
+#: Where there is no terminal for a bar, as in a batch job's log, a long stage gets a line this often.
+_REPORT_SECONDS = 60
+
 
 class Executor:
-    """Uses Dask's threaded scheduler, so that a small job never waits for a cluster to start."""
+    """Runs tasks somewhere. ``seconds`` keeps the wall time of each stage."""
 
-    def __init__(self, pool: ThreadPoolExecutor, progress: Progress) -> None:
-        self._pool, self._progress = pool, progress
+    is_remote = False
 
-    def map(self, label: str, task: Callable[[Item], Receipt], items: Sequence[Item]) -> list[Receipt]:
-        tasks = _tasks(task, items)
-        return list(self._compute(label, tasks, tasks))
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self.seconds: dict[str, float] = {}
 
-    def fold(
-        self,
-        label: str,
-        task: Callable[[Item], Receipt],
-        items: Sequence[Item],
-        merge: Callable[[Receipt, Receipt], Receipt],
-    ) -> Receipt:
-        """Merge neighbouring receipts as they come, so that few are held at once."""
-        tasks = level = _tasks(task, items)
-        while len(level) > 1:
-            pairs = [level[at : at + 2] for at in range(0, len(level), 2)]
-            level = [delayed(merge)(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
-        return self._compute(label, tasks, level)[0]
+    def map(
+        self, label: str, task: Callable[[Item], Receipt], items: Sequence[Item], threads: int | None = None
+    ) -> list[Receipt]:
+        """No process runs more than ``threads`` of these tasks at once."""
+        if not items:
+            return []
+        with self.step(label, len(items)) as advance:
+            return self._run(label, task, items, threads, advance)
 
     @contextmanager
-    def step(self, label: str) -> Iterator[None]:
-        """Show a step that is not made of tasks."""
-        bar = self._progress.add_task(label, total=1)
-        yield
-        self._progress.advance(bar)
+    def step(self, label: str, size: int = 1) -> Iterator[Callable[[], None]]:
+        """Show a stage. It yields the function to call for each part that is done."""
+        bar, done = self._progress.add_task(label, total=size), count(1)
+        started = reported = time.perf_counter()
 
-    def _compute(self, label: str, counted: list[Any], wanted: list[Any]) -> tuple[Any, ...]:
-        bar, keys = self._progress.add_task(label, total=len(counted)), {task.key for task in counted}
+        def advance() -> None:
+            nonlocal reported
+            self._progress.update(bar, completed=(n_done := next(done)))
+            if self._progress.disable and time.perf_counter() - reported > _REPORT_SECONDS:
+                reported = time.perf_counter()
+                logging.getLogger("iontrace").info(f"{label}: {n_done:,} of {size:,}")
 
-        def finished(key: str, *_: object) -> None:
-            if key in keys:
-                self._progress.advance(bar)
+        yield advance
+        self._progress.update(bar, completed=size)
+        self.seconds[label] = self.seconds.get(label, 0) + time.perf_counter() - started
 
-        callbacks = [(None, None, None, finished, None)]
-        return dask.compute(*wanted, scheduler="threads", pool=self._pool, callbacks=callbacks)
+    def _run(
+        self,
+        label: str,
+        task: Callable[[Any], Any],
+        items: Sequence[Any],
+        threads: int | None,
+        advance: Callable[[], None],
+    ) -> list[Any]:
+        raise NotImplementedError
+
+
+class _Threads(Executor):
+    """Dask's threaded scheduler, so that a small job never waits for a cluster to start."""
+
+    def __init__(self, progress: Progress, pool: ThreadPoolExecutor) -> None:
+        super().__init__(progress)
+        self._pool = pool
+
+    def _run(
+        self,
+        label: str,
+        task: Callable[[Any], Any],
+        items: Sequence[Any],
+        threads: int | None,
+        advance: Callable[[], None],
+    ) -> list[Any]:
+        # Bound in advance, or Dask would search the arguments for keys and take them apart.
+        turns = Semaphore(threads or len(items))
+        graph: Any = {(label, at): (partial(in_turn, turns, task, item),) for at, item in enumerate(items)}
+        callbacks = [(None, None, None, lambda *_: advance(), None)]
+        return list(dask.threaded.get(graph, list(graph), pool=self._pool, callbacks=callbacks))
+
+
+def in_turn(turns: Semaphore, task: Callable[[Item], Receipt], item: Item) -> Receipt:
+    with turns:
+        return task(item)
+
+
+def progress_bars(wanted: bool) -> Progress:
+    columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    console = Console(stderr=True)
+    return Progress(*columns, console=console, disable=not (wanted and console.is_terminal))
 
 
 @contextmanager
-def local_executor(workers: int, backend: Backend, show_progress: bool) -> Iterator[Executor]:
+def local_executor(workers: int, backend: str, progress: Progress) -> Iterator[Executor]:
     """Threads take the GPUs in turn. On leaving, waits for running tasks: after an error, none may still write."""
-    columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    console, numbers = Console(stderr=True), count()
-    progress = Progress(*columns, console=console, disable=not (show_progress and console.is_terminal))
-    with progress, ThreadPoolExecutor(workers, initializer=lambda: backend.bind_thread(next(numbers))) as pool:
+    numbers, engine = count(), get_backend(backend)
+    with ThreadPoolExecutor(workers, initializer=lambda: engine.bind_thread(next(numbers))) as pool:
         try:
-            yield Executor(pool, progress)
+            yield _Threads(progress, pool)
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def _tasks(task: Callable[[Item], Receipt], items: Sequence[Item]) -> list[Any]:
-    # Bound in advance, or Dask would search the arguments for collections and take them apart.
-    return [delayed(partial(task, item), pure=False)() for item in items]

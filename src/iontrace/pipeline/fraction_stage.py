@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,10 +12,10 @@ from iontrace.backends.protocol import Floats, Ints
 from iontrace.errors import listing, spanned
 from iontrace.io.design import Design
 from iontrace.pipeline import plan
+from iontrace.pipeline.evidence_stage import Evidence
 from iontrace.pipeline.job import Job
-from iontrace.pipeline.normalize_stage import Rows, normalize_rows
+from iontrace.pipeline.normalize_stage import Normalizer, Rows, normalize_rows
 from iontrace.quant import directlfq
-from iontrace.quant.blocks import even_slices
 from iontrace.quant.drift import Drift, drift_knots
 from iontrace.quant.normalization import normalization_warnings
 from iontrace.settings import QuantSettings
@@ -48,31 +49,53 @@ class Summed:
         return np.where(block > 0, block, np.float32(np.nan))[:, key[1]]
 
 
+class FractionFit(NamedTuple):
+    """What further runs of a fraction are normalised with."""
+
+    normalizer: Normalizer | None
+    log2_centre: float
+
+
 def sum_fractions(
-    job: Job, areas: Matrix, seconds: Floats, names: list[str], design: Design, settings: QuantSettings
-) -> Summed:
+    job: Job,
+    evidence: Evidence,
+    seconds: Floats,
+    names: list[str],
+    design: Design,
+    settings: QuantSettings,
+    given: dict[int, FractionFit],
+) -> tuple[Summed, dict[int, FractionFit]]:
     """All ions count here. Housekeeping proteins act on the sums, as a fraction may hold none of them."""
-    knots, fraction = drift_knots(seconds), np.array(design.fraction)
+    knots, fraction, fits = drift_knots(seconds), np.array(design.fraction), dict(given)
     shifts, drifts = np.zeros(fraction.size), np.zeros((fraction.size, knots.size), np.float32)
-    for number in np.unique(fraction) if settings.normalize != "none" else ():
-        rows = Rows(areas, runs := np.flatnonzero(fraction == number), seconds)
-        batches = even_slices(runs.size, seconds.size, cells=plan.task_cells(job.resources, runs.size * seconds.size))
-        counts = directlfq.join_counts(job.executor.map("Counting values", partial(_count, rows), batches))
+    for number in np.unique(fraction).tolist() if settings.normalize != "none" else ():
+        step = job.step(f"fraction {number + 1}", **{"the evidence": evidence.made}, normalize=settings.normalize)
+        rows = Rows(evidence.areas, runs := np.flatnonzero(fraction == number), seconds)
+        counts = step.whole(partial(_count_values, job, rows), "counts")
         if not counts.ion_has_value.any():
             continue
-        fit = normalize_rows(job, rows, batches, counts, settings)
+        earlier = given.get(number)
+        fit, normalizer = normalize_rows(
+            job, step, rows, counts, settings, given=earlier.normalizer if earlier else None
+        )
         job.summary.warnings += normalization_warnings(fit, np.array(names)[runs], "run")
         # The fraction as a whole keeps its scale, so that it counts in a sum for what it holds.
         if (aligned := ~fit["unaligned"].values).any():
             own = fit["log2_shift"].values[aligned]
-            shifts[runs[aligned]] = own - np.median(own)
+            fits[number] = earlier or FractionFit(normalizer, float(np.median(own)))
+            shifts[runs[aligned]] = own - fits[number].log2_centre
         if "log2_drift" in fit:
             drifts[runs] = fit["log2_drift"].values
     job.summary.found.append(
         f"fractions in the order {listing(design.fractions, 30)}; "
         f"their runs scaled by {spanned(np.exp2(shifts), '.3g')}, and summed"
     )
-    return Summed(areas, seconds, np.array(design.sample), shifts, Drift(drifts, knots))
+    return Summed(evidence.areas, seconds, np.array(design.sample), shifts, Drift(drifts, knots)), fits
+
+
+def _count_values(job: Job, rows: Rows) -> directlfq.ValueCounts:
+    batches = plan.sample_batches(rows.matrix.tiling, rows.numbers.size, rows.seconds.size, job.resources)
+    return directlfq.join_counts(job.executor.map("Counting values", partial(_count, rows), batches))
 
 
 def _count(rows: Rows, batch: slice) -> directlfq.ValueCounts:

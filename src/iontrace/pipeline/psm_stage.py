@@ -1,178 +1,103 @@
-"""The first stage of ``run``: read identifications, keep the accepted ones on disk, and build the library."""
+"""The first stage of ``run``: keep the accepted PSMs of each file in the store, and find the runs that they are of."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import polars as pl
-import xarray as xr
 
 from iontrace.errors import InputError, counted, listing
-from iontrace.identity.cohort_fdr import passing_proteins, peptide_q_values
-from iontrace.identity.library import build_decoys, build_library
-from iontrace.identity.placement import match_runs
-from iontrace.identity.psms import accept_psms
-from iontrace.io.fasta import read_fasta
+from iontrace.identity.placement import RunMatcher
 from iontrace.io.files import run_name
-from iontrace.io.psms import read_psms
-from iontrace.pipeline.job import Job
+from iontrace.pipeline import plan
+from iontrace.pipeline.cohort import PsmSource
+from iontrace.pipeline.job import Job, Summary
+from iontrace.pipeline.psm_file import PsmReceipt, stage_psm_file
 from iontrace.settings import RunSettings
+from iontrace.store.files import drafted
+from iontrace.store.layout import file_fingerprint, fingerprint
 
-_ROW_GROUP = 1 << 16
+_ROW_GROUP = 1 << 14
 
 
-class PsmSource(NamedTuple):
-    """The accepted PSMs of one of the user's files, sorted by run."""
+class StoredPsms(NamedTuple):
+    """One of the user's files. Where several share a stored file, each has a prefix to the names of its runs."""
 
     original: Path
-    staged: Path
-
-    def of_run(self, run: int) -> pl.DataFrame:
-        return pl.scan_parquet(self.staged, glob=False).filter(pl.col("run") == run).collect()
-
-
-class Identifications(NamedTuple):
-    #: Targets, then the decoys that transfer will use; with ``is_decoy``, and the ``evidence`` of the best PSM.
-    library: xr.Dataset
-    has_decoys: bool
-    #: For each run, the files that hold its PSMs.
-    sources: list[list[PsmSource]]
+    key: str
+    file_name: str
+    prefix: str
+    receipt: PsmReceipt
 
 
-class _Receipt(NamedTuple):
-    source: PsmSource
-    description: str
-    n_psms: int
-    runs: list[int]
-    unmatched: dict[str, int]
-    left_out: dict[str, int]
-    has_q_values: bool
-    has_decoys: bool
-    #: The score's name, if it ranks the PSMs as their q-values do.
-    ranked_by: str | None
-    best_q: float | None
-    #: The run that a file without run names was given to, if only the start of its own name says so.
-    guessed_run: str | None
+class _Batch(NamedTuple):
+    originals: list[Path]
+    keys: list[str]
+    stored: Path
 
 
-def read_identifications(
-    job: Job, files: Sequence[Path], runs: Sequence[str], fasta: Path | None, settings: RunSettings
-) -> Identifications:
-    proteins = None if fasta is None else read_fasta(fasta)
-    sources = [PsmSource(file, job.output.staging / f"psms-{at}.parquet") for at, file in enumerate(files)]
-    receipts = job.executor.map("Reading PSMs", partial(_stage_file, runs, settings), sources)
-    _account(job, receipts, runs, settings)
-
-    with job.executor.step("Building the library"):
-        psms = pl.scan_parquet([source.staged for source in sources], glob=False)
-        library = _controlled_library(job, psms, receipts, proteins, settings)
-    by_run: list[list[PsmSource]] = [[] for _ in runs]
-    for receipt in receipts:
-        for run in receipt.runs:
-            by_run[run].append(receipt.source)
-    return Identifications(library, any(receipt.has_decoys for receipt in receipts), by_run)
-
-
-def _controlled_library(
-    job: Job, psms: pl.LazyFrame, receipts: list[_Receipt], fasta: pl.DataFrame | None, settings: RunSettings
-) -> xr.Dataset:
-    fdr = settings.max_q if settings.library_fdr is None else settings.library_fdr
-    used = [receipt for receipt in receipts if receipt.runs]
-    # Scores tell apart the many PSMs that share a q-value, but only those of one kind can be compared.
-    scores = {receipt.ranked_by for receipt in used}
-    evidence = pl.col("score") if len(scores) == 1 and None not in scores else -pl.col("q_value").fill_null(0)
-    ions = psms.group_by("peptide", "charge", "is_decoy").agg(evidence=evidence.max()).collect(engine="streaming")
-    peptides = peptide_q_values(ions)
-    passing = peptides.filter(pl.col("q_value") <= fdr)
-    psms = psms.join(passing.lazy(), on=["peptide", "is_decoy"], how="semi")
-    n_peptides, n_passing = (int((~table["is_decoy"]).sum()) for table in (peptides, passing))
-    if not n_passing:
-        raise _nothing_passes(used, "peptide", fdr)
-
-    targets = build_library(psms.filter(~pl.col("is_decoy")), fasta, settings.decoy_prefix)
-    job.summary.warnings += targets.warnings
-    parts = [targets.ions, *([build_decoys(psms.filter("is_decoy"))] if passing["is_decoy"].any() else [])]
-    library = xr.concat(parts, "ion")
-    is_decoy = np.arange(library.sizes["ion"]) >= targets.ions.sizes["ion"]
-    keys = pl.DataFrame(
-        {name: library[name].values.tolist() for name in ("peptide", "charge")} | {"is_decoy": is_decoy}
+def store_psms(job: Job, files: Sequence[Path], settings: RunSettings) -> tuple[list[StoredPsms], list[str]]:
+    """Return the files that could be read, and what is wrong with each of the others."""
+    step = job.step("PSMs", max_q=settings.max_q, decoy_prefix=settings.decoy_prefix)
+    # By lot, so that a further file changes one batch only.
+    lots = defaultdict[int, list[Path]](list)
+    for at, file in enumerate(files):
+        lots[at if len(files) <= plan.MOST_BATCHES else int(fingerprint(file.name), 16) % plan.MOST_BATCHES] += [file]
+    batches = []
+    for own in lots.values():
+        keys = [fingerprint(file_fingerprint(file), file.name, settings.max_q, settings.decoy_prefix) for file in own]
+        stored = job.output.psms / f"{fingerprint(step.made, keys)}.parquet"
+        batches.append(_Batch([job.reachable(file) for file in own], keys, stored))
+    outcomes = step.map(
+        "Reading PSMs",
+        partial(_store_batch, settings, job.resources.working_bytes // job.resources.workers),
+        batches,
+        keys=[batch.keys for batch in batches],
+        files=lambda batch: [batch.stored],
+        is_final=lambda receipts: not any(isinstance(receipt, str) for receipt in receipts),
     )
-    best = keys.join(ions, on=keys.columns, how="left", maintain_order="left")["evidence"].to_numpy()
-    library = library.assign(is_decoy=("ion", is_decoy), evidence=("ion", best))
-
-    kept = passing_proteins(library, fdr, settings.decoy_prefix) & ~is_decoy
-    if not kept.any():
-        raise _nothing_passes(used, "protein", fdr)
-    proteins = library["protein"].values
-    if n_passing < n_peptides:
-        job.summary.left_out.append(f"{counted(n_peptides - n_passing, 'peptide')}: cohort-wide FDR above {fdr:g}")
-    if (dropped := ~kept & ~is_decoy).any():
-        groups = counted(len(set(proteins[dropped])), "protein group")
-        job.summary.left_out.append(f"{groups} of {counted(dropped.sum(), 'ion')}: cohort-wide FDR above {fdr:g}")
-    plain = [receipt.source.original for receipt in used if not receipt.has_decoys]
-    job.summary.found.append(
-        f"a library of {counted(kept.sum(), 'ion')} in {counted(len(set(proteins[kept])), 'protein group')}, "
-        + ("with no decoys to control its FDR" if len(plain) == len(used) else f"at a cohort-wide FDR of {fdr:g}")
-    )
-    if 0 < len(plain) < len(used):
-        job.summary.warnings.append(
-            f"No decoys in {listing(plain, 3)}, so the library's FDR does not count their errors."
-        )
-    # All decoys stay, as a wrong peptide stays that falls in a protein which is there.
-    return library.isel(ion=kept | (is_decoy & (settings.transfer == "learned")))
+    job.psm_files += [batch.stored for batch in batches]
+    found, faults = {}, []
+    for own, batch, receipts in zip(lots.values(), batches, outcomes, strict=True):
+        for at, (file, key, receipt) in enumerate(zip(own, batch.keys, receipts, strict=True)):
+            if isinstance(receipt, str):
+                faults.append(receipt)
+            else:
+                found[file] = StoredPsms(file, key, batch.stored.name, _prefix(at, batch), receipt)
+    return [found[file] for file in files if file in found], faults
 
 
-def _nothing_passes(receipts: list[_Receipt], kind: str, fdr: float) -> InputError:
-    return InputError(
-        f"{listing((receipt.source.original for receipt in receipts), 3)}: no {kind} passes a cohort-wide FDR of "
-        f"{fdr:g}, as decoys are among the best. Check the search, or raise --library-fdr."
-    )
+def link_psms(
+    files: list[StoredPsms], runs: Sequence[str], settings: RunSettings, earlier: Collection[str] = ()
+) -> tuple[list[list[PsmSource]], Summary]:
+    """Each run's sources, and an account of every PSM. ``earlier`` are the runs that a result has already."""
+    matcher, unmatched, n_earlier, guesses, best = RunMatcher([*runs, *earlier]), Counter[str](), 0, [], []
+    sources: list[list[PsmSource]] = [[] for _ in runs]
+    for file in files:
+        receipt, own_name, by_run = file.receipt, file.original.name, defaultdict(list)
+        matches = matcher.match(receipt.spellings, own_name)
+        for spelling, count in receipt.spellings.items():
+            if spelling not in matches:
+                unmatched[run_name(spelling)] += count
+            elif matches[spelling] >= len(runs):
+                n_earlier += count
+            elif count:
+                by_run[matches[spelling]].append(file.prefix + spelling)
+        for run, spellings in by_run.items():
+            source = str(file.original), file.key, file.file_name, spellings, receipt.has_decoys, receipt.ranked_by
+            sources[run].append(PsmSource(*source))
+        best += [receipt.best_q] if matches and receipt.best_q is not None else []
+        guessed = matches.get(own_name, len(runs))
+        if guessed < len(runs) and runs[guessed].casefold() != run_name(own_name).casefold():
+            guesses.append(f"{own_name} -> {runs[guessed]}")
 
-
-def _stage_file(runs: Sequence[str], settings: RunSettings, source: PsmSource) -> _Receipt:
-    file = read_psms(source.original)
-    # Runs are matched last, because the PSMs of all runs in a file inform its q-values.
-    accepted = accept_psms(source.original, file.psms, file.score_name, settings)
-    matches = match_runs(file.psms["run"].unique(), runs, source.original.name)
-    psms = pl.concat([accepted.psms, accepted.decoys])
-    psms = psms.with_columns(match=pl.col("run").replace_strict(matches, default=None, return_dtype=pl.Int64))
-    unmatched = dict.fromkeys(set(file.psms["run"].unique()) - set(matches), 0)
-    unmatched |= dict(psms.filter(pl.col("match").is_null(), ~pl.col("is_decoy"))["run"].value_counts().iter_rows())
-    psms = psms.drop_nulls("match").with_columns(run="match").drop("match").sort("run")
-    psms = psms.filter(~pl.col("is_decoy").all().over("run"))
-    psms.write_parquet(source.staged, row_group_size=_ROW_GROUP)
-    own_name = source.original.name
-    guessed = runs[matches[own_name]] if own_name in matches else None
-    return _Receipt(
-        source,
-        f"{file.format}, with {accepted.q_source or 'neither q-values nor decoys'}",
-        file.psms.height,
-        psms["run"].unique().to_list(),
-        unmatched,
-        accepted.left_out,
-        accepted.q_source is not None,
-        "decoy" in accepted.left_out,
-        file.score_name if accepted.is_scored else None,
-        accepted.best_q if matches else None,
-        guessed if guessed and guessed.casefold() != run_name(own_name).casefold() else None,
-    )
-
-
-def _account(job: Job, receipts: list[_Receipt], runs: Sequence[str], settings: RunSettings) -> None:
-    """Count every PSM as accepted or left out, and say why if none is left."""
-    left_out, unmatched = Counter[str](), Counter[str]()
-    for receipt in receipts:
-        left_out.update(receipt.left_out)
-        for spelling, count in receipt.unmatched.items():
-            unmatched[run_name(spelling)] += count
-    reasons = [f"{counted(count, 'PSM')}: {reason}" for reason, count in left_out.items()]
-
-    if not any(receipt.runs for receipt in receipts):
-        files = listing((receipt.source.original for receipt in receipts), 3)
-        best = [receipt.best_q for receipt in receipts if receipt.best_q is not None]
+    summary = _account(files, unmatched, guesses)
+    if n_earlier:
+        summary.left_out.append(f"{counted(n_earlier, 'PSM')}: of runs that the result has already")
+    if files and not any(sources):
         if best and min(best) > settings.max_q:
             cause = f"no PSM passes --max-q {settings.max_q:g}; the best q-value is {min(best):.3g}. Raise --max-q"
         elif unmatched:
@@ -181,20 +106,52 @@ def _account(job: Job, receipts: list[_Receipt], runs: Sequence[str], settings: 
                 "Give the files that were searched, under the names they had"
             )
         else:
-            cause = f"there is no PSM to use ({'; '.join(reasons) or 'none is listed'}). Check the search"
-        raise InputError(f"{files}: {cause}.")
+            cause = f"there is no PSM to use ({'; '.join(summary.left_out) or 'none is listed'}). Check the search"
+        raise InputError(f"{listing((file.original for file in files), 3)}: {cause}.")
+    return sources, summary
 
-    for description in dict.fromkeys(receipt.description for receipt in receipts):
-        alike = [receipt.n_psms for receipt in receipts if receipt.description == description]
-        job.summary.read.append(f"{counted(sum(alike), 'PSM')} in {counted(len(alike), 'file')}: {description}")
-    job.summary.left_out += reasons
+
+def _account(files: list[StoredPsms], unmatched: Counter[str], guesses: list[str]) -> Summary:
+    summary, left_out, sizes = Summary(), Counter[str](), defaultdict(list)
+    for file in files:
+        left_out.update(file.receipt.left_out)
+        sizes[file.receipt.description].append(file.receipt.n_psms)
+    for description, own in sizes.items():
+        summary.read.append(f"{counted(sum(own), 'PSM')} in {counted(len(own), 'file')}: {description}")
+    summary.left_out += [f"{counted(count, 'PSM')}: {reason}" for reason, count in left_out.items()]
     if unmatched:
-        job.summary.left_out.append(f"{counted(unmatched.total(), 'PSM')}: of no run that was given")
-        job.summary.warnings.append(f"PSMs name runs that were not given: {listing(sorted(unmatched))}.")
-    if guesses := [f"{r.source.original.name} -> {r.guessed_run}" for r in receipts if r.guessed_run]:
-        job.summary.warnings.append(f"Some files name no run, and were paired by their own names: {listing(guesses)}.")
-    if unchecked := [receipt.source.original for receipt in receipts if receipt.n_psms and not receipt.has_q_values]:
-        job.summary.warnings.append(
+        summary.left_out.append(f"{counted(unmatched.total(), 'PSM')}: of no run that was given")
+        summary.warnings.append(f"PSMs name runs that were not given: {listing(sorted(unmatched))}.")
+    if guesses:
+        summary.warnings.append(f"Some files name no run, and were paired by their own names: {listing(guesses)}.")
+    if unchecked := [file.original for file in files if file.receipt.n_psms and not file.receipt.has_q_values]:
+        summary.warnings.append(
             f"No q-values and no decoys in {listing(unchecked, 3)}, so every PSM was taken as correct. "
             "If there are decoys, give their --decoy-prefix."
         )
+    return summary
+
+
+def _prefix(at: int, batch: _Batch) -> str:
+    return f"{at:06}/" if len(batch.keys) > 1 else ""
+
+
+def _store_batch(settings: RunSettings, memory_bytes: int, batch: _Batch) -> list[PsmReceipt | str]:
+    """A receipt for each file, or what is wrong with it."""
+    outcomes: list[PsmReceipt | str] = []
+    with drafted(batch.stored) as draft, ExitStack() as stack:
+        parts = []
+        for at, original in enumerate(batch.originals):
+            part = draft if len(batch.keys) == 1 else draft.with_name(f"{at}-{draft.name}")
+            if part != draft:
+                stack.callback(part.unlink, missing_ok=True)
+            try:
+                outcomes.append(stage_psm_file(original, part, settings, memory_bytes))
+                parts.append(pl.scan_parquet(part, glob=False).with_columns(run=_prefix(at, batch) + pl.col("run")))
+            except InputError as fault:
+                outcomes.append(str(fault))
+        if parts and len(batch.keys) > 1:
+            with draft.open("wb") as stream:
+                pl.concat(parts, parallel=False).sink_parquet(stream, row_group_size=_ROW_GROUP)
+        draft.touch()
+    return outcomes

@@ -7,7 +7,6 @@ import xarray as xr
 
 from iontrace.backends.protocol import Floats, Ints
 from iontrace.errors import InputError, counted, listing, spanned
-from iontrace.identity.donors import RunFit
 from iontrace.io.design import Design
 from iontrace.pipeline.cohort import Cohort, Run
 from iontrace.pipeline.evidence_stage import Evidence
@@ -37,22 +36,21 @@ def refuse_empty(runs: list[Run], cohort: Cohort, evidence: Evidence) -> None:
         "no identified ion has MS1 signal at its m/z and time. "
         "Check that the PSMs are from these runs, and that their peptides carry all fixed modifications"
     )
-    if len(runs) > len(cohort.runs) and cohort.donors.summary.height:
+    if any(run.is_library for run in runs) and cohort.donors.summary.height:
         cause = (
             "no ion is identified here, and none could be transferred from the library runs. "
             "Check that they are of the same sample and method, or raise --transfer-fdr"
         )
-    raise InputError(f"{listing((run.source for run in cohort.runs), 3)}: {cause}.")
+    raise InputError(f"{listing((run.source for run in runs if not run.is_library), 3)}: {cause}.")
 
 
-def describe_runs(
-    runs: list[Run], design: Design, surveys: list[Survey], fits: list[RunFit], origins: Ints, shifts: Floats
-) -> xr.Dataset:
+def describe_runs(runs: list[Run], design: Design, surveys: list[Survey], origins: Ints, shifts: Floats) -> xr.Dataset:
+    fits = [run.fit for run in runs]
     calibrations, warps = [fit.calibration for fit in fits], [fit.warp for fit in fits]
     n_library = len(runs) - len(origins)
     return RUNS.build(
         run=[run.name for run in runs],
-        map_file=[run.map_file.name for run in runs],
+        map_file=[run.map_name for run in runs],
         run_sample=[design.labels["sample"][at] for at in design.sample] + [""] * n_library,
         fraction=[design.fractions[at] for at in design.fraction] + [""] * n_library,
         alignment=[warp.kind for warp in warps],
@@ -174,4 +172,8 @@ def _warnings_of_transfer(evidence: Evidence, settings: RunSettings, has_decoys:
 
 
 def _padded(rows: Iterable[Floats]) -> Floats:
-    return np.array([np.pad(row, (0, MAX_KNOTS - row.size), constant_values=np.nan) for row in rows])
+    rows = list(rows)
+    padded = np.full((len(rows), MAX_KNOTS), np.nan)
+    for place, row in zip(padded, rows, strict=True):
+        place[: row.size] = row
+    return padded

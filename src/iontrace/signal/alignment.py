@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iontrace.backends.protocol import Floats, Ints
+from iontrace.backends.protocol import Flags, Floats, Ints
 from iontrace.signal.curves import MAX_KNOTS, Curve, fit_curves, robust_spread
 
 #: The consensus comes from at most this many runs, so that its cost does not grow with the cohort.
@@ -108,53 +108,62 @@ def column_medians(values: Floats) -> Floats:
     return np.take_along_axis(ascending, np.array([(count - 1) // 2, count // 2]), axis=0).mean(axis=0)
 
 
-class Levels:
+class Levels(NamedTuple):
     """What a few runs agree on, up to an offset for each, such as the ions' log intensities. By median polish."""
 
-    def __init__(self, runs: list[tuple[Ints, Floats]], n_ions: int) -> None:
+    levels: Floats
+    is_shared: Flags
+
+    @classmethod
+    def of(cls, runs: list[tuple[Ints, Floats]], n_ions: int) -> "Levels":
         values = np.full((len(runs), n_ions), np.nan)
         for row, (ions, own) in zip(values, runs, strict=True):
             row[ions] = own
-        shared = np.count_nonzero(~np.isnan(values), axis=0) > 1
+        shared: Flags = np.count_nonzero(~np.isnan(values), axis=0) > 1
         for _ in range(_POLISHING_ROUNDS if shared.any() else 0):
             values -= np.nan_to_num(column_medians((values[:, shared] - column_medians(values[:, shared])).T))[:, None]
-        self._levels, self._shared = column_medians(values), shared
+        return cls(column_medians(values), shared)
 
     def offset(self, ions: Ints, values: Floats) -> float:
         """A run's offset from the consensus; 0 if it has no ion in common."""
-        differences = values - self._levels[ions]
+        differences = values - self.levels[ions]
         # An ion of one run alone would only compare that run with itself.
-        for usable in (~np.isnan(differences) & self._shared[ions], ~np.isnan(differences)):
+        for usable in (~np.isnan(differences) & self.is_shared[ions], ~np.isnan(differences)):
             if usable.any():
                 return float(np.median(differences[usable]))
         return 0.0
 
 
-class Consensus:
+class Consensus(NamedTuple):
     """The aligned apex times of a few runs, on the time scale of the first."""
 
-    def __init__(self, runs: dict[int, Anchors], n_ions: int) -> None:
-        self._rows = {run: row for row, run in enumerate(runs)}
-        self._times = np.full((len(runs), n_ions), np.nan)
+    rows: dict[int, int]
+    #: (row, ion)
+    times: Floats
+
+    @classmethod
+    def of(cls, runs: dict[int, Anchors], n_ions: int) -> "Consensus":
+        self = cls({run: row for row, run in enumerate(runs)}, np.full((len(runs), n_ions), np.nan))
         waiting = list(runs)
         while waiting:
             # The run with most in common goes next, so that a chain of overlapping runs is followed.
-            known = ~np.isnan(self._times).all(axis=0)
+            known = np.asarray(~np.isnan(self.times).all(axis=0))
             run = max(waiting, key=lambda run: known[runs[run].ions].sum())
             waiting.remove(run)
             self._place(run, runs[run])
         for run in list(runs)[1:]:
             self._place(run, runs[run])
+        return self
 
     def seconds(self, run: int, ions: Ints) -> Floats:
         """The consensus for a run's ions. Its own times are left out, or they would flatter its fit."""
-        times = self._times[:, ions]
-        if run in self._rows:
-            times[self._rows[run]] = np.nan
+        times = self.times[:, ions]
+        if run in self.rows:
+            times[self.rows[run]] = np.nan
         return column_medians(times)
 
     def warp(self, run: int, anchors: Anchors) -> Warp:
         return fit_warp(anchors.seconds, self.seconds(run, anchors.ions))
 
     def _place(self, run: int, anchors: Anchors) -> None:
-        self._times[self._rows[run], anchors.ions] = self.warp(run, anchors).to_reference(anchors.seconds)
+        self.times[self.rows[run], anchors.ions] = self.warp(run, anchors).to_reference(anchors.seconds)

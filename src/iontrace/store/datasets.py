@@ -9,6 +9,7 @@ import xarray as xr
 import zarr
 
 from iontrace.schema import Schema
+from iontrace.store.files import remove
 from iontrace.store.tiles import DAMAGE, Matrix, create_array, damaged
 
 _CHUNK_LENGTH = 1 << 20
@@ -17,10 +18,14 @@ _BLOCK_CELLS = 1 << 22
 
 
 def write_dataset(where: Any, schema: Schema, dataset: xr.Dataset) -> None:
-    """Write the variables that are in memory. Tiled ones are written apart, as a ``Matrix``."""
+    """Write the variables that are in memory, in place of any there. Tiled ones are written apart, and stay."""
     present = [variable for variable in schema if variable.name in dataset.variables]
     labels = " ".join(v.name for v in present if v.is_label and v.dims != (v.name,))
     attrs = dataset.attrs | ({"coordinates": labels} if labels else {})
+    if isinstance(where, Path):
+        tiled = {variable.name for variable in schema.matrices}
+        for stale in [path for path in where.glob("*") if path.name not in tiled]:
+            remove(stale)
     zarr.create_group(where, attributes=attrs, zarr_format=3)
     for variable in present:
         values = dataset[variable.name].values
@@ -50,7 +55,8 @@ def read_dataset(where: Any, schema: Schema, path: Path) -> xr.Dataset:
 def _lazy(matrix: Matrix) -> da.Array:
     matrix.require_written()
     height, width = matrix.tiling.tile
-    chunks = (height, width * max(1, _BLOCK_CELLS // (height * width)))
+    width = min(width * max(1, _BLOCK_CELLS // (height * width)), matrix.shape[1])
+    chunks = (height * max(1, _BLOCK_CELLS // (height * width)), width)
     meta = np.empty((0, 0), matrix.dtype)
     return da.from_array(
         matrix, chunks, name=f"{matrix.path}-{matrix.stamp}", fancy=False, meta=meta, inline_array=True

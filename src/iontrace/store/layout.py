@@ -2,14 +2,21 @@
 
 import hashlib
 import json
+import os
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from iontrace.errors import InputError
 from iontrace.settings import PathLike, local_path
 
-FORMAT_VERSION = 1
-STORE, MAPS, STAGING, LOCK = "store.zarr", "maps", "staging", "lock"
+FORMAT_VERSION = 2
+STORE, STAGING, STEPS, LOCK = "store.zarr", "staging", "steps", "lock"
+#: Folders of files that are named by their inputs, and outlive the job that wrote them.
+MAPS, PSMS = "maps", "psms"
+#: What `add` needs besides the datasets.
+COHORT, NORMALIZER, SURPLUS = "cohort.record", "normalizer.record", "surplus"
+ROOT = "zarr.json"
 
 
 def fingerprint(*parts: object) -> str:
@@ -19,14 +26,26 @@ def fingerprint(*parts: object) -> str:
 
 def file_fingerprint(path: Path) -> str:
     """Changes when the file is moved or rewritten. Hashing terabytes of runs would cost as much as reading them."""
-    status = path.stat()
-    return fingerprint(str(path.resolve()), status.st_size, status.st_mtime_ns)
+    try:
+        status = path.stat()
+    except OSError:  # its reader will say why
+        return fingerprint(str(path))
+    return fingerprint(os.path.realpath(path), status.st_size, status.st_mtime_ns)
 
 
-def read_record(store: Path) -> dict[str, Any] | None:
+@cache
+def code_fingerprint() -> str:
+    """Of iontrace's own source. The version alone would not tell two installs from git apart."""
+    package, digest = Path(__file__).parent.parent, hashlib.blake2b(digest_size=16)
+    for source in sorted(package.rglob("*.py"), key=Path.as_posix):
+        digest.update(source.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()
+
+
+def read_record(store: Path, name: str = ROOT) -> dict[str, Any] | None:
     """The store's record, finished or not; None if this is no iontrace store."""
     try:
-        record = json.loads((store / "zarr.json").read_text())["attributes"]["iontrace"]
+        record = json.loads((store / name).read_text())["attributes"]["iontrace"]
         version = int(record["format_version"])
     except (OSError, ValueError, KeyError, TypeError):
         return None
@@ -38,11 +57,11 @@ def read_record(store: Path) -> dict[str, Any] | None:
     return record
 
 
-def write_record(store: Path, **record: Any) -> None:
+def write_record(store: Path, record: dict[str, Any], name: str = ROOT) -> None:
     attributes = {"iontrace": {"format_version": FORMAT_VERSION, **record}}
-    draft = store / "zarr.json.partial"
+    draft = store / f"{ROOT}.partial"
     draft.write_text(json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=2))
-    draft.replace(store / "zarr.json")
+    draft.replace(store / name)
 
 
 def finished_store(path: PathLike) -> tuple[Path, dict[str, Any]]:
@@ -51,6 +70,8 @@ def finished_store(path: PathLike) -> tuple[Path, dict[str, Any]]:
     store = path / STORE if (path / STORE).is_dir() else path
     record = read_record(store)
     if record is None:
+        if (store / ROOT).exists() and (store / LOCK).exists():
+            raise InputError(f"{store / ROOT}: the store is damaged (its record cannot be read). Restore it.")
         cause = "holds no iontrace result" if path.is_dir() else "is no folder"
         raise InputError(f"{path}: this {cause}. Give the --out folder of `iontrace run` or `iontrace lfq`.")
     if not record.get("complete"):

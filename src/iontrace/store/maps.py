@@ -1,6 +1,5 @@
 """A run's map on disk: one zip file of compressed chunks, so that a run costs one inode."""
 
-import uuid
 import zipfile
 from pathlib import Path
 
@@ -9,6 +8,7 @@ from zarr.storage import ZipStore
 
 from iontrace.schema import MAP
 from iontrace.store.datasets import read_dataset, write_dataset
+from iontrace.store.files import drafted
 from iontrace.store.tiles import damaged
 
 MAP_SUFFIX = ".zarr.zip"
@@ -16,11 +16,8 @@ MAP_SUFFIX = ".zarr.zip"
 
 def save_map(path: Path, lcms: xr.Dataset) -> None:
     """Commit by rename: a map that exists is complete."""
-    path.parent.mkdir(exist_ok=True)
-    draft = path.with_name(f"{uuid.uuid4().hex}.partial")
-    with ZipStore(draft, mode="w") as store:
+    with drafted(path) as draft, ZipStore(draft, mode="w") as store:
         write_dataset(store, MAP, lcms)
-    draft.replace(path)
 
 
 def load_map(path: Path) -> xr.Dataset:

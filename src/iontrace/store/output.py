@@ -1,13 +1,14 @@
 """Writing a result without ever costing the user a file.
 
-A job builds everything in a staging folder and swaps it in at the end. Until then, an earlier result in
-the same folder stays whole.
+A job builds everything aside and swaps it in at the end. Until then, an earlier result in the same folder stays
+whole. The swap is written down before it begins, so the next job finishes one that was cut short.
 """
 
+import errno
 import hashlib
 import shutil
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,19 @@ import locket
 
 from iontrace.errors import InputError, listing
 from iontrace.schema import SCHEMAS
-from iontrace.store.layout import LOCK, MAPS, STAGING, STORE, read_record, write_record
+from iontrace.store import layout
+from iontrace.store.files import DRAFT_SUFFIX, bytes_under, remove
+from iontrace.store.layout import LOCK, ROOT, STORE, read_record, write_record
 
 TEXT_FILES = ("proteins.tsv", "ions.tsv", "evidence.tsv", "features.tsv")
+#: All that a commit swaps.
+_PARTS = (*(schema.name for schema in SCHEMAS), layout.COHORT, layout.NORMALIZER, layout.SURPLUS, *TEXT_FILES)
+#: The record of a commit that is under way.
+_NEXT = f"{ROOT}.next"
 #: Left by file managers in folders that look empty.
 _CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+#: Less finished work than this is not worth a folder that the user must clear away.
+_TRIFLING_BYTES = 1 << 20
 
 
 class Output:
@@ -28,30 +37,49 @@ class Output:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.store = folder.absolute() / STORE
-        self.maps, self.staging = self.store / MAPS, self.store / STAGING
+        self.maps, self.psms = self.store / layout.MAPS, self.store / layout.PSMS
+        #: Staging lasts for one job. What is in the steps' folders serves the next one too.
+        self.staging, self.steps = self.store / layout.STAGING, self.store / layout.STEPS
         self.earlier = read_record(self.store) or {}
 
-    def commit(self, record: dict[str, Any], *, maps: Collection[str] | None, keep: Collection[str] = ()) -> None:
-        """Swap in what is staged. Of the earlier result, ``keep`` and ``maps`` stay; None keeps all maps."""
+    def commit(self, record: dict[str, Any], built: Mapping[str, Path], keep: Collection[str] = ()) -> None:
+        """Swap in the parts that are ``built`` elsewhere or are in staging. Of the earlier result, ``keep`` stays."""
         _refuse_foreign_files(self.folder, self.earlier)
-        staged = {name: [_digest(path)] for name in TEXT_FILES if (path := self.staging / name).exists()}
+        fresh = {name: path for name in _PARTS if (path := built.get(name, self.staging / name)).exists()}
+        for draft in [draft for path in fresh.values() for draft in path.rglob(f"*{DRAFT_SUFFIX}")]:
+            remove(draft)
+        kept = [name for name in keep if name not in fresh and self._home(name).exists()]
         earlier: dict[str, list[str]] = self.earlier.get("files", {})
-        either = {name: earlier.get(name, []) + staged.get(name, []) for name in TEXT_FILES}
-        write_record(self.store, complete=False, files=either)
+        files = {name: earlier[name] for name in TEXT_FILES if name in kept}
+        files |= {name: [_digest(fresh[name])] for name in TEXT_FILES if name in fresh}
+        datasets = [schema.name for schema in SCHEMAS if schema.name in (*fresh, *kept)]
+        moves = {name: path.relative_to(self.store).as_posix() for name, path in fresh.items()}
+        write_record(self.store, {"complete": True, "datasets": datasets, "files": files, **record}, _NEXT + ".whole")
+        write_record(self.store, {"moves": moves, "kept": kept, "files": files}, _NEXT)
+        self.finish_commit()
 
-        homes = {schema.name: self.store for schema in SCHEMAS} | dict.fromkeys(TEXT_FILES, self.folder)
-        for name, home in homes.items():
-            if name not in keep and (home / name).exists():
-                (home / name).rename(self.staging / f"{name}.old")
-            if (self.staging / name).exists():
-                (self.staging / name).rename(home / name)
-        datasets = [schema.name for schema in SCHEMAS if (self.store / schema.name).exists()]
-        files = {name: digests for name, digests in earlier.items() if name in keep} | staged
-        write_record(self.store, complete=True, datasets=datasets, files=files, **record)
-        if maps is not None:
-            for file in self.maps.glob("*"):
-                if file.name not in maps:
-                    file.unlink()
+    def finish_commit(self) -> None:
+        """Every move can be repeated."""
+        journal, whole = read_record(self.store, _NEXT), self.store / f"{_NEXT}.whole"
+        if journal and whole.exists():
+            either = {name: [*self.earlier.get("files", {}).get(name, ())] for name in TEXT_FILES}
+            either = {name: digests + journal["files"].get(name, []) for name, digests in either.items()}
+            write_record(self.store, {"complete": False, "files": either})
+            for name in _PARTS:
+                source = self.store / journal["moves"][name] if name in journal["moves"] else None
+                if name in journal["kept"] or (source and not source.exists()):
+                    continue
+                if (home := self._home(name)).exists():
+                    home.rename(self.staging / f"{name}.old")
+                if source:
+                    source.rename(home)
+            whole.replace(self.store / ROOT)
+        for name in (_NEXT, whole.name):
+            remove(self.store / name)
+        self.earlier = read_record(self.store) or {}
+
+    def _home(self, name: str) -> Path:
+        return (self.folder if name in TEXT_FILES else self.store) / name
 
 
 @contextmanager
@@ -59,30 +87,41 @@ def claim_output(folder: Path, inputs: Sequence[Path]) -> Iterator[Output]:
     """Take a folder that is new, empty or holds an iontrace result. A job that fails at once leaves no trace."""
     existed = folder.exists()
     try:
-        output = _check(folder, inputs)
+        output = check_output(folder, inputs)
         output.store.mkdir(parents=True, exist_ok=True)
         with _locked(output.store):
             output = Output(folder)  # another job may have finished since the check
-            if not output.earlier:
-                write_record(output.store, complete=False)
+            output.finish_commit()
+            if is_new := not output.earlier:
+                write_record(output.store, {"complete": False})
             shutil.rmtree(output.staging, ignore_errors=True)
             output.staging.mkdir()
             try:
                 yield output
             except BaseException:
-                if not output.earlier and not any(output.maps.glob("*")):
+                if is_new and not (output.store / _NEXT).exists() and _is_trifling(output):
                     shutil.rmtree(output.store, ignore_errors=True)
                     if not existed and not any(folder.iterdir()):
                         folder.rmdir()
                 raise
             finally:
-                shutil.rmtree(output.staging, ignore_errors=True)
+                if not (output.store / _NEXT).exists():
+                    shutil.rmtree(output.staging, ignore_errors=True)
     except OSError as error:
         raise unwritable(folder, error) from None
 
 
+def _is_trifling(output: Output) -> bool:
+    with suppress(OSError):
+        is_done = (read_record(output.store) or {}).get("complete")
+        return not is_done and not any(output.maps.glob("*")) and bytes_under(output.store) < _TRIFLING_BYTES
+    return False
+
+
 def unwritable(folder: Path, error: OSError) -> InputError:
     cause = (error.strerror or str(error)).lower()
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "no space left" in cause:
+        return InputError(f"{folder}: cannot write here: {cause}. Make room and run the same command, which resumes.")
     return InputError(f"{folder}: cannot write here: {cause}. Mend that, or choose another --out.")
 
 
@@ -96,19 +135,16 @@ def require_empty(folder: Path, ignoring: Collection[str] = ()) -> None:
         )
 
 
-def _check(folder: Path, inputs: Sequence[Path]) -> Output:
+def check_output(folder: Path, inputs: Sequence[Path]) -> Output:
     output = Output(folder)
     if not output.earlier:
         # A job that was killed before its first record leaves a store with nothing in it.
-        barely_begun = output.store.is_dir() and {p.name for p in output.store.iterdir()} <= {
-            LOCK,
-            "zarr.json.partial",
-        }
+        barely_begun = output.store.is_dir() and {p.name for p in output.store.iterdir()} <= {LOCK, f"{ROOT}.partial"}
         require_empty(folder, ignoring=[STORE] if barely_begun else [])
     _refuse_foreign_files(folder, output.earlier)
     replaced = {(folder / name).resolve() for name in TEXT_FILES}
     for path in inputs:
-        if path.resolve() in replaced:
+        if (path.name in TEXT_FILES or path.is_symlink()) and path.resolve() in replaced:
             raise InputError(f"{path}: this input would be overwritten. Choose another folder for --out.")
     return output
 

@@ -1,10 +1,12 @@
 """Matrices on disk: tiled in both dimensions, and written a whole shard at a time."""
 
-import os
-import shutil
-from itertools import product
+import json
+import threading
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import groupby, product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import zarr
@@ -13,12 +15,20 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from iontrace.errors import InputError
 from iontrace.schema import Variable
+from iontrace.store.files import share
+from iontrace.store.shards import COMPRESSOR, LEVEL, ShardReader, write_shard
+
+ALL = slice(None)
+Region = tuple[slice, slice]
 
 #: What zarr and its codecs raise for bytes that are not what they wrote.
 DAMAGE = (OSError, ValueError, RuntimeError, KeyError, TypeError, AssertionError)
 
 #: Every chunk is written, even if all missing, so that an absent one is known to be lost.
 _CONFIG: Any = {"write_empty_chunks": True}
+
+
+_thread = threading.local()
 
 
 class Tiling(NamedTuple):
@@ -39,12 +49,20 @@ def create_array(where: Any, variable: Variable, shape: tuple[int, ...], **layou
         shape=shape,
         dtype=str if variable.is_label else variable.dtype,
         fill_value=variable.fill,
-        compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
+        compressors=[BloscCodec(cname=COMPRESSOR, clevel=LEVEL, shuffle="shuffle"), Crc32cCodec()],
         dimension_names=variable.dims,
         attributes=variable.attrs,
         config=_CONFIG,
         **layout,
     )
+
+
+def _borrow(n_bytes: int) -> NDArray[np.uint8]:
+    if not hasattr(_thread, "buffer") or _thread.buffer.size < n_bytes:
+        _thread.buffer = None
+        # With room to spare, which costs nothing until it is touched.
+        _thread.buffer = np.empty(2 * n_bytes, np.uint8)
+    return _thread.buffer
 
 
 class Matrix:
@@ -56,69 +74,129 @@ class Matrix:
         self.path = path.absolute()
         #: Tells this matrix from a later job's at the same path.
         self.stamp = self._current_stamp()
-        array = self._open("r")
-        self.shape: tuple[int, int] = array.shape
-        self.dtype: np.dtype[Any] = array.dtype
-        self.tiling = Tiling(array.chunks, array.shards or array.chunks)
+        try:
+            metadata = json.loads((self.path / "zarr.json").read_bytes())
+            tile = metadata["codecs"][0]["configuration"]["chunk_shape"]
+            self.tiling = Tiling(tuple(tile), tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"]))
+            self.shape: tuple[int, int] = tuple(metadata["shape"])
+            self.dtype: np.dtype[Any] = np.dtype(metadata["data_type"])
+        except DAMAGE as error:
+            raise damaged(self.path, error) from None
+        self._grid = self.tiling.shard[0] // tile[0], self.tiling.shard[1] // tile[1]
 
     @classmethod
     def create(cls, group: Path, variable: Variable, shape: tuple[int, int], tiling: Tiling) -> "Matrix":
+        """Shards that are there already stay."""
+        (group / variable.name / "zarr.json").unlink(missing_ok=True)
         create_array(group, variable, shape, chunks=tiling.tile, shards=tiling.shard)
         return cls(group / variable.name)
 
-    def __getitem__(self, key: tuple[slice, slice]) -> NDArray[Any]:
-        if self._current_stamp() != self.stamp:
-            raise InputError(f"{self.path}: the result has been replaced since it was opened. Open it again.")
-        self.require_written(key)
-        try:
-            return self._open("r")[key]
-        except DAMAGE as error:
-            raise damaged(self.path, error) from None
+    def __getitem__(self, region: Region) -> NDArray[Any]:
+        return self.read(region)
 
-    def __setitem__(self, key: tuple[slice, slice], values: NDArray[Any]) -> None:
-        for part, size, step in zip(key, self.shape, self.tiling.shard, strict=True):
-            start, stop, _ = part.indices(size)
-            if start % step or (stop % step and stop != size):
-                raise ValueError(f"{key} is not made of whole shards, and two writers of a shard lose data")
-        self._open("r+").with_config(_CONFIG)[key] = values
+    def read(self, region: Region, order: Literal["C", "F"] = "C", *, borrowed: bool = False) -> NDArray[Any]:
+        """In order F, each column is contiguous. Tiles are turned while they are in cache.
+
+        A ``borrowed`` block lasts until the thread borrows another. Fresh memory takes as long to map as to fill.
+        """
+        rows, columns = self._spans(region)
+        buffer = _borrow(len(rows) * len(columns) * self.dtype.itemsize) if borrowed else None
+        block: NDArray[Any] = np.ndarray((len(rows), len(columns)), self.dtype, buffer, order=order)
+        for row, column, tile in self.tiles(region):
+            (down, own_down), (across, own_across) = self._overlap(0, row, rows), self._overlap(1, column, columns)
+            block[down, across] = tile[own_down, own_across]
+        return block
 
     def rows(self, rows: NDArray[np.int64]) -> NDArray[Any]:
-        """Read a few rows, in the order given."""
-        try:
-            return self._open("r").oindex[rows]
-        except DAMAGE as error:
-            raise damaged(self.path, error) from None
+        """Read some rows, in the order given."""
+        block, height = np.empty((rows.size, self.shape[1]), self.dtype), self.tiling.tile[0]
+        for first in np.unique(rows - rows % height).tolist():
+            places = np.flatnonzero((rows >= first) & (rows < first + height))
+            within = rows[places] - first
+            for _, column, tile in self.tiles((slice(first, first + 1), ALL)):
+                across, own = self._overlap(1, column, range(self.shape[1]))
+                block[places, across] = tile[within, own]
+        return block
 
-    def require_written(self, key: tuple[slice, slice] = (slice(None), slice(None))) -> None:
+    def tiles(self, region: Region) -> Iterator[tuple[int, int, NDArray[Any]]]:
+        """Decode each tile that a region touches into one and the same array, and yield it with its row and column."""
+        self.require_current()
+        tile, (down, across) = np.empty(self.tiling.tile, self.dtype), self._grid
+        for shard, places in self._by_shard(region):
+            try:
+                with closing(ShardReader(shard, self._grid)) as reader:
+                    for row, column in places:
+                        reader.decode(row % down, column % across, tile)
+                        yield row, column, tile
+            except FileNotFoundError:
+                raise self._absent(shard) from None
+            except DAMAGE as error:
+                raise damaged(shard, error) from None
+
+    def __setitem__(self, region: Region, values: NDArray[Any]) -> None:
+        rows, columns = spans = self._spans(region)
+        for span, size, step in zip(spans, self.shape, self.tiling.shard, strict=True):
+            if span.start % step or (span.stop % step and span.stop != size):
+                raise ValueError(f"{region} is not made of whole shards, and two writers of a shard lose data")
+        self.require_current()
+        tile, values = np.empty(self.tiling.tile, self.dtype), np.broadcast_to(values, (len(rows), len(columns)))
+
+        def cut(row: int, column: int) -> tuple[int, int, NDArray[Any]]:
+            (down, own_down), (across, own_across) = self._overlap(0, row, rows), self._overlap(1, column, columns)
+            if (own_down.stop, own_across.stop) != tile.shape:
+                tile[...] = np.nan if self.dtype.kind == "f" else 0
+            tile[own_down, own_across] = values[down, across]
+            return row % self._grid[0], column % self._grid[1], tile
+
+        for shard, places in self._by_shard(region):
+            write_shard(shard, self._grid, (cut(*place) for place in places))
+
+    def shards(self, region: Region = (ALL, ALL)) -> list[Path]:
+        """The files that hold a region."""
+        return [self.path / f"c/{row}/{column}" for row, column in product(*self._touched(region, self.tiling.shard))]
+
+    def require_written(self) -> None:
         """Zarr reads an absent shard as missing values, which would pass for "not detected"."""
-        spans = [range(size)[part] for part, size in zip(key, self.shape, strict=True)]
-        if all(spans):
-            shards = [range(s[0] // step, s[-1] // step + 1) for s, step in zip(spans, self.tiling.shard, strict=True)]
-            for row, column in product(*shards):
-                shard = self.path / "c" / str(row) / str(column)
-                if not shard.is_file() or not shard.stat().st_size:
-                    raise damaged(self.path, f"shard {row}/{column} is absent")
+        for shard in self.shards():
+            if not shard.is_file() or not shard.stat().st_size:
+                raise self._absent(shard)
 
-    def link_into(self, group: Path) -> "Matrix":
-        """Share the shards with another store. They are never changed in place, so hard links are safe."""
-        shutil.copytree(self.path, group / self.path.name, copy_function=_link_or_copy)
-        return Matrix(group / self.path.name)
+    def take_shards(self, other: Path, region: Region = (ALL, ALL)) -> None:
+        """Share the shards that this lacks with a matrix of the same tiling and values, as far as that has them."""
+        for shard in self.shards(region):
+            if not shard.exists() and (theirs := other / shard.relative_to(self.path)).exists():
+                share(theirs, shard)
+
+    def _by_shard(self, region: Region) -> Iterator[tuple[Path, Iterator[tuple[int, int]]]]:
+        rows, columns = (
+            [(shard, list(tiles)) for shard, tiles in groupby(span, step.__rfloordiv__)]
+            for span, step in zip(self._touched(region, self.tiling.tile), self._grid, strict=True)
+        )
+        for (row, down), (column, across) in product(rows, columns):
+            yield self.path / f"c/{row}/{column}", product(down, across)
+
+    def _spans(self, region: Region) -> list[range]:
+        return [range(size)[part] for part, size in zip(region, self.shape, strict=True)]
+
+    def _touched(self, region: Region, unit: tuple[int, int]) -> list[range]:
+        spans = zip(self._spans(region), unit, strict=True)
+        return [range(span[0] // step, span[-1] // step + 1) if span else span for span, step in spans]
+
+    def _overlap(self, axis: int, tile: int, span: range) -> tuple[slice, slice]:
+        """What a tile and a span share along an axis: as a part of the span, and of the tile."""
+        first = tile * self.tiling.tile[axis]
+        start, stop = max(first, span.start), min(first + self.tiling.tile[axis], span.stop)
+        return slice(start - span.start, stop - span.start), slice(start - first, stop - first)
+
+    def _absent(self, shard: Path) -> InputError:
+        return damaged(self.path, f"shard {shard.parent.name}/{shard.name} is absent")
+
+    def require_current(self) -> None:
+        if self._current_stamp() != self.stamp:
+            raise InputError(f"{self.path}: the result has been replaced since it was opened. Open it again.")
 
     def _current_stamp(self) -> int:
         try:
             return (self.path / "zarr.json").stat().st_mtime_ns
         except OSError as error:
             raise damaged(self.path, error) from None
-
-    def _open(self, mode: Any) -> Any:
-        try:
-            return zarr.open_array(self.path, mode=mode, zarr_format=3)
-        except DAMAGE as error:
-            raise damaged(self.path, error) from None
-
-
-def _link_or_copy(source: str, target: str) -> None:
-    try:
-        os.link(source, target)
-    except OSError:
-        shutil.copyfile(source, target)

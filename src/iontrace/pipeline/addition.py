@@ -1,0 +1,65 @@
+"""What adding runs and adding a table have in common."""
+
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from iontrace.errors import InputError, counted, listing
+from iontrace.pipeline.cube_stages import Fit, StoredCube, cube_key
+from iontrace.pipeline.job import Job
+from iontrace.pipeline.join_stage import join_datasets
+from iontrace.pipeline.steps import Made
+from iontrace.pipeline.text_stage import write_text_files
+from iontrace.quant.normalization import normalization_warnings
+from iontrace.schema import ION_FIT, RUNS
+from iontrace.store.layout import COHORT, NORMALIZER, SURPLUS, fingerprint
+from iontrace.store.records import load_record
+from iontrace.store.results import open_datasets
+
+_ADDED = "since added: "
+
+
+def stored_fit(job: Job, record: dict[str, Any]) -> Fit:
+    folder = job.output.folder
+    if record["format_version"] < 2:
+        raise InputError(
+            f"{folder}: a result of store format 1 does not keep all of its fit. "
+            f"Run `iontrace lfq {folder} --out {folder}` with the options that it was made with, or pass --refit."
+        )
+    ion_shifts = open_datasets(folder, ION_FIT)[0]["ion_log2_shift"].values
+    made = Made(fingerprint(cube_key(record), record["settings"], record["fit"]))
+    return Fit(load_record(job.output.store / NORMALIZER), ion_shifts, made)
+
+
+def refuse_repeats(place: object, names: Iterable[str], earlier: Iterable[str]) -> None:
+    if both := sorted(set(names) & set(earlier)):
+        raise InputError(
+            f"{place}: the result has a sample named {listing(both, 3)} already. "
+            "Leave those out, or give them other names with --design."
+        )
+
+
+def nothing_to_add(what: Path | str) -> None:
+    logging.getLogger("iontrace").info(f"Nothing was added: the result has {what} already.")
+
+
+def commit_addition(job: Job, record: dict[str, Any], cube: StoredCube, fit: Fit, **more: Any) -> None:
+    names = cube.labels["sample"].values.tolist()
+    normalization = join_datasets(job, fit.made)
+    is_new = np.arange(normalization.sizes["sample"]) >= normalization.sizes["sample"] - len(names)
+    job.summary.warnings += normalization_warnings(normalization, normalization["sample"].values, only=is_new)
+    job.summary.found.append(f"the result now has {counted(is_new.size, 'sample')}; earlier values are unchanged")
+    write_text_files(job, with_evidence=job.built(RUNS).exists())
+
+    added = record.get("added", []) + names
+    read = [line for line in record["ions_summary"]["read"] if not line.startswith(_ADDED)]
+    job.ions_summary = record["ions_summary"] | {"read": [*read, f"{_ADDED}{counted(len(added), 'sample')}"]}
+    # The steps of an addition have nothing to do with those of the job before.
+    for step in job.steps:
+        step.changes.clear()
+    keep = (ION_FIT.name, NORMALIZER, COHORT, SURPLUS)
+    made = fingerprint(cube_key(record), cube.made)
+    job.commit("add", record["settings"], keep=keep, cube=made, fit=record["fit"], added=added, **more)

@@ -1,0 +1,116 @@
+"""Small results on disk: a task's receipt, or what a cohort has learned.
+
+A record is a line of JSON, then the bytes of its arrays and tables, then a CRC-32C of both. Unlike a pickle, reading
+one runs no code, so a result from someone else is safe to open.
+"""
+
+import io
+import json
+from importlib import import_module
+from pathlib import Path, PurePath
+from typing import Any
+
+import google_crc32c
+import numpy as np
+import polars as pl
+import xarray as xr
+
+from iontrace.store.files import drafted
+from iontrace.store.tiles import DAMAGE, damaged
+
+
+def save_record(path: Path, value: Any) -> None:
+    with drafted(path) as draft:
+        draft.write_bytes(pack(value))
+
+
+def load_record(path: Path) -> Any:
+    try:
+        return unpack(path.read_bytes())
+    except (*DAMAGE, ImportError, AttributeError, pl.exceptions.PolarsError) as error:
+        raise damaged(path, error) from None
+
+
+def pack(value: Any) -> bytes:
+    """Of plain values, arrays, data frames, datasets and iontrace's named tuples, nested in any way."""
+    payload = io.BytesIO()
+    data = json.dumps(_encode(value, payload), separators=(",", ":")).encode() + b"\n" + payload.getvalue()
+    return data + google_crc32c.value(data).to_bytes(4, "little")
+
+
+def unpack(data: bytes) -> Any:
+    if google_crc32c.value(data[:-4]).to_bytes(4, "little") != data[-4:]:
+        raise ValueError("its checksum is wrong")
+    end = data.index(b"\n")
+    return _decode(json.loads(data[:end]), memoryview(data)[end + 1 :])
+
+
+def _encode(value: Any, payload: io.BytesIO) -> Any:
+    def each(values: Any) -> list[Any]:
+        return [_encode(one, payload) for one in values]
+
+    start = payload.tell()
+    match value:
+        case np.ndarray() if value.dtype == object:
+            return {"texts": value.tolist()}
+        case np.ndarray() | np.generic():
+            payload.write(value.tobytes())
+            kind = "array" if isinstance(value, np.ndarray) else "scalar"
+            return {kind: [value.dtype.str, value.shape, start, payload.tell()]}
+        case None | bool() | int() | float() | str():
+            return value
+        case PurePath():
+            return {"path": str(value)}
+        case pl.DataFrame():
+            value.write_ipc(table := io.BytesIO(), compression="lz4")
+            return {"table": [start, start + payload.write(table.getvalue())]}
+        case xr.Dataset():
+            parts = ({name: (v.dims, v.values, v.attrs) for name, v in own.items()} for own in (value, value.coords))
+            return {"dataset": each([*parts, value.attrs])}
+        case tuple() if hasattr(value, "_fields"):
+            name = f"{type(value).__module__}:{type(value).__name__}"
+            return {"named": [name, dict(zip(value._fields, each(value), strict=True))]}
+        case tuple():
+            return {"tuple": each(value)}
+        case list():
+            return each(value)
+        case dict():
+            return {"dict": [each(value), each(value.values())]}
+    raise TypeError(f"a {type(value).__name__} cannot be stored")
+
+
+def _decode(node: Any, payload: memoryview) -> Any:
+    if isinstance(node, list):
+        return [_decode(one, payload) for one in node]
+    if not isinstance(node, dict):
+        return node
+    ((kind, parts),) = node.items()
+    match kind:
+        case "texts":
+            return np.array(parts, dtype=object)
+        case "array" | "scalar":
+            array = np.frombuffer(payload[parts[2] : parts[3]], parts[0]).reshape(parts[1]).copy()
+            return array if kind == "array" else array[()]
+        case "path":
+            return Path(parts)
+        case "table":
+            return pl.read_ipc(io.BytesIO(payload[parts[0] : parts[1]]))
+        case "dataset":
+            return xr.Dataset(*_decode(parts, payload))
+        case "named":
+            return _named_tuple(parts[0])(**{field: _decode(one, payload) for field, one in parts[1].items()})
+        case "tuple":
+            return tuple(_decode(parts, payload))
+        case "dict":
+            return dict(zip(*_decode(parts, payload), strict=True))
+    raise ValueError(f"{kind!r} is no kind of value")
+
+
+def _named_tuple(name: str) -> Any:
+    """Stores hold these names, so a class that moves must stay importable from its old module."""
+    module, _, own = name.partition(":")
+    is_ours = module.startswith("iontrace.") and "__" not in module
+    found = getattr(import_module(module), own) if is_ours else None
+    if not (isinstance(found, type) and issubclass(found, tuple) and found.__module__.startswith("iontrace.")):
+        raise ValueError(f"{name!r} is none of iontrace's records")
+    return found
