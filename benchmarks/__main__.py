@@ -1,15 +1,10 @@
-"""Run benchmarks, print a table, and save the figures with the hardware and versions as JSON."""
+"""Run benchmarks on simulated data. The figures are printed, and saved as JSON, a table and plots."""
 
 import argparse
-import json
-import platform
-from dataclasses import asdict
-from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import areas, backends, lfq, psms, reading, xics
+from benchmarks import areas, backends, cohorts, lfq, psms, reading, recovery, report, stored_cube, tables, xics
 from benchmarks.harness import Bench
-from iontrace.settings import available_cores
 
 BENCHMARKS = {
     "reading": reading.run,
@@ -18,7 +13,13 @@ BENCHMARKS = {
     "psms": psms.run,
     "backends": backends.run,
     "areas": areas.beside_peer,
-    "scaling": areas.scaling,
+    "cube": stored_cube.run,
+    "table": tables.wide,
+    "long": tables.long,
+    "runs": cohorts.many_runs,
+    "plan": cohorts.large_plan,
+    "adding": cohorts.adding,
+    "faults": recovery.run,
 }
 
 
@@ -31,23 +32,16 @@ def main() -> None:
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
 
-    bench, results = Bench(options.work.absolute(), options.quick), []
-    machine = {"processor": processor(), "cores": available_cores(), "python": platform.python_version()}
-    machine |= {name: version(name) for name in ("iontrace", "numpy", "numba", "zarr", "dask")}
+    bench, machine, outcomes = Bench(options.work.absolute(), options.quick), report.describe_machine(), []
     print(", ".join(f"{key}: {value}" for key, value in machine.items()), flush=True)
     for name in options.names or BENCHMARKS:
-        for result in BENCHMARKS[name](bench):
-            results.append(result)
-            print(result, flush=True)
-    path = bench.work / "results.json"
-    path.write_text(json.dumps({"machine": machine, "results": [asdict(r) for r in results]}, indent=2))
-    print(f"Saved to {path}")
+        for outcome in BENCHMARKS[name](bench):
+            outcomes.append((name, outcome))
+            print(f"{outcome.work}\n    {outcome.outcome}", flush=True)
+            # Each time, so that a suite which is cut short leaves what it has.
+            saved = report.save(bench, machine, outcomes)
+    print(f"Saved to {', '.join(map(str, saved))}")
 
 
-def processor() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    return next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
-
-
-main()
+if __name__ == "__main__":
+    main()

@@ -1,4 +1,4 @@
-"""From mzML to ion areas: beside FeatureFinderIdentification, and as the cohort grows. Our time is all of ``run``."""
+"""From mzML to ion areas: beside FeatureFinderIdentification. Our time is all of ``run``."""
 
 import shutil
 import time
@@ -61,15 +61,3 @@ def beside_peer(bench: Bench) -> Iterator[Result]:
         f"log2 error on {len(errors):,} common values: median {median:.3f} against {their_median:.3f}, "
         f"mean {mean:.3f} against {their_mean:.3f}",
     )
-
-
-def scaling(bench: Bench) -> Iterator[Result]:
-    peptides = 500 if bench.quick else 5000
-    data = cohort(bench, peptides=peptides, conditions=4, replicates=30)
-    runs = sorted((data / "runs").iterdir())
-    psms = pl.read_csv(data / "psms.tsv", separator="\t")
-    psms.filter(pl.col("run").is_in([run.stem for run in runs[::10]])).write_csv(few := bench.work / "few-psms.csv")
-    warm_up(bench)
-    small, large = timed_run(bench, runs[::10], few) / 12, timed_run(bench, runs, data / "psms.tsv") / 120
-    work = f"time per run in 120 simulated runs of {peptides:,} peptides, {available_cores()} cores"
-    yield Result(work, "in 12 of them", small, large, f"a change of {large / small - 1:+.0%}")

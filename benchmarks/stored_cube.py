@@ -1,0 +1,110 @@
+"""directLFQ from a stored cube to stored proteins, as a whole process, beside merely reading that cube."""
+
+import shutil
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import zarr
+
+import iontrace as it
+from benchmarks.cubes import SimulatedCube
+from benchmarks.harness import (
+    Bench,
+    Finding,
+    Measured,
+    Outcome,
+    Result,
+    Scaling,
+    available_backends,
+    best_of,
+    measure_iontrace,
+)
+from iontrace.errors import sized
+from iontrace.pipeline import plan
+from iontrace.pipeline.cube_stages import store_cube
+from iontrace.pipeline.job import start_job
+from iontrace.pipeline.steps import Made
+from iontrace.settings import Resources, available_cores
+from iontrace.store.files import bytes_under
+from iontrace.store.layout import finished_store
+from iontrace.store.tiles import ALL, Matrix
+
+MEMORY = "2GB"
+#: The definition is far slower than the others, so it gets this share of the samples.
+_NUMPY_SHARE = 100
+
+
+def run(bench: Bench) -> Iterator[Outcome]:
+    sizes, n_ions = ([2500, 5000, 10_000], 4000) if bench.quick else ([10_000, 30_000, 100_000], 40_000)
+    for backend in available_backends():
+        with bench.scratch() as folder:
+            # The first compiles the kernels. The second is what a process costs whatever the samples.
+            _quantify(write_cube(folder, SimulatedCube(5000, 5000)), backend)
+            start_up = _quantify(write_cube(folder, SimulatedCube(4, 16)), backend).seconds
+            own, measured = [size // _NUMPY_SHARE if backend == "numpy" else size for size in sizes], []
+            for n_samples in own:
+                store = write_cube(folder, cube := SimulatedCube(n_samples, n_ions))
+                measured.append(_quantify(store, backend))
+            work = f"directLFQ of stored cubes of {n_ions:,} ions, {backend}, less {start_up:.1f} s of start-up"
+            seconds, peaks = [each.seconds - start_up for each in measured], [each.peak_bytes for each in measured]
+            yield Scaling(work, "sample", own, seconds, peaks)
+            if backend != "numpy":
+                yield from _largest(store, cube, measured[-1], backend)
+
+
+def write_cube(folder: Path, cube: SimulatedCube) -> Path:
+    """A store with nothing but the cube, generated shard by shard. It replaces the one before."""
+    for name in ("cube", "proteins"):
+        shutil.rmtree(folder / name, ignore_errors=True)
+    with start_job(folder / "cube", [], Resources.resolve("numpy", None, MEMORY), progress=False) as job:
+        stored = store_cube(job, cube.labels, cube, {"simulated": Made(f"{cube.shape}")})
+        job.summary.read.append("a simulated cube")
+        job.ions_summary = asdict(job.summary)
+        job.commit("simulate", {}, cube=stored.made.key)
+    return folder / "cube"
+
+
+def _quantify(store: Path, backend: str, *options: object) -> Measured:
+    shutil.rmtree(out := store.with_name("proteins"), ignore_errors=True)
+    return measure_iontrace("lfq", store, "--out", out, "--backend", backend, "--memory", MEMORY, *options)
+
+
+def _largest(store: Path, cube: SimulatedCube, measured: Measured, backend: str) -> Iterator[Outcome]:
+    path, out = store / "store.zarr/cube/intensity", store.with_name("proteins")
+    work = f"directLFQ of {cube.shape[0]:,} samples × {cube.shape[1]:,} ions ({sized(bytes_under(path))}), {backend}"
+    stages, agreement = finished_store(out)[1]["seconds"], _against_truth(cube, out)
+    matrix, array = Matrix(path), zarr.open_array(path)
+    floors = {
+        "reading it with zarr": lambda rows: array[rows].shape,
+        "reading it with our reader": lambda rows: matrix[rows, ALL].shape,
+        "decoding its tiles into one buffer": lambda rows: deque(matrix.tiles((rows, ALL)), 0),
+    }
+    for name, read in floors.items():
+        with ThreadPoolExecutor(available_cores()) as pool:
+            shards = plan.slices(cube.shape[0], matrix.tiling.shard[0])
+            seconds, _ = best_of(2, lambda read=read, shards=shards: list(pool.map(read, shards)))
+        yield Result(work, name, seconds, measured.seconds, f"a peak of {sized(measured.peak_bytes)}")
+    yield Finding(f"{work}, against the truth", *agreement)
+    shares = ", ".join(f"{label.lower()} {seconds:.1f} s" for label, seconds in stages.items())
+    yield Finding(f"{work}, by stage", shares, stages)
+    if available_cores() > 1:
+        one, two = (_quantify(store, backend, "--workers", workers).seconds for workers in (1, 2))
+        yield Result(f"{work}, two workers", "one worker", one, two, "whole processes")
+
+
+def _against_truth(cube: SimulatedCube, out: Path) -> tuple[str, dict[str, float]]:
+    """In every 100th sample. Each protein has a unit of its own, so its median error does not count."""
+    samples = np.arange(0, cube.shape[0], 100)
+    found = np.log2(it.open_proteins(out).intensity[samples].values)
+    truth = np.array([cube.log2_proteins(sample) for sample in samples])
+    has_value = ~np.isnan(found).all(axis=0)
+    errors = (found - truth)[:, has_value]
+    error, spread = (np.nanmedian(np.abs(own - np.nanmedian(own, axis=0))) for own in (errors, truth))
+    np.testing.assert_array_less(error, spread / 2)
+    missing = np.isnan(found).mean()
+    text = f"median error {error:.3f} log2, where the true changes have {spread:.3f}; {missing:.1%} missing"
+    return text, {"median_log2_error": float(error), "missing": float(missing)}
