@@ -52,7 +52,7 @@ def large_plan(bench: Bench) -> Iterator[Outcome]:
     tasks, memory, disk, files = re.split(r"\s\s+", planned.printed.strip().splitlines()[-1])[1:]
     yield Finding(
         f"`--dry-run` for {n_runs:,} runs of {sized(run.stat().st_size)}, each with a file of PSMs",
-        f"{planned.seconds:.1f} s; {tasks} tasks, {files} files, and an estimated {memory} of memory and {disk} of disk",
+        f"{planned.seconds:.1f} s; {tasks} tasks, {files} files, and an estimated {memory} of memory, {disk} of disk",
         {"seconds": planned.seconds, "files": int(files.replace(",", ""))},
     )
 

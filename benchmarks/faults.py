@@ -52,7 +52,7 @@ def assert_same_result(found: Path, expected: Path) -> None:
 
 
 def kill_at_random(job: Job, folder: Path, n_kills: int, *, in_a_row: int = 1, start: Path | None = None) -> int:
-    """SIGKILL the job at random moments, up to ``in_a_row`` times before it may finish. Returns the results compared."""
+    """SIGKILL the job at random moments, up to ``in_a_row`` times before it may end. Returns the results compared."""
     # A process that has only imported, so that the moments fall in the work.
     context, rng = multiprocessing.get_context("forkserver"), np.random.default_rng(0)
     context.set_forkserver_preload(_PRELOADED)

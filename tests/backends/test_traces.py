@@ -136,3 +136,8 @@ def test_coarse_traces_give_what_the_definition_does(kind, seed):
     assert traces.values.values.dtype == np.float32
     for expected, found in zip(*outcomes, strict=True):
         np.testing.assert_allclose(found, expected, rtol=0, atol=1.5e-6)
+
+
+def test_powers_of_two_are_those_of_the_c_library():
+    values = np.r_[np.random.default_rng(0).uniform(-1000, 1000, 5000), -0.5, 0, 0.5, 24, np.nan].reshape(7, -1)
+    np.testing.assert_allclose(get_backend("numba").exp2(values), np.exp2(values), rtol=2e-14)

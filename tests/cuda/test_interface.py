@@ -67,7 +67,10 @@ def test_xics_of_a_map_on_the_device_stay_there(cuda):
 
 def test_more_than_65535_samples(cuda):
     values, protein = ion_table(66_000, [2, 1])
-    xr.testing.assert_allclose(*(proteins_of(values, protein, backend=name)[1] for name in ("cuda", "numba")))
+    # numba keeps traces of this length in float32.
+    xr.testing.assert_allclose(
+        *(proteins_of(values, protein, backend=name)[1] for name in ("cuda", "numba")), atol=1e-6
+    )
 
 
 def test_one_launch_covers_all_proteins_and_less_free_memory_means_more_batches(emulated):

@@ -8,7 +8,7 @@ import xarray as xr
 import iontrace as it
 from benchmarks.faults import assert_same_result, can_mount, fill_the_disk, job_of, kill_at_random
 from iontrace.cli.main import main
-from iontrace.pipeline import cube_stages, forecast, plan, protein_stage
+from iontrace.pipeline import cube_stages, forecast, plan, protein_stage, run_forecast
 from iontrace.pipeline.executor import Executor
 from iontrace.settings import Resources, RunSettings
 from iontrace.store.layout import finished_store
@@ -155,7 +155,7 @@ def test_a_dry_run_writes_nothing_and_is_near_what_the_job_takes(small_cohort, r
 @pytest.mark.parametrize("transfer", ["learned", "demixq"])
 def test_the_plan_for_100_000_runs_stays_under_250_000_files(transfer):
     size = forecast.Size("", 100_000, 300_000, 12_000, n_runs=100_000, n_psm_files=100_000, most_peaks=10**7)
-    stages = forecast.of_runs(size, RunSettings(transfer=transfer), Resources.resolve("auto", 2, "2GB"))
+    stages = run_forecast.of_runs(size, RunSettings(transfer=transfer), Resources.resolve("auto", 2, "2GB"))
     assert 100_000 < sum(stage.files for stage in stages) < 250_000
 
 

@@ -84,6 +84,9 @@ class Backend(Protocol):
         three primitives below, whose results may then be off by 1e-6, though traces are linked in the same order.
         """
 
+    def exp2(self, values: Bulk) -> Bulk:
+        """Return ``2 ** values``, for float64 values within ±1000. NaN stays."""
+
     def link_traces(self, traces: Bulk, rows: Ints, offsets: Ints) -> Floats:
         """Shift traces onto each other within groups, most similar pair first, as directLFQ does.
 

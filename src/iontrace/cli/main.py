@@ -1,5 +1,7 @@
 """The entry point: parse, dispatch, and turn bad input into one message and exit code 2."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -26,6 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help()
         return 2
 
+    if argv is None:  # the process is ours, and collecting among the libraries' objects would take a tenth of its start
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     from iontrace.cli import commands
 
     logger, handler = logging.getLogger("iontrace"), _Notices()

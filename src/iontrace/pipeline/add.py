@@ -7,7 +7,7 @@ import xarray as xr
 
 from iontrace.errors import InputError
 from iontrace.io.files import ID_SUFFIXES, RUN_SUFFIXES, expand
-from iontrace.pipeline import forecast, sizing
+from iontrace.pipeline import forecast, run_sizing
 from iontrace.pipeline.add_runs import add_runs
 from iontrace.pipeline.add_table import add_table
 from iontrace.pipeline.job import start_job
@@ -55,7 +55,7 @@ def add(
     _check_kinds(out, files, id_files, is_of_runs)
     if dry_run:
         settings = stored_settings(RunSettings, finished_store(out)[1]["settings"])
-        stages, description = sizing.of_addition(out, files, settings if is_of_runs else None, refit, resources)
+        stages, description = run_sizing.of_addition(out, files, settings if is_of_runs else None, refit, resources)
         return forecast.as_dataset(stages, description, resources, out)
 
     with start_job(out, [*files, *id_files, design], resources, progress, scheduler) as job:

@@ -6,7 +6,7 @@ from typing import Any
 
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.design import Design, read_design
-from iontrace.pipeline import sizing
+from iontrace.pipeline import run_sizing
 from iontrace.pipeline.addition import commit_addition, nothing_to_add, refuse_repeats, stored_fit
 from iontrace.pipeline.cube_stages import sample_labels
 from iontrace.pipeline.intake import list_runs, run_names
@@ -90,7 +90,7 @@ def _take_in(
     samples = _design(design, names, old)
     psm_files, faults = store_psms(job, id_files, settings)
     sources, account = link_psms(psm_files, names, settings, earlier)
-    sizing.require_room_for_runs(job, files, library, settings, len(samples.labels["sample"]))
+    run_sizing.require_room_for_runs(job, files, library, settings, len(samples.labels["sample"]))
     maps = store_maps(job, list_runs(files, names, sources, samples, first=1 + max(run.number for run in old.runs)))
     settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=bool(maps.runs))
     samples = samples.of_runs(names, [run.name for run in maps.runs])

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-from collections.abc import Sequence
 from math import ceil, prod
 from pathlib import Path
 from typing import NamedTuple
@@ -12,24 +11,16 @@ import xarray as xr
 from iontrace.errors import InputError, sized
 from iontrace.pipeline import plan
 from iontrace.pipeline.job import Job
-from iontrace.pipeline.learned_stage import training_runs
 from iontrace.pipeline.text_stage import MAX_TEXT_CELLS
-from iontrace.schema import EVIDENCE
-from iontrace.settings import BASE_BYTES, Resources, RunSettings
+from iontrace.settings import BASE_BYTES, Resources
 from iontrace.store.tiles import Tiling
 
 #: On disk. Intensities hardly compress.
-_CUBE_CELL, _PROTEIN_CELL, _EVIDENCE_CELL, _TEXT_CELL = 3.7, 4.7, 24, 9
-#: On disk, for each ion of the library in each run.
-_PEAK_BYTES, _CANDIDATE_BYTES, _APEX_BYTES, _PSM_BYTES = 100, 300, 400, 30
-#: In memory, while a run is measured: for each of its peaks, and each ion of the library.
-_TRACED_PEAK, _LINKED_PEAK, _TRACED_ION = 40, 120, 4000
+_CUBE_CELL, _PROTEIN_CELL, TEXT_CELL = 3.7, 4.7, 9
 #: In memory, in the process that leads the job.
 _BYTES_PER_RUN, _BYTES_PER_SAMPLE, _BYTES_PER_ION = 12_000, 600, 600
-#: In memory while a run is read, for each byte of its file.
-_READING, _GZIP_RATIO = 1.5, 3
 #: The groups, labels and records of a result, and the folders of its steps.
-_FIXED_FILES = 150
+FIXED_FILES = 150
 
 
 class Size(NamedTuple):
@@ -60,32 +51,17 @@ class Stage(NamedTuple):
     files: int
 
 
-def reading_bytes(runs: Sequence[Path]) -> int:
-    return int(_READING * max(map(plain_bytes, runs), default=0))
-
-
-def plain_bytes(file: Path) -> int:
-    try:
-        return file.stat().st_size * (_GZIP_RATIO if file.suffix.lower() == ".gz" else 1)
-    except OSError:
-        return 0
-
-
-def tracing_bytes(n_peaks: int, n_ions: int, settings: RunSettings) -> int:
-    return n_peaks * (_LINKED_PEAK if settings.transfer == "demixq" else _TRACED_PEAK) + n_ions * _TRACED_ION
-
-
 def of_cube(size: Size, resources: Resources) -> list[Stage]:
     """From a table, a stored cube or the evidence on."""
     n_samples, n_ions, n_proteins = size.n_samples, size.n_ions, size.n_proteins
     cube, proteins = plan.cube_tiling(n_samples, n_ions, resources), plan.protein_tiling(*size[1:4], resources)
     n_shards, n_blocks = ceil(n_samples / cube.shard[0]), ceil(n_proteins / proteins.shard[1])
     n_batches = len(plan.sample_batches(cube, n_samples, n_ions, resources))
-    protein_files = 2 * _files(proteins, n_samples, n_proteins) + n_blocks
+    protein_files = 2 * files_of(proteins, n_samples, n_proteins) + n_blocks
     texts = [cells for cells in (n_samples * n_ions, n_samples * n_proteins) if cells <= MAX_TEXT_CELLS]
 
     def stage(name: str, tasks: int, task_cells: int, disk: float, files: int) -> Stage:
-        return _stage(size, resources, name, tasks, task_cells * plan.BYTES_PER_CELL, disk, files)
+        return stage_of(size, resources, name, tasks, task_cells * plan.BYTES_PER_CELL, disk, files)
 
     stages = [
         stage("cube", n_shards, prod(cube.shard), _CUBE_CELL * n_samples * n_ions, 3 * n_shards),
@@ -97,14 +73,14 @@ def of_cube(size: Size, resources: Resources) -> list[Stage]:
             _PROTEIN_CELL * n_samples * n_proteins,
             protein_files,
         ),
-        stage("text files", 1, min(max(texts, default=0), 1 << 22), _TEXT_CELL * sum(texts), _FIXED_FILES),
+        stage("text files", 1, min(max(texts, default=0), 1 << 22), TEXT_CELL * sum(texts), FIXED_FILES),
     ]
     if size.is_stored:
         stages[0] = stage("cube", 0, 0, 0, 2 * n_shards)
     if size.scratch_bytes:
         stages.insert(
             0,
-            _stage(
+            stage_of(
                 size,
                 resources,
                 "table",
@@ -115,31 +91,6 @@ def of_cube(size: Size, resources: Resources) -> list[Stage]:
             ),
         )
     return stages
-
-
-def of_runs(size: Size, settings: RunSettings, resources: Resources) -> list[Stage]:
-    n_runs, n_ions, cells = size.n_runs, size.n_ions, size.n_runs * size.n_ions
-    n_batches, n_files = len(plan.batches(range(n_runs))), min(size.n_psm_files, plan.MOST_BATCHES)
-    tracing, evidence = (
-        tracing_bytes(size.most_peaks, n_ions, settings),
-        plan.evidence_tiling(n_runs, n_ions, 0, resources),
-    )
-    n_shards, n_sampled = ceil(n_runs / evidence.shard[0]), training_runs(n_ions, n_runs)
-    n_matrices = len(EVIDENCE.matrices) + 2 * (settings.transfer == "demixq")
-    rows = [
-        ("PSMs", n_files, n_ions * _TRACED_ION, _PSM_BYTES * cells, 2 * n_files),
-        ("maps", n_batches, size.reading_bytes, size.map_bytes, n_runs + n_batches),
-        ("survey", n_batches, tracing, _PEAK_BYTES * cells, 2 * n_batches),
-        ("alignment", n_batches, tracing, 0, n_batches),
-    ]
-    if settings.transfer == "learned":
-        rows.append(("score", n_sampled, tracing, _CANDIDATE_BYTES * n_sampled * n_ions, 2 * n_sampled))
-    if settings.transfer == "demixq":
-        rows.append(("features", n_batches, tracing, _APEX_BYTES * cells, 4 * n_batches))
-    text = _TEXT_CELL * n_matrices * cells if n_matrices * cells <= MAX_TEXT_CELLS else 0
-    held, files = 32 * prod(evidence.shard), n_matrices * _files(evidence, n_runs, n_ions) + n_shards
-    rows.append(("transfer", n_shards, tracing + held, _EVIDENCE_CELL * cells + text, files + _FIXED_FILES))
-    return [_stage(size, resources, *row) for row in rows] + of_cube(size, resources)
 
 
 def as_dataset(stages: list[Stage], description: str, resources: Resources, out: Path) -> xr.Dataset:
@@ -188,12 +139,14 @@ def _free(out: Path) -> tuple[int, float]:
     return shutil.disk_usage(home).free, status.f_favail if status and status.f_files else float("inf")
 
 
-def _stage(size: Size, resources: Resources, name: str, tasks: int, task_bytes: int, disk: float, files: int) -> Stage:
+def stage_of(
+    size: Size, resources: Resources, name: str, tasks: int, task_bytes: int, disk: float, files: int
+) -> Stage:
     threads = min(resources.workers, tasks, max(resources.working_bytes // max(task_bytes, 1), 1))
     leader = _BYTES_PER_RUN * size.n_runs + _BYTES_PER_SAMPLE * size.n_samples + _BYTES_PER_ION * size.n_ions
     memory = BASE_BYTES + threads * task_bytes + max(leader - BASE_BYTES // 5, 0)
     return Stage(name, tasks, memory, int(disk), files)
 
 
-def _files(tiling: Tiling, n_rows: int, n_columns: int) -> int:
+def files_of(tiling: Tiling, n_rows: int, n_columns: int) -> int:
     return ceil(n_rows / tiling.shard[0]) * (1 + ceil(n_columns / tiling.shard[1]))

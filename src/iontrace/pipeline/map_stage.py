@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from iontrace.errors import InputError, counted
 from iontrace.identity.placement import place_psms
-from iontrace.pipeline import forecast, plan
+from iontrace.pipeline import plan, run_forecast
 from iontrace.pipeline.cohort import Run, runs_key
 from iontrace.pipeline.job import Job
 from iontrace.pipeline.maps import stored_map
@@ -34,7 +34,7 @@ def store_maps(job: Job, runs: Sequence[Run]) -> Maps:
         batches,
         keys=[runs_key(batch) for batch in batches],
         files=lambda batch: [job.output.maps / run.map_name for run in batch],
-        threads=job.threads_for(forecast.reading_bytes([run.source for run in runs]), "Reading a run"),
+        threads=job.threads_for(run_forecast.reading_bytes([run.source for run in runs]), "Reading a run"),
         is_final=lambda outcomes: not any(isinstance(outcome, str) for outcome in outcomes),
     )
     outcomes = [outcome for batch in receipts for outcome in batch]

@@ -11,7 +11,7 @@ from iontrace.errors import InputError
 from iontrace.io.design import read_design
 from iontrace.io.fasta import read_fasta
 from iontrace.io.files import ID_SUFFIXES, RUN_SUFFIXES, expand
-from iontrace.pipeline import forecast, sizing
+from iontrace.pipeline import forecast, run_forecast, run_sizing
 from iontrace.pipeline.intake import list_runs, run_names
 from iontrace.pipeline.job import start_job
 from iontrace.pipeline.library_stage import make_library
@@ -91,8 +91,8 @@ def run(
     samples = read_design(design, names[:n_rows], of_runs=True, ignoring=set(names[n_rows:]))
     if dry_run:
         check_output(out, [])
-        size = sizing.sample_cohort(files, id_files, settings, len(samples.labels["sample"]))
-        return forecast.as_dataset(forecast.of_runs(size, settings, resources), size.description, resources, out)
+        size = run_sizing.sample_cohort(files, id_files, settings, len(samples.labels["sample"]))
+        return forecast.as_dataset(run_forecast.of_runs(size, settings, resources), size.description, resources, out)
 
     proteins = None if fasta is None else read_fasta(fasta)
     with start_job(out, [*files, *id_files, design, fasta], resources, progress, scheduler) as job:
@@ -106,7 +106,7 @@ def run(
         # The library comes before the long pass over the runs, so that a wrong setting or a small disk shows early.
         precursors = make_library(job, given, proteins, settings)
         housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
-        sizing.require_room_for_runs(job, files, precursors.library, settings, len(samples.labels["sample"]))
+        run_sizing.require_room_for_runs(job, files, precursors.library, settings, len(samples.labels["sample"]))
         maps = store_maps(job, given)
         good = [run.name for run in maps.runs if not run.is_library]
         settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=bool(good) and any(r.psms for r in maps.runs))

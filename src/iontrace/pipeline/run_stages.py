@@ -10,7 +10,7 @@ from iontrace.errors import counted
 from iontrace.identity.donors import Donors
 from iontrace.identity.learned import Judge
 from iontrace.io.design import Design
-from iontrace.pipeline import forecast
+from iontrace.pipeline import run_forecast
 from iontrace.pipeline.align_stage import Scales, align_runs, choose_donors
 from iontrace.pipeline.cohort import Cohort, Run, Tracer
 from iontrace.pipeline.cube_stages import Fit, StoredCube, quantify_cube, store_cube
@@ -92,7 +92,7 @@ def measure_runs(
     """Build every dataset of these runs. With ``earlier``, nothing is learned from them."""
     given, fit = earlier or (None, None)
     design, n_precursors = intake.design, precursors.library.sizes["ion"]
-    threads = job.threads_for(forecast.tracing_bytes(intake.most_peaks, n_precursors, settings), "Measuring a run")
+    threads = job.threads_for(run_forecast.tracing_bytes(intake.most_peaks, n_precursors, settings), "Measuring a run")
     tracer = Tracer(job.output.store, job.backend, settings, threads)
     runs, surveys, surveyed = survey_runs(job, intake.runs, precursors, tracer)
     step = job.step(

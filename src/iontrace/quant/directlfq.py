@@ -214,8 +214,9 @@ def _estimate(
 
 def _linear(profile: Bulk, n_ions: Bulk, settings: QuantSettings, backend: Backend) -> Bulk:
     """A profile without any ion is NaN already."""
-    xp = backend.xp
-    return xp.exp2(profile if settings.min_ions == 1 else xp.where(n_ions >= settings.min_ions, profile, np.nan))
+    if settings.min_ions > 1:
+        profile = backend.xp.where(n_ions >= settings.min_ions, profile, np.nan)
+    return backend.exp2(profile)
 
 
 def _best(ions: Ints, protein: Ints, limit: int, *keys: NDArray[Any]) -> tuple[Ints, Ints]:

@@ -4,7 +4,7 @@ zarr defines the format, and is the oracle in the tests. Its own reader passes e
 all threads share, and takes an absent tile for missing values.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Final
 
@@ -20,6 +20,8 @@ LEVEL = 5
 _ABSENT = 2**64 - 1
 #: The CRC-32C of any bytes that end in their own.
 _RESIDUE = 0x48674BC7
+#: Each system call hands the GIL to another thread, and waits to get it back.
+_READ_TILES = 4
 
 
 class ShardReader:
@@ -28,30 +30,41 @@ class ShardReader:
     def __init__(self, path: Path, grid: tuple[int, int]) -> None:
         self._stream, size = path.open("rb", buffering=0), 16 * grid[0] * grid[1] + 4
         try:
-            index = self._checked(max(self._stream.seek(0, 2) - size, 0), size)
+            index = _checked(self._read(max(self._stream.seek(0, 2) - size, 0), size))
         except BaseException:
             self.close()
             raise
         self._index = np.frombuffer(index, "<u8", size // 8).reshape(*grid, 2)
 
-    def decode(self, row: int, column: int, tile: NDArray[Any]) -> None:
-        start, size = self._index[row, column].tolist()
-        if start == _ABSENT:
-            raise ValueError("a tile is absent")
-        data = self._checked(start, size)
-        if int.from_bytes(data[4:8], "little") != tile.nbytes:
-            raise ValueError("a tile has the wrong size")
-        blosc.decompress(data, tile)
+    def decode(self, row: int, columns: slice, tile: NDArray[Any]) -> Iterator[None]:
+        """Decode some tiles of a row into ``tile``, one at each step. Neighbours are read from the file together."""
+        spans, n_bytes = self._index[row, columns].tolist(), tile.nbytes
+        first, data, last = 0, np.empty(0, np.uint8), sum(spans[-1])
+        for start, size in spans:
+            if start == _ABSENT:
+                raise ValueError("a tile is absent")
+            if start < first or start + size > first + data.size:
+                first, data = start, self._read(start, max(size, min(last - start, _READ_TILES * size)), size)
+            own = _checked(data[start - first : start - first + size])
+            if int.from_bytes(own[4:8], "little") != n_bytes:
+                raise ValueError("a tile has the wrong size")
+            blosc.decompress(own, tile)
+            yield
 
     def close(self) -> None:
         self._stream.close()
 
-    def _checked(self, start: int, size: int) -> bytes:
+    def _read(self, start: int, size: int, least: int = 0) -> NDArray[np.uint8]:
         self._stream.seek(start)
-        data = self._stream.read(size)
-        if len(data) != size or google_crc32c.value(data) != _RESIDUE:
-            raise ValueError("a checksum is wrong")
-        return data
+        if len(data := self._stream.read(size)) < (least or size):
+            raise ValueError("the file is cut short")
+        return np.frombuffer(data, np.uint8)
+
+
+def _checked(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    if google_crc32c.value(data) != _RESIDUE:
+        raise ValueError("a checksum is wrong")
+    return data
 
 
 def write_shard(path: Path, grid: tuple[int, int], tiles: Iterable[tuple[int, int, NDArray[Any]]]) -> None:

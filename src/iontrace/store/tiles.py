@@ -4,7 +4,7 @@ import json
 import threading
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import groupby, product
+from itertools import groupby, product, starmap
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -102,19 +102,21 @@ class Matrix:
         rows, columns = self._spans(region)
         buffer = _borrow(len(rows) * len(columns) * self.dtype.itemsize) if borrowed else None
         block: NDArray[Any] = np.ndarray((len(rows), len(columns)), self.dtype, buffer, order=order)
+        by_row, by_column = self._overlaps(region)
         for row, column, tile in self.tiles(region):
-            (down, own_down), (across, own_across) = self._overlap(0, row, rows), self._overlap(1, column, columns)
+            (down, own_down), (across, own_across) = by_row[row], by_column[column]
             block[down, across] = tile[own_down, own_across]
         return block
 
     def rows(self, rows: NDArray[np.int64]) -> NDArray[Any]:
         """Read some rows, in the order given."""
         block, height = np.empty((rows.size, self.shape[1]), self.dtype), self.tiling.tile[0]
+        _, by_column = self._overlaps((slice(0), ALL))
         for first in np.unique(rows - rows % height).tolist():
             places = np.flatnonzero((rows >= first) & (rows < first + height))
             within = rows[places] - first
             for _, column, tile in self.tiles((slice(first, first + 1), ALL)):
-                across, own = self._overlap(1, column, range(self.shape[1]))
+                across, own = by_column[column]
                 block[places, across] = tile[within, own]
         return block
 
@@ -122,12 +124,13 @@ class Matrix:
         """Decode each tile that a region touches into one and the same array, and yield it with its row and column."""
         self.require_current()
         tile, (down, across) = np.empty(self.tiling.tile, self.dtype), self._grid
-        for shard, places in self._by_shard(region):
+        for shard, rows, columns in self._by_shard(region):
+            within = slice(columns[0] % across, columns[-1] % across + 1)
             try:
                 with closing(ShardReader(shard, self._grid)) as reader:
-                    for row, column in places:
-                        reader.decode(row % down, column % across, tile)
-                        yield row, column, tile
+                    for row in rows:
+                        for column, _ in zip(columns, reader.decode(row % down, within, tile), strict=True):
+                            yield row, column, tile
             except FileNotFoundError:
                 raise self._absent(shard) from None
             except DAMAGE as error:
@@ -140,16 +143,17 @@ class Matrix:
                 raise ValueError(f"{region} is not made of whole shards, and two writers of a shard lose data")
         self.require_current()
         tile, values = np.empty(self.tiling.tile, self.dtype), np.broadcast_to(values, (len(rows), len(columns)))
+        by_row, by_column = self._overlaps(region)
 
         def cut(row: int, column: int) -> tuple[int, int, NDArray[Any]]:
-            (down, own_down), (across, own_across) = self._overlap(0, row, rows), self._overlap(1, column, columns)
+            (down, own_down), (across, own_across) = by_row[row], by_column[column]
             if (own_down.stop, own_across.stop) != tile.shape:
                 tile[...] = np.nan if self.dtype.kind == "f" else 0
             tile[own_down, own_across] = values[down, across]
             return row % self._grid[0], column % self._grid[1], tile
 
-        for shard, places in self._by_shard(region):
-            write_shard(shard, self._grid, (cut(*place) for place in places))
+        for shard, *places in self._by_shard(region):
+            write_shard(shard, self._grid, starmap(cut, product(*places)))
 
     def shards(self, region: Region = (ALL, ALL)) -> list[Path]:
         """The files that hold a region."""
@@ -167,13 +171,14 @@ class Matrix:
             if not shard.exists() and (theirs := other / shard.relative_to(self.path)).exists():
                 share(theirs, shard)
 
-    def _by_shard(self, region: Region) -> Iterator[tuple[Path, Iterator[tuple[int, int]]]]:
+    def _by_shard(self, region: Region) -> Iterator[tuple[Path, list[int], list[int]]]:
+        """Each shard that a region touches, with the rows and columns of its tiles that it does."""
         rows, columns = (
             [(shard, list(tiles)) for shard, tiles in groupby(span, step.__rfloordiv__)]
             for span, step in zip(self._touched(region, self.tiling.tile), self._grid, strict=True)
         )
         for (row, down), (column, across) in product(rows, columns):
-            yield self.path / f"c/{row}/{column}", product(down, across)
+            yield self.path / f"c/{row}/{column}", down, across
 
     def _spans(self, region: Region) -> list[range]:
         return [range(size)[part] for part, size in zip(region, self.shape, strict=True)]
@@ -182,11 +187,15 @@ class Matrix:
         spans = zip(self._spans(region), unit, strict=True)
         return [range(span[0] // step, span[-1] // step + 1) if span else span for span, step in spans]
 
-    def _overlap(self, axis: int, tile: int, span: range) -> tuple[slice, slice]:
-        """What a tile and a span share along an axis: as a part of the span, and of the tile."""
-        first = tile * self.tiling.tile[axis]
-        start, stop = max(first, span.start), min(first + self.tiling.tile[axis], span.stop)
-        return slice(start - span.start, stop - span.start), slice(start - first, stop - first)
+    def _overlaps(self, region: Region) -> list[dict[int, tuple[slice, slice]]]:
+        """Along each axis, what each tile shares with a region: as a part of the region, and of the tile."""
+
+        def overlap(first: int, size: int, span: range) -> tuple[slice, slice]:
+            start, stop = max(first, span.start), min(first + size, span.stop)
+            return slice(start - span.start, stop - span.start), slice(start - first, stop - first)
+
+        axes = zip(self._touched(region, self.tiling.tile), self.tiling.tile, self._spans(region), strict=True)
+        return [{tile: overlap(tile * size, size, span) for tile in tiles} for tiles, size, span in axes]
 
     def _absent(self, shard: Path) -> InputError:
         return damaged(self.path, f"shard {shard.parent.name}/{shard.name} is absent")

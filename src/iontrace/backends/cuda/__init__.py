@@ -60,6 +60,9 @@ class CudaBackend:
         count, log2_sum, linear_sum = self.to_host(sums)
         return Traces(traces, count.astype(np.int64), log2_sum, linear_sum)
 
+    def exp2(self, values: Bulk) -> Bulk:
+        return self.xp.exp2(values)
+
     def link_traces(self, traces: Bulk, rows: Ints, offsets: Ints) -> Floats:
         xp, length, n_groups = self.xp, traces.shape[1], offsets.size - 1
         squares = np.r_[0, np.cumsum(np.diff(offsets) ** 2)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iontrace.backends.numba import groups, logarithm, peaks, shifts, xics
+from iontrace.backends.numba import exponential, groups, logarithm, peaks, shifts, xics
 
 
 class NumbaBackend:
@@ -13,6 +13,7 @@ class NumbaBackend:
 
     to_host = staticmethod(np.asarray)
     log2_traces = staticmethod(logarithm.log2_traces)
+    exp2 = staticmethod(exponential.exp2)
     link_traces = staticmethod(shifts.link_traces)
     shift_to_reference = staticmethod(shifts.shift_to_reference)
     group_medians = staticmethod(groups.group_medians)

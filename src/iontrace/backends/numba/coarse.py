@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from iontrace.backends.numba.exponential import exp2
 from iontrace.backends.protocol import Floats, Ints, Traces
 from iontrace.jit import frozen, kernel, summing_kernel
 
@@ -35,8 +36,8 @@ class CoarseTraces(NamedTuple):
 def coarse_traces(intensity: Singles, shift: Floats) -> Traces:
     values, (origin, *sums) = np.empty(intensity.shape, np.float32), np.empty((3, intensity.shape[0]))
     traces = Traces(CoarseTraces(values, origin, intensity, shift), np.empty(origin.size, np.int64), *sums)
-    single = shift.astype(np.float32)
-    _log2(frozen(intensity, np.float32), single, np.exp2(single), values, origin, *traces[1:])
+    single, factor = shift.astype(np.float32), exp2(shift).astype(np.float32)
+    _log2(frozen(intensity, np.float32), single, factor, values, origin, *traces[1:])
     return traces
 
 

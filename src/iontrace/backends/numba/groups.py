@@ -1,5 +1,7 @@
 """Medians within groups: a sorting network, run on a strip of positions at once so that it vectorises."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,17 +15,18 @@ _STRIP_BYTES = 1024
 def group_medians(
     traces: Floats | CoarseTraces, rows: Ints, offsets: Ints, shifts: Floats
 ) -> tuple[Floats, NDArray[np.int32]]:
-    levels, dtype = np.zeros(offsets.size - 1), np.dtype(np.float64)
+    values: NDArray[Any] = traces.values if isinstance(traces, CoarseTraces) else np.asarray(traces, np.float64)
+    levels, dtype = np.zeros(offsets.size - 1), values.dtype
     if isinstance(traces, CoarseTraces):
         # Each group is worked on at the level of its first member.
-        shifts, dtype = shifts + traces.origin[rows], np.dtype(np.float32)
+        shifts = shifts + traces.origin[rows]
         levels = np.nan_to_num(np.r_[shifts, 0][offsets[:-1]])
-        traces, shifts = traces.values, shifts - np.repeat(levels, np.diff(offsets))
-    medians = np.empty((offsets.size - 1, traces.shape[1]))
+        shifts = shifts - np.repeat(levels, np.diff(offsets))
+    medians = np.empty((offsets.size - 1, values.shape[1]))
     counts = np.empty(medians.shape, np.int32)
     strip = np.empty((np.diff(offsets).max(initial=1) + 1, _STRIP_BYTES // dtype.itemsize), dtype)
     _group_medians(
-        frozen(traces, dtype),
+        frozen(values, dtype),
         frozen(rows, np.int64),
         frozen(offsets, np.int64),
         frozen(shifts, dtype),

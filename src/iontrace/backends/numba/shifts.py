@@ -37,11 +37,13 @@ def link_traces(traces: Floats | CoarseTraces, rows: Ints, offsets: Ints) -> Flo
 
 
 def shift_to_reference(traces: Floats | CoarseTraces, rows: Ints, references: Floats, groups: Ints) -> Floats:
-    shifts, dtype, levels = np.empty(rows.size), np.dtype(np.float64), np.zeros(rows.size)
+    shifts, levels = np.empty(rows.size), np.zeros(rows.size)
     if isinstance(traces, CoarseTraces):
-        references, origin = centred(references)
-        traces, dtype, levels = traces.values, np.dtype(np.float32), origin[groups] - traces.origin[rows]
-    own, theirs = frozen(traces, dtype), frozen(references, dtype)
+        values, origin = centred(references)
+        own, theirs = frozen(traces.values, np.float32), frozen(values, np.float32)
+        levels = origin[groups] - traces.origin[rows]
+    else:
+        own, theirs = frozen(traces, np.float64), frozen(references, np.float64)
     _shift_all(own, frozen(rows, np.int64), theirs, frozen(groups, np.int64), *_scratch(own), shifts)
     return shifts + levels
 
@@ -82,7 +84,7 @@ def _shift_all(
 
 @kernel
 def _median_difference(a: Floats, b: Floats, work: Floats, words: Any) -> float:
-    beyond = work.dtype.type(np.inf)
+    beyond: Any = work.dtype.type(np.inf)
     low, high = -beyond, beyond
     if a.size >= _SAMPLED_LENGTH:
         n_sampled = 0
@@ -109,7 +111,7 @@ def _median_difference(a: Floats, b: Floats, work: Floats, words: Any) -> float:
 
 
 @kernel
-def _keep_between(a: Floats, b: Floats, low: float, high: float, kept: Floats, words: Any) -> tuple[int, int, int]:
+def _keep_between(a: Floats, b: Floats, low: float, high: float, kept: Floats, words: Any) -> tuple[int, int, Any]:
     """Count the differences, and those below a range; and keep those within it."""
     flags, count, n_below, n_kept = words.view(np.uint8), 0, 0, np.uint64(0)
     for start in range(0, a.size, _STRIP):
@@ -127,14 +129,14 @@ def _keep_between(a: Floats, b: Floats, low: float, high: float, kept: Floats, w
                 kept[n_kept] = x[i] - y[i]
                 n_kept += np.uint64(1)
                 bits &= bits - np.uint64(1)
-        for i in range(np.uint64(64 * n_whole), np.uint64(x.size)):
-            kept[n_kept] = x[i] - y[i]
-            n_kept += np.uint64(flags[i])
+        for rest in range(np.uint64(64 * n_whole), np.uint64(x.size)):
+            kept[n_kept] = x[rest] - y[rest]
+            n_kept += np.uint64(flags[rest])
     return count, n_below, np.int64(n_kept)
 
 
 @kernel
-def _flag_between(a: Floats, b: Floats, low: float, high: float, flags: NDArray[np.uint8]) -> tuple[int, int]:
+def _flag_between(a: Floats, b: Floats, low: float, high: float, flags: NDArray[np.uint8]) -> tuple[Any, Any]:
     count = n_below = np.int32(0)
     for i in range(a.size):
         difference = a[i] - b[i]

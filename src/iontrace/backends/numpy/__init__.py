@@ -12,6 +12,7 @@ class NumpyBackend:
 
     to_host = staticmethod(np.asarray)
     log2_traces = staticmethod(traces.log2_traces)
+    exp2 = staticmethod(np.exp2)
     link_traces = staticmethod(traces.link_traces)
     shift_to_reference = staticmethod(traces.shift_to_reference)
     group_medians = staticmethod(traces.group_medians)
