@@ -48,7 +48,9 @@ def run(bench: Bench) -> Iterator[Outcome]:
             own, measured = [size // _NUMPY_SHARE if backend == "numpy" else size for size in sizes], []
             for n_samples in own:
                 store = write_cube(folder, cube := SimulatedCube(n_samples, n_ions))
-                measured.append(_quantify(store, backend))
+                # As with the floors, the first pass fills the file cache as far as it goes.
+                both = [_quantify(store, backend) for _ in range(2)]
+                measured.append(min(both)._replace(peak_bytes=max(each.peak_bytes for each in both)))
             work = f"directLFQ of stored cubes of {n_ions:,} ions, {backend}, less {start_up:.1f} s of start-up"
             seconds, peaks = [each.seconds - start_up for each in measured], [each.peak_bytes for each in measured]
             yield Scaling(work, "sample", own, seconds, peaks)

@@ -1,3 +1,4 @@
+import re
 import shutil
 from itertools import pairwise
 
@@ -11,6 +12,7 @@ from benchmarks.faults import assert_same_result, job_of, kill_at_random
 from iontrace.schema import Origin
 from iontrace.settings import SimulationSettings
 from iontrace.simulate.cohort import simulate_cohort
+from iontrace.store.layout import finished_store
 from iontrace.store.tiles import Matrix
 from tests.made_up import ion_table, read_tsv, write_rows, write_table
 
@@ -25,14 +27,16 @@ def part(tmp_path):
     )
 
 
-def deviation(found, expected, dim=None):
+def deviation(found, expected):
     """Median log2 difference, less the factor common to all samples, which the first linked one sets."""
     ratio = np.log2(found.intensity / expected.intensity).compute()
-    return float(np.abs(ratio - ratio.median(dim)).median())
+    return float(np.abs(ratio - ratio.median()).median())
 
 
 @pytest.mark.parametrize("cuts", [(70, 71, 90), (8, 90)])
-def test_added_samples_leave_the_others_alone_and_are_near_a_refit(cuts, part, tmp_path):
+def test_added_samples_leave_the_others_alone_and_are_near_a_refit_or_a_warning_says_why_not(
+    cuts, part, tmp_path, caplog
+):
     out, first = tmp_path / "out", cuts[0]
     it.lfq(part(0, first), out=out, memory="1MB", min_ions=2)
     before = it.open_proteins(out, with_ions=True).compute(), it.open_cube(out).compute()
@@ -52,8 +56,8 @@ def test_added_samples_leave_the_others_alone_and_are_near_a_refit(cuts, part, t
 
     whole = it.lfq(part(0, 90), out=tmp_path / "whole", min_ions=2)
     np.testing.assert_array_equal(cube.intensity, it.open_cube(tmp_path / "whole").intensity)
-    # A protein's unit comes from the sum of its ions, which few samples tell badly. Its profile holds even so.
-    assert deviation(proteins.isel(sample=slice(first, None)), whole, None if first > 50 else "sample") < 0.05
+    is_near = deviation(proteins.isel(sample=slice(first, None)), whole) < 0.05
+    assert (is_near, "now outnumber" in caplog.text) == ((True, False) if first > 45 else (False, True))
     it.add(out, refit=True)
     assert_same_result(out, tmp_path / "whole")
 
@@ -159,3 +163,15 @@ def test_a_fractionated_sample_without_psms_is_added_beside_a_library_run(tmp_pa
     ratio = np.log2(after.intensity[2] / after.intensity[0]).dropna("protein")
     assert ratio.size > 0.7 * before.intensity[0].count()
     assert np.abs(ratio).median() < 0.3
+
+
+def test_a_skipped_run_can_be_mended_and_added(small_cohort, tmp_path):
+    runs, out = shutil.copytree(small_cohort / "runs", tmp_path / "runs"), tmp_path / "out"
+    options = {"ids": small_cohort / "psms.tsv"}
+    (runs / "B2.mzML").write_text("<mzML")
+    it.run(runs, out=out, transfer="off", skip_bad_runs=True, **options)
+    assert "Skipped" in str(finished_store(out)[1]["summary"])
+    shutil.copy(small_cohort / "runs/B2.mzML", runs)
+    assert it.add(out, runs, dry_run=True, **options).attrs["input"].startswith("1 further sample,")
+    assert it.add(out, runs, refit=True, **options).sizes["sample"] == 4
+    assert not re.search("Skipped|bad file", str(finished_store(out)[1]["summary"]))

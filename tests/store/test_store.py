@@ -54,6 +54,14 @@ def test_a_store_of_every_format_version_opens_whole(version, tmp_path, cli):
     assert min(sizes) > 100
     xr.testing.assert_allclose(it.lfq(old, out=tmp_path / "new").intensity, it.open_proteins(old).intensity)
 
+    if version == 1:
+        with pytest.raises(it.InputError, match="Run the `iontrace run` that made it again"):
+            it.add(old, refit=True)
+    else:  # which reads its records and PSMs
+        before = it.open_cube(old).compute()
+        it.add(old, refit=True)
+        xr.testing.assert_allclose(it.open_cube(old).intensity.dropna("ion"), before.intensity.dropna("ion"), rtol=0.2)
+
 
 def test_every_dataset_opens_with_plain_xarray(cohort, tmp_path):
     it.run(

@@ -12,7 +12,7 @@ from iontrace.pipeline.cube_stages import sample_labels
 from iontrace.pipeline.intake import list_runs, run_names
 from iontrace.pipeline.job import Job, Summary
 from iontrace.pipeline.library_stage import make_library
-from iontrace.pipeline.map_stage import settle_faults, store_maps
+from iontrace.pipeline.map_stage import settle_faults, store_maps, without_mended
 from iontrace.pipeline.maps import map_file_name
 from iontrace.pipeline.psm_stage import link_psms, store_psms
 from iontrace.pipeline.run_stages import Intake, StoredCohort, measure_runs, quantify_cohort
@@ -114,7 +114,10 @@ def _design(path: Path | None, names: list[str], old: Intake) -> Design:
 
 def _joined(old: Intake, new: Intake) -> Intake:
     n_rows = len(old.design.sample)
-    summary = {section: lines + new.summary[section] for section, lines in old.summary.items()}
+    later = {
+        name: own if name == "warnings" else [f"added: {line}" for line in own] for name, own in new.summary.items()
+    }
+    summary = {name: own + later[name] for name, own in without_mended(old.summary, new.runs).items()}
     runs = old.runs[:n_rows] + new.runs + old.runs[n_rows:]
     return Intake(runs, old.design.joined(new.design), old.fasta, summary, max(old.most_peaks, new.most_peaks))
 

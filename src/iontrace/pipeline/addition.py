@@ -54,12 +54,16 @@ def commit_addition(job: Job, record: dict[str, Any], cube: StoredCube, fit: Fit
     job.summary.found.append(f"the result now has {counted(is_new.size, 'sample')}; earlier values are unchanged")
     write_text_files(job, with_evidence=job.built(RUNS).exists())
 
-    added = record.get("added", []) + names
+    added, n_fitted = record.get("added", []) + names, record.get("n_fitted", is_new.size - len(names))
+    if is_new.size > 2 * n_fitted:
+        job.summary.warnings.append(
+            f"The added samples now outnumber the {n_fitted:,} that the fit was made from. "
+            f"`iontrace add {job.output.folder} --refit` would learn from all."
+        )
     read = [line for line in record["ions_summary"]["read"] if not line.startswith(_ADDED)]
     job.ions_summary = record["ions_summary"] | {"read": [*read, f"{_ADDED}{counted(len(added), 'sample')}"]}
-    # The steps of an addition have nothing to do with those of the job before.
-    for step in job.steps:
-        step.changes.clear()
     keep = (ION_FIT.name, NORMALIZER, COHORT, SURPLUS)
     made = fingerprint(cube_key(record), cube.made)
-    job.commit("add", record["settings"], keep=keep, cube=made, fit=record["fit"], added=added, **more)
+    job.commit(
+        "add", record["settings"], keep=keep, cube=made, fit=record["fit"], added=added, n_fitted=n_fitted, **more
+    )

@@ -115,7 +115,11 @@ class Job:
         is_redone = any(step.n_done for step in steps)
         if self.output.earlier.get("complete") and is_redone and command != "add":
             self.summary.written.append("These replace the earlier result in this folder.")
-        reused = dict.fromkeys(step.name for step in steps if step.n_reused and not step.n_done)
+        if command.startswith("add"):  # its steps have nothing to do with those of the job before
+            for step in steps:
+                step.changes.clear()
+        worked = {step.name for step in steps if step.n_done}
+        reused = dict.fromkeys(step.name for step in steps if step.n_reused and step.name not in worked)
         work = [f"reused: {', '.join(reused) if is_redone else 'everything'}"] * bool(reused)
         record = {
             "command": command,

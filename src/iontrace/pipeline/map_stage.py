@@ -16,6 +16,7 @@ from iontrace.store.layout import MAPS
 #: Lists every fault while a job is stopped by more than its message can hold.
 FAULTS_FILE = "bad-files.txt"
 _SHOWN_FAULTS = 20
+_SKIPPED, _NAMED = "Skipped ", ", named in the warnings"
 
 
 class Maps(NamedTuple):
@@ -59,11 +60,20 @@ def settle_faults(job: Job, faults: list[str], skip: bool, any_good: bool) -> No
         listed.write_text("".join(f"{fault}\n" for fault in faults), encoding="utf-8")
         lines.append(f"... and {len(faults) - _SHOWN_FAULTS:,} more, all listed in {listed}")
     if skip and any_good:
-        job.summary.left_out.append(f"{counted(len(faults), 'bad file')}, named in the warnings")
-        job.summary.warnings += [f"Skipped {line}" for line in lines]
+        job.summary.left_out.append(counted(len(faults), "bad file") + _NAMED)
+        job.summary.warnings += [_SKIPPED + line for line in lines]
         return
     remedy = " The others have been read. Mend them, or pass --skip-bad-runs; the same command then resumes."
     raise InputError("\n  ".join([f"{counted(len(faults), 'file')} cannot be used.{remedy * any_good}", *lines]))
+
+
+def without_mended(summary: dict[str, list[str]], runs: Sequence[Run]) -> dict[str, list[str]]:
+    """An earlier summary, less the skipped files that have since been added as these runs."""
+    mended = {run.source.name for run in runs}
+    skipped = [line for line in summary["warnings"] if line.startswith(_SKIPPED)]
+    gone = {line for line in skipped if Path(line.removeprefix(_SKIPPED).partition(": ")[0]).name in mended}
+    left_out = [line for line in summary["left_out"] if not line.endswith(_NAMED) or len(gone) < len(skipped)]
+    return summary | {"left_out": left_out, "warnings": [line for line in summary["warnings"] if line not in gone]}
 
 
 def _store_batch(store: Path, batch: Sequence[Run]) -> list[int | str]:

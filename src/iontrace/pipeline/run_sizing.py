@@ -8,7 +8,7 @@ import polars as pl
 import xarray as xr
 
 from iontrace.errors import InputError, counted
-from iontrace.io.files import head, opened
+from iontrace.io.files import head, opened, run_name
 from iontrace.pipeline import forecast
 from iontrace.pipeline.forecast import Size, Stage
 from iontrace.pipeline.job import Job
@@ -16,7 +16,9 @@ from iontrace.pipeline.maps import read_map
 from iontrace.pipeline.psm_file import stage_psm_file
 from iontrace.pipeline.run_forecast import of_runs, plain_bytes, reading_bytes
 from iontrace.pipeline.sizing import of_result, of_table
+from iontrace.schema import RUNS
 from iontrace.settings import Resources, RunSettings
+from iontrace.store.results import open_datasets
 
 _SAMPLED_FILES, _SAMPLED_BYTES, _SAMPLED_PSMS = 3, 32 << 20, 300_000
 #: A library grows with about this power of the runs.
@@ -39,14 +41,19 @@ def of_addition(
     """``settings`` are those of a result that was made from runs."""
     old = of_result(result)
     if settings:
+        earlier = set(open_datasets(result, RUNS)[0]["run"].values)
+        files = [file for file in files if run_name(file) not in earlier]
         size = _size(files, len(files), old.n_ions, old.n_proteins, _peaks_per_byte(files))
     else:
         size = of_table(files[0]) if files else old._replace(n_samples=0)
     n_samples = size.n_samples + old.n_samples * refit
     description = f"{counted(size.n_samples, 'further sample')}, for a result of {old.description}"
     size = size._replace(n_samples=n_samples, n_ions=old.n_ions, n_proteins=old.n_proteins, is_stored=False)
+    if not n_samples:
+        raise InputError(f"{result}: the result has all of these runs already, so there is nothing to plan.")
     if settings:
-        return of_runs(size._replace(n_runs=n_samples), settings, resources), description
+        stages = of_runs(size._replace(n_runs=n_samples), settings, resources)
+        return [stage for stage in stages if refit or stage.name != "score"], description
     return forecast.of_cube(size, resources), description
 
 
