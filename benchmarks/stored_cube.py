@@ -94,7 +94,8 @@ def _largest(store: Path, cube: SimulatedCube, measured: Measured, backend: str)
     shares = ", ".join(f"{label.lower()} {seconds:.1f} s" for label, seconds in stages.items())
     yield Finding(f"{work}, by stage", shares, stages)
     if available_cores() > 1:
-        one, two = (_quantify(store, backend, "--workers", workers).seconds for workers in (1, 2))
+        rounds = [[_quantify(store, backend, "--workers", workers).seconds for workers in (1, 2)] for _ in range(2)]
+        one, two = np.min(rounds, axis=0)
         yield Result(f"{work}, two workers", "one worker", one, two, "whole processes")
 
 

@@ -22,6 +22,7 @@ from iontrace.settings import QuantSettings
 #: Samples are linked on their complete ions alone if those reach both this number and this share.
 MIN_COMPLETE_IONS = 1000
 MIN_COMPLETE_SHARE = 0.001
+_LONG_TRACE = 1 << 15
 
 
 class ValueCounts(NamedTuple):
@@ -102,7 +103,7 @@ def shift_samples(block: Bulk, first_sample: int, reference: Reference, backend:
         traces = backend.log2_traces(block[batch], unshifted, coarse=True).values
         return backend.shift_to_reference(traces, rows, trace, np.zeros_like(rows))
 
-    for batch, found in in_batches(backend, np.full(block.shape[0], block.shape[1]), shift):
+    for batch, found in in_batches(backend, np.full(block.shape[0], _cost(block.shape[1], backend)), shift):
         shifts[batch] = found
     linked = reference.samples - first_sample
     here = (linked >= 0) & (linked < shifts.size)
@@ -153,6 +154,11 @@ def contenders(n_values: Ints, log2_sum: Floats, settings: QuantSettings) -> Int
     return np.sort(np.lexsort((-log2_sum, -n_values))[: settings.max_ions + 1])
 
 
+def _cost(length: int, backend: Backend) -> int:
+    """What a trace counts in a batch. Very long ones fit no cache, and small batches of them contend for the GIL."""
+    return length // 4 if backend.name == "numba" and length >= _LONG_TRACE else length
+
+
 def _by_batch(
     block: Bulk, offsets: Ints, work: Callable[[slice, Ints], ProteinBlock], backend: Backend
 ) -> ProteinBlock:
@@ -165,7 +171,7 @@ def _by_batch(
         own = offsets[proteins.start : proteins.stop + 1]
         return work(slice(int(own[0]), int(own[-1])), own - own[0])
 
-    for proteins, part in in_batches(backend, np.diff(offsets) * block.shape[0], estimate):
+    for proteins, part in in_batches(backend, np.diff(offsets) * _cost(block.shape[0], backend), estimate):
         ions = slice(offsets[proteins.start], offsets[proteins.stop])
         out.intensity[:, proteins] = beside(block, part.intensity, backend).T
         out.n_ions[:, proteins] = beside(block, part.n_ions, backend).T
