@@ -1,7 +1,9 @@
 import os
 import shutil
+from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 import xarray as xr
 
@@ -12,6 +14,7 @@ from iontrace.pipeline import cube_stages, forecast, plan, protein_stage, run_fo
 from iontrace.pipeline.executor import Executor
 from iontrace.settings import Resources, RunSettings
 from iontrace.store.layout import finished_store
+from iontrace.store.output import claim_output
 from tests.made_up import ion_table, write_table
 
 
@@ -188,3 +191,11 @@ def test_bad_files_stop_no_other_and_can_be_skipped(small_cohort, result, tmp_pa
     for opened in (it.open_evidence, it.open_proteins):
         xr.testing.assert_identical(opened(tmp_path / "out").compute(), opened(result).compute())
     assert np.isin(["A0", "C1"], it.open_cube(tmp_path / "out")["sample"], invert=True).all()
+
+
+def test_a_full_disk_that_polars_reports_gets_the_same_message(tmp_path):
+    if not Path("/dev/full").exists():
+        pytest.skip("needs a device that is always full")
+    (full := tmp_path / "full.parquet").symlink_to("/dev/full")
+    with pytest.raises(it.InputError, match="Make room and run the same command"), claim_output(tmp_path / "out", []):
+        pl.LazyFrame({"a": range(100_000)}).sink_parquet(full)

@@ -52,7 +52,7 @@ class ClusterExecutor(Executor):
         threads: int | None,
         advance: Callable[[], None],
     ) -> list[Any]:
-        name, shared = uuid.uuid4().hex, pickle.dumps((task, threads or len(items)))
+        name, shared = uuid.uuid4().hex, pickle.dumps((task, threads))
         (file := self._folder / f"{name}.task").write_bytes(shared)
         work = partial(_work, str(file), hashlib.sha256(shared).digest(), code_fingerprint(), self.backend)
         places = {f"{label}-{name}-{at}": at for at in range(len(items))}
@@ -127,7 +127,7 @@ def _work(file: str, digest: bytes, code: str, backend: str | None, item: bytes)
 
 
 @lru_cache(maxsize=1)
-def _load(file: str, digest: bytes) -> tuple[Callable[[Any], Any], threading.Semaphore]:
+def _load(file: str, digest: bytes) -> tuple[Callable[[Any], Any], threading.Semaphore | None]:
     try:
         shared = Path(file).read_bytes()
     except OSError:
@@ -139,4 +139,4 @@ def _load(file: str, digest: bytes) -> tuple[Callable[[Any], Any], threading.Sem
             "Put the inputs and --out on a file system that all workers have under the same path."
         )
     task, threads = pickle.loads(shared)
-    return task, threading.Semaphore(threads)
+    return task, threading.Semaphore(threads) if threads else None

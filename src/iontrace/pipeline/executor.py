@@ -4,7 +4,9 @@ A task reads its own input and writes its own shards. It is given paths and retu
 running it twice does no harm.
 """
 
+import ctypes
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -76,9 +78,9 @@ class Executor:
 class _Threads(Executor):
     """Dask's threaded scheduler, so that a small job never waits for a cluster to start."""
 
-    def __init__(self, progress: Progress, pool: ThreadPoolExecutor) -> None:
+    def __init__(self, progress: Progress, pool: ThreadPoolExecutor, workers: int) -> None:
         super().__init__(progress)
-        self._pool = pool
+        self._pool, self._workers = pool, workers
 
     def _run(
         self,
@@ -89,15 +91,23 @@ class _Threads(Executor):
         advance: Callable[[], None],
     ) -> list[Any]:
         # Bound in advance, or Dask would search the arguments for keys and take them apart.
-        turns = Semaphore(threads or len(items))
+        turns = Semaphore(threads) if threads and threads < self._workers else None
         graph: Any = {(label, at): (partial(in_turn, turns, task, item),) for at, item in enumerate(items)}
         callbacks = [(None, None, None, lambda *_: advance(), None)]
         return list(dask.threaded.get(graph, list(graph), pool=self._pool, callbacks=callbacks))
 
 
-def in_turn(turns: Semaphore, task: Callable[[Item], Receipt], item: Item) -> Receipt:
-    with turns:
+def in_turn(turns: Semaphore | None, task: Callable[[Item], Receipt], item: Item) -> Receipt:
+    """Threads take turns when memory is short."""
+    if turns is None:
         return task(item)
+    with turns:
+        try:
+            return task(item)
+        finally:
+            # glibc keeps what a thread has freed for that thread, and the next turn may be another's.
+            if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+                trim(0)
 
 
 def progress_bars(wanted: bool) -> Progress:
@@ -112,6 +122,6 @@ def local_executor(workers: int, backend: str, progress: Progress) -> Iterator[E
     numbers, engine = count(), get_backend(backend)
     with ThreadPoolExecutor(workers, initializer=lambda: engine.bind_thread(next(numbers))) as pool:
         try:
-            yield _Threads(progress, pool)
+            yield _Threads(progress, pool, workers)
         finally:
             pool.shutdown(cancel_futures=True)

@@ -6,6 +6,8 @@ whole. The swap is written down before it begins, so the next job finishes one t
 
 import errno
 import hashlib
+import os
+import re
 import shutil
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import locket
+from polars.exceptions import PolarsError
 
 from iontrace.errors import InputError, listing
 from iontrace.schema import SCHEMAS
@@ -109,6 +112,10 @@ def claim_output(folder: Path, inputs: Sequence[Path]) -> Iterator[Output]:
                     shutil.rmtree(output.staging, ignore_errors=True)
     except OSError as error:
         raise unwritable(folder, error) from None
+    except PolarsError as error:  # its writers wrap the system's error in one of their own
+        if not (code := re.search(r"\(os error (\d+)\)", str(error))):
+            raise
+        raise unwritable(folder, OSError(int(code[1]), os.strerror(int(code[1])))) from None
 
 
 def _is_trifling(output: Output) -> bool:
