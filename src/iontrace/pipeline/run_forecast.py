@@ -14,7 +14,7 @@ from iontrace.settings import Resources, RunSettings
 #: On disk, for each ion of the library in each run.
 _PEAK_BYTES, _CANDIDATE_BYTES, _APEX_BYTES, _PSM_BYTES, _EVIDENCE_CELL = 100, 300, 400, 30, 24
 #: In memory, while a run is measured: for each of its peaks, and each ion of the library.
-_TRACED_PEAK, _LINKED_PEAK, _TRACED_ION = 70, 120, 4000
+_TRACED_PEAK, _LINKED_PEAK, _TRACED_ION = 70, 190, 4000
 #: In memory while a run is read, for each byte of its file.
 _READING, _GZIP_RATIO = 1.5, 3
 
