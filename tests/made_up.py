@@ -2,6 +2,7 @@
 
 import numpy as np
 import polars as pl
+import xarray as xr
 
 from iontrace.schema import MAP
 
@@ -61,3 +62,13 @@ def ion_table(n_samples, sizes, missing=0.3, seed=0):
     log2 += rng.normal(0, 1, (n_samples, 1)) + rng.normal(0, 0.3, log2.shape)
     values = (2**log2 * (rng.random(log2.shape) >= missing)).astype(np.float32)
     return values, [f"P{number:03}" for number in protein]
+
+
+def proteins_of(log2, **labels):
+    """Proteins in float64, from log2 values by sample and protein."""
+    names = {
+        dim: [f"{dim[0]}{at:04}" for at in range(size)]
+        for dim, size in zip(("sample", "protein"), log2.shape, strict=True)
+    }
+    coords = names | {role: ("sample", own) for role, own in labels.items()}
+    return xr.Dataset({"intensity": (("sample", "protein"), 2.0**log2)}, coords)

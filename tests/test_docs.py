@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 from iontrace.cli.parser import build_parser
-from iontrace.schema import SCHEMAS
+from iontrace.schema import COMPARISON, PEPTIDES, SCHEMAS
 
 DOCS = Path(__file__).parent.parent / "docs"
 MARK = "<!-- Generated from schema.py by `python -m tests.test_docs`. -->\n"
@@ -13,7 +13,7 @@ MARK = "<!-- Generated from schema.py by `python -m tests.test_docs`. -->\n"
 
 def schema_tables():
     lines = []
-    for schema in SCHEMAS:
+    for schema in (*SCHEMAS, PEPTIDES, COMPARISON):
         lines += ["", f"### {schema.name}", "", "| Variable | Dimensions | Type | Unit | Meaning |", "|---" * 5 + "|"]
         for v in schema:
             codes = "".join(f"; {code.value} `{code.name.lower()}`" for code in v.codes or ())

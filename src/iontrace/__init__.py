@@ -1,4 +1,4 @@
-"""Label-free MS1 proteomics: from LC-MS runs or ion tables to protein intensities.
+"""Label-free MS1 proteomics: from LC-MS runs or ion tables to protein intensities and differential calls.
 
 The names in ``__all__`` are the public interface. Submodules are internal and may change.
 """
@@ -12,10 +12,12 @@ if TYPE_CHECKING:
     from iontrace.cube import make_cube
     from iontrace.io.ion_table import read_ions
     from iontrace.pipeline.add import add
+    from iontrace.pipeline.compare import compare
     from iontrace.pipeline.lfq import lfq
     from iontrace.pipeline.maps import read_map
     from iontrace.pipeline.run import run
     from iontrace.quant.normalization import normalize
+    from iontrace.quant.peptides import sum_peptides
     from iontrace.quant.proteins import quantify
     from iontrace.report.xics import plot_xics
     from iontrace.signal.signal_alignment import align_maps
@@ -28,6 +30,7 @@ __all__ = [
     "InputError",
     "add",
     "align_maps",
+    "compare",
     "extract_xics",
     "lfq",
     "make_cube",
@@ -41,12 +44,14 @@ __all__ = [
     "read_ions",
     "read_map",
     "run",
+    "sum_peptides",
 ]
 
 # Imported on first use, so that `iontrace --help` loads no numerical library.
 _HOMES = {
     "add": "pipeline.add",
     "align_maps": "signal.signal_alignment",
+    "compare": "pipeline.compare",
     "extract_xics": "signal.xics",
     "lfq": "pipeline.lfq",
     "make_cube": "cube",
@@ -60,6 +65,7 @@ _HOMES = {
     "read_ions": "io.ion_table",
     "read_map": "pipeline.maps",
     "run": "pipeline.run",
+    "sum_peptides": "quant.peptides",
 }
 
 

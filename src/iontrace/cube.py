@@ -76,6 +76,16 @@ def sort_ions(cube: xr.Dataset) -> xr.Dataset:
     return cube if np.array_equal(order, np.arange(order.size)) else cube.isel(ion=order.astype(np.int64))
 
 
+def sample_labels(dataset: xr.Dataset) -> dict[str, list[str]]:
+    """The samples' names, and what the design says of them."""
+    names = [variable.name for variable in CUBE if variable.dims == ("sample",) and variable.name in dataset.variables]
+    return {name: [_text(label) for label in dataset[name].values.tolist()] for name in names}
+
+
+def _text(label: object) -> str:
+    return "" if label is None or label != label else str(label)
+
+
 def protein_offsets(protein: NDArray[Any]) -> NDArray[np.int64]:
     """Where each protein's ions start in a sorted cube, and where the last protein's end."""
     return np.r_[0, np.flatnonzero(protein[1:] != protein[:-1]) + 1, protein.size].astype(np.int64)

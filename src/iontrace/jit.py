@@ -27,6 +27,11 @@ def summing_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
 
 
+def allocating_kernel(function: Function) -> Function:
+    """Compile with exact arithmetic, and with the reference counts that making arrays needs."""
+    return _compile(function, fastmath=False, allocates=True)
+
+
 def frozen(array: Any, dtype: DTypeLike) -> NDArray[Any]:
     """A contiguous read-only view. Every other dtype, layout or writability would compile again."""
     view = np.ascontiguousarray(array, dtype=dtype).view()
@@ -34,9 +39,9 @@ def frozen(array: Any, dtype: DTypeLike) -> NDArray[Any]:
     return view
 
 
-def _compile(function: Function, fastmath: bool | set[str]) -> Function:
-    # Kernels allocate nothing, so they can do without reference counts, which cost an atomic per slice.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": False}
+def _compile(function: Function, fastmath: bool | set[str], allocates: bool = False) -> Function:
+    # A kernel that allocates nothing can do without reference counts, which cost an atomic per slice.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": allocates}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

@@ -36,6 +36,12 @@ class IonStatus(IntEnum):
     SINGLE_VALUE = 2
     NO_OVERLAP = 3
     OVER_LIMIT = 4
+    SHARED = 5
+    OUTLYING_ION = 6
+    OUTLYING_PEPTIDE = 7
+    LOW_WEIGHT = 8
+    NOT_TOP = 9
+    NO_SEQUENCE = 10
 
 
 @dataclass(frozen=True)
@@ -222,6 +228,7 @@ CUBE = Schema(
     _ION_PROTEIN,
     Variable("intensity", ("sample", "ion"), "float32", "raw intensity; ions sorted by protein, then name"),
     replace(_ION_SECONDS, optional=True),
+    Variable("shared", ("ion",), "bool", "the peptide also occurs in another protein group", optional=True),
     *DESIGN_VARIABLES,
     made_by="iontrace.make_cube, read_ions or open_cube",
 )
@@ -239,6 +246,8 @@ NORMALIZATION = Schema(
     Variable("log2_reference", ("ion",), "float64", "reference trace that samples are shifted to"),
     Variable("log2_drift", ("sample", "drift_knot"), "float32", "also added, at each ion's time", optional=True),
     Variable("drift_knot_seconds", ("drift_knot",), "float64", "consensus time of the knot", "s", optional=True),
+    Variable("curve_log2_intensity", ("sample", "curve_knot"), "float32", "raw intensity at the knot", optional=True),
+    Variable("curve_log2_shift", ("sample", "curve_knot"), "float32", "also added, at that intensity", optional=True),
 )
 
 PROTEINS = Schema(
@@ -247,7 +256,32 @@ PROTEINS = Schema(
     Variable("protein", ("protein",), "str", "protein group"),
     Variable("intensity", ("sample", "protein"), "float32", "normalised protein intensity"),
     Variable("n_ions", ("sample", "protein"), "uint16", "used ions that have a value in the sample"),
+    Variable("log2_error", ("sample", "protein"), "float32", "standard error, from `weighted`", optional=True),
+    Variable("signal_to_noise", ("protein",), "float64", "from `farms`, given two peptides", optional=True),
+    Variable("n_sample_groups", ("protein",), "int64", "groups that `maxlfq` solved apart", optional=True),
     *DESIGN_VARIABLES,
+)
+
+PEPTIDES = Schema(
+    "peptides",
+    _SAMPLE,
+    Variable("peptide", ("peptide",), "str", "ion name, less the charge"),
+    Variable("protein", ("peptide",), "str", "protein group that the peptide counts towards"),
+    Variable("intensity", ("sample", "peptide"), "float32", "sum of the normalised ions"),
+)
+
+_CALL = ("contrast", "protein")
+COMPARISON = Schema(
+    "comparison",
+    Variable("contrast", ("contrast",), "str", "`B vs A`: B over A"),
+    Variable("protein", ("protein",), "str", "protein group"),
+    Variable("log2_fold_change", _CALL, "float64", "difference of the mean log2 intensities"),
+    Variable("p_value", _CALL, "float64", "two-sided"),
+    Variable("q_value", _CALL, "float64", "corrected within the contrast"),
+    Variable("significant", _CALL, "bool", "passes every cut-off"),
+    Variable("n_numerator", _CALL, "int32", "biological replicates of B with a measured value"),
+    Variable("n_denominator", _CALL, "int32", "those of A"),
+    Variable("n_imputed", _CALL, "int32", "further replicates of both, whose values were imputed"),
 )
 
 ION_FIT = Schema(
@@ -255,7 +289,9 @@ ION_FIT = Schema(
     _ION,
     Variable("ion_protein", ("ion",), "str", _ION_PROTEIN.meaning),
     Variable("ion_log2_shift", ("ion",), "float64", "lays the normalised log2 trace on its protein's"),
+    Variable("ion_weight", ("ion",), "float64", "from `weighted` and `farms`; else 1 if used", optional=True),
     Variable("ion_status", ("ion",), "uint8", "whether the ion was used, or why not", codes=IonStatus),
 )
 
+#: Those that are stored.
 SCHEMAS = (MAP, LIBRARY, EVIDENCE, FEATURES, RUNS, CUBE, TALLY, NORMALIZATION, PROTEINS, ION_FIT)

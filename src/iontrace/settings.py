@@ -10,8 +10,16 @@ from typing import Any, Literal, TypeVar, get_args
 from iontrace.errors import InputError, listing
 
 BackendName = Literal["auto", "cuda", "numba", "numpy"]
-Estimator = Literal["directlfq"]
-Normalization = Literal["directlfq", "rt", "none"]
+Estimator = Literal[
+    "directlfq", "weighted", "maxlfq", "ican", "ionstar", "farms", "sum", "top3", "ibaq", "median-polish"
+]
+Normalization = Literal["directlfq", "rt", "loess", "quantile", "median", "total", "upper-quartile", "max", "none"]
+Grouping = Literal["condition", "batch"]
+IonFill = Literal["none", "lowest"] | float
+Test = Literal["moderated", "student", "welch", "anova"]
+Correction = Literal["bh", "holm", "sequential-fisher", "none"]
+Imputation = Literal["none", "lowest", "constant", "normal", "neighbours"]
+Preset = Literal["demixq", "ican", "ionstar"]
 Transfer = Literal["learned", "demixq", "frames", "off"]
 Alignment = Literal["auto", "ids", "signal"]
 PathLike = str | os.PathLike[str]
@@ -24,6 +32,8 @@ DEFAULT_BYTES = 2 * 10**9
 BASE_BYTES = 500 * 10**6
 #: Runs give each ion a time, which a table may lack.
 DEFAULT_RUN_NORMALIZATION: Normalization = "rt"
+#: What ICan puts in the place of a missing intensity.
+ICAN_BASELINE = 1000.0
 _LEAST_MEMORY_BYTES = 10**6
 _MOST_REDUCERS = 16
 
@@ -119,6 +129,15 @@ class QuantSettings:
     method: Estimator = "directlfq"
     housekeeping: tuple[str, ...] | None = None
     min_ions: int = 1
+    #: Normalise each condition or batch by itself.
+    normalize_within: Grouping | None = None
+    center_batches: bool = False
+    #: None takes the estimator's own.
+    fill_ions: IonFill | None = None
+    #: Also write each peptide's intensity.
+    peptides: bool = False
+    #: Its settings are resolved into these. It is kept for the comparison.
+    preset: Preset | None = None
     #: directLFQ links this many traces pair by pair, and shifts the others to their median.
     linked_samples: int = 50
     linked_ions: int = 10
@@ -131,6 +150,53 @@ class QuantSettings:
         check_range("min_ions (--min-ions)", self.min_ions, 1, self.max_ions)
         if self.housekeeping is not None and self.normalize == "none":
             raise InputError("Housekeeping proteins were given, but normalisation is off. Drop one of the two.")
+        if self.normalize_within is not None:
+            check_choice("normalize_within", self.normalize_within, get_args(Grouping))
+            if self.normalize == "none":
+                raise InputError("--normalize-within was given, but normalisation is off. Drop one of the two.")
+        if isinstance(self.ion_fill, str):
+            check_choice("fill_ions, unless it is a number,", self.ion_fill, ("none", "lowest"))
+        else:
+            check_range("fill_ions (--fill-ions)", self.ion_fill, 1e-30, 1e30)
+        if self.ion_fill != "none" and self.method in ("directlfq", "weighted"):
+            raise InputError(f"The {self.method} estimator has its own rule for missing ions. Drop --fill-ions.")
+
+    @property
+    def ion_fill(self) -> IonFill:
+        return self.fill_ions if self.fill_ions is not None else ICAN_BASELINE if self.method == "ican" else "none"
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareSettings:
+    """From proteins to calls."""
+
+    #: None takes every pair of conditions.
+    contrast: tuple[str | tuple[str, str], ...] | None = None
+    test: Test = "moderated"
+    correction: Correction = "bh"
+    #: The control, or the contrast of two, that the experimental null is made of. It replaces the correction.
+    null: str | None = None
+    #: A call has at most this q-value, at least this fold change, and more than this signal-to-noise ratio.
+    alpha: float = 0.05
+    min_fold: float = 1.0
+    min_signal_to_noise: float = 0.0
+    impute: Imputation = "none"
+    impute_value: float = ICAN_BASELINE
+
+    def __post_init__(self) -> None:
+        check_choice("test", self.test, get_args(Test))
+        check_choice("correction", self.correction, get_args(Correction))
+        check_choice("impute", self.impute, get_args(Imputation))
+        check_range("alpha (--alpha)", self.alpha, 0, 1)
+        check_range("min_fold (--min-fold)", self.min_fold, 1)
+        check_range("min_signal_to_noise (--min-signal-to-noise)", self.min_signal_to_noise, 0)
+        check_range("impute_value (--impute-value)", self.impute_value, 1e-30, 1e30)
+        if self.null and self.correction != CompareSettings.correction:
+            raise InputError("The experimental null takes the place of a correction. Drop --null or --correction.")
+        if self.null and self.test == "anova":
+            raise InputError("The experimental null sets two groups against each other. Choose another --test.")
+        if self.impute_value != ICAN_BASELINE and self.impute != "constant":
+            raise InputError("--impute-value is only for --impute constant. Add that, or drop the value.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,6 +248,8 @@ class SimulationSettings:
     library_runs: int = 0
     #: A third of the proteins are of a second species, which every other replicate lacks.
     two_species: bool = False
+    #: As in the iPRG 2015 study: replicates are injections of one digest, and only six spiked proteins change.
+    spike_in: bool = False
 
     def __post_init__(self) -> None:
         check_range("peptides", self.peptides, 20)

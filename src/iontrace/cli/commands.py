@@ -23,6 +23,23 @@ def add(**options: Any) -> None:
     _job(iontrace.add, options | {"new": options.get("new") or None}, options["result"])
 
 
+def compare(**options: Any) -> None:
+    calls = iontrace.compare(**options, progress=True).attrs
+    cuts = f"q ≤ {calls['alpha']:g}" + f", at least {calls['min_fold']:g}-fold" * (calls["min_fold"] > 1)
+    cuts += f", signal-to-noise above {calls['min_signal_to_noise']:g}" * bool(calls["min_signal_to_noise"])
+    correction = f"the experimental null of {calls['null']}" if "null" in calls else calls["correction"]
+    describe.print_sections(
+        {
+            "Read": [f"{options['source']}: {line}" for line in calls["read"]],
+            "Test": [f"{calls['test']}; correction: {correction}; imputation: {calls['impute']}; a call has {cuts}"],
+            "Left out": calls["left_out"],
+            "Found": calls["found"],
+            "Written": [options["out"]],
+            "Warning": calls["warnings"],
+        }
+    )
+
+
 def info(path: Path) -> None:
     if path.is_dir():
         describe.print_result(path)

@@ -9,15 +9,23 @@ from iontrace.settings import (
     DEFAULT_RUN_NORMALIZATION,
     Alignment,
     BackendName,
+    CompareSettings,
+    Correction,
     Estimator,
+    Grouping,
+    Imputation,
     Normalization,
+    Preset,
     QuantSettings,
     RunSettings,
     SimulationSettings,
+    Test,
     Transfer,
 )
 
 _SKIP = "go on without the runs and identifications that cannot be read"
+
+_PRESET = "a paper's workflow; other options override it"
 
 
 class _Parser(ArgumentParser):
@@ -52,6 +60,7 @@ def build_parser() -> ArgumentParser:
 
     lfq = command("lfq", "quantify an ion table, or a result's cube", "%(prog)s TABLE|DIR --out DIR [options]")
     lfq.add_argument("source", metavar="TABLE|DIR", help="protein, ion and a column per sample; or a result")
+    lfq.add_argument("--fasta", metavar="FILE", help="the proteins' sequences, for --method ibaq")
     _add_job_options(lfq, f"{QuantSettings.normalize} for a table, and a result's own")
 
     add = command(
@@ -66,6 +75,10 @@ def build_parser() -> ArgumentParser:
     add.add_argument("--refit", action="store_true", help="compute the whole cohort anew, from the store alone")
     add.add_argument("--skip-bad-runs", action="store_true", help=_SKIP)
     _add_resource_options(add)
+
+    _add_compare_options(
+        command("compare", "test which proteins differ between conditions", "%(prog)s DIR|TABLE --out FILE [options]")
+    )
 
     info = command("info", "describe a result, or an mzML or mzXML file")
     info.add_argument("path", type=Path, metavar="DIR|RUN")
@@ -143,9 +156,11 @@ def _add_job_options(parser: ArgumentParser, normalization: str) -> None:
         "--out", required=True, metavar="DIR", help="a new or empty folder, or a job to resume or replace"
     )
     parser.add_argument("--design", metavar="FILE", help="a table of run or sample, condition, and perhaps fraction")
+    parser.add_argument("--preset", choices=get_args(Preset), help=_PRESET)
 
     add = parser.add_argument_group("from ions to proteins").add_argument
     add("--normalize", choices=get_args(Normalization), help=f"default: {normalization}")
+    add("--normalize-within", choices=get_args(Grouping), help="normalise each of these by itself")
     add("--housekeeping", type=Path, metavar="FILE", help="normalise on these proteins only, one to a line")
     add("--method", choices=get_args(Estimator), help=f"protein estimator (default: {QuantSettings.method})")
     add(
@@ -154,7 +169,40 @@ def _add_job_options(parser: ArgumentParser, normalization: str) -> None:
         metavar="N",
         help=f"ions a protein needs in a sample (default: {QuantSettings.min_ions})",
     )
+    add(
+        "--fill-ions",
+        type=_fill,
+        metavar="none|lowest|X",
+        help="stands in for a missing ion (default: none; ican 1000)",
+    )
+    add("--center-batches", action="store_true", help="give each protein the same mean in every batch")
+    add("--peptides", action="store_true", help="also write peptides.tsv")
     _add_resource_options(parser)
+
+
+def _fill(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _add_compare_options(parser: ArgumentParser) -> None:
+    add, default = parser.add_argument, CompareSettings
+    add("source", metavar="DIR|TABLE", help="a result; or a table of protein and a column per sample")
+    add("--out", required=True, metavar="FILE", help="gets a row per protein and contrast")
+    add("--design", metavar="FILE", help="sample, condition, and perhaps replicate and batch (default: the result's)")
+    add("--contrast", nargs="+", action="extend", metavar="B:A", help="B over A (default: every pair of conditions)")
+    add("--preset", choices=get_args(Preset), help=f"{_PRESET} (default: the result's)")
+    add("--test", choices=get_args(Test), help=f"default: {default.test}, which allows for batches")
+    add("--correction", choices=get_args(Correction), help=f"for testing many proteins (default: {default.correction})")
+    add("--null", metavar="CONTROL|C2:C1", help="choose the cut-offs by this experimental null, not by a correction")
+    add("--alpha", type=float, metavar="Q", help=f"call proteins up to this q-value (default: {default.alpha})")
+    add("--min-fold", type=float, metavar="X", help="and from this fold change on, up or down (default: 1)")
+    add("--min-signal-to-noise", type=float, metavar="X", help="and above this, for --method farms (default: 0)")
+    add("--impute", choices=get_args(Imputation), help=f"for missing proteins (default: {default.impute})")
+    add("--impute-value", type=float, metavar="X", help=f"the constant (default: {default.impute_value:g})")
+    add("--workers", type=int, metavar="N", help="threads (default: one per core)")
 
 
 def _add_resource_options(parser: ArgumentParser) -> None:
@@ -189,3 +237,4 @@ def _add_simulation_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--two-species", action="store_true", help="every other replicate lacks a third of the proteins"
     )
+    parser.add_argument("--spike-in", action="store_true", help="only six spiked proteins change, as in iPRG 2015")

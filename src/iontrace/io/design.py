@@ -97,7 +97,7 @@ def read_design(
         return Design(labels, warnings, sample, [0] * len(names), [""])
 
     # Of the whole design, so that fractions on both sides of one without data do not become neighbours.
-    fractions = sorted(set(frame["fraction"]), key=_natural)
+    fractions = sorted(set(frame["fraction"]), key=natural)
     n_runs = data.group_by("sample", maintain_order=True).len()
     if short := n_runs.filter(pl.col("len") < data["fraction"].n_unique())["sample"].to_list():
         warnings.append(f"{path}: some fractions are absent for {listing(short)}, whose sums will be too low.")
@@ -157,6 +157,6 @@ def _match(path: Path, first: pl.Series, last: pl.Series, names: Sequence[str]) 
     return rows
 
 
-def _natural(name: str) -> list[str | int]:
+def natural(name: str) -> list[str | int]:
     """F2 comes before F10."""
     return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", name))]

@@ -11,7 +11,7 @@ import polars as pl
 import xarray as xr
 from numpy.typing import NDArray
 
-from iontrace.schema import Origin
+from iontrace.schema import IonStatus, Origin
 
 _BLOCK_CELLS = 1 << 22
 #: As text, cells take several times the room, so a block is written in parts.
@@ -27,6 +27,17 @@ def write_proteins(proteins: xr.Dataset, path: Path) -> None:
 def write_ions(cube: xr.Dataset, path: Path) -> None:
     """The generic ion table, with raw intensities."""
     _write_wide(cube, "ion", ["protein", "ion"], path)
+
+
+def write_peptides(peptides: xr.Dataset, path: Path) -> None:
+    _write_wide(peptides, "peptide", ["protein", "peptide"], path, with_empty_rows=False)
+
+
+def write_rejected(fit: xr.Dataset, path: Path) -> None:
+    """The ions that an estimator had values for and rejected, with the reason."""
+    reasons = pl.Series("reason", [status.name.lower() for status in IonStatus]).gather(fit["ion_status"].values)
+    frame = pl.DataFrame([_column(fit, "ion_protein").alias("protein"), _column(fit, "ion"), reasons])
+    _write([frame.filter(~np.isin(fit["ion_status"].values, [IonStatus.USED, IonStatus.NO_VALUE]))], path)
 
 
 def write_evidence(evidence: xr.Dataset, library: xr.Dataset, path: Path) -> None:

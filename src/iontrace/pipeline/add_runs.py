@@ -4,11 +4,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.design import Design, read_design
 from iontrace.pipeline import run_sizing
 from iontrace.pipeline.addition import commit_addition, nothing_to_add, refuse_repeats, stored_fit
-from iontrace.pipeline.cube_stages import sample_labels
 from iontrace.pipeline.intake import list_runs, run_names
 from iontrace.pipeline.job import Job, Summary
 from iontrace.pipeline.library_stage import make_library
@@ -16,6 +16,7 @@ from iontrace.pipeline.map_stage import settle_faults, store_maps, without_mende
 from iontrace.pipeline.maps import map_file_name
 from iontrace.pipeline.psm_stage import link_psms, store_psms
 from iontrace.pipeline.run_stages import Intake, StoredCohort, measure_runs, quantify_cohort
+from iontrace.quant.study import require_inputs
 from iontrace.schema import CUBE
 from iontrace.settings import QuantSettings, RunSettings, stored_settings
 from iontrace.store.layout import COHORT
@@ -53,6 +54,7 @@ def add_runs(
         job.summary, whole = Summary(), _in_order(whole)
         job.summary.extend(whole.summary)
         added = record.get("added", []) + (new.design.labels["sample"] if new else [])
+        require_inputs(whole.design.labels, quant, whole.fasta is not None)
         precursors = make_library(job, whole.runs, whole.fasta, settings)
         quantify_cohort(job, "add --refit", whole, precursors, settings, quant, added=added)
     elif new:

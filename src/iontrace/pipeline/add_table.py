@@ -9,15 +9,17 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
+from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.design import join_labels, read_design
 from iontrace.pipeline import forecast, plan, sizing
-from iontrace.pipeline.addition import commit_addition, nothing_to_add, refuse_repeats, stored_fit
-from iontrace.pipeline.cube_stages import cube_key, quantify_cube, sample_labels, store_cube
+from iontrace.pipeline.addition import commit_addition, nothing_to_add, refuse_repeats, stored_digest, stored_fit
+from iontrace.pipeline.cube_stages import cube_key, quantify_cube, store_cube
 from iontrace.pipeline.job import Job
 from iontrace.pipeline.stacked import Layer, Stacked, ion_keys, places_in
 from iontrace.pipeline.table_stage import StagedTable
 from iontrace.pipeline.text_stage import write_text_files
+from iontrace.quant.study import require_inputs
 from iontrace.schema import CUBE
 from iontrace.settings import QuantSettings, stored_settings
 from iontrace.store.datasets import read_dataset, write_dataset
@@ -64,7 +66,7 @@ def _append(
     source = Stacked([Layer(table.source, rows, places)], old.sizes["ion"])
     cube = store_cube(job, labels, source, {"the table": table.made, "the result": fit.made}, table.restore)
     quantify_cube(job, cube, settings, fit=fit)
-    if n_unused := int((cube.counts.ion_has_value & np.isnan(fit.ion_shifts)).sum()):
+    if n_unused := int((cube.counts.ion_has_value & np.isnan(fit.ions.log2_shift)).sum()):
         job.summary.left_out.append(f"{counted(n_unused, 'ion')} that the stored fit does not use")
     if (places < 0).any():
         _keep_surplus(job, table, np.flatnonzero(places < 0), old.sizes["sample"])
@@ -108,18 +110,19 @@ def _refit(
         parts.append((table.source, old.sizes["sample"], table.labels))
     ions = pl.concat(ion_keys(labels) for _, _, labels in parts).unique().sort("protein", "ion")
     labels = CUBE.build(None, **ions.to_dict(), **join_labels(sample_labels(old), samples))
-    if "reference_rt_seconds" in old:
-        seconds = np.full(ions.height, np.nan)
-        seconds[places_in(labels, old)] = old["reference_rt_seconds"].values
-        labels = labels.assign(CUBE.build(reference_rt_seconds=seconds).data_vars)
+    require_inputs(sample_labels(labels), settings, has_fasta=True)
+    for name in [name for name in ("reference_rt_seconds", "shared") if name in old]:
+        values = np.full(ions.height, CUBE[name].fill)
+        values[places_in(labels, old)] = old[name].values
+        labels = labels.assign(CUBE.build(None, **{name: values}).data_vars)
     forecast.require_room(job, forecast.of_cube(sizing.of_labels(labels), job.resources))
     job.summary.read.insert(0, f"{job.output.folder}: a stored cube of {counted(old.sizes['sample'], 'sample')}")
 
     layers = [Layer(own, range(at, at + part.sizes["sample"]), places_in(labels, part)) for own, at, part in parts]
     depends = {"the result": cube_key(record)} | ({"the table": table.made} if table else {})
     cube = store_cube(job, labels, Stacked(layers, ions.height), depends, table.restore if table else lambda: None)
-    quantify_cube(job, cube, settings)
-    write_text_files(job, with_evidence=False)
+    quantify_cube(job, cube, settings, digest=stored_digest(job.output.store))
+    write_text_files(job, settings, with_evidence=False)
     added = record.get("added", []) + samples["sample"]
     more = {"cube": cube.made.key, "added": added, "added_tables": tables}
     job.commit("add --refit", record["settings"] | asdict(settings), files=(), **more)

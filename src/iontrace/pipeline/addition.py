@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from iontrace.errors import InputError, counted, listing
 from iontrace.pipeline.cube_stages import Fit, StoredCube, cube_key
@@ -13,9 +14,11 @@ from iontrace.pipeline.job import Job
 from iontrace.pipeline.join_stage import join_datasets
 from iontrace.pipeline.steps import Made
 from iontrace.pipeline.text_stage import write_text_files
+from iontrace.quant.estimators.batch import IonFit
 from iontrace.quant.normalization import normalization_warnings
 from iontrace.schema import ION_FIT, RUNS
-from iontrace.store.layout import COHORT, NORMALIZER, SURPLUS, fingerprint
+from iontrace.settings import QuantSettings, stored_settings
+from iontrace.store.layout import COHORT, NORMALIZER, STUDY, SURPLUS, fingerprint
 from iontrace.store.records import load_record
 from iontrace.store.results import open_datasets
 
@@ -29,9 +32,15 @@ def stored_fit(job: Job, record: dict[str, Any]) -> Fit:
             f"{folder}: a result of store format 1 does not keep all of its fit. "
             f"Run `iontrace lfq {folder} --out {folder}` with the options that it was made with, or pass --refit."
         )
-    ion_shifts = open_datasets(folder, ION_FIT)[0]["ion_log2_shift"].values
+    if record["settings"].get("center_batches"):
+        raise InputError(f"{folder}: centring batches moves every sample when one is added. Pass --refit.")
+    ions = IonFit.of(open_datasets(folder, ION_FIT)[0])
     made = Made(fingerprint(cube_key(record), record["settings"], record["fit"]))
-    return Fit(load_record(job.output.store / NORMALIZER), ion_shifts, made)
+    return Fit(load_record(job.output.store / NORMALIZER), ions, load_record(job.output.store / STUDY), made)
+
+
+def stored_digest(store: Path) -> pl.DataFrame | None:
+    return load_record(store / STUDY).digest if (store / STUDY).exists() else None
 
 
 def refuse_repeats(place: object, names: Iterable[str], earlier: Iterable[str]) -> None:
@@ -52,7 +61,7 @@ def commit_addition(job: Job, record: dict[str, Any], cube: StoredCube, fit: Fit
     is_new = np.arange(normalization.sizes["sample"]) >= normalization.sizes["sample"] - len(names)
     job.summary.warnings += normalization_warnings(normalization, normalization["sample"].values, only=is_new)
     job.summary.found.append(f"the result now has {counted(is_new.size, 'sample')}; earlier values are unchanged")
-    write_text_files(job, with_evidence=job.built(RUNS).exists())
+    write_text_files(job, stored_settings(QuantSettings, record["settings"]), with_evidence=job.built(RUNS).exists())
 
     added, n_fitted = record.get("added", []) + names, record.get("n_fitted", is_new.size - len(names))
     if is_new.size > 2 * n_fitted:
@@ -62,7 +71,7 @@ def commit_addition(job: Job, record: dict[str, Any], cube: StoredCube, fit: Fit
         )
     read = [line for line in record["ions_summary"]["read"] if not line.startswith(_ADDED)]
     job.ions_summary = record["ions_summary"] | {"read": [*read, f"{_ADDED}{counted(len(added), 'sample')}"]}
-    keep = (ION_FIT.name, NORMALIZER, COHORT, SURPLUS)
+    keep = (ION_FIT.name, STUDY, COHORT, SURPLUS)
     made = fingerprint(cube_key(record), cube.made)
     job.commit(
         "add", record["settings"], keep=keep, cube=made, fit=record["fit"], added=added, n_fitted=n_fitted, **more

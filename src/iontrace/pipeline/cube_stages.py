@@ -6,23 +6,30 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 import xarray as xr
 from numpy.typing import NDArray
 
 from iontrace.backends import get_backend
-from iontrace.backends.protocol import Floats, Ints
+from iontrace.backends.protocol import Ints
+from iontrace.cube import sample_labels
 from iontrace.errors import spanned
 from iontrace.pipeline import plan
 from iontrace.pipeline.job import Job
-from iontrace.pipeline.normalize_stage import Normalizer, Rows, normalize_rows
+from iontrace.pipeline.normalize_stage import Rows, normalize_groups, normalize_rows
 from iontrace.pipeline.protein_stage import estimate_proteins
 from iontrace.pipeline.steps import Made
+from iontrace.pipeline.study_stage import StoredStudy, learn_study
 from iontrace.quant import directlfq
-from iontrace.quant.normalization import housekeeping_ions, ion_seconds, normalization_warnings
+from iontrace.quant.estimators import Estimation
+from iontrace.quant.estimators.batch import IonFit, Study
+from iontrace.quant.normalization import make_aim, normalization_warnings, sample_groups
+from iontrace.quant.normalizer import Aim, Normalizer, Scaling
+from iontrace.quant.study import describe_ions, describe_study
 from iontrace.schema import CUBE, NORMALIZATION, TALLY
 from iontrace.settings import QuantSettings
 from iontrace.store.datasets import write_dataset
-from iontrace.store.layout import NORMALIZER
+from iontrace.store.layout import NORMALIZER, STUDY, fingerprint
 from iontrace.store.records import save_record
 from iontrace.store.tiles import ALL, Matrix
 
@@ -37,18 +44,16 @@ class StoredCube(NamedTuple):
 class Fit(NamedTuple):
     """What a cohort's samples were quantified with."""
 
-    normalizer: Normalizer | None
-    ion_shifts: Floats
+    #: By group of samples; under "" if there are no groups.
+    normalizers: dict[str, Normalizer]
+    ions: IonFit
+    study: StoredStudy
     made: Made
 
 
 def cube_key(record: dict[str, Any]) -> Made:
     """Stands for the values of a result's cube. Store format 1 has only a key for the whole result."""
     return Made(record.get("cube", record["fingerprint"]))
-
-
-def sample_labels(cube: xr.Dataset) -> dict[str, list[str]]:
-    return {str(name): label.values.tolist() for name, label in cube.coords.items() if label.dims == ("sample",)}
 
 
 def store_cube(
@@ -81,33 +86,74 @@ def adopt_cube(job: Job, labels: xr.Dataset, intensity: Matrix, tally: xr.Datase
 
 
 def quantify_cube(
-    job: Job, cube: StoredCube, settings: QuantSettings, background: Rows | None = None, fit: Fit | None = None
+    job: Job,
+    cube: StoredCube,
+    settings: QuantSettings,
+    background: Rows | None = None,
+    fit: Fit | None = None,
+    digest: pl.DataFrame | None = None,
 ) -> None:
-    """With a ``fit``, the samples are quantified against it."""
-    job.ions_summary = asdict(job.summary)
-    ions, warnings = housekeeping_ions(cube.labels["protein"].values, settings.housekeeping)
-    n_samples, n_ions = cube.intensity.shape
-    seconds = ion_seconds(cube.labels, get_backend("numpy")) if settings.normalize == "rt" else np.full(n_ions, np.nan)
+    """With a ``fit``, the samples are quantified against it. iBAQ needs the ``digest`` of a FASTA file."""
+    job.ions_summary, labels = asdict(job.summary), sample_labels(cube.labels)
+    aim, warnings = make_aim(cube.labels, settings, get_backend("numpy"))
+    rows = Rows(cube.intensity, np.arange(cube.intensity.shape[0]), aim.times[0])
+    job.summary.warnings += [] if fit else warnings
+    normalization, normalised = _normalize(job, cube, rows, settings, aim, background, fit)
+
+    scaling = Scaling.of({name: variable.values for name, variable in normalization.items()}, get_backend("numpy"))
+    if fit:
+        study, digest = Study(log2_fill=fit.study.log2_fill, noise=fit.study.noise), fit.study.digest
+    else:
+        study, digest = describe_study(labels, settings), digest if settings.method == "ibaq" else None
+    ions = describe_ions(cube.labels, settings, digest, rows.seconds)
+    step = job.step(
+        "proteins",
+        **{
+            "the normalisation": normalised,
+            "the design": Made(
+                fingerprint([own.tolist() for own in (study.condition, study.batch) if own is not None])
+            ),
+            "the FASTA": Made(fingerprint(ions.n_theoretical[ions.n_theoretical > 0].tolist())),
+        },
+        **{name: getattr(settings, name) for name in ("method", "min_ions", "fill_ions", "center_batches")},
+    )
+    if not fit:
+        study = learn_study(job, step, cube.labels, rows, scaling, settings, study)
+        save_record(job.output.staging / STUDY, StoredStudy(study.log2_fill, study.noise, digest))
+    estimation = Estimation(settings, study, scaling)
+    estimate_proteins(job, step, cube.labels, cube.intensity, estimation, ions, fit.ions if fit else None)
+
+
+def _normalize(
+    job: Job, cube: StoredCube, rows: Rows, settings: QuantSettings, aim: Aim, background: Rows | None, fit: Fit | None
+) -> tuple[xr.Dataset, Made]:
+    labels, within = sample_labels(cube.labels), settings.normalize_within
     step = job.step(
         "normalisation",
-        **{"the cube": cube.made},
+        **{"the cube": cube.made, "the groups": Made(fingerprint(labels.get(within or "")))},
         normalize=settings.normalize,
+        normalize_within=within,
         housekeeping=settings.housekeeping,
         features=background is not None,
         backend=job.backend,
     )
-    rows, given = Rows(cube.intensity, np.arange(n_samples), seconds), fit.normalizer if fit else None
-    normalization, normalizer = normalize_rows(job, step, rows, cube.counts, settings, ions, background, given)
+    given = fit.normalizers if fit else {}
+    if given:
+        aim = aim._replace(n_curve_knots=getattr(next(iter(given.values())).reference, "n_knots", 0))
+    if within:
+        groups = sample_groups(labels, within)
+        normalization, normalizers = normalize_groups(job, step, rows, cube.counts, settings, aim, groups, given)
+    else:
+        normalization, own = normalize_rows(job, step, rows, cube.counts, settings, aim, background, given.get(""))
+        normalizers = {"": own} if own else {}
     normalization.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend}
     write_dataset(job.built(NORMALIZATION), NORMALIZATION, normalization)
+    save_record(job.output.staging / NORMALIZER, normalizers)
     if not fit:
-        save_record(job.output.staging / NORMALIZER, normalizer)
-        job.summary.warnings += warnings + normalization_warnings(normalization, cube.labels["sample"].values)
-    if normalizer:
+        job.summary.warnings += normalization_warnings(normalization, cube.labels["sample"].values)
+    if normalizers:
         job.summary.found.append(_factors(normalization))
-
-    step = job.step("proteins", **{"the normalisation": step.made}, method=settings.method, min_ions=settings.min_ions)
-    estimate_proteins(job, step, cube.labels, cube.intensity, normalization, settings, fit.ion_shifts if fit else None)
+    return normalization, step.made
 
 
 def _factors(normalization: xr.Dataset) -> str:

@@ -14,10 +14,12 @@ from iontrace.io.design import Design
 from iontrace.pipeline import plan
 from iontrace.pipeline.evidence_stage import Evidence
 from iontrace.pipeline.job import Job
-from iontrace.pipeline.normalize_stage import Normalizer, Rows, normalize_rows
+from iontrace.pipeline.normalize_stage import Rows, normalize_rows
 from iontrace.quant import directlfq
 from iontrace.quant.drift import Drift, drift_knots
+from iontrace.quant.levels import CURVED
 from iontrace.quant.normalization import normalization_warnings
+from iontrace.quant.normalizer import Aim, Normalizer
 from iontrace.settings import QuantSettings
 from iontrace.store.tiles import Matrix
 
@@ -67,6 +69,8 @@ def sum_fractions(
 ) -> tuple[Summed, dict[int, FractionFit]]:
     """All ions count here. Housekeeping proteins act on the sums, as a fraction may hold none of them."""
     knots, fraction, fits = drift_knots(seconds), np.array(design.fraction), dict(given)
+    # A fraction holds only some of the ions, so its runs get one factor each, or a drift; curves are for the sums.
+    aim = Aim("directlfq" if settings.normalize in CURVED else settings.normalize, [seconds], None, 0)
     shifts, drifts = np.zeros(fraction.size), np.zeros((fraction.size, knots.size), np.float32)
     for number in np.unique(fraction).tolist() if settings.normalize != "none" else ():
         step = job.step(f"fraction {number + 1}", **{"the evidence": evidence.made}, normalize=settings.normalize)
@@ -76,7 +80,7 @@ def sum_fractions(
             continue
         earlier = given.get(number)
         fit, normalizer = normalize_rows(
-            job, step, rows, counts, settings, given=earlier.normalizer if earlier else None
+            job, step, rows, counts, settings, aim, given=earlier.normalizer if earlier else None
         )
         job.summary.warnings += normalization_warnings(fit, np.array(names)[runs], "run")
         # The fraction as a whole keeps its scale, so that it counts in a sum for what it holds.

@@ -23,7 +23,8 @@ def join_datasets(job: Job, earlier: Made) -> xr.Dataset:
             continue
         old, new = (read_dataset(group, schema, group) for group in groups)
         if schema.matrices:
-            pairs = {v.name: (Matrix(groups[0] / v.name), Matrix(groups[1] / v.name)) for v in schema.matrices}
+            names = [variable.name for variable in schema.matrices if variable.name in old]
+            pairs = {name: (Matrix(groups[0] / name), Matrix(groups[1] / name)) for name in names}
             _join_matrices(job, schema, pairs, earlier, added)
         joined[schema.name] = _join_small(schema, old, new)
         write_dataset(job.built(schema), schema, joined[schema.name])
@@ -55,7 +56,7 @@ def _join_matrices(
     # Tiles that suit a few samples would be far too many for a thousand times as many.
     tiling = step.settle(_fresh_tiling(job, schema, shape) if new.shape[0] >= old.shape[0] else old.tiling, 0)
     n_kept = old.shape[0] - old.shape[0] % tiling.shard[0] if tiling == old.tiling else 0
-    joined = step.matrices(schema, shape, tiling)
+    joined = step.matrices(schema, shape, tiling, pairs)
     for name, matrix in joined.items():
         matrix.take_shards(pairs[name][0].path, (slice(n_kept), ALL))
     step.map(

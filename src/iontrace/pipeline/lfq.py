@@ -1,22 +1,39 @@
 """From an ion table, or another result's cube, to proteins."""
 
-from collections.abc import Collection, Iterable
-from dataclasses import asdict
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import polars as pl
 import xarray as xr
 
+from iontrace import presets
+from iontrace.cube import sample_labels
 from iontrace.io.design import read_design
+from iontrace.io.fasta import read_fasta
 from iontrace.pipeline import forecast, sizing
+from iontrace.pipeline.addition import stored_digest
 from iontrace.pipeline.cube_stages import adopt_cube, cube_key, quantify_cube, store_cube
 from iontrace.pipeline.job import Job, Summary, start_job
 from iontrace.pipeline.normalize_stage import unidentified_features
 from iontrace.pipeline.table_stage import StagedTable
 from iontrace.pipeline.text_stage import write_text_files
 from iontrace.quant.normalization import protein_names
+from iontrace.quant.study import digest, require_inputs
 from iontrace.schema import CUBE, EVIDENCE, FEATURES, LIBRARY, RUNS, TALLY
-from iontrace.settings import BackendName, Estimator, Normalization, PathLike, QuantSettings, Resources, local_path
+from iontrace.settings import (
+    BackendName,
+    Estimator,
+    Grouping,
+    IonFill,
+    Normalization,
+    PathLike,
+    Preset,
+    QuantSettings,
+    Resources,
+    local_path,
+)
 from iontrace.store.layout import COHORT, SURPLUS, finished_store
 from iontrace.store.output import check_output
 from iontrace.store.results import open_datasets, open_proteins
@@ -25,16 +42,26 @@ from iontrace.store.tiles import Matrix
 #: What was measured stays when a result is quantified again in place.
 _MEASURED = (LIBRARY.name, EVIDENCE.name, FEATURES.name, RUNS.name, COHORT, SURPLUS, "evidence.tsv", "features.tsv")
 
+_NORMALIZATION = ("normalize", "normalize_within", "housekeeping")
+#: Gives the settings for a cube's labels, and the settings that it was stored with.
+_Resolver = Callable[[Job, xr.Dataset, dict[str, Any]], QuantSettings]
+
 
 def lfq(
     source: PathLike,
     *,
     out: PathLike,
     design: PathLike | None = None,
+    fasta: PathLike | None = None,
+    preset: Preset | None = None,
     normalize: Normalization | None = None,
-    method: Estimator = "directlfq",
+    normalize_within: Grouping | None = None,
+    method: Estimator | None = None,
     housekeeping: Iterable[str] | None = None,
     min_ions: int = 1,
+    fill_ions: IonFill | None = None,
+    center_batches: bool = False,
+    peptides: bool = False,
     backend: BackendName = "auto",
     workers: int | None = None,
     memory: str | int | None = None,
@@ -45,18 +72,29 @@ def lfq(
     """Quantify an ion table, or the cube of a result folder, into the folder ``out``.
 
     This is ``iontrace lfq``, and the arguments are its options; ``scheduler`` takes a Dask ``Client`` too. Without
-    ``normalize``, a table gets directLFQ's and a result keeps the one it has, with its housekeeping proteins. Returns
-    the stored proteins, lazily; or with ``dry_run``, the plan.
+    ``normalize`` or a preset, a table gets directLFQ's and a result keeps the one it has, with its housekeeping
+    proteins and groups. Returns the stored proteins, lazily; or with ``dry_run``, the plan.
     """
     resources, out = Resources.resolve(backend, workers, memory, scheduler), local_path(out)
     source, design = local_path(source), None if design is None else local_path(design)
-    names = protein_names(housekeeping)
+    given: dict[str, Any] = {
+        "normalize": normalize,
+        "normalize_within": normalize_within,
+        "housekeeping": protein_names(housekeeping),
+    }
+    given |= {"method": method, "min_ions": min_ions, "fill_ions": fill_ions, "center_batches": center_batches}
+    counts = None if fasta is None else digest(read_fasta(local_path(fasta)))
 
-    def resolved(stored: dict[str, Any]) -> QuantSettings:
-        kept = stored.get("housekeeping") if normalize is None and names is None else names
-        own = normalize or stored.get("normalize", QuantSettings.normalize)
-        return QuantSettings(normalize=own, method=method, housekeeping=protein_names(kept), min_ions=min_ions)
+    def resolved(job: Job, labels: xr.Dataset, stored: dict[str, Any]) -> QuantSettings:
+        kept = {} if normalize or preset else {name: stored[name] for name in _NORMALIZATION if name in stored}
+        kept |= {"housekeeping": protein_names(kept.get("housekeeping")), "preset": preset, "peptides": peptides}
+        settings = presets.resolve(QuantSettings, preset, kept, **given)
+        if preset and settings.normalize == "rt" and not normalize and "reference_rt_seconds" not in labels:
+            job.summary.warnings.append("The ions have no times, so the preset's rt normalisation became directlfq's.")
+            settings = replace(settings, normalize="directlfq")
+        return settings
 
+    presets.resolve(QuantSettings, preset, **given)  # a wrong setting shows before a table is read
     if dry_run:
         check_output(out, [])
         size = sizing.of_result(source) if source.is_dir() else sizing.of_table(source)
@@ -64,24 +102,31 @@ def lfq(
     with start_job(out, [source, design], resources, progress, scheduler) as job:
         if source.is_dir():
             store, record = finished_store(source)
-            _from_result(job, source, store, record, design, resolved(record["settings"]))
+            _from_result(job, source, store, record, design, resolved, counts)
         else:
-            _from_table(job, source, design, resolved({}))
+            _from_table(job, source, design, resolved, counts)
     return open_proteins(out)
 
 
-def _from_table(job: Job, path: Path, design: Path | None, settings: QuantSettings) -> None:
+def _from_table(job: Job, path: Path, design: Path | None, resolved: _Resolver, counts: pl.DataFrame | None) -> None:
     table = StagedTable(job, path)
     labels = _labels(job, table.labels, design)
-    added = job.require_added(labels["sample"].values)
+    added, settings = job.require_added(labels["sample"].values), resolved(job, labels, {})
+    require_inputs(sample_labels(labels), settings, counts is not None)
     cube = store_cube(job, labels, table.source, {"the table": table.made}, table.restore)
-    quantify_cube(job, cube, settings)
-    write_text_files(job, with_evidence=False)
+    quantify_cube(job, cube, settings, digest=counts)
+    write_text_files(job, settings, with_evidence=False)
     job.commit("lfq", asdict(settings), files=(), cube=cube.made.key, added=added)
 
 
 def _from_result(
-    job: Job, source: Path, store: Path, record: dict[str, Any], design: Path | None, settings: QuantSettings
+    job: Job,
+    source: Path,
+    store: Path,
+    record: dict[str, Any],
+    design: Path | None,
+    resolved: _Resolver,
+    counts: pl.DataFrame | None,
 ) -> None:
     in_place, stored = store.samefile(job.output.store), record["settings"]
     job.summary = Summary(**record["ions_summary"] | {"written": []})
@@ -90,6 +135,10 @@ def _from_result(
         (runs,) = open_datasets(store, RUNS)
         library_runs = runs["run"].values[runs["run_sample"].values == ""].tolist()
     labels = _labels(job, given.drop_vars("intensity"), design, library_runs)
+    settings = resolved(job, labels, stored)
+    if settings.method == "ibaq" and counts is None:
+        counts = stored_digest(store)
+    require_inputs(sample_labels(labels), settings, counts is not None)
     if in_place:
         renamed = dict(zip(given["sample"].values, labels["sample"].values, strict=True))
         added = [renamed[name] for name in record.get("added", [])]
@@ -97,8 +146,10 @@ def _from_result(
         added = job.require_added(labels["sample"].values)
     forecast.require_room(job, forecast.of_cube(sizing.of_labels(labels, is_stored=True), job.resources))
     cube = adopt_cube(job, labels, Matrix(store / CUBE.name / "intensity"), tally, cube_key(record))
-    quantify_cube(job, cube, settings, unidentified_features(store / FEATURES.name, cube.intensity.shape[0]))
-    write_text_files(job, with_evidence=False)
+    quantify_cube(
+        job, cube, settings, unidentified_features(store / FEATURES.name, cube.intensity.shape[0]), digest=counts
+    )
+    write_text_files(job, settings, with_evidence=False)
     job.summary.read.insert(0, f"{source}: a stored cube, which came from")
     if (summed := stored.get("fraction_normalize")) and (design or summed != settings.normalize):
         job.summary.warnings.append(

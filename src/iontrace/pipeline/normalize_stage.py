@@ -9,12 +9,22 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from iontrace.backends import get_backend
-from iontrace.backends.protocol import Flags, Floats, Ints
+from iontrace.backends.protocol import Floats, Ints
 from iontrace.pipeline import plan
 from iontrace.pipeline.job import Job
 from iontrace.pipeline.steps import Step
-from iontrace.quant import directlfq, drift
-from iontrace.quant.normalization import as_normalization, no_normalization
+from iontrace.quant import directlfq
+from iontrace.quant.normalizer import (
+    Aim,
+    Normalizer,
+    centre_of,
+    centred,
+    fit_normalizer,
+    join_blocks,
+    join_groups,
+    measure_block,
+    no_normalization,
+)
 from iontrace.schema import FEATURES
 from iontrace.settings import QuantSettings
 from iontrace.store.datasets import read_dataset
@@ -35,19 +45,6 @@ class Rows(NamedTuple):
         return self.matrix.rows(numbers)
 
 
-class Normalizer(NamedTuple):
-    """All that is needed to normalise a further row."""
-
-    reference: directlfq.Reference
-    by_time: drift.DriftReference | None
-    knot_seconds: Floats
-    #: Those of the background count too.
-    n_columns: int
-
-    def for_new_rows(self) -> "Normalizer":
-        return self._replace(reference=self.reference._replace(samples=np.empty(0, np.int64), shifts=np.empty(0)))
-
-
 def unidentified_features(group: Path, n_samples: int) -> Rows | None:
     """Those of a group, if it is there and each run is a sample."""
     if not group.exists():
@@ -64,40 +61,72 @@ def normalize_rows(
     rows: Rows,
     counts: directlfq.ValueCounts,
     settings: QuantSettings,
-    housekeeping: Flags | None = None,
+    aim: Aim,
     background: Rows | None = None,
     given: Normalizer | None = None,
+    group: str = "",
 ) -> tuple[xr.Dataset, Normalizer | None]:
     """``background`` has further columns for the same rows, which only inform the drift."""
     if settings.normalize == "none":
         return no_normalization(rows.numbers.size, rows.seconds.size), None
-    parts = [rows, background] if background and settings.normalize == "rt" and housekeeping is None else [rows]
+    parts = [rows, background] if background and settings.normalize == "rt" and aim.housekeeping is None else [rows]
+    aim = aim._replace(times=[part.seconds for part in parts])
 
     def work() -> tuple[xr.Dataset, Normalizer]:
-        normalizer = given.for_new_rows() if given else _fit(job, step, parts, counts, settings, housekeeping)
+        normalizer = given.for_new_rows() if given else _fit(job, step, parts, counts, settings, aim, group)
         batches = plan.sample_batches(rows.matrix.tiling, rows.numbers.size, normalizer.n_columns, job.resources)
-        receipts = step.map("Normalising", partial(_shift, parts, normalizer, job.backend), batches)
-        shifts, drifts = map(np.concatenate, zip(*receipts, strict=True))
-        by_time = None if normalizer.by_time is None else drift.Drift(drifts, normalizer.knot_seconds)
-        return as_normalization(shifts, normalizer.reference.trace, by_time), normalizer
+        task, keys = partial(_shift, parts, normalizer, job.backend), [(group, batch) for batch in batches]
+        return join_blocks(step.map("Normalising", task, batches, keys=keys), normalizer), normalizer
 
     # As a whole too, since the batches change with the budget.
-    return step.whole(work)
+    return step.whole(work, f"whole {group}")
+
+
+def normalize_groups(
+    job: Job,
+    step: Step,
+    rows: Rows,
+    counts: directlfq.ValueCounts,
+    settings: QuantSettings,
+    aim: Aim,
+    groups: dict[str, Ints],
+    given: dict[str, Normalizer],
+) -> tuple[xr.Dataset, dict[str, Normalizer]]:
+    """Each group by itself, about its own median sample. A group that is not ``given`` is fitted."""
+    parts, normalizers = [], dict(given)
+    for name, members in groups.items():
+        own = rows._replace(numbers=members), counts._replace(per_sample=counts.per_sample[members])
+        part, normalizer = normalize_rows(job, step, *own, settings, aim, given=given.get(name), group=name)
+        assert normalizer
+        if name not in given:
+            normalizers[name], part = normalizer._replace(log2_centre=centre_of(part)), centred(part)
+        parts.append(part)
+    return join_groups(parts, list(groups.values())), normalizers
+
+
+def pick_rows(job: Job, label: str, parts: list[Rows], which: Ints) -> NDArray[np.float32]:
+    """In the order given. Each task reads one row of tiles."""
+    order, tile_row = np.argsort(which), parts[0].numbers[np.sort(which)] // parts[0].matrix.tiling.tile[0]
+    groups = np.split(which[order], np.flatnonzero(np.diff(tile_row)) + 1)
+    return np.concatenate(job.executor.map(label, partial(_read, parts), groups))[np.argsort(order)]
 
 
 def _fit(
-    job: Job, step: Step, parts: list[Rows], counts: directlfq.ValueCounts, settings: QuantSettings, ions: Flags | None
+    job: Job,
+    step: Step,
+    parts: list[Rows],
+    counts: directlfq.ValueCounts,
+    settings: QuantSettings,
+    aim: Aim,
+    group: str,
 ) -> Normalizer:
     linked = directlfq.choose_linked_samples(counts, settings)
 
     def work() -> Normalizer:
-        order, tile_row = np.argsort(linked), parts[0].numbers[np.sort(linked)] // parts[0].matrix.tiling.tile[0]
-        groups = np.split(linked[order], np.flatnonzero(np.diff(tile_row)) + 1)
-        picked = np.concatenate(job.executor.map("Picking the fullest samples", partial(_read, parts), groups))
-        task = partial(_link, [part.seconds for part in parts], linked, counts, settings, ions, job.backend)
-        return job.executor.map("Linking samples", task, [picked[np.argsort(order)]])[0]
+        picked = pick_rows(job, "Picking the fullest samples", parts, linked)
+        return job.executor.map("Linking samples", partial(_link, aim, linked, counts, job.backend), [picked])[0]
 
-    return step.whole(work, "reference")
+    return step.whole(work, f"reference {group}")
 
 
 def _read(parts: list[Rows], which: slice | Ints) -> NDArray[np.float32]:
@@ -105,28 +134,10 @@ def _read(parts: list[Rows], which: slice | Ints) -> NDArray[np.float32]:
     return np.hstack(blocks) if len(blocks) > 1 else blocks[0]
 
 
-def _link(
-    times: list[Floats],
-    linked: Ints,
-    counts: directlfq.ValueCounts,
-    settings: QuantSettings,
-    housekeeping: Flags | None,
-    backend: str,
-    intensity: NDArray[np.float32],
-) -> Normalizer:
-    engine, knots, by_time = get_backend(backend), drift.drift_knots(times[0]), None
-    reference = directlfq.fit_reference(intensity, linked, counts, housekeeping, engine)
-    if settings.normalize == "rt":
-        seconds = np.concatenate(times)
-        by_time = drift.fit_drift_reference(intensity, reference.shifts, seconds, housekeeping, knots, engine)
-    return Normalizer(reference, by_time, knots, intensity.shape[1])
+def _link(aim: Aim, linked: Ints, counts: directlfq.ValueCounts, backend: str, rows: NDArray[np.float32]) -> Normalizer:
+    return fit_normalizer(aim, linked, counts, get_backend(backend), rows)
 
 
-def _shift(parts: list[Rows], normalizer: Normalizer, backend: str, batch: slice) -> tuple[Floats, NDArray[np.float32]]:
-    block, engine = _read(parts, batch) if parts[1:] else parts[0].read(batch, borrowed=True), get_backend(backend)
-    shifts = directlfq.shift_samples(block[:, : parts[0].seconds.size], batch.start, normalizer.reference, engine)
-    if normalizer.by_time is None:
-        return shifts, np.empty(0, np.float32)
-    if lacking := max(normalizer.n_columns - block.shape[1], 0):  # a table that is added has no background
-        block = np.pad(block, ((0, 0), (0, lacking)), constant_values=np.nan)
-    return shifts, drift.measure_drift(block, shifts, normalizer.by_time, engine)
+def _shift(parts: list[Rows], normalizer: Normalizer, backend: str, batch: slice) -> dict[str, Any]:
+    block = _read(parts, batch) if parts[1:] else parts[0].read(batch, borrowed=True)
+    return measure_block(block, batch.start, normalizer, get_backend(backend))

@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from iontrace import presets
 from iontrace.errors import InputError
 from iontrace.io.design import read_design
 from iontrace.io.fasta import read_fasta
@@ -19,14 +20,18 @@ from iontrace.pipeline.map_stage import settle_faults, store_maps
 from iontrace.pipeline.psm_stage import link_psms, store_psms
 from iontrace.pipeline.run_stages import Intake, quantify_cohort
 from iontrace.quant.normalization import housekeeping_ions, protein_names
+from iontrace.quant.study import require_inputs
 from iontrace.settings import (
     DEFAULT_RUN_NORMALIZATION,
     Alignment,
     BackendName,
     Estimator,
+    Grouping,
+    IonFill,
     Normalization,
     PathLike,
     Paths,
+    Preset,
     QuantSettings,
     Resources,
     RunSettings,
@@ -51,12 +56,17 @@ def run(
     ppm: float | None = None,
     mobility_window: float = RunSettings.mobility_window,
     align: Alignment = RunSettings.align,
-    transfer: Transfer = RunSettings.transfer,
-    transfer_fdr: float = RunSettings.transfer_fdr,
-    normalize: Normalization = DEFAULT_RUN_NORMALIZATION,
-    method: Estimator = "directlfq",
+    preset: Preset | None = None,
+    transfer: Transfer | None = None,
+    transfer_fdr: float | None = None,
+    normalize: Normalization | None = None,
+    normalize_within: Grouping | None = None,
+    method: Estimator | None = None,
     housekeeping: Iterable[str] | None = None,
     min_ions: int = 1,
+    fill_ions: IonFill | None = None,
+    center_batches: bool = False,
+    peptides: bool = False,
     skip_bad_runs: bool = False,
     backend: BackendName = "auto",
     workers: int | None = None,
@@ -69,9 +79,12 @@ def run(
 
     This is ``iontrace run``, and the arguments are its options. ``runs``, ``library_runs`` and ``ids`` take
     files, folders, globs and ``@list.txt``; ``scheduler`` takes a Dask ``Client`` too. Runs are put in order of name.
+    An argument that is None takes the preset's value, or else the command's default.
     Returns the stored proteins, lazily; or with ``dry_run``, the plan.
     """
-    settings = RunSettings(
+    settings = presets.resolve(
+        RunSettings,
+        preset,
         max_q=max_q,
         library_fdr=library_fdr,
         decoy_prefix=decoy_prefix,
@@ -81,14 +94,25 @@ def run(
         transfer=transfer,
         transfer_fdr=transfer_fdr,
     )
-    quant = QuantSettings(
-        normalize=normalize, method=method, housekeeping=protein_names(housekeeping), min_ions=min_ions
+    quant = presets.resolve(
+        QuantSettings,
+        preset,
+        {"normalize": DEFAULT_RUN_NORMALIZATION, "preset": preset},
+        normalize=normalize,
+        normalize_within=normalize_within,
+        method=method,
+        housekeeping=protein_names(housekeeping),
+        min_ions=min_ions,
+        fill_ions=fill_ions,
+        center_batches=center_batches,
+        peptides=peptides,
     )
     resources, out = Resources.resolve(backend, workers, memory, scheduler), local_path(out)
     files, n_rows = _run_files(runs, library_runs, settings)
     id_files, names = expand(ids, ID_SUFFIXES, "identifications"), run_names(files)
     design, fasta = (None if path is None else local_path(path) for path in (design, fasta))
     samples = read_design(design, names[:n_rows], of_runs=True, ignoring=set(names[n_rows:]))
+    require_inputs(samples.labels, quant, fasta is not None)
     if dry_run:
         check_output(out, [])
         size = run_sizing.sample_cohort(files, id_files, settings, len(samples.labels["sample"]))
@@ -112,6 +136,7 @@ def run(
         settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=bool(good) and any(r.psms for r in maps.runs))
         if maps.faults:
             samples = samples.of_runs(names[:n_rows], good)
+            require_inputs(samples.labels, quant, fasta is not None)
             precursors = make_library(job, maps.runs, proteins, settings)
         job.summary.extend(asdict(account))
         job.summary.warnings += samples.warnings

@@ -25,6 +25,7 @@ from iontrace.pipeline.run_account import describe_runs, refuse_empty, summarise
 from iontrace.pipeline.steps import Made
 from iontrace.pipeline.survey_stage import Survey, survey_runs
 from iontrace.pipeline.text_stage import write_text_files
+from iontrace.quant.study import digest
 from iontrace.schema import CUBE, FEATURES, LIBRARY, RUNS
 from iontrace.settings import Normalization, QuantSettings, RunSettings
 from iontrace.store.datasets import write_dataset
@@ -74,7 +75,7 @@ def quantify_cohort(
     job.summary.extend(precursors.summary)
     cube, learned = measure_runs(job, intake, precursors, settings, quant)
     save_record(job.output.staging / COHORT, StoredCohort(intake, learned))
-    write_text_files(job, with_evidence=True)
+    write_text_files(job, quant, with_evidence=True)
     summed = {"fraction_normalize": quant.normalize} if len(intake.design.fractions) > 1 else {}
     files = [job.output.maps / run.map_name for run in intake.runs]
     files += {job.output.psms / source.file_name for run in intake.runs for source in run.psms}
@@ -114,7 +115,9 @@ def measure_runs(
 
     source: Any = evidence.areas
     shifts, depends, fractions = np.zeros(len(rows)), {"the evidence": evidence.made}, given.fractions if given else {}
-    summing = replace(quant, normalize=given.fraction_normalize, housekeeping=None) if given else quant
+    summing = (
+        replace(quant, normalize=given.fraction_normalize, housekeeping=None, normalize_within=None) if given else quant
+    )
     if len(design.fractions) > 1:
         seconds, names = library["reference_rt_seconds"].values, [run.name for run in rows]
         source, fractions = sum_fractions(job, evidence, seconds, names, design, summing, fractions)
@@ -127,9 +130,12 @@ def measure_runs(
     if given and (n_foreign := sum(survey.n_foreign for survey in surveys)):
         job.summary.left_out.append(f"{counted(n_foreign, 'PSM')}: the library lacks the ion; --refit considers them")
 
-    ions = {name: library[name].values for name in ("ion", "protein", "reference_rt_seconds")}
+    ions = {name: library[name].values for name in ("ion", "protein", "reference_rt_seconds", "shared")}
     cube = store_cube(job, CUBE.build(None, **ions, **design.labels), source, depends)
-    quantify_cube(job, cube, quant, unidentified_features(job.built(FEATURES), len(design.labels["sample"])), fit)
+    counts = digest(intake.fasta) if intake.fasta is not None and quant.method == "ibaq" else None
+    quantify_cube(
+        job, cube, quant, unidentified_features(job.built(FEATURES), len(design.labels["sample"])), fit, counts
+    )
     known = cohort.library, cohort.ions, cohort.donors, method.learned
     return cube, Learned(precursors, scales, *known, summing.normalize, fractions)
 

@@ -6,7 +6,7 @@ have their checksums. So a finished, a killed and a damaged job are all mended t
 
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
 from math import prod
@@ -129,10 +129,13 @@ class Step:
         save_record(self.folder / _TILING, wanted)
         return wanted
 
-    def matrices(self, schema: Schema, shape: tuple[int, int], tiling: Tiling) -> dict[str, Matrix]:
+    def matrices(
+        self, schema: Schema, shape: tuple[int, int], tiling: Tiling, optional: Collection[str] = ()
+    ) -> dict[str, Matrix]:
         """A dataset's tiled variables, with the shards that this step has written before, here or in the result."""
         self.datasets.append(schema.name)
-        matrices = {v.name: Matrix.create(self.folder / schema.name, v, shape, tiling) for v in schema.matrices}
+        variables = [v for v in schema.matrices if not v.optional or v.name in optional]
+        matrices = {v.name: Matrix.create(self.folder / schema.name, v, shape, tiling) for v in variables}
         if (self.folder / _FINISHED).exists():
             for name, matrix in matrices.items():
                 # Should these be another step's, their checksums will not be those of the receipts.

@@ -149,9 +149,9 @@ def ion_ranks(block: Bulk, sample_shifts: Floats, backend: Backend) -> tuple[Int
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
-def contenders(n_values: Ints, log2_sum: Floats, settings: QuantSettings) -> Ints:
+def contenders(n_values: Ints, log2_sum: Floats, limit: int) -> Ints:
     """The ions of one protein that give the same estimate as all: its best, and one more, to pass the limit."""
-    return np.sort(np.lexsort((-log2_sum, -n_values))[: settings.max_ions + 1])
+    return np.sort(np.lexsort((-log2_sum, -n_values))[: limit + 1])
 
 
 def _cost(length: int, backend: Backend) -> int:
@@ -190,8 +190,8 @@ def _estimate(
 
     # Order matters, as it breaks ties in linking. A protein within a limit keeps its ions in name order.
     ions = np.flatnonzero(traces.n_values)
-    kept, surplus = _best(ions, protein, settings.max_ions, -traces.log2_sum, -traces.n_values)
-    linked, others = _best(kept, protein, settings.linked_ions, -traces.n_values)
+    kept, surplus = best(ions, protein, settings.max_ions, -traces.log2_sum, -traces.n_values)
+    linked, others = best(kept, protein, settings.linked_ions, -traces.n_values)
     status[surplus] = IonStatus.OVER_LIMIT
     if block.shape[0] > 1:
         single = traces.n_values[linked] < 2
@@ -225,7 +225,7 @@ def _linear(profile: Bulk, n_ions: Bulk, settings: QuantSettings, backend: Backe
     return backend.exp2(profile)
 
 
-def _best(ions: Ints, protein: Ints, limit: int, *keys: NDArray[Any]) -> tuple[Ints, Ints]:
+def best(ions: Ints, protein: Ints, limit: int, *keys: NDArray[Any]) -> tuple[Ints, Ints]:
     """Split ions into each protein's first ``limit`` and the rest, by the keys; the last key leads."""
     owner = protein[ions]
     over = np.bincount(owner)[owner] > limit

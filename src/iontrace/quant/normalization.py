@@ -12,10 +12,21 @@ from dask.graph_manipulation import bind
 
 from iontrace.backends.choice import choose_backend
 from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, beside
+from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
-from iontrace.quant import blocks, directlfq, drift
+from iontrace.quant import blocks, directlfq, drift, levels
+from iontrace.quant.normalizer import (
+    CURVE_VARIABLES,
+    Aim,
+    centred,
+    fit_normalizer,
+    join_blocks,
+    join_groups,
+    measure_block,
+    no_normalization,
+)
 from iontrace.schema import CUBE, NORMALIZATION
-from iontrace.settings import BackendName, Normalization, QuantSettings
+from iontrace.settings import BackendName, Grouping, Normalization, QuantSettings
 
 #: A sample this far from the median sample was probably not meant to be comparable.
 LARGE_FACTOR = 8
@@ -26,6 +37,7 @@ def normalize(
     *,
     method: Normalization = "directlfq",
     housekeeping: Iterable[str] | None = None,
+    within: Grouping | None = None,
     backend: BackendName = "auto",
 ) -> xr.Dataset:
     """Remove differences in loading between samples, leaving raw intensities untouched.
@@ -33,7 +45,8 @@ def normalize(
     Returns the cube with ``log2_shift`` per sample, which ``quantify`` applies. A sample that shares no
     ion with the others keeps a shift of 0 and is marked ``unaligned``. With ``housekeeping``, only the
     ions of those proteins are compared. ``method="rt"`` adds ``log2_drift``, a further shift that changes with
-    the ions' ``reference_rt_seconds``. The result is lazy if the cube is, and on the GPU if the cube is.
+    the ions' ``reference_rt_seconds``; ``loess`` and ``quantile`` add a curve over intensity. ``within`` normalises
+    each of the cube's conditions or batches by itself. The result is lazy, or on the GPU, if the cube is.
 
     >>> from iontrace import make_cube
     >>> cube = make_cube([[1, 2, 4], [2, 4, 8]], protein=["P1", "P1", "P2"])
@@ -41,20 +54,23 @@ def normalize(
     [0.0, -1.0]
     """
     CUBE.validate(cube)
-    settings = QuantSettings(normalize=method, housekeeping=protein_names(housekeeping))
+    settings = QuantSettings(normalize=method, housekeeping=protein_names(housekeeping), normalize_within=within)
     intensity = cube["intensity"].data
     engine = choose_backend(backend, intensity).backend
-    ions, notes = housekeeping_ions(cube["protein"].values, settings.housekeeping)
-    seconds = ion_seconds(cube, engine) if method == "rt" else None
+    aim, notes = make_aim(cube, settings, engine)
     if method == "none":
         fit = delayed(no_normalization)(*intensity.shape)
+    elif within:
+        members = list(sample_groups(sample_labels(cube), within).values())
+        rows = [
+            intensity[own] if blocks.is_lazy(intensity) else intensity.take(beside(intensity, own, engine), axis=0)
+            for own in members
+        ]
+        fit = delayed(join_groups)([delayed(centred)(_fit(own, aim, settings, engine)) for own in rows], members)
     else:
-        fit = delayed(as_normalization)(*_directlfq(intensity, ions, seconds, settings, engine))
+        fit = _fit(intensity, aim, settings, engine)
     if blocks.is_lazy(intensity):
-        empty = no_normalization(*intensity.shape)
-        if seconds is not None:
-            knots = drift.drift_knots(seconds)
-            empty = empty.assign(_drift_variables(drift.Drift(np.empty((intensity.shape[0], knots.size)), knots)))
+        empty = _template(aim, *intensity.shape)
         # The blocks' type, not the blocks, tells a task where its result belongs.
         placed = delayed(_beside)(blocks.constant(intensity._meta), fit, engine)
         arrays = {str(name): blocks.gather(intensity, placed[name], v.shape, v.dtype) for name, v in empty.items()}
@@ -67,6 +83,24 @@ def normalize(
         logging.getLogger("iontrace").warning(note)
     cube = cube.drop_vars([variable.name for variable in NORMALIZATION], errors="ignore")
     return cube.assign(result.data_vars).assign_attrs(normalization=method, normalization_backend=engine.name)
+
+
+def make_aim(labels: xr.Dataset, settings: QuantSettings, backend: Backend) -> tuple[Aim, list[str]]:
+    """With warnings."""
+    ions, notes = housekeeping_ions(labels["protein"].values, settings.housekeeping)
+    n_samples, n_ions = labels.sizes["sample"], labels.sizes["ion"]
+    seconds = ion_seconds(labels, backend) if settings.normalize == "rt" else np.full(n_ions, np.nan)
+    n_knots = levels.count_knots(settings.normalize, n_samples, n_ions if ions is None else int(ions.sum()))
+    return Aim(settings.normalize, [seconds], ions, n_knots), notes
+
+
+def sample_groups(labels: dict[str, list[str]], role: str) -> dict[str, Ints]:
+    names = labels.get(role, [""])
+    if not all(names):
+        raise InputError(
+            f"Normalising within each {role} needs one for every sample. Give a --design with that column."
+        )
+    return {name: np.flatnonzero(np.array(names) == name) for name in sorted(set(names))}
 
 
 def ion_seconds(cube: xr.Dataset, backend: Backend) -> Floats:
@@ -99,17 +133,6 @@ def housekeeping_ions(protein: Any, names: tuple[str, ...] | None) -> tuple[Flag
     return ions.to_numpy(), [f"Housekeeping proteins not in the data: {listing(unknown)}."] if unknown else []
 
 
-def as_normalization(shifts: Any, reference: Any, by_time: drift.Drift | None = None) -> xr.Dataset:
-    """Wrap shifts that are NaN for the samples that could not be aligned."""
-    unaligned = np.isnan(shifts)
-    fit = NORMALIZATION.build(log2_shift=np.where(unaligned, 0, shifts), unaligned=unaligned, log2_reference=reference)
-    return fit if by_time is None else fit.assign(_drift_variables(by_time))
-
-
-def no_normalization(n_samples: int, n_ions: int) -> xr.Dataset:
-    return as_normalization(np.zeros(n_samples), np.full(n_ions, np.nan))
-
-
 def normalization_warnings(
     normalization: xr.Dataset, samples: Any, noun: str = "sample", only: Flags | bool = True
 ) -> list[str]:
@@ -130,13 +153,18 @@ def normalization_warnings(
     return notes
 
 
-def _drift_variables(by_time: drift.Drift) -> Any:
-    return NORMALIZATION.build(log2_drift=by_time.log2, drift_knot_seconds=by_time.knot_seconds).data_vars
+def _template(aim: Aim, n_samples: int, n_ions: int) -> xr.Dataset:
+    """Has the variables and the shapes that the fit will."""
+    more: dict[str, Any] = {}
+    if aim.method == "rt":
+        knots = drift.drift_knots(aim.times[0])
+        more = {"log2_drift": np.empty((n_samples, knots.size), np.float32), "drift_knot_seconds": knots}
+    elif aim.n_curve_knots:
+        more = dict.fromkeys(CURVE_VARIABLES, np.empty((n_samples, aim.n_curve_knots), np.float32))
+    return no_normalization(n_samples, n_ions).assign(NORMALIZATION.build(None, **more).data_vars)
 
 
-def _directlfq(
-    intensity: Bulk, ions: Flags | None, seconds: Floats | None, settings: QuantSettings, backend: Backend
-) -> tuple[Any, ...]:
+def _fit(intensity: Bulk, aim: Aim, settings: QuantSettings, backend: Backend) -> Delayed:
     n_samples, n_ions = intensity.shape
     starts = [
         rows.start for rows in blocks.even_slices(n_samples, n_ions, cells=blocks.block_cells(intensity, backend))
@@ -156,18 +184,10 @@ def _directlfq(
         for block, start in zip(read(samples), starts, strict=True)
     ]
     linked = delayed(_in_linking_order)(rows, samples, backend)
-    reference = delayed(directlfq.fit_reference)(linked, samples, counts, ions, backend)
-    last_pass = list(zip(read(reference), starts, strict=True))
-    parts = [delayed(directlfq.shift_samples)(block, start, reference, backend) for block, start in last_pass]
-    if seconds is None:
-        return delayed(np.concatenate)(parts), reference.trace
-    knots = drift.drift_knots(seconds)
-    by_time = delayed(drift.fit_drift_reference)(linked, reference.shifts, seconds, ions, knots, backend)
-    drifts = [
-        delayed(drift.measure_drift)(block, shifts, by_time, backend)
-        for (block, _), shifts in zip(last_pass, parts, strict=True)
-    ]
-    return delayed(np.concatenate)(parts), reference.trace, delayed(drift.Drift)(delayed(np.concatenate)(drifts), knots)
+    normalizer = delayed(fit_normalizer)(blocks.constant(aim), samples, counts, backend, linked)
+    last_pass = zip(read(normalizer), starts, strict=True)
+    parts = [delayed(measure_block)(block, start, normalizer, backend) for block, start in last_pass]
+    return delayed(join_blocks)(parts, normalizer)
 
 
 def _beside(given: Any, normalization: xr.Dataset, backend: Backend) -> dict[str, Any]:

@@ -1,28 +1,43 @@
 """Protein intensities from a cube in memory or behind Dask."""
 
-from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.delayed import delayed
+from dask.delayed import Delayed, delayed
 from dask.graph_manipulation import bind
 
 from iontrace.backends.choice import choose_backend
 from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, beside
-from iontrace.cube import protein_offsets, sort_ions
+from iontrace.cube import protein_offsets, sample_labels, sort_ions
 from iontrace.errors import InputError, listing
-from iontrace.quant import blocks, directlfq
-from iontrace.quant.drift import Drift
+from iontrace.io.fasta import read_fasta
+from iontrace.quant import blocks, noise
+from iontrace.quant.estimators import Estimation, lowest_log2, variables_of
+from iontrace.quant.estimators.batch import Ions, Study
 from iontrace.quant.normalization import ion_seconds
+from iontrace.quant.normalizer import CURVE_VARIABLES, Scaling
+from iontrace.quant.study import describe_ions, describe_study, digest, require_inputs
 from iontrace.schema import CUBE, ION_FIT, PROTEINS
-from iontrace.settings import BackendName, Estimator, QuantSettings
+from iontrace.settings import BackendName, Estimator, IonFill, PathLike, QuantSettings, local_path
 
-ESTIMATORS: dict[Estimator, Callable[[Bulk, Ints, Floats, QuantSettings, Backend], directlfq.ProteinBlock]] = {
-    "directlfq": directlfq.estimate_proteins,
-}
+#: What a normalisation leaves in the cube besides its shifts.
+_NEEDED = {"rt": ("log2_drift", "drift_knot_seconds"), "loess": CURVE_VARIABLES, "quantile": CURVE_VARIABLES}
+
+
+class CutCube(NamedTuple):
+    """A sorted cube, in blocks of whole proteins."""
+
+    cube: xr.Dataset
+    backend: Backend
+    #: The first protein of each block, and the end of the last.
+    bounds: list[int]
+    blocks: list[Delayed]
+    scaling: Delayed
+    seconds: Floats
 
 
 def quantify(
@@ -30,13 +45,17 @@ def quantify(
     *,
     method: Estimator = "directlfq",
     min_ions: int = 1,
+    fill_ions: IonFill | None = None,
+    center_batches: bool = False,
+    fasta: PathLike | None = None,
     with_ions: bool = False,
     backend: BackendName = "auto",
 ) -> xr.Dataset:
     """Estimate ``intensity`` and ``n_ions`` per sample and protein, after the cube's normalisation, if any.
 
     A protein is missing in a sample where fewer than ``min_ions`` of its ions have a value. Every protein
-    of the cube is returned, even one that is missing throughout. ``with_ions`` adds each ion's shift, and
+    of the cube is returned, even one that is missing throughout. ``ican`` and ``ionstar`` need the cube's
+    ``condition``, ``center_batches`` its ``batch``, and ``ibaq`` a ``fasta``. ``with_ions`` adds each ion's shift, and
     whether it was used. The result is lazy if the cube is, and on the GPU if the cube is.
 
     >>> from iontrace import make_cube
@@ -44,109 +63,122 @@ def quantify(
     >>> quantify(cube).intensity.sel(protein="P1").values.round().tolist()
     [104.0, 209.0, 417.0]
     """
+    settings = QuantSettings(method=method, min_ions=min_ions, fill_ions=fill_ions, center_batches=center_batches)
+    cut = cut_cube(cube, backend)
+    cube, labels, protein = cut.cube, sample_labels(cut.cube), cut.cube["protein"].values
+    require_inputs(labels, settings, fasta is not None)
+    counts = digest(read_fasta(local_path(fasta))) if fasta and method == "ibaq" else None
+    ions = describe_ions(cube, settings, counts, cut.seconds)
+    found = _estimate(cut, ions, describe_study(labels, settings), settings)
+
+    attrs = {"normalization": cube.attrs.get("normalization", "none"), "method": method, "min_ions": min_ions}
+    by_ion = {variable.name: found.pop(variable.name) for variable in ION_FIT if variable.name in found}
+    proteins = PROTEINS.build(
+        attrs | {"backend": cut.backend.name}, protein=protein[protein_offsets(protein)[:-1]], **found
+    )
+    proteins = proteins.assign_coords({name: label for name, label in cube.coords.items() if label.dims == ("sample",)})
+    return (
+        proteins.merge(ION_FIT.build(ion=cube["ion"].values, ion_protein=protein, **by_ion)) if with_ions else proteins
+    )
+
+
+def cut_cube(cube: xr.Dataset, backend: BackendName) -> CutCube:
     if isinstance(cube, xr.Dataset) and "log2_shift" in cube and _is_broadcast(cube):
         raise InputError(
             "The cube's log2_shift or drift has gained a dimension, as after Dataset.where. "
             "Mask only the intensities: cube.assign(intensity=cube.intensity.where(...))."
         )
     CUBE.validate(cube)
-    settings = QuantSettings(method=method, min_ions=min_ions)
     engine = choose_backend(backend, cube["intensity"].data).backend
     cube = sort_ions(cube)
-    protein = cube["protein"].values
-    offsets = protein_offsets(protein)
-    shifts = cube["log2_shift"].data if "log2_shift" in cube else np.zeros(cube.sizes["sample"])
-    drift = None
-    if cube.attrs.get("normalization") == "rt" and "log2_shift" in cube:
-        if absent := [
-            name for name in ("log2_drift", "drift_knot_seconds", "reference_rt_seconds") if name not in cube
-        ]:
+    arrays, seconds = {"log2_shift": np.zeros(cube.sizes["sample"])}, np.full(cube.sizes["ion"], np.nan)
+    if "log2_shift" in cube:
+        names = ("log2_shift", *_NEEDED.get(method := cube.attrs.get("normalization", ""), ()))
+        if absent := [name for name in (*names, *["reference_rt_seconds"] * (method == "rt")) if name not in cube]:
             raise InputError(
-                f"The cube was normalised by rt, but has lost {listing(absent)}. Keep that, or normalise again."
+                f"The cube was normalised by {method}, but has lost {listing(absent)}. Keep that, or normalise again."
             )
-        drift = cube["log2_drift"].data, cube["drift_knot_seconds"].data, ion_seconds(cube, engine)
-    result = _estimate(cube["intensity"].data, offsets, shifts, drift, settings, engine)
-
-    attrs = {"normalization": cube.attrs.get("normalization", "none"), "method": method, "min_ions": min_ions}
-    proteins = PROTEINS.build(
-        attrs | {"backend": engine.name},
-        intensity=result.intensity,
-        n_ions=result.n_ions,
-        protein=protein[offsets[:-1]],
-    ).assign_coords({name: label for name, label in cube.coords.items() if label.dims == ("sample",)})
-    if not with_ions:
-        return proteins
-    return proteins.merge(
-        ION_FIT.build(
-            ion=cube["ion"].values,
-            ion_protein=protein,
-            ion_log2_shift=result.ion_log2_shift,
-            ion_status=result.ion_status,
-        )
+        arrays = {name: cube[name].data for name in names}
+        seconds = ion_seconds(cube, engine) if method == "rt" else seconds
+    scaling = delayed(Scaling.of)({name: _whole(array) for name, array in arrays.items()}, engine)
+    intensity, offsets = cube["intensity"].data, protein_offsets(cube["protein"].values)
+    bounds = blocks.protein_bounds(offsets, blocks.block_cells(intensity, engine) // intensity.shape[0])
+    columns = _columns(
+        intensity, offsets[bounds], arrays["log2_shift"] if blocks.is_lazy(arrays["log2_shift"]) else None
     )
+    return CutCube(cube, engine, bounds, columns, scaling, seconds)
 
 
-def _estimate(
-    intensity: Bulk,
-    offsets: Ints,
-    shifts: Any,
-    drift: tuple[Any, Any, Floats] | None,
-    settings: QuantSettings,
-    backend: Backend,
-) -> directlfq.ProteinBlock:
-    n_samples = intensity.shape[0]
-    bounds = blocks.protein_bounds(offsets, blocks.block_cells(intensity, backend) // n_samples)
-    if blocks.is_lazy(intensity) and blocks.is_lazy(shifts):
-        # Otherwise Dask would read the blocks early, and hold them all while the shifts are computed.
-        intensity = bind(intensity, shifts)
-    estimate, options, shifts = delayed(_estimate_block), blocks.constant(settings), _whole(shifts)
-    columns = blocks.split(intensity, 1, offsets[bounds].tolist())
-    if drift is not None:
-        curves, times = (
-            delayed(_as_drift)(_whole(drift[0]), _whole(drift[1]), backend),
-            np.split(drift[2], offsets[bounds[1:-1]]),
-        )
-        columns = [delayed(Drift.apply)(curves, block, own, backend) for block, own in zip(columns, times, strict=True)]
-    parts = [
-        estimate(block, offsets[first : end + 1] - offsets[first], shifts, options, backend)
-        for block, (first, end) in zip(columns, pairwise(bounds), strict=True)
-    ]
-    if not blocks.is_lazy(intensity):
-        computed = blocks.compute_now(backend, *parts)
-        return directlfq.ProteinBlock(*(np.concatenate(field, axis=-1) for field in zip(*computed, strict=True)))
+def _columns(intensity: Bulk, edges: Ints, after: Any) -> list[Delayed]:
+    if blocks.is_lazy(intensity) and after is not None:
+        # Otherwise Dask would read the blocks early, and hold them all while that is computed.
+        intensity = bind(intensity, after)
+    return blocks.split(intensity, 1, edges.tolist())
 
-    def join(field: int, shapes: list[Any], dtype: type) -> Any:
-        pieces = [
-            blocks.gather(intensity, part[field], shape, dtype) for part, shape in zip(parts, shapes, strict=True)
+
+def _estimate(cut: CutCube, ions: Ions, study: Study, settings: QuantSettings) -> dict[str, Any]:
+    intensity, offsets = cut.cube["intensity"].data, protein_offsets(cut.cube["protein"].values)
+    columns, edges, learned = cut.blocks, offsets[cut.bounds], {}
+    if settings.ion_fill == "lowest":
+        lowest = [
+            delayed(lowest_log2)(block, cut.seconds[first:end], cut.scaling, cut.backend)
+            for block, (first, end) in zip(columns, pairwise(edges), strict=True)
         ]
-        return da.concatenate(pieces, axis=-1)
-
-    by_protein = [(n_samples, int(size)) for size in np.diff(bounds)]
-    by_ion = [(int(size),) for size in np.diff(offsets[bounds])]
-    return directlfq.ProteinBlock(
-        join(0, by_protein, np.float32),
-        join(1, by_protein, np.uint16),
-        join(2, by_ion, np.float64),
-        join(3, by_ion, np.uint8),
-    )
+        learned["log2_fill"] = delayed(min)(lowest)
+    if settings.method == "weighted":
+        samples = noise.choose_samples(intensity.shape[0])
+        rows = (
+            intensity.take(beside(intensity, samples, cut.backend), axis=0)
+            if not blocks.is_lazy(intensity)
+            else intensity[samples]
+        )
+        fit = partial(noise.fit_noise, samples, offsets, cut.seconds)
+        learned["noise"] = delayed(fit)(cut.scaling, cut.backend, _whole(rows))
+    estimation = delayed(partial(_estimation, settings, study))(cut.scaling, **learned)
+    if learned:
+        columns = _columns(intensity, edges, estimation)
+    parts = [
+        delayed(
+            partial(
+                _estimate_block, offsets[first : end + 1] - offsets[first], ions.take(slice(*offsets[[first, end]]))
+            )
+        )(block, estimation, cut.backend)
+        for block, (first, end) in zip(columns, pairwise(cut.bounds), strict=True)
+    ]
+    variables = [variable for variable in (*PROTEINS, *ION_FIT) if variable.name in variables_of(settings.method)]
+    if not blocks.is_lazy(intensity):
+        computed = blocks.compute_now(cut.backend, *parts)
+        return {v.name: np.concatenate([part[v.name] for part in computed], axis=-1) for v in variables}
+    sizes = {
+        "sample": [intensity.shape[0]] * len(parts),
+        "protein": np.diff(cut.bounds).tolist(),
+        "ion": np.diff(edges).tolist(),
+    }
+    return {
+        v.name: da.concatenate(
+            [
+                blocks.gather(intensity, part[v.name], tuple(sizes[dim][at] for dim in v.dims), v.numpy_dtype)
+                for at, part in enumerate(parts)
+            ],
+            axis=-1,
+        )
+        for v in variables
+    }
 
 
 def _is_broadcast(cube: xr.Dataset) -> bool:
-    return "ion" in cube["log2_shift"].dims or (
-        "log2_drift" in cube and cube.get("drift_knot_seconds", cube["log2_shift"]).ndim > 1
-    )
+    has_knots = "log2_drift" in cube and cube.get("drift_knot_seconds", cube["log2_shift"]).ndim > 1
+    return "ion" in cube["log2_shift"].dims or has_knots
 
 
 def _whole(array: Any) -> Any:
     return array.rechunk(-1).to_delayed().ravel()[0] if blocks.is_lazy(array) else blocks.constant(array)
 
 
-def _as_drift(log2: Any, knot_seconds: Any, backend: Backend) -> Drift:
-    return Drift(log2, backend.to_host(knot_seconds))
+def _estimation(settings: QuantSettings, study: Study, scaling: Scaling, **learned: Any) -> Estimation:
+    return Estimation(settings, study._replace(**learned), scaling)
 
 
-def _estimate_block(
-    block: Bulk, offsets: Ints, shifts: Any, settings: QuantSettings, backend: Backend
-) -> directlfq.ProteinBlock:
-    result = ESTIMATORS[settings.method](block, offsets, backend.to_host(shifts), settings, backend)
-    return directlfq.ProteinBlock._make(beside(block, field, backend) for field in result)
+def _estimate_block(offsets: Ints, ions: Ions, block: Bulk, estimation: Estimation, backend: Backend) -> dict[str, Any]:
+    found = estimation.estimate(estimation.scaling.bend(block, ions.seconds, backend), offsets, ions, backend)
+    return {name: beside(block, values, backend) for name, values in found.items()}

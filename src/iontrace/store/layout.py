@@ -15,7 +15,7 @@ STORE, STAGING, STEPS, LOCK = "store.zarr", "staging", "steps", "lock"
 #: Folders of files that are named by their inputs, and outlive the job that wrote them.
 MAPS, PSMS = "maps", "psms"
 #: What `add` needs besides the datasets.
-COHORT, NORMALIZER, SURPLUS = "cohort.record", "normalizer.record", "surplus"
+COHORT, NORMALIZER, STUDY, SURPLUS = "cohort.record", "normalizer.record", "study.record", "surplus"
 ROOT = "zarr.json"
 
 

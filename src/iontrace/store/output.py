@@ -23,9 +23,26 @@ from iontrace.store import layout
 from iontrace.store.files import DRAFT_SUFFIX, bytes_under, remove
 from iontrace.store.layout import LOCK, ROOT, STORE, read_record, write_record
 
-TEXT_FILES = ("proteins.tsv", "ions.tsv", "evidence.tsv", "features.tsv")
+TEXT_FILES = (
+    "proteins.tsv",
+    "ions.tsv",
+    "evidence.tsv",
+    "features.tsv",
+    "peptides.tsv",
+    "rejected.tsv",
+    "comparison.tsv",
+)
+#: A file with one of the other names is the user's own, and stays, unless a job writes that name.
+_ALWAYS_OURS = TEXT_FILES[:4]
 #: All that a commit swaps.
-_PARTS = (*(schema.name for schema in SCHEMAS), layout.COHORT, layout.NORMALIZER, layout.SURPLUS, *TEXT_FILES)
+_PARTS = (
+    *(schema.name for schema in SCHEMAS),
+    layout.COHORT,
+    layout.NORMALIZER,
+    layout.STUDY,
+    layout.SURPLUS,
+    *TEXT_FILES,
+)
 #: The record of a commit that is under way.
 _NEXT = f"{ROOT}.next"
 #: Left by file managers in folders that look empty.
@@ -47,8 +64,8 @@ class Output:
 
     def commit(self, record: dict[str, Any], built: Mapping[str, Path], keep: Collection[str] = ()) -> None:
         """Swap in the parts that are ``built`` elsewhere or are in staging. Of the earlier result, ``keep`` stays."""
-        _refuse_foreign_files(self.folder, self.earlier)
         fresh = {name: path for name in _PARTS if (path := built.get(name, self.staging / name)).exists()}
+        _refuse_foreign_files(self.folder, self.earlier, [*_ALWAYS_OURS, *fresh])
         for draft in [draft for path in fresh.values() for draft in path.rglob(f"*{DRAFT_SUFFIX}")]:
             remove(draft)
         kept = [name for name in keep if name not in fresh and self._home(name).exists()]
@@ -56,6 +73,7 @@ class Output:
         files = {name: earlier[name] for name in TEXT_FILES if name in kept}
         files |= {name: [_digest(fresh[name])] for name in TEXT_FILES if name in fresh}
         datasets = [schema.name for schema in SCHEMAS if schema.name in (*fresh, *kept)]
+        kept += [name for name in TEXT_FILES if name not in (*fresh, *earlier, *_ALWAYS_OURS)]
         moves = {name: path.relative_to(self.store).as_posix() for name, path in fresh.items()}
         write_record(self.store, {"complete": True, "datasets": datasets, "files": files, **record}, _NEXT + ".whole")
         write_record(self.store, {"moves": moves, "kept": kept, "files": files}, _NEXT)
@@ -148,7 +166,7 @@ def check_output(folder: Path, inputs: Sequence[Path]) -> Output:
         # A job that was killed before its first record leaves a store with nothing in it.
         barely_begun = output.store.is_dir() and {p.name for p in output.store.iterdir()} <= {LOCK, f"{ROOT}.partial"}
         require_empty(folder, ignoring=[STORE] if barely_begun else [])
-    _refuse_foreign_files(folder, output.earlier)
+    _refuse_foreign_files(folder, output.earlier, _ALWAYS_OURS)
     replaced = {(folder / name).resolve() for name in TEXT_FILES}
     for path in inputs:
         if (path.name in TEXT_FILES or path.is_symlink()) and path.resolve() in replaced:
@@ -156,8 +174,8 @@ def check_output(folder: Path, inputs: Sequence[Path]) -> Output:
     return output
 
 
-def _refuse_foreign_files(folder: Path, record: dict[str, Any]) -> None:
-    for name in TEXT_FILES:
+def _refuse_foreign_files(folder: Path, record: dict[str, Any], wanted: Collection[str]) -> None:
+    for name in [name for name in TEXT_FILES if name in wanted or record.get("files", {}).get(name)]:
         path = folder / name
         if path.exists() and (path.is_dir() or _digest(path) not in record.get("files", {}).get(name, ())):
             raise InputError(

@@ -1,0 +1,131 @@
+"""From proteins and a design to the proteins that changed."""
+
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+import xarray as xr
+
+from iontrace import presets
+from iontrace.cube import sample_labels
+from iontrace.errors import InputError
+from iontrace.io.comparison import check_comparison_path, write_comparison
+from iontrace.io.design import read_design
+from iontrace.io.protein_table import read_proteins
+from iontrace.pipeline.compare_stage import stored_table
+from iontrace.pipeline.executor import local_executor, progress_bars
+from iontrace.schema import PROTEINS, RUNS
+from iontrace.settings import CompareSettings, Correction, Imputation, PathLike, Preset, Resources, Test, local_path
+from iontrace.stats.comparison import ProteinTable, compare_table
+from iontrace.stats.groups import DesignError
+from iontrace.store.files import drafted
+from iontrace.store.layout import STORE, finished_store
+from iontrace.store.output import TEXT_FILES, unwritable
+from iontrace.store.results import open_datasets
+
+Contrast = str | tuple[str, str]
+
+
+def compare(
+    source: PathLike | xr.Dataset,
+    *,
+    design: PathLike | None = None,
+    out: PathLike | None = None,
+    contrast: str | Iterable[Contrast] | None = None,
+    preset: Preset | None = None,
+    test: Test | None = None,
+    correction: Correction | None = None,
+    null: str | None = None,
+    alpha: float | None = None,
+    min_fold: float | None = None,
+    min_signal_to_noise: float | None = None,
+    impute: Imputation | None = None,
+    impute_value: float | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Test which proteins differ between conditions. This is ``iontrace compare``, and the arguments are its options.
+
+    ``source`` is a result folder, a protein table, or proteins as ``quantify`` returns them. Without a ``design``, its
+    own ``condition``, ``replicate`` and ``batch`` are used; a result's preset is too. A contrast is ``"B vs A"``, and
+    ``contrast`` may list several, also as pairs. Returns ``log2_fold_change``, ``p_value``, ``q_value`` and
+    ``significant`` per contrast and protein, in memory. ``out`` gets them as a table.
+
+    >>> from iontrace import make_cube, quantify
+    >>> cube = make_cube([[100, 50], [110, 52], [400, 51], [440, 49]], protein=["P1", "P2"])
+    >>> calls = compare(quantify(cube).assign_coords(condition=("sample", ["a", "a", "b", "b"])))
+    >>> calls.log2_fold_change.sel(contrast="b vs a").values.round(1).tolist()
+    [2.0, -0.0]
+    """
+    resources, library_runs = Resources.resolve("numpy", workers, None), []
+    design, out = (None if path is None else local_path(path) for path in (design, out))
+    path = None if isinstance(source, xr.Dataset) else local_path(source)
+    if out:
+        check_comparison_path(out)
+        if out.name in TEXT_FILES and (out.parent / STORE).exists():
+            raise InputError(f"{out}: this name belongs to the result in that folder. Choose another for --out.")
+    if isinstance(source, xr.Dataset):
+        table = _in_memory(source)
+    elif path and path.is_dir():
+        store, record = finished_store(path)
+        table, preset = stored_table(store / PROTEINS.name), preset or record["settings"].get("preset")
+        if RUNS.name in record["datasets"]:
+            (runs,) = open_datasets(store, RUNS)
+            library_runs = runs["run"].values[runs["run_sample"].values == ""].tolist()
+    else:
+        table = _in_memory(read_proteins(local_path(source)))
+    warnings = []
+    if design:
+        matched = read_design(design, table.labels["sample"], ignoring=library_runs)
+        table, warnings = table._replace(labels=matched.labels), matched.warnings
+
+    settings = presets.resolve(
+        CompareSettings,
+        preset,
+        contrast=None if contrast is None else (contrast,) if isinstance(contrast, str) else tuple(contrast),
+        test=test,
+        correction=correction,
+        null=null,
+        alpha=alpha,
+        min_fold=min_fold,
+        min_signal_to_noise=min_signal_to_noise,
+        impute=impute,
+        impute_value=impute_value,
+    )
+    with progress_bars(progress) as bars, local_executor(resources.workers, "numpy", bars) as executor:
+        try:
+            found = compare_table(table, settings, executor.map)
+        except DesignError as error:
+            raise InputError(f"{design or path}: {error}" if design or path else str(error)) from None
+    warnings += found.warnings
+    for warning in warnings:
+        logging.getLogger("iontrace").warning(warning)
+    if out:
+        try:
+            with drafted(out) as draft:
+                write_comparison(found.dataset, draft)
+        except OSError as error:
+            raise unwritable(out, error) from None
+    return found.dataset.assign_attrs(read=found.read, left_out=found.left_out, found=found.found, warnings=warnings)
+
+
+class _Columns:
+    """Reads a lazy array, or one on a device."""
+
+    def __init__(self, array: xr.Variable) -> None:
+        self._array = array
+
+    def __getitem__(self, region: Any) -> Any:
+        return self._array[region].compute(scheduler="synchronous").to_numpy()
+
+
+def _in_memory(proteins: xr.Dataset) -> ProteinTable:
+    if "intensity" not in proteins or set(proteins["intensity"].dims) != {"sample", "protein"}:
+        raise InputError("The dataset has no intensity per sample and protein. Make one with iontrace.quantify.")
+    if not proteins["intensity"].size:
+        raise InputError("The dataset has no sample or no protein. Check the selection that made it.")
+    intensity = proteins["intensity"].variable.transpose("sample", "protein")
+    ratio = proteins["signal_to_noise"].to_numpy() if "signal_to_noise" in proteins else None
+    width = max(intensity.chunks[1]) if intensity.chunks else 1
+    labels = {"sample": list(map(str, proteins["sample"].values))} | sample_labels(proteins)
+    return ProteinTable(_Columns(intensity), labels, list(map(str, proteins["protein"].values)), ratio, width)

@@ -1,0 +1,40 @@
+"""The comparison that a job writes when its samples have conditions."""
+
+from pathlib import Path
+
+from iontrace import presets
+from iontrace.cube import sample_labels
+from iontrace.io.comparison import write_comparison
+from iontrace.pipeline.job import Job
+from iontrace.schema import PROTEINS
+from iontrace.settings import CompareSettings, Preset
+from iontrace.stats.comparison import ProteinTable, compare_table
+from iontrace.stats.groups import DesignError
+from iontrace.store.datasets import read_dataset
+from iontrace.store.tiles import Matrix
+
+FILE = "comparison.tsv"
+
+
+def stored_table(group: Path) -> ProteinTable:
+    proteins, intensity = read_dataset(group, PROTEINS, group), Matrix(group / "intensity")
+    ratio = proteins["signal_to_noise"].values if "signal_to_noise" in proteins else None
+    names = proteins["protein"].values.tolist()
+    return ProteinTable(intensity, sample_labels(proteins), names, ratio, intensity.tiling.tile[1])
+
+
+def write_job_comparison(job: Job, preset: Preset | None) -> None:
+    """A design that bears no test costs the job nothing but a warning."""
+    table = stored_table(job.built(PROTEINS))
+    if not any(table.labels.get("condition", ())):
+        job.summary.warnings += ["The preset makes no calls without conditions. Give a --design."] * bool(preset)
+        return
+    try:
+        found = compare_table(table, presets.resolve(CompareSettings, preset), job.executor.map)
+    except DesignError as error:
+        job.summary.warnings.append(f"No comparison was made. {error}")
+        return
+    write_comparison(found.dataset, job.output.staging / FILE)
+    job.summary.extend(
+        {"left_out": found.left_out, "found": found.found, "warnings": found.warnings, "written": [FILE]}
+    )

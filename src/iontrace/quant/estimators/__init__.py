@@ -1,0 +1,157 @@
+"""Protein estimators. directLFQ runs on any backend. The others run on the CPU, and share all but their own rule."""
+
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iontrace.backends import get_backend
+from iontrace.backends.batches import in_batches
+from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, beside
+from iontrace.errors import counted
+from iontrace.quant import directlfq
+from iontrace.quant.estimators.batch import Batch, Found, IonFit, Ions, Method, Study, add_rows
+from iontrace.quant.estimators.centring import centre_batches
+from iontrace.quant.normalizer import Scaling
+from iontrace.schema import IonStatus
+from iontrace.settings import Estimator, QuantSettings
+
+#: Module and name. They are imported on first use.
+_METHODS: dict[Estimator, tuple[str, str]] = {
+    "weighted": ("weighted", "WEIGHTED"),
+    "maxlfq": ("maxlfq", "MAXLFQ"),
+    "ican": ("ican", "ICAN"),
+    "ionstar": ("ionstar", "IONSTAR"),
+    "farms": ("farms", "FARMS"),
+    "sum": ("sums", "SUM"),
+    "top3": ("sums", "TOP3"),
+    "ibaq": ("sums", "IBAQ"),
+    "median-polish": ("polish", "MEDIAN_POLISH"),
+}
+_COMMON = ("intensity", "n_ions", "ion_log2_shift", "ion_status")
+#: A protein is held whole, so it is cut to its most complete ions beyond this many cells, or this many ions.
+_PROTEIN_CELLS, _MOST_IONS = 1 << 22, 2000
+
+
+def variables_of(estimator: Estimator) -> tuple[str, ...]:
+    """Those of the proteins and of the ions that an estimator gives."""
+    method = _method(estimator)
+    return (*_COMMON, "ion_weight", *method.extras) if method else _COMMON
+
+
+def lowest_log2(block: Bulk, seconds: Floats, scaling: Scaling, backend: Backend) -> float:
+    """Of a block's normalised values."""
+    least = np.fmin.reduce(backend.to_host(scaling.bend(block, seconds, backend)), axis=1, initial=np.inf)
+    return float((np.log2(least, dtype=np.float64) + scaling.log2_shift).min())
+
+
+def _method(estimator: Estimator) -> Method | None:
+    if estimator == "directlfq":
+        return None
+    module, name = _METHODS[estimator]
+    return getattr(import_module(f"{__name__}.{module}"), name)
+
+
+class Estimation(NamedTuple):
+    """All that blocks of proteins have in common."""
+
+    settings: QuantSettings
+    study: Study
+    scaling: Scaling
+
+    @property
+    def method(self) -> Method | None:
+        return _method(self.settings.method)
+
+    @property
+    def sample_shifts(self) -> Floats:
+        return self.scaling.log2_shift
+
+    @property
+    def most_ions(self) -> int:
+        """Of one protein."""
+        if self.method is None:
+            return self.settings.max_ions
+        fitting = min(max(_PROTEIN_CELLS // self.sample_shifts.size, self.settings.max_ions), _MOST_IONS)
+        return 2**62 if self.method.is_additive else fitting
+
+    def estimate(
+        self, block: Bulk, offsets: Ints, ions: Ions, backend: Backend, earlier: IonFit | None = None
+    ) -> dict[str, Any]:
+        """The variables of the proteins whose ions are the columns ``offsets[p]:offsets[p + 1]``, and of those ions.
+
+        The block has been bent by the scaling, but not shifted. Matrices are sample × protein. With an ``earlier`` fit,
+        nothing is learned from these samples.
+        """
+        return self.centred(self._estimate(block, offsets, ions, backend, earlier), backend)
+
+    def centred(self, found: dict[str, Any], backend: Backend) -> dict[str, Any]:
+        if self.study.batch is None:
+            return found
+        centred = centre_batches(backend.to_host(found["intensity"]), self.study.batch)
+        return found | {"intensity": beside(found["intensity"], centred, backend)}
+
+    def of_samples(self, samples: Ints) -> "Estimation":
+        """For the part of the work that goes sample by sample."""
+        study = self.study._replace(condition=None, batch=None)
+        return Estimation(self.settings, study, self.scaling.of_samples(samples))
+
+    def remarks(self, found: dict[str, Any], is_fitted: bool) -> list[str]:
+        """What a user should know of how these proteins were made."""
+        lines = []
+        if not np.isnan(self.study.log2_fill):
+            lines.append(f"missing ions counted as {2**self.study.log2_fill:.4g}; n_ions has only the measured ones")
+        if self.settings.method == "maxlfq" and is_fitted:
+            from iontrace.quant.estimators.maxlfq import MOST_SAMPLES, PARTNERS
+
+            if self.sample_shifts.size > MOST_SAMPLES:
+                lines.append(
+                    f"beyond {MOST_SAMPLES} samples, MaxLFQ pairs each with a protein's {PARTNERS} fullest only"
+                )
+            if n_split := (found["n_sample_groups"] > 1).sum():
+                lines.append(
+                    f"{counted(n_split, 'protein')} solved in groups of samples that share no ion: n_sample_groups"
+                )
+        return lines
+
+    def _estimate(
+        self, block: Bulk, offsets: Ints, ions: Ions, backend: Backend, earlier: IonFit | None
+    ) -> dict[str, Any]:
+        if self.method is None:
+            common = block, offsets, self.sample_shifts, self.settings, backend
+            own = directlfq.apply_ion_shifts(earlier[0], *common) if earlier else directlfq.estimate_proteins(*common)
+            return own._asdict()
+        host = backend.to_host(block)
+
+        def work(proteins: slice) -> dict[str, Any]:
+            own = offsets[proteins.start : proteins.stop + 1]
+            part = slice(own[0], own[-1])
+            return self._batch(host[:, part], own - own[0], ions.take(part), earlier and earlier.take(part))
+
+        parts = [part for _, part in in_batches(get_backend("numba"), np.diff(offsets) * len(host), work)]
+        return {name: beside(block, np.concatenate([own[name] for own in parts]).T, backend) for name in parts[0]}
+
+    def _batch(self, block: Any, offsets: Ints, ions: Ions, fit: IonFit | None) -> dict[str, Any]:
+        method = self.method
+        assert method
+        traces, found = get_backend("numba").log2_traces(block.T, self.sample_shifts), Found()
+        protein = np.repeat(np.arange(offsets.size - 1), np.diff(offsets))
+
+        def of(rows: Ints) -> Batch:
+            log2 = traces.values if rows.size == protein.size else traces.values[rows]
+            if not np.isnan(self.study.log2_fill):
+                log2 = np.where(np.isnan(log2), self.study.log2_fill, log2)
+            return Batch(log2, np.searchsorted(rows, offsets), ions.take(rows), self.study, self.sample_shifts)
+
+        if fit is None:
+            present = np.flatnonzero(traces.n_values)
+            kept = np.sort(directlfq.best(present, protein, self.most_ions, -traces.log2_sum, -traces.n_values)[0])
+            fit, (own, found) = IonFit.unused(traces.n_values), method.fit(of(kept))
+            fit.log2_shift[kept], fit.weight[kept], fit.status[kept] = own
+        used = np.flatnonzero(fit.status == IonStatus.USED)
+        if "intensity" not in found:
+            found |= method.profile(of(used), fit.take(used))
+        n_ions = add_rows(~np.isnan(traces.values)[used], protein[used], offsets.size - 1)
+        for name in [name for name, values in found.items() if values.ndim == 2]:
+            found[name] = np.where(n_ions >= self.settings.min_ions, found[name], np.nan).astype(np.float32)
+        return found | fit.as_variables() | {"n_ions": np.minimum(n_ions, 2**16 - 1).astype(np.uint16)}

@@ -1,0 +1,85 @@
+"""A cohort's noise and detection limit, learned from a bounded part of it. The design plays no part."""
+
+import numpy as np
+
+from iontrace.backends import get_backend
+from iontrace.backends.protocol import Backend, Bulk, Floats, Ints
+from iontrace.quant.effects import Noise, fit_effects
+from iontrace.quant.normalizer import Scaling
+
+MOST_SAMPLES, _MOST_CELLS = 64, 1 << 16
+_KNOTS, _LEAST_PER_KNOT, _PASSES = 16, 50, 2
+#: In log2. The first holds where the data has too few residuals to tell.
+_USUAL_DEVIATION, _LEAST_DEVIATION = 0.3, 0.005
+#: The median of the square of Student's t with the noise's 5 degrees of freedom.
+_MEDIAN_SQUARE = 0.5281
+_SLOPES, _BINS = np.geomspace(0.02, 4, 32), 48
+
+
+def choose_samples(n_samples: int) -> Ints:
+    return np.linspace(0, n_samples - 1, min(n_samples, MOST_SAMPLES)).round().astype(np.int64)
+
+
+def fit_noise(samples: Ints, offsets: Ints, seconds: Floats, scaling: Scaling, backend: Backend, rows: Bulk) -> Noise:
+    """``rows`` are the raw intensities of the ``samples``."""
+    scaling, sizes = scaling.of_samples(samples), np.diff(offsets)
+    host, protein = backend.to_host(rows), np.repeat(np.arange(sizes.size), sizes)
+    # Of evenly chosen proteins, the ions that two of the samples have.
+    is_usable = (host > 0).sum(axis=0) > 1
+    sizes = np.bincount(protein, is_usable, sizes.size)
+    every = max(int(sizes[sizes > 1].sum()) * samples.size // _MOST_CELLS, 1)
+    ions = np.flatnonzero(is_usable & np.isin(protein, np.flatnonzero(sizes > 1)[::every]))
+    noise = Noise(0, 1, np.array([_USUAL_DEVIATION**-2]), 0, 0)
+    if not ions.size:
+        return noise
+    block = scaling.bend(host[:, ions], seconds[ions], get_backend("numpy"))
+    log2 = get_backend("numba").log2_traces(block.T, scaling.log2_shift).values
+    _, starts, protein = np.unique(protein[ions], return_index=True, return_inverse=True)
+    is_seen = ~np.isnan(log2)
+    for _ in range(_PASSES):
+        effects = fit_effects(log2, np.r_[starts, ions.size], scaling.log2_shift, noise)
+        fitted = effects.sample[protein] + effects.ion[:, None]
+        # A residual is smaller than the noise, as its own value pulled the fit. This is the share that is left.
+        weight = np.where(is_seen, _precision(noise, log2), 0) * effects.weight[:, None]
+        in_sample = np.add.reduceat(weight, starts)[protein]
+        left = (1 - weight / np.maximum(in_sample, 1e-30)) * (1 - weight / weight.sum(axis=1, keepdims=True))
+        is_free = is_seen & (left > 0.2)
+        noise = _by_intensity(noise, log2[is_free], (log2 - fitted)[is_free] ** 2 / left[is_free])
+    # Only where another ion gave the fit does a value's presence say anything.
+    is_told = np.add.reduceat(is_seen, starts, dtype=np.int64)[protein] > is_seen
+    return _with_detection(noise, (fitted - scaling.log2_shift)[is_told], is_seen[is_told])
+
+
+def _precision(noise: Noise, log2: Floats) -> Floats:
+    return np.interp(log2, noise.first_log2 + noise.step_log2 * np.arange(noise.precision.size), noise.precision)
+
+
+def _by_intensity(noise: Noise, log2: Floats, squares: Floats) -> Noise:
+    if not (n_bins := min(log2.size // _LEAST_PER_KNOT, _KNOTS)):
+        return noise
+    bins = np.array_split(np.argsort(log2), n_bins)
+    middles, variances = (np.array([np.median(own[part]) for part in bins]) for own in (log2, squares))
+    grid, step = np.linspace(middles[0], middles[-1] + 1e-3, 2 * _KNOTS, retstep=True)
+    logs = np.log(np.maximum(variances / _MEDIAN_SQUARE, _LEAST_DEVIATION**2))
+    return noise._replace(
+        first_log2=float(grid[0]), step_log2=float(step), precision=np.exp(-np.interp(grid, middles, logs))
+    )
+
+
+def _with_detection(noise: Noise, log2: Floats, is_seen: np.ndarray) -> Noise:
+    """The likeliest curve of a grid. It must beat chance clearly, or gaps are taken to say nothing."""
+    if min(is_seen.sum(), (~is_seen).sum()) < _LEAST_PER_KNOT:
+        return noise
+    low, high = np.quantile(log2, [0.001, 0.999])
+    place = np.clip((log2 - low) / max(high - low, 1e-3) * _BINS, 0, _BINS - 1).astype(np.int64)
+    n_all, n_seen = np.bincount(place, minlength=_BINS), np.bincount(place, is_seen, _BINS)
+    middles = np.bincount(place, log2, _BINS) / np.maximum(n_all, 1)
+    centre, levels = np.median(log2), np.linspace(-3, 8, 45)
+    x = levels[:, None, None] + _SLOPES[:, None] * (middles - centre)
+    chance = (1 + x / np.sqrt(1 + x * x)) / 2
+    likelihood = (np.log(chance) * n_seen + np.log1p(-chance) * (n_all - n_seen)).sum(axis=2)
+    level, slope = np.unravel_index(likelihood.argmax(), likelihood.shape)
+    share = is_seen.mean()
+    if likelihood.max() < is_seen.size * (share * np.log(share) + (1 - share) * np.log1p(-share)) + 10:
+        return noise
+    return noise._replace(half_log2=float(centre - levels[level] / _SLOPES[slope]), slope=float(_SLOPES[slope]))

@@ -1,0 +1,1 @@
+"""Which proteins changed: contrasts, tests, and corrections for testing many."""

@@ -1,0 +1,171 @@
+"""A comparison of a protein table, block by block. Who reads the blocks, and where, is the caller's choice."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from iontrace.backends.protocol import Floats, Ints
+from iontrace.errors import counted
+from iontrace.quant import imputation
+from iontrace.schema import COMPARISON
+from iontrace.settings import CompareSettings
+from iontrace.stats import corrections
+from iontrace.stats.groups import DesignError, Groups, choose_contrasts, make_groups, null_groups
+from iontrace.stats.models import Moments, reduce_block
+from iontrace.stats.significance import TESTS
+
+#: Proteins times contrasts.
+MOST_ROWS = 25_000_000
+_BLOCK_CELLS = 1 << 21
+_SHOWN_CONTRASTS = 12
+#: Runs a labelled task on each item.
+Mapper = Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]
+
+
+class ProteinTable(NamedTuple):
+    #: Reads as sample × protein, given two slices.
+    intensity: Any
+    #: ``sample``, and the design's variables.
+    labels: Mapping[str, Sequence[str]]
+    proteins: list[str]
+    signal_to_noise: Floats | None = None
+    #: Blocks of a multiple of this many proteins are read without waste.
+    tile_width: int = 1
+
+
+class Comparison(NamedTuple):
+    dataset: xr.Dataset
+    read: list[str]
+    left_out: list[str]
+    found: list[str]
+    warnings: list[str]
+
+
+def compare_table(table: ProteinTable, settings: CompareSettings, mapper: Mapper) -> Comparison:
+    groups, warnings = make_groups(table.labels)
+    most = max(MOST_ROWS // len(table.proteins), 1)
+    pairs, more = choose_contrasts(groups, settings.contrast, settings.test == "moderated", most)
+    designs = [(groups, pairs)]
+    if settings.null:
+        controls, pair = null_groups(groups, settings.null)
+        designs.append((controls, np.array([pair])))
+        more += _size_warnings(groups, pairs, sorted(controls.sizes[list(pair)]))
+    is_coherent = _coherent(table, settings)
+
+    step = max(_BLOCK_CELLS // len(table.labels["sample"]) // table.tile_width, 1) * table.tile_width
+    blocks = [slice(at, min(at + step, len(table.proteins))) for at in range(0, len(table.proteins), step)]
+    imputer = None if settings.impute == "none" else _imputer(table, settings, blocks, mapper)
+    task = partial(_reduce, table.intensity, designs, imputer)
+    parts = mapper("Comparing", task, [(block, table.proteins[block]) for block in blocks])
+    moments = [
+        Moments(*(np.concatenate(f, axis=-1) for f in zip(*own, strict=True))) for own in zip(*parts, strict=True)
+    ]
+    (effect, p_value), *null = (_test(own, pairs, settings) for own, (_, pairs) in zip(moments, designs, strict=True))
+
+    if null:
+        against = null[0][0][0], np.where(is_coherent, null[0][1][0], np.nan)
+        cutoffs = [
+            corrections.by_experimental_null(own, against, settings.alpha, settings.min_fold)
+            for own in zip(effect, np.where(is_coherent, p_value, p_value * 0 + 1), strict=True)
+        ]
+        q_value = np.array([own.q_value for own in cutoffs])
+        notes = [
+            f"; {own.fold:g}-fold and p ≤ {own.p_value:.2g}, where the null has {own.n_null_calls:,}" for own in cutoffs
+        ]
+    else:
+        q_value, notes = np.array([corrections.correct(own, settings.correction) for own in p_value]), [""] * len(pairs)
+    n_measured = (moments[0].n - moments[0].n_imputed)[pairs.T]
+    dataset = COMPARISON.build(
+        {name: value for name, value in vars(settings).items() if value is not None and name != "contrast"},
+        contrast=[groups.name(pair) for pair in pairs],
+        protein=table.proteins,
+        log2_fold_change=effect,
+        p_value=p_value,
+        q_value=q_value,
+        significant=(q_value <= settings.alpha) & (np.abs(effect) >= np.log2(settings.min_fold)) & is_coherent,
+        n_numerator=n_measured[0],
+        n_denominator=n_measured[1],
+        n_imputed=moments[0].n_imputed[pairs.T].sum(axis=0),
+    ).isel(protein=np.flatnonzero(moments[0].n.any(axis=0)))
+    return _described(dataset, groups, notes, warnings + more)
+
+
+def _coherent(table: ProteinTable, settings: CompareSettings) -> Any:
+    if not settings.min_signal_to_noise:
+        return True
+    if table.signal_to_noise is None:
+        raise DesignError(
+            "Only a result of --method farms has a signal-to-noise ratio. Compare such a result's folder, "
+            "or pass --min-signal-to-noise 0."
+        )
+    return table.signal_to_noise > settings.min_signal_to_noise
+
+
+def _size_warnings(groups: Groups, pairs: Ints, sizes: list[int]) -> list[str]:
+    other = (np.sort(groups.sizes[pairs], axis=1) != sizes).any(axis=1)
+    return [
+        f"The experimental null has groups of {sizes[0]} and {sizes[1]}, unlike {counted(other.sum(), 'contrast')}. "
+        "Its count of false calls holds only roughly there."
+    ] * bool(other.any())
+
+
+def _log2(intensity: Any, proteins: slice) -> Floats:
+    block = np.asarray(intensity[slice(None), proteins], np.float64, order="C")
+    return np.log2(block, where=block > 0, out=np.full(block.shape, np.nan))
+
+
+def _survey(intensity: Any, proteins: slice) -> imputation.Survey:
+    return imputation.survey_block(_log2(intensity, proteins))
+
+
+def _pick(intensity: Any, wanted: Ints, proteins: slice) -> Floats:
+    return _log2(intensity, proteins)[:, wanted[(wanted >= proteins.start) & (wanted < proteins.stop)] - proteins.start]
+
+
+def _imputer(table: ProteinTable, settings: CompareSettings, blocks: list[slice], mapper: Mapper) -> imputation.Imputer:
+    def read(proteins: Ints) -> Floats:
+        return np.hstack(mapper("Picking neighbours", partial(_pick, table.intensity, proteins), blocks))
+
+    surveys = mapper("Surveying the values", partial(_survey, table.intensity), blocks)
+    return imputation.make_imputer(settings, surveys, table.labels["sample"], table.proteins, read)
+
+
+def _reduce(
+    intensity: Any,
+    designs: list[tuple[Groups, Ints]],
+    imputer: imputation.Imputer | None,
+    block: tuple[slice, list[str]],
+) -> list[Moments]:
+    measured = _log2(intensity, block[0])
+    log2 = imputation.impute(measured, block[1], imputer) if imputer else measured
+    return [reduce_block(log2, np.isnan(measured) & ~np.isnan(log2), *design) for design in designs]
+
+
+def _test(moments: Moments, pairs: Ints, settings: CompareSettings) -> tuple[Floats, Floats]:
+    """Imputed values alone are no evidence."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        effect, p_value = TESTS[settings.test](moments, pairs)
+    is_measured = (moments.n - moments.n_imputed)[pairs.T].any(axis=0)
+    return np.where(is_measured, effect, np.nan), np.where(is_measured, p_value, np.nan)
+
+
+def _described(dataset: xr.Dataset, groups: Groups, notes: list[str], warnings: list[str]) -> Comparison:
+    n_samples, n_units = int((groups.unit >= 0).sum()), groups.condition.size
+    read = f"{counted(n_units, 'biological replicate')} of {counted(len(groups.conditions), 'condition')}"
+    read += f", averaged from {n_samples:,} samples" * (n_samples > n_units)
+    read += f", in {groups.batch.max() + 1:,} batches" * groups.has_batches
+    sign = np.sign(dataset["log2_fold_change"].values) * dataset["significant"].values
+    is_tested = ~np.isnan(dataset["p_value"].values)
+    found = [
+        f"{name}: {(own > 0).sum():,} up and {(own < 0).sum():,} down, of {tested.sum():,} tested{note}"
+        for name, own, tested, note in zip(dataset["contrast"].values, sign, is_tested, notes, strict=True)
+    ]
+    if len(found) > _SHOWN_CONTRASTS:
+        found[_SHOWN_CONTRASTS:] = [f"and {counted(len(found) - _SHOWN_CONTRASTS, 'further contrast')}"]
+    if n_imputed := int((dataset["n_imputed"].values[is_tested] > 0).sum()):
+        found.append(f"{counted(n_imputed, 'test')} with imputed values, counted in n_imputed")
+    left_out = [f"{counted((~is_tested).sum(), 'test')} for lack of values or of variance"] * (not is_tested.all())
+    return Comparison(dataset, [read], left_out, found, warnings)

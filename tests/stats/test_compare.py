@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import iontrace as it
+from iontrace.quant import imputation
+from iontrace.settings import CompareSettings
+from tests.made_up import ion_table, proteins_of, read_tsv, write_rows, write_table
+from tests.stats.test_significance import BATCH, CONDITION, experiment
+
+
+@pytest.fixture
+def table(tmp_path):
+    values = 2 ** experiment(40, missing=0.05)[:6].T
+    return write_rows(tmp_path / "p.tsv", ["protein", *"uvwxyz"], *([f"P{at}", *row] for at, row in enumerate(values)))
+
+
+def design_of(folder, samples="uvwxyz", **columns):
+    return write_rows(folder / "design.tsv", ["sample", *columns], *zip(samples, *columns.values(), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "cause"),
+    [
+        ({"condition": "aaaaab"}, (), "'b' has only one biological replicate"),
+        ({"condition": "aaabbb", "replicate": "111111"}, (), "same condition and replicate count as one"),
+        ({"condition": "aaaaaa"}, (), "nothing to compare"),
+        ({"condition": "aaabbb", "samples": "uvwxyq"}, (), "no row for 'z'"),
+        ({"condition": "aaabbb", "batch": "111222"}, (), "confounded with conditions in 'b vs a'"),
+        ({"condition": "aaabbb"}, ("--contrast", "b:c"), "does not name two conditions"),
+        ({"condition": "aaabbb"}, ("--null", "a"), "needs 4 biological replicates"),
+        ({"condition": "aaabbb"}, ("--preset", "demixq"), "Only a result of --method farms"),
+    ],
+)
+def test_a_design_that_bears_no_test_gets_its_cause(columns, options, cause, table, tmp_path, refused):
+    message = refused("compare", table, "--design", design_of(tmp_path, **columns), "--out", tmp_path / "c", *options)
+    assert cause in message
+    assert "design.tsv" in message
+    assert not (tmp_path / "c").exists()
+
+
+def test_pairs_that_cannot_be_tested_are_named_and_the_others_are(table, tmp_path, cli):
+    design = design_of(tmp_path, condition=["wt-1", "wt-1", "ko", "ko", "ko", "pool"])
+    printed = cli("compare", table, "--design", design, "--out", out := tmp_path / "calls.tsv")
+    assert "'pool' has only one biological replicate, so 2 contrasts could not be tested" in printed
+    forward = read_tsv(out)
+    cli("compare", table, "--design", design, "--out", out, "--contrast", "ko-wt-1")
+    assert (forward["contrast"][0], read_tsv(out)["contrast"][0]) == ("wt-1 vs ko", "ko vs wt-1")
+    np.testing.assert_array_equal(read_tsv(out)["log2_fold_change"], -forward["log2_fold_change"])
+
+
+def test_only_an_earlier_comparison_is_overwritten(table, tmp_path, refused):
+    before = table.read_bytes()
+    assert "no comparison" in refused(
+        "compare", table, "--design", design_of(tmp_path, condition="aaabbb"), "--out", table
+    )
+    assert table.read_bytes() == before
+
+
+@pytest.mark.parametrize("impute", ["none", "lowest", "constant", "normal", "neighbours"])
+def test_blocks_and_the_order_of_proteins_change_nothing(impute, monkeypatch):
+    proteins = proteins_of(experiment(), condition=CONDITION, batch=BATCH)
+    whole = it.compare(proteins, impute=impute)
+    monkeypatch.setattr("iontrace.stats.comparison._BLOCK_CELLS", 100)
+    parts = it.compare(proteins.isel(protein=slice(None, None, -1)).chunk(protein=5), impute=impute)
+    xr.testing.assert_allclose(parts.sortby("protein"), whole, rtol=1e-9)
+    n_present = proteins.intensity[:9].notnull().sum("sample")
+    np.testing.assert_array_equal((whole.n_numerator + whole.n_denominator)[0], n_present)
+    np.testing.assert_array_equal(whole.n_imputed[0], (9 - n_present) * (impute != "none"))
+
+
+def imputed(log2, method):
+    samples, proteins = ([str(at) for at in range(size)] for size in log2.shape)
+    given = [imputation.survey_block(log2)], samples, proteins, lambda which: log2[:, which]
+    return imputation.impute(log2, proteins, imputation.make_imputer(CompareSettings(impute=method), *given))
+
+
+def test_each_imputation_gives_what_it_says():
+    rng = np.random.default_rng(0)
+    true = rng.normal(0, 1, (12, 20))[:, rng.integers(20, size=3000)] + rng.normal(22, 2, 3000)
+    gaps = rng.random(true.shape) < 0.1
+    log2 = np.where(gaps, np.nan, true + rng.normal(0, 0.05, true.shape))
+    assert set(imputed(log2, "lowest")[gaps]) == {np.nanmin(log2)}
+    assert set(imputed(log2, "constant")[gaps]) == {np.log2(1000)}
+    z = ((imputed(log2, "normal").T - np.nanmean(log2, axis=1)) / np.nanstd(log2, axis=1)).T[gaps]
+    np.testing.assert_allclose([z.mean(), z.std()], [-1.8, 0.3], atol=0.02)
+    filled = imputed(log2, "neighbours")
+    assert np.abs(filled - true)[gaps].mean() < 0.05
+    np.testing.assert_array_equal(filled[~gaps], log2[~gaps])
+
+
+def test_a_job_with_a_design_writes_what_compare_does(tmp_path, cli, refused):
+    table, samples = (
+        write_table(tmp_path / "t.tsv", *ion_table(8, [4, 9, 6] * 8, missing=0.1)),
+        [f"s{n}" for n in range(8)],
+    )
+    design, out = design_of(tmp_path, samples, condition="aaaabbbb"), tmp_path / "out"
+    for preset in ((), *(("--preset", name) for name in ("demixq", "ican", "ionstar"))):
+        assert "b vs a: " in cli("lfq", table, "--design", design, "--out", out, *preset)
+        cli("compare", out, "--out", tmp_path / "calls.tsv")
+        assert (tmp_path / "calls.tsv").read_bytes() == (out / "comparison.tsv").read_bytes()
+    assert "belongs to the result" in refused("compare", out, "--out", out / "comparison.tsv")
+
+    printed = cli("lfq", table, "--design", design_of(tmp_path, samples, condition="abcdefgh"), "--out", out)
+    assert "No comparison was made. Condition 'a'" in printed
+    assert {path.name for path in out.iterdir()} == {"ions.tsv", "proteins.tsv", "store.zarr"}
+    (out / "comparison.tsv").write_text("mine")
+    cli("lfq", table, "--out", out, "--min-ions", 2)
+    assert "not be overwritten" in refused(
+        "lfq", table, "--out", out, "--design", design_of(tmp_path, samples, condition="aaaabbbb")
+    )
+    assert (out / "comparison.tsv").read_text() == "mine"
