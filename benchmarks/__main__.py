@@ -3,7 +3,20 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import areas, backends, cohorts, lfq, psms, reading, recovery, report, stored_cube, tables, xics
+from benchmarks import (
+    areas,
+    backends,
+    cohorts,
+    estimators,
+    lfq,
+    psms,
+    reading,
+    recovery,
+    report,
+    stored_cube,
+    tables,
+    xics,
+)
 from benchmarks.harness import Bench
 
 BENCHMARKS = {
@@ -13,6 +26,7 @@ BENCHMARKS = {
     "psms": psms.run,
     "backends": backends.run,
     "areas": areas.beside_peer,
+    "estimators": estimators.run,
     "cube": stored_cube.run,
     "table": tables.wide,
     "long": tables.long,

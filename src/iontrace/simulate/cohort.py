@@ -60,7 +60,9 @@ def simulate_cohort(
 
 
 def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, progress: bool) -> Cohort:
-    sample = make_sample(settings.peptides, settings.conditions, physics, np.random.default_rng(settings.seed))
+    sample = make_sample(
+        settings.peptides, settings.conditions, physics, np.random.default_rng(settings.seed), settings.spike_in
+    )
     design: list[dict[str, object]] = []
     amounts, densities, ratios = {}, [], []
     console, n_runs = Console(stderr=True), count_injections(settings)

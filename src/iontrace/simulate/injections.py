@@ -53,7 +53,9 @@ def injections(sample: Sample, settings: SimulationSettings, physics: Physics) -
 
     for condition, replicate in product(range(settings.conditions), range(1, settings.replicates + 1)):
         rng = np.random.default_rng([settings.seed, condition, replicate])
-        amount = np.exp2(rng.normal(sample.log2_abundance[condition], physics.biological_log2_spread))
+        amount = np.exp2(
+            rng.normal(sample.log2_abundance[condition], physics.biological_log2_spread * (not settings.spike_in))
+        )
         if settings.two_species and replicate % 2 == 0:
             amount[::3] = 0
         yield from fractions(ascii_uppercase[condition], replicate, settings.replicates, amount, 1.0)

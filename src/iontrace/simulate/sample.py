@@ -9,6 +9,11 @@ from iontrace.backends.protocol import Flags, Floats, Ints
 from iontrace.simulate import molecules
 from iontrace.simulate.physics import Physics
 
+#: Each spiked protein's amount in four samples, after the iPRG 2015 study.
+SPIKED_FMOL = (65, 55, 15, 2), (55, 15, 2, 65), (15, 2, 65, 55), (2, 65, 55, 15), (11, 0.6, 10, 500), (10, 500, 11, 0.6)
+#: The median protein of the background has this amount, and a spiked one about this many peptides.
+_MEDIAN_FMOL, _SPIKED_PEPTIDES = 10, 16
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -46,8 +51,10 @@ class Sample:
         return pl.select(protein=pl.concat_str(first, second, separator=";", ignore_nulls=True)).to_series()
 
 
-def make_sample(n_peptides: int, n_conditions: int, physics: Physics, rng: np.random.Generator) -> Sample:
-    n_proteins = max(round(n_peptides / physics.peptides_per_protein), 2)
+def make_sample(
+    n_peptides: int, n_conditions: int, physics: Physics, rng: np.random.Generator, spike_in: bool = False
+) -> Sample:
+    n_proteins = max(round(n_peptides / physics.peptides_per_protein), 2 + len(SPIKED_FMOL) * spike_in)
     base = rng.normal(0, physics.protein_log2_spread, n_proteins)
     changed = rng.random((n_conditions, n_proteins)) < physics.changed_share
     changed[0] = False
@@ -62,6 +69,12 @@ def make_sample(n_peptides: int, n_conditions: int, physics: Physics, rng: np.ra
 
     # Abundant proteins show more peptides.
     weight = np.exp2(0.35 * base + rng.normal(0, 0.9, n_proteins))
+    names = [f"SIM{number:05}" for number in range(n_proteins)]
+    if spike_in:
+        n_spiked, log2_abundance = len(SPIKED_FMOL), np.tile(base, (n_conditions, 1))
+        log2_abundance[:, :n_spiked] = np.log2(np.array(SPIKED_FMOL).T[np.arange(n_conditions) % 4] / _MEDIAN_FMOL)
+        weight[:n_spiked] = _SPIKED_PEPTIDES / physics.peptides_per_protein * weight.mean()
+        names[:n_spiked] = [f"SPIKE{number + 1}" for number in range(n_spiked)]
     proteins = rng.choice(n_proteins, (n_all, 2), p=weight / weight.sum())
     proteins[(rng.random(n_all) >= physics.shared_share) | (proteins[:, 0] == proteins[:, 1]), 1] = -1
 
@@ -87,7 +100,7 @@ def make_sample(n_peptides: int, n_conditions: int, physics: Physics, rng: np.ra
     kept = distinct[peptide] & (mz > physics.mz_range[0]) & (mz < physics.mz_range[1] - molecules.N_ISOTOPES)
     return Sample(
         gradient_seconds=gradient,
-        protein_names=pl.Series("protein", [f"SIM{number:05}" for number in range(n_proteins)]),
+        protein_names=pl.Series("protein", names),
         log2_abundance=log2_abundance,
         n_identifiable=n_peptides,
         codes=codes,
