@@ -1,3 +1,5 @@
+from functools import partial
+
 import cloudpickle
 import dask.array as da
 import numpy as np
@@ -36,6 +38,16 @@ def test_a_cube_on_the_device_gives_results_on_the_device(cuda, lazy, monkeypatc
         xr.testing.assert_allclose(on_host(found.compute(), cuda), expected)
     assert results[1].attrs["backend"] == "cuda"
     np.testing.assert_array_equal(cuda.to_host(array), values)
+
+
+@pytest.mark.parametrize("options", [{"method": "weighted"}, {"method": "farms", "fill_ions": "lowest"}])
+def test_the_estimators_of_the_cpu_take_a_cube_on_the_device_and_leave_their_results_there(cuda, options):
+    values, protein = ion_table(12, SIZES)
+    cubes = [
+        it.normalize(it.make_cube(own, protein=protein), method="quantile") for own in (cuda.xp.asarray(values), values)
+    ]
+    for work in (partial(it.quantify, **options), it.sum_peptides):
+        xr.testing.assert_allclose(on_host(work(cubes[0]), cuda), work(cubes[1]))
 
 
 def test_only_vectors_cross_to_the_host(emulated):

@@ -126,6 +126,6 @@ def _in_memory(proteins: xr.Dataset) -> ProteinTable:
         raise InputError("The dataset has no sample or no protein. Check the selection that made it.")
     intensity = proteins["intensity"].variable.transpose("sample", "protein")
     ratio = proteins["signal_to_noise"].to_numpy() if "signal_to_noise" in proteins else None
-    width = max(intensity.chunks[1]) if intensity.chunks else 1
+    width = min(max(intensity.chunks[1]), 256) if intensity.chunks else 1
     labels = {"sample": list(map(str, proteins["sample"].values))} | sample_labels(proteins)
     return ProteinTable(_Columns(intensity), labels, list(map(str, proteins["protein"].values)), ratio, width)

@@ -20,7 +20,7 @@ def stored_table(group: Path) -> ProteinTable:
     proteins, intensity = read_dataset(group, PROTEINS, group), Matrix(group / "intensity")
     ratio = proteins["signal_to_noise"].values if "signal_to_noise" in proteins else None
     names = proteins["protein"].values.tolist()
-    return ProteinTable(intensity, sample_labels(proteins), names, ratio, intensity.tiling.tile[1])
+    return ProteinTable(intensity, sample_labels(proteins), names, ratio, min(intensity.tiling.tile[1], 1024))
 
 
 def write_job_comparison(job: Job, preset: Preset | None) -> None:

@@ -23,6 +23,7 @@ from iontrace.schema import EVIDENCE, ION_FIT, PROTEINS, IonStatus
 from iontrace.store.datasets import write_dataset
 from iontrace.store.tiles import ALL, Matrix
 
+_COPIES = 6
 _ION_REASONS = {
     IonStatus.NO_VALUE: "without a value",
     IonStatus.SINGLE_VALUE: "with a value in only one sample",
@@ -123,11 +124,15 @@ def _joined(parts: list[dict[str, Any]], axis: int = -1) -> dict[str, Any]:
 def _estimate_shards(work: _Work, proteins: slice) -> dict[str, Any]:
     """Return the variables that are no matrices, and each protein's count of values."""
     offsets, parts, method = work.offsets[proteins.start : proteins.stop + 1], [], work.estimation.method
-    for first, end in pairwise(protein_bounds(offsets, work.max_ions)):
+    # Working on a protein takes several times the memory of its block, so a large one stands alone.
+    is_large = np.diff(offsets) > work.max_ions // _COPIES
+    is_large &= (method and method.is_additive) or np.diff(offsets) > work.estimation.most_ions + 1
+    apart = np.flatnonzero(is_large)
+    for first, end in pairwise(np.union1d(protein_bounds(offsets, work.max_ions), np.r_[apart, apart + 1])):
         ions = slice(offsets[first], offsets[end])
-        if ions.stop - ions.start > work.max_ions and method and method.is_additive:
+        if is_large[first] and method and method.is_additive:
             parts.append(_add_up_large(work, ions))
-        elif ions.stop - ions.start > max(work.max_ions, work.estimation.most_ions):
+        elif is_large[first]:
             parts.append(_estimate_large(work, ions))
         else:
             parts.append(work.estimate(work.read(ions), ions, offsets[first : end + 1] - ions.start))
@@ -175,7 +180,7 @@ def _add_up_large(work: _Work, ions: slice) -> dict[str, Any]:
         stand_in = np.where(_ranks(work, ions)[0] > 0, np.float32(1), np.nan)[None]
         fit = IonFit.of(whole.of_samples(numbers[:1]).estimate(stand_in, offsets, own, engine))
     parts = []
-    for rows in plan.slices(numbers.size, max(work.max_ions * numbers.size // offsets[1] // 8, 1)):
+    for rows in plan.slices(numbers.size, max(work.max_ions * numbers.size // offsets[1] // _COPIES, 1)):
         part = whole.of_samples(numbers[rows])
         block = part.scaling.bend_in_place(work.cube[rows, ions], own.seconds, engine)
         found = part.estimate(block, offsets, own, engine, fit)

@@ -10,7 +10,7 @@ import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import DTypeLike
 
-from iontrace.backends.protocol import Backend, Ints
+from iontrace.backends.protocol import Backend, Ints, beside
 
 #: Cells in a block of a lazy cube. Each is a copy, so the backend's batch size is no guide.
 LAZY_BLOCK_CELLS = 1 << 25
@@ -50,6 +50,10 @@ def split(array: Any, axis: int, bounds: Sequence[int]) -> list[Delayed]:
         chunks = {axis: tuple(int(size) for size in np.diff(bounds)), 1 - axis: -1}
         return list(array.rechunk(chunks, method="tasks").to_delayed().ravel())
     return [constant(array[:, a:b] if axis else array[a:b]) for a, b in pairwise(bounds)]
+
+
+def take_rows(array: Any, rows: Ints, backend: Backend) -> Any:
+    return array[rows] if is_lazy(array) else array.take(beside(array, rows, backend), axis=0)
 
 
 def constant(value: Any) -> Delayed:

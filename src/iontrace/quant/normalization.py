@@ -62,10 +62,7 @@ def normalize(
         fit = delayed(no_normalization)(*intensity.shape)
     elif within:
         members = list(sample_groups(sample_labels(cube), within).values())
-        rows = [
-            intensity[own] if blocks.is_lazy(intensity) else intensity.take(beside(intensity, own, engine), axis=0)
-            for own in members
-        ]
+        rows = [blocks.take_rows(intensity, own, engine) for own in members]
         fit = delayed(join_groups)([delayed(centred)(_fit(own, aim, settings, engine)) for own in rows], members)
     else:
         fit = _fit(intensity, aim, settings, engine)

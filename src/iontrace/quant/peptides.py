@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
-from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, beside
+from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, beside, is_on_device
 from iontrace.cube import protein_offsets
 from iontrace.quant import blocks
 from iontrace.quant.estimators.batch import add_rows
 from iontrace.quant.normalizer import Scaling
 from iontrace.quant.proteins import cut_cube
 from iontrace.quant.study import number_peptides
-from iontrace.schema import PEPTIDES
+from iontrace.schema import CUBE, PEPTIDES
 
 
 def sum_peptides(cube: xr.Dataset) -> xr.Dataset:
@@ -28,7 +28,8 @@ def sum_peptides(cube: xr.Dataset) -> xr.Dataset:
     >>> sum_peptides(cube).intensity.values.tolist()
     [[3.0, 4.0]]
     """
-    cut = cut_cube(cube, "auto")
+    CUBE.validate(cube)
+    cut = cut_cube(cube, "cuda" if is_on_device(cube["intensity"].data) else "numpy")
     frame, offsets = number_peptides(cut.cube), protein_offsets(cut.cube["protein"].values)
     number, intensity = frame["number"].to_numpy().astype(np.int64), cut.cube["intensity"].data
     spans = [slice(offsets[first], offsets[end]) for first, end in pairwise(cut.bounds)]
@@ -40,7 +41,7 @@ def sum_peptides(cube: xr.Dataset) -> xr.Dataset:
         shapes = [(intensity.shape[0], int(np.ptp(number[ions])) + 1) for ions in spans]
         joined = da.hstack([blocks.gather(intensity, *own, np.float32) for own in zip(parts, shapes, strict=True)])
     else:
-        joined = np.hstack(blocks.compute_now(cut.backend, *parts))
+        joined = np.concatenate(blocks.compute_now(cut.backend, *parts), axis=1)
     names = frame.unique("number").sort("number").drop("number").to_dict()
     attrs = {"normalization": cube.attrs.get("normalization", "none")}
     labels = {name: label for name, label in cube.coords.items() if label.dims == ("sample",)}

@@ -116,35 +116,31 @@ def _columns(intensity: Bulk, edges: Ints, after: Any) -> list[Delayed]:
     return blocks.split(intensity, 1, edges.tolist())
 
 
-def _estimate(cut: CutCube, ions: Ions, study: Study, settings: QuantSettings) -> dict[str, Any]:
-    intensity, offsets = cut.cube["intensity"].data, protein_offsets(cut.cube["protein"].values)
-    columns, edges, learned = cut.blocks, offsets[cut.bounds], {}
+def _learn(cut: CutCube, offsets: Ints, settings: QuantSettings) -> dict[str, Delayed]:
+    """What the estimator must know of the whole cohort, as fields of its study."""
+    intensity, learned = cut.cube["intensity"].data, {}
     if settings.ion_fill == "lowest":
-        lowest = [
-            delayed(lowest_log2)(block, cut.seconds[first:end], cut.scaling, cut.backend)
-            for block, (first, end) in zip(columns, pairwise(edges), strict=True)
-        ]
-        learned["log2_fill"] = delayed(min)(lowest)
+        spans = zip(cut.blocks, np.split(cut.seconds, offsets[cut.bounds[1:-1]]), strict=True)
+        learned["log2_fill"] = delayed(min)([delayed(lowest_log2)(*own, cut.scaling, cut.backend) for own in spans])
     if settings.method == "weighted":
         samples = noise.choose_samples(intensity.shape[0])
-        rows = (
-            intensity.take(beside(intensity, samples, cut.backend), axis=0)
-            if not blocks.is_lazy(intensity)
-            else intensity[samples]
+        fit, rows = (
+            partial(noise.fit_noise, samples, offsets, cut.seconds),
+            blocks.take_rows(intensity, samples, cut.backend),
         )
-        fit = partial(noise.fit_noise, samples, offsets, cut.seconds)
         learned["noise"] = delayed(fit)(cut.scaling, cut.backend, _whole(rows))
+    return learned
+
+
+def _estimate(cut: CutCube, ions: Ions, study: Study, settings: QuantSettings) -> dict[str, Any]:
+    intensity, offsets = cut.cube["intensity"].data, protein_offsets(cut.cube["protein"].values)
+    edges, learned, parts = offsets[cut.bounds], _learn(cut, offsets, settings), []
     estimation = delayed(partial(_estimation, settings, study))(cut.scaling, **learned)
-    if learned:
-        columns = _columns(intensity, edges, estimation)
-    parts = [
-        delayed(
-            partial(
-                _estimate_block, offsets[first : end + 1] - offsets[first], ions.take(slice(*offsets[[first, end]]))
-            )
-        )(block, estimation, cut.backend)
-        for block, (first, end) in zip(columns, pairwise(cut.bounds), strict=True)
-    ]
+    columns = _columns(intensity, edges, estimation) if learned else cut.blocks
+    for block, (first, end) in zip(columns, pairwise(cut.bounds), strict=True):
+        own = offsets[first : end + 1]
+        task = partial(_estimate_block, own - own[0], ions.take(slice(own[0], own[-1])))
+        parts.append(delayed(task)(block, estimation, cut.backend))
     variables = [variable for variable in (*PROTEINS, *ION_FIT) if variable.name in variables_of(settings.method)]
     if not blocks.is_lazy(intensity):
         computed = blocks.compute_now(cut.backend, *parts)

@@ -19,7 +19,7 @@ from iontrace.stats.significance import TESTS
 
 #: Proteins times contrasts.
 MOST_ROWS = 25_000_000
-_BLOCK_CELLS = 1 << 21
+_BLOCK_CELLS, _BLOCK_PROTEINS = 1 << 21, 1024
 _SHOWN_CONTRASTS = 12
 #: Runs a labelled task on each item.
 Mapper = Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]
@@ -55,7 +55,8 @@ def compare_table(table: ProteinTable, settings: CompareSettings, mapper: Mapper
         more += _size_warnings(groups, pairs, sorted(controls.sizes[list(pair)]))
     is_coherent = _coherent(table, settings)
 
-    step = max(_BLOCK_CELLS // len(table.labels["sample"]) // table.tile_width, 1) * table.tile_width
+    step = min(_BLOCK_CELLS // len(table.labels["sample"]), _BLOCK_PROTEINS)
+    step = max(step // table.tile_width, 1) * table.tile_width
     blocks = [slice(at, min(at + step, len(table.proteins))) for at in range(0, len(table.proteins), step)]
     imputer = None if settings.impute == "none" else _imputer(table, settings, blocks, mapper)
     task = partial(_reduce, table.intensity, designs, imputer)
