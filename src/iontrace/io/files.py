@@ -8,6 +8,7 @@ import unicodedata
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import IO, cast
 
@@ -29,10 +30,12 @@ def run_name(path: PathLike) -> str:
 
 def expand(given: PathLike | Iterable[PathLike], suffixes: tuple[str, ...], role: str) -> list[Path]:
     """List the files that paths, folders, globs and ``@list.txt`` stand for, each once, in order of name."""
-    found: dict[Path, Path] = {}
+    found: dict[tuple[str, str], Path] = {}
+    real_folder = cache(os.path.realpath)  # on a cluster's file system, each look-up is slow
     for entry in [given] if isinstance(given, str | os.PathLike) else given:
         for path in _expand_one(os.fspath(entry), suffixes, role):
-            found.setdefault(path.resolve(), path)
+            folder, name = os.path.split(path.resolve() if path.is_symlink() else path)
+            found.setdefault((real_folder(folder), name), path)
     if not found:
         raise InputError(f"No {role} were given. Name files, a folder, a quoted glob or @list.txt.")
     return sorted(found.values(), key=lambda path: (run_name(path), str(path)))
