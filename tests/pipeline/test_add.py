@@ -79,7 +79,7 @@ def test_adding_reads_none_of_the_full_shards(part, tmp_path, monkeypatch):
     assert min(rows) > 60
 
 
-def test_ions_that_the_result_lacks_are_counted_and_kept_for_a_refit(part, tmp_path, cli):
+def test_ions_that_the_result_lacks_are_counted_and_kept_for_a_refit(part, tmp_path, cli, refused):
     out, n_ions = tmp_path / "out", len(PROTEIN)
     cli("lfq", part(0, 60, range(20, n_ions)), "--out", out)
     design = write_rows(tmp_path / "design.tsv", ("sample", "condition"), *[(f"s{i}", "x") for i in range(90)])
@@ -87,11 +87,22 @@ def test_ions_that_the_result_lacks_are_counted_and_kept_for_a_refit(part, tmp_p
     assert "20 ions that the result lacks" in cli("add", out, part(75, 80))
     assert it.open_proteins(out).condition.values[[0, 60, 79]].tolist() == ["", "x", ""]
     cli("lfq", out, "--out", out, "--min-ions", 2)
-    cli("add", out, part(80, 90), "--refit")
+    cli("lfq", out, "--out", copy := tmp_path / "copy", "--min-ions", 2)
+    shutil.rmtree(out / "store.zarr/surplus")
+    assert re.search("surplus.*damaged.*start anew", refused("add", out, "--refit"))
+    cli("add", out := copy, part(80, 90), "--refit")
     values = VALUES.copy()
     values[:60, :20] = values[60:75, :5] = 0
     whole = it.lfq(write_table(tmp_path / "whole.tsv", values, PROTEIN), out=tmp_path / "whole", min_ions=2)
     np.testing.assert_array_equal(it.open_proteins(out).intensity, whole.intensity)
+
+
+def test_a_table_that_hardly_matches_and_a_design_for_no_new_sample_get_warnings(part, tmp_path, caplog):
+    it.lfq(part(0, 20, range(30)), out=(out := tmp_path / "out"))
+    it.add(out, part(20, 22))
+    assert f"the result has only 30 of its {len(PROTEIN)} ions" in caplog.text
+    it.add(out, design=write_rows(tmp_path / "design.tsv", ("sample", "condition"), ("s0", "x")), refit=True)
+    assert "--design is for new samples, and none is new" in caplog.text
 
 
 def test_what_cannot_be_added_is_named_and_changes_nothing(part, tmp_path, cli, refused, small_cohort):
@@ -140,6 +151,9 @@ def test_runs_are_added_against_the_stored_library_and_refitted_without_any_raw_
     assert deviation(proteins.sel(sample=["A1"]), it.open_proteins(tmp_path / "whole")) < 0.05
     shutil.rmtree(data)
     shutil.rmtree(out / "store.zarr/steps")
+    shutil.rmtree(out / "store.zarr/runs")
+    with pytest.raises(it.InputError, match="damaged"):
+        it.lfq(out, out=out)
     cli("add", out, "--refit")
     assert_same_result(out, tmp_path / "whole")
 
@@ -163,6 +177,22 @@ def test_a_fractionated_sample_without_psms_is_added_beside_a_library_run(tmp_pa
     ratio = np.log2(after.intensity[2] / after.intensity[0]).dropna("protein")
     assert ratio.size > 0.7 * before.intensity[0].count()
     assert np.abs(ratio).median() < 0.3
+
+
+def test_half_a_sample_gets_a_warning_and_is_completed_by_a_refit(tmp_path, refused):
+    simulate_cohort(
+        data := tmp_path / "data", SimulationSettings(peptides=200, conditions=1, replicates=3, fractions=2)
+    )
+    runs, out = sorted((data / "runs").iterdir()), tmp_path / "out"
+    options = {"ids": data / "psms.tsv", "design": data / "design.tsv"}
+    it.run(runs, out=tmp_path / "whole", transfer="off", **options)
+    it.run(runs[:4], out=out, transfer="off", **options)
+    it.add(out, runs[4], **options)
+    assert "sums will be too low" in str(finished_store(out)[1]["summary"]["warnings"])
+    assert "Pass --refit" in refused("add", out, runs[5], "--design", options["design"])
+    it.add(out, runs, refit=True, **options)
+    assert_same_result(out, tmp_path / "whole")
+    assert "too low" not in str(finished_store(out)[1]["summary"]["warnings"])
 
 
 def test_a_skipped_run_can_be_mended_and_added(small_cohort, tmp_path):

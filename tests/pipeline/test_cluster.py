@@ -1,7 +1,9 @@
+import gc
 import os
 
 import psutil
 import pytest
+import xarray as xr
 from distributed import Client
 
 import iontrace as it
@@ -36,6 +38,11 @@ def test_a_real_scheduler_and_two_workers_give_the_local_values(small_cohort, tm
                 patch.setattr(cluster, "code_fingerprint", lambda: "another")
                 with pytest.raises(it.InputError, match="another version"):
                     ions(tmp_path / "refused", scheduler=client)
+        with Client(scheduler_file=str(file)):
+            cube = it.read_ions(table)
+            lazy = it.quantify(it.normalize(cube.chunk(sample=16).persist()), method="weighted")
+            gc.collect()
+            xr.testing.assert_identical(lazy.compute(), it.quantify(it.normalize(cube), method="weighted"))
         kill_a_worker(runs, tmp_path / "bereaved", file, workers[0], "survey")
     for found, expected in (("by-address", "ions"), ("by-client", "ions"), ("bereaved", "runs")):
         assert_same_result(tmp_path / found, tmp_path / expected)

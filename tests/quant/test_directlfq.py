@@ -141,3 +141,14 @@ def test_a_labelled_array_gives_its_labels_and_its_orientation():
     expected = it.make_cube([[1, 3], [2, 4]], protein="PP", ion="xy", sample="ab")
     for labelled in (array, array.T, array.T.to_pandas()):
         xr.testing.assert_identical(it.make_cube(labelled, protein="PP"), expected)
+
+
+def test_a_rechunked_cube_is_read_anew_for_each_pass_and_not_held(monkeypatch):
+    values, protein = ion_table(64, [3, 14, 7, 1, 30, 2])
+    monkeypatch.setattr(blocks, "LAZY_BLOCK_CELLS", 1000)
+    reads = []
+    source = da.from_array(values, (16, 57)).map_blocks(lambda block: reads.append(1) or block, meta=values[:0])
+    # The columns are out of order, so that they are shuffled too.
+    lazy = proteins_of(source.rechunk((8, 20))[:, ::-1], protein[::-1])
+    xr.testing.assert_identical(lazy.compute(), proteins_of(values[:, ::-1], protein[::-1]))
+    assert len(reads) == 4 * 4

@@ -47,6 +47,8 @@ def test_a_peptide_is_an_ion_less_its_charge():
         "_PEPM[Oxidation (M)]IDEK_.3": "_PEPM[Oxidation (M)]IDEK_",
         "SAMPLEK2": "SAMPLEK",
         "SAMPLEK_2": "SAMPLEK",
+        "SAMPmK 3+": "SAMPmK",
+        "SAMPLER_z2": "SAMPLER",
     }
     without = ["ion1", "P12345_2", "ALBU_HUMAN_2", "SAMPLEM(UniMod:35)", "7"]
     assert peptide_names([*with_charge, *without]).to_list() == [*with_charge.values(), *without]

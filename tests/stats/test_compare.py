@@ -29,6 +29,9 @@ def design_of(folder, samples="uvwxyz", **columns):
         ({"condition": "aaabbb", "batch": "111222"}, (), "confounded with conditions in 'b vs a'"),
         ({"condition": "aaabbb"}, ("--contrast", "b:c"), "does not name two conditions"),
         ({"condition": "aaabbb"}, ("--null", "a"), "needs 4 biological replicates"),
+        ({"condition": "aabbcd"}, ("--null", "d:c"), "only one biological replicate"),
+        ({"condition": "aabbcc", "batch": "111122"}, ("--null", "c:a"), "confounded with conditions in 'c vs a'"),
+        ({"condition": "aaabbb", "run": "zyxwvu"}, (), "fit both 'run' and 'sample'"),
         ({"condition": "aaabbb"}, ("--preset", "demixq"), "Only a result of --method farms"),
     ],
 )
@@ -110,3 +113,27 @@ def test_a_job_with_a_design_writes_what_compare_does(tmp_path, cli, refused):
         "lfq", table, "--out", out, "--design", design_of(tmp_path, samples, condition="aaaabbbb")
     )
     assert (out / "comparison.tsv").read_text() == "mine"
+
+
+def test_a_design_that_renamed_the_samples_means_the_same_the_second_time(tmp_path):
+    table, samples = write_table(tmp_path / "t.tsv", *ion_table(6, [4] * 9)), [f"s{n}" for n in range(6)]
+    design, out = design_of(tmp_path, samples, run=samples[::-1], condition="aaabbb"), tmp_path / "out"
+    first = it.lfq(table, out=out, design=design).compute()
+    xr.testing.assert_equal(it.compare(out, design=design), it.compare(out))
+    xr.testing.assert_equal(it.lfq(out, out=out, design=design).compute(), first)
+
+
+def test_what_makes_calls_doubtful_gets_a_warning():
+    values, protein = ion_table(8, [3] * 300, missing=0)
+    cube = it.make_cube(values, protein=protein)
+    cube = cube.assign_coords(condition=("sample", ["0.5", "0.25"] * 4), batch=("sample", list("wwxxyyzz")))
+    apart = it.compare(it.quantify(it.normalize(cube, within="condition")))
+    assert apart.contrast.item() == "0.5 vs 0.25"
+    assert "normalised apart" in str(apart.attrs["warnings"])
+    centred = it.quantify(it.normalize(cube), center_batches=True)
+    assert it.compare(centred).attrs["warnings"] == []
+    warnings = str(it.compare(centred, test="student", contrast=("0.5", "0.25")).attrs["warnings"])
+    assert "Batches were centred" in warnings
+    assert "confounded" not in warnings
+    with pytest.raises(it.InputError, match="not logarithms"):
+        it.compare(-centred)

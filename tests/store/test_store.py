@@ -11,6 +11,7 @@ from zarr.storage import ZipStore
 
 import iontrace as it
 from iontrace.schema import CUBE, MAP, SCHEMAS
+from iontrace.store.files import remove
 from iontrace.store.layout import FORMAT_VERSION
 from iontrace.store.maps import load_map, save_map
 from iontrace.store.output import claim_output
@@ -152,6 +153,15 @@ def test_a_lost_or_altered_tile_is_reported_not_read_as_missing(out, victim, har
     harm(out / "store.zarr" / victim)
     with pytest.raises(it.InputError, match="damaged"):
         it.open_cube(out).compute()
+
+
+@pytest.mark.parametrize("victim", ["cube/condition", "proteins/log2_error", "normalization", "zarr.json"])
+def test_a_lost_part_does_not_pass_for_one_that_was_never_made(table, tmp_path, victim, refused):
+    design = write_rows(tmp_path / "design.tsv", ("sample", "condition"), ("a", "x"), ("b", "y"))
+    it.lfq(table, out=(out := tmp_path / "out"), design=design, method="weighted")
+    assert (out / "store.zarr" / victim).exists()
+    remove(out / "store.zarr" / victim)
+    assert "damaged" in refused("info", out)
 
 
 def test_a_newer_format_or_no_store_is_named(out, tmp_path):

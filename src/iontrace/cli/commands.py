@@ -25,12 +25,16 @@ def add(**options: Any) -> None:
 
 def compare(**options: Any) -> None:
     calls = iontrace.compare(**options, progress=True).attrs
-    cuts = f"q ≤ {calls['alpha']:g}" + f", at least {calls['min_fold']:g}-fold" * (calls["min_fold"] > 1)
+    cuts = (
+        f"{'p' if calls['correction'] == 'none' else 'q'} ≤ {calls['alpha']:g}"
+        + f", at least {calls['min_fold']:g}-fold" * (calls["min_fold"] > 1)
+    )
     cuts += f", signal-to-noise above {calls['min_signal_to_noise']:g}" * bool(calls["min_signal_to_noise"])
     correction = f"the experimental null of {calls['null']}" if "null" in calls else calls["correction"]
     describe.print_sections(
         {
             "Read": [f"{options['source']}: {line}" for line in calls["read"]],
+            "Preset": [calls["preset"]] if "preset" in calls else [],
             "Test": [f"{calls['test']}; correction: {correction}; imputation: {calls['impute']}; a call has {cuts}"],
             "Left out": calls["left_out"],
             "Found": calls["found"],

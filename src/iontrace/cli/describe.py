@@ -107,6 +107,10 @@ def print_plan(plan: "xr.Dataset") -> None:
             "files": [f"{count:,}" for count in (*files, sum(files))],
         }
     )
+    if max(memory) > plan.attrs["memory_bytes"]:
+        print_sections(
+            {"Warning": [f"The job may take {sized(max(memory))}, which is over the budget. Raise --memory."]}
+        )
 
 
 def print_map(lcms: "xr.Dataset") -> None:

@@ -14,6 +14,8 @@ from iontrace.io.files import run_name
 from iontrace.io.table import Table
 from iontrace.schema import DESIGN_VARIABLES
 
+_TOO_LOW, _NO_DATA = ", whose sums will be too low.", ": no data for "
+
 
 class Design(NamedTuple):
     #: ``sample`` and the design's variables, for each sample in the order of the data.
@@ -34,18 +36,39 @@ class Design(NamedTuple):
         short = [self.labels["sample"][sample] for sample in samples if n_runs[sample] < n_before[sample]]
         return Design(
             {role: [own[sample] for sample in samples] for role, own in self.labels.items()},
-            self.warnings + [f"A fraction was skipped for {listing(short)}, whose sums will be too low."] * bool(short),
+            self.warnings + [f"A fraction was skipped for {listing(short)}{_TOO_LOW}"] * bool(short),
             [samples[self.sample[run]] for run in runs],
             [self.fraction[run] for run in runs],
             self.fractions,
         )
 
     def joined(self, other: "Design") -> "Design":
-        """With the runs and samples of another design, which has the same fractions."""
-        sample = self.sample + [len(self.labels["sample"]) + at for at in other.sample]
-        return Design(
-            join_labels(self.labels, other.labels), [], sample, self.fraction + other.fraction, self.fractions
-        )
+        """With the runs of another design, which has the same fractions. A sample of both keeps its labels."""
+        known = set(self.labels["sample"])
+        fresh = [at for at, name in enumerate(other.labels["sample"]) if name not in known]
+        labels = join_labels(self.labels, {role: [own[at] for at in fresh] for role, own in other.labels.items()})
+        place = {name: at for at, name in enumerate(labels["sample"])}
+        sample = self.sample + [place[other.labels["sample"][at]] for at in other.sample]
+        return Design(labels, [], sample, self.fraction + other.fraction, self.fractions)
+
+    def parts(self) -> set[tuple[str, int]]:
+        """Each run's sample and fraction."""
+        return {(self.labels["sample"][at], fraction) for at, fraction in zip(self.sample, self.fraction, strict=True)}
+
+    def absent_fractions(self) -> list[str]:
+        """A warning, if a sample lacks a fraction that another has."""
+        n_runs, n_fractions = Counter(self.sample), len(set(self.fraction))
+        short = [name for at, name in enumerate(self.labels["sample"]) if n_runs[at] < n_fractions]
+        return [f"Some fractions are absent for {listing(short)}{_TOO_LOW}"] * bool(short)
+
+
+def lasting(warnings: Sequence[str]) -> list[str]:
+    """Less those about runs that a design lacked, which an addition may have brought."""
+    return [line for line in warnings if not is_about_fractions(line) and _NO_DATA not in line]
+
+
+def is_about_fractions(warning: str) -> bool:
+    return warning.endswith(_TOO_LOW)
 
 
 def join_labels(*parts: dict[str, list[str]]) -> dict[str, list[str]]:
@@ -60,16 +83,24 @@ def refuse_key_names(place: object, samples: Sequence[str]) -> None:
 
 
 def read_design(
-    path: Path | None, names: Sequence[str], *, of_runs: bool = False, ignoring: Collection[str] = ()
+    path: Path | None,
+    names: Sequence[str],
+    *,
+    of_runs: bool = False,
+    ignoring: Collection[str] = (),
+    is_renamed: bool | None = False,
+    has_fractions: bool = False,
 ) -> Design:
     """Match a design to the data's runs or samples. With both ``run`` and ``sample``, it renames them.
 
-    Only runs can be fractions of a sample.
+    Only runs can be fractions of a sample. A name may be one row's run and another's sample; ``is_renamed`` then says
+    whether a design has named the data before, and is None if that is unknown. Unless the cohort is known to have
+    fractions, a column with just one is ignored.
     """
     if path is None:
         refuse_key_names("runs", names)
         return Design({"sample": list(names)}, [], list(range(len(names))), [0] * len(names), [""])
-    frame = _read(path, ignoring)
+    frame = _read(path, ignoring, has_fractions)
     if "fraction" in frame and not of_runs:
         if not set(names) <= set(frame["sample"]):
             raise InputError(
@@ -84,8 +115,13 @@ def read_design(
             raise InputError(f"{path}: {column} {listing(repeated)} has more than one row. {remedy}")
 
     rows = _match(path, frame[keys[0]], frame[keys[-1]], names)
+    if is_renamed is not False and set(names) <= set(frame[keys[-1]]):
+        by_sample = _match(path, frame[keys[-1]], frame[keys[-1]], names)
+        if is_renamed is None and by_sample != rows:
+            raise InputError(f"{path}: the data's names fit both 'run' and 'sample', in other rows. Remove one column.")
+        rows = by_sample
     unused = frame[keys[0]].gather(sorted(set(range(frame.height)) - set(rows)))
-    warnings = [f"{path}: no data for {counted(len(unused), 'row')}: {listing(unused)}."] if len(unused) else []
+    warnings = [f"{path}{_NO_DATA}{counted(len(unused), 'row')}: {listing(unused)}."] if len(unused) else []
     data = frame[rows] if len(keys) == 2 else frame[rows].with_columns(sample=pl.Series(names))
     samples = data.unique("sample", maintain_order=True)
     refuse_key_names(path, samples["sample"].to_list())
@@ -97,14 +133,12 @@ def read_design(
         return Design(labels, warnings, sample, [0] * len(names), [""])
 
     # Of the whole design, so that fractions on both sides of one without data do not become neighbours.
-    fractions = sorted(set(frame["fraction"]), key=natural)
-    n_runs = data.group_by("sample", maintain_order=True).len()
-    if short := n_runs.filter(pl.col("len") < data["fraction"].n_unique())["sample"].to_list():
-        warnings.append(f"{path}: some fractions are absent for {listing(short)}, whose sums will be too low.")
-    return Design(labels, warnings, sample, [fractions.index(name) for name in data["fraction"]], fractions)
+    fractions = sorted(set(frame["fraction"]), key=_natural)
+    design = Design(labels, warnings, sample, [fractions.index(name) for name in data["fraction"]], fractions)
+    return design._replace(warnings=warnings + design.absent_fractions())
 
 
-def _read(path: Path, ignoring: Collection[str]) -> pl.DataFrame:
+def _read(path: Path, ignoring: Collection[str], has_fractions: bool) -> pl.DataFrame:
     """The known columns, named by role. With fractions, there is a ``sample``."""
     table = Table(path)
     key, condition = table.require("a design", "run" if table.find("run") else "sample", "condition")
@@ -116,7 +150,7 @@ def _read(path: Path, ignoring: Collection[str]) -> pl.DataFrame:
             f"{path}: the design has more than one channel, and channels cannot be told apart. "
             "Remove the column to treat each run as a sample of its own."
         )
-    if (fraction := columns["fraction"]) and frame.filter(wanted)[fraction].n_unique() < 2:
+    if (fraction := columns["fraction"]) and not has_fractions and frame.filter(wanted)[fraction].n_unique() < 2:
         columns["fraction"] = None
     for column in filter(None, (key, columns["sample"], condition, columns["fraction"])):
         table.refuse(frame[column], frame[column].is_null() & wanted, "Fill it in.")
@@ -157,6 +191,11 @@ def _match(path: Path, first: pl.Series, last: pl.Series, names: Sequence[str]) 
     return rows
 
 
-def natural(name: str) -> list[str | int]:
+def by_value(name: str) -> tuple[list[str | float], str]:
+    """A dose of 0.25 comes before one of 0.5, and day 2 before day 10."""
+    return [float(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+(?:\.\d+)?)", name))], name
+
+
+def _natural(name: str) -> list[str | int]:
     """F2 comes before F10."""
     return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", name))]

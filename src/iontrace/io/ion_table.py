@@ -27,7 +27,7 @@ from iontrace.settings import PathLike, local_path
 __all__ = ["IonTable", "Spill", "TableSize", "estimate_ion_table", "read_ions", "read_spill", "spill_ion_table"]
 
 #: No raw intensity scale tops out this low.
-_LARGEST_LOGARITHM = 64
+LARGEST_LOGARITHM = 64
 _SMALLEST_INTENSITY = np.finfo(np.float32).tiny
 #: For a table that is read into memory: the room to work in, and more threads than one can feed with text.
 _WORKING_BYTES, _MOST_WORKERS = 1 << 29, 8
@@ -134,7 +134,7 @@ class _Reading:
             )
             warnings.append(f"{path}: merged {counted(self._n_merged, 'row')} into others of the same {alike}.")
         warnings += self.layout.warnings
-        if self._largest < _LARGEST_LOGARITHM:
+        if self._largest < LARGEST_LOGARITHM:
             warnings.append(
                 f"{path}: the largest value is {self._largest:g}. If these are logarithms, undo that first."
             )

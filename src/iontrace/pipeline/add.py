@@ -13,8 +13,9 @@ from iontrace.pipeline.add_table import add_table
 from iontrace.pipeline.job import start_job
 from iontrace.schema import RUNS
 from iontrace.settings import BackendName, PathLike, Paths, Resources, RunSettings, local_path, stored_settings
-from iontrace.store.layout import STORE, finished_store, read_record
+from iontrace.store.layout import COHORT, START_ANEW, STORE, finished_store, read_record
 from iontrace.store.results import open_proteins
+from iontrace.store.tiles import MEND
 
 _TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".parquet")
 
@@ -43,12 +44,14 @@ def add(
     """
     resources, out = Resources.resolve(backend, workers, memory, scheduler), local_path(result)
     out = out.parent if out.name == STORE else out
-    if not read_record(out / STORE):
+    if not (record := read_record(out / STORE)):
         finished_store(out)
         raise InputError(f"{out}: this is a store by another name. Put it in a folder, as {STORE}, and name that.")
     if new is None and not refit:
         raise InputError("There is nothing to add. Name runs or an ion table, or pass --refit.")
-    design, is_of_runs = None if design is None else local_path(design), (out / STORE / RUNS.name).exists()
+    design = None if design is None else local_path(design)
+    # In the middle of a commit, there is no list.
+    is_of_runs = RUNS.name in record["datasets"] if "datasets" in record else (out / STORE / COHORT).exists()
     role, suffixes = ("runs", RUN_SUFFIXES) if is_of_runs else ("ion tables", _TABLE_SUFFIXES)
     files = [] if new is None else expand(new, suffixes, role)
     id_files = [] if ids is None else expand(ids, ID_SUFFIXES, "identifications")
@@ -60,11 +63,15 @@ def add(
 
     with start_job(out, [*files, *id_files, design], resources, progress, scheduler) as job:
         _, record = finished_store(out)
-        # The result may have been in the middle of a commit.
-        if (job.output.store / RUNS.name).exists():
-            add_runs(job, record, files, id_files, design, refit, skip_bad_runs)
-        else:
-            add_table(job, record, files[0] if files else None, design, refit)
+        try:
+            if RUNS.name in record["datasets"]:
+                add_runs(job, record, files, id_files, design, refit, skip_bad_runs)
+            else:
+                add_table(job, record, files[0] if files else None, design, refit)
+        except InputError as error:
+            if refit and MEND in str(error):  # what a refit starts from, it cannot mend
+                raise InputError(str(error).replace(MEND, START_ANEW)) from None
+            raise
     return open_proteins(out)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
-from iontrace.io.design import Design, read_design
+from iontrace.io.design import Design, is_about_fractions, lasting, read_design
 from iontrace.pipeline import run_sizing
-from iontrace.pipeline.addition import commit_addition, nothing_to_add, refuse_repeats, stored_fit
+from iontrace.pipeline.addition import commit_addition, nothing_to_add, refuse_repeats, stored_fit, unused_options
 from iontrace.pipeline.intake import list_runs, run_names
 from iontrace.pipeline.job import Job, Summary
 from iontrace.pipeline.library_stage import make_library
@@ -35,7 +35,7 @@ def add_runs(
 ) -> None:
     if record["format_version"] < 2 or not (job.output.store / COHORT).exists():
         raise InputError(
-            f"{job.output.folder}: the result does not keep what its runs taught, as none of store format 1 does. "
+            f"{job.output.folder}: the result lacks {COHORT}, which was lost, or not kept by store format 1. "
             "Run the `iontrace run` that made it again; it reuses the stored maps."
         )
     settings = stored_settings(RunSettings, record["settings"])
@@ -45,7 +45,8 @@ def add_runs(
     old = old._replace(design=old.design._replace(labels=sample_labels(open_datasets(job.output.store, CUBE)[0])))
     new = None
     if fresh := _not_yet_in(old, files):
-        new = _take_in(job, old, fresh, id_files, design, settings, skip_bad_runs, learned.precursors.library)
+        samples = _design(design, run_names(fresh), old, refit)
+        new = _take_in(job, old, fresh, id_files, samples, settings, skip_bad_runs, learned.precursors.library)
         if len(fresh) < len(files):
             job.summary.left_out.append(f"{counted(len(files) - len(fresh), 'run')} that the result has already")
     whole = _joined(old, new) if new else old
@@ -53,11 +54,13 @@ def add_runs(
     if refit:
         job.summary, whole = Summary(), _in_order(whole)
         job.summary.extend(whole.summary)
+        job.summary.warnings += [] if new else unused_options(job, design, id_files)
         added = record.get("added", []) + (new.design.labels["sample"] if new else [])
         require_inputs(whole.design.labels, quant, whole.fasta is not None)
         precursors = make_library(job, whole.runs, whole.fasta, settings)
         quantify_cohort(job, "add --refit", whole, precursors, settings, quant, added=added)
     elif new:
+        job.summary.warnings += whole.design.absent_fractions()
         fit = stored_fit(job, record)
         cube, _ = measure_runs(job, new, learned.precursors, settings, quant, (learned, fit))
         save_record(job.output.staging / COHORT, StoredCohort(whole, learned))
@@ -73,7 +76,7 @@ def _not_yet_in(old: Intake, files: list[Path]) -> list[Path]:
         if name in maps and maps[name] != map_file_name(file):
             raise InputError(
                 f"{file}: the result has a run named {name!r}, from another file or from before this one was moved or "
-                "changed. Leave it out, or rename it."
+                "changed. Leave it out; only if it is another run, rename it."
             )
     return [file for file, name in zip(files, names, strict=True) if name not in maps]
 
@@ -83,13 +86,12 @@ def _take_in(
     old: Intake,
     files: list[Path],
     id_files: list[Path],
-    design: Path | None,
+    samples: Design,
     settings: RunSettings,
     skip_bad_runs: bool,
     library: Any,
 ) -> Intake:
     names, earlier = run_names(files), [run.name for run in old.runs]
-    samples = _design(design, names, old)
     psm_files, faults = store_psms(job, id_files, settings)
     sources, account = link_psms(psm_files, names, settings, earlier)
     run_sizing.require_room_for_runs(job, files, library, settings, len(samples.labels["sample"]))
@@ -97,31 +99,39 @@ def _take_in(
     settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=bool(maps.runs))
     samples = samples.of_runs(names, [run.name for run in maps.runs])
     job.summary.extend(asdict(account))
-    job.summary.warnings += samples.warnings
+    job.summary.warnings += [line for line in samples.warnings if not is_about_fractions(line)]
     return Intake(maps.runs, samples, None, asdict(job.summary), maps.most_peaks)
 
 
-def _design(path: Path | None, names: list[str], old: Intake) -> Design:
-    design = read_design(path, names, of_runs=True, ignoring={run.name for run in old.runs})
-    refuse_repeats(path or "runs", design.labels["sample"], old.design.labels["sample"])
+def _design(path: Path | None, names: list[str], old: Intake, refit: bool) -> Design:
+    earlier, has_fractions = {run.name for run in old.runs}, len(old.design.fractions) > 1
+    design = read_design(path, names, of_runs=True, ignoring=earlier, has_fractions=has_fractions)
     if not set(design.fractions) <= set(old.design.fractions):
         own, theirs = (listing(filter(None, each.fractions), 12) for each in (design, old.design))
         raise InputError(
             f"{path or 'runs'}: the fractions are {own}, but the result's are {theirs}. "
-            "Give a --design with the result's fractions, and all runs of each new sample."
+            "Give a --design with the result's fractions."
         )
     fraction = [old.design.fractions.index(design.fractions[at]) for at in design.fraction]
-    return design._replace(fraction=fraction, fractions=old.design.fractions)
+    design = design._replace(fraction=fraction, fractions=old.design.fractions)
+    refuse_repeats(
+        path or "runs", [name for name, _ in design.parts() & old.design.parts()], old.design.labels["sample"]
+    )
+    if not refit and (begun := sorted(set(design.labels["sample"]) & set(old.design.labels["sample"]))):
+        raise InputError(f"{path}: a further fraction changes the values of {listing(begun, 3)}. Pass --refit.")
+    return design
 
 
 def _joined(old: Intake, new: Intake) -> Intake:
-    n_rows = len(old.design.sample)
+    n_rows, design = len(old.design.sample), old.design.joined(new.design)
     later = {
         name: own if name == "warnings" else [f"added: {line}" for line in own] for name, own in new.summary.items()
     }
-    summary = {name: own + later[name] for name, own in without_mended(old.summary, new.runs).items()}
+    earlier = without_mended(old.summary | {"warnings": lasting(old.summary["warnings"])}, new.runs)
+    summary = {name: own + later[name] for name, own in earlier.items()}
+    summary["warnings"] += design.absent_fractions()
     runs = old.runs[:n_rows] + new.runs + old.runs[n_rows:]
-    return Intake(runs, old.design.joined(new.design), old.fasta, summary, max(old.most_peaks, new.most_peaks))
+    return Intake(runs, design, old.fasta, summary, max(old.most_peaks, new.most_peaks))
 
 
 def _in_order(intake: Intake) -> Intake:

@@ -13,7 +13,14 @@ from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.design import join_labels, read_design
 from iontrace.pipeline import forecast, plan, sizing
-from iontrace.pipeline.addition import commit_addition, nothing_to_add, refuse_repeats, stored_digest, stored_fit
+from iontrace.pipeline.addition import (
+    commit_addition,
+    nothing_to_add,
+    refuse_repeats,
+    stored_digest,
+    stored_fit,
+    unused_options,
+)
 from iontrace.pipeline.cube_stages import cube_key, quantify_cube, store_cube
 from iontrace.pipeline.job import Job
 from iontrace.pipeline.stacked import Layer, Stacked, ion_keys, places_in
@@ -23,7 +30,7 @@ from iontrace.quant.study import require_inputs
 from iontrace.schema import CUBE
 from iontrace.settings import QuantSettings, stored_settings
 from iontrace.store.datasets import read_dataset, write_dataset
-from iontrace.store.files import share
+from iontrace.store.files import share_folder
 from iontrace.store.layout import SURPLUS, file_fingerprint
 from iontrace.store.results import open_datasets
 from iontrace.store.tiles import ALL, Matrix
@@ -39,6 +46,7 @@ def add_table(job: Job, record: dict[str, Any], path: Path | None, design: Path 
         job.summary.warnings += matched.warnings
         labels = matched.labels
     if refit:
+        job.summary.warnings += [] if table else unused_options(job, design)
         _refit(job, record, old, table, labels, settings, tables)
     elif table is None:
         nothing_to_add(f"the samples of {path}")
@@ -56,11 +64,14 @@ def _append(
     tables: list[str],
 ) -> None:
     fit, places, rows = stored_fit(job, record), places_in(old, table.labels), range(len(samples["sample"]))
-    if (places < 0).all():
+    if (places < 0).mean() > 0.5:
         own, theirs = (listing(map(" ".join, ion_keys(cube).head(2).rows())) for cube in (table.labels, old))
-        raise InputError(
-            f"{table.path}: none of its ions is in the result. It has {own}, and the result has {theirs}. "
-            "Name proteins and ions as the first table did."
+        names = f"It has {own}, and the result has {theirs}. Name proteins and ions as the first table did"
+        if (places < 0).all():
+            raise InputError(f"{table.path}: none of its ions is in the result. {names}.")
+        job.summary.warnings.append(
+            f"{table.path}: the result has only {(places >= 0).sum():,} of its {places.size:,} ions. "
+            f"{names}; if they are, use --refit."
         )
     labels = old.drop_dims("sample").assign_coords(CUBE.build(None, **samples).coords)
     source = Stacked([Layer(table.source, rows, places)], old.sizes["ion"])
@@ -68,17 +79,17 @@ def _append(
     quantify_cube(job, cube, settings, fit=fit)
     if n_unused := int((cube.counts.ion_has_value & np.isnan(fit.ions.log2_shift)).sum()):
         job.summary.left_out.append(f"{counted(n_unused, 'ion')} that the stored fit does not use")
+    surplus = record.get("surplus", [])
     if (places < 0).any():
+        surplus = [*surplus, old.sizes["sample"]]
         _keep_surplus(job, table, np.flatnonzero(places < 0), old.sizes["sample"])
         job.summary.left_out.append(f"{counted((places < 0).sum(), 'ion')} that the result lacks; kept for --refit")
-    commit_addition(job, record, cube, fit, added_tables=tables)
+    commit_addition(job, record, cube, fit, added_tables=tables, surplus=surplus)
 
 
 def _keep_surplus(job: Job, table: StagedTable, ions: Any, first_sample: int) -> None:
     """Each addition's further ions are a cube of their own, named by the place of its first sample."""
-    earlier, home = job.output.store / SURPLUS, job.output.staging / SURPLUS
-    for file in filter(Path.is_file, earlier.rglob("*")):
-        share(file, home / file.relative_to(earlier))
+    share_folder(job.output.store / SURPLUS, home := job.output.staging / SURPLUS)
     labels, group = table.labels.isel(ion=ions), home / str(first_sample)
     shape = labels.sizes["sample"], ions.size
     write_dataset(group, CUBE, labels)
@@ -104,8 +115,9 @@ def _refit(
     tables: list[str],
 ) -> None:
     parts: list[tuple[Any, int, xr.Dataset]] = [(Matrix(job.output.store / CUBE.name / "intensity"), 0, old)]
-    for group in (job.output.store / SURPLUS).glob("[0-9]*"):
-        parts.append((Matrix(group / "intensity"), int(group.name), read_dataset(group, CUBE, group)))
+    for first in record.get("surplus", []):
+        group = job.output.store / SURPLUS / str(first)
+        parts.append((Matrix(group / "intensity"), first, read_dataset(group, CUBE, group)))
     if table:
         parts.append((table.source, old.sizes["sample"], table.labels))
     ions = pl.concat(ion_keys(labels) for _, _, labels in parts).unique().sort("protein", "ion")
@@ -121,7 +133,7 @@ def _refit(
     layers = [Layer(own, range(at, at + part.sizes["sample"]), places_in(labels, part)) for own, at, part in parts]
     depends = {"the result": cube_key(record)} | ({"the table": table.made} if table else {})
     cube = store_cube(job, labels, Stacked(layers, ions.height), depends, table.restore if table else lambda: None)
-    quantify_cube(job, cube, settings, digest=stored_digest(job.output.store))
+    quantify_cube(job, cube, settings, digest=stored_digest(job.output.store) if settings.method == "ibaq" else None)
     write_text_files(job, settings, with_evidence=False)
     added = record.get("added", []) + samples["sample"]
     more = {"cube": cube.made.key, "added": added, "added_tables": tables}

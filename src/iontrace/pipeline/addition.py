@@ -1,7 +1,7 @@
 """What adding runs and adding a table have in common."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +53,17 @@ def refuse_repeats(place: object, names: Iterable[str], earlier: Iterable[str]) 
 
 def nothing_to_add(what: Path | str) -> None:
     logging.getLogger("iontrace").info(f"Nothing was added: the result has {what} already.")
+
+
+def unused_options(job: Job, design: Path | None, id_files: Sequence[Path] = ()) -> list[str]:
+    """Warnings for a refit in which no sample is new."""
+    folder = job.output.folder
+    remedies = {
+        "--design": design
+        and f"To label the others anew, run `iontrace lfq {folder} --out {folder} --design {design}`.",
+        "--ids": id_files and "To change the others' identifications, use `iontrace run`.",
+    }
+    return [f"{flag} is for new samples, and none is new. {remedy}" for flag, remedy in remedies.items() if remedy]
 
 
 def commit_addition(job: Job, record: dict[str, Any], cube: StoredCube, fit: Fit, **more: Any) -> None:

@@ -1,7 +1,8 @@
 """From proteins and a design to the proteins that changed."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -11,8 +12,9 @@ from iontrace.cube import sample_labels
 from iontrace.errors import InputError
 from iontrace.io.comparison import check_comparison_path, write_comparison
 from iontrace.io.design import read_design
+from iontrace.io.ion_table import LARGEST_LOGARITHM
 from iontrace.io.protein_table import read_proteins
-from iontrace.pipeline.compare_stage import stored_table
+from iontrace.pipeline.compare_stage import settings_for, stored_table
 from iontrace.pipeline.executor import local_executor, progress_bars
 from iontrace.schema import PROTEINS, RUNS
 from iontrace.settings import CompareSettings, Correction, Imputation, PathLike, Preset, Resources, Test, local_path
@@ -64,23 +66,28 @@ def compare(
         check_comparison_path(out)
         if out.name in TEXT_FILES and (out.parent / STORE).exists():
             raise InputError(f"{out}: this name belongs to the result in that folder. Choose another for --out.")
+    warnings: list[str] = []
+    resolve: Callable[..., CompareSettings] = partial(presets.resolve, CompareSettings)
     if isinstance(source, xr.Dataset):
         table = _in_memory(source)
     elif path and path.is_dir():
         store, record = finished_store(path)
-        table, preset = stored_table(store / PROTEINS.name), preset or record["settings"].get("preset")
+        table = stored_table(store / PROTEINS.name)
+        if not preset:
+            preset, resolve = record["settings"].get("preset"), partial(settings_for, table)
         if RUNS.name in record["datasets"]:
             (runs,) = open_datasets(store, RUNS)
             library_runs = runs["run"].values[runs["run_sample"].values == ""].tolist()
     else:
-        table = _in_memory(read_proteins(local_path(source)))
-    warnings = []
+        table = _in_memory(proteins := read_proteins(local_path(source)))
+        if (largest := float(proteins["intensity"].max())) < LARGEST_LOGARITHM:
+            warnings.append(f"{path}: the largest value is {largest:g}. If these are logarithms, undo that first.")
     if design:
-        matched = read_design(design, table.labels["sample"], ignoring=library_runs)
-        table, warnings = table._replace(labels=matched.labels), matched.warnings
+        is_renamed = None if path and path.is_file() else "condition" in table.labels
+        matched = read_design(design, table.labels["sample"], ignoring=library_runs, is_renamed=is_renamed)
+        table, warnings = table._replace(labels=matched.labels), warnings + matched.warnings
 
-    settings = presets.resolve(
-        CompareSettings,
+    settings = resolve(
         preset,
         contrast=None if contrast is None else (contrast,) if isinstance(contrast, str) else tuple(contrast),
         test=test,
@@ -106,7 +113,8 @@ def compare(
                 write_comparison(found.dataset, draft)
         except OSError as error:
             raise unwritable(out, error) from None
-    return found.dataset.assign_attrs(read=found.read, left_out=found.left_out, found=found.found, warnings=warnings)
+    account = {"read": found.read, "left_out": found.left_out, "found": found.found, "warnings": warnings}
+    return found.dataset.assign_attrs(account | ({"preset": preset} if preset else {}))
 
 
 class _Columns:
@@ -116,7 +124,10 @@ class _Columns:
         self._array = array
 
     def __getitem__(self, region: Any) -> Any:
-        return self._array[region].compute(scheduler="synchronous").to_numpy()
+        block = self._array[region].compute(scheduler="synchronous").to_numpy()
+        if ((block < 0) | (block == float("inf"))).any():
+            raise InputError("The proteins have negative or infinite values. Pass intensities, not logarithms.")
+        return block
 
 
 def _in_memory(proteins: xr.Dataset) -> ProteinTable:
@@ -128,4 +139,6 @@ def _in_memory(proteins: xr.Dataset) -> ProteinTable:
     ratio = proteins["signal_to_noise"].to_numpy() if "signal_to_noise" in proteins else None
     width = min(max(intensity.chunks[1]), 256) if intensity.chunks else 1
     labels = {"sample": list(map(str, proteins["sample"].values))} | sample_labels(proteins)
-    return ProteinTable(_Columns(intensity), labels, list(map(str, proteins["protein"].values)), ratio, width)
+    return ProteinTable(
+        _Columns(intensity), labels, list(map(str, proteins["protein"].values)), ratio, width, proteins.attrs
+    )

@@ -1,6 +1,7 @@
 """The comparison that a job writes when its samples have conditions."""
 
 from pathlib import Path
+from typing import Any
 
 from iontrace import presets
 from iontrace.cube import sample_labels
@@ -20,7 +21,16 @@ def stored_table(group: Path) -> ProteinTable:
     proteins, intensity = read_dataset(group, PROTEINS, group), Matrix(group / "intensity")
     ratio = proteins["signal_to_noise"].values if "signal_to_noise" in proteins else None
     names = proteins["protein"].values.tolist()
-    return ProteinTable(intensity, sample_labels(proteins), names, ratio, min(intensity.tiling.tile[1], 1024))
+    return ProteinTable(
+        intensity, sample_labels(proteins), names, ratio, min(intensity.tiling.tile[1], 1024), proteins.attrs
+    )
+
+
+def settings_for(table: ProteinTable, preset: Preset | None, **given: Any) -> CompareSettings:
+    """For a result that was made with this preset, though perhaps with another estimator."""
+    if table.signal_to_noise is None and given.get("min_signal_to_noise") is None:
+        given["min_signal_to_noise"] = 0.0
+    return presets.resolve(CompareSettings, preset, **given)
 
 
 def write_job_comparison(job: Job, preset: Preset | None) -> None:
@@ -30,7 +40,7 @@ def write_job_comparison(job: Job, preset: Preset | None) -> None:
         job.summary.warnings += ["The preset makes no calls without conditions. Give a --design."] * bool(preset)
         return
     try:
-        found = compare_table(table, presets.resolve(CompareSettings, preset), job.executor.map)
+        found = compare_table(table, settings_for(table, preset), job.executor.map)
     except DesignError as error:
         job.summary.warnings.append(f"No comparison was made. {error}")
         return

@@ -147,6 +147,7 @@ def _normalize(
         normalization, own = normalize_rows(job, step, rows, cube.counts, settings, aim, background, given.get(""))
         normalizers = {"": own} if own else {}
     normalization.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend}
+    normalization.attrs |= {"normalize_within": within} if within else {}
     write_dataset(job.built(NORMALIZATION), NORMALIZATION, normalization)
     save_record(job.output.staging / NORMALIZER, normalizers)
     if not fit:

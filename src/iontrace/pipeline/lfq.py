@@ -34,6 +34,7 @@ from iontrace.settings import (
     Resources,
     local_path,
 )
+from iontrace.store.files import share_folder
 from iontrace.store.layout import COHORT, SURPLUS, finished_store
 from iontrace.store.output import check_output
 from iontrace.store.results import open_datasets, open_proteins
@@ -131,7 +132,7 @@ def _from_result(
     in_place, stored = store.samefile(job.output.store), record["settings"]
     job.summary = Summary(**record["ions_summary"] | {"written": []})
     (given, tally), library_runs = open_datasets(store, CUBE, TALLY), []
-    if (store / RUNS.name).exists():
+    if RUNS.name in record["datasets"]:
         (runs,) = open_datasets(store, RUNS)
         library_runs = runs["run"].values[runs["run_sample"].values == ""].tolist()
     labels = _labels(job, given.drop_vars("intensity"), design, library_runs)
@@ -144,6 +145,7 @@ def _from_result(
         added = [renamed[name] for name in record.get("added", [])]
     else:
         added = job.require_added(labels["sample"].values)
+        share_folder(store / SURPLUS, job.output.staging / SURPLUS)
     forecast.require_room(job, forecast.of_cube(sizing.of_labels(labels, is_stored=True), job.resources))
     cube = adopt_cube(job, labels, Matrix(store / CUBE.name / "intensity"), tally, cube_key(record))
     quantify_cube(
@@ -156,13 +158,15 @@ def _from_result(
             f"The cube holds sums of fractions, as `iontrace run` grouped and normalised them ({summed}). "
             "To change either, run that again."
         )
-    more = {"cube": cube.made.key, "added": added, "added_tables": record.get("added_tables", [])}
+    more = {"cube": cube.made.key, "added": added} | {key: record.get(key, []) for key in ("added_tables", "surplus")}
     job.commit("lfq", stored | asdict(settings), keep=_MEASURED * in_place, files=None if in_place else (), **more)
 
 
 def _labels(job: Job, labels: xr.Dataset, design: Path | None, ignoring: Collection[str] = ()) -> xr.Dataset:
     if design is None:
         return labels
-    matched = read_design(design, labels["sample"].values.tolist(), ignoring=ignoring)
+    matched = read_design(
+        design, labels["sample"].values.tolist(), ignoring=ignoring, is_renamed="condition" in labels.coords
+    )
     job.summary.warnings += matched.warnings
     return labels.drop_dims("sample").assign_coords(CUBE.build(None, **matched.labels).coords)

@@ -19,6 +19,7 @@ from iontrace.quant import directlfq
 from iontrace.quant.blocks import protein_bounds
 from iontrace.quant.estimators import Estimation, variables_of
 from iontrace.quant.estimators.batch import IonFit, Ions
+from iontrace.quant.proteins import caveats
 from iontrace.schema import EVIDENCE, ION_FIT, PROTEINS, IonStatus
 from iontrace.store.datasets import write_dataset
 from iontrace.store.tiles import ALL, Matrix
@@ -80,6 +81,7 @@ def estimate_proteins(
     by_ion = {variable.name: found.pop(variable.name) for variable in ION_FIT if variable.name in found}
     n_values, status = found.pop("n_values"), by_ion["ion_status"]
     attrs = {"normalization": settings.normalize, "method": settings.method, "min_ions": settings.min_ions}
+    attrs |= caveats(settings.normalize_within, settings.center_batches)
     names = {"protein": protein[offsets[:-1]], **sample_labels(labels)}
     write_dataset(job.built(PROTEINS), PROTEINS, PROTEINS.build(attrs | {"backend": job.backend}, **names, **found))
     if earlier is None:

@@ -1,5 +1,6 @@
 """Cutting the cube into blocks of samples, or of whole proteins, and scheduling work on them."""
 
+import uuid
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -7,7 +8,11 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask._task_spec import Alias, Task, TaskRef, convert_legacy_graph
+from dask.base import clone_key
 from dask.delayed import Delayed
+from dask.graph_manipulation import checkpoint
+from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
 from iontrace.backends.protocol import Backend, Ints, beside
@@ -48,8 +53,44 @@ def split(array: Any, axis: int, bounds: Sequence[int]) -> list[Delayed]:
     """Cut a matrix along one axis into blocks that are whole along the other."""
     if is_lazy(array):
         chunks = {axis: tuple(int(size) for size in np.diff(bounds)), 1 - axis: -1}
-        return list(array.rechunk(chunks, method="tasks").to_delayed().ravel())
+        return tasks_of(array.rechunk(chunks, method="tasks"))
     return [constant(array[:, a:b] if axis else array[a:b]) for a, b in pairwise(bounds)]
+
+
+def tasks_of(array: da.Array) -> list[Delayed]:
+    # An optimised graph does not keep futures alive, so the data would go with the caller's own array.
+    return list(array.to_delayed(optimize_graph=not _is_on_cluster(array)).ravel())
+
+
+def read_after(array: da.Array, earlier: Any) -> da.Array:
+    """The same array under new keys, none of which is computed before a Dask collection has been.
+
+    Dask's own ``bind`` does this, but loses the dependencies of a rechunked array.
+    """
+    if _is_on_cluster(array):
+        return array
+    gate: Any = checkpoint(earlier)
+    graph, seed = convert_legacy_graph(dict(array.__dask_graph__())), uuid.uuid4().hex
+    # Data that is in the graph is shared.
+    keys = {key: clone_key(key, seed) for key, node in graph.items() if isinstance(node, Task | Alias)}
+    keys = {key: new for key, new in keys.items() if key not in graph[key].dependencies}
+    if (array.name, *[0] * array.ndim) not in keys:
+        return array
+    layer = {key: node for key, node in graph.items() if key not in keys}
+    for key, new in keys.items():
+        is_first = keys.keys().isdisjoint(graph[key].dependencies)
+        node = graph[key].substitute(keys, key=new)
+        layer[new] = Task(new, _first, node, TaskRef(gate.key)) if is_first else node
+    name = clone_key(array.name, seed)
+    return da.Array(HighLevelGraph.from_collections(name, layer, [gate]), name, array.chunks, meta=array._meta)
+
+
+def _is_on_cluster(array: da.Array) -> bool:
+    return any(isinstance(node, TaskRef) for node in array.__dask_graph__().values())
+
+
+def _first(value: Any, _: Any) -> Any:
+    return value
 
 
 def take_rows(array: Any, rows: Ints, backend: Backend) -> Any:

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 import xarray as xr
 from dask.delayed import Delayed, delayed
-from dask.graph_manipulation import bind
 
 from iontrace.backends.choice import choose_backend
 from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, beside
@@ -79,7 +78,11 @@ def normalize(
     for note in notes:
         logging.getLogger("iontrace").warning(note)
     cube = cube.drop_vars([variable.name for variable in NORMALIZATION], errors="ignore")
-    return cube.assign(result.data_vars).assign_attrs(normalization=method, normalization_backend=engine.name)
+    attrs = {name: value for name, value in cube.attrs.items() if name != "normalize_within"}
+    attrs |= {"normalization": method, "normalization_backend": engine.name} | (
+        {"normalize_within": within} if within else {}
+    )
+    return cube.assign(result.data_vars).drop_attrs(deep=False).assign_attrs(attrs)
 
 
 def make_aim(labels: xr.Dataset, settings: QuantSettings, backend: Backend) -> tuple[Aim, list[str]]:
@@ -171,7 +174,7 @@ def _fit(intensity: Bulk, aim: Aim, settings: QuantSettings, backend: Backend) -
     def read(after: Delayed | None = None) -> list[Delayed]:
         source = intensity
         if after is not None and blocks.is_lazy(intensity):
-            source = bind(intensity, after)
+            source = blocks.read_after(intensity, after)
         return blocks.split(source, 0, [*starts, n_samples])
 
     counts = delayed(directlfq.join_counts)([delayed(directlfq.count_values)(block, backend) for block in read()])

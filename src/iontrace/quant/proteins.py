@@ -8,7 +8,6 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
-from dask.graph_manipulation import bind
 
 from iontrace.backends.choice import choose_backend
 from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, beside
@@ -72,6 +71,7 @@ def quantify(
     found = _estimate(cut, ions, describe_study(labels, settings), settings)
 
     attrs = {"normalization": cube.attrs.get("normalization", "none"), "method": method, "min_ions": min_ions}
+    attrs |= caveats(cube.attrs.get("normalize_within"), center_batches)
     by_ion = {variable.name: found.pop(variable.name) for variable in ION_FIT if variable.name in found}
     proteins = PROTEINS.build(
         attrs | {"backend": cut.backend.name}, protein=protein[protein_offsets(protein)[:-1]], **found
@@ -80,6 +80,12 @@ def quantify(
     return (
         proteins.merge(ION_FIT.build(ion=cube["ion"].values, ion_protein=protein, **by_ion)) if with_ions else proteins
     )
+
+
+def caveats(normalize_within: str | None, center_batches: bool) -> dict[str, Any]:
+    """Attributes of the proteins that a comparison must know of."""
+    given = {"normalize_within": normalize_within, "centred": "batches" * center_batches}
+    return {name: value for name, value in given.items() if value}
 
 
 def cut_cube(cube: xr.Dataset, backend: BackendName) -> CutCube:
@@ -112,7 +118,7 @@ def cut_cube(cube: xr.Dataset, backend: BackendName) -> CutCube:
 def _columns(intensity: Bulk, edges: Ints, after: Any) -> list[Delayed]:
     if blocks.is_lazy(intensity) and after is not None:
         # Otherwise Dask would read the blocks early, and hold them all while that is computed.
-        intensity = bind(intensity, after)
+        intensity = blocks.read_after(intensity, after)
     return blocks.split(intensity, 1, edges.tolist())
 
 
@@ -168,7 +174,7 @@ def _is_broadcast(cube: xr.Dataset) -> bool:
 
 
 def _whole(array: Any) -> Any:
-    return array.rechunk(-1).to_delayed().ravel()[0] if blocks.is_lazy(array) else blocks.constant(array)
+    return blocks.tasks_of(array.rechunk(-1))[0] if blocks.is_lazy(array) else blocks.constant(array)
 
 
 def _estimation(settings: QuantSettings, study: Study, scaling: Scaling, **learned: Any) -> Estimation:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from iontrace.backends.protocol import Ints
 from iontrace.errors import InputError, listing
-from iontrace.io.design import natural
+from iontrace.io.design import by_value
 from iontrace.quant.estimators.batch import Ions, Study
 from iontrace.quant.normalization import sample_groups
 from iontrace.settings import QuantSettings
@@ -19,7 +19,7 @@ SEE_CONDITIONS = ("ican", "ionstar")
 IBAQ_LENGTHS = 6, 30
 #: ProForma's charge, with our voltage; or a digit after what is plainly a peptide, as search engines write it.
 _CHARGE = r"/\d+(?:@[-+.\d]+V)?$"
-_BARE_CHARGE = r"^(_.+_|.*[A-Z\])])[._+]?[1-9]\+?$"
+_BARE_CHARGE = r"^(_.+_|.*[A-Z\])])(?:[._+ ]z?)?[1-9]\+?$"
 _MODIFICATION = r"\((?:[^()]|\([^()]*\))*\)|\[[^\]]*\]"
 
 
@@ -27,7 +27,9 @@ def peptide_names(ions: Any) -> pl.Series:
     """An ion's name less its charge. A name that shows none is a peptide's."""
     name = pl.Series("peptide", list(map(str, ions)), pl.String)
     stem = name.str.extract(_BARE_CHARGE)
-    is_peptide = stem.str.replace_all(_MODIFICATION, "").str.contains(r"^[-_.n]*[A-Z]{6,}[-_.]*$").fill_null(False)
+    is_peptide = (
+        stem.str.replace_all(_MODIFICATION, "").str.contains(r"^[-_.]*(?:[a-z]*[A-Z]){5,}[-_.]*$").fill_null(False)
+    )
     return stem.zip_with(is_peptide, name.str.replace(_CHARGE, ""))
 
 
@@ -64,7 +66,7 @@ def describe_study(labels: dict[str, list[str]], settings: QuantSettings) -> Stu
 
 def number_labels(labels: list[str]) -> Ints:
     """In natural order, with -1 for an empty one."""
-    numbers = {name: at for at, name in enumerate(sorted(set(labels) - {""}, key=natural))}
+    numbers = {name: at for at, name in enumerate(sorted(set(labels) - {""}, key=by_value))}
     return np.array([numbers.get(label, -1) for label in labels])
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ class ProteinTable(NamedTuple):
     signal_to_noise: Floats | None = None
     #: Blocks of a multiple of this many proteins are read without waste.
     tile_width: int = 1
+    #: How the proteins were made.
+    attrs: Mapping[str, Any] = MappingProxyType({})
 
 
 class Comparison(NamedTuple):
@@ -51,9 +54,10 @@ def compare_table(table: ProteinTable, settings: CompareSettings, mapper: Mapper
     designs = [(groups, pairs)]
     if settings.null:
         controls, pair = null_groups(groups, settings.null)
+        choose_contrasts(controls, [[controls.conditions[at] for at in pair]], settings.test == "moderated", 1)
         designs.append((controls, np.array([pair])))
         more += _size_warnings(groups, pairs, sorted(controls.sizes[list(pair)]))
-    is_coherent = _coherent(table, settings)
+    is_coherent, more = _coherent(table, settings), more + _caveats(table.attrs, settings)
 
     step = min(_BLOCK_CELLS // len(table.labels["sample"]), _BLOCK_PROTEINS)
     step = max(step // table.tile_width, 1) * table.tile_width
@@ -67,15 +71,9 @@ def compare_table(table: ProteinTable, settings: CompareSettings, mapper: Mapper
     (effect, p_value), *null = (_test(own, pairs, settings) for own, (_, pairs) in zip(moments, designs, strict=True))
 
     if null:
-        against = null[0][0][0], np.where(is_coherent, null[0][1][0], np.nan)
-        cutoffs = [
-            corrections.by_experimental_null(own, against, settings.alpha, settings.min_fold)
-            for own in zip(effect, np.where(is_coherent, p_value, p_value * 0 + 1), strict=True)
-        ]
-        q_value = np.array([own.q_value for own in cutoffs])
-        notes = [
-            f"; {own.fold:g}-fold and p ≤ {own.p_value:.2g}, where the null has {own.n_null_calls:,}" for own in cutoffs
-        ]
+        # A protein that cannot be called is as good as one with a p-value of 1.
+        real, against = ((log2, np.where(is_coherent, p, p * 0 + 1)) for log2, p in ((effect, p_value), null[0]))
+        q_value, notes = _by_null(real, against, settings, more)
     else:
         q_value, notes = np.array([corrections.correct(own, settings.correction) for own in p_value]), [""] * len(pairs)
     n_measured = (moments[0].n - moments[0].n_imputed)[pairs.T]
@@ -92,6 +90,41 @@ def compare_table(table: ProteinTable, settings: CompareSettings, mapper: Mapper
         n_imputed=moments[0].n_imputed[pairs.T].sum(axis=0),
     ).isel(protein=np.flatnonzero(moments[0].n.any(axis=0)))
     return _described(dataset, groups, notes, warnings + more)
+
+
+def _by_null(
+    real: tuple[Floats, Floats], null: tuple[Floats, Floats], settings: CompareSettings, warnings: list[str]
+) -> tuple[Floats, list[str]]:
+    """The q-values, and each contrast's cut-offs in words."""
+    if np.isnan(null[1]).all():
+        raise DesignError("No protein can be tested in the experimental null. Choose other controls.")
+    against = null[0][0], null[1][0]
+    cutoffs = [
+        corrections.by_experimental_null(own, against, settings.alpha, settings.min_fold)
+        for own in zip(*real, strict=True)
+    ]
+    q_value = np.array([own.q_value for own in cutoffs])
+    n_calls = (q_value <= settings.alpha).sum(axis=1)
+    if n_few := ((n_calls > 0) & (n_calls * settings.alpha < 1)).sum():
+        warnings.append(
+            f"Too few calls in {counted(n_few, 'contrast')} for the null to show an FDR of {settings.alpha:g}. "
+            "Half of all contrasts without any change get some; use a correction instead."
+        )
+    return q_value, [
+        f"; {own.fold:g}-fold and p ≤ {own.p_value:.2g}, where the null has {own.n_null_calls:,}" for own in cutoffs
+    ]
+
+
+def _caveats(attrs: Mapping[str, Any], settings: CompareSettings) -> list[str]:
+    warnings = []
+    if attrs.get("normalize_within") == "condition":
+        warnings.append("Conditions were normalised apart, so a difference in their loading counts as a change.")
+    if attrs.get("centred") and settings.test != "moderated":
+        warnings.append(
+            "Batches were centred, which uses up degrees of freedom that this test does not know of. Its p-values "
+            "are too small, most with small batches; use the moderated test."
+        )
+    return warnings
 
 
 def _coherent(table: ProteinTable, settings: CompareSettings) -> Any:

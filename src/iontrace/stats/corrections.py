@@ -56,14 +56,16 @@ def by_experimental_null(
     """The cut-offs with the most calls, among those whose calls in the null are at most ``target`` of the real ones.
 
     Each pair is log2 fold changes and p-values. A protein's q-value is the least such share at which it is called.
+    A null with fewer tested proteins counts for as many as the contrast has.
     """
+    scale = max(np.count_nonzero(~np.isnan(real[1])) / np.count_nonzero(~np.isnan(null[1])), 1)
 
     def at(fold: float) -> Cutoffs:
         own, theirs = (np.where(np.abs(log2) >= np.log2(fold), p, np.inf) for log2, p in (real, null))
         order = np.argsort(own)[: np.count_nonzero(own <= NULL_MOST_P)]
         n_real, n_null = (np.searchsorted(np.sort(p), own[order], side="right") for p in (own, theirs))
         q_value = np.where(np.isnan(real[1]), np.nan, 1)
-        q_value[order] = np.minimum.accumulate(np.minimum(n_null / n_real, 1)[::-1])[::-1]
+        q_value[order] = np.minimum.accumulate(np.minimum(scale * n_null / n_real, 1)[::-1])[::-1]
         last = np.count_nonzero(q_value[order] <= target)
         return Cutoffs(q_value, fold, float(np.r_[0, own[order]][last]), int(np.r_[0, n_null][last]))
 

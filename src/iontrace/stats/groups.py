@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from iontrace.backends.protocol import Ints
 from iontrace.errors import InputError, counted, listing
-from iontrace.io.design import natural
+from iontrace.io.design import by_value
 
 _BETWEEN = re.compile(r"(?=(\s+vs\.?\s+|_vs_|[-:/,]))")
 
@@ -61,7 +61,7 @@ def make_groups(labels: Mapping[str, Sequence[str]]) -> tuple[Groups, list[str]]
         raise DesignError(f"The design has batches, but none for {listing(lacking)}. Fill them in.")
 
     numbers = {key: number for number, key in enumerate(members)}
-    conditions = {name: at for at, name in enumerate(sorted({key[0] for key in members}, key=natural))}
+    conditions = {name: at for at, name in enumerate(sorted({key[0] for key in members}, key=by_value))}
     # The mean over several batches has the mean of their effects, and so counts as a batch of its own.
     mixes = [tuple(sorted({batches[at] for at in own})) for own in members.values()]
     batch = {mix: at for at, mix in enumerate(sorted(set(mixes)))}
@@ -84,7 +84,7 @@ def make_groups(labels: Mapping[str, Sequence[str]]) -> tuple[Groups, list[str]]
 
 def parse_contrast(text: str | Sequence[str], conditions: list[str]) -> tuple[int, int]:
     """The numerator and the denominator. A name may hold a separator, as long as only one reading fits."""
-    readings = [tuple(text)]
+    readings = [tuple(map(str, text))]
     if isinstance(text, str):
         readings = [(text[: cut.start()].strip(), text[cut.end(1) :].strip()) for cut in _BETWEEN.finditer(text)]
     known = {pair for pair in readings if len(pair) == len(set(pair) & set(conditions)) == 2}
@@ -105,6 +105,8 @@ def choose_contrasts(
     if len(names) < 2:
         raise DesignError(f"All samples have the condition {names[0]!r}, so there is nothing to compare. Add another.")
     if wanted:
+        # Two bare conditions are one pair.
+        wanted = [list(map(str, wanted))] if len(wanted) == 2 and all(own in names for own in wanted) else wanted
         pairs = np.array(list(dict.fromkeys(parse_contrast(text, names) for text in wanted)))
     elif len(names) * (len(names) - 1) // 2 > most:
         raise DesignError(f"{len(names):,} conditions make too many pairs. Pick up to {most:,} with --contrast.")
@@ -128,8 +130,8 @@ def choose_contrasts(
         f"A test needs two on each side.{averaged}",
     )
     family = _families(groups)[pairs]
-    confounded = listing(groups.name(pair) for pair in pairs[family[:, 0] != family[:, 1]])
-    cause = f"Batches are confounded with conditions in {confounded}: no batch links the two sides"
+    confounded = [groups.name(pair) for pair in pairs[family[:, 0] != family[:, 1]]]
+    cause = f"Batches are confounded with conditions in {listing(confounded)}: no batch links the two sides"
     if with_batches:
         remedy = "A change cannot be told from a batch effect. To test even so, remove the column 'batch'."
         pairs = keep(family[:, 0] == family[:, 1], cause, remedy)
@@ -142,6 +144,10 @@ def choose_contrasts(
 def null_groups(groups: Groups, control: str | Sequence[str]) -> tuple[Groups, tuple[int, int]]:
     """Two conditions that do not differ; or one, whose replicates go to two halves in turn, batch by batch."""
     if control not in groups.conditions:
+        if isinstance(control, str) and not _BETWEEN.search(control):
+            raise DesignError(
+                f"The null {control!r} is no condition. Name one or two of {listing(groups.conditions, 12)}."
+            )
         return groups, parse_contrast(control, groups.conditions)
     number = groups.conditions.index(str(control))
     units = np.flatnonzero(groups.condition == number)

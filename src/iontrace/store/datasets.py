@@ -13,6 +13,7 @@ from iontrace.store.files import remove
 from iontrace.store.tiles import DAMAGE, Matrix, create_array, damaged
 
 _CHUNK_LENGTH = 1 << 20
+_OPTIONAL = "optional_variables"
 #: Cells in a Dask block of a lazily opened matrix.
 _BLOCK_CELLS = 1 << 22
 
@@ -24,6 +25,11 @@ def write_dataset(where: Any, schema: Schema, dataset: xr.Dataset) -> None:
     attrs = dataset.attrs | ({"coordinates": labels} if labels else {})
     if isinstance(where, Path):
         tiled = {variable.name for variable in schema.matrices}
+        # So that one which is lost does not pass for one that was never made.
+        held = [
+            v.name for v in schema if v.optional and (v in present or (v.name in tiled and (where / v.name).exists()))
+        ]
+        attrs |= {_OPTIONAL: " ".join(held)} if held else {}
         for stale in [path for path in where.glob("*") if path.name not in tiled]:
             remove(stale)
     zarr.create_group(where, attributes=attrs, zarr_format=3)
@@ -40,7 +46,7 @@ def read_dataset(where: Any, schema: Schema, path: Path) -> xr.Dataset:
         group = zarr.open_group(where, mode="r", zarr_format=3, use_consolidated=False)
         for variable in schema:
             array: Any = group.get(variable.name)
-            if array is None and variable.optional:
+            if array is None and variable.optional and variable.name not in str(group.attrs.get(_OPTIONAL, "")).split():
                 continue
             if array is None or (not array.shards and array.nchunks_initialized < array.nchunks and array.size):
                 raise FileNotFoundError(f"{variable.name} is absent")
@@ -49,7 +55,8 @@ def read_dataset(where: Any, schema: Schema, path: Path) -> xr.Dataset:
         raise damaged(path, error) from None
     for name in [name for name, values in arrays.items() if values is None]:
         arrays[name] = _lazy(Matrix(path / name))
-    return schema.build({key: value for key, value in group.attrs.items() if key != "coordinates"}, **arrays)
+    attrs = {key: value for key, value in group.attrs.items() if key not in ("coordinates", _OPTIONAL)}
+    return schema.build(attrs, **arrays)
 
 
 def _lazy(matrix: Matrix) -> da.Array:

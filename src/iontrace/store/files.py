@@ -47,6 +47,11 @@ def share(source: Path, target: Path) -> None:
             shutil.copyfile(source, draft)
 
 
+def share_folder(source: Path, target: Path) -> None:
+    for file in filter(Path.is_file, source.rglob("*")):
+        share(file, target / file.relative_to(source))
+
+
 def remove(path: Path) -> None:
     """A file or a folder, if it is there."""
     if path.is_dir() and not path.is_symlink():

@@ -17,6 +17,7 @@ MAPS, PSMS = "maps", "psms"
 #: What `add` needs besides the datasets.
 COHORT, NORMALIZER, STUDY, SURPLUS = "cohort.record", "normalizer.record", "study.record", "surplus"
 ROOT = "zarr.json"
+START_ANEW = "Restore it, or start anew in another folder."
 
 
 def fingerprint(*parts: object) -> str:
@@ -64,14 +65,18 @@ def write_record(store: Path, record: dict[str, Any], name: str = ROOT) -> None:
     draft.replace(store / name)
 
 
+def lost_record(store: Path) -> InputError:
+    return InputError(f"{store / ROOT}: the store is damaged (its record cannot be read). {START_ANEW}")
+
+
 def finished_store(path: PathLike) -> tuple[Path, dict[str, Any]]:
     """Find the store in a result folder, or take the store itself, and insist that it is complete."""
     path = local_path(path)
     store = path / STORE if (path / STORE).is_dir() else path
     record = read_record(store)
     if record is None:
-        if (store / ROOT).exists() and (store / LOCK).exists():
-            raise InputError(f"{store / ROOT}: the store is damaged (its record cannot be read). Restore it.")
+        if (store / LOCK).exists() and any((store / name).exists() for name in (ROOT, STEPS)):
+            raise lost_record(store)
         cause = "holds no iontrace result" if path.is_dir() else "is no folder"
         raise InputError(f"{path}: this {cause}. Give the --out folder of `iontrace run` or `iontrace lfq`.")
     if not record.get("complete"):

@@ -22,6 +22,7 @@ from iontrace.schema import SCHEMAS
 from iontrace.store import layout
 from iontrace.store.files import DRAFT_SUFFIX, bytes_under, remove
 from iontrace.store.layout import LOCK, ROOT, STORE, read_record, write_record
+from iontrace.store.tiles import damaged
 
 TEXT_FILES = (
     "proteins.tsv",
@@ -68,6 +69,9 @@ class Output:
         _refuse_foreign_files(self.folder, self.earlier, [*_ALWAYS_OURS, *fresh])
         for draft in [draft for path in fresh.values() for draft in path.rglob(f"*{DRAFT_SUFFIX}")]:
             remove(draft)
+        for name in set(keep) & set(self.earlier.get("datasets", ())) - set(fresh):
+            if not self._home(name).exists():
+                raise damaged(self._home(name), "the folder is absent")
         kept = [name for name in keep if name not in fresh and self._home(name).exists()]
         earlier: dict[str, list[str]] = self.earlier.get("files", {})
         files = {name: earlier[name] for name in TEXT_FILES if name in kept}
@@ -165,6 +169,8 @@ def check_output(folder: Path, inputs: Sequence[Path]) -> Output:
     if not output.earlier:
         # A job that was killed before its first record leaves a store with nothing in it.
         barely_begun = output.store.is_dir() and {p.name for p in output.store.iterdir()} <= {LOCK, f"{ROOT}.partial"}
+        if not barely_begun and (output.store / LOCK).exists():
+            raise layout.lost_record(output.store)
         require_empty(folder, ignoring=[STORE] if barely_begun else [])
     _refuse_foreign_files(folder, output.earlier, _ALWAYS_OURS)
     replaced = {(folder / name).resolve() for name in TEXT_FILES}

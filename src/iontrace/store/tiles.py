@@ -24,6 +24,8 @@ Region = tuple[slice, slice]
 #: What zarr and its codecs raise for bytes that are not what they wrote.
 DAMAGE = (OSError, ValueError, RuntimeError, KeyError, TypeError, AssertionError)
 
+MEND = "Restore it, or run the command that made it again; after `iontrace add`, that is `iontrace add --refit`."
+
 #: Every chunk is written, even if all missing, so that an absent one is known to be lost.
 _CONFIG: Any = {"write_empty_chunks": True}
 
@@ -39,7 +41,7 @@ class Tiling(NamedTuple):
 
 
 def damaged(path: Path, cause: object) -> InputError:
-    return InputError(f"{path}: the store is damaged ({cause}). Restore it, or run the command that made it again.")
+    return InputError(f"{path}: the store is damaged ({cause}). {MEND}")
 
 
 def create_array(where: Any, variable: Variable, shape: tuple[int, ...], **layout: Any) -> Any:
