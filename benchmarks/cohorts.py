@@ -49,7 +49,7 @@ def large_plan(bench: Bench) -> Iterator[Outcome]:
         given = folder / "runs", "--ids", folder / "ids", "--out", folder / "out"
         # The disk here is too small for the job, which is the plan's last word and exit code.
         planned = measure_iontrace("run", *given, "--memory", "2GB", "--dry-run", allowed=(0, 2))
-    tasks, memory, disk, files = re.split(r"\s\s+", planned.printed.strip().splitlines()[-1])[1:]
+    tasks, memory, disk, files = re.split(r"\s\s+", re.findall(r"^in all +(.+)", planned.printed, re.MULTILINE)[0])
     yield Finding(
         f"`--dry-run` for {n_runs:,} runs of {sized(run.stat().st_size)}, each with a file of PSMs",
         f"{planned.seconds:.1f} s; {tasks} tasks, {files} files, and an estimated {memory} of memory, {disk} of disk",
