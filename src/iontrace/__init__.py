@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from iontrace.pipeline.lfq import lfq
     from iontrace.pipeline.maps import read_map
     from iontrace.pipeline.run import run
+    from iontrace.pipeline.split import split_chimeras
     from iontrace.quant.normalization import normalize
     from iontrace.quant.peptides import sum_peptides
     from iontrace.quant.proteins import quantify
@@ -44,6 +45,7 @@ __all__ = [
     "read_ions",
     "read_map",
     "run",
+    "split_chimeras",
     "sum_peptides",
 ]
 
@@ -65,6 +67,7 @@ _HOMES = {
     "read_ions": "io.ion_table",
     "read_map": "pipeline.maps",
     "run": "pipeline.run",
+    "split_chimeras": "pipeline.split",
     "sum_peptides": "quant.peptides",
 }
 

@@ -26,6 +26,7 @@ class Origin(IntEnum):
     NO_DONOR = 9
     OTHER_FRACTION = 10
     OTHER_VOLTAGE = 11
+    FEW_CHANNELS = 12
 
 
 class IonStatus(IntEnum):
@@ -137,6 +138,8 @@ DESIGN_VARIABLES = (
     Variable("condition", ("sample",), "str", "condition, from the design", optional=True),
     Variable("replicate", ("sample",), "str", "replicate, from the design", optional=True),
     Variable("batch", ("sample",), "str", "batch, from the design", optional=True),
+    Variable("channel", ("sample",), "str", "channel of a labelled run", optional=True),
+    Variable("mixture", ("sample",), "str", "the run, or first fraction, that the channel is of", optional=True),
 )
 
 MAP = Schema(
@@ -162,6 +165,8 @@ LIBRARY = Schema(
     _ION_PROTEIN,
     Variable("peptide", ("ion",), "str", "modified peptide, in ProForma"),
     Variable("sequence", ("ion",), "str", "bare amino acid sequence"),
+    Variable("channel", ("ion",), "str", "channel that the peptide is labelled for", optional=True),
+    Variable("multiplet", ("ion",), "str", "the ion without its labels, as the cube names it", optional=True),
     Variable("charge", ("ion",), "int8", "charge"),
     Variable("mz", ("ion",), "float64", "monoisotopic m/z", "Th"),
     Variable("envelope", ("ion", "isotope"), "float32", "share of the ion in M, M+1, M+2 and M+3"),
@@ -201,7 +206,9 @@ RUNS = Schema(
     "runs",
     Variable("run", ("run",), "str", "run name"),
     Variable("map_file", ("run",), "str", "the run's file in `maps/`"),
-    Variable("run_sample", ("run",), "str", "the sample that the run counts towards; empty for a library run"),
+    Variable(
+        "run_sample", ("run",), "str", "the sample or mixture that the run counts towards; empty for a library run"
+    ),
     Variable("fraction", ("run",), "str", "fraction, from the design"),
     Variable("alignment", ("run",), "str", "kind of time warp: curve, line, shift, signal, reference or none"),
     Variable("n_psms", ("run",), "int32", "accepted PSMs"),

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args
 
 from iontrace.errors import InputError, listing
+from iontrace.labels import Channels, parse_labels
 
 BackendName = Literal["auto", "cuda", "numba", "numpy"]
 Estimator = Literal[
@@ -22,6 +23,7 @@ Imputation = Literal["none", "lowest", "constant", "normal", "neighbours"]
 Preset = Literal["demixq", "ican", "ionstar"]
 Transfer = Literal["learned", "demixq", "frames", "off"]
 Alignment = Literal["auto", "ids", "signal"]
+SplitFormat = Literal["mgf", "mzML"]
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Iterable[PathLike]
 Settings = TypeVar("Settings")
@@ -131,6 +133,8 @@ class QuantSettings:
     min_ions: int = 1
     #: Normalise each condition or batch by itself.
     normalize_within: Grouping | None = None
+    #: Give each channel of a labelled run a factor of its own.
+    normalize_channels: bool = False
     center_batches: bool = False
     #: None takes the estimator's own.
     fill_ions: IonFill | None = None
@@ -154,6 +158,8 @@ class QuantSettings:
             check_choice("normalize_within", self.normalize_within, get_args(Grouping))
             if self.normalize == "none":
                 raise InputError("--normalize-within was given, but normalisation is off. Drop one of the two.")
+        if self.normalize_channels and self.normalize == "none":
+            raise InputError("--normalize-channels was given, but normalisation is off. Drop one of the two.")
         if isinstance(self.ion_fill, str):
             check_choice("fill_ions, unless it is a number,", self.ion_fill, ("none", "lowest"))
         else:
@@ -218,6 +224,9 @@ class RunSettings:
     #: Full widths of a frame.
     frame_ppm: float = 10.0
     frame_seconds: float = 150.0
+    labels: str | None = None
+    #: The channels that an ion needs in a run. None takes all but one.
+    min_channels: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("transfer", self.transfer, get_args(Transfer))
@@ -231,6 +240,60 @@ class RunSettings:
             check_range("ppm", self.tolerance_ppm, 0.1, 500)
         if self.decoy_prefix == "":
             raise InputError("decoy_prefix is empty, which would make every protein a decoy. Leave it out.")
+        if self.channels:
+            check_range("min_channels (--min-channels)", self.least_channels, 1, len(self.channels))
+        elif self.min_channels is not None:
+            raise InputError("--min-channels is for labelled runs. Add --labels, or drop it.")
+
+    @property
+    def channels(self) -> Channels:
+        return {} if self.labels is None else parse_labels(self.labels)
+
+    @property
+    def least_channels(self) -> int:
+        return len(self.channels) - 1 if self.min_channels is None else self.min_channels
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitSettings:
+    """From a fragment scan to a spectrum for each precursor in it. Widths are in Th."""
+
+    # SuperQuant's constants
+    charges: tuple[int, ...] = (2, 3, 4)
+    min_pairs: int = 3
+    group_ppm: float = 5.0
+    widen_below: float = 0.6
+    widen_above: float = 0.0
+    immonium_ppm: float = 10.0
+    #: Paired peaks are raised by this many times the base peak.
+    boost: float = 1.0
+    ms1_check: bool = False
+
+    # What the paper leaves open
+    #: The selected mass comes from another scan than the fragments, so it agrees with them less well.
+    primary_ppm: float = 10.0
+    isotope_ppm: float = 15.0
+    max_fragment_charge: int = 3
+    ms1_ppm: float = 10.0
+    #: Chance groups grow with a high power of the peaks. These bound the work and the output of a crowded scan.
+    max_peaks: int = 300
+    max_precursors: int = 20
+    default_window: float = 2.0
+    default_charge: int = 2
+
+    def __post_init__(self) -> None:
+        if not self.charges:
+            raise InputError("charges (--charges) is empty. Give at least one, such as 2.")
+        for charge in self.charges:
+            check_range("a charge (--charges)", charge, 1, 10)
+        bounds = {
+            **dict.fromkeys(("group_ppm", "primary_ppm", "isotope_ppm", "ms1_ppm"), (0.1, 100)),
+            **dict.fromkeys(("widen_below", "widen_above", "immonium_ppm", "boost"), (0, 100)),
+            **dict.fromkeys(("max_fragment_charge", "default_charge"), (1, 10)),
+            **{"min_pairs": (1, 100), "max_peaks": (2, 2000), "max_precursors": (0, 500), "default_window": (0.1, 100)},
+        }
+        for name, (least, most) in bounds.items():
+            check_range(f"{name} (--{name.replace('_', '-')})", getattr(self, name), least, most)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -250,8 +313,15 @@ class SimulationSettings:
     two_species: bool = False
     #: As in the iPRG 2015 study: replicates are injections of one digest, and only six spiked proteins change.
     spike_in: bool = False
+    labels: str | None = None
+    #: The channels' proportions; empty for equal ones.
+    mix: Sequence[float] = ()
 
     def __post_init__(self) -> None:
+        if self.mix and len(self.mix) != len(parse_labels(self.labels) if self.labels else ()):
+            raise InputError("--mix needs --labels, and a number for each of its channels.")
+        for part in self.mix:
+            check_range("a part of --mix", part, 1e-6, 1e6)
         check_range("peptides", self.peptides, 20)
         check_range("conditions", self.conditions, 1, 26)
         check_range("replicates", self.replicates, 1)

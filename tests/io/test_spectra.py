@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pyteomics import mzml as pyteomics_mzml
 
 import iontrace as it
-from iontrace.io.spectra import mzml, read_scans
+from iontrace.io.spectra import markup, mzml, read_scans
 from iontrace.io.spectra.general import vocabulary
 from iontrace.io.spectra.numpress import decode_numpress
 from iontrace.io.spectra.writer import Precursor, Spectrum, write_mzml
@@ -29,7 +29,7 @@ def text(tmp_path):
         Spectrum(8, 61.8, MZ[:2], INTENSITY[:2], Precursor(400.25, 3, 2.0)),
         Spectrum(9, 63.0, MZ + 1, INTENSITY * 2),
     ]
-    write_mzml(tmp_path / "clean.mzML", spectra, 5, description="made up")
+    write_mzml(tmp_path / "clean.mzML", spectra, description="made up")
     return (tmp_path / "clean.mzML").read_text()
 
 
@@ -122,7 +122,7 @@ def test_legal_forms_of_mzml_give_the_same_map(form, text, tmp_path, caplog):
 
 @pytest.mark.parametrize("size", [1, 7, 64, 1000])
 def test_block_boundaries_do_not_matter(size, text, tmp_path, monkeypatch):
-    monkeypatch.setattr(mzml, "BLOCK_BYTES", size)
+    monkeypatch.setattr(markup, "BLOCK_BYTES", size)
     assert_is_the_made_up_run(it.read_map(saved(tmp_path, text)))
 
 

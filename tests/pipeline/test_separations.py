@@ -39,7 +39,7 @@ def write_run(folder, name, species, identified):
                 Spectrum(len(spectra) + 1, seconds + 0.5, np.ones(1), np.ones(1), precursor, *species[kind][:2])
             )
             psms.append((name, PEPTIDES[peptide], 2, f"P{peptide // 3}", len(spectra)))
-    write_mzml(folder / f"{name}.mzML", spectra, len(spectra), description="made up")
+    write_mzml(folder / f"{name}.mzML", spectra, description="made up")
     pl.DataFrame(psms, schema=["run", "peptide", "charge", "protein", "scan"], orient="row").write_csv(
         folder / f"{name}.csv"
     )
@@ -89,7 +89,7 @@ def test_a_psm_without_a_mobility_takes_the_strongest_signal_and_a_stated_one_le
 def test_spectra_of_one_time_and_different_mobilities_are_one_scan(tmp_path):
     steps = [(10, 0.8, 600), (10, 0.9, 500), (11, 0.8, 700)]
     spectra = [Spectrum(n + 1, t, np.array([mz]), np.ones(1), mobility=k) for n, (t, k, mz) in enumerate(steps)]
-    write_mzml(tmp_path / "a.mzML", spectra, 3, description="made up")
+    write_mzml(tmp_path / "a.mzML", spectra, description="made up")
     lcms = it.read_map(tmp_path / "a.mzML")
     assert (lcms.n_peaks.values.tolist(), lcms.mz.values.tolist()) == ([2, 1], [500, 600, 700])
     np.testing.assert_allclose(lcms.mobility, [0.9, 0.8, 0.8])
@@ -136,7 +136,7 @@ def test_profile_scans_are_centroided_on_reading_and_give_the_same_areas(tmp_pat
                 number, seconds, (mz + offsets).ravel(), (intensity * np.exp(-0.5 * (offsets / 0.003) ** 2)).ravel()
             )
         )
-    write_mzml(path := tmp_path / "a.mzML", spectra, len(spectra), description="made up")
+    write_mzml(path := tmp_path / "a.mzML", spectra, description="made up")
     path.write_text(path.read_text().replace("MS:1000127", "MS:1000128"))
     assert "centroided 400 profile scans" in cli("run", path, "--ids", tmp_path, "--out", tmp_path / "out")
     np.testing.assert_allclose(it.open_evidence(tmp_path / "out").area, 1e6, rtol=0.03)

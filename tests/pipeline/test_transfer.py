@@ -87,7 +87,7 @@ def test_one_failed_run_does_not_switch_off_the_decoys_of_demixq(cohort, tmp_pat
     lcms = it.read_map(cohort / "runs/B2.mzML").isel(scan=slice(90, 105))
     scans = zip(*(lcms[name].values for name in ("scan_number", "rt_seconds", "first_peak", "n_peaks")), strict=True)
     spectra = [Spectrum(n, t, lcms.mz.values[a : a + k], lcms.intensity.values[a : a + k]) for n, t, a, k in scans]
-    write_mzml(tmp_path / "short.mzML", spectra, len(spectra), description="made up")
+    write_mzml(tmp_path / "short.mzML", spectra, description="made up")
     runs = [cohort / "runs/A*", tmp_path / "short.mzML"]
     it.run(runs, ids=cohort / "psms.tsv", out=tmp_path / "out", transfer="demixq")
     evidence = it.open_evidence(tmp_path / "out").compute()

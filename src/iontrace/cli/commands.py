@@ -7,6 +7,7 @@ from typing import Any
 
 import iontrace
 from iontrace.cli import describe
+from iontrace.errors import counted, listing
 from iontrace.settings import SimulationSettings, local_path
 from iontrace.store.layout import STORE, finished_store, read_record
 
@@ -44,6 +45,24 @@ def compare(**options: Any) -> None:
     )
 
 
+def split_chimeras(**options: Any) -> None:
+    started, split = time.perf_counter(), iontrace.split_chimeras(**options, progress=True)
+    account, files = split.attrs, [Path(file) for file in split["file"].values]
+    written = f"{files[0].parent}: {listing((file.name for file in files), 3)}" if files[1:] else str(files[0])
+    describe.print_sections(
+        {
+            "Read": account["read"],
+            "Left out": account["left_out"] or ["nothing"],
+            "Found": account["found"],
+            "Written": [written],
+            "Work": [f"reused: {counted(account['n_reused'], 'file')}"] * bool(account["n_reused"]),
+            "Time": [f"{time.perf_counter() - started:.1f} s"],
+            "Next": ["search these spectra, then give `iontrace run` the original runs and the PSMs"],
+            "Warning": account["warnings"],
+        }
+    )
+
+
 def info(path: Path) -> None:
     if path.is_dir():
         describe.print_result(path)
@@ -70,6 +89,7 @@ def simulate(out: Path, **options: Any) -> None:
 
     cohort = simulate_cohort(out, SimulationSettings(**options), progress=True)
     donors = f" --library-runs {out}/runs/library*" if options.get("library_runs") else ""
+    donors += f" --labels {options['labels']}" if "labels" in options else ""
     describe.print_sections(
         {
             "Simulated": [cohort.description],

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NoReturn, get_args
 
 from iontrace import __version__
+from iontrace.labels import LABELS
 from iontrace.settings import (
     DEFAULT_RUN_NORMALIZATION,
     Alignment,
@@ -19,12 +20,14 @@ from iontrace.settings import (
     QuantSettings,
     RunSettings,
     SimulationSettings,
+    SplitSettings,
     Test,
     Transfer,
 )
 
 _SKIP = "go on without the runs and identifications that cannot be read"
-
+_RUNS = "mzML or mzXML: files, folders, globs or @list.txt"
+_SCHEDULER = "of a Dask scheduler, or its scheduler file; its workers do the work"
 _PRESET = "a paper's workflow; other options override it"
 
 
@@ -80,6 +83,14 @@ def build_parser() -> ArgumentParser:
         command("compare", "test which proteins differ between conditions", "%(prog)s DIR|TABLE --out FILE [options]")
     )
 
+    _add_split_options(
+        command(
+            "split-chimeras",
+            "write a spectrum for each peptide in a fragment scan, for a search engine",
+            "%(prog)s RUN... [--out DIR|FILE.mgf|FILE.mzML] [options]",
+        )
+    )
+
     info = command("info", "describe a result, or an mzML or mzXML file")
     info.add_argument("path", type=Path, metavar="DIR|RUN")
 
@@ -101,7 +112,7 @@ def build_parser() -> ArgumentParser:
 
 
 def _add_run_options(parser: ArgumentParser) -> None:
-    parser.add_argument("runs", nargs="+", metavar="RUN", help="mzML or mzXML: files, folders, globs or @list.txt")
+    parser.add_argument("runs", nargs="+", metavar="RUN", help=_RUNS)
     parser.add_argument(
         "--ids",
         nargs="+",
@@ -129,6 +140,10 @@ def _add_run_options(parser: ArgumentParser) -> None:
         help=f"trace peaks within this share of the ion's mobility (default: {RunSettings.mobility_window})",
     )
 
+    add = parser.add_argument_group("labelled runs").add_argument
+    add("--labels", metavar="NAME|CHANNELS", help=f"{', '.join(LABELS)}; or channels like {LABELS['silac']}")
+    add("--min-channels", type=int, metavar="N", help="channels that an ion needs in a run (default: all but one)")
+
     add = parser.add_argument_group("transfer between runs").add_argument
     add(
         "--transfer",
@@ -155,12 +170,19 @@ def _add_job_options(parser: ArgumentParser, normalization: str) -> None:
     parser.add_argument(
         "--out", required=True, metavar="DIR", help="a new or empty folder, or a job to resume or replace"
     )
-    parser.add_argument("--design", metavar="FILE", help="a table of run or sample, condition, and perhaps fraction")
+    parser.add_argument(
+        "--design", metavar="FILE", help="a table of run or sample, condition, and perhaps fraction and channel"
+    )
     parser.add_argument("--preset", choices=get_args(Preset), help=_PRESET)
 
     add = parser.add_argument_group("from ions to proteins").add_argument
     add("--normalize", choices=get_args(Normalization), help=f"default: {normalization}")
     add("--normalize-within", choices=get_args(Grouping), help="normalise each of these by itself")
+    add(
+        "--normalize-channels",
+        action="store_true",
+        help="even out the channels of a run too, and so their mixing ratio",
+    )
     add("--housekeeping", type=Path, metavar="FILE", help="normalise on these proteins only, one to a line")
     add("--method", choices=get_args(Estimator), help=f"protein estimator (default: {QuantSettings.method})")
     add(
@@ -205,12 +227,44 @@ def _add_compare_options(parser: ArgumentParser) -> None:
     add("--workers", type=int, metavar="N", help="threads (default: one per core)")
 
 
+def _add_split_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("runs", nargs="+", metavar="RUN", help=_RUNS)
+    add("--out", metavar="DIR|FILE", help="a folder, or one run's .mgf or .mzML file (default: the folder split)")
+    add("--format", metavar="mgf|mzML", help="of the files in a folder (default: mgf)")
+    add("--ms1-check", action="store_true", help="keep only the further precursors that the MS1 scan before shows")
+    add("--workers", type=int, metavar="N", help="threads, each with a run (default: one per core)")
+    add("--scheduler", metavar="ADDRESS", help=_SCHEDULER)
+
+    add = parser.add_argument_group("constants").add_argument
+    charges = " ".join(map(str, SplitSettings.charges))
+    add("--charges", type=int, nargs="+", metavar="Z", help=f"of further precursors (default: {charges})")
+    for name, (unit, meaning) in {
+        "min_pairs": ("N", "complementary pairs that make a precursor"),
+        "group_ppm": ("PPM", "pairs within this of each other are of one precursor"),
+        "primary_ppm": ("PPM", "pairs within this of the selected mass are its own"),
+        "widen_below": ("TH", "seek precursors this far below the isolation window"),
+        "widen_above": ("TH", "and this far above it"),
+        "immonium_ppm": ("PPM", "peaks this near an immonium ion are in no pair"),
+        "boost": ("X", "raise paired peaks by this many times the base peak"),
+        "isotope_ppm": ("PPM", "for the isotopes and charge states of a fragment"),
+        "max_fragment_charge": ("Z", "in deisotoping"),
+        "ms1_ppm": ("PPM", "for --ms1-check"),
+        "max_peaks": ("N", "pair only the highest peaks of a scan"),
+        "max_precursors": ("N", "keep only the further precursors of a scan that have the most pairs"),
+        "default_window": ("TH", "the isolation window's width, where a scan gives none"),
+        "default_charge": ("Z", "the selected ion's charge, where a scan gives none"),
+    }.items():
+        default = getattr(SplitSettings, name)
+        add(f"--{name.replace('_', '-')}", type=type(default), metavar=unit, help=f"{meaning} (default: {default:g})")
+
+
 def _add_resource_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("resources").add_argument
     add("--backend", choices=get_args(BackendName), help="default: auto, which is cuda if it checks out, else numba")
     add("--workers", type=int, metavar="N", help="threads (default: one per core)")
     add("--memory", metavar="SIZE", help="the most that a process should take (default: 1GB a thread, at least 2GB)")
-    add("--scheduler", metavar="ADDRESS", help="of a Dask scheduler, or its scheduler file; its workers do the work")
+    add("--scheduler", metavar="ADDRESS", help=_SCHEDULER)
     add("--dry-run", action="store_true", help="print the tasks, memory, disk and files, and change nothing")
 
 
@@ -238,3 +292,5 @@ def _add_simulation_options(parser: ArgumentParser) -> None:
         "--two-species", action="store_true", help="every other replicate lacks a third of the proteins"
     )
     parser.add_argument("--spike-in", action="store_true", help="only six spiked proteins change, as in iPRG 2015")
+    parser.add_argument("--labels", metavar="NAME|CHANNELS", help="each run has its digest in these channels")
+    parser.add_argument("--mix", type=float, nargs="+", metavar="X", help="the channels' proportions (default: equal)")

@@ -67,18 +67,21 @@ def split_by_voltage(library: xr.Dataset, seen: pl.DataFrame) -> tuple[xr.Datase
 
     Returns the new library, and the ``ion`` for each precursor and voltage. Decoys stay last.
     """
-    names = {name: library[name].values.tolist() for name in ("is_decoy", "protein", "ion")}
+    titles = [name for name in ("ion", "multiplet") if name in library.coords]
+    names = {name: library[name].values.tolist() for name in ("is_decoy", "protein", *titles)}
     suffix = pl.format("@{}V", pl.col("faims_volts").cast(pl.Float32).cast(pl.String).str.strip_suffix(".0"))
     ions = (
         pl.DataFrame(names | {"unplaced": library["n_runs_identified"].values})
         .with_columns(precursor=pl.int_range(pl.len()))
         .join(seen, on="precursor", how="left")
         .with_columns(pl.col("faims_volts").fill_null(np.nan), pl.col("n_runs").fill_null(pl.col("unplaced")))
-        .with_columns(ion=pl.col("ion") + pl.when(pl.col("faims_volts").is_nan()).then(pl.lit("")).otherwise(suffix))
+        .with_columns(pl.col(titles) + pl.when(pl.col("faims_volts").is_nan()).then(pl.lit("")).otherwise(suffix))
         .sort("is_decoy", "protein", "ion")
     )
-    fresh = LIBRARY.build(ion=ions["ion"], faims_volts=ions["faims_volts"], n_runs_identified=ions["n_runs"])
-    library = library.isel(ion=ions["precursor"].to_numpy()).assign_coords(ion=fresh["ion"]).assign(fresh.data_vars)
+    fresh = LIBRARY.build(
+        None, **ions[titles].to_dict(), faims_volts=ions["faims_volts"], n_runs_identified=ions["n_runs"]
+    )
+    library = library.isel(ion=ions["precursor"].to_numpy()).assign_coords(fresh.coords).assign(fresh.data_vars)
     return library, ions.select("precursor", "faims_volts", ion=pl.int_range(pl.len()))
 
 

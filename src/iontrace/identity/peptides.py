@@ -10,8 +10,8 @@ from iontrace.identity.unimod import find_modification
 PROTON_MASS = 1.007276466621
 ENVELOPE_ISOTOPES = 4
 
-_MODIFICATION = r"\[(?:[^\[\]]|\[[^\[\]]*\])+\]"
-_PEPTIDE = rf"^(?:(?:{_MODIFICATION})+-)?(?:[A-Za-z](?:{_MODIFICATION})*)+(?:-(?:{_MODIFICATION})+)?$"
+MODIFICATION = r"\[(?:[^\[\]]|\[[^\[\]]*\])+\]"
+_PEPTIDE = rf"^(?:(?:{MODIFICATION})+-)?(?:[A-Za-z](?:{MODIFICATION})*)+(?:-(?:{MODIFICATION})+)?$"
 _RESIDUES = {residue: dict(atoms) for residue, atoms in std_aa_comp.items() if len(residue) == 1}
 _RESIDUES.setdefault("J", _RESIDUES["L"])
 _WATER = {"H": 2, "O": 1}
@@ -23,13 +23,13 @@ def respell(peptides: pl.Series) -> pl.Series:
     valid = peptides.str.contains(_PEPTIDE) & ~bare_sequence(peptides).str.contains("[a-z]")
     if not valid.all():
         raise ValueError(f"{peptides.filter(~valid)[0]!r} is not a ProForma peptide with localised modifications")
-    spellings = peptides.str.extract_all(_MODIFICATION).explode().drop_nulls().unique().sort().to_list()
+    spellings = peptides.str.extract_all(MODIFICATION).explode().drop_nulls().unique().sort().to_list()
     names = [f"[{find_modification(spelling[1:-1]).name}]" for spelling in spellings]
     return peptides.str.replace_many(spellings, names) if spellings else peptides
 
 
 def bare_sequence(peptides: pl.Series) -> pl.Series:
-    return peptides.str.replace_all(f"{_MODIFICATION}|-", "")
+    return peptides.str.replace_all(f"{MODIFICATION}|-", "")
 
 
 def has_known_mass(peptides: pl.Series) -> pl.Series:
@@ -37,25 +37,25 @@ def has_known_mass(peptides: pl.Series) -> pl.Series:
     return bare_sequence(peptides).str.contains(f"^[{''.join(_RESIDUES)}]+$")
 
 
-def masses_and_envelopes(peptides: pl.Series) -> tuple[Floats, Floats]:
+def masses_and_envelopes(peptides: pl.Series, n_isotopes: int = ENVELOPE_ISOTOPES) -> tuple[Floats, Floats]:
     """Each peptide's monoisotopic mass, and the shares of its molecules in the first isotope peaks."""
-    sequences, spellings = bare_sequence(peptides), peptides.str.extract_all(_MODIFICATION)
+    sequences, spellings = bare_sequence(peptides), peptides.str.extract_all(MODIFICATION)
     mass = np.full(peptides.len(), _mass(_WATER))
-    series = np.tile(_log_series(_WATER), (peptides.len(), 1))
+    series = np.tile(_log_series(_WATER, n_isotopes), (peptides.len(), 1))
     for residue, atoms in _RESIDUES.items():
         count = sequences.str.count_matches(residue, literal=True).to_numpy()
         mass += count * _mass(atoms)
-        series += count[:, None] * _log_series(atoms)
+        series += count[:, None] * _log_series(atoms, n_isotopes)
 
     sites = pl.DataFrame({"spelling": spellings}).with_row_index("peptide").explode("spelling").drop_nulls()
     for (spelling,), having in sites.sort("spelling").group_by("spelling", maintain_order=True):
         modification = find_modification(spelling[1:-1])
         np.add.at(mass, having["peptide"].to_numpy(), modification.mass)
-        np.add.at(series, having["peptide"].to_numpy(), _log_series(modification.atoms))
+        np.add.at(series, having["peptide"].to_numpy(), _log_series(modification.atoms, n_isotopes))
 
     envelope = np.zeros(series.shape)
     envelope[:, 0] = np.exp(series[:, 0])
-    for k in range(1, ENVELOPE_ISOTOPES):
+    for k in range(1, n_isotopes):
         envelope[:, k] = sum(j * series[:, j] * envelope[:, k - j] for j in range(1, k + 1)) / k
     return mass, np.maximum(envelope, 0)
 
@@ -64,19 +64,19 @@ def _mass(atoms: dict[str, int]) -> float:
     return sum(nist_mass[element][0][0] * count for element, count in atoms.items())
 
 
-def _log_series(atoms: dict[str, int] | dict[str, float]) -> Floats:
+def _log_series(atoms: dict[str, int] | dict[str, float], n_isotopes: int) -> Floats:
     """The power series of the logarithm of the isotope polynomial.
 
     A molecule's polynomial is the product of its atoms', so these series add up, for all peptides at once.
     """
-    total = np.zeros(ENVELOPE_ISOTOPES)
+    total = np.zeros(n_isotopes)
     for element, count in atoms.items():
         isotopes = nist_mass[element]
         lightest = round(isotopes[0][0])
-        shares = np.array([isotopes.get(lightest + k, (0, 0))[1] for k in range(ENVELOPE_ISOTOPES)])
-        series = np.zeros(ENVELOPE_ISOTOPES)
+        shares = np.array([isotopes.get(lightest + k, (0, 0))[1] for k in range(n_isotopes)])
+        series = np.zeros(n_isotopes)
         series[0] = np.log(shares[0])
-        for k in range(1, ENVELOPE_ISOTOPES):
+        for k in range(1, n_isotopes):
             series[k] = (shares[k] - sum(j * series[j] * shares[k - j] for j in range(1, k)) / k) / shares[0]
         total += count * series
     return total

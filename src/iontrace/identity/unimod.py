@@ -56,14 +56,24 @@ def find_modification(text: str) -> Modification:
         raise ValueError(f"[{text}] is no Unimod name or accession, formula or signed mass") from None
 
 
+def common_modification(mass: float) -> Modification | None:
+    fitting = _common_near(mass, _LEAST_TOLERANCE)
+    return _unimod()[fitting[0].lower()] if fitting else None
+
+
+def _common_near(mass: float, tolerance: float) -> list[str]:
+    """The nearest first."""
+    errors = sorted((abs(_unimod()[name.lower()].mass - mass), name) for name in _COMMON)
+    return [name for error, name in errors if error <= tolerance]
+
+
 def _by_mass(mass: float, decimals: int) -> Modification:
     tolerance = max(_LEAST_TOLERANCE, 0.6 * 10**-decimals)
-    common = (_unimod()[name.lower()] for name in _COMMON)
-    fitting = sorted((abs(known.mass - mass), known.name) for known in common if abs(known.mass - mass) <= tolerance)
+    fitting = _common_near(mass, tolerance)
     if len(fitting) > 1 and tolerance > _LEAST_TOLERANCE:
-        raise ValueError(f"[{mass:+.{decimals}f}] could be {fitting[0][1]} or {fitting[1][1]}")
+        raise ValueError(f"[{mass:+.{decimals}f}] could be {fitting[0]} or {fitting[1]}")
     if fitting:
-        return _unimod()[fitting[0][1].lower()]
+        return _unimod()[fitting[0].lower()]
     if decimals < 2:
         raise ValueError(f"[{mass:+.{decimals}f}] is too rough a mass to trace")
     atoms = {element: count * mass / _AVERAGINE_MASS for element, count in _AVERAGINE.items()}

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,25 +21,27 @@ class Design(NamedTuple):
     #: ``sample`` and the design's variables, for each sample in the order of the data.
     labels: dict[str, list[str]]
     warnings: list[str]
-    #: For each run, its place among the samples and among the fractions.
+    #: For each run, its place among the samples and among the fractions. Its other channels are the next samples.
     sample: list[int]
     fraction: list[int]
     #: In order; just an empty name if there are none.
     fractions: list[str]
+    n_channels: int = 1
 
     def of_runs(self, names: Sequence[str], wanted: Sequence[str]) -> "Design":
         """For some of the runs that have these ``names``, in a new order."""
         place = {name: at for at, name in enumerate(names)}
         runs = [place[name] for name in wanted]
         n_runs, n_before = Counter(self.sample[run] for run in runs), Counter(self.sample)
-        samples = {sample: at for at, sample in enumerate(n_runs)}
-        short = [self.labels["sample"][sample] for sample in samples if n_runs[sample] < n_before[sample]]
+        samples = {sample: at for at, sample in enumerate(self._with_channels(n_runs))}
+        short = [self.labels["sample"][sample] for sample in n_runs if n_runs[sample] < n_before[sample]]
         return Design(
             {role: [own[sample] for sample in samples] for role, own in self.labels.items()},
             self.warnings + [f"A fraction was skipped for {listing(short)}{_TOO_LOW}"] * bool(short),
             [samples[self.sample[run]] for run in runs],
             [self.fraction[run] for run in runs],
             self.fractions,
+            self.n_channels,
         )
 
     def joined(self, other: "Design") -> "Design":
@@ -49,17 +51,24 @@ class Design(NamedTuple):
         labels = join_labels(self.labels, {role: [own[at] for at in fresh] for role, own in other.labels.items()})
         place = {name: at for at, name in enumerate(labels["sample"])}
         sample = self.sample + [place[other.labels["sample"][at]] for at in other.sample]
-        return Design(labels, [], sample, self.fraction + other.fraction, self.fractions)
+        return Design(labels, [], sample, self.fraction + other.fraction, self.fractions, self.n_channels)
 
     def parts(self) -> set[tuple[str, int]]:
         """Each run's sample and fraction."""
-        return {(self.labels["sample"][at], fraction) for at, fraction in zip(self.sample, self.fraction, strict=True)}
+        runs = zip(self.sample, self.fraction, strict=True)
+        return {
+            (self.labels["sample"][at], fraction) for first, fraction in runs for at in self._with_channels([first])
+        }
 
     def absent_fractions(self) -> list[str]:
         """A warning, if a sample lacks a fraction that another has."""
         n_runs, n_fractions = Counter(self.sample), len(set(self.fraction))
-        short = [name for at, name in enumerate(self.labels["sample"]) if n_runs[at] < n_fractions]
+        firsts = sorted(at for at, count in n_runs.items() if count < n_fractions)
+        short = [self.labels["sample"][at] for at in self._with_channels(firsts)]
         return [f"Some fractions are absent for {listing(short)}{_TOO_LOW}"] * bool(short)
+
+    def _with_channels(self, firsts: Iterable[int]) -> list[int]:
+        return [first + channel for first in firsts for channel in range(self.n_channels)]
 
 
 def lasting(warnings: Sequence[str]) -> list[str]:
@@ -90,17 +99,41 @@ def read_design(
     ignoring: Collection[str] = (),
     is_renamed: bool | None = False,
     has_fractions: bool = False,
+    channels: Sequence[str] = (),
 ) -> Design:
     """Match a design to the data's runs or samples. With both ``run`` and ``sample``, it renames them.
 
     Only runs can be fractions of a sample. A name may be one row's run and another's sample; ``is_renamed`` then says
     whether a design has named the data before, and is None if that is unknown. Unless the cohort is known to have
-    fractions, a column with just one is ignored.
+    fractions, a column with just one is ignored. With ``channels``, each run has a row for each.
     """
+    parts = [f"{name}_{channel}" for name in names for channel in channels] if channels else list(names)
     if path is None:
-        refuse_key_names("runs", names)
-        return Design({"sample": list(names)}, [], list(range(len(names))), [0] * len(names), [""])
-    frame = _read(path, ignoring, has_fractions)
+        refuse_key_names("runs", parts)
+        labels = {"channel": list(channels) * len(names), "mixture": [name for name in names for _ in channels]}
+        design = Design(
+            {"sample": parts} | (labels if channels else {}), [], list(range(len(parts))), [0] * len(parts), [""]
+        )
+    else:
+        frame = _read(path, ignoring, has_fractions, channels if of_runs else None)
+        design = _matched(path, frame, parts, of_runs, is_renamed)
+    return _by_run(path, design, names, len(channels)) if channels else design
+
+
+def _by_run(path: Path | None, design: Design, names: Sequence[str], n_channels: int) -> Design:
+    """From a design in which each channel of a run stands as a run."""
+    sample, fraction = design.sample[::n_channels], design.fraction[::n_channels]
+    for at, own in enumerate(zip(design.sample, design.fraction, strict=True)):
+        run, channel = divmod(at, n_channels)
+        if own != (sample[run] + channel, fraction[run]) or sample[run] % n_channels:
+            raise InputError(
+                f"{path}: the channels of run {names[run]!r} differ in fraction, or in the samples that they are mixed "
+                "with. Give all fractions of a mixture the same sample for each channel."
+            )
+    return design._replace(sample=sample, fraction=fraction, n_channels=n_channels)
+
+
+def _matched(path: Path, frame: pl.DataFrame, names: Sequence[str], of_runs: bool, is_renamed: bool | None) -> Design:
     if "fraction" in frame and not of_runs:
         if not set(names) <= set(frame["sample"]):
             raise InputError(
@@ -138,24 +171,46 @@ def read_design(
     return design._replace(warnings=warnings + design.absent_fractions())
 
 
-def _read(path: Path, ignoring: Collection[str], has_fractions: bool) -> pl.DataFrame:
-    """The known columns, named by role. With fractions, there is a ``sample``."""
+def _read(path: Path, ignoring: Collection[str], has_fractions: bool, channels: Sequence[str] | None) -> pl.DataFrame:
+    """The known columns, named by role. With fractions, there is a ``sample``. ``channels`` are those of the runs."""
     table = Table(path)
     key, condition = table.require("a design", "run" if table.find("run") else "sample", "condition")
     columns = {role: table.find(role) for role in ("run", "sample", "fraction", *(v.name for v in DESIGN_VARIABLES))}
     frame = table.read({})
     wanted = pl.Series([run_name(name or "") not in ignoring for name in frame[key]], dtype=pl.Boolean)
-    if (channel := table.find("channel")) and frame[channel].n_unique() > 1:
-        raise InputError(
-            f"{path}: the design has more than one channel, and channels cannot be told apart. "
-            "Remove the column to treat each run as a sample of its own."
-        )
+    columns["mixture"] = None
+    if channels:
+        table.require("a design of labelled runs", "run", "channel")
+    elif (channel := columns["channel"]) is None or frame[channel].n_unique() < 2:
+        columns["channel"] = None
+    elif channels is not None:
+        raise InputError(f"{path}: the design has more than one channel. Give --labels, or remove the column.")
     if (fraction := columns["fraction"]) and not has_fractions and frame.filter(wanted)[fraction].n_unique() < 2:
         columns["fraction"] = None
-    for column in filter(None, (key, columns["sample"], condition, columns["fraction"])):
+    for column in filter(None, (key, columns["sample"], condition, columns["fraction"], columns["channel"])):
         table.refuse(frame[column], frame[column].is_null() & wanted, "Fill it in.")
     frame = frame.filter(wanted).select(**{role: pl.col(column) for role, column in columns.items() if column})
-    return _with_samples(path, frame) if "fraction" in frame else frame
+    if "channel" in frame and "run" in frame:
+        frame = _with_channels(path, frame, channels)
+    frame = _with_samples(path, frame) if "fraction" in frame else frame
+    return (
+        frame.with_columns(pl.col("mixture").min().over("sample"))
+        if {"mixture", "fraction"} <= {*frame.columns}
+        else frame
+    )
+
+
+def _with_channels(path: Path, frame: pl.DataFrame, channels: Sequence[str] | None) -> pl.DataFrame:
+    """Each channel of a run becomes a ``run`` of its own, of that ``mixture``."""
+    if channels:
+        known = {name.casefold(): name for name in channels}
+        if unknown := [name for name in frame["channel"].unique(maintain_order=True) if name.casefold() not in known]:
+            raise InputError(f"{path}: --labels has no channel {listing(unknown)}. Name them {listing(channels, 9)}.")
+        frame = frame.with_columns(
+            channel=pl.Series([known[name.casefold()] for name in frame["channel"]], dtype=pl.String)
+        )
+    frame = frame.with_columns(mixture=pl.Series([run_name(name) for name in frame["run"]], dtype=pl.String))
+    return frame.with_columns(run=pl.format("{}_{}", "mixture", "channel"))
 
 
 def _with_samples(path: Path, frame: pl.DataFrame) -> pl.DataFrame:

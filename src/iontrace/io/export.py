@@ -43,6 +43,7 @@ def write_rejected(fit: xr.Dataset, path: Path) -> None:
 def write_evidence(evidence: xr.Dataset, library: xr.Dataset, path: Path) -> None:
     """One row per run and ion that has a value."""
     ions = pl.DataFrame([_column(library, name) for name in ("peptide", "sequence", "charge", "protein")])
+    channels = {name: _column(library, name) for name in ("channel", "multiplet") if name in library.coords}
     origins = pl.Series([origin.name.lower() for origin in Origin])
     volts = library["faims_volts"].values
     details = ("start_rt_seconds", "end_rt_seconds", "mass_error_ppm", "envelope_cosine")
@@ -61,6 +62,7 @@ def write_evidence(evidence: xr.Dataset, library: xr.Dataset, path: Path) -> Non
                 "mz": library["mz"].values[ion].round(5),
                 **{name: cells[name] for name in details},
                 **({} if np.isnan(volts).all() else {"faims_volts": pl.Series(volts[ion], nan_to_null=True)}),
+                **{name: own.gather(ion) for name, own in channels.items()},
             }
         )
 

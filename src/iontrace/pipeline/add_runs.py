@@ -45,7 +45,7 @@ def add_runs(
     old = old._replace(design=old.design._replace(labels=sample_labels(open_datasets(job.output.store, CUBE)[0])))
     new = None
     if fresh := _not_yet_in(old, files):
-        samples = _design(design, run_names(fresh), old, refit)
+        samples = _design(design, run_names(fresh), old, list(settings.channels), refit)
         new = _take_in(job, old, fresh, id_files, samples, settings, skip_bad_runs, learned.precursors.library)
         if len(fresh) < len(files):
             job.summary.left_out.append(f"{counted(len(files) - len(fresh), 'run')} that the result has already")
@@ -103,9 +103,9 @@ def _take_in(
     return Intake(maps.runs, samples, None, asdict(job.summary), maps.most_peaks)
 
 
-def _design(path: Path | None, names: list[str], old: Intake, refit: bool) -> Design:
+def _design(path: Path | None, names: list[str], old: Intake, channels: list[str], refit: bool) -> Design:
     earlier, has_fractions = {run.name for run in old.runs}, len(old.design.fractions) > 1
-    design = read_design(path, names, of_runs=True, ignoring=earlier, has_fractions=has_fractions)
+    design = read_design(path, names, of_runs=True, ignoring=earlier, has_fractions=has_fractions, channels=channels)
     if not set(design.fractions) <= set(old.design.fractions):
         own, theirs = (listing(filter(None, each.fractions), 12) for each in (design, old.design))
         raise InputError(

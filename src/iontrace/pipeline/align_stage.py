@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
+from iontrace.identity.channels import choose_leaders, seen_in_all_channels
 from iontrace.identity.donors import (
     DONORS_PER_ION,
     EVERY_FRACTION,
@@ -113,8 +114,12 @@ def choose_donors(job: Job, step: Step, runs: list[Run], library: xr.Dataset, tr
     def work() -> tuple[xr.Dataset, pl.DataFrame, Donors]:
         groups = plan.batches(runs, job.resources.reducers)
         offers = _merge(job.executor.map("Gathering donors", partial(_offers, tracer), groups))
-        split, ions = split_by_voltage(library, offers.seen)
+        channels = tracer.settings.channels
+        seen = seen_in_all_channels(offers.seen, len(channels)) if channels else offers.seen
+        split, ions = split_by_voltage(library, seen)
         split, donors = settle_donors(split, offers.donors.join(ions, on=["precursor", "faims_volts"]))
+        if channels:
+            split, donors = choose_leaders(split, donors, channels)
         return split, ions, donors
 
     return Cohort(*step.once("Choosing donors", work), tracer, step.made)

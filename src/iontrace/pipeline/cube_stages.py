@@ -23,6 +23,7 @@ from iontrace.pipeline.study_stage import StoredStudy, learn_study
 from iontrace.quant import directlfq
 from iontrace.quant.estimators import Estimation
 from iontrace.quant.estimators.batch import IonFit, Study
+from iontrace.quant.mixtures import find_mixtures
 from iontrace.quant.normalization import make_aim, normalization_warnings, sample_groups
 from iontrace.quant.normalizer import Aim, Normalizer, Scaling
 from iontrace.quant.study import describe_ions, describe_study
@@ -128,9 +129,15 @@ def _normalize(
     job: Job, cube: StoredCube, rows: Rows, settings: QuantSettings, aim: Aim, background: Rows | None, fit: Fit | None
 ) -> tuple[xr.Dataset, Made]:
     labels, within = sample_labels(cube.labels), settings.normalize_within
+    counts, mixtures = cube.counts, find_mixtures(labels, settings)
+    if mixtures:
+        labels, members = mixtures.labels(labels), mixtures.members
+        rows = rows._replace(numbers=members[:, 0], members=members)
+        counts = counts._replace(per_sample=(counts.per_sample[members] * (members >= 0)).max(axis=1))
     step = job.step(
         "normalisation",
         **{"the cube": cube.made, "the groups": Made(fingerprint(labels.get(within or "")))},
+        **{"the mixtures": Made(fingerprint(mixtures and mixtures.of_sample.tolist()))},
         normalize=settings.normalize,
         normalize_within=within,
         housekeeping=settings.housekeeping,
@@ -142,10 +149,12 @@ def _normalize(
         aim = aim._replace(n_curve_knots=getattr(next(iter(given.values())).reference, "n_knots", 0))
     if within:
         groups = sample_groups(labels, within)
-        normalization, normalizers = normalize_groups(job, step, rows, cube.counts, settings, aim, groups, given)
+        normalization, normalizers = normalize_groups(job, step, rows, counts, settings, aim, groups, given)
     else:
-        normalization, own = normalize_rows(job, step, rows, cube.counts, settings, aim, background, given.get(""))
+        normalization, own = normalize_rows(job, step, rows, counts, settings, aim, background, given.get(""))
         normalizers = {"": own} if own else {}
+    if mixtures:
+        normalization = normalization.isel(sample=mixtures.of_sample)
     normalization.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend}
     normalization.attrs |= {"normalize_within": within} if within else {}
     write_dataset(job.built(NORMALIZATION), NORMALIZATION, normalization)
@@ -153,7 +162,7 @@ def _normalize(
     if not fit:
         job.summary.warnings += normalization_warnings(normalization, cube.labels["sample"].values)
     if normalizers:
-        job.summary.found.append(_factors(normalization))
+        job.summary.found.append(_factors(normalization) + "; the channels of a run share theirs" * bool(mixtures))
     return normalization, step.made
 
 

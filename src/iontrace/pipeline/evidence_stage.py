@@ -40,6 +40,8 @@ class Method(NamedTuple):
     features: xr.Dataset | None = None
     #: Stands for the grouping of runs, if that counts.
     replicates: Made = Made("")
+    #: Has the last word on a run's row of each variable, and changes them in place.
+    revise: Callable[[Run, dict[str, NDArray[Any]]], None] | None = None
 
 
 class Evidence(NamedTuple):
@@ -71,6 +73,7 @@ def write_evidence(job: Job, cohort: Cohort, runs: list[Run], method: Method) ->
         **{"the alignment": cohort.made, "the replicates": method.replicates},
         transfer=settings.transfer,
         transfer_fdr=settings.transfer_fdr,
+        min_channels=settings.min_channels,
     )
     n_features = 0 if method.features is None else method.features.sizes["feature"]
     tiling = plan.evidence_tiling(len(runs), cohort.n_targets, n_features, job.resources)
@@ -85,7 +88,7 @@ def write_evidence(job: Job, cohort: Cohort, runs: list[Run], method: Method) ->
     batches, matrices = plan.slices(len(runs), tiling.shard[0]), [*outputs.values(), *features.values()]
     receipts = step.map(
         "Storing evidence" if settings.transfer == "off" else "Transferring",
-        partial(_write_batch, cohort, method.measure, outputs, features),
+        partial(_write_batch, cohort, method._replace(learned=None, features=None), outputs, features),
         [(rows, runs[rows]) for rows in batches],
         keys=batches,
         files=lambda batch: [shard for matrix in matrices for shard in matrix.shards((batch[0], ALL))],
@@ -97,7 +100,7 @@ def write_evidence(job: Job, cohort: Cohort, runs: list[Run], method: Method) ->
 
 def _write_batch(
     cohort: Cohort,
-    measure: Callable[[Run], Measured],
+    method: Method,
     outputs: dict[str, Matrix],
     features: dict[str, Matrix],
     batch: tuple[slice, list[Run]],
@@ -112,10 +115,12 @@ def _write_batch(
     )
     receipts = []
     for row, run in enumerate(runs):
-        measured = measure(run)
+        measured = method.measure(run)
         blocks["origin"][row] = _unsought(cohort, run.faims_volts)
         for cells in measured.cells:
             _fill(blocks, row, cells.filter(pl.col("ion") < cohort.n_targets), "ion")
+        if method.revise:
+            method.revise(run, {name: block[row] for name, block in blocks.items()})
         if measured.features is not None:
             _fill(feature_blocks, row, measured.features, "feature")
         receipts.append((np.bincount(blocks["origin"][row], minlength=len(Origin)), measured.notes))

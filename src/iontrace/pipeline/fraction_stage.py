@@ -66,15 +66,20 @@ def sum_fractions(
     design: Design,
     settings: QuantSettings,
     given: dict[int, FractionFit],
+    multiplets: Ints | None,
 ) -> tuple[Summed, dict[int, FractionFit]]:
-    """All ions count here. Housekeeping proteins act on the sums, as a fraction may hold none of them."""
-    knots, fraction, fits = drift_knots(seconds), np.array(design.fraction), dict(given)
+    """All ions count here. Housekeeping proteins act on the sums, as a fraction may hold none of them.
+
+    Labelled runs are compared by the sums of their ``multiplets``.
+    """
+    compared = seconds if multiplets is None else seconds[multiplets[:, 0]]
+    knots, fraction, fits = drift_knots(compared), np.array(design.fraction), dict(given)
     # A fraction holds only some of the ions, so its runs get one factor each, or a drift; curves are for the sums.
-    aim = Aim("directlfq" if settings.normalize in CURVED else settings.normalize, [seconds], None, 0)
+    aim = Aim("directlfq" if settings.normalize in CURVED else settings.normalize, [compared], None, 0)
     shifts, drifts = np.zeros(fraction.size), np.zeros((fraction.size, knots.size), np.float32)
     for number in np.unique(fraction).tolist() if settings.normalize != "none" else ():
         step = job.step(f"fraction {number + 1}", **{"the evidence": evidence.made}, normalize=settings.normalize)
-        rows = Rows(evidence.areas, runs := np.flatnonzero(fraction == number), seconds)
+        rows = Rows(evidence.areas, runs := np.flatnonzero(fraction == number), compared, columns=multiplets)
         counts = step.whole(partial(_count_values, job, rows), "counts")
         if not counts.ion_has_value.any():
             continue
@@ -94,11 +99,13 @@ def sum_fractions(
         f"fractions in the order {listing(design.fractions, 30)}; "
         f"their runs scaled by {spanned(np.exp2(shifts), '.3g')}, and summed"
     )
-    return Summed(evidence.areas, seconds, np.array(design.sample), shifts, Drift(drifts, knots)), fits
+    return Summed(
+        evidence.areas, seconds, np.array(design.sample) // design.n_channels, shifts, Drift(drifts, knots)
+    ), fits
 
 
 def _count_values(job: Job, rows: Rows) -> directlfq.ValueCounts:
-    batches = plan.sample_batches(rows.matrix.tiling, rows.numbers.size, rows.seconds.size, job.resources)
+    batches = plan.sample_batches(rows.matrix.tiling, rows.numbers.size, rows.seconds.size * rows.depth, job.resources)
     return directlfq.join_counts(job.executor.map("Counting values", partial(_count, rows), batches))
 
 

@@ -83,7 +83,9 @@ def _store_candidates(cohort: Cohort, files: dict[int, Path], run: Run) -> int:
 def _seek(cohort: Cohort, run: Run, identified: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Return the candidates whose peak is free, and each sought ion's origin in case it has none."""
     fit, owners = run.fit, identified.filter(pl.col("origin") == Origin.IDENTIFIED.value)
-    donors = donors_for(cohort.donors, run.fraction).join(owners, on="ion", how="anti", maintain_order="left")
+    have = owners["ion"].to_numpy()
+    have = cohort.library["leader"].values[have] if "leader" in cohort.library else have
+    donors = donors_for(cohort.donors, run.fraction).filter(~pl.col("ion").is_in(pl.Series(have).implode()))
     ions = donors["ion"].to_numpy()
     volts = cohort.library["faims_volts"].values[ions]
     parts = [

@@ -43,7 +43,7 @@ from iontrace.store.tiles import Matrix
 #: What was measured stays when a result is quantified again in place.
 _MEASURED = (LIBRARY.name, EVIDENCE.name, FEATURES.name, RUNS.name, COHORT, SURPLUS, "evidence.tsv", "features.tsv")
 
-_NORMALIZATION = ("normalize", "normalize_within", "housekeeping")
+_NORMALIZATION = ("normalize", "normalize_within", "normalize_channels", "housekeeping")
 #: Gives the settings for a cube's labels, and the settings that it was stored with.
 _Resolver = Callable[[Job, xr.Dataset, dict[str, Any]], QuantSettings]
 
@@ -57,6 +57,7 @@ def lfq(
     preset: Preset | None = None,
     normalize: Normalization | None = None,
     normalize_within: Grouping | None = None,
+    normalize_channels: bool = False,
     method: Estimator | None = None,
     housekeeping: Iterable[str] | None = None,
     min_ions: int = 1,
@@ -81,6 +82,7 @@ def lfq(
     given: dict[str, Any] = {
         "normalize": normalize,
         "normalize_within": normalize_within,
+        "normalize_channels": normalize_channels or None,
         "housekeeping": protein_names(housekeeping),
     }
     given |= {"method": method, "min_ions": min_ions, "fill_ions": fill_ions, "center_batches": center_batches}
@@ -169,4 +171,6 @@ def _labels(job: Job, labels: xr.Dataset, design: Path | None, ignoring: Collect
         design, labels["sample"].values.tolist(), ignoring=ignoring, is_renamed="condition" in labels.coords
     )
     job.summary.warnings += matched.warnings
-    return labels.drop_dims("sample").assign_coords(CUBE.build(None, **matched.labels).coords)
+    # How samples were mixed is a fact of the measurement, which no later design changes.
+    measured = {role: own for role, own in sample_labels(labels).items() if role in ("channel", "mixture")}
+    return labels.drop_dims("sample").assign_coords(CUBE.build(None, **matched.labels | measured).coords)

@@ -12,6 +12,7 @@ import polars as pl
 import xarray as xr
 
 from iontrace.errors import InputError, counted, listing
+from iontrace.identity.channels import INDISTINCT, MISLABELLED, read_channels, with_channels
 from iontrace.identity.cohort_fdr import passing_proteins, peptide_q_values
 from iontrace.identity.library import build_decoys, build_library, join_tallies, tally_run
 from iontrace.pipeline import plan
@@ -45,6 +46,7 @@ def make_library(job: Job, runs: Sequence[Run], fasta: pl.DataFrame | None, sett
         **{"the FASTA": Made(_digest(None if fasta is None else fasta.rows()))},
         library_fdr=fdr,
         decoy_prefix=settings.decoy_prefix,
+        labels=settings.labels,
         learned_transfer=settings.transfer == "learned",
     )
 
@@ -52,7 +54,14 @@ def make_library(job: Job, runs: Sequence[Run], fasta: pl.DataFrame | None, sett
         groups = plan.batches(identified, job.resources.reducers)
         tally = join_tallies(job.executor.map("Tallying PSMs", partial(_tally, job.output.store), groups))
         summary, used = Summary(), list({source.key: source for own in identified for source in own}.values())
-        library = _controlled_library(tally, used, fasta, fdr, settings, summary)
+        if settings.channels:
+            tally = _with_a_channel(tally, used, settings, summary)
+            merged = join_tallies([tally.with_columns(peptide="unlabelled")])
+            library = _controlled_library(merged, used, fasta, fdr, settings, summary)
+            library = with_channels(library, tally, settings.channels)
+        else:
+            summary.warnings += _unexpected_labels(tally)
+            library = _controlled_library(tally, used, fasta, fdr, settings, summary)
         seen = library.drop_vars(["evidence", "n_runs_identified"])
         return Precursors(library, Made(_digest(seen)), Made(_digest(library)), asdict(summary))
 
@@ -70,6 +79,40 @@ def _tally(store: Path, runs: Sequence[list[PsmSource]]) -> pl.DataFrame:
         if len(tallies) > _HELD_RUNS:
             tallies = [join_tallies(tallies)]
     return join_tallies(tallies)
+
+
+def _with_a_channel(
+    tally: pl.DataFrame, used: list[PsmSource], settings: RunSettings, summary: Summary
+) -> pl.DataFrame:
+    """The precursors whose labels are those of one channel, with the columns of ``read_channels``."""
+    tally = tally.join(read_channels(tally["peptide"], settings.channels), on="peptide").sort("peptide", "charge")
+    targets, found = tally.filter(~pl.col("is_decoy")), []
+    wrong, alike = (targets.filter(channel=code)["peptide"] for code in (MISLABELLED, INDISTINCT))
+    cause = f"labels that fit no one channel of {settings.labels}, such as {listing(wrong.head(2))}"
+    if wrong.len() + alike.len() == targets.height:
+        raise InputError(
+            f"{listing((source.original for source in used), 3)}: the peptides have "
+            f"{cause if wrong.len() else 'no residue that tells the channels apart'}. "
+            "Search with the labels as modifications, or correct --labels."
+        )
+    if wrong.len():
+        summary.left_out.append(f"{counted(wrong.len(), 'identified ion')}: {cause}")
+    if wrong.len() > targets.height / 10:
+        summary.warnings.append(f"{wrong.len() / targets.height:.0%} of the ions fit no channel. Check --labels.")
+    if alike.len():
+        summary.left_out.append(f"{counted(alike.len(), 'identified ion')}: no residue tells the channels apart")
+    for number, name in enumerate(settings.channels):
+        found.append(f"{(targets['channel'] == number).sum():,} {name}")
+    summary.found.append(f"identified ions by channel: {', '.join(found)}")
+    return tally.filter(pl.col("channel") >= 0)
+
+
+def _unexpected_labels(tally: pl.DataFrame) -> list[str]:
+    if tally["peptide"].str.contains(r"\[(?:Label|Dimethyl):").sum() <= tally.height / 20:
+        return []
+    return [
+        "Many peptides carry isotope labels, and each was taken for an ion of its own. For channels, give --labels."
+    ]
 
 
 def _controlled_library(

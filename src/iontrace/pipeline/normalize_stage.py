@@ -14,6 +14,7 @@ from iontrace.pipeline import plan
 from iontrace.pipeline.job import Job
 from iontrace.pipeline.steps import Step
 from iontrace.quant import directlfq
+from iontrace.quant.mixtures import pool
 from iontrace.quant.normalizer import (
     Aim,
     Normalizer,
@@ -37,9 +38,29 @@ class Rows(NamedTuple):
     matrix: Matrix
     numbers: Ints
     seconds: Floats
+    #: If given, each row is the sum of these rows of the matrix (-1 for none), or each column of these columns.
+    members: Ints | None = None
+    columns: Ints | None = None
+
+    @property
+    def depth(self) -> int:
+        """The cells that are held for each one that is read."""
+        return next((2 * own.shape[1] + 1 for own in (self.members, self.columns) if own is not None), 1)
+
+    def take(self, which: Ints) -> "Rows":
+        return self._replace(numbers=self.numbers[which], members=None if self.members is None else self.members[which])
 
     def read(self, which: slice | Ints, borrowed: bool = False) -> NDArray[Any]:
-        numbers = self.numbers[which]
+        if self.members is not None:
+            members = self.members[which]
+            needed, place = np.unique(members[members >= 0], return_inverse=True)
+            block, places = self._read(needed, borrowed), np.zeros(members.shape, np.int64)
+            places[members >= 0] = place
+            return pool([block[own] * has[:, None] for own, has in zip(places.T, members.T >= 0, strict=True)])
+        block = self._read(self.numbers[which], borrowed)
+        return block if self.columns is None else pool([block[:, own] for own in self.columns.T])
+
+    def _read(self, numbers: Ints, borrowed: bool) -> NDArray[Any]:
         if (np.diff(numbers) == 1).all():
             return self.matrix.read((slice(numbers[0], numbers[-1] + 1), ALL), borrowed=borrowed)
         return self.matrix.rows(numbers)
@@ -74,7 +95,8 @@ def normalize_rows(
 
     def work() -> tuple[xr.Dataset, Normalizer]:
         normalizer = given.for_new_rows() if given else _fit(job, step, parts, counts, settings, aim, group)
-        batches = plan.sample_batches(rows.matrix.tiling, rows.numbers.size, normalizer.n_columns, job.resources)
+        width = normalizer.n_columns * rows.depth
+        batches = plan.sample_batches(rows.matrix.tiling, rows.numbers.size, width, job.resources)
         task, keys = partial(_shift, parts, normalizer, job.backend), [(group, batch) for batch in batches]
         return join_blocks(step.map("Normalising", task, batches, keys=keys), normalizer), normalizer
 
@@ -95,7 +117,7 @@ def normalize_groups(
     """Each group by itself, about its own median sample. A group that is not ``given`` is fitted."""
     parts, normalizers = [], dict(given)
     for name, members in groups.items():
-        own = rows._replace(numbers=members), counts._replace(per_sample=counts.per_sample[members])
+        own = rows.take(members), counts._replace(per_sample=counts.per_sample[members])
         part, normalizer = normalize_rows(job, step, *own, settings, aim, given=given.get(name), group=name)
         assert normalizer
         if name not in given:

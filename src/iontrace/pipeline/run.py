@@ -1,6 +1,6 @@
 """From runs and identifications to proteins."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,9 +9,11 @@ import xarray as xr
 
 from iontrace import presets
 from iontrace.errors import InputError
+from iontrace.identity.channels import resolve_labels
 from iontrace.io.design import read_design
 from iontrace.io.fasta import read_fasta
 from iontrace.io.files import ID_SUFFIXES, RUN_SUFFIXES, expand
+from iontrace.labels import spell_labels
 from iontrace.pipeline import forecast, run_forecast, run_sizing
 from iontrace.pipeline.intake import list_runs, run_names
 from iontrace.pipeline.job import start_job
@@ -50,6 +52,8 @@ def run(
     design: PathLike | None = None,
     fasta: PathLike | None = None,
     library_runs: Paths | None = None,
+    labels: str | Mapping[str, Mapping[str, float]] | None = None,
+    min_channels: int | None = None,
     max_q: float = RunSettings.max_q,
     library_fdr: float | None = None,
     decoy_prefix: str | None = None,
@@ -61,6 +65,7 @@ def run(
     transfer_fdr: float | None = None,
     normalize: Normalization | None = None,
     normalize_within: Grouping | None = None,
+    normalize_channels: bool = False,
     method: Estimator | None = None,
     housekeeping: Iterable[str] | None = None,
     min_ions: int = 1,
@@ -79,12 +84,15 @@ def run(
 
     This is ``iontrace run``, and the arguments are its options. ``runs``, ``library_runs`` and ``ids`` take
     files, folders, globs and ``@list.txt``; ``scheduler`` takes a Dask ``Client`` too. Runs are put in order of name.
+    ``labels`` may also map each channel to its shifts, as in ``{"light": {}, "heavy": {"K": 8.0142}}``.
     An argument that is None takes the preset's value, or else the command's default.
     Returns the stored proteins, lazily; or with ``dry_run``, the plan.
     """
     settings = presets.resolve(
         RunSettings,
         preset,
+        labels=spell_labels(labels),
+        min_channels=min_channels,
         max_q=max_q,
         library_fdr=library_fdr,
         decoy_prefix=decoy_prefix,
@@ -100,6 +108,7 @@ def run(
         {"normalize": DEFAULT_RUN_NORMALIZATION, "preset": preset},
         normalize=normalize,
         normalize_within=normalize_within,
+        normalize_channels=normalize_channels,
         method=method,
         housekeeping=protein_names(housekeeping),
         min_ions=min_ions,
@@ -111,7 +120,13 @@ def run(
     files, n_rows = _run_files(runs, library_runs, settings)
     id_files, names = expand(ids, ID_SUFFIXES, "identifications"), run_names(files)
     design, fasta = (None if path is None else local_path(path) for path in (design, fasta))
-    samples = read_design(design, names[:n_rows], of_runs=True, ignoring=set(names[n_rows:]))
+    samples = read_design(
+        design,
+        names[:n_rows],
+        of_runs=True,
+        ignoring=set(names[n_rows:]),
+        channels=list(resolve_labels(settings.channels)),
+    )
     require_inputs(samples.labels, quant, fasta is not None)
     if dry_run:
         check_output(out, [])

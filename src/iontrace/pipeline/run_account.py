@@ -26,6 +26,7 @@ _REASONS = {
     Origin.NO_DONOR: "no run has an identified peak to transfer",
     Origin.OTHER_FRACTION: "identified only in distant fractions",
     Origin.OTHER_VOLTAGE: "the run lacks the ion's FAIMS voltage",
+    Origin.FEW_CHANNELS: "too few of the ion's channels have signal (--min-channels)",
 }
 
 
@@ -51,7 +52,8 @@ def describe_runs(runs: list[Run], design: Design, surveys: list[Survey], origin
     return RUNS.build(
         run=[run.name for run in runs],
         map_file=[run.map_name for run in runs],
-        run_sample=[design.labels["sample"][at] for at in design.sample] + [""] * n_library,
+        run_sample=[design.labels.get("mixture", design.labels["sample"])[at] for at in design.sample]
+        + [""] * n_library,
         fraction=[design.fractions[at] for at in design.fraction] + [""] * n_library,
         alignment=[warp.kind for warp in warps],
         n_psms=[survey.n_psms for survey in surveys],
@@ -113,7 +115,10 @@ def _what_was_read(runs: xr.Dataset, surveys: list[Survey], settings: RunSetting
     samples, n_scans = runs["run_sample"].values, sum(survey.n_scans for survey in surveys)
     yield f"{counted(samples.size, 'run')}, with {counted(n_scans, 'MS1 scan')}"
     if fractions := set(runs["fraction"].values) - {""}:
-        yield f"{counted(len(fractions), 'fraction')} of {counted(len(set(samples) - {''}), 'sample')}"
+        wholes = counted(len(set(samples) - {""}), "mixture" if settings.channels else "sample")
+        yield f"{counted(len(fractions), 'fraction')} of {wholes}"
+    if settings.channels:
+        yield f"the channels {', '.join(settings.channels)}"
     if n_library := (samples == "").sum():
         yield f"{counted(n_library, 'library run')}"
     if centroided := sum(survey.n_centroided for survey in surveys):

@@ -29,7 +29,7 @@ _MAP_PEAK_BYTES, _FILE_PEAK_BYTES = 7, 8
 
 
 def sample_cohort(runs: list[Path], id_files: list[Path], settings: RunSettings, n_samples: int) -> Size:
-    n_ions = _library_size(id_files, len(runs), settings)
+    n_ions = _library_size(id_files, len(runs), settings) * max(len(settings.channels), 1)
     size = _size(runs, n_samples, n_ions, max(n_ions // _IONS_PER_PROTEIN, 1), _peaks_per_byte(runs))
     description = f"{counted(len(runs), 'run')} of {counted(n_samples, 'sample')}, and about {counted(n_ions, 'ion')}"
     return size._replace(description=description, n_psm_files=len(id_files))

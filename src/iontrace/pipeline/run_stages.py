@@ -1,6 +1,6 @@
 """The stages from stored maps to proteins, for a whole cohort or for runs that are added to one."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from iontrace.identity.learned import Judge
 from iontrace.io.design import Design
 from iontrace.pipeline import run_forecast
 from iontrace.pipeline.align_stage import Scales, align_runs, choose_donors
+from iontrace.pipeline.channel_stage import ByChannel, in_all_channels
 from iontrace.pipeline.cohort import Cohort, Run, Tracer
 from iontrace.pipeline.cube_stages import Fit, StoredCube, quantify_cube, store_cube
 from iontrace.pipeline.demixq_stage import Linked, link_features
@@ -110,17 +111,16 @@ def measure_runs(
     write_dataset(job.built(LIBRARY), LIBRARY, library)
 
     method = _prepare_transfer(job, cohort, rows, surveys, design, given)
+    method, multiplets = in_all_channels(cohort, method) if settings.channels else (method, None)
     evidence = write_evidence(job, cohort, rows, method)
     refuse_empty(runs, cohort, evidence)
 
     source: Any = evidence.areas
     shifts, depends, fractions = np.zeros(len(rows)), {"the evidence": evidence.made}, given.fractions if given else {}
-    summing = (
-        replace(quant, normalize=given.fraction_normalize, housekeeping=None, normalize_within=None) if given else quant
-    )
+    summing = QuantSettings(normalize=given.fraction_normalize) if given else quant
     if len(design.fractions) > 1:
         seconds, names = library["reference_rt_seconds"].values, [run.name for run in rows]
-        source, fractions = sum_fractions(job, evidence, seconds, names, design, summing, fractions)
+        source, fractions = sum_fractions(job, evidence, seconds, names, design, summing, fractions, multiplets)
         shifts = source.log2_shift
         depends["the summing of fractions"] = Made(fingerprint(design.sample, summing.normalize))
     account = describe_runs(runs, design, surveys, evidence.origins, shifts)
@@ -131,6 +131,9 @@ def measure_runs(
         job.summary.left_out.append(f"{counted(n_foreign, 'PSM')}: the library lacks the ion; --refit considers them")
 
     ions = {name: library[name].values for name in ("ion", "protein", "reference_rt_seconds", "shared")}
+    if multiplets is not None:
+        ions = {name: own[multiplets[:, 0]] for name, own in (ions | {"ion": library["multiplet"].values}).items()}
+        source = ByChannel(source, multiplets)
     cube = store_cube(job, CUBE.build(None, **ions, **design.labels), source, depends)
     counts = digest(intake.fasta) if intake.fasta is not None and quant.method == "ibaq" else None
     quantify_cube(
@@ -152,7 +155,7 @@ def _prepare_transfer(
         case "learned" if len(surveys) > 1:
             return learn_transfer(job, cohort, rows)
         case "demixq":
-            labels = design.labels.get("condition")
+            labels = design.labels.get("condition") if design.n_channels == 1 else None
             conditions = labels and [labels[at] for at in design.sample]
             return link_features(job, cohort, rows, conditions, learned if isinstance(learned, Linked) else surveys)
         case "frames":

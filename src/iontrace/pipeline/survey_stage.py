@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
+from iontrace.identity.channels import respell_labelled
 from iontrace.identity.donors import RunFit
 from iontrace.identity.identified import measure_identified
 from iontrace.identity.placement import place_psms, separation_of_psms
@@ -92,6 +93,8 @@ def _survey(run: Run, library: xr.Dataset, precursors: pl.DataFrame, tracer: Tra
     lcms, parts, scans_ignored, n_given = tracer.load(run), [pl.DataFrame(schema=_PLACED)], False, 0
     for source in run.psms:
         psms = source.read(tracer.store)
+        if channels := tracer.settings.channels:
+            psms = psms.with_columns(peptide=respell_labelled(psms["peptide"], channels))
         placed = place_psms(psms, lcms, source.original, run.name)
         psms = psms.with_columns(rt_seconds=placed.seconds, **separation_of_psms(psms, placed.seconds, lcms))
         parts.append(psms.join(precursors, on=_PRECURSOR, maintain_order="left").select(_PLACED.names()))

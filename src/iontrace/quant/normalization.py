@@ -14,6 +14,7 @@ from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, besid
 from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
 from iontrace.quant import blocks, directlfq, drift, levels
+from iontrace.quant.mixtures import find_mixtures, pool
 from iontrace.quant.normalizer import (
     CURVE_VARIABLES,
     Aim,
@@ -37,6 +38,7 @@ def normalize(
     method: Normalization = "directlfq",
     housekeeping: Iterable[str] | None = None,
     within: Grouping | None = None,
+    channels: bool = False,
     backend: BackendName = "auto",
 ) -> xr.Dataset:
     """Remove differences in loading between samples, leaving raw intensities untouched.
@@ -45,7 +47,8 @@ def normalize(
     ion with the others keeps a shift of 0 and is marked ``unaligned``. With ``housekeeping``, only the
     ions of those proteins are compared. ``method="rt"`` adds ``log2_drift``, a further shift that changes with
     the ions' ``reference_rt_seconds``; ``loess`` and ``quantile`` add a curve over intensity. ``within`` normalises
-    each of the cube's conditions or batches by itself. The result is lazy, or on the GPU, if the cube is.
+    each of the cube's conditions or batches by itself. The channels of a labelled run share one normalisation, so that
+    their ratio stays, unless ``channels`` is true. The result is lazy, or on the GPU, if the cube is.
 
     >>> from iontrace import make_cube
     >>> cube = make_cube([[1, 2, 4], [2, 4, 8]], protein=["P1", "P1", "P2"])
@@ -53,18 +56,25 @@ def normalize(
     [0.0, -1.0]
     """
     CUBE.validate(cube)
-    settings = QuantSettings(normalize=method, housekeeping=protein_names(housekeeping), normalize_within=within)
+    settings = QuantSettings(
+        normalize=method, housekeeping=protein_names(housekeeping), normalize_within=within, normalize_channels=channels
+    )
     intensity = cube["intensity"].data
     engine = choose_backend(backend, intensity).backend
     aim, notes = make_aim(cube, settings, engine)
+    labels, compared = sample_labels(cube), intensity
+    if mixtures := find_mixtures(labels, settings):
+        labels, compared = mixtures.labels(labels), _pooled(intensity, mixtures.members, engine)
     if method == "none":
         fit = delayed(no_normalization)(*intensity.shape)
     elif within:
-        members = list(sample_groups(sample_labels(cube), within).values())
-        rows = [blocks.take_rows(intensity, own, engine) for own in members]
+        members = list(sample_groups(labels, within).values())
+        rows = [blocks.take_rows(compared, own, engine) for own in members]
         fit = delayed(join_groups)([delayed(centred)(_fit(own, aim, settings, engine)) for own in rows], members)
     else:
-        fit = _fit(intensity, aim, settings, engine)
+        fit = _fit(compared, aim, settings, engine)
+    if mixtures:
+        fit = fit.isel(sample=mixtures.of_sample)
     if blocks.is_lazy(intensity):
         empty = _template(aim, *intensity.shape)
         # The blocks' type, not the blocks, tells a task where its result belongs.
@@ -151,6 +161,13 @@ def normalization_warnings(
                 f"the median {noun}: {listing(samples[far])}. If loads differ on purpose, turn it off."
             )
     return notes
+
+
+def _pooled(intensity: Bulk, members: Ints, backend: Backend) -> Bulk:
+    parts = [blocks.take_rows(intensity, own.clip(0), backend) for own in members.T]
+    return pool(
+        [part * beside(intensity, (own >= 0)[:, None], backend) for part, own in zip(parts, members.T, strict=True)]
+    )
 
 
 def _template(aim: Aim, n_samples: int, n_ions: int) -> xr.Dataset:

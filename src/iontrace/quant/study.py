@@ -10,6 +10,7 @@ from iontrace.backends.protocol import Ints
 from iontrace.errors import InputError, listing
 from iontrace.io.design import by_value
 from iontrace.quant.estimators.batch import Ions, Study
+from iontrace.quant.mixtures import find_mixtures
 from iontrace.quant.normalization import sample_groups
 from iontrace.settings import QuantSettings
 from iontrace.stats.groups import refuse_confounded_centring
@@ -81,6 +82,7 @@ def require_inputs(labels: dict[str, list[str]], settings: QuantSettings, has_fa
         )
     if settings.normalize_within:
         sample_groups(labels, settings.normalize_within)
+    find_mixtures(labels, settings)
     if settings.center_batches:
         refuse_confounded_centring(labels)
 

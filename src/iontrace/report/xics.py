@@ -23,7 +23,7 @@ from iontrace.store.layout import MAPS, finished_store
 from iontrace.store.maps import load_map
 from iontrace.store.results import open_datasets, open_evidence
 
-#: Without a choice of runs, at most this many are drawn.
+#: Without a choice of runs, at most this many panels are drawn.
 MOST_RUNS = 24
 _ISOTOPES = {"M": "#0b4f8a", "M+1": "#3d9bd1", "M+2": "#9ccbe8"}
 _SHADES = {Origin.IDENTIFIED: "#4daf4a", Origin.TRANSFERRED: "#ff9f1c"}
@@ -35,54 +35,66 @@ def plot_xics(
     """Draw an ion's first three isotopes in each run of a result, on the consensus time scale.
 
     ``ion`` is a name of the library, such as ``PEPTIDEK/2``. The integrated peak is shaded; a run without a value
-    says why. Returns a Matplotlib figure: save it with ``savefig``.
+    says why. An ion of labelled runs gets a panel for each channel.
+    Returns a Matplotlib figure: save it with ``savefig``.
     """
     check_range("window_seconds", window_seconds, 1)
     store, record = finished_store(result)
     evidence, (account,) = open_evidence(result), open_datasets(result, RUNS)
-    cells = evidence.isel(ion=_find(result, ion, evidence["ion"].values.tolist()))
+    cells = evidence.isel(ion=_find(result, ion, evidence)).sortby("mz")
+    n_channels = cells.sizes["ion"]
     names = evidence["run"].values.tolist()
-    chosen = [runs] if isinstance(runs, str) else list(dict.fromkeys(runs or _some_runs(cells)))
+    chosen = (
+        [runs]
+        if isinstance(runs, str)
+        else list(dict.fromkeys(runs or _some_runs(cells.isel(ion=0), MOST_RUNS // n_channels)))
+    )
     if unknown := sorted(set(chosen) - set(names)):
         raise InputError(f"{result}: there is no run {listing(unknown)}. Choose among {listing(names)}.")
     cells = cells.sel(run=chosen).compute()
 
-    n_columns = min(len(chosen), 3 if len(chosen) <= 9 else 4)
-    n_rows = -(-len(chosen) // n_columns)
+    n_columns = n_channels if n_channels > 1 else min(len(chosen), 3 if len(chosen) <= 9 else 4)
+    n_rows = -(-len(chosen) * n_channels // n_columns)
     figure = Figure(figsize=(max(3.4 * n_columns, 6), 2.1 * n_rows + 0.9), layout="constrained")
-    panels = figure.subplots(n_rows, n_columns, sharex=True, squeeze=False).ravel()
+    panels = figure.subplots(
+        n_rows, n_columns, sharex=True, sharey="row" if n_channels > 1 else False, squeeze=False
+    ).ravel()
     settings = record["settings"]
     mobility_window = None if settings["transfer"] == "demixq" else settings["mobility_window"]
-    for axes, name in zip(panels, chosen, strict=False):
+    for at, name in enumerate(chosen):
         run = account.sel(run=name)
         lcms = load_map(store / MAPS / run["map_file"].item())
-        _draw(axes, lcms, cells.sel(run=name), _stored_fit(run), window_seconds, mobility_window)
-    for axes in panels[len(chosen) :]:
+        for channel in range(n_channels):
+            cell = cells.isel(run=at, ion=channel)
+            _draw(panels[at * n_channels + channel], lcms, cell, _stored_fit(run), window_seconds, mobility_window)
+    for axes in panels:
+        axes.set_ylim(bottom=0, top=max(axes.get_ylim()))
+    for axes in panels[len(chosen) * n_channels :]:
         axes.set_visible(False)
     shown = "" if len(chosen) == len(names) else f"; {len(chosen):,} of {len(names):,} runs"
-    figure.suptitle(f"{cells['ion'].item()}, m/z {cells['mz'].item():.4f}{shown}", parse_math=False)
+    figure.suptitle(f"{ion}, m/z {', '.join(f'{mz:.4f}' for mz in cells['mz'].values)}{shown}", parse_math=False)
     figure.supxlabel("consensus time (s)", fontsize="medium")
     figure.supylabel("intensity", fontsize="medium")
     panels[0].legend(fontsize="small", frameon=False)
     return figure
 
 
-def _find(result: PathLike, ion: str, names: list[str]) -> int:
-    if ion in names:
-        return names.index(ion)
+def _find(result: PathLike, ion: str, evidence: xr.Dataset) -> list[int]:
+    names = evidence["multiplet" if "multiplet" in evidence.coords else "ion"].values.tolist()
+    for own in (names, evidence["ion"].values.tolist()):
+        if ion in own:
+            return [at for at, name in enumerate(own) if name == ion]
+    names = list(dict.fromkeys(names))
     alike = [name for name in names if name.startswith(ion)] or get_close_matches(ion, names) or names
     raise InputError(f"{result}: there is no ion {ion!r}. Name it as ions.tsv does, such as {listing(alike[:3])}.")
 
 
-def _some_runs(cells: xr.Dataset) -> list[str]:
+def _some_runs(cells: xr.Dataset, most: int) -> list[str]:
     """Spread over the runs where the ion was sought, unless all can be drawn."""
     runs = cells["run"].values
-    if (
-        runs.size > MOST_RUNS
-        and (sought := ~np.isin(cells["origin"], (Origin.OTHER_FRACTION, Origin.OTHER_VOLTAGE))).any()
-    ):
+    if runs.size > most and (sought := ~np.isin(cells["origin"], (Origin.OTHER_FRACTION, Origin.OTHER_VOLTAGE))).any():
         runs = runs[sought]
-    return runs[:: -(-runs.size // MOST_RUNS)].tolist()
+    return runs[:: -(-runs.size // most)].tolist()
 
 
 def _stored_fit(run: xr.Dataset) -> RunFit:
@@ -121,9 +133,9 @@ def _draw(
     if not np.isnan(borders).any():
         axes.axvspan(*borders, facecolor=(_SHADES[origin], 0.15), edgecolor=_SHADES[origin])
     q_value = "" if np.isnan(cell["q_value"].item()) else f", q = {cell['q_value'].item():.2g}"
-    title = f"{cell['run'].item()}\n{origin.name.lower().replace('_', ' ')}{q_value}"
+    channel = f", {cell['channel'].item()}" if "channel" in cell.coords else ""
+    title = f"{cell['run'].item()}{channel}\n{origin.name.lower().replace('_', ' ')}{q_value}"
     axes.set_title(title, fontsize="small", parse_math=False)
-    axes.set_ylim(bottom=0)
     axes.ticklabel_format(axis="y", scilimits=(0, 0))
     axes.tick_params(labelsize="small")
     axes.yaxis.get_offset_text().set_fontsize("small")

@@ -63,7 +63,7 @@ class IndexedRun:
     def extract(
         self,
         mz: Floats,
-        ppm: float,
+        ppm: float | Floats,
         first_scan: Ints,
         n_scans: Ints,
         *,

@@ -14,9 +14,11 @@ from rich.progress import track
 from iontrace import __version__
 from iontrace.errors import counted
 from iontrace.io.spectra.writer import write_mzml
+from iontrace.labels import parse_labels
 from iontrace.settings import SimulationSettings
-from iontrace.simulate import fragments, molecules
+from iontrace.simulate import fragments
 from iontrace.simulate.injections import Injection, count_injections, injections
+from iontrace.simulate.labelling import label_sample
 from iontrace.simulate.physics import Physics
 from iontrace.simulate.sample import Sample, make_sample
 from iontrace.simulate.survey import acquire_survey
@@ -63,6 +65,11 @@ def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, pro
     sample = make_sample(
         settings.peptides, settings.conditions, physics, np.random.default_rng(settings.seed), settings.spike_in
     )
+    mix = {"": 1.0}
+    if settings.labels:
+        channels = parse_labels(settings.labels)
+        mix = dict(zip(channels, settings.mix or [1.0] * len(channels), strict=True))
+        sample = label_sample(sample, channels, tuple(mix.values()), physics, np.random.default_rng(settings.seed))
     design: list[dict[str, object]] = []
     amounts, densities, ratios = {}, [], []
     console, n_runs = Console(stderr=True), count_injections(settings)
@@ -78,9 +85,10 @@ def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, pro
                 )
             if injection.design is None:
                 continue
-            design.append(injection.design)
             is_blank = injection.design["condition"] == "blank"
-            amounts[str(injection.design.get("sample", injection.name))] = injection.amount * (not is_blank)
+            for channel, part in mix.items():
+                design.append(row := _of_channel(injection.design, channel) if channel else injection.design)
+                amounts[str(row.get("sample", injection.name))] = injection.amount * part * (not is_blank)
             if not is_blank:
                 densities.append(run.peaks_per_scan)
                 ratios.append(run.unidentified_ratio)
@@ -101,24 +109,24 @@ def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, pro
     return Cohort(description, float(np.mean(densities)), float(np.mean(ratios)))
 
 
+def _of_channel(row: dict[str, object], channel: str) -> dict[str, object]:
+    names = {"sample": row.get("sample", row["run"]), "condition": row["condition"]}
+    return row | {"channel": channel} | {role: f"{name}_{channel}" for role, name in names.items()}
+
+
 def _simulate_run(path: Path, sample: Sample, injection: Injection, physics: Physics) -> _SimulatedRun:
     rng = injection.rng
     survey = acquire_survey(sample, injection.amount, injection.share, physics, rng)
     picks = fragments.pick_precursors(survey, sample.mz.size, physics, rng)
     psms = fragments.search(sample, picks, physics, rng)
     spectra = fragments.spectra(sample, survey, picks, physics, rng)
-    write_mzml(
-        path,
-        spectra,
-        survey.rt_seconds.size + picks.ion.size * physics.writes_fragments,
-        description="Simulated, not measured",
-    )
+    write_mzml(path, spectra, description="Simulated, not measured")
 
     identified = np.isin(np.arange(sample.mz.size), psms.filter(pl.col("q_value") <= IDENTIFIED_Q)["right_ion"])
     ions = np.flatnonzero(sample.identifiable)
     truth = pl.DataFrame(
         {
-            "peptide": molecules.proforma(sample.codes[sample.peptide[ions]]),
+            "peptide": sample.spell(sample.codes[sample.peptide[ions]], ions),
             "charge": sample.charge[ions],
             "protein": sample.protein_lists(sample.peptide[ions]),
             "mz": sample.mz[ions].round(6),
@@ -129,6 +137,7 @@ def _simulate_run(path: Path, sample: Sample, injection: Injection, physics: Phy
             "detectable": survey.detectable[ions],
             "resolved": survey.resolved[ions],
             "identified": identified[ions],
+            **({"channel": pl.Series(list(sample.channels)).gather(sample.channel(ions))} if sample.channels else {}),
         }
     )
     return _SimulatedRun(

@@ -69,7 +69,7 @@ def search(sample: Sample, picks: Picks, physics: Physics, rng: np.random.Genera
     stray = sample.protein_names.gather((peptide * 7919 + variant) % sample.protein_names.len())
     psms = pl.DataFrame(
         {
-            "peptide": molecules.proforma(codes),
+            "peptide": sample.spell(codes, picks.ion),
             "charge": sample.charge[picks.ion],
             "protein": stray.zip_with(pl.Series(wrong), sample.protein_lists(matched)),
             "scan": picks.scan_number,
@@ -104,8 +104,10 @@ def spectra(
             continue
 
         codes = sample.codes[sample.peptide[picks.ion[chosen]]]
-        b = np.cumsum(molecules.RESIDUE_MASS[codes], axis=1)[:, :-1]
-        y = molecules.masses(codes)[:, None] - b
+        by_channel = np.array([molecules.residue_masses(codes, own) for own in list(sample.channels.values()) or [{}]])
+        residues = by_channel[sample.channel(picks.ion[chosen]), np.arange(len(codes))]
+        b = np.cumsum(residues, axis=1)[:, :-1]
+        y = residues.sum(axis=1, keepdims=True) + molecules.WATER - b
         noise = rng.uniform(110, 1500, (codes.shape[0], _NOISE_FRAGMENTS))
         mz = np.hstack([b + molecules.PROTON, y + molecules.PROTON, noise])
         mz *= 1 + rng.normal(0, 3e-6, mz.shape)

@@ -51,9 +51,25 @@ def lengths(codes: Codes) -> Ints:
     return np.count_nonzero(codes, axis=1)
 
 
-def proforma(codes: Codes) -> pl.Series:
-    names = pl.Series(_NAMES)
-    return pl.select(peptide=pl.concat_str([names.gather(column) for column in codes.T])).to_series()
+def proforma(codes: Codes, shifts: dict[str, str] | None = None) -> pl.Series:
+    """``shifts`` are labels, by residue or terminus."""
+    tags = {site: f"[{shift}]" for site, shift in (shifts or {}).items()}
+    names = pl.Series([name + tags.get(name[:1], "") for name in _NAMES])
+    body = pl.select(peptide=pl.concat_str([names.gather(column) for column in codes.T])).to_series()
+    return (f"{tags['n']}-" if "n" in tags else "") + body + (f"-{tags['c']}" if "c" in tags else "")
+
+
+def count_sites(codes: Codes, site: str) -> Ints:
+    """Of a residue, or of a terminus."""
+    return np.array([name[:1] == site for name in _NAMES])[codes].sum(axis=1) + (site in "nc")
+
+
+def residue_masses(codes: Codes, shifts: dict[str, str]) -> Floats:
+    """The labels of the termini count towards the residues there."""
+    masses = (RESIDUE_MASS + [float(shifts.get(name[:1], 0)) for name in _NAMES])[codes]
+    masses[:, 0] += float(shifts.get("n", 0))
+    masses[np.arange(len(codes)), lengths(codes) - 1] += float(shifts.get("c", 0))
+    return masses
 
 
 def masses(codes: Codes) -> Floats:
@@ -68,11 +84,11 @@ def basic_sites(codes: Codes) -> Ints:
     return 1 + np.isin(codes, [_NAMES.index(name) for name in "KRH"]).sum(axis=1)
 
 
-def envelopes(codes: Codes) -> Floats:
+def envelopes(codes: Codes, more_atoms: Floats | int = 0, n_isotopes: int = N_ISOTOPES) -> Floats:
     """The isotope distribution, as a product of the atoms' Fourier transforms."""
-    atoms = _ATOMS[codes].sum(axis=1) + [{"H": 2, "O": 1}.get(element, 0) for element in _ELEMENTS]
+    atoms = _ATOMS[codes].sum(axis=1) + [{"H": 2, "O": 1}.get(element, 0) for element in _ELEMENTS] + more_atoms
     shares = [
         [nist_mass[element].get(round(nist_mass[element][0][0]) + k, (0, 0))[1] for k in range(32)]
         for element in _ELEMENTS
     ]
-    return np.fft.irfft(np.exp(atoms @ np.log(np.fft.rfft(shares))))[:, :N_ISOTOPES].clip(0)
+    return np.fft.irfft(np.exp(atoms @ np.log(np.fft.rfft(shares))))[:, :n_isotopes].clip(0)

@@ -46,6 +46,8 @@ class Physics:
     shift_spread_seconds: float = 20.0
     warp_spread_seconds: float = 12.0
     jitter_seconds: float = 2.5
+    #: A peptide elutes this much earlier for each atom of deuterium.
+    deuterium_lead_seconds: float = 0.4
 
     # The instrument
     cycle_seconds: float = 2.0

@@ -1,11 +1,12 @@
 """What is in the simulated sample: proteins, their peptides, a background of others, and the ions of all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
 from iontrace.backends.protocol import Flags, Floats, Ints
+from iontrace.labels import Channels
 from iontrace.simulate import molecules
 from iontrace.simulate.physics import Physics
 
@@ -32,13 +33,30 @@ class Sample:
     sigma_seconds: Floats
     tailing: Floats
     score_offset: Floats
-    envelope: Floats
 
     # Per ion
     peptide: Ints
     charge: Ints
     mz: Floats
+    envelope: Floats
     log2_response: Floats
+    #: With labels, all ions of one channel come before those of the next.
+    channels: Channels = field(default_factory=dict)
+    lead_seconds: Floats | float = 0.0
+
+    @property
+    def n_channels(self) -> int:
+        return max(len(self.channels), 1)
+
+    def channel(self, ions: Ints) -> Ints:
+        return ions // (self.mz.size // self.n_channels)
+
+    def spell(self, codes: molecules.Codes, ions: Ints) -> pl.Series:
+        """In ProForma, with the labels of these ions' channels."""
+        spelled = molecules.proforma(codes)
+        for number, shifts in enumerate(self.channels.values()):
+            spelled = molecules.proforma(codes, shifts).zip_with(pl.Series(self.channel(ions) == number), spelled)
+        return spelled
 
     @property
     def identifiable(self) -> Flags:
@@ -110,7 +128,7 @@ def make_sample(
         sigma_seconds=physics.peak_sigma_seconds * rng.lognormal(0, 0.25, n_all),
         tailing=np.clip(physics.tailing * rng.lognormal(0, 0.5, n_all), 0.1, 5),
         score_offset=rng.normal(0, 1, n_all),
-        envelope=molecules.envelopes(codes),
+        envelope=molecules.envelopes(codes)[peptide[kept]],
         peptide=peptide[kept],
         charge=charge[kept],
         mz=mz[kept],

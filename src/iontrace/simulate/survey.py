@@ -50,11 +50,13 @@ def acquire_survey(sample: Sample, amount: Floats, share: Floats, physics: Physi
     jitter = physics.jitter_seconds * rng.standard_t(5, sample.seconds.size)
     apex = (sample.seconds + rng.normal(0, physics.shift_spread_seconds) + warp(sample.seconds) + jitter)[
         sample.peptide
-    ]
+    ] - sample.lead_seconds
     sigma = (sample.sigma_seconds * rng.lognormal(0, 0.08) * rng.lognormal(0, 0.05, jitter.size))[sample.peptide]
     tailing = sample.tailing[sample.peptide]
     mode, width = _mode_and_width(tailing)
-    log2_noise = rng.normal(0, physics.loading_log2_spread) + rng.normal(0, physics.ion_log2_spread, apex.size)
+    log2_noise = rng.normal(0, physics.loading_log2_spread) + np.tile(
+        rng.normal(0, physics.ion_log2_spread, apex.size // sample.n_channels), sample.n_channels
+    )
     area = (np.r_[amount, 0][sample.proteins].sum(axis=1) * share)[sample.peptide]
     area *= np.exp2(sample.log2_response + log2_noise + spray(apex))
 
@@ -82,7 +84,7 @@ def acquire_survey(sample: Sample, amount: Floats, share: Floats, physics: Physi
         scan = np.arange(ion.size) - np.repeat(np.cumsum(count) - count - first, count)
         current = area[ion] / sigma[ion] * _shape((rt[scan] - apex[ion]) / sigma[ion] + mode[ion], tailing[ion])
         ion, scan, current = (array[current > limit[scan] / 3] for array in (ion, scan, current))
-        envelope = sample.envelope[sample.peptide[ion]]
+        envelope = sample.envelope[ion]
         exact = sample.mz[ion, None] + np.arange(envelope.shape[1]) * ISOTOPE_STEP / sample.charge[ion, None]
         mz, intensity = record(scan[:, None], exact, current[:, None] * envelope)
         recorded = intensity > 0

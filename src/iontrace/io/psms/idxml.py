@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from iontrace.errors import InputError
-from iontrace.io.psms.columns import PsmFile, from_rows, optional_float
+from iontrace.io.psms.columns import PsmFile, from_rows, optional_float, traced_back
 from iontrace.io.xml import elements
 
 #: With Percolator's and the PSI's accessions for a q-value.
@@ -36,14 +36,17 @@ def read_idxml(path: Path) -> PsmFile:
             )
         score_name, score = element.get("score_type"), float(hit.attrib["score"])
         values = _params(hit) | {score_name: score}
-        scan = re.search(r"\b(?:scan|spectrum)=(\d+)$", (params | dict(element.attrib)).get("spectrum_reference", ""))
+        native_id = (params | dict(element.attrib)).get("spectrum_reference", "")
+        number = re.search(r"\b(?:scan|spectrum)=(\d+)$", native_id)
+        run = runs[int(params.get("id_merge_index", params.get("map_index", 0))) if len(runs) > 1 else 0]
+        run, scan = traced_back(native_id, run, int(number[1]) if number else None)
         rows.append(
             (
-                runs[int(params.get("id_merge_index", params.get("map_index", 0))) if len(runs) > 1 else 0],
+                run,
                 _proforma(hit.attrib["sequence"]),
                 int(hit.attrib["charge"]),
                 [accessions[reference] for reference in hit.get("protein_refs", "").split()],
-                int(scan[1]) if scan else None,
+                scan,
                 optional_float(element.get("RT")),
                 next((float(values[name]) for name in _Q_VALUES if name in values), None),
                 sign * score,

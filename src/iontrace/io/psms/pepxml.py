@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 from pyteomics.mass import calculate_mass, std_aa_mass
 
-from iontrace.io.psms.columns import PsmFile, from_rows, optional_float
+from iontrace.io.psms.columns import PsmFile, from_rows, optional_float, traced_back
 from iontrace.io.xml import elements
 
 #: Scores in order of preference, each with the sign that makes higher better.
@@ -45,13 +45,15 @@ def read_pepxml(path: Path) -> PsmFile:
         if hit is None:
             continue
         scores.append(_scores(hit))
+        native_id = element.get("spectrumNativeID") or element.get("native_id", "")
+        run, scan = traced_back(native_id, _run(element, path), int(element.attrib["start_scan"]))
         rows.append(
             (
-                _run(element, path),
+                run,
                 _peptide(hit, fixed),
                 int(element.attrib["assumed_charge"]),
                 [p.attrib["protein"].partition(" ")[0] for p in (hit, *hit.iterfind("{*}alternative_protein"))],
-                int(element.attrib["start_scan"]),
+                scan,
                 optional_float(element.get("retention_time_sec")),
                 next((float(scores[-1][name]) for name in _Q_VALUES if name in scores[-1]), None),
                 None,

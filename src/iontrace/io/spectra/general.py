@@ -3,10 +3,10 @@
 import math
 import re
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 from lxml import etree
@@ -16,8 +16,10 @@ from pyteomics.auxiliary import PyteomicsError
 from iontrace.errors import InputError
 from iontrace.io.files import opened
 from iontrace.io.spectra.numpress import decode_numpress
-from iontrace.io.spectra.scans import SECONDS_PER_UNIT, Scans, scan_number
+from iontrace.io.spectra.scans import ACTIVATIONS, SECONDS_PER_UNIT, Recorded, Scans, scan_number
 from iontrace.io.xml import malformed, refuse_entities
+
+Value = TypeVar("Value")
 
 # Indexed iteration is quadratic, and reading the schema would fetch it.
 _OPTIONS = {"use_index": False, "read_schema": False, "decode_binary": False, "huge_tree": True}
@@ -39,12 +41,19 @@ class _MzML(mzml.MzML):  # type: ignore[misc]
 
 
 def read_mzml(path: Path) -> Scans:
-    return _read(path, lambda stream: _MzML(stream, cv=vocabulary(), **_OPTIONS), _add_mzml)
+    return _collect(path, _mzml_spectra, _add_mzml)
 
 
 def read_mzxml(path: Path) -> Scans:
-    # The reader's own iteration reorders scans, and fails on numbers that do not count up by one.
-    return _read(path, lambda stream: mzxml.MzXML(stream, **_OPTIONS).iterfind("scan"), _add_mzxml)
+    return _collect(path, _mzxml_scans, _add_mzxml)
+
+
+def stream_mzml(path: Path) -> Iterator[Recorded]:
+    return filter(None, _each(path, _mzml_spectra, _record_mzml))
+
+
+def stream_mzxml(path: Path) -> Iterator[Recorded]:
+    return _each(path, _mzxml_scans, _record_mzxml)
 
 
 @cache
@@ -55,17 +64,35 @@ def vocabulary() -> Any:
     return OBOCache(enabled=False, use_remote=False).load("http://purl.obolibrary.org/obo/ms/psi-ms.obo")
 
 
-def _read(
+def _mzml_spectra(stream: IO[bytes]) -> Iterable[dict[str, Any]]:
+    return _MzML(stream, cv=vocabulary(), **_OPTIONS)
+
+
+def _mzxml_scans(stream: IO[bytes]) -> Iterable[dict[str, Any]]:
+    # The reader's own iteration reorders scans, and fails on numbers that do not count up by one.
+    return mzxml.MzXML(stream, **_OPTIONS).iterfind("scan")
+
+
+def _collect(
     path: Path,
     reader: Callable[[IO[bytes]], Iterable[dict[str, Any]]],
     add: Callable[[dict[str, Any], int, Scans], None],
 ) -> Scans:
+    scans = Scans()
+    for _ in _each(path, reader, lambda spectrum, position: add(spectrum, position, scans)):
+        pass
+    return scans
+
+
+def _each(
+    path: Path, reader: Callable[[IO[bytes]], Iterable[dict[str, Any]]], take: Callable[[dict[str, Any], int], Value]
+) -> Iterator[Value]:
     refuse_entities(path)
-    scans, position = Scans(), 0
+    position = 0
     with opened(path) as stream:
         try:
             for spectrum in reader(stream):
-                add(spectrum, position, scans)
+                yield take(spectrum, position)
                 position += 1
         except etree.XMLSyntaxError as error:
             raise malformed(path, error.msg) from None
@@ -74,26 +101,33 @@ def _read(
             raise InputError(
                 f"{path}: spectrum {position + 1:,} cannot be read: {cause}. Convert the raw file again."
             ) from None
-    return scans
+
+
+def _describe(spectrum: dict[str, Any], position: int) -> tuple[dict[str, Any], int, int, float, float, float]:
+    """All parameters together; the MS level, or 0 for no mass spectrum; the number, time, voltage and mobility."""
+    scan = spectrum.get("scanList", {}).get("scan", [{}])[0]
+    precursor = spectrum.get("precursorList", {}).get("precursor", [{}])[0]
+    params = precursor.get("isolationWindow", {}) | precursor.get("activation", {})
+    params |= precursor.get("selectedIonList", {}).get("selectedIon", [{}])[0] | scan | spectrum
+    level = int(spectrum.get("ms level", "MS1 spectrum" in spectrum))
+    time = scan.get("scan start time") if level else None
+    return (
+        params,
+        level,
+        scan_number(spectrum["id"], position),
+        math.nan if time is None else time * SECONDS_PER_UNIT[time.unit_info],
+        float(params.get("FAIMS compensation voltage", math.nan)),
+        float(params.get("inverse reduced ion mobility", params.get("ion mobility drift time", math.nan))),
+    )
 
 
 def _add_mzml(spectrum: dict[str, Any], position: int, scans: Scans) -> None:
-    level = spectrum.get("ms level", 1 if "MS1 spectrum" in spectrum else None)
-    if level is None:
-        return
-    scan = spectrum.get("scanList", {}).get("scan", [{}])[0]
-    time = scan.get("scan start time")
-    seconds = math.nan if time is None else time * SECONDS_PER_UNIT[time.unit_info]
-    number = scan_number(spectrum["id"], position)
-    precursor = spectrum.get("precursorList", {}).get("precursor", [{}])[0]
-    params = precursor.get("selectedIonList", {}).get("selectedIon", [{}])[0] | scan | spectrum
-    volts = float(params.get("FAIMS compensation voltage", math.nan))
-    mobility = float(params.get("inverse reduced ion mobility", params.get("ion mobility drift time", math.nan)))
-    if int(level) == 1:
+    _, level, number, seconds, volts, mobility = _describe(spectrum, position)
+    if level == 1:
         name = next((key for key in spectrum if _MOBILITY_ARRAY.fullmatch(key)), None)
         by_peak = mobility if name is None else _array(spectrum, name)
         scans.add_ms1(number, seconds, *_arrays(spectrum), "profile spectrum" in spectrum, volts, by_peak)
-    else:
+    elif level:
         scans.add_ms2(number, seconds, volts, mobility)
 
 
@@ -104,6 +138,39 @@ def _add_mzxml(scan: dict[str, Any], position: int, scans: Scans) -> None:
         scans.add_ms1(number, seconds, *_arrays(scan), not scan.get("centroided", True), volts)
     else:
         scans.add_ms2(number, seconds, volts)
+
+
+def _record_mzml(spectrum: dict[str, Any], position: int) -> Recorded | None:
+    params, level, *place = _describe(spectrum, position)
+    if not level:
+        return None
+    names = (f"isolation window {part}" for part in ("target m/z", "lower offset", "upper offset"))
+    precursor = (float(params.get(name) or math.nan) for name in ("selected ion m/z", "charge state", *names))
+    accessions = {getattr(name, "accession", None) for name in params}
+    activation = next((code for code in ACTIVATIONS if f"MS:{code}" in accessions), 0)
+    analyser = str(params.get("filter string", "")).partition(" ")[0]
+    fields = *place, *_arrays(spectrum), "profile spectrum" in spectrum, *precursor, activation, analyser
+    return Recorded._make((level, *fields))
+
+
+def _record_mzxml(scan: dict[str, Any], position: int) -> Recorded:
+    precursor = scan.get("precursorMz", [{}])[0]
+    mz, charge, width = (
+        float(precursor.get(name) or math.nan) for name in ("precursorMz", "precursorCharge", "windowWideness")
+    )
+    codes = {short: code for code, (short, _) in ACTIVATIONS.items()}
+    return Recorded(
+        int(scan["msLevel"]),
+        int(scan["num"]),
+        60.0 * scan.get("retentionTime", math.nan),
+        float(scan.get("compensationVoltage", math.nan)),
+        math.nan,
+        *_arrays(scan),
+        not scan.get("centroided", True),
+        *(mz, charge, mz, width / 2, width / 2),
+        codes.get(str(precursor.get("activationMethod")).partition("+")[0], 0),
+        str(scan.get("filterLine", "")).partition(" ")[0],
+    )
 
 
 def _arrays(spectrum: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:

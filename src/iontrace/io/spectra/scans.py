@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,15 @@ SECONDS_PER_UNIT = {
     **dict.fromkeys(("UO:0000028", "millisecond"), 1e-3),
     **dict.fromkeys(("UO:0000032", "hour"), 3600.0),
 }
+#: By PSI-MS number, with mzXML's name and its own. Of several in one spectrum, the first here counts.
+ACTIVATIONS = {
+    1002631: ("EThcD", "electron-transfer/higher-energy collision dissociation"),
+    1000598: ("ETD", "electron transfer dissociation"),
+    1000250: ("ECD", "electron capture dissociation"),
+    1000422: ("HCD", "beam-type collision-induced dissociation"),
+    1002481: ("", "higher energy beam-type collision-induced dissociation"),
+    1000133: ("CID", "collision-induced dissociation"),
+}
 _SCAN_NUMBER = re.compile(r"(?:^|\s)(?:scan|scanId|spectrum)=(\d{1,18})$|^(\d{1,18})$")
 
 
@@ -22,6 +31,29 @@ def scan_number(native_id: str, position: int) -> int:
     """The number in a spectrum's id, or else its place in the file, counted from 1."""
     match = None if "frame=" in native_id or "function=" in native_id else _SCAN_NUMBER.search(native_id)
     return int(match[1] or match[2]) if match else position + 1
+
+
+class Recorded(NamedTuple):
+    """One spectrum of any level, as the file has it. A number that it lacks is NaN."""
+
+    level: int
+    scan_number: int
+    rt_seconds: float
+    faims_volts: float
+    mobility: float
+    mz: NDArray[Any]
+    intensity: NDArray[Any]
+    is_profile: bool
+    precursor_mz: float
+    charge: float
+    #: The isolation window: its target, and how far it reaches below and above.
+    target_mz: float
+    below_th: float
+    above_th: float
+    #: One of ``ACTIVATIONS``, or 0.
+    activation: int
+    #: The first word of a Thermo filter string, such as FTMS or ITMS.
+    analyser: str
 
 
 @dataclass

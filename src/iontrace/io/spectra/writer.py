@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 from xml.sax.saxutils import quoteattr
 
 import deflate
@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 
 from iontrace import __version__
 
-_MZ_UNIT = ' unitCvRef="MS" unitAccession="MS:1000040" unitName="m/z"'
-_COUNT_UNIT = ' unitCvRef="MS" unitAccession="MS:1000131" unitName="number of detector counts"'
+#: The header is written last, when the spectra have been counted. It may then have grown by this much.
+_HEADER_SLACK = 400
+MZ_UNIT = ' unitCvRef="MS" unitAccession="MS:1000040" unitName="m/z"'
+COUNT_UNIT = ' unitCvRef="MS" unitAccession="MS:1000131" unitName="number of detector counts"'
 _MINUTE_UNIT = ' unitCvRef="UO" unitAccession="UO:0000031" unitName="minute"'
-_VOLT_UNIT = ' unitCvRef="UO" unitAccession="UO:0000218" unitName="volt"'
-_MOBILITY_UNIT = ' unitCvRef="MS" unitAccession="MS:1002814" unitName="volt-second per square centimeter"'
+VOLT_UNIT = ' unitCvRef="UO" unitAccession="UO:0000218" unitName="volt"'
+MOBILITY_UNIT = ' unitCvRef="MS" unitAccession="MS:1002814" unitName="volt-second per square centimeter"'
 
 
 class Precursor(NamedTuple):
@@ -37,27 +39,42 @@ class Spectrum(NamedTuple):
     mobility: NDArray[Any] | float | None = None
 
 
-def write_mzml(path: Path, spectra: Iterable[Spectrum], count: int, *, description: str) -> None:
-    checksum, index = hashlib.sha1(usedforsecurity=False), []
-    with path.open("wb") as stream:
+class IndexedMzml:
+    """Takes the markup of spectra, and adds the header, the index and the checksum. The stream must be readable too."""
 
-        def write(text: str) -> None:
-            data = text.encode()
-            checksum.update(data)
-            stream.write(data)
+    def __init__(self, stream: IO[bytes], description: str) -> None:
+        self._stream, self._index, self.count = stream, bytearray(), 0
+        self._offset = self._header_size = stream.write(_header(0, description).encode() + b" " * _HEADER_SLACK)
 
-        write(_header(count, description))
-        for position, spectrum in enumerate(spectra):
-            index.append(f'<offset idRef="scan={spectrum.scan}">{stream.tell()}</offset>\n')
-            write(_spectrum(position, spectrum))
-        write("</spectrumList>\n</run>\n</mzML>\n")
-        index_offset = stream.tell()
-        write(f'<indexList count="1">\n<index name="spectrum">\n{"".join(index)}</index>\n</indexList>\n')
-        write(f"<indexListOffset>{index_offset}</indexListOffset>\n<fileChecksum>")
-        write(f"{checksum.hexdigest()}</fileChecksum>\n</indexedmzML>\n")
+    def add(self, native_id: bytes, markup: bytes) -> None:
+        self._index += b'<offset idRef="%b">%d</offset>\n' % (native_id, self._offset)
+        self._offset += self._stream.write(markup)
+        self.count += 1
+
+    def finish(self, description: str) -> None:
+        stream, header = self._stream, _header(self.count, description).encode()
+        assert len(header) < self._header_size
+        offset = self._offset + stream.write(b"</spectrumList>\n</run>\n</mzML>\n")
+        stream.writelines([b'<indexList count="1">\n<index name="spectrum">\n', self._index, b"</index>\n"])
+        stream.write(b"</indexList>\n<indexListOffset>%d</indexListOffset>\n<fileChecksum>" % offset)
+        stream.seek(0)
+        stream.write(header.ljust(self._header_size - 1) + b"\n")
+        stream.seek(0)
+        checksum = hashlib.sha1(usedforsecurity=False)
+        while block := stream.read(1 << 20):
+            checksum.update(block)
+        stream.write(f"{checksum.hexdigest()}</fileChecksum>\n</indexedmzML>\n".encode())
 
 
-def _param(number: int, name: str, value: object = "", unit: str = "") -> str:
+def write_mzml(path: Path, spectra: Iterable[Spectrum], *, description: str) -> None:
+    with path.open("w+b") as stream:
+        document = IndexedMzml(stream, description)
+        for spectrum in spectra:
+            document.add(b"scan=%d" % spectrum.scan, _spectrum(document.count, spectrum).encode())
+        document.finish(description)
+
+
+def param(number: int, name: str, value: object = "", unit: str = "") -> str:
     return f'<cvParam cvRef="MS" accession="MS:{number}" name="{name}" value="{value}"{unit}/>\n'
 
 
@@ -68,40 +85,40 @@ def _header(count: int, description: str) -> str:
         '<cvList count="2">\n'
         '<cv id="MS" fullName="Mass Spectrometry Ontology" URI="http://purl.obolibrary.org/obo/ms.obo"/>\n'
         '<cv id="UO" fullName="Unit Ontology" URI="http://purl.obolibrary.org/obo/uo.obo"/>\n</cvList>\n'
-        f"<fileDescription>\n<fileContent>\n{_param(1000580, 'MSn spectrum')}"
+        f"<fileDescription>\n<fileContent>\n{param(1000580, 'MSn spectrum')}"
         f'<userParam name="description" value={quoteattr(description)}/>\n</fileContent>\n</fileDescription>\n'
         f'<softwareList count="1">\n<software id="iontrace" version="{__version__}">\n'
-        f"{_param(1000799, 'custom unreleased software tool', 'iontrace')}</software>\n</softwareList>\n"
+        f"{param(1000799, 'custom unreleased software tool', 'iontrace')}</software>\n</softwareList>\n"
         '<instrumentConfigurationList count="1">\n<instrumentConfiguration id="instrument">\n'
-        f"{_param(1000031, 'instrument model')}</instrumentConfiguration>\n</instrumentConfigurationList>\n"
+        f"{param(1000031, 'instrument model')}</instrumentConfiguration>\n</instrumentConfigurationList>\n"
         '<dataProcessingList count="1">\n<dataProcessing id="writing">\n'
-        f'<processingMethod order="0" softwareRef="iontrace">\n{_param(1000544, "Conversion to mzML")}'
+        f'<processingMethod order="0" softwareRef="iontrace">\n{param(1000544, "Conversion to mzML")}'
         "</processingMethod>\n</dataProcessing>\n</dataProcessingList>\n"
         '<run id="run" defaultInstrumentConfigurationRef="instrument">\n'
-        f'<spectrumList count="{count}" defaultDataProcessingRef="writing">\n'
+        f'<spectrumList count="{count}" defaultDataProcessingRef="writing">'
     )
 
 
 def _spectrum(position: int, spectrum: Spectrum) -> str:
     scan, seconds, mz, intensity, precursor, volts, mobility = spectrum
     arrays = [
-        _array(mz, "<f8", _param(1000523, "64-bit float") + _param(1000514, "m/z array", "", _MZ_UNIT)),
-        _array(intensity, "<f4", _param(1000521, "32-bit float") + _param(1000515, "intensity array", "", _COUNT_UNIT)),
+        _array(mz, "<f8", param(1000523, "64-bit float") + param(1000514, "m/z array", "", MZ_UNIT)),
+        _array(intensity, "<f4", param(1000521, "32-bit float") + param(1000515, "intensity array", "", COUNT_UNIT)),
     ]
     if isinstance(mobility, np.ndarray):
-        kind = _param(1003006, "mean inverse reduced ion mobility array", "", _MOBILITY_UNIT)
-        arrays.append(_array(mobility, "<f4", _param(1000521, "32-bit float") + kind))
+        kind = param(1003006, "mean inverse reduced ion mobility array", "", MOBILITY_UNIT)
+        arrays.append(_array(mobility, "<f4", param(1000521, "32-bit float") + kind))
     return (
         f'<spectrum index="{position}" id="scan={scan}" defaultArrayLength="{mz.size}">\n'
-        + (_param(1000580, "MSn spectrum") if precursor else _param(1000579, "MS1 spectrum"))
-        + _param(1000511, "ms level", 2 if precursor else 1)
-        + _param(1000130, "positive scan")
-        + _param(1000127, "centroid spectrum")
-        + _param(1000285, "total ion current", f"{intensity.sum():.7g}")
-        + ("" if volts is None else _param(1001581, "FAIMS compensation voltage", volts, _VOLT_UNIT))
-        + f'<scanList count="1">\n{_param(1000795, "no combination")}<scan>\n'
-        + _param(1000016, "scan start time", f"{seconds / 60:.8f}", _MINUTE_UNIT)
-        + (_param(1002815, "inverse reduced ion mobility", mobility, _MOBILITY_UNIT) if np.isscalar(mobility) else "")
+        + (param(1000580, "MSn spectrum") if precursor else param(1000579, "MS1 spectrum"))
+        + param(1000511, "ms level", 2 if precursor else 1)
+        + param(1000130, "positive scan")
+        + param(1000127, "centroid spectrum")
+        + param(1000285, "total ion current", f"{intensity.sum():.7g}")
+        + ("" if volts is None else param(1001581, "FAIMS compensation voltage", volts, VOLT_UNIT))
+        + f'<scanList count="1">\n{param(1000795, "no combination")}<scan>\n'
+        + param(1000016, "scan start time", f"{seconds / 60:.8f}", _MINUTE_UNIT)
+        + (param(1002815, "inverse reduced ion mobility", mobility, MOBILITY_UNIT) if np.isscalar(mobility) else "")
         + "</scan>\n</scanList>\n"
         + (_precursor(precursor) if precursor else "")
         + f'<binaryDataArrayList count="{len(arrays)}">\n{"".join(arrays)}</binaryDataArrayList>\n</spectrum>\n'
@@ -112,14 +129,14 @@ def _precursor(precursor: Precursor) -> str:
     mz, half = f"{precursor.mz:.6f}", precursor.window_th / 2
     return (
         '<precursorList count="1">\n<precursor>\n<isolationWindow>\n'
-        + _param(1000827, "isolation window target m/z", mz, _MZ_UNIT)
-        + _param(1000828, "isolation window lower offset", half, _MZ_UNIT)
-        + _param(1000829, "isolation window upper offset", half, _MZ_UNIT)
+        + param(1000827, "isolation window target m/z", mz, MZ_UNIT)
+        + param(1000828, "isolation window lower offset", half, MZ_UNIT)
+        + param(1000829, "isolation window upper offset", half, MZ_UNIT)
         + '</isolationWindow>\n<selectedIonList count="1">\n<selectedIon>\n'
-        + _param(1000744, "selected ion m/z", mz, _MZ_UNIT)
-        + _param(1000041, "charge state", precursor.charge)
+        + param(1000744, "selected ion m/z", mz, MZ_UNIT)
+        + param(1000041, "charge state", precursor.charge)
         + "</selectedIon>\n</selectedIonList>\n<activation>\n"
-        + _param(1000422, "beam-type collision-induced dissociation")
+        + param(1000422, "beam-type collision-induced dissociation")
         + "</activation>\n</precursor>\n</precursorList>\n"
     )
 
@@ -127,6 +144,6 @@ def _precursor(precursor: Precursor) -> str:
 def _array(values: NDArray[Any], dtype: str, params: str) -> str:
     text = pybase64.b64encode_as_string(deflate.zlib_compress(np.asarray(values, dtype).tobytes(), 6))
     return (
-        f'<binaryDataArray encodedLength="{len(text)}">\n{params}{_param(1000574, "zlib compression")}'
+        f'<binaryDataArray encodedLength="{len(text)}">\n{params}{param(1000574, "zlib compression")}'
         f"<binary>{text}</binary>\n</binaryDataArray>\n"
     )

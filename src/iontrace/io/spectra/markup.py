@@ -1,0 +1,232 @@
+"""mzML as bytes: cutting a stream into spectra, and finding their parameters and arrays.
+
+It checks the count of spectra, every array's length and the document's end. XML in a form that it was not made for
+raises ``Unrecognised``, and is left to the general parser.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iontrace.errors import InputError
+from iontrace.io.spectra.arrays import MOBILITY_ARRAYS, decode, parse_encoding
+from iontrace.io.spectra.outline import outline
+from iontrace.io.spectra.scans import SECONDS_PER_UNIT, scan_number
+
+BLOCK_BYTES = 1 << 20
+#: The longest header, or single spectrum.
+MAX_ELEMENT_BYTES = 1 << 29
+#: The first spectra tell whether a run has FAIMS or ion mobility.
+_TELLING_SPECTRA = 50
+
+_MS_LEVEL, _MS1_SPECTRUM = b'"MS:1000511"', b'"MS:1000579"'
+_START_TIME, _PROFILE, _FAIMS = b'"MS:1000016"', b'"MS:1000128"', b'"MS:1001581"'
+_INVERSE_MOBILITY, _DRIFT_TIME = b'"MS:1002815"', b'"MS:1002476"'
+_SEPARATION = re.compile(b"|".join([_FAIMS, _INVERSE_MOBILITY, _DRIFT_TIME, *map(str.encode, MOBILITY_ARRAYS)]))
+
+
+def _attribute(name: bytes) -> re.Pattern[bytes]:
+    # The name leads the pattern, because a literal start is searched for much faster.
+    return re.compile(name + rb"(?<=\s" + name + rb')="([^"]*)"')
+
+
+_ID, _COUNT, _VALUE = _attribute(b"id"), _attribute(b"count"), _attribute(b"value")
+_UNIT_ACCESSION, _UNIT_NAME = _attribute(b"unitAccession"), _attribute(b"unitName")
+_DEFAULT_LENGTH, _OWN_LENGTH = _attribute(b"defaultArrayLength"), _attribute(b"arrayLength")
+_GROUP = re.compile(rb"<referenceableParamGroup(\s[^>]*?)(?:/>|>(.*?)</referenceableParamGroup>)", re.DOTALL)
+_GROUP_REFERENCE = re.compile(rb'<referenceableParamGroupRef\s+ref="([^"]*)"[^>]*>')
+_LIST_START = re.compile(rb"<spectrumList(\s[^>]*)?>")
+_COMMENT = re.compile(rb"<!--.*?-->", re.DOTALL)
+_OPENING_TAG = re.compile(rb"<spectrum[\s>]")
+_ROOT = re.compile(rb"<mzML[\s>]")
+
+
+class Unrecognised(Exception):
+    """The file may be sound, but only an XML parser can tell. The message names the construct."""
+
+
+class Document:
+    """Cuts a stream into spectra, holding only one block at a time."""
+
+    def __init__(self, stream: IO[bytes], path: Path) -> None:
+        self._stream, self._path = stream, path
+        self.text = bytearray()
+        self.groups: dict[bytes, bytes] = {}
+        #: By FAIMS or ion mobility. The outline of a fragment scan has neither, so each is then read in full.
+        self.separates_ions = False
+
+    def spectra(self) -> Iterator[tuple[int, int, int, float]]:
+        """Yield each spectrum's outline. Its place refers to ``text`` as it is at that moment."""
+        declared = self._read_header()
+        text, count = self.text, 0
+        while True:
+            if b"!" in text and b"<!" in text:
+                raise Unrecognised("comments or CDATA")
+            if count < _TELLING_SPECTRA and not self.separates_ions:
+                self.separates_ions = bool(_SEPARATION.search(b"".join([text, *self.groups.values()])))
+            position = 0
+            for spectrum in outline(text):
+                if spectrum[0] < 0:
+                    raise Unrecognised("layout of spectra")
+                yield spectrum
+                position, count = spectrum[1] + len(b"</spectrum>"), count + 1
+            del text[:position]
+            if b"</spectrumList" in text or b"</run" in text:
+                break
+            self._read_more(f"after {count:,} of {declared:,} spectra")
+        while b"</mzML" not in text:
+            del text[:-16]
+            self._read_more("after its spectra")
+        while self._stream.read(BLOCK_BYTES):  # gzip checks its checksum at the end
+            pass
+        # A slice of a run often keeps the whole run's count. What matters is that no spectrum was passed over.
+        if count != declared and count != self._count_opening_tags():
+            raise Unrecognised("layout of spectra")
+
+    def _count_opening_tags(self) -> int:
+        self._stream.seek(0)
+        count, tail = 0, b""
+        while block := self._stream.read(BLOCK_BYTES):
+            count += len(_OPENING_TAG.findall(tail + block))
+            tail = (tail + block)[-len(b"<spectrum") :]
+        return count
+
+    def _read_header(self) -> int:
+        self._read_more("in its header")
+        if not _ROOT.search(self.text) and len(self.text) > 1000:
+            raise Unrecognised("encoding or namespace prefix")
+        while not (start := _LIST_START.search(self.text)):
+            if b"</mzML" in self.text:
+                raise Unrecognised("lack of a spectrum list")
+            self._read_more("in its header")
+        header = _COMMENT.sub(b"", self.text[: start.start()])
+        count = _COUNT.search(start[0])
+        if b"<!" in header or count is None or not count[1].isdigit():
+            raise Unrecognised("style of XML")
+        for attributes, params in _GROUP.findall(header):
+            self.groups[_required(_ID, attributes)] = params
+        declared = int(count[1])
+        del self.text[: start.end()]
+        return declared
+
+    def _read_more(self, place: str) -> None:
+        if len(self.text) > MAX_ELEMENT_BYTES:
+            raise InputError(
+                f"{self._path}: an element {place} is over {MAX_ELEMENT_BYTES >> 20} MiB long. "
+                "The file is probably damaged; convert the raw file again."
+            )
+        # Doubling keeps the searches of a long element linear.
+        block = self._stream.read(max(BLOCK_BYTES, len(self.text)))
+        if not block:
+            raise InputError(f"{self._path}: the file is truncated: it ends {place}. Copy or convert it again.")
+        self.text += block
+
+
+class Markup:
+    """One spectrum of a document, for as long as the document has not moved on. Faults raise ``ValueError``."""
+
+    def __init__(self, document: Document, start: int, end: int) -> None:
+        self._document, self._end = document, end
+        self._arrays_start = document.text.find(b"<binaryDataArrayList", start, end)
+        own = document.text[start : end if self._arrays_start < 0 else self._arrays_start]
+        self.params = _with_groups(bytes(own), document.groups)
+
+    def level(self) -> int | None:
+        """None for what is not a mass spectrum, such as a UV one."""
+        if level := _param(self.params, _MS_LEVEL):
+            return int(_required(_VALUE, level))
+        if b'accession="' not in self.params or b"='" in self.params:
+            raise Unrecognised("style of attributes")
+        return 1 if _MS1_SPECTRUM in self.params else None
+
+    def scan_number(self, position: int) -> int:
+        return scan_number(self._attribute(_ID).decode("latin-1"), position)
+
+    def number(self, accession: bytes) -> float:
+        """NaN if the parameter is absent."""
+        tag = _param(self.params, accession)
+        return math.nan if tag is None else float(_required(_VALUE, tag))
+
+    def seconds(self) -> float:
+        tag = _param(self.params, _START_TIME)
+        if tag is None:
+            return math.nan
+        unit = _UNIT_ACCESSION.search(tag) or _UNIT_NAME.search(tag)
+        factor = SECONDS_PER_UNIT.get(unit[1].decode("latin-1")) if unit else None
+        if factor is None:
+            raise ValueError("its scan start time has no known unit")
+        return float(_required(_VALUE, tag)) * factor
+
+    def separation(self) -> tuple[float, float]:
+        """The FAIMS voltage and the ion mobility."""
+        return self.number(_FAIMS), self.number(_INVERSE_MOBILITY if _INVERSE_MOBILITY in self.params else _DRIFT_TIME)
+
+    def is_profile(self) -> bool:
+        return _PROFILE in self.params
+
+    def arrays(self) -> dict[str, NDArray[np.generic]]:
+        """``mz``, ``intensity``, and perhaps ``mobility``."""
+        length, text, start = int(self._attribute(_DEFAULT_LENGTH)), self._document.text, self._arrays_start
+        arrays = {} if start < 0 else _read_arrays(text, start + 1, self._end, length, self._document.groups)
+        if not arrays.keys() >= {"mz", "intensity"}:
+            if length:
+                raise ValueError("it lacks an m/z or intensity array")
+            return {"mz": np.empty(0), "intensity": np.empty(0)} | arrays
+        return arrays
+
+    def _attribute(self, name: re.Pattern[bytes]) -> bytes:
+        return _required(name, self.params[: self.params.find(b">")])
+
+
+def unreadable(path: Path, position: int, error: ValueError) -> InputError:
+    return InputError(
+        f"{path}: spectrum {position + 1:,} cannot be read: {error}. Convert the raw file again, with zlib compression."
+    )
+
+
+def _read_arrays(
+    text: bytearray, position: int, end: int, length: int, groups: dict[bytes, bytes]
+) -> dict[str, np.ndarray]:
+    arrays = {}
+    while (start := text.find(b"<binaryDataArray", position, end)) >= 0:
+        params_start = text.index(b">", start, end)
+        params_end = text.index(b"<binary", params_start, end)
+        data_start = text.index(b">", params_end, end) + 1
+        position = data_start if text[data_start - 2] == ord("/") else text.index(b"<", data_start, end)
+        if encoding := parse_encoding(_with_groups(bytes(text[params_start:params_end]), groups)):
+            if encoding.role in arrays:
+                raise Unrecognised("layout of spectra")
+            own_length = _OWN_LENGTH.search(text, start, params_start)
+            with memoryview(text)[data_start:position] as data:
+                arrays[encoding.role] = decode(data, encoding, int(own_length[1]) if own_length else length)
+    return arrays
+
+
+def _with_groups(params: bytes, groups: dict[bytes, bytes]) -> bytes:
+    if not groups or b"<referenceableParamGroupRef" not in params:
+        return params
+    try:
+        return _GROUP_REFERENCE.sub(lambda reference: groups[reference[1]], params)
+    except KeyError as error:
+        raise ValueError(f"its parameter group {error.args[0].decode('latin-1')!r} is not defined") from None
+
+
+def _param(params: bytes, accession: bytes) -> bytes | None:
+    """The first tag with this accession, and the space after it."""
+    at = params.find(accession)
+    if at < 0:
+        return None
+    end = params.find(b"<", at)
+    return params[params.rfind(b"<", 0, at) : end if end >= 0 else None]
+
+
+def _required(attribute: re.Pattern[bytes], tag: bytes) -> bytes:
+    match = attribute.search(tag)
+    if match is None:
+        raise Unrecognised("style of attributes")
+    return match[1]

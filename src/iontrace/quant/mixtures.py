@@ -1,0 +1,54 @@
+"""Samples that were mixed and measured together, as the channels of a labelled run are.
+
+They went through one injection and one spray, so they share one normalisation, which is found from their sum. Their
+ratio, which may be deliberate, then stays as it was measured.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iontrace.backends.protocol import Ints
+from iontrace.errors import InputError, listing
+from iontrace.quant.levels import CURVED
+from iontrace.settings import QuantSettings
+
+
+class Mixtures(NamedTuple):
+    of_sample: Ints
+    #: (mixture, place): its samples, and then -1.
+    members: Ints
+
+    def labels(self, labels: dict[str, list[str]]) -> dict[str, list[str]]:
+        """Those of each mixture's first sample."""
+        return {role: [own[at] for at in self.members[:, 0]] for role, own in labels.items()}
+
+
+def find_mixtures(labels: dict[str, list[str]], settings: QuantSettings) -> Mixtures | None:
+    """None if each sample is normalised by itself."""
+    if settings.normalize == "none" or settings.normalize_channels or not any(labels.get("mixture", ())):
+        return None
+    numbers: dict[str | int, int] = {}
+    of_sample = np.array([numbers.setdefault(name or at, len(numbers)) for at, name in enumerate(labels["mixture"])])
+    order, sizes = np.argsort(of_sample, kind="stable"), np.bincount(of_sample)
+    members = np.full((sizes.size, sizes.max()), -1)
+    members[np.arange(sizes.max()) < sizes[:, None]] = order
+    remedy = "or pass --normalize-channels, which evens out the channels too"
+    if settings.normalize in CURVED:
+        raise InputError(
+            f"The {settings.normalize} normalisation would change the ratios between channels. "
+            f"Choose --normalize directlfq, {remedy}."
+        )
+    groups = np.array(labels.get(settings.normalize_within or "mixture", labels["mixture"]))
+    if (is_apart := groups != groups[members[of_sample, 0]]).any():
+        raise InputError(
+            f"The channels of {listing(dict.fromkeys(np.array(labels['mixture'])[is_apart]), 3)} differ in "
+            f"{settings.normalize_within}, but share one factor. Drop --normalize-within, {remedy}."
+        )
+    return Mixtures(of_sample, members)
+
+
+def pool(parts: list[Any]) -> Any:
+    """The sum of what is there in some arrays of one shape; NaN where nothing is."""
+    total: Any = sum(np.where(part > 0, part, 0) for part in parts)
+    return np.where(total > 0, total, np.float32(np.nan))
