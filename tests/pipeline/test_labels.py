@@ -192,5 +192,4 @@ def test_the_real_silac_pair_agrees_with_a_direct_sum_of_its_peaks(public_data, 
             lcms["intensity"].values[(np.abs(lcms["mz"].values[:, None] / places - 1) < 1e-5).any(axis=1)].sum()
         )
     light, heavy = it.open_cube(tmp_path / "result")["intensity"].values.ravel()
-    print(heavy / light, sums[1] / sums[0])
-    assert heavy / light == pytest.approx(sums[1] / sums[0], rel=0.2)
+    assert heavy / light == pytest.approx(sums[1] / sums[0], rel=0.1)

@@ -121,7 +121,7 @@ def test_batches_peak_order_and_the_parser_change_nothing(mixtures, tmp_path, mo
 def test_the_scanner_reads_real_precursors_as_pyteomics_does(public_data, name):
     path = public_data / f"runs/{name}.mzML.gz"
     ours = with_spectra(path, list, with_ms1=True)
-    assert any(scan.precursor_mz > 0 for scan in ours)
+    assert any(scan.target_mz > 0 for scan in ours)
     np.testing.assert_equal([tuple(scan) for scan in ours], [tuple(scan) for scan in stream_mzml(path)])
 
 

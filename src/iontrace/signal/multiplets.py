@@ -5,8 +5,8 @@
 3. Find how far each channel elutes from the reference, as deuterium makes it. A weak one gets the run's usual shift.
 4. A channel's area is the reference's, times their ratio in the scans and isotopes that both show. Integrating it
    alone would lose its flanks below the detection limit, and so overstate every large ratio.
-5. A reference of a few scattered centroids is no pattern. If it gives no ratio, the channel is integrated within the
-   same borders.
+5. A reference of a few scattered centroids is no pattern. If it gives no ratio, the peaks of both are summed
+   within the same borders.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ _MEAN_SPACING = 1.00287
 _LEAST_SPILL, _UNRESOLVED_PPM = 1e-3, 30.0
 #: How well spill is known. What is left of a channel must be more than this share of it.
 _SPILL_ERROR = 0.25
-_CLEAN_COSINE, _LEAST_COELUTION, _LEAST_CELLS, _PEAK_FOOT = 0.9, 0.8, 2, 0.1
+_CLEAN_COSINE, _FAIR_COSINE, _LEAST_COELUTION, _LEAST_CELLS, _PEAK_FOOT = 0.9, 0.8, 0.8, 2, 0.1
 #: A shift is measured from this many scans on, and the usual one from this many multiplets on.
 _SHIFT_SCANS, _SHIFT_MULTIPLETS, _SHIFT_TRIALS = 5, 10, 13
 #: Noise, as a share of the detection limit; and the share of cells that are empty however strong, as a neighbour
@@ -154,17 +154,19 @@ def _choose_references(
     own = measure_peaks(run, targets.take(rows * shape[1] + anchor), reach_seconds=near, **options)
     apex = np.where(own.apex_scan >= 0, own.apex_seconds, multiplets.seconds)
     peaks = measure_peaks(run, targets._replace(seconds=np.repeat(apex, shape[1])), reach_seconds=reach, **options)
-    is_clean = (envelope_cosine(peaks, targets) >= _CLEAN_COSINE) & ~has_wrong_monoisotope(peaks, targets)
+    cosine = np.where(has_wrong_monoisotope(peaks, targets), 0, envelope_cosine(peaks, targets)).reshape(shape)
+    cosine[rows, anchor] = 1
     peaks = Peaks._make(field.reshape(*shape, *field.shape[1:]) for field in peaks)
     for field, anchors in zip(peaks, own, strict=True):
         field[rows, anchor] = anchors
 
-    is_fit = is_clean.reshape(shape) & (np.abs(peaks.apex_seconds - apex[:, None]) <= reach)
+    is_fit = (cosine >= _FAIR_COSINE) & (np.abs(peaks.apex_seconds - apex[:, None]) <= reach)
     is_fit[rows, anchor] = own.apex_scan >= 0
     below = (multiplets.mz[rows, anchor, None] - multiplets.mz) * multiplets.charge[:, None]
     is_fit &= ~multiplets.is_doubted[:, None] | ((below > 0) & (below < N_SPILLING))
     peaks.apex_scan[~is_fit] = -1
-    return peaks, np.where(is_fit, peaks.area, 0).argmax(axis=1)
+    # A peak that is only fair is still the better pattern if the clean ones are far weaker.
+    return peaks, np.where(is_fit, peaks.area / np.where(cosine >= _CLEAN_COSINE, 1, EXCESS), 0).argmax(axis=1)
 
 
 def _trace(run: IndexedRun, multiplets: Multiplets, reference: Ints, peaks: Peaks, ppm: float, reach: float) -> _Traces:
@@ -292,6 +294,9 @@ def _compare(
 
     is_shown = (traces.raw[rows, reference] > 0) | (traces.shares[rows, reference, :, None] < _MAIN_SHARE)
     is_patchy = (is_shown.all(axis=1) & is_core).sum(axis=1) < _PATTERN_SCANS
+    summed = (np.maximum(traces.raw - traces.spill, 0) * (traces.shares[..., None] > 0)).sum(axis=2)
+    summed = _ratio(summed, traces.shares.sum(axis=2, keepdims=True))
+    plain_area = (summed[rows, reference] * traces.in_peak * durations).sum(axis=1)
 
     ratio, error, cosine = np.empty((3, *shifts.shape))
     for channel, shift in enumerate(shifts.T):
@@ -308,7 +313,7 @@ def _compare(
         within = _between(traces.in_peak.astype(np.float64), before, part)[0]
         inside, strongest = (within >= 0.5)[:, None], shares.argmax(axis=1)
         cells = ((raw > EXCESS * spill) & inside & (shares[..., None] > 0)).sum(axis=1)
-        plain = _ratio((own * within * durations).sum(axis=1), area)
+        plain = _ratio((summed[:, channel] * within * durations).sum(axis=1), plain_area)
         is_plain = is_patchy & (cells.max(axis=1) > 1) & (cells.sum(axis=1) > _LEAST_CELLS) & (plain <= EXCESS)
         ratio[:, channel] = np.where(np.isnan(ratio[:, channel]) & is_plain, plain, ratio[:, channel])
         cosine[:, channel] = _cosine((np.maximum(raw - spill, 0) * inside).sum(axis=2), shares)
