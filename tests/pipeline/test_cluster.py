@@ -9,6 +9,7 @@ from distributed import Client
 import iontrace as it
 from benchmarks.faults import assert_same_result, job_of, kill_a_worker, loopback_cluster
 from iontrace.pipeline import cluster
+from iontrace.simulate.mixtures import simulate_mixtures
 from tests.made_up import ion_table, write_table
 
 
@@ -20,6 +21,7 @@ def test_a_real_scheduler_and_two_workers_give_the_local_values(small_cohort, tm
     """One test, since starting a cluster takes longer than all that is done with it."""
     table = write_table(tmp_path / "table.tsv", *ion_table(70, [3, 14, 40, 7] * 9))
     (tmp_path / "elsewhere").mkdir()
+    simulate_mixtures(chimeric := tmp_path / "chimeric.mzML", 50, window_th=2)
     # Paths are relative to a folder that the workers are not in.
     monkeypatch.chdir(small_cohort)
     runs, ions = job_of("run", "runs", ids="psms.tsv", design="design.tsv"), job_of("lfq", table, memory="1MB")
@@ -31,6 +33,11 @@ def test_a_real_scheduler_and_two_workers_give_the_local_values(small_cohort, tm
             cli("lfq", table, "--out", os.path.relpath(tmp_path / "by-address"), "--scheduler", address)
             ions(tmp_path / "by-client", scheduler=client)
             assert listening() == ports
+            for where, options in {"here": {}, "there": {"scheduler": client}}.items():
+                it.split_chimeras(chimeric, out=os.path.relpath(tmp_path / where), **options)
+            assert [own.read_bytes() for own in (tmp_path / "there").iterdir()] == [
+                (tmp_path / "here/chimeric.mgf").read_bytes()
+            ]
             counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
             assert len(counts) == 2
             assert all(counts.values())
