@@ -13,13 +13,18 @@ if TYPE_CHECKING:
     from iontrace.io.ion_table import read_ions
     from iontrace.pipeline.add import add
     from iontrace.pipeline.compare import compare
+    from iontrace.pipeline.export import export
     from iontrace.pipeline.lfq import lfq
     from iontrace.pipeline.maps import read_map
+    from iontrace.pipeline.report import write_report
     from iontrace.pipeline.run import run
     from iontrace.pipeline.split import split_chimeras
     from iontrace.quant.normalization import normalize
     from iontrace.quant.peptides import sum_peptides
     from iontrace.quant.proteins import quantify
+    from iontrace.report.quality import plot_quality
+    from iontrace.report.traces import plot_protein
+    from iontrace.report.volcano import plot_volcano
     from iontrace.report.xics import plot_xics
     from iontrace.signal.signal_alignment import align_maps
     from iontrace.signal.xics import extract_xics
@@ -32,6 +37,7 @@ __all__ = [
     "add",
     "align_maps",
     "compare",
+    "export",
     "extract_xics",
     "lfq",
     "make_cube",
@@ -40,6 +46,9 @@ __all__ = [
     "open_evidence",
     "open_features",
     "open_proteins",
+    "plot_protein",
+    "plot_quality",
+    "plot_volcano",
     "plot_xics",
     "quantify",
     "read_ions",
@@ -47,6 +56,7 @@ __all__ = [
     "run",
     "split_chimeras",
     "sum_peptides",
+    "write_report",
 ]
 
 # Imported on first use, so that `iontrace --help` loads no numerical library.
@@ -54,6 +64,7 @@ _HOMES = {
     "add": "pipeline.add",
     "align_maps": "signal.signal_alignment",
     "compare": "pipeline.compare",
+    "export": "pipeline.export",
     "extract_xics": "signal.xics",
     "lfq": "pipeline.lfq",
     "make_cube": "cube",
@@ -62,6 +73,9 @@ _HOMES = {
     "open_evidence": "store.results",
     "open_features": "store.results",
     "open_proteins": "store.results",
+    "plot_protein": "report.traces",
+    "plot_quality": "report.quality",
+    "plot_volcano": "report.volcano",
     "plot_xics": "report.xics",
     "quantify": "quant.proteins",
     "read_ions": "io.ion_table",
@@ -69,6 +83,7 @@ _HOMES = {
     "run": "pipeline.run",
     "split_chimeras": "pipeline.split",
     "sum_peptides": "quant.peptides",
+    "write_report": "pipeline.report",
 }
 
 

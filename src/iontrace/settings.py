@@ -212,6 +212,8 @@ class RunSettings:
     max_q: float = 0.01
     #: Besides the usual decoy prefixes.
     decoy_prefix: str | None = None
+    #: For a PSM table of another layout, as ``spell_columns`` gives them.
+    columns: Sequence[str] = ()
     #: Half-width of the m/z window. None takes it from each run's calibration.
     tolerance_ppm: float | None = None
     #: For the cohort's peptides and proteins. None takes ``max_q``.

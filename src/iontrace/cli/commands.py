@@ -7,6 +7,8 @@ from typing import Any
 
 import iontrace
 from iontrace.cli import describe
+from iontrace.cli.export import main as export  # noqa: F401
+from iontrace.cli.report import main as report  # noqa: F401
 from iontrace.errors import counted, listing
 from iontrace.settings import SimulationSettings, local_path
 from iontrace.store.layout import STORE, finished_store, read_record

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NoReturn, get_args
 
 from iontrace import __version__
+from iontrace.cli import export, report
 from iontrace.labels import LABELS
 from iontrace.settings import (
     DEFAULT_RUN_NORMALIZATION,
@@ -91,6 +92,9 @@ def build_parser() -> ArgumentParser:
         )
     )
 
+    export.add_options(command("export", "write a result's tables in a form that other tools read"))
+    report.add_options(command("report", "write a result's quality control and calls as one HTML file"))
+
     info = command("info", "describe a result, or an mzML or mzXML file")
     info.add_argument("path", type=Path, metavar="DIR|RUN")
 
@@ -119,7 +123,7 @@ def _add_run_options(parser: ArgumentParser) -> None:
         action="extend",
         required=True,
         metavar="FILE",
-        help="pepXML, idXML or PSM tables, given as the runs are",
+        help="what the search engine wrote, given as the runs are",
     )
     parser.add_argument("--skip-bad-runs", action="store_true", help=_SKIP)
     add = parser.add_argument_group("from runs to ions").add_argument
@@ -131,6 +135,7 @@ def _add_run_options(parser: ArgumentParser) -> None:
         help=f"accept PSMs up to this q-value (default: {RunSettings.max_q})",
     )
     add("--library-fdr", type=float, metavar="Q", help="for the cohort's peptides and proteins (default: --max-q)")
+    add("--columns", nargs="+", action="extend", metavar="ROLE=COLUMN", help="for a PSM table of another layout")
     add("--decoy-prefix", metavar="TEXT", help="marks decoy proteins, besides DECOY_, rev_ and the like")
     add("--ppm", type=float, help="trace peaks within this tolerance (default: from each run's calibration)")
     add(

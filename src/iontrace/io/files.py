@@ -16,7 +16,10 @@ from iontrace.errors import InputError, listing
 from iontrace.settings import PathLike, local_path
 
 RUN_SUFFIXES = (".mzml", ".mzxml")
-ID_SUFFIXES = (".pep.xml", ".pepxml", ".idxml", ".tsv", ".csv", ".txt")
+ID_SUFFIXES = (
+    *(".pep.xml", ".pepxml", ".idxml", ".mzid", ".mztab"),
+    *(".tsv", ".csv", ".txt", ".psmtsv", ".pout", ".parquet"),
+)
 _RUN_NAME_SUFFIXES = re.compile(
     r"(\.(gz|mzml|mzxml|raw|d|wiff2?|mgf|mzmlb|pep\.xml|pepxml|idxml))+$", flags=re.IGNORECASE
 )

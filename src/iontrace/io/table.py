@@ -48,6 +48,11 @@ class BadCell(InputError):
         return f"{path}: data row {row + 1:,}, {rest}"
 
 
+def loose_name(name: str) -> str:
+    """What ``# PSMs``, ``#psms`` and R's ``X..PSMs`` have in common."""
+    return re.sub(r"^x(?=\.)|[\W_]+", "", name.lower())
+
+
 def stripped(column: pl.Series) -> pl.Series:
     """As text without the space around it, and null where that leaves nothing."""
     text = column.cast(pl.String).str.strip_chars()
@@ -83,8 +88,13 @@ class Table:
             raise InputError(f"{path}: more than one column is named {listing(repeated)}. Rename them.")
 
     def find(self, name: str) -> str | None:
-        """The column of this name, in any letter case."""
-        return next((column for column in self.columns if column.lower() == name), None)
+        """The column of this name, in any letter case; or else with other punctuation, as R writes it."""
+        exact = next((column for column in self.columns if column.lower() == name.lower()), None)
+        return exact or self._loose_names.get(loose_name(name))
+
+    @cached_property
+    def _loose_names(self) -> dict[str, str]:
+        return {loose_name(column): column for column in reversed(self.columns)}
 
     def require(self, kind: str, *names: str) -> list[str]:
         found = [self.find(name) for name in names]
