@@ -23,6 +23,7 @@ Imputation = Literal["none", "lowest", "constant", "normal", "neighbours"]
 Preset = Literal["demixq", "ican", "ionstar"]
 Transfer = Literal["learned", "demixq", "frames", "off"]
 Alignment = Literal["auto", "ids", "signal"]
+Quantity = Literal["precursors", "fragments"]
 SplitFormat = Literal["mgf", "mzML"]
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Iterable[PathLike]
@@ -152,6 +153,8 @@ class QuantSettings:
         check_choice("normalize", self.normalize, get_args(Normalization))
         check_choice("method", self.method, get_args(Estimator))
         check_range("min_ions (--min-ions)", self.min_ions, 1, self.max_ions)
+        check_range("linked_samples (--linked-samples)", self.linked_samples, 1, 1000)
+        check_range("linked_ions (--linked-ions)", self.linked_ions, 1, self.max_ions)
         if self.housekeeping is not None and self.normalize == "none":
             raise InputError("Housekeeping proteins were given, but normalisation is off. Drop one of the two.")
         if self.normalize_within is not None:
@@ -254,6 +257,25 @@ class RunSettings:
     @property
     def least_channels(self) -> int:
         return len(self.channels) - 1 if self.min_channels is None else self.min_channels
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableSettings:
+    """From another tool's ion table to the cube."""
+
+    #: As ``spell_columns`` gives them.
+    columns: Sequence[str] = ()
+    #: None takes precursors, where the table has them.
+    quantity: Quantity | None = None
+    max_q: float = 0.01
+    keep_contaminants: bool = False
+    #: The path of MaxQuant's proteinGroups.txt.
+    protein_groups: str | None = None
+
+    def __post_init__(self) -> None:
+        check_range("max_q (--max-q)", self.max_q, 0, 1)
+        if self.quantity is not None:
+            check_choice("quantity", self.quantity, get_args(Quantity))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from iontrace.cli.arguments import parse
 from iontrace.cli.parser import build_parser
 from iontrace.errors import InputError
 
@@ -21,23 +22,20 @@ class _Notices(logging.Handler):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = build_parser()
-    options = vars(parser.parse_args(argv))
-    name = options.pop("command")
-    if name is None:
-        parser.print_help()
-        return 2
-
     if argv is None:  # the process is ours, and collecting among the libraries' objects would take a tenth of its start
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
-    from iontrace.cli import commands
-
     logger, handler = logging.getLogger("iontrace"), _Notices()
     level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
+        name, options = parse(parser := build_parser(), argv)
+        if name is None:
+            parser.print_help()
+            return 2
+        from iontrace.cli import commands
+
         return getattr(commands, name.replace("-", "_"))(**options) or 0
     except InputError as error:
         print(f"iontrace: error: {error}", file=sys.stderr)

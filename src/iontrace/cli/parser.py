@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NoReturn, get_args
 
 from iontrace import __version__
-from iontrace.cli import export, report
+from iontrace.cli import directlfq, export, report
 from iontrace.labels import LABELS
 from iontrace.settings import (
     DEFAULT_RUN_NORMALIZATION,
@@ -18,10 +18,12 @@ from iontrace.settings import (
     Imputation,
     Normalization,
     Preset,
+    Quantity,
     QuantSettings,
     RunSettings,
     SimulationSettings,
     SplitSettings,
+    TableSettings,
     Test,
     Transfer,
 )
@@ -63,9 +65,14 @@ def build_parser() -> ArgumentParser:
     _add_job_options(run, DEFAULT_RUN_NORMALIZATION)
 
     lfq = command("lfq", "quantify an ion table, or a result's cube", "%(prog)s TABLE|DIR --out DIR [options]")
-    lfq.add_argument("source", metavar="TABLE|DIR", help="protein, ion and a column per sample; or a result")
+    lfq.add_argument("source", metavar="TABLE|DIR", help="as DIA-NN, MaxQuant or another tool wrote it; or a result")
     lfq.add_argument("--fasta", metavar="FILE", help="the proteins' sequences, for --method ibaq")
+    _add_table_options(lfq)
     _add_job_options(lfq, f"{QuantSettings.normalize} for a table, and a result's own")
+    for kind in ("samples", "ions"):
+        meaning = f"{kind} that directLFQ links pair by pair (default: {getattr(QuantSettings, f'linked_{kind}')})"
+        lfq.add_argument(f"--linked-{kind}", type=int, metavar="N", help=meaning)
+    directlfq.add_options(lfq)
 
     add = command(
         "add",
@@ -112,7 +119,27 @@ def build_parser() -> ArgumentParser:
 
     demo = command("demo", "simulate a small cohort, run it, and compare the result with the truth")
     demo.add_argument("--out", type=Path, default=Path("iontrace-demo"), metavar="DIR", help="default: %(default)s")
+
+    for name in ("run", "lfq", "add", "compare", "split-chimeras"):
+        commands.choices[name].add_argument(
+            "--config", type=Path, metavar="FILE", help="options in TOML; those given here override them"
+        )
     return parser
+
+
+def _add_table_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("reading another tool's table").add_argument
+    add(
+        "--columns",
+        nargs="+",
+        action="extend",
+        metavar="ROLE=COLUMN",
+        help="for protein, ion, charge, sample, intensity, q_value or decoy; for a wide table, intensity='* Area'",
+    )
+    add("--quantity", choices=get_args(Quantity), help="fragments come with MS1 (default: precursors, if there)")
+    add("--max-q", type=float, metavar="Q", help=f"keep rows up to this q-value (default: {TableSettings.max_q})")
+    add("--keep-contaminants", action="store_true", help="also quantify what the tool marks as a contaminant")
+    add("--protein-groups", metavar="FILE", help="MaxQuant's proteinGroups.txt, to name proteins by their groups")
 
 
 def _add_run_options(parser: ArgumentParser) -> None:

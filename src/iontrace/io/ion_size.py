@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import polars as pl
 
+from iontrace.io.foreign_rows import row_reader
 from iontrace.io.ion_layout import find_layout
-from iontrace.io.ion_rows import RowReader, Rows
+from iontrace.io.ion_rows import Rows
 from iontrace.io.long_ions import ROW_BYTES
 from iontrace.io.table import Table, stripped
+from iontrace.settings import TableSettings
 
 _PIECE_BYTES, _N_PIECES = 1 << 22, 6
 
@@ -24,16 +26,16 @@ class TableSize(NamedTuple):
     is_exact: bool
 
 
-def estimate_ion_table(path: Path) -> TableSize:
+def estimate_ion_table(path: Path, settings: TableSettings | None = None) -> TableSize:
     """Count what the first 24 MB of text hold, and extend that to the whole file."""
     table = Table(path)
-    layout = find_layout(table)
-    is_wide_parquet = layout.sample is None and table.text is None
+    layout = find_layout(table, settings or TableSettings())
+    is_wide_parquet = layout.sample is None and table.text is None and layout.match is None
     if is_wide_parquet:
         protein, ion = map(stripped, table.read_parquet([layout.protein, layout.ion]))
         seen, share = _hashed(protein, ion), 1.0
     else:
-        pieces = RowReader(table, layout).map(_identities, _PIECE_BYTES, workers=1)
+        pieces = row_reader(table, layout).map(_identities, _PIECE_BYTES, workers=1)
         start = [piece for _, piece in zip(range(_N_PIECES), pieces, strict=False)]
         seen, share = pl.concat(names for names, _ in start), start[-1][1]
     n_rows, assigned = math.ceil(seen.height / share), seen.drop_nulls("protein")

@@ -10,7 +10,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from iontrace.columns import Columns, spell_columns
 from iontrace.errors import InputError, counted
+from iontrace.io.foreign_rows import ForeignRows, row_reader
 from iontrace.io.ion_layout import find_layout
 from iontrace.io.ion_size import TableSize, estimate_ion_table
 from iontrace.io.ion_strips import Budget, Strip
@@ -22,7 +24,7 @@ from iontrace.io.threads import map_in_order
 from iontrace.io.wide_ions import read_wide
 from iontrace.jit import kernel
 from iontrace.schema import CUBE
-from iontrace.settings import PathLike, local_path
+from iontrace.settings import PathLike, Quantity, TableSettings, local_path
 
 __all__ = ["IonTable", "Spill", "TableSize", "estimate_ion_table", "read_ions", "read_spill", "spill_ion_table"]
 
@@ -42,6 +44,7 @@ class IonTable(NamedTuple):
     warnings: list[str]
     #: For ``read_spill``.
     spill: Spill
+    left_out: list[str]
 
 
 class IonCube(NamedTuple):
@@ -50,54 +53,86 @@ class IonCube(NamedTuple):
     warnings: list[str]
 
 
-def read_ions(path: PathLike) -> xr.Dataset:
+def read_ions(
+    path: PathLike,
+    *,
+    columns: Columns | None = None,
+    quantity: Quantity | None = None,
+    max_q: float = TableSettings.max_q,
+    keep_contaminants: bool = False,
+    protein_groups: PathLike | None = None,
+) -> xr.Dataset:
     """Read an ion table, as text, gzipped text or parquet, into a cube in memory.
 
-    A wide table has ``protein``, ``ion`` and a column per sample. A long one has ``protein``, ``ion``, ``sample``
-    or ``run``, and ``intensity``; its samples are put in order of name.
+    The table may be as DIA-NN, MaxQuant or another tool wrote it, and the arguments are those of ``iontrace lfq`` for
+    such tables. ``columns`` maps roles to columns. The attribute ``source`` then says what was read.
+
+    A generic wide table has ``protein``, ``ion`` and a column per sample. A long one has ``protein``, ``ion``,
+    ``sample`` or ``run``, and ``intensity``; its samples are put in order of name.
 
     Empty cells, ``NA`` and 0 are missing. Rows that repeat a protein and ion are merged, keeping the largest
     value in each sample. Rows without a protein are left out. Both are counted in a warning.
     """
-    table = read_ion_table(local_path(path))
+    settings = table_settings(columns, quantity, max_q, keep_contaminants, protein_groups)
+    table = read_ion_table(local_path(path), settings)
     for warning in table.warnings:
         logging.getLogger("iontrace").warning(warning)
     return table.cube
 
 
-def read_ion_table(path: Path) -> IonCube:
+def table_settings(
+    columns: Columns | None, quantity: Quantity | None, max_q: float, keep_contaminants: bool, groups: PathLike | None
+) -> TableSettings:
+    return TableSettings(
+        columns=spell_columns(columns),
+        quantity=quantity,
+        max_q=max_q,
+        keep_contaminants=keep_contaminants,
+        protein_groups=None if groups is None else str(local_path(groups).absolute()),
+    )
+
+
+def read_ion_table(path: Path, settings: TableSettings | None = None) -> IonCube:
     """Read a table without touching the disk."""
     with Scratch(None) as scratch:
-        reading = _Reading(path, scratch, Budget.of(_WORKING_BYTES, min(os.cpu_count() or 1, _MOST_WORKERS)))
+        budget = Budget.of(_WORKING_BYTES, min(os.cpu_count() or 1, _MOST_WORKERS))
+        reading = _Reading(path, settings or TableSettings(), scratch, budget)
         intensity = np.empty(reading.shape, np.float32)
         for samples, strip in reading.strips():
             intensity[samples] = strip
     ions = reading.contents.ions
     cube = CUBE.build(intensity=intensity, sample=reading.contents.samples, ion=ions["ion"], protein=ions["protein"])
-    return IonCube(cube, reading.contents.n_rows, reading.warnings())
+    cube.attrs |= {"source": reading.description} if reading.layout.match else {}
+    left_out = [f"{path}: left out {line}." for line in reading.left_out()]
+    return IonCube(cube, reading.contents.n_rows, left_out + reading.warnings())
 
 
-def spill_ion_table(path: Path, folder: Path, *, memory_bytes: int, workers: int) -> IonTable:
+def spill_ion_table(
+    path: Path, folder: Path, settings: TableSettings | None = None, *, memory_bytes: int, workers: int
+) -> IonTable:
     """Read a table once, and leave its intensities in an empty folder, for ``read_spill``.
 
     Beyond ``memory_bytes``, it takes room for the names, and for one row of the table or one sample.
     """
     with writing_in(folder), Scratch(folder / "rows.partial") as scratch:
-        reading = _Reading(path, scratch, Budget.of(memory_bytes, workers))
+        reading = _Reading(path, settings or TableSettings(), scratch, Budget.of(memory_bytes, workers))
         spill = write_spill(folder, reading.shape, reading.strips())
     contents = reading.contents
     protein, ion = (contents.ions[name].to_list() for name in ("protein", "ion"))
-    description = f"{reading.layout.kind} of {counted(contents.n_rows, 'row')}"
-    return IonTable(contents.samples, protein, ion, description, reading.warnings(), spill)
+    return IonTable(contents.samples, protein, ion, reading.description, reading.warnings(), spill, reading.left_out())
 
 
 class _Reading:
     """Making one takes the pass over the table. The warnings are known once all strips have been taken."""
 
-    def __init__(self, path: Path, scratch: Scratch, budget: Budget) -> None:
+    def __init__(self, path: Path, settings: TableSettings, scratch: Scratch, budget: Budget) -> None:
         table = Table(path)
-        self.layout = find_layout(table)
-        self.contents = (read_long if self.layout.sample else read_wide)(table, self.layout, scratch, budget)
+        self.layout = find_layout(table, settings)
+        reader = row_reader(table, self.layout)
+        self.contents = (read_long if self.layout.sample else read_wide)(table, self.layout, reader, scratch, budget)
+        self._foreign = reader if isinstance(reader, ForeignRows) else None
+        self.description = self.layout.described((self._foreign or self.contents).n_rows)
+        self._repeats = self.layout.match.format.repeats if self.layout.match else "largest"
         self.shape = len(self.contents.samples), self.contents.ions.height
         self._path, self._budget = path, budget
         self._n_merged, self._n_without_protein = self.contents.n_merged, self.contents.n_without_protein
@@ -120,20 +155,30 @@ class _Reading:
             self._n_without_protein += strip.n_without_protein
             yield strip.samples, strip.intensity
         if self._largest == 0:
-            raise InputError(f"{self._path}: no row has both a protein and an intensity above 0. Check the export.")
+            lost = f" Left out were {'; '.join(lines)}." if (lines := self.left_out()) else ""
+            raise InputError(
+                f"{self._path}: no row has both a protein and an intensity above 0.{lost} Check the export."
+            )
+
+    def left_out(self) -> list[str]:
+        lines = self._foreign.left_out if self._foreign else []
+        if self._n_merged and self._repeats != "largest":
+            rule = "added to" if self._repeats == "sum" else "no larger than"
+            lines.append(f"{counted(self._n_merged, 'repeat')}: {rule} another value of the same ion and sample")
+        return lines
 
     def warnings(self) -> list[str]:
         path, warnings = self._path, []
         if self._n_without_protein:
             warnings.append(f"{path}: left out {counted(self._n_without_protein, 'row')} without a protein.")
-        if self._n_merged:
+        if self._n_merged and self._repeats == "largest":
             alike = (
                 "protein, ion and sample, keeping the largest value"
                 if self.layout.sample
                 else "protein and ion, keeping the largest value in each sample"
             )
             warnings.append(f"{path}: merged {counted(self._n_merged, 'row')} into others of the same {alike}.")
-        warnings += self.layout.warnings
+        warnings += self.layout.warnings + (self._foreign.warnings if self._foreign else [])
         if self._largest < LARGEST_LOGARITHM:
             warnings.append(
                 f"{path}: the largest value is {self._largest:g}. If these are logarithms, undo that first."

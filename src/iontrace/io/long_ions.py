@@ -4,13 +4,14 @@ Names are numbered as they come. Pairs of ion and intensity are put aside in blo
 the sample, so that a strip takes one read from each block.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from iontrace.io.design import refuse_key_names
+from iontrace.io.foreign_rows import ForeignRows
 from iontrace.io.ion_layout import Layout
 from iontrace.io.ion_rows import RowReader, Rows
 from iontrace.io.ion_strips import Budget, Contents, Strip, sort_keys
@@ -58,7 +59,9 @@ class _Numbering:
         return self._categories.to_series().replace("", None)
 
 
-def read_long(table: Table, layout: Layout, scratch: Scratch, budget: Budget) -> Contents:
+def read_long(
+    table: Table, layout: Layout, reader: RowReader | ForeignRows, scratch: Scratch, budget: Budget
+) -> Contents:
     sample_numbers, ion_numbers = _Numbering(), _Numbering()
 
     def encode(rows: Rows) -> _Coded:
@@ -73,7 +76,7 @@ def read_long(table: Table, layout: Layout, scratch: Scratch, budget: Budget) ->
     blocks: list[_Block] = []
     held: list[_Coded] = []
     n_held = 0
-    for coded in RowReader(table, layout).map(encode, budget.piece_bytes, budget.workers):
+    for coded in reader.map(encode, budget.piece_bytes, budget.workers):
         held.append(coded)
         n_held += coded.sample.size
         if n_held and (coded.is_last or n_held * _HELD_BYTES >= budget.block_bytes):
@@ -82,13 +85,13 @@ def read_long(table: Table, layout: Layout, scratch: Scratch, budget: Budget) ->
 
     names = sample_numbers.names()
     used = names.is_not_null().arg_true().to_numpy()
-    names = names.drop_nulls()
+    names = pl.Series(layout.sample_names(names.drop_nulls().to_list()), dtype=pl.String)
     samples, sample_places = names.sort().to_list(), np.argsort(names.arg_sort().to_numpy())
     refuse_key_names(table.path, samples)
     ions, ion_places = sort_keys(_split_keys(ion_numbers.names()))
 
     def read_strip(start: int, stop: int) -> Strip:
-        intensity = np.full((stop - start, ions.height), _UNSEEN, np.float32)
+        intensity = np.full((stop - start, ions.height), _UNSEEN, np.float64 if layout.sums else np.float32)
         wanted = used[start:stop]
         n_merged = n_without_protein = 0
         for block in blocks:
@@ -98,9 +101,10 @@ def read_long(table: Table, layout: Layout, scratch: Scratch, budget: Budget) ->
                 offset, n_words = block.offset + ROW_BYTES * int(starts[0]), 2 * int(starts[-1] - starts[0])
                 pairs = scratch.read(offset, n_words, np.uint32)
                 rows = wanted.searchsorted(block.samples[first:end])
-                counts = _keep_largest(pairs, pairs.view(np.float32), rows, starts - starts[0], ion_places, intensity)
+                values, starts = pairs.view(np.float32), starts - starts[0]
+                counts = _combine(pairs, values, rows, starts, ion_places, layout.sums, intensity)
                 n_merged, n_without_protein = n_merged + counts[0], n_without_protein + counts[1]
-        return Strip(sample_places[start:stop], intensity, n_merged, n_without_protein)
+        return Strip(sample_places[start:stop], intensity.astype(np.float32, copy=False), n_merged, n_without_protein)
 
     return Contents(samples, ions, scratch.size // ROW_BYTES, 0, 0, read_strip)
 
@@ -139,15 +143,19 @@ def _sort_into(sample: Codes, ion: Codes, intensity: Codes, places: NDArray[np.i
 
 
 @kernel
-def _keep_largest(
+def _combine(
     codes: Codes,
     values: NDArray[np.float32],
     rows: NDArray[np.int64],
     starts: NDArray[np.int64],
     ion_places: NDArray[np.int64],
-    intensity: NDArray[np.float32],
+    sums: bool,
+    intensity: NDArray[Any],
 ) -> tuple[int, int]:
-    """``codes`` and ``values`` are views of the same pairs. Counts the repeats, and the rows without a protein."""
+    """``codes`` and ``values`` are views of the same pairs. Counts the repeats, and the rows without a protein.
+
+    Sums are taken in double precision, so that the order of rows does not show.
+    """
     n_merged = n_without_protein = 0
     for sample in range(rows.size):
         known = intensity[rows[sample]]
@@ -157,7 +165,7 @@ def _keep_largest(
             if ion < 0:
                 n_without_protein += 1
                 continue
-            value = values[2 * pair + 1]
+            value = values[2 * pair + 1] if values[2 * pair + 1] > 0 else np.float32(0)
             n_merged += known[ion] != _UNSEEN
-            known[ion] = max(known[ion], value if value > 0 else np.float32(0))
+            known[ion] = max(known[ion], 0) + value if sums else max(known[ion], value)
     return n_merged, n_without_protein

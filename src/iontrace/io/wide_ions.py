@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from iontrace.io.foreign_rows import ForeignRows
 from iontrace.io.ion_layout import Layout
 from iontrace.io.ion_rows import NEEDS_ION, RowReader, Rows, refuse_intensities
 from iontrace.io.ion_strips import Budget, Contents, Strip, sort_keys
@@ -22,15 +23,17 @@ from iontrace.jit import frozen, kernel
 _PIECE_BYTES, _BLOCK_BYTES, _WRITE_BYTES = 1 << 22, 1 << 26, 1 << 20
 
 
-def read_wide(table: Table, layout: Layout, scratch: Scratch, budget: Budget) -> Contents:
-    if table.text is None:
+def read_wide(
+    table: Table, layout: Layout, reader: RowReader | ForeignRows, scratch: Scratch, budget: Budget
+) -> Contents:
+    if table.text is None and layout.match is None:
         return _read_parquet(table, layout)
     n_samples = len(layout.intensities)
     keys: list[pl.DataFrame] = []
     held: list[NDArray[np.float32]] = []
     bounds, n_rows = [0], 0
     piece_bytes = min(budget.piece_bytes, _PIECE_BYTES)
-    for names, intensity, is_last in RowReader(table, layout).map(_turn, piece_bytes, budget.workers):
+    for names, intensity, is_last in reader.map(_turn, piece_bytes, budget.workers):
         keys.append(names)
         held.append(intensity)
         n_rows += names.height
@@ -97,7 +100,7 @@ def _contents(
 
     n_without_protein = keys["protein"].null_count()
     n_merged = keys.height - n_without_protein - ions.height
-    return Contents(layout.intensities, ions, keys.height, n_without_protein, n_merged, read_strip)
+    return Contents(layout.sample_names(layout.intensities), ions, keys.height, n_without_protein, n_merged, read_strip)
 
 
 @kernel

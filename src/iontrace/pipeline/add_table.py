@@ -28,7 +28,7 @@ from iontrace.pipeline.table_stage import StagedTable
 from iontrace.pipeline.text_stage import write_text_files
 from iontrace.quant.study import require_inputs
 from iontrace.schema import CUBE
-from iontrace.settings import QuantSettings, stored_settings
+from iontrace.settings import QuantSettings, TableSettings, stored_settings
 from iontrace.store.datasets import read_dataset, write_dataset
 from iontrace.store.files import share_folder
 from iontrace.store.layout import SURPLUS, file_fingerprint
@@ -40,7 +40,8 @@ def add_table(job: Job, record: dict[str, Any], path: Path | None, design: Path 
     (old,), tables = open_datasets(job.output.store, CUBE), record.get("added_tables", [])
     settings, table, labels = stored_settings(QuantSettings, record["settings"]), None, {"sample": list[str]()}
     if path and file_fingerprint(path) not in tables:
-        table, tables = StagedTable(job, path), [*tables, file_fingerprint(path)]
+        reading = stored_settings(TableSettings, record.get("table", {}))
+        table, tables = StagedTable(job, path, reading), [*tables, file_fingerprint(path)]
         matched = read_design(design, table.labels["sample"].values.tolist(), ignoring=set(old["sample"].values))
         refuse_repeats(path, matched.labels["sample"], old["sample"].values)
         job.summary.warnings += matched.warnings
@@ -84,7 +85,7 @@ def _append(
         surplus = [*surplus, old.sizes["sample"]]
         _keep_surplus(job, table, np.flatnonzero(places < 0), old.sizes["sample"])
         job.summary.left_out.append(f"{counted((places < 0).sum(), 'ion')} that the result lacks; kept for --refit")
-    commit_addition(job, record, cube, fit, added_tables=tables, surplus=surplus)
+    commit_addition(job, record, cube, fit, added_tables=tables, surplus=surplus, table=record.get("table", {}))
 
 
 def _keep_surplus(job: Job, table: StagedTable, ions: Any, first_sample: int) -> None:
@@ -136,5 +137,5 @@ def _refit(
     quantify_cube(job, cube, settings, digest=stored_digest(job.output.store) if settings.method == "ibaq" else None)
     write_text_files(job, settings, with_evidence=False)
     added = record.get("added", []) + samples["sample"]
-    more = {"cube": cube.made.key, "added": added, "added_tables": tables}
+    more = {"cube": cube.made.key, "added": added, "added_tables": tables, "table": record.get("table", {})}
     job.commit("add --refit", record["settings"] | asdict(settings), files=(), **more)

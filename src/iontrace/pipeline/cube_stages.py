@@ -117,6 +117,7 @@ def quantify_cube(
             "the FASTA": Made(fingerprint(ions.n_theoretical[ions.n_theoretical > 0].tolist())),
         },
         **{name: getattr(settings, name) for name in ("method", "min_ions", "fill_ions", "center_batches")},
+        linked_ions=settings.linked_ions,
     )
     if not fit:
         study = learn_study(job, step, cube.labels, rows, scaling, settings, study)
@@ -141,6 +142,7 @@ def _normalize(
         normalize=settings.normalize,
         normalize_within=within,
         housekeeping=settings.housekeeping,
+        linked_samples=settings.linked_samples,
         features=background is not None,
         backend=job.backend,
     )

@@ -9,9 +9,12 @@ import polars as pl
 import xarray as xr
 
 from iontrace import presets
+from iontrace.columns import Columns
 from iontrace.cube import sample_labels
+from iontrace.errors import InputError
 from iontrace.io.design import read_design
 from iontrace.io.fasta import read_fasta
+from iontrace.io.ion_table import table_settings
 from iontrace.pipeline import forecast, sizing
 from iontrace.pipeline.addition import stored_digest
 from iontrace.pipeline.cube_stages import adopt_cube, cube_key, quantify_cube, store_cube
@@ -30,8 +33,10 @@ from iontrace.settings import (
     Normalization,
     PathLike,
     Preset,
+    Quantity,
     QuantSettings,
     Resources,
+    TableSettings,
     local_path,
 )
 from iontrace.store.files import share_folder
@@ -54,6 +59,11 @@ def lfq(
     out: PathLike,
     design: PathLike | None = None,
     fasta: PathLike | None = None,
+    columns: Columns | None = None,
+    quantity: Quantity | None = None,
+    max_q: float = TableSettings.max_q,
+    keep_contaminants: bool = False,
+    protein_groups: PathLike | None = None,
     preset: Preset | None = None,
     normalize: Normalization | None = None,
     normalize_within: Grouping | None = None,
@@ -61,6 +71,8 @@ def lfq(
     method: Estimator | None = None,
     housekeeping: Iterable[str] | None = None,
     min_ions: int = 1,
+    linked_samples: int = QuantSettings.linked_samples,
+    linked_ions: int = QuantSettings.linked_ions,
     fill_ions: IonFill | None = None,
     center_batches: bool = False,
     peptides: bool = False,
@@ -73,7 +85,8 @@ def lfq(
 ) -> xr.Dataset:
     """Quantify an ion table, or the cube of a result folder, into the folder ``out``.
 
-    This is ``iontrace lfq``, and the arguments are its options; ``scheduler`` takes a Dask ``Client`` too. Without
+    This is ``iontrace lfq``, and the arguments are its options; ``scheduler`` takes a Dask ``Client`` too, and
+    ``columns`` a mapping from roles to columns. Without
     ``normalize`` or a preset, a table gets directLFQ's and a result keeps the one it has, with its housekeeping
     proteins and groups. Returns the stored proteins, lazily; or with ``dry_run``, the plan.
     """
@@ -86,6 +99,10 @@ def lfq(
         "housekeeping": protein_names(housekeeping),
     }
     given |= {"method": method, "min_ions": min_ions, "fill_ions": fill_ions, "center_batches": center_batches}
+    given |= {"linked_samples": linked_samples, "linked_ions": linked_ions}
+    reading = table_settings(columns, quantity, max_q, keep_contaminants, protein_groups)
+    if source.is_dir() and reading != TableSettings():
+        raise InputError(f"{source}: this is a result, so options for reading a table do not apply. Drop them.")
     counts = None if fasta is None else digest(read_fasta(local_path(fasta)))
 
     def resolved(job: Job, labels: xr.Dataset, stored: dict[str, Any]) -> QuantSettings:
@@ -100,26 +117,28 @@ def lfq(
     presets.resolve(QuantSettings, preset, **given)  # a wrong setting shows before a table is read
     if dry_run:
         check_output(out, [])
-        size = sizing.of_result(source) if source.is_dir() else sizing.of_table(source)
+        size = sizing.of_result(source) if source.is_dir() else sizing.of_table(source, reading)
         return forecast.as_dataset(forecast.of_cube(size, resources), size.description, resources, out)
     with start_job(out, [source, design], resources, progress, scheduler) as job:
         if source.is_dir():
             store, record = finished_store(source)
             _from_result(job, source, store, record, design, resolved, counts)
         else:
-            _from_table(job, source, design, resolved, counts)
+            _from_table(job, source, reading, design, resolved, counts)
     return open_proteins(out)
 
 
-def _from_table(job: Job, path: Path, design: Path | None, resolved: _Resolver, counts: pl.DataFrame | None) -> None:
-    table = StagedTable(job, path)
+def _from_table(
+    job: Job, path: Path, reading: TableSettings, design: Path | None, resolved: _Resolver, counts: pl.DataFrame | None
+) -> None:
+    table = StagedTable(job, path, reading)
     labels = _labels(job, table.labels, design)
     added, settings = job.require_added(labels["sample"].values), resolved(job, labels, {})
     require_inputs(sample_labels(labels), settings, counts is not None)
     cube = store_cube(job, labels, table.source, {"the table": table.made}, table.restore)
     quantify_cube(job, cube, settings, digest=counts)
     write_text_files(job, settings, with_evidence=False)
-    job.commit("lfq", asdict(settings), files=(), cube=cube.made.key, added=added)
+    job.commit("lfq", asdict(settings), files=(), cube=cube.made.key, added=added, table=asdict(reading))
 
 
 def _from_result(
@@ -160,7 +179,10 @@ def _from_result(
             f"The cube holds sums of fractions, as `iontrace run` grouped and normalised them ({summed}). "
             "To change either, run that again."
         )
-    more = {"cube": cube.made.key, "added": added} | {key: record.get(key, []) for key in ("added_tables", "surplus")}
+    more: dict[str, Any] = {"cube": cube.made.key, "added": added} | {
+        key: record.get(key, []) for key in ("added_tables", "surplus")
+    }
+    more["table"] = record.get("table", {})
     job.commit("lfq", stored | asdict(settings), keep=_MEASURED * in_place, files=None if in_place else (), **more)
 
 

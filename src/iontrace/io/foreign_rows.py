@@ -1,0 +1,192 @@
+"""The rows of another tool's ion table: filtered by its conventions, and named as a generic table's would be."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import polars as pl
+
+from iontrace.errors import counted
+from iontrace.io.ion_formats import FRAGMENT_PARTS, ION_PARTS, TRUE, Rule
+from iontrace.io.ion_layout import CHANNEL_MARK, Layout
+from iontrace.io.ion_rows import NEEDS_ION, Names, RowReader, Rows, refuse_intensities
+from iontrace.io.protein_groups import read_protein_groups
+from iontrace.io.table import Float, Piece, Table, parse_numbers
+
+Result = TypeVar("Result")
+
+_DECOY = r"(?i)^\s*(decoy_|rev_|reversed?_|xxx_|##)"
+_CONTAMINANT = r"(?i)^\s*(\w\w\|)?(con__|contam_|cont_|crap-)"
+
+
+def row_reader(table: Table, layout: Layout) -> "RowReader | ForeignRows":
+    return ForeignRows(table, layout) if layout.match else RowReader(table, layout)
+
+
+class ForeignRows:
+    """Reads like a ``RowReader``. The counts are complete once all pieces have been taken."""
+
+    def __init__(self, table: Table, layout: Layout) -> None:
+        assert layout.match
+        self._table, self._is_long, self._match = table, layout.sample is not None, layout.match
+        form, roles, values, _, settings = layout.match
+        q_values = [[roles["q_value"]]] if "q_value" in roles else [self._found(*own) for own in form.q_values]
+        self._q_values = [columns for columns in q_values if columns]
+        self._rules, self._caveats = (
+            [rule._replace(column=own) for rule in rules if (own := self._found(*rule.column))]
+            for rules in (form.left_out, form.warned_of)
+        )
+        self._groups = read_protein_groups(Path(settings.protein_groups)) if settings.protein_groups else None
+        self._values = list(values) or ([roles["intensity"]] if "intensity" in roles else [])
+        self._intensities = [*self._values, *filter(None, [roles.get("ms1")])]
+        self._numbers: dict[str, Float] = dict.fromkeys(self._intensities, pl.Float32)
+        self._numbers |= {column: pl.Float32 for columns in self._q_values for column in columns}
+        ruled = (rule.column[0] for rule in self._rules + self._caveats)
+        self._columns = list(dict.fromkeys([*roles.values(), *self._numbers, *ruled]))
+        self.n_rows, self._left_out, self._warned = 0, Counter[str](), Counter[str]()
+
+    @property
+    def left_out(self) -> list[str]:
+        return [f"{counted(count, 'row')}: {reason}" for reason, count in sorted(self._left_out.items()) if count]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [f"{self._table.path}: {counted(n, 'row')} {reason}." for reason, n in self._warned.items() if n]
+
+    def map(self, function: Callable[[Rows], Result], piece_bytes: int, workers: int) -> Iterator[Result]:
+        def read(piece: Piece) -> tuple[int, dict[str, int], dict[str, int], Result]:
+            frame = self._table.read_piece(piece, self._numbers, self._columns)
+            # By place, since a name such as '^a$' would be taken for a pattern.
+            columns = {name: pl.nth(place) for place, name in enumerate(frame.columns)}
+            self._check(frame)
+            protein, reason = self._judge(frame, columns)
+            left_out = dict(reason.drop_nulls().value_counts().iter_rows())
+            warned = {own.reason: frame.select(_holds(own, columns).sum()).item() for own in self._caveats}
+            rows = self._rows(frame, columns, protein, reason.is_null(), piece.progress)
+            return frame.height, left_out, warned, function(rows)
+
+        pieces = self._table.pieces(piece_bytes, len(self._columns))
+        for n_rows, left_out, warned, result in self._table.map(read, lambda own: own[0], pieces, workers):
+            self.n_rows += n_rows
+            self._left_out.update(left_out)
+            self._warned.update(warned)
+            yield result
+
+    def _found(self, *names: str) -> tuple[str, ...]:
+        return tuple(filter(None, map(self._table.find, names)))
+
+    def _check(self, frame: pl.DataFrame) -> None:
+        for role, expected in ("ion", NEEDS_ION), ("sample", "Every row needs a sample name."):
+            if column := self._match.roles.get(role):
+                self._table.refuse(frame[column], frame[column].is_null(), expected)
+        if self._intensities:
+            values = np.stack([frame[name].to_numpy() for name in self._intensities], axis=1)
+            refuse_intensities(self._table, self._intensities, values)
+
+    def _judge(self, frame: pl.DataFrame, columns: dict[str, pl.Expr]) -> tuple[pl.Series, pl.Series]:
+        """Each row's protein, and the first reason to leave the row out."""
+        form, roles, _, _, settings = self._match
+        written = frame[roles["protein"]].alias("written")
+        members = pl.col("written").str.split(form.protein_separator).list.eval(pl.element().str.strip_chars())
+        proteins = (
+            written.unique()
+            .to_frame()
+            .select(
+                "written",
+                first=members.list.first(),
+                # A tool that writes commas keeps no order either.
+                protein=(members if form.protein_separator == ";" else members.list.sort()).list.join(";"),
+                decoy=members.list.eval(pl.element().str.contains(_DECOY)).list.all(),
+                contaminant=members.list.eval(pl.element().str.contains(_CONTAMINANT)).list.any(),
+            )
+        )
+        if self._groups is not None:
+            proteins = proteins.join(self._groups, left_on="first", right_on="member", how="left").with_columns(
+                protein="group", **{flag: pl.col(flag) | pl.col(f"is_{flag}") for flag in ("decoy", "contaminant")}
+            )
+        own = written.to_frame().join(proteins, on="written", how="left", maintain_order="left")
+
+        def flagged(role: str) -> pl.Expr:
+            by_name = pl.lit(own[role].fill_null(False))
+            return by_name | columns[roles[role]].str.contains(TRUE).fill_null(False) if role in roles else by_name
+
+        tests = {"decoy": flagged("decoy")}
+        if not settings.keep_contaminants:
+            tests["contaminant (--keep-contaminants)"] = flagged("contaminant")
+        for names in self._q_values:
+            q_value = pl.coalesce(pl.when(columns[name] > 0).then(columns[name]) for name in names).fill_nan(None)
+            tests[f"{' or '.join(names)} above {settings.max_q:g} (--max-q)"] = q_value > np.float32(settings.max_q)
+        tests |= {rule.reason: _holds(rule, columns) for rule in self._rules}
+        tests["no protein"] = pl.lit(written.is_null())
+        if self._groups is not None:
+            tests["in no group of --protein-groups"] = pl.lit(own["protein"].is_null())
+            tests["its group was only identified by a site"] = pl.lit(own["is_by_site"])
+        reason = pl.coalesce(pl.when(test).then(pl.lit(text)) for text, test in tests.items())
+        return own["protein"], frame.select(reason=reason).to_series()
+
+    def _rows(
+        self, frame: pl.DataFrame, columns: dict[str, pl.Expr], protein: pl.Series, is_kept: pl.Series, progress: float
+    ) -> Rows:
+        roles = {role: columns[name] for role, name in self._match.roles.items()}
+        whole = {"protein": pl.lit(protein), "ion": self._ion_name(roles), "is_kept": pl.lit(is_kept)}
+        if not self._is_long:
+            names = frame.select(**whole).filter("is_kept").drop("is_kept")
+            intensity = np.stack([frame[name].to_numpy() for name in self._values], axis=1)[is_kept.to_numpy()]
+            return Rows(Names(names, np.arange(names.height, dtype=np.uint32)), None, intensity, progress)
+
+        whole["sample"] = pl.concat_str(
+            roles["sample"], roles.get("channel", pl.lit(None)), separator=CHANNEL_MARK, ignore_nulls=True
+        )
+        cells = pl.concat(self._cells(frame, columns, roles, whole))
+        # A sample keeps its place, even if all its rows are left out.
+        samples = cells["sample"].unique().sort()
+        cells = cells.filter("is_kept")
+        return Rows(
+            Names(cells.select("protein", "ion"), np.arange(cells.height, dtype=np.uint32)),
+            Names(samples.to_frame(), samples.search_sorted(cells["sample"]).to_numpy().astype(np.uint32)),
+            np.array(cells["intensity"].to_numpy(), np.float32)[:, None],
+            progress,
+        )
+
+    def _cells(
+        self, frame: pl.DataFrame, columns: dict[str, pl.Expr], roles: dict[str, pl.Expr], whole: dict[str, pl.Expr]
+    ) -> Iterator[pl.DataFrame]:
+        """A long table's row may hold several channels or ions."""
+        form, named, values, _, _ = self._match
+        ion, sample = whole["ion"], whole["sample"]
+        if "fragments" in named:
+            listed = frame[named["fragments"]].str.strip_chars_end(";").str.split(";")
+            for place in range(listed.list.len().max() or 0):  # type: ignore[arg-type]
+                text = listed.list.get(place, null_on_oob=True)
+                numbers, bad = parse_numbers(text, pl.Float32)
+                self._table.refuse_text(text, bad)
+                refuse_intensities(self._table, [text.name], numbers.to_numpy()[:, None])
+                cells = frame.select(**whole | {"ion": ion + f" fragment {place + 1}"}, intensity=numbers)
+                yield cells.filter(text.is_not_null())
+        for name in self._values:
+            own = {}
+            if "fragments" in form.needs:
+                own["ion"] = ion + f" fragment {int(values[name]) + 1}"
+            elif values:
+                own["sample"] = sample + CHANNEL_MARK + values[name]
+            yield frame.select(**whole | own, intensity=columns[name])
+        if "ms1" in roles:
+            precursor = self._ion_name({role: own for role, own in roles.items() if role not in FRAGMENT_PARTS})
+            yield frame.select(**whole | {"ion": precursor + " MS1"}, intensity=roles["ms1"])
+        elif not self._values:  # so that a piece without any fragment still has its samples
+            yield frame.select(**whole | {"is_kept": pl.lit(False)}, intensity=pl.lit(None, pl.Float32))
+
+    def _ion_name(self, roles: dict[str, pl.Expr]) -> pl.Expr:
+        parts, named = [roles["ion"]], self._match.roles
+        for role, (mark, nothing) in ION_PARTS.items():
+            if role in roles and named[role] != named["ion"]:
+                # A whole number may have been saved as 2.0, and Spectronaut's precursor ends with its charge.
+                text = roles[role].str.replace(r"^(-?\d+)[.,]0+$|^_.*_\.(\d+)$", "${1}${2}")
+                parts.append(pl.when(~text.is_in(nothing)).then(mark + text))
+        return pl.concat_str(parts, ignore_nulls=True)
+
+
+def _holds(rule: Rule, columns: dict[str, pl.Expr]) -> pl.Expr:
+    return columns[rule.column[0]].str.contains(rule.pattern)

@@ -1,0 +1,299 @@
+"""The ion tables that other tools write, each as a map from roles to columns. A new one is one more entry.
+
+Columns are found in any letter case and with any punctuation. Of a role's names, the first that is there counts.
+
+==========================  ===========================================================================================
+``protein``                 The protein group
+``ion`` and ``ION_PARTS``   Joined, they name the ion
+``sample``, ``channel``     Joined, they name the sample of a long table
+``intensity``               In a wide table, a pattern whose ``*`` is the sample's name
+``fragments``, ``ms1``      Further ions of the row: a list of fragments' intensities, and the precursor's at MS1
+``decoy``, ``contaminant``  Flags
+==========================  ===========================================================================================
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from iontrace.settings import Quantity
+
+Names = tuple[str, ...]
+
+#: How each part is joined to the ion's name, and the values that stand for nothing. Those of a fragment come last.
+ION_PARTS = {
+    "modifications": (" ", ("Unmodified",)),
+    "sites": (" at ", ()),
+    "charge": ("/", ("-1",)),  # Sage's, for merged charge states
+    "voltage": ("@", ("0",)),
+    "fragment": (" ", ("NA",)),
+    "loss": ("-", ("noloss",)),
+    "fragment_charge": ("^", ("NA", "0")),
+}
+FRAGMENT_PARTS = ("fragment", "loss", "fragment_charge")
+#: The roles that ``--columns`` may give.
+ROLES = ("protein", "ion", "charge", "sample", "intensity", "q_value", "decoy")
+TRUE = r"(?i)^(\+|true|yes|1(\.0)?)$"
+
+
+class Rule(NamedTuple):
+    """About the rows whose value in a column matches a pattern."""
+
+    column: Names
+    pattern: str
+    reason: str
+
+
+class IonFormat(NamedTuple):
+    kind: str
+    #: One of these columns tells that a table is of this tool.
+    marks: Names
+    needs: Mapping[str, Names]
+    may_have: Mapping[str, Names] = {}
+    #: A row must pass each. Of several columns, the first with a value above 0 counts.
+    q_values: tuple[Names, ...] = ()
+    left_out: tuple[Rule, ...] = ()
+    warned_of: tuple[Rule, ...] = ()
+    quantity: Quantity = "precursors"
+    #: For a long table's rows of one ion and sample. ``largest``, ``sum``, or ``same``: the largest, as they are alike.
+    repeats: str = "largest"
+    #: Of a table whose ``intensity`` is just ``*``: the columns that are no samples.
+    annotations: Names = ()
+    #: With any of these columns, the table is another of the tool's.
+    unless: Names = ()
+    #: Columns that take the place of ``intensity``, one for each channel. The pattern's group names it.
+    channels: Names = ()
+    #: With this column, ``sample`` is that one, as its runs are fractions.
+    fractions: tuple[str, str] | None = None
+    protein_separator: str = ";"
+    takes_protein_groups: bool = False
+
+
+_DIANN = {"protein": ("Protein.Group", "Protein.Ids"), "ion": ("Precursor.Id",), "sample": ("Run", "File.Name")}
+_DIANN_REPORT = IonFormat(
+    "a DIA-NN report",
+    marks=("Precursor.Id", "Precursor.Quantity", "Precursor.Normalised"),
+    needs=_DIANN | {"intensity": ("Precursor.Quantity", "Precursor.Normalised")},
+    may_have={"channel": ("Channel",), "decoy": ("Decoy",)},
+    # The library's q-values hold after a match between runs, and are 0 without one.
+    q_values=(
+        ("Q.Value",),
+        ("Lib.Q.Value", "Global.Q.Value"),
+        ("Lib.PG.Q.Value", "Global.PG.Q.Value", "PG.Q.Value"),
+        ("Channel.Q.Value",),
+    ),
+)
+
+_SPECTRONAUT = {
+    "protein": ("PG.ProteinGroups", "PG.ProteinAccessions"),
+    "ion": ("EG.ModifiedSequence", "EG.ModifiedPeptide", "FG.LabeledSequence", "EG.PrecursorId"),
+    "sample": ("R.FileName", "R.Label"),
+}
+_SPECTRONAUT_QUANTITY = (
+    *("FG.MS2RawQuantity", "FG.Quantity", "FG.MS2Quantity", "EG.TotalQuantity (Settings)"),
+    "EG.TargetQuantity (Settings)",
+)
+_IMPUTED = Rule(("EG.IsImputed",), TRUE, "imputed")
+_SPECTRONAUT_REPORT = IonFormat(
+    "a Spectronaut report",
+    marks=("R.FileName", "R.Label", "PG.ProteinGroups", "EG.ModifiedSequence", "EG.PrecursorId"),
+    needs=_SPECTRONAUT | {"charge": ("FG.Charge", "EG.PrecursorId"), "intensity": _SPECTRONAUT_QUANTITY},
+    may_have={"decoy": ("EG.IsDecoy",)},
+    q_values=(("EG.Qvalue",), ("PG.Qvalue",)),
+    left_out=(_IMPUTED,),
+    repeats="same",
+)
+
+_MAXQUANT_PROTEIN = ("Leading razor protein", "Leading proteins", "Proteins")
+_MAXQUANT_FLAGS = {"decoy": ("Reverse", "Decoy"), "contaminant": ("Potential contaminant", "Contaminant")}
+_SAGE = {"protein": ("proteins",), "ion": ("peptide",)}
+_LABEL_TYPE = ("IsotopeLabelType",)
+
+FORMATS = (
+    _DIANN_REPORT,
+    _DIANN_REPORT._replace(
+        needs=_DIANN | {"fragments": ("Fragment.Quant.Raw", "Fragment.Quant.Corrected", "Fr.*.Quantity")},
+        may_have={**_DIANN_REPORT.may_have, "ms1": ("Ms1.Area",)},
+        quantity="fragments",
+    ),
+    IonFormat(
+        "a DIA-NN precursor matrix",
+        marks=("Precursor.Id",),
+        needs={"protein": _DIANN["protein"], "ion": _DIANN["ion"], "intensity": ("*",)},
+        annotations=(
+            *("Protein.Group", "Protein.Ids", "Protein.Names", "Genes", "First.Protein.Description", "Proteotypic"),
+            *("Stripped.Sequence", "Modified.Sequence", "Precursor.Charge", "Precursor.Id"),
+            *("All Mapped Proteins", "All Mapped Genes"),
+        ),
+        unless=("Run", "File.Name", "Q.Value", "RT", "Precursor.Quantity", "Precursor.Normalised", "Channel"),
+    ),
+    _SPECTRONAUT_REPORT,
+    _SPECTRONAUT_REPORT._replace(
+        needs={
+            **_SPECTRONAUT_REPORT.needs,
+            "fragment": ("F.FrgIon",),
+            "intensity": ("F.PeakArea", "F.NormalizedPeakArea"),
+        },
+        may_have={
+            **_SPECTRONAUT_REPORT.may_have,
+            "loss": ("F.FrgLossType",),
+            "fragment_charge": ("F.Charge",),
+            "ms1": ("FG.MS1RawQuantity", "FG.MS1Quantity"),
+        },
+        left_out=(_IMPUTED, Rule(("F.ExcludedFromQuantification",), TRUE, "excluded from quantification")),
+        quantity="fragments",
+    ),
+    IonFormat(
+        "a Spectronaut pivot report",
+        marks=("EG.PrecursorId",),
+        needs={
+            "protein": _SPECTRONAUT["protein"],
+            "ion": ("EG.PrecursorId",),
+            "intensity": tuple(f"*.{name}" for name in _SPECTRONAUT_QUANTITY),
+        },
+    ),
+    IonFormat(
+        "MaxQuant's evidence.txt",
+        marks=("Raw file", "Leading razor protein"),
+        needs={
+            "protein": _MAXQUANT_PROTEIN,
+            "ion": ("Modified sequence",),
+            "charge": ("Charge",),
+            "sample": ("Raw file", "Experiment"),
+            "intensity": ("Intensity",),
+        },
+        may_have=_MAXQUANT_FLAGS,
+        repeats="sum",
+        channels=(r"reporter\Wintensity\Wcorrected\W(\d+)", r"intensity\W([LMH])"),
+        fractions=("Fraction", "Experiment"),
+        takes_protein_groups=True,
+    ),
+    IonFormat(
+        "MaxQuant's peptides.txt",
+        marks=("Leading razor protein", "Reverse", "Potential contaminant", "Protein group IDs", "Unique (Groups)"),
+        needs={"protein": _MAXQUANT_PROTEIN, "ion": ("Sequence",), "intensity": ("Intensity *",)},
+        may_have=_MAXQUANT_FLAGS | {"modifications": ("Modifications",)},
+        unless=("Raw file", "Modified sequence", "Reporter intensity corrected 1"),
+        takes_protein_groups=True,
+    ),
+    IonFormat(
+        "FragPipe's combined ions",
+        marks=("Peptide Sequence", "Mapped Proteins"),
+        needs={
+            "protein": ("Protein", "Protein ID"),
+            "ion": ("Modified Sequence", "Peptide Sequence"),
+            "intensity": ("* Intensity",),
+        },
+        may_have={"charge": ("Charge",), "voltage": ("Compensation Voltage",)},
+    ),
+    IonFormat(
+        "Sage's lfq.parquet",
+        marks=("stripped_peptide",),
+        needs=_SAGE | {"sample": ("filename",), "intensity": ("intensity",)},
+        may_have={"charge": ("charge",), "decoy": ("is_decoy",)},
+        q_values=(("q_value",),),
+    ),
+    IonFormat(
+        "Sage's lfq.tsv",
+        marks=("spectral_angle",),
+        needs=_SAGE | {"intensity": ("*",)},
+        may_have={"charge": ("charge",)},
+        q_values=(("q_value",),),
+        annotations=("peptide", "charge", "proteins", "q_value", "score", "spectral_angle"),
+        unless=("filename", "scannr"),
+    ),
+    IonFormat(
+        "AlphaPept's peptides",
+        marks=("shortname", "sequence_naked"),
+        needs={
+            "protein": ("protein_group", "protein"),
+            "ion": ("sequence",),
+            "charge": ("charge",),
+            "sample": ("shortname", "filename"),
+            "intensity": ("ms1_int_sum_apex", "ms1_int_sum_apex_dn", "ms1_int_sum", "int_sum"),
+        },
+        may_have={"decoy": ("decoy",)},
+        q_values=(("q_value",),),
+        protein_separator=",",
+    ),
+    IonFormat(
+        "AlphaDIA's precursors",
+        marks=("pg_qval", "mod_seq_charge_hash", "precursor.mod_seq_charge_hash", "raw.name"),
+        needs={
+            "protein": ("pg.name", "pg"),
+            "ion": ("precursor.sequence", "sequence"),
+            "charge": ("precursor.charge", "charge"),
+            "sample": ("raw.name", "run"),
+            # Version 1 has a column `intensity`, but that is the protein's.
+            "intensity": ("precursor.intensity", "weighted_ms1_intensity"),
+        },
+        may_have={
+            "modifications": ("precursor.mods", "mods"),
+            "sites": ("precursor.mod_sites", "mod_sites"),
+            "decoy": ("precursor.decoy", "decoy"),
+        },
+        q_values=(("precursor.qval", "qval"), ("pg.qval",)),
+    ),
+    IonFormat(
+        "a Skyline report",
+        marks=("Peptide Modified Sequence", "Replicate Name", "Standard Type", "Truncated"),
+        needs={
+            "protein": ("Protein Name", "Protein"),
+            "ion": ("Peptide Modified Sequence", "Modified Sequence", "Peptide Sequence"),
+            "charge": ("Precursor Charge",),
+            "sample": ("File Name", "Replicate Name", "Replicate"),
+            "intensity": ("Area", "Total Area"),
+        },
+        may_have={"fragment": ("Fragment Ion",), "fragment_charge": ("Product Charge",), "decoy": ("Is Decoy",)},
+        q_values=(("Detection Q Value", "annotation_QValue"),),
+        left_out=(
+            Rule(("Standard Type",), "(?i)irt|qc", "iRT or QC standard"),
+            Rule(("Truncated",), TRUE, "truncated peak"),
+            Rule(_LABEL_TYPE, "(?i)^h", "heavy standard"),
+        ),
+        quantity="fragments",
+    ),
+    IonFormat(
+        "MSstats input",
+        marks=("PeptideSequence", "BioReplicate"),
+        needs={
+            "protein": ("ProteinName",),
+            "ion": ("PeptideSequence", "PeptideModifiedSequence"),
+            "charge": ("PrecursorCharge", "Charge"),
+            # OpenMS numbers the runs, and gives their files beside that.
+            "sample": ("Reference", "Run"),
+            "intensity": ("Intensity",),
+        },
+        may_have={"fragment": ("FragmentIon",), "fragment_charge": ("ProductCharge",), "channel": ("Channel",)},
+        left_out=(Rule(_LABEL_TYPE, "(?i)^h", "heavy standard"),),
+        warned_of=(Rule(("Fraction",), r"^([2-9]|\d\d+)$", "of further fractions. Each run is a sample of its own"),),
+    ),
+    IonFormat(
+        "Proteome Discoverer's PSMs",
+        marks=("Spectrum File",),
+        needs={
+            "protein": ("Master Protein Accessions", "Protein Group Accessions", "Protein Accessions"),
+            "ion": ("Sequence", "Annotated Sequence"),
+            "charge": ("Charge",),
+            "sample": ("Spectrum File",),
+            "intensity": ("Precursor Abundance", "Precursor Area"),
+        },
+        may_have={"modifications": ("Modifications",), "contaminant": ("Contaminant",)},
+        q_values=(("Percolator q-Value", "q-Value"),),
+        left_out=(Rule(("PSM Ambiguity",), "(?i)^(rejected|unconsidered)$", "rejected PSM"),),
+        repeats="same",
+    ),
+    IonFormat(
+        "directLFQ's reformatted table",
+        marks=("quant_id",),
+        needs={"protein": ("protein",), "ion": ("quant_id",), "intensity": ("*",)},
+        annotations=("protein", "quant_id"),
+    ),
+)
+
+#: What ``--columns`` completes, where a table is no tool's.
+MAPPED = IonFormat(
+    "a table with mapped columns",
+    marks=(),
+    needs={"protein": ("protein",), "ion": ("ion",), "sample": ("sample", "run"), "intensity": ("intensity",)},
+)
+MAPPED_WIDE = MAPPED._replace(needs={"protein": ("protein",), "ion": ("ion",), "intensity": ("*",)})

@@ -1,0 +1,29 @@
+"""MaxQuant's proteinGroups.txt."""
+
+from pathlib import Path
+
+import polars as pl
+
+from iontrace.io.ion_formats import TRUE
+from iontrace.io.table import LARGE_PIECE, Table
+
+_FLAGS = {
+    "is_decoy": ("Reverse", "Decoy"),
+    "is_contaminant": ("Potential contaminant", "Contaminant"),
+    "is_by_site": ("Only identified by site",),
+}
+
+
+def read_protein_groups(path: Path) -> pl.DataFrame:
+    """Each ``member`` with its ``group``, and the group's flags."""
+    table = Table(path)
+    (ids,) = table.require("MaxQuant's proteinGroups.txt", "Protein IDs")
+    flags = {flag: next(filter(None, map(table.find, names)), None) for flag, names in _FLAGS.items()}
+    wanted = [ids, *filter(None, flags.values())]
+    pieces = table.map(lambda own: table.read_piece(own, {}, wanted).select(wanted), len, table.pieces(LARGE_PIECE))
+    groups = pl.concat(pieces).select(
+        group=pl.col(ids),
+        member=pl.col(ids).str.extract_all(r"[^;\s](?:[^;]*[^;\s])?"),
+        **{flag: pl.col(own).str.contains(TRUE).fill_null(False) if own else False for flag, own in flags.items()},
+    )
+    return groups.explode("member").drop_nulls("member").sort("group").unique("member", keep="first")

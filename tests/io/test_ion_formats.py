@@ -1,0 +1,320 @@
+"""Other tools' ion tables, against a reading of the same files with the csv module."""
+
+import csv
+import gzip
+import io
+import re
+import zipfile
+from collections import defaultdict
+
+import numpy as np
+import polars as pl
+import pytest
+import xarray as xr
+
+import iontrace as it
+
+
+def rows_of(path):
+    if path.suffix == ".parquet":
+        return pl.read_parquet(path).cast(pl.String).fill_null("").to_dicts()
+    text = (gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()).decode()
+    return list(csv.DictReader(io.StringIO(text), delimiter="," if ".csv" in path.name else "\t", restval=""))
+
+
+def cells_of(cube):
+    samples, ions = np.nonzero(cube["intensity"].notnull().values)
+    keys = zip(cube["protein"].values[ions], cube["ion"].values[ions], cube["sample"].values[samples], strict=True)
+    return dict(zip(keys, cube["intensity"].values[samples, ions].tolist(), strict=True))
+
+
+def stem(name):
+    return re.split(r"\.(raw|mzML)", name.split("\\")[-1])[0]
+
+
+def diann(row):
+    peptide_q = float(row.get("Lib.Q.Value", 0)) or float(row.get("Global.Q.Value", 0))
+    protein_q = float(row.get("Lib.PG.Q.Value", 0)) or float(row.get("Global.PG.Q.Value", row["PG.Q.Value"]))
+    if max(float(row["Q.Value"]), peptide_q, protein_q) <= 0.01 and row["Protein.Group"]:
+        yield (
+            row["Protein.Group"],
+            row["Precursor.Id"],
+            row.get("Run") or stem(row["File.Name"]),
+            row["Precursor.Quantity"],
+        )
+
+
+def diann_fragments(row):
+    for protein, ion, sample, _ in diann(row):
+        yield protein, f"{ion} MS1", sample, row["Ms1.Area"]
+        for place, value in enumerate(row["Fragment.Quant.Raw"].split(";"), 1):
+            yield protein, f"{ion} fragment {place}", sample, value
+
+
+def diann_matrix(row):
+    return [(row["Protein.Group"], row["Precursor.Id"], stem(name), row[name]) for name in list(row)[10:]]
+
+
+def evidence(row):
+    row = {name.lower().replace(".", " "): value for name, value in row.items()}
+    if not (row["reverse"] or row["potential contaminant"] or "CON__" in row["leading razor protein"]):
+        ion = f"{row['modified sequence']}/{row['charge']}"
+        yield row["leading razor protein"], ion, row["raw file"], row["intensity"]
+
+
+def peptides(row):
+    protein = row.get("Leading razor protein", row["Proteins"])
+    if protein and not (row["Reverse"] or row.get("Potential contaminant") or "CON__" in protein):
+        yield from ((protein, row["Sequence"], name[10:], row[name]) for name in row if name.startswith("Intensity "))
+
+
+def fragpipe(row):
+    ion = f"{row['Modified Sequence']}/{row['Charge']}"
+    return [(row["Protein"], ion, name[:2], row[name]) for name in row if name.endswith(" Intensity")]
+
+
+def sage(row):
+    if "Cont_" not in row["proteins"]:
+        yield from ((row["proteins"], f"{row['peptide']}/{row['charge']}", stem(n), row[n]) for n in list(row)[6:])
+
+
+def alphapept(row):
+    if row["decoy"] == "False" and "Cont_" not in row["protein"]:
+        protein = ";".join(sorted(row["protein"].split(",")))
+        yield protein, f"{row['sequence']}/{row['charge'][0]}", row["shortname"], row["ms1_int_sum_apex_dn"]
+
+
+def alphadia(row):
+    ion = f"{row['sequence']} {row['mods']} at {row['mod_sites']}/{row['charge']}"
+    yield row["pg"], ion, row["run"], row["weighted_ms1_intensity"]
+
+
+def msstats(row):
+    if not row["ProteinName"].startswith("contam_"):
+        ion = f"{row['PeptideSequence']}/{row['PrecursorCharge']}"
+        yield row["ProteinName"], ion, stem(row.get("Reference", row["Run"])), row["Intensity"]
+
+
+def discoverer(row):
+    ion = f"{row['Sequence']} {row['Modifications']}".strip() + f"/{row['Charge']}"
+    yield row["Protein.Group.Accessions"], ion, stem(row["Spectrum.File"]), row["Precursor.Area"]
+
+
+def skyline(row):
+    ion = f"{row['Peptide.Modified.Sequence']}/{row['Precursor.Charge']} {row['Fragment.Ion']}^{row['Product.Charge']}"
+    yield row["Protein.Name"], ion, stem(row["File.Name"]), row["Area"]
+
+
+def spectronaut(row):
+    yield (
+        row["PG.ProteinGroups"],
+        f"{row['EG.ModifiedSequence']}/{row['FG.Charge']}",
+        row["R.FileName"],
+        row["FG.Quantity"],
+    )
+
+
+def spectronaut_fragments(row):
+    for protein, ion, sample, _ in spectronaut(row) if row["F.ExcludedFromQuantification"] == "FALSE" else ():
+        yield protein, f"{ion} {row['F.FrgIon']}^{row['F.Charge']}", sample, row["F.PeakArea"]
+
+
+FILES = {
+    "diann/DiaNn_LongFormat_report.tsv": (diann, diann_fragments),
+    "diann/diann_1.8.1_report_head.tsv": (diann, diann_fragments),
+    "diann/diann_1.9.0_report_head.tsv": (diann, diann_fragments),
+    "diann/diann_report.tsv": (diann, diann_fragments),
+    "diann/diann_2_report.parquet": (diann,),
+    "diann/diann_report.pr_matrix.tsv": (diann_matrix,),
+    "maxquant/evidence.txt": (evidence,),
+    "maxquant/mq_ev.csv": (evidence,),
+    "maxquant/cptac6_peptides.txt.gz": (peptides,),
+    "maxquant/ionstar_peptides.txt.gz": (peptides,),
+    "fragpipe/fragpipe.zip": (fragpipe,),
+    "sage/lfq.tsv": (sage,),
+    "alphapept/results_peptides.csv.gz": (alphapept,),
+    "alphadia/alphadia_1.8.1_report_head.tsv": (alphadia,),
+    "msstats/MSstatsConverter_1_out.csv": (msstats,),
+    "msstats/fragpipe_input.csv": (msstats,),
+    "pd/pd_input.csv": (discoverer,),
+    "skyline/skyline_input.csv": (skyline,),
+    "spectronaut/spectronaut_input.csv": (spectronaut, spectronaut_fragments),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_every_value_of_a_public_table_is_that_of_a_plain_reading(public_data, tmp_path, name):
+    path = public_data / "formats" / name
+    if path.suffix == ".zip":
+        with zipfile.ZipFile(path) as archive:
+            path = tmp_path / archive.extract("combined_ion.tsv", tmp_path)
+    rows = rows_of(path)
+    for read, quantity in zip(FILES[name], (None, "fragments"), strict=False):
+        values = defaultdict(list)
+        for *key, value in (cell for row in rows for cell in read(row)):
+            if value not in ("", "NA", "#N/A") and float(value) > 0:
+                values[tuple(key)].append(float(value))
+        cube = it.read_ions(path, quantity=quantity)
+        found, combine = cells_of(cube), sum if read is evidence else max
+        assert found.keys() == values.keys()
+        np.testing.assert_allclose([found[key] for key in values], list(map(combine, values.values())), rtol=2e-7)
+        assert f" {len(rows):,} rows" in cube.attrs["source"]
+
+
+def write(path, text):
+    """Fields are written with | between them."""
+    path.write_text("".join(line.strip().replace("|", "\t") + "\n" for line in text.strip().splitlines()))
+    return path
+
+
+DIANN = """
+    Run|Protein.Group|Genes|Precursor.Id|Q.Value|Lib.PG.Q.Value|Global.PG.Q.Value|Precursor.Quantity|Precursor.Normalised
+    a|P1|G1|AK2|0.01|0|0.001|100|110
+    b|P1|G1|AK2|0.001|0.001|0.5|200|220
+    b|P2|G2|CK2|0.001|0|0.5|300|330
+    blank|P1|G1|AK2|0.02|0|0|400|440
+    a|cRAP-P3|G3|DK2|0.001|0|0|500|550
+    a|||EK2|0.001|0|0|600|660
+"""
+
+
+def test_the_summary_accounts_for_every_row_and_a_filtered_sample_keeps_its_place(tmp_path, cli):
+    printed = cli("lfq", table := write(tmp_path / "report.tsv", DIANN), "--out", tmp_path / "out")
+    assert "a DIA-NN report, 6 rows; intensities from 'Precursor.Quantity'" in printed
+    for reason in ("Q.Value above 0.01", "Lib.PG.Q.Value or Global.PG.Q.Value above", "contaminant", "no protein"):
+        assert f"1 row: {reason}" in printed
+    np.testing.assert_array_equal(it.open_cube(tmp_path / "out")["intensity"], [[100], [200], [np.nan]])
+    options = {
+        "max_q": 1,
+        "keep_contaminants": True,
+        "columns": {"protein": "genes", "intensity": "Precursor.Normalised"},
+    }
+    assert sorted(cells_of(it.read_ions(table, **options)).values()) == [110, 220, 330, 440, 550]
+
+
+def test_an_added_table_is_read_as_the_first_was(tmp_path):
+    it.lfq(write(tmp_path / "1.tsv", DIANN), out=(out := tmp_path / "out"), columns={"protein": "Genes"}, max_q=0.03)
+    for number in (2, 3):
+        further = re.sub(r"(?m)^\s+(a|b|blank)\|", rf"\g<1>{number}|", DIANN)
+        it.add(out, table := write(tmp_path / f"{number}.tsv", further), dry_run=True)
+        it.add(out, table)
+        it.add(out, refit=True)
+    assert cells_of(it.open_cube(out).compute())["G1", "AK2", "blank3"] == 400
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        (  # merged charge states
+            "peptide|charge|proteins|q_value|score|spectral_angle|a.mzML\nAK|-1|P|0|1|1|70\nCK|2|rev_P|0|1|1|80",
+            {},
+            {("P", "AK", "a"): 70},
+        ),
+        (  # runs of one name stay apart
+            "File.Name|Protein.Group|Precursor.Id|Precursor.Quantity\nx/a.raw|P|AK2|70\ny/a.raw|P|AK2|80",
+            {},
+            {("P", "AK2", "x/a.raw"): 70, ("P", "AK2", "y/a.raw"): 80},
+        ),
+        (
+            "Run|Channel|Protein.Group|Precursor.Id|Ms1.Area|Fr.0.Quantity|Fr.1.Quantity\na|H|P|AK2|70|80|0",
+            {"quantity": "fragments"},
+            {("P", "AK2 MS1", "a_H"): 70, ("P", "AK2 fragment 1", "a_H"): 80},
+        ),
+        (
+            "Raw file|Experiment|Fraction|Proteins|Modified sequence|Charge|Intensity|Intensity L|Intensity H\n"
+            "a1|a|1|P|_AK_|2|100|70|30\na2|a|2|P|_AK_|2|11|10|1",
+            {},
+            {("P", "_AK_/2", "a_L"): 80, ("P", "_AK_/2", "a_H"): 31},
+        ),
+        (
+            "Sequence|Proteins|Reverse|Intensity|Intensity L|Intensity H|Intensity a|Intensity L a|Intensity H a|"
+            "LFQ intensity L a\nAK|P||100|70|30|100|70|30|75",
+            {},
+            {("P", "AK", "a_L"): 70, ("P", "AK", "a_H"): 30},
+        ),
+        (
+            "Peptide Sequence|Protein|Charge|Compensation Voltage|a Intensity|a MaxLFQ Intensity\nAK|P|2|-45|70|75",
+            {},
+            {("P", "AK/2@-45", "a"): 70},
+        ),
+        (
+            "PG.ProteinGroups|EG.PrecursorId|[1] a.raw.EG.TotalQuantity (Settings)|"
+            "[2] b.d.EG.TotalQuantity (Settings)\nP|_AK_.2|70|NaN",
+            {},
+            {("P", "_AK_.2", "a"): 70},
+        ),
+        (
+            "R.FileName|PG.ProteinGroups|EG.ModifiedSequence|EG.PrecursorId|FG.Quantity|EG.IsImputed\n"
+            "a|P|_AK_|_AK_.2|70|False\na|P|_AK_|_AK_.3|80|False\na|P|_CK_|_CK_.2|90|True",
+            {},
+            {("P", "_AK_/2", "a"): 70, ("P", "_AK_/3", "a"): 80},
+        ),
+        (
+            "raw.name|pg.name|precursor.sequence|precursor.charge|precursor.intensity|pg.intensity\na|P|AK|2|70|900",
+            {},
+            {("P", "AK/2", "a"): 70},
+        ),
+        (
+            "ProteinName|PeptideSequence|PrecursorCharge|IsotopeLabelType|Run|Intensity\nP|AK|2|L|1|70\nP|AK|2|H|1|80",
+            {},
+            {("P", "AK/2", "1"): 70},
+        ),
+        (
+            "acc|seq|z|file|area|fdr\nP|AK|2.0|a|70|0\nP|CK|2|a|80|0.5",
+            {"columns": ["protein=acc", "ion=seq", "charge=z", "sample=file", "intensity=area", "q_value=fdr"]},
+            {("P", "AK/2", "a"): 70},
+        ),
+        (
+            "acc|seq|note|Area (a)|Area (b 2)\nP|AK|text|70|80",
+            {"columns": {"protein": "acc", "ion": "seq", "intensity": "Area (*)"}},
+            {("P", "AK", "a"): 70, ("P", "AK", "b 2"): 80},
+        ),
+        ("acc|seq|001\nP|AK|70", {"columns": {"protein": "acc", "ion": "seq"}}, {("P", "AK", "001"): 70}),
+    ],
+)
+def test_a_tools_conventions_are_followed(tmp_path, text, options, expected):
+    assert cells_of(it.read_ions(write(tmp_path / "table", text), **options)) == expected
+
+
+def test_protein_groups_name_the_proteins_and_leave_out_those_that_maxquant_doubts(tmp_path, caplog):
+    rows = "".join(
+        f"{ion}|{protein}|70\n" for ion, protein in zip("ACDEF", ["P2", "P1", "P3", "P4", "P5"], strict=True)
+    )
+    table = write(tmp_path / "peptides.txt", f"Sequence|Leading razor protein|Intensity a\n{rows}")
+    groups = write(tmp_path / "groups.txt", "Protein IDs|Only identified by site|Reverse\nP1;P2||\nP3|+|\nP4||+")
+    cube = it.read_ions(table, protein_groups=groups)
+    assert cells_of(cube).keys() == {("P1;P2", "A", "a"), ("P1;P2", "C", "a")}
+    assert len(caplog.messages) == 3
+
+
+def test_real_protein_groups_match_the_real_evidence(public_data):
+    folder = public_data / "formats/maxquant"
+    cube = it.read_ions(folder / "mq_ev.csv", protein_groups=folder / "mq_pg.csv")
+    groups = rows_of(folder / "mq_pg.csv")
+    assert set(cube["protein"].values) == {row["Protein.IDs"] for row in groups if not row["Only.identified.by.site"]}
+
+
+def test_row_order_pieces_and_parquet_change_nothing(public_data, tmp_path):
+    source = public_data / "formats/maxquant/mq_ev.csv"
+    frame = pl.read_csv(source, infer_schema=False).sample(fraction=1, shuffle=True, seed=0)
+    frame.write_csv(tmp_path / "shuffled.csv"), frame.write_parquet(tmp_path / "shuffled.parquet")
+    it.lfq(tmp_path / "shuffled.csv", out=tmp_path / "out", memory="1MB")
+    for cube in (it.open_cube(tmp_path / "out"), it.read_ions(tmp_path / "shuffled.parquet")):
+        xr.testing.assert_equal(cube["intensity"], it.read_ions(source)["intensity"])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "options", "message"),
+    [
+        ("Run", "Lauf", (), "nearest format is a DIA-NN report, but this lacks 'Run'"),
+        ("|200|", "|2OO|", (), "data row 2, column 'Precursor.Quantity', is '2OO'"),
+        ("", "", ("--columns", "protein=Gene"), "'Gene' for protein, but there is no such column"),
+        ("", "", ("--columns", "peptide=Genes"), "Give ROLE=COLUMN"),
+        ("", "", ("--quantity", "fragments"), "without the columns for --quantity fragments"),
+        ("", "", ("--max-q", "0"), "5 rows: Q.Value above 0"),
+        ("", "", ("--protein-groups", "absent.txt"), "absent.txt"),
+    ],
+)
+def test_what_does_not_fit_is_refused_with_the_cause(tmp_path, refused, old, new, options, message):
+    table = write(tmp_path / "report.tsv", DIANN.replace(old, new))
+    assert message in refused("lfq", table, "--out", tmp_path / "out", *options)
