@@ -10,6 +10,11 @@ from typing import Any
 from iontrace.errors import InputError, listing
 from iontrace.io.files import read_utf8
 
+_NUMBERS: dict[object, tuple[tuple[type, ...], str]] = {
+    int: ((int,), "a whole number"),
+    float: ((int, float), "a number"),
+}
+
 
 def read_config(path: Path, command: str, parsers: Mapping[str, ArgumentParser]) -> dict[str, Any]:
     """The keys at the top, and over them those of the command's table. Other commands' tables are checked too."""
@@ -65,10 +70,8 @@ def _value(action: Action, value: Any) -> Any:
 
 
 def _single(action: Action, value: Any) -> Any:
-    kinds, expected = {int: ((int,), "a whole number"), float: ((int, float), "a number")}.get(
-        action.type,  # type: ignore[arg-type]
-        ((str, int, float) if action.dest in ("fill_ions", "memory") else (str,), "text in quotes"),
-    )
+    text = (str, int, float) if action.dest in ("fill_ions", "memory") else (str,)
+    kinds, expected = _NUMBERS.get(action.type, (text, "text in quotes"))
     if type(value) not in kinds:
         raise ValueError(expected)
     if action.choices and value not in action.choices:

@@ -117,7 +117,9 @@ class ForeignRows:
             tests["contaminant (--keep-contaminants)"] = flagged("contaminant")
         for names in self._q_values:
             q_value = pl.coalesce(pl.when(columns[name] > 0).then(columns[name]) for name in names).fill_nan(None)
-            tests[f"{' or '.join(names)} above {settings.max_q:g} (--max-q)"] = q_value > np.float32(settings.max_q)
+            tests[f"{' or '.join(names)} above {settings.max_q:g} (--max-q)"] = q_value > pl.lit(
+                settings.max_q, pl.Float32
+            )
         tests |= {rule.reason: _holds(rule, columns) for rule in self._rules}
         tests["no protein"] = pl.lit(written.is_null())
         if self._groups is not None:
