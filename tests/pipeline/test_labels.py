@@ -43,6 +43,10 @@ def median_errors(dataset):
         (TRIPLEX, "[Acetyl]-PEPR", "[Acetyl]-PEPR", INDISTINCT, None),
         (TRIPLEX, "[Dimethyl]-PEK[Dimethyl:2H(4)]", "PEK", MISLABELLED, None),
         (TRIPLEX, "[Dimethyl]-PEK", "PEK", MISLABELLED, None),
+        (TRIPLEX, "[+28.0313][+8.0444]-PEK[+28.0313][+8.0444]", "PEK", 2, None),
+        (TRIPLEX, "[+34.0631]-PEPR", "[+34.0631]-PEPR", MISLABELLED, None),
+        ("dimethyl-duplex-8", "[+32.0564]-PEPR", "[Dimethyl:2H(4)]-PEPR", MISLABELLED, None),
+        ("silac", "AK[+4.0251]", "AK[Label:2H(4)]", MISLABELLED, None),
         ("silac", "AKR", "AKR", 0, "AK[Label:13C(6)15N(2)]R[Label:13C(6)15N(4)]"),
         ("silac", "AK[+50.0248]A", "AK[Acetyl]A", 1, "AK[Acetyl][Label:13C(6)15N(2)]A"),
         ("silac", "AK[+8.0142]R", "AKR", MISLABELLED, None),
@@ -138,6 +142,13 @@ def test_a_design_or_a_search_that_does_not_fit_the_labels_is_refused(mixed, sma
     assert "no row for 'B2_heavy'" in refusal(design[:-1], "--labels", TRIPLEX)
     bare = small_cohort / "runs", "--ids", small_cohort / "psms.tsv", "--out", tmp_path / "bare"
     assert "Search with the labels as modifications" in refused("run", *bare, "--labels", TRIPLEX)
+
+
+def test_a_channel_without_psms_and_channels_that_are_evened_out_unasked_are_warned_of(mixed, tmp_path, cli):
+    given = mixed / "data/runs/A1.mzML", "--ids", mixed / "data/psms.tsv", "--out", tmp_path / "silac"
+    assert "No PSM is of the channel 'heavy'" in cli("run", *given, "--labels", "silac")
+    assert "look like channels" in cli("lfq", mixed / "result/ions.tsv", "--out", tmp_path / "table")
+    assert "look like channels" not in cli("info", mixed / "result")
 
 
 def test_the_plot_of_a_multiplet_has_a_panel_for_each_channel(mixed):

@@ -76,6 +76,16 @@ def test_mobility_keeps_a_larger_isobar_out_although_it_drifts(backend, method, 
     np.testing.assert_allclose(evidence.area.T, [[1e6, 2e6]] * N, rtol=0.03)
 
 
+def test_labelled_channels_are_measured_at_each_voltage(tmp_path):
+    write_run(tmp_path, "a", [(-45, None, 8e6), (-65, None, 1e6)], some(0) + some(1))
+    it.run(tmp_path, ids=tmp_path, out=tmp_path / "out", labels="light/heavy=c+30.1234", method="sum")
+    cube = it.open_cube(tmp_path / "out")
+    for suffix, area in {"@-45V": 8e6, "@-65V": 1e6}.items():
+        light, heavy = cube.intensity.sel(ion=[f"{peptide}/2{suffix}" for peptide in PEPTIDES])
+        np.testing.assert_allclose(light, area, rtol=0.05)
+        assert heavy.isnull().all()
+
+
 def test_a_psm_without_a_mobility_takes_the_strongest_signal_and_a_stated_one_leads(tmp_path):
     write_run(tmp_path, "a", [(None, 0.9, 1e6), (None, 1.1, 9e6)], some(0))
     psms = read_tsv(tmp_path / "a.csv", ",").drop("scan").with_columns(rt_seconds=APEX + 0.2)

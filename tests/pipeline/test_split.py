@@ -198,6 +198,11 @@ def test_scans_that_cannot_be_split_are_passed_on_as_they_are(mixtures, tmp_path
             np.testing.assert_allclose(written["m/z array"], scan.mz, atol=1e-5)
 
 
+def test_a_split_file_is_not_split_again(mixtures, tmp_path, refused):
+    it.split_chimeras(mixtures, out=tmp_path / "once.mzML")
+    assert "has been split already" in refused("split-chimeras", tmp_path / "once.mzML", "--out", tmp_path / "twice")
+
+
 def test_a_run_without_what_is_needed_is_refused(mixtures, tmp_path, refused):
     def refusal(run, *options):
         return refused("split-chimeras", run, "--out", tmp_path / "out", *options)

@@ -24,6 +24,8 @@ from iontrace.schema import LIBRARY
 MISLABELLED, INDISTINCT = -1, -2
 #: Channels must lie at least an isotope apart. A modification is a label if its mass is this near.
 _LEAST_GAP_DA, _SAME_DA = 0.9, 0.004
+#: These, and an unnamed mass this near a label's, are of a channel that was not given.
+_ISOTOPE_LABELS, _OTHER_CHANNEL_DA = ("Label:", "Dimethyl:"), 9
 #: A ring at the first residue leaves no amine to label.
 _CYCLISED = r"^(?:[QEC](?:\[Carbamidomethyl\])?\[(?:Ammonia-loss|Dehydrated|Pyro-carbamidomethyl)\])"
 
@@ -82,11 +84,16 @@ def read_channels(peptides: pl.Series, channels: Channels) -> pl.DataFrame:
 def _read_site(token: str, labels: list[dict[str, Modification]]) -> _Site:
     site, own = token[0], [label.get(token[0]) for label in labels]
     rest, found = [find_modification(text[1:-1]) for text in re.findall(MODIFICATION, token)], None
-    for label in filter(None, own):
-        if (others := _without(rest, label)) is not None:
+    # An engine may give a heavy label as the fixed light one and a further shift, so the sum is tried first.
+    total = sum(modification.mass for modification in rest)
+    for label in sorted(filter(None, own), key=lambda label: abs(label.mass - total) > _SAME_DA):
+        if (others := [] if abs(label.mass - total) <= _SAME_DA else _without(rest, label)) is not None:
             rest, found = others, label
             break
+    is_of_another = any(own) and any(modification.name.startswith(_ISOTOPE_LABELS) for modification in rest)
     if found is None and rest and all(own):  # a reagent does not reach a site that is taken
+        is_near = any(label and abs(label.mass - total) < _OTHER_CHANNEL_DA for label in own)
+        is_of_another |= is_near and rest[0].name.startswith(("+", "-", "Dimethyl"))
         own = [None] * len(own)
 
     def spell(*modifications: Modification | None) -> str:
@@ -95,7 +102,7 @@ def _read_site(token: str, labels: list[dict[str, Modification]]) -> _Site:
 
     return _Site(
         spell(*rest),
-        [label == found for label in own],
+        [label == found and not is_of_another for label in own],
         [spell(*rest, label) for label in own],
         [label.mass if label else 0.0 for label in own],
     )

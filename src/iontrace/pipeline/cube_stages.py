@@ -23,7 +23,7 @@ from iontrace.pipeline.study_stage import StoredStudy, learn_study
 from iontrace.quant import directlfq
 from iontrace.quant.estimators import Estimation
 from iontrace.quant.estimators.batch import IonFit, Study
-from iontrace.quant.mixtures import find_mixtures
+from iontrace.quant.mixtures import find_mixtures, unmixed_channels
 from iontrace.quant.normalization import make_aim, normalization_warnings, sample_groups
 from iontrace.quant.normalizer import Aim, Normalizer, Scaling
 from iontrace.quant.study import describe_ions, describe_study
@@ -130,6 +130,7 @@ def _normalize(
 ) -> tuple[xr.Dataset, Made]:
     labels, within = sample_labels(cube.labels), settings.normalize_within
     counts, mixtures = cube.counts, find_mixtures(labels, settings)
+    job.summary.warnings += unmixed_channels(labels, settings)
     if mixtures:
         labels, members = mixtures.labels(labels), mixtures.members
         rows = rows._replace(numbers=members[:, 0], members=members)

@@ -104,6 +104,11 @@ def _with_a_channel(
     for number, name in enumerate(settings.channels):
         found.append(f"{(targets['channel'] == number).sum():,} {name}")
     summary.found.append(f"identified ions by channel: {', '.join(found)}")
+    if absent := [name for number, name in enumerate(settings.channels) if number not in targets["channel"]]:
+        summary.warnings.append(
+            f"No PSM is of the channel {listing(absent)}. If the runs lack it, its values are chance signals. "
+            "Check --labels, and that the search allowed for each label."
+        )
     return tally.filter(pl.col("channel") >= 0)
 
 

@@ -44,6 +44,8 @@ _NEEDS = (
 
 def split_run(source: Path, target: Path, settings: SplitSettings) -> tuple[dict[str, int], bool]:
     """Returns the counts, and whether an earlier file served."""
+    if read_note(source) is not None:
+        raise InputError(f"{source}: this file has been split already. Name the original run.")
     key = fingerprint(file_fingerprint(source), run_name(source), asdict(settings), code_fingerprint())
     if (earlier := read_note(target) or {}).get("key") == key:
         return dict(zip(COUNTS, earlier["counts"], strict=True)), True

@@ -48,6 +48,20 @@ def find_mixtures(labels: dict[str, list[str]], settings: QuantSettings) -> Mixt
     return Mixtures(of_sample, members)
 
 
+def unmixed_channels(labels: dict[str, list[str]], settings: QuantSettings) -> list[str]:
+    """A warning, if samples are named like the channels of runs but will be normalised apart."""
+    if settings.normalize == "none" or settings.normalize_channels or any(labels.get("mixture", ())):
+        return []
+    names = set(labels["sample"])
+    for light, heavy in ("_light", "_heavy"), ("_L", "_H"):
+        if any(name.endswith(light) and name.removesuffix(light) + heavy in names for name in names):
+            return [
+                f"The samples look like channels (*{light}, *{heavy}), and normalisation evened out their ratio. "
+                "To keep it, give a design with `run` and `channel`, or --normalize none."
+            ]
+    return []
+
+
 def pool(parts: list[Any]) -> Any:
     """The sum of what is there in some arrays of one shape; NaN where nothing is."""
     total: Any = sum(np.where(part > 0, part, 0) for part in parts)
