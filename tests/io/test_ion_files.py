@@ -153,7 +153,7 @@ def test_a_damaged_scratch_file_is_refused(harm, tmp_path):
         (b"P\tx\ts\t1\t", "line 304 has 5 fields"),
         (b'"P"x\tx\ts\t1', "line 304 is not delimited text"),
         (b'P\tx\ts\t"1', "line 354 is not delimited text"),
-        (b"P\xe9\tx\ts\t1", "line 304 is not UTF-8"),
+        (b"P\x81\tx\ts\t1", "line 304 is not UTF-8"),
         (b"P\tx\tion\t1", "a sample cannot be named 'ion'"),
     ],
 )

@@ -66,7 +66,7 @@ def test_repeated_rows_are_merged_and_rows_without_a_protein_are_counted(tmp_pat
     [
         ("", "empty"),
         (CLEAN.replace("6e2", "6x"), "data row 2, column '1e3', is '6x'"),
-        (CLEAN.replace("1.5", "1,5"), "'1,5'.*decimal point"),
+        (CLEAN.replace("1.5", "1,500"), "data row 1, column '001', is '1,500'.*decimal points"),
         (CLEAN.replace("1.5", "-1.5"), "row 1, column '001'.*logarithms"),
         (CLEAN.replace("1.5", "inf"), "row 1, column '001'"),
         (CLEAN[:-3], "line 4 has 4 fields, but the header has 5"),
@@ -75,7 +75,7 @@ def test_repeated_rows_are_merged_and_rows_without_a_protein_are_counted(tmp_pat
         (CLEAN.replace("ion", "precursor"), "lacks 'ion'. It has 'protein', 'precursor'"),
         (CLEAN.replace("\tx\t", "\t\t"), "needs an ion name"),
         (CLEAN.replace("sp|", '"sp|'), "quotes"),
-        (CLEAN.replace("sp", "é").encode("latin-1"), "line 2 is not UTF-8"),
+        (CLEAN.replace("sp", "\x81").encode("latin-1"), "line 2 is not UTF-8"),
         (CLEAN.partition("\n")[0], "no row has"),
         ("Protein\tion\tprotein\nA\tx\t1\n", "cannot be named 'protein'"),
         ("protein\tion\nA\tx\n", "no sample column"),

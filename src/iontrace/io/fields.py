@@ -14,7 +14,7 @@ Places = NDArray[np.uint32]
 Words = NDArray[np.uint64]
 
 #: Roles of columns. A role from 0 up is a name, and gives its place among the names.
-NUMBER, IGNORED = -1, -2
+NUMBER, IGNORED, EMPTY = -1, -2, -3
 
 _FEED, _RETURN, _TAB, _SPACE, _QUOTE, _POINT, _PLUS, _MINUS, _ZERO, _A, _E, _N = b'\n\r\t ".+-0aen'
 _LOWER_CASE = 32
@@ -66,12 +66,19 @@ def end_of_rows(text: Bytes, separator: int) -> int:
 
 @kernel
 def split_rows(
-    text: Bytes, separator: int, roles: NDArray[np.int8], numbers: NDArray[np.float32], names: Places, unsure: Places
+    text: Bytes,
+    separator: int,
+    roles: NDArray[np.int8],
+    n_needed: int,
+    numbers: NDArray[np.float32],
+    names: Places,
+    unsure: Places,
 ) -> tuple[int, int]:
     """Fill the flat ``numbers``, and ``names`` (name, row, start and end), from a text that ends with a line feed.
 
     A number that is not plain is left to the caller, in ``unsure``, as its start, end and cell. Returns the
-    counts of rows and of such numbers, or -1 rows if the text is no regular table.
+    counts of rows and of such numbers, or -1 rows if the text is no regular table. A row may end after
+    ``n_needed`` fields, which must take in all names and numbers.
     """
     at, size, last = np.uint64(0), np.uint64(text.size), roles.size - 1
     n_rows, n_unsure, cell = 0, 0, np.uint64(0)
@@ -97,10 +104,15 @@ def split_rows(
                 cell += _ONE
             else:
                 at = _end_of_field(text, at, separator)
-                if role != IGNORED:
+                if role >= 0:
                     names[role, n_rows, 0], names[role, n_rows, 1] = start, at
+                elif role == EMPTY and at - start > np.uint64(text[start] == _RETURN):
+                    return -1, 0
             if at == size or text[at] != closer:
-                return -1, 0
+                if at == size or text[at] != _FEED or column + 1 < n_needed:
+                    return -1, 0
+                at += _ONE
+                break
             at += _ONE
         n_rows += 1
     return n_rows, n_unsure

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from iontrace.io import fields
 from iontrace.io.ion_layout import Layout
-from iontrace.io.table import Piece, Table, parse_numbers, stripped
+from iontrace.io.table import Piece, Table
 from iontrace.io.text import Chunk
 
 Result = TypeVar("Result")
@@ -59,8 +59,16 @@ class RowReader:
     def __init__(self, table: Table, layout: Layout) -> None:
         self._table, self._layout = table, layout
         self._names = [layout.protein, layout.ion, *([layout.sample] if layout.sample else [])]
-        roles = dict.fromkeys(layout.intensities, fields.NUMBER) | {name: at for at, name in enumerate(self._names)}
-        self._roles = np.array([roles.get(name, fields.IGNORED) for name in table.columns], np.int8)
+        used = {*self._names, *layout.intensities}
+        table.refuse_repeated(used)
+        shape = table.text.shape if table.text else None
+        numbers, names = ([table.places[name] for name in part] for part in (layout.intensities, self._names))
+        self._roles = np.full(len(shape.names) if shape else max(numbers + names) + 1, fields.IGNORED, np.int8)
+        self._roles[table.places_to_be_empty(used)] = fields.EMPTY
+        self._roles[numbers], self._roles[names] = fields.NUMBER, range(len(names))
+        self._n_needed = max(numbers + names) + 1 if shape and shape.is_ragged else self._roles.size
+        # The kernel gives each field one role, and numbers in the order of the file.
+        self._suits_kernel = len(used) == len(numbers + names) and numbers == sorted(numbers)
 
     def map(self, function: Callable[[Rows], Result], piece_bytes: int, workers: int) -> Iterator[Result]:
         """Apply a function to the rows of each piece, in the thread that read them."""
@@ -92,29 +100,31 @@ class RowReader:
         # A zero byte would be taken for the end of a joined field, and places have 32 bits.
         if b"\0" in chunk.text or len(chunk.text) >= 1 << 31 or self._table.text is None:
             return None
+        if not self._suits_kernel or (chunk.is_cut and self._n_needed < self._roles.size):
+            return None
         text, n_numbers = np.frombuffer(chunk.text, np.uint8), len(self._layout.intensities)
         # Every field takes a byte at least. Pages that stay untouched cost no memory.
-        most_rows = min(text.size // self._roles.size, chunk.n_lines) + 1
+        most_rows = min(text.size // self._n_needed, chunk.n_lines) + 1
         numbers = np.empty(most_rows * n_numbers, np.float32)
         spans = np.empty((len(self._names), most_rows, 2), np.uint32)
         unsure = np.empty((numbers.size, 3), np.uint32)
         separator = ord(self._table.text.separator)
-        n_rows, n_unsure = fields.split_rows(text, separator, self._roles, numbers, spans, unsure)
+        n_rows, n_unsure = fields.split_rows(text, separator, self._roles, self._n_needed, numbers, spans, unsure)
         if n_rows <= 0:
             return None
         if n_unsure:
-            parsed, bad = parse_numbers(_gather(text, unsure[:n_unsure]), pl.Float32)
+            parsed, bad = self._table.as_numbers(_gather(text, unsure[:n_unsure]), pl.Float32, self._layout.intensities)
             if bad.any():
                 return None
             numbers[unsure[:n_unsure, 2]] = parsed.to_numpy()
-        ions = _names(text, spans[:2], n_rows, self._names[:2])
+        ions = _names(self._table, text, spans[:2], n_rows, self._names[:2])
         if ions.frame.to_series(1).has_nulls():  # an error, unless the row is all empty
             return None
-        samples = _names(text, spans[2:], n_rows, self._names[2:]) if self._layout.sample else None
+        samples = _names(self._table, text, spans[2:], n_rows, self._names[2:]) if self._layout.sample else None
         return Rows(ions, samples, numbers[: n_rows * n_numbers].reshape(n_rows, n_numbers), chunk.progress)
 
 
-def _names(text: fields.Bytes, spans: fields.Places, n_rows: int, columns: list[str]) -> Names:
+def _names(table: Table, text: fields.Bytes, spans: fields.Places, n_rows: int, columns: list[str]) -> Names:
     codes, firsts = np.empty(n_rows, np.uint32), np.empty(n_rows, np.uint32)
     words, enough = fields.overlapping_words(text), 1 << (2 * n_rows).bit_length()
     n_codes = fields.number_distinct(
@@ -122,7 +132,7 @@ def _names(text: fields.Bytes, spans: fields.Places, n_rows: int, columns: list[
     )
     if n_codes < 0:
         n_codes = fields.number_distinct(words, spans, n_rows, np.zeros(enough, np.int32), codes, firsts)
-    texts = [stripped(_gather(text, each.take(firsts[:n_codes], axis=0))) for each in spans]
+    texts = [table.as_names(_gather(text, each.take(firsts[:n_codes], axis=0))) for each in spans]
     return Names(pl.DataFrame(dict(zip(columns, texts, strict=True))), codes)
 
 

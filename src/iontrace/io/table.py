@@ -1,9 +1,8 @@
-"""Delimited text and parquet, read piece by piece so that no cell is misplaced or misread in silence."""
+"""Delimited text, xlsx and parquet, read piece by piece so that no cell is misplaced or misread in silence."""
 
-import csv
-import io
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import threading
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +12,8 @@ import polars as pl
 
 from iontrace.cube import repeats
 from iontrace.errors import InputError, listing
+from iontrace.io import decimals
+from iontrace.io.delimited import check_field_counts, read_fields
 from iontrace.io.files import head
 from iontrace.io.text import Chunk, TextFile
 from iontrace.io.threads import map_in_order
@@ -24,7 +25,10 @@ Float = type[pl.Float32 | pl.Float64]
 LARGE_PIECE = 1 << 25
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
-_MISSING = ["", "na", "nan", "n/a", "#n/a", "null"]
+_MISSING = ["", "na", "nan", "n/a", "#n/a", "null", "filtered"]
+#: A name that a spreadsheet would take for a formula is written after one more apostrophe.
+_GUARDED = r"^'('*[=+\-@\t\r])"
+_SURVEY_PIECE = 1 << 23
 #: What a cell of parquet is taken to weigh, where a piece is sized in bytes of text.
 _CELL_BYTES = 12
 #: Each piece of parquet decodes its row group's metadata and dictionaries anew.
@@ -73,19 +77,23 @@ class Table:
         self.path = path
         #: None for parquet.
         self.text = None if head(path, 4) == b"PAR1" else TextFile(path)
+        #: What a user should know of how the table was read. Reading its rows may add to them.
+        self.notes: list[str] = self.text.notes if self.text else []
+        self._forms: dict[frozenset[str], Collection[str]] = {}
+        self._surveying = threading.Lock()
         if self.text is None:
             with self._reading_parquet():
                 self._scan = pl.scan_parquet(path.resolve(), glob=False)
                 self._schema = self._scan.collect_schema()
-            self.columns = [name for name in self._schema if not _PANDAS_INDEX.fullmatch(name)]
-            return
-        self._separator = self.text.separator
-        header = next(self._rows(self.text.header, self.text.header_line), (0, []))[1]
-        self.columns = [name.strip() for name in header]
-        if self.columns.count("") > 1:
-            raise InputError(f"{path}: several columns have no name. The first line must be the header.")
-        if repeated := repeats(self.columns):
-            raise InputError(f"{path}: more than one column is named {listing(repeated)}. Rename them.")
+            fields = [None if _PANDAS_INDEX.fullmatch(name) else name for name in self._schema]
+        else:
+            fields = [name and re.sub(_GUARDED, r"\1", name) for name in self.text.shape.names]
+        #: Each column's place among the fields of a row.
+        self.places = {name: place for place, name in enumerate(fields) if name is not None}
+        #: Each name once.
+        self.columns = list(self.places)
+        #: The names that several columns have. Reading one of them is refused.
+        self.repeated: list[str] = repeats(name for name in fields if name is not None)
 
     def find(self, name: str) -> str | None:
         """The column of this name, in any letter case; or else with other punctuation, as R writes it."""
@@ -106,9 +114,9 @@ class Table:
             )
         return [column for column in found if column is not None]
 
-    def read(self, numbers: Mapping[str, Float]) -> pl.DataFrame:
+    def read(self, numbers: Mapping[str, Float], only: Sequence[str] = ()) -> pl.DataFrame:
         """The whole table, as ``read_piece`` gives it."""
-        return pl.concat(self.map(lambda piece: self.read_piece(piece, numbers), len, self.pieces(LARGE_PIECE)))
+        return pl.concat(self.map(lambda piece: self.read_piece(piece, numbers, only), len, self.pieces(LARGE_PIECE)))
 
     def pieces(self, size: int, n_columns: int | None = None) -> Iterator[Piece]:
         """At least one piece, each worth about ``size`` bytes of text if ``n_columns`` of them are read."""
@@ -139,34 +147,68 @@ class Table:
     def read_piece(self, piece: Piece, numbers: Mapping[str, Float], only: Sequence[str] = ()) -> pl.DataFrame:
         """All rows that have a value. Text is stripped; what is empty or missing is null.
 
-        Parquet is read just for the columns in ``only``, if there are any.
+        Just the columns in ``only`` are read, if there are any.
         """
-        if isinstance(piece, RowRange):
-            frame = self.read_parquet(only or self.columns, piece)
-        else:
-            self._check_field_counts(piece)
-            try:
-                frame = self._read_text(piece.text, numbers)
-            except pl.exceptions.PolarsError:
-                frame = self._read_text(self._requoted(piece), {})
+        names = list(dict.fromkeys(only or self.columns))
+        cells, spare = self._cells(piece, names, numbers), []
+        if isinstance(piece, Chunk):
+            cells, spare = cells[: len(names)], [stripped(column) for column in cells[len(names) :]]
         columns, faults = [], []
-        for column in frame:
+        for column in cells:
             if column.name not in numbers:
-                columns.append(stripped(column))
+                columns.append(self.as_names(column))
             elif column.dtype.is_numeric():
                 columns.append(column.cast(numbers[column.name]))
             else:
-                parsed, bad = parse_numbers(column, numbers[column.name])
+                parsed, bad = self.as_numbers(column, numbers[column.name], numbers)
                 columns.append(parsed)
                 faults += [(column, bad)] if bad.any() else []
         frame = pl.DataFrame(columns)
         has_value = pl.repeat(True, frame.height, eager=True)
         if all(column.has_nulls() for column in columns):
-            has_value = frame.select(pl.any_horizontal(pl.all().is_not_null(), *(bad for _, bad in faults))).to_series()
+            marks = [bad for _, bad in faults] + [column.is_not_null() for column in spare]
+            has_value = frame.select(pl.any_horizontal(pl.all().is_not_null(), *marks)).to_series()
+            if isinstance(piece, Chunk) and not has_value.all():
+                has_value |= self._has_other_values(piece, names)
             frame = frame.filter(has_value)
+        for column in spare:
+            values = column.filter(has_value)
+            self.refuse(values, values.is_not_null(), "That column has no name, so others may have shifted. Name it.")
         for column, bad in faults:
             self.refuse_text(column.filter(has_value), bad.filter(has_value))
         return frame
+
+    def as_names(self, column: pl.Series) -> pl.Series:
+        """Stripped, and without the apostrophe that keeps a name in a text table from being taken for a formula."""
+        text = stripped(column)
+        return text.str.replace(_GUARDED, "${1}") if self.text and text.str.starts_with("'").any() else text
+
+    def as_numbers(self, cells: pl.Series, dtype: Float, columns: Collection[str]) -> tuple[pl.Series, pl.Series]:
+        """As ``parse_numbers``, and with decimal commas and grouped digits. ``columns`` are all that hold numbers."""
+        parsed, bad = parse_numbers(cells, dtype)
+        if not bad.any():
+            return parsed, bad
+        text = stripped(cells)
+        forms = decimals.forms_of(text)
+        if not (bad & forms.is_not_null()).any():
+            return parsed, bad
+        with self._surveying:
+            if (key := frozenset(columns)) not in self._forms:
+                self._forms[key] = self._survey([name for name in self.columns if name in key])
+        return parse_numbers(decimals.with_points(text, forms, self._forms[key]), dtype)
+
+    def places_to_be_empty(self, used: Collection[str]) -> list[int]:
+        """Fields past the header's end; and where every column is used, those without a name too."""
+        if self.text is None:
+            return []
+        shape = self.text.shape
+        start = shape.first_column if len(set(used)) == len(self.columns) else shape.n_headed
+        return [place for place in range(start, len(shape.names)) if shape.names[place] is None]
+
+    def refuse_repeated(self, used: Collection[str]) -> None:
+        if twice := [name for name in self.repeated if name in used]:
+            named = "has no name" if twice == [""] else f"is named {listing(twice)}"
+            raise InputError(f"{self.path}: more than one column {named}. Rename or remove them.")
 
     @cached_property
     def n_parquet_rows(self) -> int:
@@ -180,7 +222,7 @@ class Table:
                 f"{self.path}: column {listing(nested)} holds lists or records. Join them into text with ';'."
             )
         # By place, since a name such as '*' would be taken for a pattern.
-        scan = self._scan.select(pl.nth([self._places[name] for name in columns]))
+        scan = self._scan.select(pl.nth([self.places[name] for name in columns]))
         with self._reading_parquet():
             return (scan.slice(rows.start, rows.n_rows) if rows else scan).collect()
 
@@ -193,12 +235,8 @@ class Table:
 
     def refuse_text(self, values: pl.Series, bad: pl.Series) -> None:
         """Raise for the first cell that ``parse_numbers`` found to be no number."""
-        expected = "It must be a number with a decimal point, or empty. Correct or remove it."
+        expected = "It must be a number, or empty. Correct or remove it."
         self.refuse(values.cast(pl.String), bad, expected)
-
-    @cached_property
-    def _places(self) -> dict[str, int]:
-        return {name: place for place, name in enumerate(self._schema)}
 
     @contextmanager
     def _reading_parquet(self) -> Iterator[None]:
@@ -207,59 +245,54 @@ class Table:
         except pl.exceptions.PolarsError:
             raise InputError(f"{self.path}: the parquet file is truncated or damaged. Copy it again.") from None
 
-    def _read_text(self, text: bytes, numbers: Mapping[str, Float]) -> pl.DataFrame:
-        try:
-            # Under a first line of our own, polars cannot take the data for compressed, or skip its first bytes.
-            return pl.read_csv(
-                b"-\n" + self._separator.encode() * (len(self.columns) - 1) + b"\n" + text,
-                separator=self._separator,
-                has_header=False,
-                skip_rows=1,
-                schema={name: numbers.get(name, pl.String) for name in self.columns},
-                raise_if_empty=False,
-            ).slice(1)
-        except pl.exceptions.PolarsError as error:
-            if numbers:
-                raise
-            cause = str(error).splitlines()[0][:200]
-            raise InputError(f"{self.path}: not a readable table ({cause}). Export it again.") from None
+    def _cells(self, piece: Piece, names: Sequence[str], numbers: Mapping[str, Float]) -> list[pl.Series]:
+        """These columns with their empty rows, and after them the fields that must be empty."""
+        if isinstance(piece, RowRange):
+            return self.read_parquet(names, piece).get_columns()
+        assert self.text
+        self.refuse_repeated(names)
+        n_needed = max((self.places[name] + 1 for name in names if name in numbers), default=2)
+        check_field_counts(self.text, piece, n_needed)
+        wanted = {self.places[name]: name for name in names}
+        spare = {place: f"number {place + 1}" for place in self.places_to_be_empty(names)}
+        types = {place: numbers.get(name, pl.String) for place, name in wanted.items()}
+        fields = read_fields(self.text, piece, types | dict.fromkeys(spare, pl.String))
+        return [fields[place].alias(name) for place, name in (wanted | spare).items()]
 
-    def _requoted(self, chunk: Chunk) -> bytes:
-        """Polars trips over a quote inside a field that is not quoted, such as ``5"``."""
-        if b'"' not in chunk.text:
-            return chunk.text
-        text = io.StringIO()
-        rows = (row for _, row in self._rows(chunk.text.decode(), chunk.first_line))
-        csv.writer(text, delimiter=self._separator).writerows(rows)
-        return text.getvalue().encode()
+    def _has_other_values(self, chunk: Chunk, names: Collection[str]) -> pl.Series | bool:
+        """A row that is empty only in the columns that are read must not vanish."""
+        assert self.text
+        if not (others := [self.places[name] for name in set(self.columns).difference(names)]):
+            return False
+        frame = pl.DataFrame(map(stripped, read_fields(self.text, chunk, dict.fromkeys(others, pl.String)).values()))
+        return frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
 
-    def _check_field_counts(self, chunk: Chunk) -> None:
-        """Polars fills a short row with nulls, which would read as missing values."""
-        separator, expected = self._separator.encode(), len(self.columns)
-        if b'"' in chunk.text:
-            rows = self._rows(chunk.text.decode(), chunk.first_line)
-            counts = ((line, len(row)) for line, row in rows if row)
-        else:
-            skeleton = chunk.text.translate(None, bytes(set(range(256)) - {*separator, *b"\n"}))
-            if skeleton == (separator * (expected - 1) + b"\n") * (len(skeleton) // max(1, expected)):
-                return
-            lines = enumerate(io.BytesIO(chunk.text), start=chunk.first_line)
-            counts = ((number, line.count(separator) + 1) for number, line in lines if not line.isspace())
-        for line, count in counts:
-            if count != expected:
-                cause = "The file may be truncated" if count < expected else "A name may hold the separator"
-                raise InputError(
-                    f"{self.path}: line {line:,} has {count:,} fields, but the header has {expected:,}. "
-                    f"{cause}; correct the line or export the table again."
-                )
+    def _survey(self, columns: list[str]) -> Collection[str]:
+        """The forms of number in these columns, from a pass over the whole table, which only odd numbers cause."""
+        examples: dict[str, tuple[str, str]] = {}
+        for piece in self.pieces(_SURVEY_PIECE, len(columns)):
+            cells = self._cells(piece, columns, {})[: len(columns)]
+            text = stripped(pl.concat([column.cast(pl.String).alias("") for column in cells], rechunk=True))
+            forms = decimals.forms_of(text)
+            for at in forms.arg_unique():
+                examples.setdefault(forms[at], (columns[at // cells[0].len()], text[at]))
+        for form in decimals.unsettled(examples):
+            self._refuse_unsettled(*examples[form])
+        mark = "comma" if decimals.has_decimal_commas(examples) else "point"
+        grouped = " and thousands separators" * any(form and form.startswith("grouping") for form in examples)
+        if (note := f"{self.path}: read numbers with a decimal {mark}{grouped}.") not in self.notes:
+            self.notes.append(note)
+        return examples.keys()
 
-    def _rows(self, text: str, first_line: int) -> Iterator[tuple[int, Sequence[str]]]:
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=self._separator, strict=True)
-        try:
-            for row in reader:
-                yield first_line - 1 + reader.line_num, row
-        except csv.Error as error:
-            raise InputError(
-                f"{self.path}: line {first_line - 1 + reader.line_num:,} is not delimited text ({error}). "
-                "Check its quotes, or export the table again."
-            ) from None
+    def _refuse_unsettled(self, column: str, cell: str) -> None:
+        expected = (
+            f"That may be {cell.replace(',', '.')} or {re.sub('[,.]', '', cell)}, and the other numbers do not settle "
+            "which. Save the table with decimal points and without thousands separators."
+        )
+
+        def count_rows(piece: Piece) -> int:
+            cells = self.read_piece(piece, {}, [column]).to_series()
+            self.refuse(cells, cells == cell, expected)
+            return cells.len()
+
+        sum(self.map(count_rows, int, self.pieces(_SURVEY_PIECE, 1)))

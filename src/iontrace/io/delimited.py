@@ -1,0 +1,87 @@
+"""A chunk of delimited text as columns, with every row held to the table's shape."""
+
+import csv
+import io
+from collections.abc import Iterator, Mapping, Sequence
+
+import polars as pl
+
+from iontrace.errors import InputError
+from iontrace.io.text import Chunk, TextFile
+
+
+def check_field_counts(file: TextFile, chunk: Chunk, n_needed: int) -> None:
+    """Polars fills a short row with nulls, which would read as missing values.
+
+    In a table whose rows leave out their last empty fields, a row needs only ``n_needed``.
+    """
+    separator, expected = file.separator.encode(), len(file.shape.names)
+    if b'"' in chunk.text:
+        rows = _rows(file, chunk)
+        counts = ((line, len(row)) for line, row in rows if len(row) != expected and "".join(row).strip())
+    else:
+        skeleton = chunk.text.translate(None, bytes(set(range(256)) - {*separator, *b"\n"}))
+        if skeleton == (separator * (expected - 1) + b"\n") * (len(skeleton) // expected):
+            return
+        lines = enumerate(io.BytesIO(chunk.text), start=chunk.first_line)
+        counts = ((number, line.count(separator) + 1) for number, line in lines if line.strip(separator + b" \t\r\n"))
+    cut_line = chunk.first_line + chunk.n_lines - 1 if chunk.is_cut else 0
+    for line, count in counts:
+        if count == expected or (file.shape.is_ragged and n_needed + (line == cut_line) <= count < expected):
+            continue
+        cause = "The file may be truncated" if count < expected else "A name may hold the separator"
+        usual = "the header has" if expected == file.shape.n_headed else "the first rows have"
+        raise InputError(
+            f"{file.path}: line {line:,} has {count:,} fields, but {usual} {expected:,}. "
+            f"{cause}, or a column lack its name; correct that or export the table again."
+        )
+
+
+def read_fields(file: TextFile, chunk: Chunk, types: Mapping[int, type[pl.DataType]]) -> dict[int, pl.Series]:
+    """The fields at these places. If one is not of its type, all are text."""
+    try:
+        return _parse(file, chunk.text, types)
+    except pl.exceptions.PolarsError:
+        pass
+    try:
+        return _parse(file, _requoted(file, chunk), dict.fromkeys(types, pl.String))
+    except pl.exceptions.PolarsError as error:
+        cause = str(error).splitlines()[0][:200]
+        raise InputError(f"{file.path}: not a readable table ({cause}). Export it again.") from None
+
+
+def _parse(file: TextFile, text: bytes, types: Mapping[int, type[pl.DataType]]) -> dict[int, pl.Series]:
+    width, places = len(file.shape.names), sorted(types)
+    # Under a first line of our own, polars cannot take the data for compressed, or skip its first bytes.
+    rows = pl.scan_csv(
+        b"-\n" + file.separator.encode() * (width - 1) + b"\n" + text,
+        separator=file.separator,
+        has_header=False,
+        skip_rows=1,
+        schema={str(place): types.get(place, pl.String) for place in range(width)},
+        raise_if_empty=False,
+        truncate_ragged_lines=True,
+    )
+    frame = (rows if len(places) == width else rows.select(pl.nth(places))).collect().slice(1)
+    return dict(zip(places, frame, strict=True))
+
+
+def _requoted(file: TextFile, chunk: Chunk) -> bytes:
+    """Polars trips over a quote inside a field that is not quoted, such as ``5"``."""
+    if b'"' not in chunk.text:
+        return chunk.text
+    text = io.StringIO()
+    csv.writer(text, delimiter=file.separator).writerows(row for _, row in _rows(file, chunk))
+    return text.getvalue().encode()
+
+
+def _rows(file: TextFile, chunk: Chunk) -> Iterator[tuple[int, Sequence[str]]]:
+    reader = csv.reader(io.StringIO(chunk.text.decode(), newline=""), delimiter=file.separator, strict=True)
+    try:
+        for row in reader:
+            yield chunk.first_line - 1 + reader.line_num, row
+    except csv.Error as error:
+        raise InputError(
+            f"{file.path}: line {chunk.first_line - 1 + reader.line_num:,} is not delimited text ({error}). "
+            "Check its quotes, or export the table again."
+        ) from None

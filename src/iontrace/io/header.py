@@ -1,0 +1,141 @@
+"""Where a text table's header is, what separates its fields, and how its rows lie below it, told from its first lines.
+
+A wrong guess at the header ends in a message, since columns are asked for by name. Every row is held to the shape.
+"""
+
+import csv
+import re
+from collections.abc import Sequence
+from statistics import median_high
+from typing import NamedTuple
+
+SEPARATORS = "\t,;"
+
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?[\t,; ]*', re.IGNORECASE)
+#: What pandas and readr call an index column that they read without a name.
+_INDEX_NAMES = ("", "Unnamed: 0", "...1")
+_MOST_TITLE_CELLS = 4
+
+
+class Shape(NamedTuple):
+    separator: str
+    #: The lines that the header takes, counted from 0.
+    lines: range
+    #: For each field of a row, its column's name. None if it is no column: an index, or nameless and empty.
+    names: list[str | None]
+    #: The fields from here on have no place in the header, and must be empty.
+    n_headed: int
+    #: The fields before this one are an index, or a margin.
+    first_column: int
+    #: Rows leave out the empty fields at their end.
+    is_ragged: bool
+    #: A space follows each separator.
+    is_spaced: bool
+    notes: list[str]
+
+
+class _Row(NamedTuple):
+    lines: range
+    cells: list[str]
+    n_filled: int
+    #: Up to the last cell that is filled.
+    extent: int
+
+
+def find_shape(lines: Sequence[str]) -> Shape | None:
+    """None if the lines hold nothing."""
+    hint = _EXCEL_HINT.fullmatch(lines[0].rstrip("\r\n")) if lines else None
+    separators = hint[1] if hint and hint[1] in SEPARATORS + "|" else SEPARATORS
+    readings = {each: _rows(lines, each, first=int(hint is not None)) for each in separators}
+    tables = {each: rows[_header_place(rows) :] for each, rows in readings.items() if rows}
+    if not tables:
+        return None
+    separator = max(tables, key=lambda each: _fit(each, tables[each]))
+    header, *body = tables[separator]
+    notes = []
+    if len(readings[separator]) > len(tables[separator]):
+        notes.append(f"took line {header.lines.start + 1} for the header, and skipped what is above it.")
+
+    cells, n_headed = header.cells, len(header.cells)
+    widths = {len(row.cells) for row in body}
+    if widths == {n_headed + 1} and _has_row_names(body, lines):
+        if any(row.cells[-1] for row in body):  # or else the field too many could be at either end
+            cells, n_headed = ["", *cells], n_headed + 1
+    elif len(widths) == 1 and (width := min(widths)) >= header.extent:
+        if width <= n_headed:
+            cells = cells[:width]
+        elif all(row.extent <= n_headed for row in body):
+            cells = cells + [""] * (width - n_headed)
+            notes.append("the rows end in an empty field that the header lacks, which was ignored.")
+
+    first = next((at for at, name in enumerate(cells) if name not in _INDEX_NAMES), 0)
+    if any(cell for row in body for cell in row.cells[:first]):
+        notes.append("the first column has no name. It was taken for row names, and ignored.")
+    names = [
+        name if at >= first and (name or any(at < row.extent and row.cells[at] for row in body)) else None
+        for at, name in enumerate(cells)
+    ]
+    is_ragged = sum(len(row.cells) < header.extent for row in body) > 1 and all(row.cells[-1] for row in body)
+    if is_ragged:
+        notes.append("some rows have fewer fields than the header. Their last columns were taken to be empty.")
+    line = lines[header.lines.start]
+    is_spaced = line.count(separator + " ") == line.count(separator) > 0
+    return Shape(separator, header.lines, names, n_headed, first, is_ragged, is_spaced, notes)
+
+
+def _rows(lines: Sequence[str], separator: str, first: int) -> list[_Row]:
+    """Those that are not empty, as far as they can be read."""
+    reader = csv.reader(lines[first:], delimiter=separator, skipinitialspace=True)
+    rows, start = [], first
+    try:
+        for fields in reader:
+            cells, stop = list(map(str.strip, fields)), first + reader.line_num
+            if n_filled := len(cells) - cells.count(""):
+                extent = next(at for at in range(len(cells), 0, -1) if cells[at - 1])
+                rows.append(_Row(range(start, stop), cells, n_filled, extent))
+            start = stop
+    except csv.Error:  # a field too long for csv, as a wide line is under the wrong separator
+        pass
+    return rows
+
+
+def _header_place(rows: list[_Row]) -> int:
+    return next((at for at, row in enumerate(rows) if not _is_title(row, rows[at + 1 :])), 0)
+
+
+def _is_title(row: _Row, later: list[_Row]) -> bool:
+    if row.n_filled < 2 or row.cells[0].endswith(":"):
+        return True
+    if not (below := [other for other in later if not other.cells[0].startswith("#")]):
+        return False
+    if row.cells[0].startswith("#"):  # so do some headers
+        is_prose = ":" in row.cells[0] or (row.cells[0].startswith("# ") and row.n_filled == 2)
+        return is_prose or row.n_filled < below[0].n_filled or len(row.cells) != len(below[0].cells)
+    usual = median_high(other.extent for other in below)
+    is_slight = row.n_filled <= _MOST_TITLE_CELLS or row.n_filled < row.extent
+    return is_slight and 2 * row.n_filled <= usual
+
+
+def _fit(separator: str, table: list[_Row]) -> tuple[bool, bool, int]:
+    """Names and numbers often hold commas and semicolons, and hardly ever tabs."""
+    header, *body = table
+    is_split = header.n_filled > 1 and 2 * sum(len(row.cells) > 1 for row in table) > len(table)
+    n_alike = sum(header.extent <= len(row.cells) <= len(header.cells) + 1 for row in body)
+    return separator == "\t" and is_split, is_split and 2 * n_alike > len(body), header.n_filled
+
+
+def _has_row_names(body: list[_Row], lines: Sequence[str]) -> bool:
+    """Whether the field that rows have more than the header is their first, as R's ``write.table`` leaves it."""
+    firsts = [row.cells[0] for row in body]
+    if len(set(firsts) - {""}) < len(body):
+        return False
+    is_quoted = all(lines[row.lines.start].startswith('"') for row in body)
+    if is_quoted and all(name.isdecimal() for name in firsts):
+        return True
+    # A stray separator, wherever it is, leaves a column that is always empty.
+    is_stray = not all(map(any, zip(*(row.cells for row in body), strict=True)))
+    if set(firsts) == {str(number + 1) for number in range(len(body))}:
+        return not is_stray or not any(row.cells[-1] for row in body)
+    return (
+        is_quoted and not is_stray and not all(lines[row.lines.start].count('"') >= 2 * len(row.cells) for row in body)
+    )
