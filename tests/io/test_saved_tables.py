@@ -65,11 +65,13 @@ WAYS = {
     "UTF-16LE without a mark": (saved().encode("utf-16-le"), ""),
     "UTF-16BE without a mark": (saved().encode("utf-16-be"), ""),
     "UTF-32": (saved().encode("utf-32"), ""),
+    "decomposed accents": (saved().replace("é", "e\u0301"), ""),
     "Windows-1252": (saved().encode("cp1252"), "Windows-1252"),
     "decimal commas": (saved(";", with_commas), "decimal comma"),
     "quoted decimal commas": (saved(",", with_commas), "decimal comma"),
     "grouping commas": (saved(number="{:,}".format), "decimal point and thousands"),
     "grouping spaces": (saved(number=lambda v: with_commas(f"{v:_}").replace("_", "\xa0")), "decimal comma"),
+    "plain spaces": (saved(number=lambda v: f"{v:_}".replace("_", " ")), "decimal point"),
     "Excel's hint": ("sep=;\r\n" + saved(";"), ""),
     "a title": ("Plate 2, second try\n\n" + saved(","), "line 3 for the header"),
     "a padded title": ("Plate 2, second try;;;\n;;;\n" + saved(";", with_commas), "line 3 for the header"),
@@ -166,6 +168,18 @@ def test_one_apostrophe_is_taken_off_a_name_that_looks_like_a_formula(read, tmp_
     table = table_of(tmp_path, "protein,ion,'=1+1,'b\n''@P,'-x,1,2\n'P,5'-x,1,2\n")
     assert table.columns[2:] == ["=1+1", "'b"]
     assert [row[:2] for row in read(table, 1000)] == [["'@P", "-x"], ["'P", "5'-x"]]
+
+
+def test_some_columns_of_any_text_are_what_csv_reads(tmp_path):
+    rng = np.random.default_rng(0)
+    cells = ["a", "b", "", '5"', '"q"', '"q"', '""', '"x,y"', '"two\nlines"', '"say ""so"""', 'a"b"', " c "]
+    for _ in range(50):
+        some = rng.choice(cells, 3)
+        lines = [",".join(rng.choice(some, 4)) if rng.random() < 0.9 else "" for _ in range(4)]
+        content = rng.choice(["\n", "\r\n"]).join(["w,x,y,z", "1,2,3,4", *lines, ""])
+        rows = [[cell.strip() or None for cell in row] for row in csv.reader(io.StringIO(content, newline=""))]
+        expected = [(row[3], row[1]) for row in rows[1:] if any(row)]
+        assert table_of(tmp_path, content).read({}, ["z", "x"]).rows() == expected, content
 
 
 def test_maxquant_rows_without_their_last_tabs_are_read(public_data):

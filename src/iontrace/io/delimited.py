@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 
 import polars as pl
 
@@ -10,19 +11,48 @@ from iontrace.errors import InputError
 from iontrace.io.text import Chunk, TextFile
 
 
-def check_field_counts(file: TextFile, chunk: Chunk, n_needed: int) -> None:
-    """Polars fills a short row with nulls, which would read as missing values.
+def read_fields(
+    file: TextFile, chunk: Chunk, types: Mapping[int, type[pl.DataType]], n_needed: int = 0
+) -> dict[int, pl.Series]:
+    """The fields at these places. If one is not of its type, all are text.
 
     In a table whose rows leave out their last empty fields, a row needs only ``n_needed``.
     """
+    is_regular = _is_regular(file, chunk)
+    if not is_regular:
+        _check_field_counts(file, chunk, n_needed)
+    # Where it skips columns, polars may split rows wrongly at a stray quote, and not say so.
+    is_safe = is_regular or b'"' not in chunk.text or not any('"' in "".join(row) for _, row in rows_of(file, chunk))
+    with suppress(pl.exceptions.PolarsError):
+        return _parse(file, chunk.text if is_safe else _requoted(file, chunk), types)
+    try:
+        return _parse(file, _requoted(file, chunk), dict.fromkeys(types, pl.String))
+    except pl.exceptions.PolarsError as error:
+        cause = str(error).splitlines()[0][:200]
+        raise InputError(f"{file.path}: not a readable table ({cause}). Export it again.") from None
+
+
+def _is_regular(file: TextFile, chunk: Chunk) -> bool:
+    """Each line has every field, and quotes only stand around whole fields that hold no separator."""
+    separator, width = file.separator.encode(), len(file.shape.names)
+    skeleton = chunk.text.translate(None, bytes(set(range(256)) - {*separator, *b'\n"'}))
+    if n_quotes := skeleton.count(b'"'):
+        text = b"\n" + chunk.text
+        n_opening = text.count(separator + b'"') + text.count(b'\n"')
+        n_closing = sum(text.count(b'"' + end) for end in (separator, b"\n", b"\r\n"))
+        if not n_quotes == 2 * n_opening == 2 * n_closing or b'"""' in skeleton:
+            return False
+        skeleton = skeleton.replace(b'""', b"")
+    return skeleton == (separator * (width - 1) + b"\n") * (len(skeleton) // width)
+
+
+def _check_field_counts(file: TextFile, chunk: Chunk, n_needed: int) -> None:
+    """Polars fills a short row with nulls, which would read as missing values."""
     separator, expected = file.separator.encode(), len(file.shape.names)
     if b'"' in chunk.text:
-        rows = _rows(file, chunk)
+        rows = rows_of(file, chunk)
         counts = ((line, len(row)) for line, row in rows if len(row) != expected and "".join(row).strip())
     else:
-        skeleton = chunk.text.translate(None, bytes(set(range(256)) - {*separator, *b"\n"}))
-        if skeleton == (separator * (expected - 1) + b"\n") * (len(skeleton) // expected):
-            return
         lines = enumerate(io.BytesIO(chunk.text), start=chunk.first_line)
         counts = ((number, line.count(separator) + 1) for number, line in lines if line.strip(separator + b" \t\r\n"))
     cut_line = chunk.first_line + chunk.n_lines - 1 if chunk.is_cut else 0
@@ -35,19 +65,6 @@ def check_field_counts(file: TextFile, chunk: Chunk, n_needed: int) -> None:
             f"{file.path}: line {line:,} has {count:,} fields, but {usual} {expected:,}. "
             f"{cause}, or a column lack its name; correct that or export the table again."
         )
-
-
-def read_fields(file: TextFile, chunk: Chunk, types: Mapping[int, type[pl.DataType]]) -> dict[int, pl.Series]:
-    """The fields at these places. If one is not of its type, all are text."""
-    try:
-        return _parse(file, chunk.text, types)
-    except pl.exceptions.PolarsError:
-        pass
-    try:
-        return _parse(file, _requoted(file, chunk), dict.fromkeys(types, pl.String))
-    except pl.exceptions.PolarsError as error:
-        cause = str(error).splitlines()[0][:200]
-        raise InputError(f"{file.path}: not a readable table ({cause}). Export it again.") from None
 
 
 def _parse(file: TextFile, text: bytes, types: Mapping[int, type[pl.DataType]]) -> dict[int, pl.Series]:
@@ -71,11 +88,12 @@ def _requoted(file: TextFile, chunk: Chunk) -> bytes:
     if b'"' not in chunk.text:
         return chunk.text
     text = io.StringIO()
-    csv.writer(text, delimiter=file.separator).writerows(row for _, row in _rows(file, chunk))
+    csv.writer(text, delimiter=file.separator).writerows(row for _, row in rows_of(file, chunk))
     return text.getvalue().encode()
 
 
-def _rows(file: TextFile, chunk: Chunk) -> Iterator[tuple[int, Sequence[str]]]:
+def rows_of(file: TextFile, chunk: Chunk) -> Iterator[tuple[int, Sequence[str]]]:
+    """Each with its line."""
     reader = csv.reader(io.StringIO(chunk.text.decode(), newline=""), delimiter=file.separator, strict=True)
     try:
         for row in reader:

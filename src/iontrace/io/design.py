@@ -1,4 +1,4 @@
-"""The experimental design: ``run`` or ``sample``, ``condition``, and optional columns."""
+"""The experimental design: which sample, fraction and labels each run of the data has."""
 
 import re
 from collections import Counter
@@ -10,8 +10,8 @@ import polars as pl
 
 from iontrace.cube import repeats
 from iontrace.errors import InputError, counted, listing
+from iontrace.io.design_rows import read_rows
 from iontrace.io.files import run_name
-from iontrace.io.table import Table
 from iontrace.schema import DESIGN_VARIABLES
 
 _TOO_LOW, _NO_DATA = ", whose sums will be too low.", ": no data for "
@@ -115,8 +115,9 @@ def read_design(
             {"sample": parts} | (labels if channels else {}), [], list(range(len(parts))), [0] * len(parts), [""]
         )
     else:
-        frame = _read(path, ignoring, has_fractions, channels if of_runs else None)
+        frame, notes = read_rows(path, names, ignoring, has_fractions, channels if of_runs else None)
         design = _matched(path, frame, parts, of_runs, is_renamed)
+        design = design._replace(warnings=design.warnings + notes)
     return _by_run(path, design, names, len(channels)) if channels else design
 
 
@@ -169,65 +170,6 @@ def _matched(path: Path, frame: pl.DataFrame, names: Sequence[str], of_runs: boo
     fractions = sorted(set(frame["fraction"]), key=_natural)
     design = Design(labels, warnings, sample, [fractions.index(name) for name in data["fraction"]], fractions)
     return design._replace(warnings=warnings + design.absent_fractions())
-
-
-def _read(path: Path, ignoring: Collection[str], has_fractions: bool, channels: Sequence[str] | None) -> pl.DataFrame:
-    """The known columns, named by role. With fractions, there is a ``sample``. ``channels`` are those of the runs."""
-    table = Table(path)
-    key, condition = table.require("a design", "run" if table.find("run") else "sample", "condition")
-    columns = {role: table.find(role) for role in ("run", "sample", "fraction", *(v.name for v in DESIGN_VARIABLES))}
-    frame = table.read({})
-    wanted = pl.Series([run_name(name or "") not in ignoring for name in frame[key]], dtype=pl.Boolean)
-    columns["mixture"] = None
-    if channels:
-        table.require("a design of labelled runs", "run", "channel")
-    elif (channel := columns["channel"]) is None or frame[channel].n_unique() < 2:
-        columns["channel"] = None
-    elif channels is not None:
-        raise InputError(f"{path}: the design has more than one channel. Give --labels, or remove the column.")
-    if (fraction := columns["fraction"]) and not has_fractions and frame.filter(wanted)[fraction].n_unique() < 2:
-        columns["fraction"] = None
-    for column in filter(None, (key, columns["sample"], condition, columns["fraction"], columns["channel"])):
-        table.refuse(frame[column], frame[column].is_null() & wanted, "Fill it in.")
-    frame = frame.filter(wanted).select(**{role: pl.col(column) for role, column in columns.items() if column})
-    if "channel" in frame and "run" in frame:
-        frame = _with_channels(path, frame, channels)
-    frame = _with_samples(path, frame) if "fraction" in frame else frame
-    return (
-        frame.with_columns(pl.col("mixture").min().over("sample"))
-        if {"mixture", "fraction"} <= {*frame.columns}
-        else frame
-    )
-
-
-def _with_channels(path: Path, frame: pl.DataFrame, channels: Sequence[str] | None) -> pl.DataFrame:
-    """Each channel of a run becomes a ``run`` of its own, of that ``mixture``."""
-    if channels:
-        known = {name.casefold(): name for name in channels}
-        if unknown := [name for name in frame["channel"].unique(maintain_order=True) if name.casefold() not in known]:
-            raise InputError(f"{path}: --labels has no channel {listing(unknown)}. Name them {listing(channels, 9)}.")
-        frame = frame.with_columns(
-            channel=pl.Series([known[name.casefold()] for name in frame["channel"]], dtype=pl.String)
-        )
-    frame = frame.with_columns(mixture=pl.Series([run_name(name) for name in frame["run"]], dtype=pl.String))
-    return frame.with_columns(run=pl.format("{}_{}", "mixture", "channel"))
-
-
-def _with_samples(path: Path, frame: pl.DataFrame) -> pl.DataFrame:
-    if "run" not in frame:
-        raise InputError(f"{path}: a design with fractions needs a column 'run'. Add one.")
-    if "sample" not in frame:
-        parts = [role for role in ("condition", "replicate") if role in frame]
-        frame = frame.with_columns(sample=pl.concat_str(parts, separator="_", ignore_nulls=True))
-    if repeated := repeats(frame.select("sample", "fraction").rows()):
-        raise InputError(
-            f"{path}: sample {repeated[0][0]!r} has fraction {repeated[0][1]!r} more than once. "
-            "Give each set of fractions its own name in a column 'sample'."
-        )
-    for role in ("condition", "replicate"):
-        if role in frame and (mixed := repeats(frame.unique(["sample", role])["sample"].sort())):
-            raise InputError(f"{path}: the fractions of sample {listing(mixed)} differ in {role}. Correct one.")
-    return frame
 
 
 def _match(path: Path, first: pl.Series, last: pl.Series, names: Sequence[str]) -> list[int]:

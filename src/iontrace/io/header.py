@@ -10,6 +10,7 @@ from statistics import median_high
 from typing import NamedTuple
 
 SEPARATORS = "\t,;"
+RAGGED_NOTE = "some rows have fewer fields than the header. Their last columns were taken to be empty."
 
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[\t,; ]*', re.IGNORECASE)
 #: What pandas and readr call an index column that they read without a name.
@@ -77,7 +78,7 @@ def find_shape(lines: Sequence[str]) -> Shape | None:
     ]
     is_ragged = sum(len(row.cells) < header.extent for row in body) > 1 and all(row.cells[-1] for row in body)
     if is_ragged:
-        notes.append("some rows have fewer fields than the header. Their last columns were taken to be empty.")
+        notes.append(RAGGED_NOTE)
     line = lines[header.lines.start]
     is_spaced = line.count(separator + " ") == line.count(separator) > 0
     return Shape(separator, header.lines, names, n_headed, first, is_ragged, is_spaced, notes)

@@ -2,6 +2,7 @@
 
 import re
 import threading
+import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -13,7 +14,7 @@ import polars as pl
 from iontrace.cube import repeats
 from iontrace.errors import InputError, listing
 from iontrace.io import decimals
-from iontrace.io.delimited import check_field_counts, read_fields
+from iontrace.io.delimited import read_fields
 from iontrace.io.files import head
 from iontrace.io.text import Chunk, TextFile
 from iontrace.io.threads import map_in_order
@@ -27,7 +28,7 @@ LARGE_PIECE = 1 << 25
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 _MISSING = ["", "na", "nan", "n/a", "#n/a", "null", "filtered"]
 #: A name that a spreadsheet would take for a formula is written after one more apostrophe.
-_GUARDED = r"^'('*[=+\-@\t\r])"
+_GUARDED = re.compile(r"^'('*[=+\-@\t\r])")
 _SURVEY_PIECE = 1 << 23
 #: What a cell of parquet is taken to weigh, where a piece is sized in bytes of text.
 _CELL_BYTES = 12
@@ -58,8 +59,10 @@ def loose_name(name: str) -> str:
 
 
 def stripped(column: pl.Series) -> pl.Series:
-    """As text without the space around it, and null where that leaves nothing."""
+    """As text without the space around it and with accents composed, and null where that leaves nothing."""
     text = column.cast(pl.String).str.strip_chars()
+    if not text.str.len_bytes().equals(text.str.len_chars()):
+        text = text.str.normalize("NFC")
     return text.set(is_empty, None) if (is_empty := (text == "").fill_null(False)).any() else text
 
 
@@ -87,7 +90,9 @@ class Table:
                 self._schema = self._scan.collect_schema()
             fields = [None if _PANDAS_INDEX.fullmatch(name) else name for name in self._schema]
         else:
-            fields = [name and re.sub(_GUARDED, r"\1", name) for name in self.text.shape.names]
+            fields = [
+                name and _GUARDED.sub(r"\1", unicodedata.normalize("NFC", name)) for name in self.text.shape.names
+            ]
         #: Each column's place among the fields of a row.
         self.places = {name: place for place, name in enumerate(fields) if name is not None}
         #: Each name once.
@@ -181,7 +186,7 @@ class Table:
     def as_names(self, column: pl.Series) -> pl.Series:
         """Stripped, and without the apostrophe that keeps a name in a text table from being taken for a formula."""
         text = stripped(column)
-        return text.str.replace(_GUARDED, "${1}") if self.text and text.str.starts_with("'").any() else text
+        return text.str.replace(_GUARDED.pattern, "${1}") if self.text and text.str.starts_with("'").any() else text
 
     def as_numbers(self, cells: pl.Series, dtype: Float, columns: Collection[str]) -> tuple[pl.Series, pl.Series]:
         """As ``parse_numbers``, and with decimal commas and grouped digits. ``columns`` are all that hold numbers."""
@@ -252,11 +257,10 @@ class Table:
         assert self.text
         self.refuse_repeated(names)
         n_needed = max((self.places[name] + 1 for name in names if name in numbers), default=2)
-        check_field_counts(self.text, piece, n_needed)
         wanted = {self.places[name]: name for name in names}
         spare = {place: f"number {place + 1}" for place in self.places_to_be_empty(names)}
         types = {place: numbers.get(name, pl.String) for place, name in wanted.items()}
-        fields = read_fields(self.text, piece, types | dict.fromkeys(spare, pl.String))
+        fields = read_fields(self.text, piece, types | dict.fromkeys(spare, pl.String), n_needed)
         return [fields[place].alias(name) for place, name in (wanted | spare).items()]
 
     def _has_other_values(self, chunk: Chunk, names: Collection[str]) -> pl.Series | bool:

@@ -31,7 +31,7 @@ def read_sheet(path: Path) -> tuple[bytes, list[str]]:
     """The text, in which each row has the same number of fields, and any notice."""
     try:
         _check_parts(path)
-        import openpyxl  # slow to import, and seldom needed
+        import openpyxl  # type: ignore[import-untyped, unused-ignore]  # slow to import, and seldom needed
 
         # An open file, since openpyxl judges a path by its extension. It warns of styles, which are not read.
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):

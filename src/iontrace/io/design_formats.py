@@ -1,0 +1,269 @@
+"""The formats of a design, each a map from its columns to ours."""
+
+import re
+from collections.abc import Callable, Collection, Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+import polars as pl
+
+from iontrace.cube import repeats
+from iontrace.errors import InputError, listing
+from iontrace.io.delimited import rows_of
+from iontrace.io.files import run_name
+from iontrace.io.header import RAGGED_NOTE
+from iontrace.io.table import LARGE_PIECE, Table, loose_name
+
+Names = tuple[str, ...]
+
+ROLES = ("run", "sample", "fraction", "condition", "replicate", "batch", "channel")
+
+_CHANNELS = {2: ("light", "heavy"), 3: ("light", "medium", "heavy")}
+_LETTERS = {"l": "light", "m": "medium", "h": "heavy"}
+_ONE_CONDITION = "all"
+_SDRF_UNKNOWN = ["not available", "not applicable"]
+_SDRF_TERM = re.compile(r"(?:^|;)\s*([A-Za-z]{2})\s*=([^;]*)")
+_ARCHIVE = r"(?i)\.(zip|tar|tar\.gz|scan)$"
+
+
+class Roles(NamedTuple):
+    #: A column for each role that the design fills.
+    frame: pl.DataFrame
+    #: What the file calls each.
+    headers: dict[str, str]
+    notes: list[str]
+
+
+class DesignFormat(NamedTuple):
+    """For each role, the columns that may play it, in order of preference."""
+
+    kind: str
+    #: A design of this format has one column of each group.
+    marks: tuple[Names, ...]
+    #: Of several, the one that fits the data's names best is taken.
+    run: Names
+    #: A closing ``*`` stands for any ending; all such columns together make the condition.
+    condition: Names
+    replicate: Names
+    fraction: Names
+    channel: Names
+    batch: Names
+    #: What a set of fractions is named after, if not its condition and replicate.
+    specimen: Names
+    #: What tells apart several sets of fractions of one specimen.
+    repeat: Names
+    #: A specimen is a biological replicate, unless the design numbers them.
+    has_sources: bool = False
+    #: A table with these marks is still ours if it has ``replicate`` or ``sample``.
+    resembles_ours: bool = False
+    #: Gives the cells that are read.
+    cells: Callable[[Table, list[str]], pl.DataFrame] = lambda table, columns: table.read({}, columns)
+
+
+def _sdrf_cells(table: Table, columns: list[str]) -> pl.DataFrame:
+    frame = table.read({}, columns)
+    for column in frame.get_columns():
+        if loose_name(column.name) == loose_name("comment[data file]"):
+            cells = column.str.replace(_ARCHIVE, "")
+        else:
+            cells = _sdrf_names(column)
+        if not loose_name(column.name).startswith("factorvalue"):
+            cells = cells.set(cells.str.to_lowercase().is_in(_SDRF_UNKNOWN).fill_null(False), None)
+        frame = frame.with_columns(cells)
+    return frame
+
+
+def _sdrf_names(column: pl.Series) -> pl.Series:
+    """``NT=liver;AC=…`` is its name. Terms without a name, as of a spiked compound, are the values that vary."""
+    terms = {
+        cell: {key.upper(): value.strip() for key, value in _SDRF_TERM.findall(cell)}
+        for cell in column.drop_nulls().unique()
+        if _SDRF_TERM.match(cell)
+    }
+    keys = sorted({key for own in terms.values() for key in own} - {"AC"})
+    telling = [key for key in keys if key == "NT" or len({own.get(key) for own in terms.values()}) > 1] or keys
+    names = {cell: " ".join(own[key] for key in telling if key in own) or cell for cell, own in terms.items()}
+    return pl.Series(column.name, [names.get(cell, cell) for cell in column], pl.String)
+
+
+def _openms_cells(table: Table, _columns: list[str]) -> pl.DataFrame:
+    """All columns, with those of a second table, which describes the samples of the first, joined to them."""
+    text, key = table.text, table.find("Sample")
+    rows = [row for chunk in text.chunks(LARGE_PIECE) for row in rows_of(text, chunk)] if text else []
+    rows = [(line, cells) for line, cells in rows if "".join(cells).strip() and not cells[0].startswith("#")]
+    second = next((at for at, (_, cells) in enumerate(rows) if "sample" in map(loose_name, cells)), None)
+    if text is None or key is None or second is None:
+        return table.read({}, [name for name in table.columns if name])
+    # The rows of the second table are not short ones of the first.
+    table.notes[:] = [note for note in table.notes if not note.endswith(RAGGED_NOTE)]
+    files = _as_frame(table, text.shape.names, rows[:second])
+    header = [key if loose_name(name) == "sample" else name.strip() for name in rows[second][1]]
+    samples = _as_frame(table, header, rows[second + 1 :]).unique(maintain_order=True)
+    if repeated := repeats(samples[key]):
+        raise InputError(f"{table.path}: the second table has sample {listing(repeated)} twice. Keep one row.")
+    if lacking := set(files[key]) - set(samples[key]):
+        raise InputError(f"{table.path}: the second table lacks sample {listing(sorted(map(str, lacking)))}. Add it.")
+    return files.join(samples, on=key, how="left", maintain_order="left")
+
+
+def _as_frame(table: Table, header: Sequence[str | None], rows: list[tuple[int, Sequence[str]]]) -> pl.DataFrame:
+    places = {name: at for at, name in enumerate(header) if name}
+    if repeated := repeats(filter(None, header)):
+        raise InputError(f"{table.path}: more than one column is named {listing(repeated)}. Rename them.")
+    width = max(places.values()) + 1
+    for line, cells in rows:
+        if len(cells) < width or "".join(cells[width:]).strip():
+            raise InputError(
+                f"{table.path}: line {line:,} has {len(cells)} fields, but its header has {width}. Correct the line."
+            )
+    columns = (pl.Series(name, [cells[at] for _, cells in rows], pl.String) for name, at in places.items())
+    return pl.DataFrame(map(table.as_names, columns))
+
+
+_MSSTATS_RUNS = ("Raw.file", "Run", "R.FileName", "Spectrum.File", "File.Name", "Experiment")
+
+#: The first whose marks a table has is taken. A table that fits none is a design of our own.
+FORMATS = (
+    DesignFormat(
+        "an SDRF-Proteomics design",
+        marks=(("source name",), ("comment[data file]", "assay name")),
+        run=("comment[data file]", "assay name", "source name"),
+        condition=("factor value*",),
+        replicate=("characteristics[biological replicate]", "comment[biological replicate]"),
+        fraction=("comment[fraction identifier]",),
+        channel=("comment[label]",),
+        batch=("comment[sample preparation batch]", "comment[batch]", "characteristics[batch]"),
+        specimen=("source name",),
+        repeat=("comment[technical replicate]",),
+        has_sources=True,
+        cells=_sdrf_cells,
+    ),
+    DesignFormat(
+        "an OpenMS design",
+        marks=(("Spectra_Filepath",),),
+        run=("Spectra_Filepath",),
+        condition=("MSstats_Condition", "Condition"),
+        replicate=("MSstats_BioReplicate", "Biological_Replicate", "BioReplicate", "Replicate", "Sample"),
+        fraction=("Fraction",),
+        channel=("Label", "Channel"),
+        batch=("Batch",),
+        specimen=(),
+        repeat=("Fraction_Group",),
+        cells=_openms_cells,
+    ),
+    DesignFormat(
+        "an MSstats annotation",
+        marks=(_MSSTATS_RUNS, ("Condition",), ("BioReplicate",)),
+        run=_MSSTATS_RUNS,
+        condition=("Condition",),
+        replicate=("BioReplicate",),
+        fraction=("Fraction",),
+        channel=("Channel", "IsotopeLabelType"),
+        batch=("Batch",),
+        specimen=("Experiment",),
+        repeat=("Mixture", "TechRepMixture", "TechReplicate"),
+        resembles_ours=True,
+    ),
+)
+
+
+def read_roles(table: Table, names: Collection[str], channels: Sequence[str] | None, has_fractions: bool) -> Roles:
+    """``names`` are those of the data, and ``channels`` those of its runs, if they are known."""
+    is_ours = table.find("replicate") or table.find("sample")
+    for known in FORMATS:
+        if all(any(map(table.find, group)) for group in known.marks) and not (is_ours and known.resembles_ours):
+            return _translated(table, known, names, channels, has_fractions)
+    table.require("a design", "run" if table.find("run") else "sample", "condition")
+    headers = {role: column for role in ROLES if (column := table.find(role))}
+    if "replicate" not in headers and (column := table.find("BioReplicate")):
+        headers["replicate"] = column
+    frame = table.read({}, list(headers.values()))
+    return Roles(pl.DataFrame({role: frame[column] for role, column in headers.items()}), headers, table.notes)
+
+
+def _translated(
+    table: Table, known: DesignFormat, names: Collection[str], channels: Sequence[str] | None, has_fractions: bool
+) -> Roles:
+    wanted = [getattr(known, role) for role in (*ROLES, "specimen", "repeat") if role != "sample"]
+    cells = known.cells(table, list(dict.fromkeys(name for each in wanted for name in _found(table.columns, each))))
+    headers = {
+        role: found[0] for role in ROLES if role != "sample" and (found := _found(cells.columns, getattr(known, role)))
+    }
+    data = set(map(run_name, names))
+    headers["run"] = max(
+        _found(cells.columns, known.run), key=lambda key: len(data & set(map(run_name, cells[key].drop_nulls())))
+    )
+    frame = pl.DataFrame({role: cells[column] for role, column in headers.items()})
+    notes = []
+
+    if factors := _found(cells.columns, known.condition)[: None if known.condition[0].endswith("*") else 1]:
+        factors = [name for name in factors if cells[name].n_unique() > 1] or factors[:1]
+        frame = frame.with_columns(condition=_joined([cells[name] for name in factors]))
+        headers["condition"] = " and ".join(factors)
+    else:
+        frame = frame.with_columns(condition=pl.lit(_ONE_CONDITION))
+        lacking = known.condition[0].replace("*", "[...]")
+        notes.append(f"{table.path}: with no column {lacking!r}, all samples have the condition {_ONE_CONDITION!r}.")
+    if "channel" in frame:
+        frame = frame.with_columns(_our_channels(frame["channel"], channels))
+    specimen = next((cells[name] for name in _found(cells.columns, known.specimen)), None)
+    repeat = [cells[name] for name in _found(cells.columns, known.repeat)]
+    if known.has_sources and specimen is not None and not _numbers_specimens(frame, specimen, repeat):
+        frame, headers["replicate"] = frame.with_columns(replicate=specimen), specimen.name
+    if "fraction" in frame and (has_fractions or frame["fraction"].n_unique() > 1):
+        frame = frame.with_columns(sample=_sample_names(frame, specimen, repeat))
+
+    shown = [role for role in ROLES if role in headers and (role == "condition" or frame[role].n_unique() > 1)]
+    sources = "".join(f", {role} from {headers[role]!r}" for role in shown)
+    return Roles(frame, headers, [f"{table.path}: read as {known.kind}{sources}.", *notes, *table.notes])
+
+
+def _found(columns: Sequence[str], wanted: Names) -> list[str]:
+    loose = {column: loose_name(column) for column in columns}
+    patterns = [loose_name(name) + "*" * name.endswith("*") for name in wanted]
+    return [column for pattern in patterns for column in columns if fnmatchcase(loose[column], pattern)]
+
+
+def _joined(columns: Sequence[pl.Series]) -> pl.Series:
+    frame = pl.DataFrame({str(at): column for at, column in enumerate(columns)})
+    return frame.select(pl.concat_str(pl.all(), separator="_", ignore_nulls=True).replace("", None)).to_series()
+
+
+def _settles(keys: Sequence[pl.Series], *others: pl.Series) -> bool:
+    """Whether rows that agree in the keys agree in the others too."""
+    return len(set(zip(*keys, strict=True))) == len(set(zip(*keys, *others, strict=True)))
+
+
+def _numbers_specimens(frame: pl.DataFrame, specimen: pl.Series, repeat: list[pl.Series]) -> bool:
+    """Many files give the biological replicate 1 to every source, which would average different donors."""
+    if "replicate" not in frame or frame["replicate"].has_nulls():
+        return False
+    return _settles([frame["condition"], frame["replicate"], *repeat], specimen)
+
+
+def _sample_names(frame: pl.DataFrame, specimen: pl.Series | None, repeat: list[pl.Series]) -> pl.Series:
+    """For each set of fractions, the shortest name that tells it from the others."""
+    parts = [frame[role] for role in ("condition", "replicate") if role in frame]
+    # A specimen that changes with the fraction names no set of them.
+    if specimen is not None and not specimen.has_nulls() and _settles([specimen], *parts):
+        is_per_fraction = frame["fraction"].n_unique() > 1 and _settles([specimen], frame["fraction"])
+        parts = parts if is_per_fraction else [specimen]
+    for column in [*repeat, *([frame["channel"]] if "channel" in frame else [])]:
+        parts += [] if _settles(parts, column) else [column]
+    return _joined(parts)
+
+
+def _our_channels(labels: pl.Series, channels: Sequence[str] | None) -> pl.Series:
+    """``SILAC heavy`` and ``H`` are ``heavy``. Numbers, and ``DIMETHYL0`` to ``DIMETHYL8``, count up the channels."""
+    plain = {label: label.lower().removeprefix("silac").strip() for label in labels.drop_nulls().unique()}
+    own = {
+        label: _LETTERS.get(name, name if name in _LETTERS.values() else label.lower()) for label, name in plain.items()
+    }
+    ours = channels or _CHANNELS.get(len(set(own.values())), ())
+    by_number = {str(number): name for number, name in enumerate(ours, start=1)}
+    dimethyl = sorted({name for name in own.values() if re.fullmatch(r"dimethyl\d", name)})
+    by_weight = dict(zip(dimethyl, ours, strict=True)) if len(dimethyl) == len(ours) else {}
+    kept = {name.lower(): name for name in (*sorted(plain), *ours)} | by_number | by_weight
+    given = {name.lower(): name for name in channels or ()}
+    names = {label: given.get(label.lower()) or kept.get(name, name) for label, name in own.items()}
+    return pl.Series(labels.name, [names.get(label) for label in labels], pl.String)

@@ -1,0 +1,148 @@
+"""Designs of other tools, against their files as ``csv`` reads them and against the same design in our form."""
+
+import csv
+import re
+
+import openpyxl
+import pytest
+
+import iontrace as it
+from iontrace.io.design import read_design
+
+
+def records(path, delimiter):
+    with path.open(newline="") as file:
+        return list(csv.DictReader(file, delimiter=delimiter))[::-1]
+
+
+def design_of(tmp_path, text, names, **options):
+    (tmp_path / "design").write_text(text.replace("|", "\t"))
+    return read_design(tmp_path / "design", list(names), **options)
+
+
+def test_sdrf_technical_replicates_share_their_source(public_data):
+    path = public_data / "formats/sdrf/PXD001819.sdrf.tsv"
+    rows = records(path, "\t")
+    names = [row["comment[data file]"].removesuffix(".raw") for row in rows]
+    design = read_design(path, names)
+    assert design.labels == {
+        "sample": names,
+        "condition": [re.search(r"QY=(\d+ amol)", row["factor value[spiked compound]"])[1] for row in rows],
+        "replicate": [row["source name"] for row in rows],
+    }
+    assert (len(names), len(set(design.labels["condition"]))) == (27, 9)
+    assert "read as an SDRF-Proteomics design" in design.warnings[0]
+
+
+def test_sdrf_fractions_make_up_their_source(public_data):
+    path = public_data / "formats/sdrf/PXD022661.sdrf.tsv"
+    rows = records(path, "\t")
+    design = read_design(path, [row["comment[data file]"].removesuffix(".raw") for row in rows], of_runs=True)
+    assert design.fractions == [str(number) for number in range(1, 13)]
+    assert [design.fractions[at] for at in design.fraction] == [row["comment[fraction identifier]"] for row in rows]
+    columns = {
+        "sample": "source name",
+        "condition": "factor value[organism part]",
+        "replicate": "characteristics[biological replicate]",
+    }
+    for role, column in columns.items():
+        assert [design.labels[role][at] for at in design.sample] == [row[column] for row in rows]
+    assert (len(rows), len(design.labels["sample"]), len(design.warnings)) == (60, 5, 1)
+    assert read_design(path, design.labels["sample"], is_renamed=True).labels == design.labels
+
+
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [("maxquant/annotation.csv", "Raw.file"), ("maxquant/annotation.csv", "Experiment"), ("pd/annot_pd.csv", "Run")],
+)
+def test_msstats_annotations(name, key, public_data):
+    rows = records(public_data / "formats" / name, ",")
+    names = [row[key].removesuffix(".raw") for row in rows]
+    design = read_design(public_data / "formats" / name, names)
+    conditions, replicates = ([row[column] for row in rows] for column in ("Condition", "BioReplicate"))
+    assert design.labels == {"sample": names, "condition": conditions, "replicate": replicates}
+    assert len(names) == 15
+    assert f"read as an MSstats annotation, run from {key!r}" in design.warnings[0]
+
+
+# Two mixtures of the same two specimens, each in two fractions.
+RUNS = {"a": (1, 1), "b": (1, 2), "c": (2, 1), "d": (2, 2)}
+CELLS = [(run, *RUNS[run], label, condition) for run in RUNS for label, condition in ((2, "drug"), (1, "none"))]
+
+
+def lines(header, row):
+    return "\n".join([header, *(row(*cell) for cell in CELLS)]) + "\n"
+
+
+SDRF = "Source Name|comment[data file]|comment[technical replicate]|comment[fraction identifier]|comment[label]|"
+SDRF += "Factor Value[compound]|factor value[organism]"
+OPENMS = "Fraction_Group|Fraction|Spectra_Filepath|Label|"
+TWO_TABLES = lines(OPENMS + "Sample", lambda r, g, f, n, c: f"{g}|{f}|C:\\data\\{r}.mzML|{n}|{n}")
+TWO_TABLES += "\nSample|MSstats_Condition|MSstats_BioReplicate\n1|none|1\n2|drug|1\n"
+LABELLED = {
+    "SDRF with SILAC": lines(
+        SDRF, lambda r, g, f, n, c: f"{c}_1|{r}.d.zip|{g}|{f}|NT=SILAC {['light', 'heavy'][n - 1]};AC=x:{n}|NT={c}|rat"
+    ),
+    "SDRF with dimethyl": lines(SDRF, lambda r, g, f, n, c: f"{c}_1|{r}.raw|{g}|{f}|DIMETHYL{8 * n - 8}|{c}|rat"),
+    "OpenMS in one table": lines(
+        OPENMS + "MSstats_Condition|MSstats_BioReplicate", lambda r, g, f, n, c: f"{g}|{f}|/x/{r}.mzML|{n}|{c}|1"
+    ),
+    "OpenMS in two tables": TWO_TABLES,
+    "OpenMS from a spreadsheet": re.sub(r"(?m)^((?:[^|\n]*\|){2}[^|\n]*)$", r"\1||", TWO_TABLES).replace("|", ";"),
+    "MSstats": lines(
+        "Run|TechReplicate|Fraction|IsotopeLabelType|Condition|BioReplicate",
+        lambda r, g, f, n, c: f"{r}.raw|{g}|{f}|{'LH'[n - 1]}|{c}|1",
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", LABELLED)
+def test_fractions_channels_and_technical_replicates_become_ours(kind, tmp_path):
+    design = design_of(tmp_path, LABELLED[kind], RUNS, of_runs=True, channels=["light", "heavy"])
+    samples = ["none_1_1", "drug_1_1", "none_1_2", "drug_1_2"]
+    assert design.labels["sample"] == samples
+    assert design.labels["condition"] == ["none", "drug"] * 2
+    assert design.labels["channel"] == ["light", "heavy"] * 2
+    assert design.labels["replicate"][:2] == design.labels["replicate"][2:]
+    assert (design.sample, design.fraction, len(design.warnings)) == ([0, 0, 2, 2], [0, 1, 0, 1], 1)
+    assert design_of(tmp_path, LABELLED[kind], samples, is_renamed=True).labels == design.labels
+
+
+@pytest.mark.parametrize(
+    ("technical", "replicates"), [("111", ["x", "y", "z"]), ("123", ["1", "1", "1"])], ids=["donors", "injections"]
+)
+def test_sdrf_sources_with_one_number_are_averaged_only_as_technical_replicates(technical, replicates, tmp_path):
+    text = "source name|characteristics[biological replicate]|comment[technical replicate]|comment[data file]\n"
+    text += "".join(f"{name}|1|{number}|{name}.raw\n" for name, number in zip("xyz", technical, strict=True))
+    design = design_of(tmp_path, text, "xyz")
+    assert design.labels["replicate"] == replicates
+    assert "all samples have the condition 'all'" in design.warnings[1]
+
+
+def test_our_design_may_be_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    rows = [["Run", "Condition", "Replicate", "x", "x"], ["a.raw", "wild\xa0type", 1], [7, "Wild type", 2]]
+    for row in [["Plate 1"], [], *rows]:
+        book.active.append(row)
+    book.save(tmp_path / "design.xlsx")
+    design = read_design(tmp_path / "design.xlsx", ["7", "a"])
+    assert design.labels == {"sample": ["7", "a"], "condition": ["Wild type", "wild type"], "replicate": ["2", "1"]}
+    assert "differ only in case" in design.warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (TWO_TABLES.replace("2|drug|1\n", ""), "second table lacks sample '2'"),
+        (TWO_TABLES + "2|other|1\n", "sample '2' twice"),
+        (TWO_TABLES.replace("drug|1", "drug"), "line 13 has 2 fields"),
+        (TWO_TABLES.replace("drug", ""), "column 'MSstats_Condition', is empty"),
+        (LABELLED["SDRF with dimethyl"].replace("DIMETHYL", "TMT"), "--labels has no channel 'TMT8'"),
+        (LABELLED["MSstats"].replace("TechReplicate", "Day"), "has fraction '1' more than once"),
+        (LABELLED["MSstats"].partition("\n")[0], "no row for 'a_light'"),
+    ],
+    ids=range(7),
+)
+def test_a_bad_design_of_another_tool_is_named(text, cause, tmp_path):
+    with pytest.raises(it.InputError, match=cause):
+        design_of(tmp_path, text, RUNS, of_runs=True, channels=["light", "heavy"])
