@@ -6,6 +6,7 @@ import polars as pl
 import xarray as xr
 
 from iontrace.errors import InputError
+from iontrace.io.export.formulas import defuse
 from iontrace.io.files import head
 from iontrace.schema import COMPARISON
 
@@ -21,7 +22,7 @@ def write_comparison(comparison: xr.Dataset, path: Path) -> None:
                 v.name: pl.Series(comparison[v.name].values[at], nan_to_null=True) for v in COMPARISON if v.dims[1:]
             }
             frame = pl.DataFrame({"protein": proteins, "contrast": contrast, **values})
-            frame.write_csv(stream, separator="\t", include_header=not at)
+            defuse(frame).write_csv(stream, separator="\t", include_header=not at)
 
 
 def check_comparison_path(path: Path) -> None:

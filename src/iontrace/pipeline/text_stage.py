@@ -1,14 +1,16 @@
 """The text files of a result, for those that are small enough."""
 
-import xarray as xr
+from pathlib import Path
 
-from iontrace.io import export
+from iontrace.io.export.formulas import defuse, defuse_names
+from iontrace.io.export.grid import Grid
+from iontrace.io.export.rows import evidence_rows
+from iontrace.io.export.text import write_rows, write_wide
 from iontrace.pipeline.compare_stage import write_job_comparison
+from iontrace.pipeline.export_tables import Tables
 from iontrace.pipeline.job import Job
-from iontrace.quant.peptides import sum_peptides
-from iontrace.schema import CUBE, EVIDENCE, FEATURES, ION_FIT, LIBRARY, NORMALIZATION, PEPTIDES, PROTEINS, RUNS, Schema
+from iontrace.schema import CUBE, EVIDENCE, FEATURES, PROTEINS, RUNS, Schema
 from iontrace.settings import QuantSettings
-from iontrace.store.datasets import read_dataset
 
 #: A text file with more cells than this is not written.
 MAX_TEXT_CELLS = 25_000_000
@@ -17,39 +19,40 @@ MAX_TEXT_CELLS = 25_000_000
 def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) -> None:
     """From the datasets that the job has built."""
 
-    def built(schema: Schema) -> xr.Dataset:
+    def home(schema: Schema) -> Path:
         # An addition leaves the fit of the ions where it is.
-        group = job.built(schema) if job.built(schema).exists() else job.output.store / schema.name
-        return read_dataset(group, schema, group)
+        return job.built(schema) if job.built(schema).exists() else job.output.store / schema.name
 
-    def is_wanted(name: str, n_cells: int, schema: Schema) -> bool:
-        reader = "sum_peptides" if schema is PEPTIDES else f"open_{schema.name}"
-        too_large = f"not {name}: {n_cells:,} cells are over {MAX_TEXT_CELLS:,}; read them with iontrace.{reader}"
-        job.summary.written.append(name if n_cells <= MAX_TEXT_CELLS else too_large)
+    def is_wanted(table: str, n_cells: int) -> bool:
+        remedy = f"write it with `iontrace export DIR --table {table} --out FILE`"
+        too_large = f"not {table}.tsv: {n_cells:,} cells are over {MAX_TEXT_CELLS:,}; {remedy}"
+        job.summary.written.append(f"{table}.tsv" if n_cells <= MAX_TEXT_CELLS else too_large)
         return n_cells <= MAX_TEXT_CELLS
 
+    def write(table: str, grid: Grid, *, with_empty_rows: bool) -> None:
+        if is_wanted(table, grid.samples.height * grid.keys.height):
+            with (staging / f"{table}.tsv").open("wb") as stream:
+                write_wide(defuse_names(grid if with_empty_rows else grid.where(grid.has_values()[1])), stream)
+
+    tables, staging = Tables(home), job.output.staging
     with job.executor.step("Writing text files"):
         if with_evidence:
-            runs = built(RUNS)
+            runs = tables.dataset(RUNS)
             n_values = int((runs["n_identified"] + runs["n_transferred"]).values[runs["run_sample"].values != ""].sum())
-            if is_wanted("evidence.tsv", n_values * len(list(EVIDENCE)), EVIDENCE):
-                export.write_evidence(built(EVIDENCE), built(LIBRARY), job.output.staging / "evidence.tsv")
-        for name, schema, write in (
-            ("features.tsv", FEATURES, export.write_features),
-            ("proteins.tsv", PROTEINS, export.write_proteins),
-            ("ions.tsv", CUBE, export.write_ions),
-        ):
-            if job.built(schema).exists():
-                dataset = built(schema)
-                if is_wanted(name, dataset[schema.matrices[0].name].size, schema):
-                    write(dataset, job.output.staging / name)
+            if is_wanted("evidence", n_values * len(list(EVIDENCE))):
+                with (staging / "evidence.tsv").open("wb") as stream:
+                    write_rows(evidence_rows(defuse_names(tables.evidence())), stream)
+        if job.built(FEATURES).exists():
+            write("features", tables.features(), with_empty_rows=True)
+        if job.built(PROTEINS).exists():
+            write("proteins", tables.proteins(), with_empty_rows=False)
+        if job.built(CUBE).exists():
+            write("ions", tables.ions(), with_empty_rows=True)
         if settings.peptides:
-            normalization = built(NORMALIZATION)
-            peptides = sum_peptides(built(CUBE).assign(normalization.data_vars).assign_attrs(normalization.attrs))
-            if is_wanted("peptides.tsv", peptides["intensity"].size, PEPTIDES):
-                export.write_peptides(peptides.compute(), job.output.staging / "peptides.tsv")
+            write("peptides", tables.peptides(), with_empty_rows=False)
         if settings.method in ("ican", "ionstar", "farms"):
-            export.write_rejected(built(ION_FIT), job.output.staging / "rejected.tsv")
+            with (staging / "rejected.tsv").open("wb") as stream:
+                write_rows([defuse(tables.rejected())], stream)
             job.summary.written.append("rejected.tsv")
     write_job_comparison(job, settings.preset)
     job.summary.written.append("store.zarr")

@@ -1,0 +1,1 @@
+"""Writers of tables for other tools. Each holds one block of cells at a time."""

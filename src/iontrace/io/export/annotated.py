@@ -1,0 +1,76 @@
+"""A grid as AnnData, in HDF5 or zarr. anndata encodes the annotations, and the matrices are filled block by block."""
+
+from contextlib import nullcontext
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd  # type: ignore[import-untyped]
+import polars as pl
+import zarr
+
+from iontrace.errors import InputError
+from iontrace.io.export.grid import Grid
+
+_CHUNK_CELLS = 1 << 20
+
+
+def require_anndata() -> None:
+    try:
+        import_module("anndata.io")
+    except ImportError as error:
+        raise InputError(
+            f"Writing AnnData needs the package anndata, 0.11 or newer ({error}). "
+            "Install it with `pip install anndata`, or install iontrace with its extra `anndata`."
+        ) from None
+
+
+def write_anndata(grid: Grid, path: Path, about: dict[str, str], *, as_zarr: bool) -> None:
+    """Samples are ``obs``, and keys are ``var``. The quantity is ``X``, dense, as a missing value is no zero."""
+    write_element = import_module("anndata.io").write_elem
+    last = grid.keys[:, -1]
+    is_named = last.dtype == pl.String and last.n_unique() == last.len()
+    opened: Any = nullcontext(zarr.create_group(path)) if as_zarr else import_module("h5py").File(path, "w")
+    with opened as root:
+        root.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
+        write_element(root, "obs", _annotations(grid.samples[:, 1:], grid.samples.to_series(), _categories))
+        write_element(root, "var", _annotations(grid.keys, last if is_named else range(last.len()), _texts))
+        write_element(root, "uns", {"iontrace": about})
+        for name in ("layers", "obsm", "obsp", "varm", "varp"):
+            write_element(root, name, {})
+        arrays: dict[str, Any] = {}
+        for samples, layers in grid.by_samples():
+            for name, block in layers.items():
+                if name not in arrays:
+                    place = "X" if name == grid.quantity else f"layers/{name}"
+                    arrays[name] = _create_array(root, place, grid, block.dtype, as_zarr)
+                arrays[name][samples] = block
+
+
+def _create_array(root: Any, name: str, grid: Grid, dtype: np.dtype[Any], as_zarr: bool) -> Any:
+    if as_zarr:
+        height = min(grid.block_samples, grid.samples.height)
+        chunks = height, max(1, min(_CHUNK_CELLS // height, grid.keys.height))
+        fill = np.nan if dtype.kind == "f" else 0
+        array = root.create_array(name, shape=grid.shape, dtype=dtype, chunks=chunks, fill_value=fill)
+    else:
+        array = root.create_dataset(name, grid.shape, dtype)
+    array.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
+    return array
+
+
+def _annotations(frame: pl.DataFrame, names: Any, as_text: Any) -> Any:
+    # Text is held as objects throughout: anndata does not write pandas' own string type unless it is told to.
+    index = pd.Index(list(map(str, names)), dtype=object)
+    columns = {c.name: as_text(c, index) if c.dtype == pl.String else c.to_numpy() for c in frame}
+    return pd.DataFrame(columns, index=index)
+
+
+def _texts(column: pl.Series, index: Any) -> Any:
+    return pd.Series(column.to_list(), index, dtype=object)
+
+
+def _categories(column: pl.Series, _: Any) -> Any:
+    known = pd.Index(column.drop_nulls().unique(maintain_order=True).to_list(), dtype=object)
+    return pd.Categorical(column.to_list(), known)
