@@ -13,7 +13,7 @@ _FORMATS = ("tsv", "csv", "parquet", "anndata", "msstats", "directlfq")
 def add_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("result", metavar="DIR", help="the --out folder of run or lfq")
-    add("--out", required=True, metavar="FILE", help="a new .tsv, .csv, .parquet, .h5ad or .zarr; text may end in .gz")
+    add("--out", required=True, metavar="FILE", help="a new .tsv, .csv, .parquet or .h5ad; text may end in .gz")
     add("--table", choices=_TABLES, help="default: proteins; ions for msstats; both for directlfq")
     add("--format", choices=_FORMATS, help="default: by the ending of --out")
     add("--long", action="store_true", help="a row for each value, with the design; default: a column for each sample")

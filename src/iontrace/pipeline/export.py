@@ -21,7 +21,7 @@ from iontrace.pipeline import export_directlfq, export_msstats
 from iontrace.pipeline.executor import Executor, progress_bars
 from iontrace.pipeline.export_files import appearing, check_target, text_stream
 from iontrace.pipeline.export_tables import Tables, sample_frame
-from iontrace.schema import EVIDENCE, FEATURES, RUNS
+from iontrace.schema import EVIDENCE, FEATURES, PROTEINS, RUNS
 from iontrace.settings import PathLike, check_choice, local_path
 from iontrace.store.layout import finished_store
 from iontrace.store.results import open_datasets
@@ -35,7 +35,6 @@ _BY_SUFFIX: dict[str, Format] = {
     ".csv": "csv",
     ".parquet": "parquet",
     ".h5ad": "anndata",
-    ".zarr": "anndata",
 }
 _BINARY = ("parquet", "anndata")
 #: The tables of the formats that do not have all. The first is the default.
@@ -113,7 +112,7 @@ def export(
                 done.warnings += _apostrophes(request.path, formula_names(grid))
                 grid = defuse_names(grid)
             with executor.step(f"Writing {request.table}", 100) as advance:
-                _write(request, _watched(grid, advance), draft, record["settings"])
+                _write(request, _watched(grid, advance), draft, tables.dataset(PROTEINS).attrs)
             done.files[request.path] = _describe(request, grid)
     for warning in done.warnings:
         logging.getLogger("iontrace").warning(warning)
@@ -184,10 +183,15 @@ def _grid(request: _Request, tables: Tables, samples: pl.DataFrame, settings: di
     if table in ("ions", "features") and not request.long and format != "directlfq":
         return grid
 
-    sample_has_value, wanted = grid.has_values()
+    n_values, wanted = grid.count_values()
+    if format == "parquet" and request.long and n_values.sum() > parquet.MOST_ROWS:
+        raise InputError(
+            f"{request.path}: {n_values.sum():,} rows are more than polars writes to one file. "
+            "Install its larger runtime with `pip install 'polars[rt64]'`, or write AnnData or text."
+        )
     if not wanted.all():
         done.left_out.append(f"{counted((~wanted).sum(), _noun(table))} without a value")
-    if request.long and format != "msstats" and (empty := grid.samples.to_series().filter(~sample_has_value)).len():
+    if request.long and format != "msstats" and (empty := grid.samples.to_series().filter(n_values == 0)).len():
         done.left_out.append(f"{counted(empty.len(), empty.name)} without a value: {listing(empty)}")
     if format == "directlfq" and table == "ions":
         aligned, is_within_limit = export_directlfq.aligned_ions(tables, settings)
@@ -236,14 +240,14 @@ def _watched(grid: Grid, advance: Callable[[], None]) -> Grid:
     return grid._replace(layers=grid.layers | {grid.quantity: read})
 
 
-def _write(request: _Request, grid: Grid, draft: Path, settings: dict[str, Any]) -> None:
+def _write(request: _Request, grid: Grid, draft: Path, made_by: dict[str, Any]) -> None:
     path, table, format = request.path, request.table, request.format
     frames = rows.evidence_rows(grid) if table == "evidence" else rows.long_rows(grid, with_missing=format == "msstats")
     if format == "anndata":
-        about = {"version": __version__, "table": table}
-        about["normalization"] = "none" if request.is_raw else str(settings["normalize"])
-        about |= {"method": str(settings["method"])} if table == "proteins" else {}
-        annotated.write_anndata(grid, draft, about, as_zarr=_suffix(path) == ".zarr")
+        normalization = "none" if request.is_raw else made_by["normalization"]
+        about = {"version": __version__, "table": table, "normalization": normalization}
+        about |= {"method": made_by["method"]} if table == "proteins" else {}
+        annotated.write_anndata(grid, draft, about)
     elif format == "parquet":
         parquet.write_parquet(frames if request.long else rows.wide_rows(grid), draft)
     else:

@@ -3,7 +3,6 @@
 import gzip
 import os
 import re
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import IO, cast
 from polars.exceptions import PolarsError
 
 from iontrace.errors import InputError
-from iontrace.store.files import DRAFT_SUFFIX, remove
+from iontrace.store.files import drafted
 from iontrace.store.layout import STORE, read_record
 from iontrace.store.output import TEXT_FILES
 
@@ -32,19 +31,14 @@ def check_target(path: Path) -> None:
 
 @contextmanager
 def appearing(path: Path) -> Iterator[Path]:
-    """Yields the place for a draft, which may become a file or a folder."""
-    draft = path.with_name(uuid.uuid4().hex + DRAFT_SUFFIX)
+    """Yields the place for a draft."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
+        with drafted(path) as draft:
             yield draft
             check_target(path)  # a large export takes long
-            draft.rename(path)
-        finally:
-            remove(draft)
-    except (OSError, PolarsError, RuntimeError) as error:
-        # Polars and HDF5 wrap the system's error in words of their own.
-        code = re.search(r"(?:\(os error |\[Errno |errno = )(\d+)", str(error))
+    except (OSError, PolarsError) as error:
+        # Polars wraps the system's error in words of its own.
+        code = re.search(r"(?:\(os error |\[Errno )(\d+)", str(error))
         if not code and not isinstance(error, OSError):
             raise
         cause = os.strerror(int(code[1])) if code else str(error)

@@ -24,7 +24,7 @@ def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) 
         return job.built(schema) if job.built(schema).exists() else job.output.store / schema.name
 
     def is_wanted(table: str, n_cells: int) -> bool:
-        remedy = f"write it with `iontrace export DIR --table {table} --out FILE`"
+        remedy = f"write it with `iontrace export DIR --table {table} --out {table}.tsv`"
         too_large = f"not {table}.tsv: {n_cells:,} cells are over {MAX_TEXT_CELLS:,}; {remedy}"
         job.summary.written.append(f"{table}.tsv" if n_cells <= MAX_TEXT_CELLS else too_large)
         return n_cells <= MAX_TEXT_CELLS
@@ -32,7 +32,7 @@ def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) 
     def write(table: str, grid: Grid, *, with_empty_rows: bool) -> None:
         if is_wanted(table, grid.samples.height * grid.keys.height):
             with (staging / f"{table}.tsv").open("wb") as stream:
-                write_wide(defuse_names(grid if with_empty_rows else grid.where(grid.has_values()[1])), stream)
+                write_wide(defuse_names(grid if with_empty_rows else grid.where(grid.count_values()[1])), stream)
 
     tables, staging = Tables(home), job.output.staging
     with job.executor.step("Writing text files"):

@@ -1,19 +1,15 @@
-"""A grid as AnnData, in HDF5 or zarr. anndata encodes the annotations, and the matrices are filled block by block."""
+"""A grid as AnnData, in HDF5. anndata encodes the annotations, and the matrices are filled block by block."""
 
-from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd  # type: ignore[import-untyped]
 import polars as pl
-import zarr
 
 from iontrace.errors import InputError
 from iontrace.io.export.grid import Grid
-
-_CHUNK_CELLS = 1 << 20
+from iontrace.io.export.hdf5 import create_hdf5
 
 
 def require_anndata() -> None:
@@ -26,13 +22,12 @@ def require_anndata() -> None:
         ) from None
 
 
-def write_anndata(grid: Grid, path: Path, about: dict[str, str], *, as_zarr: bool) -> None:
+def write_anndata(grid: Grid, path: Path, about: dict[str, str]) -> None:
     """Samples are ``obs``, and keys are ``var``. The quantity is ``X``, dense, as a missing value is no zero."""
     write_element = import_module("anndata.io").write_elem
     last = grid.keys[:, -1]
     is_named = last.dtype == pl.String and last.n_unique() == last.len()
-    opened: Any = nullcontext(zarr.create_group(path)) if as_zarr else import_module("h5py").File(path, "w")
-    with opened as root:
+    with create_hdf5(path) as (root, check):
         root.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
         write_element(root, "obs", _annotations(grid.samples[:, 1:], grid.samples.to_series(), _categories))
         write_element(root, "var", _annotations(grid.keys, last if is_named else range(last.len()), _texts))
@@ -44,20 +39,10 @@ def write_anndata(grid: Grid, path: Path, about: dict[str, str], *, as_zarr: boo
             for name, block in layers.items():
                 if name not in arrays:
                     place = "X" if name == grid.quantity else f"layers/{name}"
-                    arrays[name] = _create_array(root, place, grid, block.dtype, as_zarr)
+                    arrays[name] = root.create_dataset(place, grid.shape, block.dtype)
+                    arrays[name].attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
                 arrays[name][samples] = block
-
-
-def _create_array(root: Any, name: str, grid: Grid, dtype: np.dtype[Any], as_zarr: bool) -> Any:
-    if as_zarr:
-        height = min(grid.block_samples, grid.samples.height)
-        chunks = height, max(1, min(_CHUNK_CELLS // height, grid.keys.height))
-        fill = np.nan if dtype.kind == "f" else 0
-        array = root.create_array(name, shape=grid.shape, dtype=dtype, chunks=chunks, fill_value=fill)
-    else:
-        array = root.create_dataset(name, grid.shape, dtype)
-    array.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
-    return array
+            check()
 
 
 def _annotations(frame: pl.DataFrame, names: Any, as_text: Any) -> Any:

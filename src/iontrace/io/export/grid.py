@@ -47,12 +47,12 @@ class Grid(NamedTuple):
         for keys in spans(self.keys.height, BLOCK_CELLS // self.samples.height):
             yield keys, self.layers[self.quantity](samples, keys)
 
-    def has_values(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        """For each sample, and for each key. It takes a pass over the quantity."""
-        samples, keys = (np.zeros(size, bool) for size in self.shape)
+    def count_values(self) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+        """The number of values in each sample, and whether each key has any. It takes a pass over the quantity."""
+        samples, keys = np.zeros(self.samples.height, np.int64), np.zeros(self.keys.height, bool)
         for span, block in self.by_keys():
             present = ~np.isnan(block)
-            samples |= present.any(axis=1)
+            samples += present.sum(axis=1)
             keys[span] = present.any(axis=0)
         return samples, keys
 

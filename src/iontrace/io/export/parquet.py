@@ -9,6 +9,8 @@ from polars.io.plugins import register_io_source
 
 #: The writer keeps a record of each column of each row group until the end, so wide tables have a limit.
 MOST_COLUMNS = 2_000
+#: Polars counts rows in 32 bits, unless its other runtime is installed.
+MOST_ROWS = 2 ** (32 if pl.get_index_type() == pl.UInt32 else 63) - 1
 _GROUP_ROWS, _GROUP_CELLS = 1 << 19, 1 << 23
 
 
