@@ -108,7 +108,7 @@ HEADER = "run\tpeptide\tcharge\tprotein\tscan\n"
         (PEPXML[:-60], "truncated"),
         (PEPXML.replace(' assumed_charge="2"', ""), "'assumed_charge' is missing"),
         (IDXML.replace("id_merge_index", "other"), "merges 2 runs"),
-        ("<MzIdentML/>", "neither pepXML nor idXML"),
+        ("<mzML/>", "not pepXML, idXML or mzIdentML"),
         ("run\tpeptide\tcharge\tprotein\n", "'scan' or 'rt_seconds'"),
         (HEADER + "A\tPEPK\t2.5\tP\t1\n", "column 'charge'.*whole"),
         (HEADER + "A\tPEPK\t2\tP\t\n", "a scan or a time"),

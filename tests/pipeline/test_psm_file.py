@@ -60,7 +60,7 @@ def test_pieces_give_the_q_values_and_counts_of_the_whole_file(memory_bytes, wri
     assert spellings["decoys"] == spellings["weak"] == 0 < kept.filter(run="decoys").height
 
     description = "PSM table, with q-values computed from decoys, by score"
-    assert receipt == (description, frame.height, spellings, left_out, True, True, "score", q_values.min())
+    assert receipt == (description, frame.height, spellings, left_out, True, True, "score", q_values.min(), [], [])
     assert [*receipt.spellings, *receipt.left_out] == [*spellings, *left_out]
     assert psms.schema == PSM_COLUMNS
     columns = ["run", "scan", "q_value", "score", "is_decoy"]

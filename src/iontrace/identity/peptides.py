@@ -6,12 +6,12 @@ from pyteomics.mass import nist_mass, std_aa_comp
 
 from iontrace.backends.protocol import Floats
 from iontrace.identity.unimod import find_modification
+from iontrace.io.psms.columns import PROTON_MASS as PROTON_MASS
+from iontrace.io.psms.notation import MODIFICATION as MODIFICATION
+from iontrace.io.psms.notation import PEPTIDE
 
-PROTON_MASS = 1.007276466621
 ENVELOPE_ISOTOPES = 4
 
-MODIFICATION = r"\[(?:[^\[\]]|\[[^\[\]]*\])+\]"
-_PEPTIDE = rf"^(?:(?:{MODIFICATION})+-)?(?:[A-Za-z](?:{MODIFICATION})*)+(?:-(?:{MODIFICATION})+)?$"
 _RESIDUES = {residue: dict(atoms) for residue, atoms in std_aa_comp.items() if len(residue) == 1}
 _RESIDUES.setdefault("J", _RESIDUES["L"])
 _WATER = {"H": 2, "O": 1}
@@ -20,7 +20,7 @@ _WATER = {"H": 2, "O": 1}
 def respell(peptides: pl.Series) -> pl.Series:
     """Name every modification as Unimod does. Raises ``ValueError`` for what is not ProForma."""
     peptides = peptides.str.replace(r"/\d+$", "")
-    valid = peptides.str.contains(_PEPTIDE) & ~bare_sequence(peptides).str.contains("[a-z]")
+    valid = peptides.str.contains(PEPTIDE) & ~bare_sequence(peptides).str.contains("[a-z]")
     if not valid.all():
         raise ValueError(f"{peptides.filter(~valid)[0]!r} is not a ProForma peptide with localised modifications")
     spellings = peptides.str.extract_all(MODIFICATION).explode().drop_nulls().unique().sort().to_list()

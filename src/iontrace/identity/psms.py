@@ -12,9 +12,11 @@ import polars as pl
 from iontrace.backends.protocol import Flags, Floats
 from iontrace.errors import InputError
 from iontrace.identity.peptides import has_known_mass, respell
+from iontrace.identity.stated_masses import StatedMasses
+from iontrace.io.psms.columns import NO_PSM, PSM_COLUMNS
 from iontrace.settings import RunSettings
 
-DECOY_PREFIXES = ("decoy_", "rev_", "reverse_", "reversed_", "xxx_", "##")
+DECOY_PREFIXES = ("decoy_", "rev__", "rev_", "reverse_", "reversed_", "xxx_", "##")
 MAX_CHARGE = 100
 #: Whether scores rise or fall with q-values is told from at most this many PSMs, evenly spread over the file.
 _MOST_COMPARED = 1 << 17
@@ -63,7 +65,9 @@ class Acceptance:
 
     def __init__(self, path: Path, score_name: str | None, settings: RunSettings) -> None:
         self._path, self._score_name, self._settings = path, score_name, settings
-        self.n_psms = 0
+        self.n_psms = self._n_surveyed = 0
+        #: Only for the formats of tools, which may state them.
+        self.masses: StatedMasses | None = None
         #: These two and the properties are as in ``Accepted``.
         self.q_source: str | None = None
         self.best_q: float | None = None
@@ -88,6 +92,14 @@ class Acceptance:
 
     def survey(self, psms: pl.DataFrame) -> pl.DataFrame:
         """Tell decoys from targets, take decoy proteins off the targets, and note what the piece holds."""
+        self.n_psms += psms.height
+        if "unusable" in psms:
+            reasons = dict(psms["unusable"].drop_nulls().value_counts().sort("unusable").iter_rows())
+            self._left_out.update(reasons)
+            self.n_psms -= sum(count for reason, count in reasons.items() if reason.startswith(NO_PSM))
+            psms = psms.filter(pl.col("unusable").is_null())
+            self.masses = self.masses or StatedMasses(self._settings.channels)
+            self.masses.survey(psms)
         decoy_name = pl.element().str.contains(decoy_pattern(self._settings.decoy_prefix))
         targets = pl.col("proteins").list.filter(~decoy_name)
         only_decoys = (pl.col("proteins").list.len() > 0) & (targets.list.len() == 0)
@@ -98,10 +110,10 @@ class Acceptance:
             self.q_source = "the file's q-values"
         self._left_out["decoy"] += int(psms["is_decoy"].sum())
         self._lacks_scores |= psms["score"].fill_nan(None).has_nulls()
-        rows = pl.Series(np.arange(self.n_psms, self.n_psms + psms.height))
-        self.n_psms += psms.height
+        rows = pl.Series(np.arange(self._n_surveyed, self._n_surveyed + psms.height))
+        self._n_surveyed += psms.height
         self._compared.append(psms.select("score", "q_value", row=rows).filter(rows % self._stride == 0))
-        while self.n_psms > self._stride * _MOST_COMPARED:
+        while self._n_surveyed > self._stride * _MOST_COMPARED:
             self._stride *= 2
             self._compared = [pl.concat(self._compared, rechunk=True).filter(pl.col("row") % self._stride == 0)]
         return psms
@@ -147,9 +159,11 @@ class Acceptance:
             psms = leave_out(f"q-value above {max_q:g}", pl.col("q_value") > max_q)
         psms = leave_out("without a positive charge", ~pl.col("charge").is_between(1, MAX_CHARGE))
         try:
-            psms = psms.with_columns(peptide=respell(psms["peptide"]))
+            psms = self.masses.correct(psms) if self.masses else psms.with_columns(peptide=respell(psms["peptide"]))
         except ValueError as error:
             raise InputError(
                 f"{self._path}: {error}. Write peptides like [Acetyl]-PEM[Oxidation]C[UNIMOD:4]S[+79.9663]K."
             ) from None
-        return leave_out("with an unknown residue", ~has_known_mass(psms["peptide"]))
+        for reason in psms["unusable"].drop_nulls().unique().sort() if self.masses else ():
+            psms = leave_out(reason, pl.col("unusable").eq_missing(reason))
+        return leave_out("with an unknown residue", ~has_known_mass(psms["peptide"])).select(PSM_COLUMNS.names())

@@ -6,7 +6,8 @@ from typing import Any
 import xarray as xr
 
 from iontrace.errors import InputError
-from iontrace.io.files import ID_SUFFIXES, RUN_SUFFIXES, expand
+from iontrace.io.files import RUN_SUFFIXES, expand
+from iontrace.io.psms.folders import find_identifications
 from iontrace.pipeline import forecast, run_sizing
 from iontrace.pipeline.add_runs import add_runs
 from iontrace.pipeline.add_table import add_table
@@ -54,7 +55,7 @@ def add(
     is_of_runs = RUNS.name in record["datasets"] if "datasets" in record else (out / STORE / COHORT).exists()
     role, suffixes = ("runs", RUN_SUFFIXES) if is_of_runs else ("ion tables", _TABLE_SUFFIXES)
     files = [] if new is None else expand(new, suffixes, role)
-    id_files = [] if ids is None else expand(ids, ID_SUFFIXES, "identifications")
+    id_files, chosen = ([], []) if ids is None else find_identifications(ids)
     _check_kinds(out, files, id_files, is_of_runs)
     if dry_run:
         settings = stored_settings(RunSettings, finished_store(out)[1]["settings"])
@@ -63,6 +64,7 @@ def add(
 
     with start_job(out, [*files, *id_files, design], resources, progress, scheduler) as job:
         _, record = finished_store(out)
+        job.summary.read += chosen
         try:
             if RUNS.name in record["datasets"]:
                 add_runs(job, record, files, id_files, design, refit, skip_bad_runs)

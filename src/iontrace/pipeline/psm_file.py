@@ -40,11 +40,15 @@ class PsmReceipt(NamedTuple):
     #: Every run as the file spells it, sorted, with its number of accepted targets.
     spellings: dict[str, int]
     left_out: dict[str, int]
-    has_q_values: bool
+    #: By q-values, or by the tool that wrote the file.
+    is_filtered: bool
     has_decoys: bool
     #: The score's name, if it ranks the PSMs as their q-values do.
     ranked_by: str | None
     best_q: float | None
+    #: What was inferred in reading.
+    notes: list[str]
+    warnings: list[str]
 
 
 class _Shelf:
@@ -78,16 +82,17 @@ def stage_psm_file(original: Path, staged: Path, settings: RunSettings, memory_b
 
     Runs keep the file's spelling. One that has no accepted target is left out.
     """
-    pieces = stream_psms(original, _piece_bytes(original, memory_bytes))
+    pieces = stream_psms(original, _piece_bytes(original, memory_bytes), settings.columns)
     first = next(pieces)
     acceptance = Acceptance(original, first.score_name, settings)
     with writing_in(staged.parent), ExitStack() as cleanup:
         surveyed, scores, dealt = (
             _Shelf(staged.with_name(f"{staged.name}.{name}.partial"), cleanup) for name in ("read", "scores", "runs")
         )
-        sizes, piece_rows = Counter[str](), 1
+        sizes, piece_rows, warnings = Counter[str](), 1, set[str]()
         for piece in chain([first], pieces):
             psms = acceptance.survey(piece.psms)
+            warnings.update(piece.warnings)
             surveyed.put(psms)
             scores.put(psms.select("score", "is_decoy"))
             sizes.update(_count(psms["run"]))
@@ -108,15 +113,18 @@ def stage_psm_file(original: Path, staged: Path, settings: RunSettings, memory_b
         cleanup.callback(unfinished.unlink, missing_ok=True)
         _write(_in_order(dealt, buckets, spellings), unfinished, spellings.total())
         unfinished.replace(staged)
+    unscored = "only the PSMs that the search accepted" if first.is_filtered else "neither q-values nor decoys"
     return PsmReceipt(
-        f"{first.format}, with {acceptance.q_source or 'neither q-values nor decoys'}",
+        f"{first.format}, with {acceptance.q_source or unscored}",
         acceptance.n_psms,
         dict(spellings),
         acceptance.left_out,
-        acceptance.q_source is not None,
+        acceptance.q_source is not None or first.is_filtered,
         "decoy" in acceptance.left_out,
         first.score_name if acceptance.is_scored else None,
         acceptance.best_q,
+        acceptance.masses.notes if acceptance.masses else [],
+        sorted(warnings) + (acceptance.masses.warnings if acceptance.masses else []),
     )
 
 

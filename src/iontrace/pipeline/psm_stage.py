@@ -12,6 +12,7 @@ import polars as pl
 from iontrace.errors import InputError, counted, listing
 from iontrace.identity.placement import RunMatcher
 from iontrace.io.files import run_name
+from iontrace.io.psms.columns import NO_PSM
 from iontrace.pipeline import plan
 from iontrace.pipeline.cohort import PsmSource
 from iontrace.pipeline.job import Job, Summary
@@ -41,14 +42,15 @@ class _Batch(NamedTuple):
 
 def store_psms(job: Job, files: Sequence[Path], settings: RunSettings) -> tuple[list[StoredPsms], list[str]]:
     """Return the files that could be read, and what is wrong with each of the others."""
-    step = job.step("PSMs", max_q=settings.max_q, decoy_prefix=settings.decoy_prefix)
+    reading = {name: getattr(settings, name) for name in ("max_q", "decoy_prefix", "columns", "labels")}
+    step = job.step("PSMs", **reading)
     # By lot, so that a further file changes one batch only.
     lots = defaultdict[int, list[Path]](list)
     for at, file in enumerate(files):
         lots[at if len(files) <= plan.MOST_BATCHES else int(fingerprint(file.name), 16) % plan.MOST_BATCHES] += [file]
     batches = []
     for own in lots.values():
-        keys = [fingerprint(file_fingerprint(file), file.name, settings.max_q, settings.decoy_prefix) for file in own]
+        keys = [fingerprint(file_fingerprint(file), file.name, *reading.values()) for file in own]
         stored = job.output.psms / f"{fingerprint(step.made, keys)}.parquet"
         batches.append(_Batch([job.reachable(file) for file in own], keys, stored))
     outcomes = step.map(
@@ -118,13 +120,21 @@ def _account(files: list[StoredPsms], unmatched: Counter[str], guesses: list[str
         sizes[file.receipt.description].append(file.receipt.n_psms)
     for description, own in sizes.items():
         summary.read.append(f"{counted(sum(own), 'PSM')} in {counted(len(own), 'file')}: {description}")
-    summary.left_out += [f"{counted(count, 'PSM')}: {reason}" for reason, count in left_out.items()]
+    summary.read += list(dict.fromkeys(note for file in files for note in file.receipt.notes))
+    for reason, count in left_out.items():
+        summary.left_out.append(f"{counted(count, 'row' if reason.startswith(NO_PSM) else 'PSM')}: {reason}")
+    # One line for each kind of warning, with the first file's example.
+    warned = defaultdict[str, list[tuple[Path, str]]](list)
+    for file in files:
+        for warning in file.receipt.warnings:
+            warned[warning.partition(":")[0]].append((file.original, warning))
+    summary.warnings += [f"{listing((path for path, _ in own), 3)}: {own[0][1]}" for own in warned.values()]
     if unmatched:
         summary.left_out.append(f"{counted(unmatched.total(), 'PSM')}: of no run that was given")
         summary.warnings.append(f"PSMs name runs that were not given: {listing(sorted(unmatched))}.")
     if guesses:
         summary.warnings.append(f"Some files name no run, and were paired by their own names: {listing(guesses)}.")
-    if unchecked := [file.original for file in files if file.receipt.n_psms and not file.receipt.has_q_values]:
+    if unchecked := [file.original for file in files if file.receipt.n_psms and not file.receipt.is_filtered]:
         summary.warnings.append(
             f"No q-values and no decoys in {listing(unchecked, 3)}, so every PSM was taken as correct. "
             "If there are decoys, give their --decoy-prefix."

@@ -8,11 +8,14 @@ from typing import Any
 import xarray as xr
 
 from iontrace import presets
+from iontrace.columns import Columns, parse_columns, spell_columns
 from iontrace.errors import InputError
 from iontrace.identity.channels import resolve_labels
 from iontrace.io.design import read_design
 from iontrace.io.fasta import read_fasta
-from iontrace.io.files import ID_SUFFIXES, RUN_SUFFIXES, expand
+from iontrace.io.files import RUN_SUFFIXES, expand
+from iontrace.io.psms.folders import find_identifications
+from iontrace.io.psms.formats import ROLES
 from iontrace.labels import spell_labels
 from iontrace.pipeline import forecast, run_forecast, run_sizing
 from iontrace.pipeline.intake import list_runs, run_names
@@ -57,6 +60,7 @@ def run(
     max_q: float = RunSettings.max_q,
     library_fdr: float | None = None,
     decoy_prefix: str | None = None,
+    columns: Columns | None = None,
     ppm: float | None = None,
     mobility_window: float = RunSettings.mobility_window,
     align: Alignment = RunSettings.align,
@@ -85,6 +89,7 @@ def run(
     This is ``iontrace run``, and the arguments are its options. ``runs``, ``library_runs`` and ``ids`` take
     files, folders, globs and ``@list.txt``; ``scheduler`` takes a Dask ``Client`` too. Runs are put in order of name.
     ``labels`` may also map each channel to its shifts, as in ``{"light": {}, "heavy": {"K": 8.0142}}``.
+    ``columns`` maps roles to the columns of a PSM table, as in ``{"run": "File", "rt_minutes": "RT"}``.
     An argument that is None takes the preset's value, or else the command's default.
     Returns the stored proteins, lazily; or with ``dry_run``, the plan.
     """
@@ -96,6 +101,7 @@ def run(
         max_q=max_q,
         library_fdr=library_fdr,
         decoy_prefix=decoy_prefix,
+        columns=spell_columns(columns),
         tolerance_ppm=ppm,
         mobility_window=mobility_window,
         align=align,
@@ -116,9 +122,10 @@ def run(
         center_batches=center_batches,
         peptides=peptides,
     )
+    parse_columns(settings.columns, ROLES)
     resources, out = Resources.resolve(backend, workers, memory, scheduler), local_path(out)
     files, n_rows = _run_files(runs, library_runs, settings)
-    id_files, names = expand(ids, ID_SUFFIXES, "identifications"), run_names(files)
+    (id_files, chosen), names = find_identifications(ids), run_names(files)
     design, fasta = (None if path is None else local_path(path) for path in (design, fasta))
     samples = read_design(
         design,
@@ -153,6 +160,7 @@ def run(
             samples = samples.of_runs(names[:n_rows], good)
             require_inputs(samples.labels, quant, fasta is not None)
             precursors = make_library(job, maps.runs, proteins, settings)
+        job.summary.read += chosen
         job.summary.extend(asdict(account))
         job.summary.warnings += samples.warnings
         intake = Intake(maps.runs, samples, proteins, asdict(job.summary), maps.most_peaks)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from iontrace.errors import InputError, counted
 from iontrace.io.files import head, opened, run_name
+from iontrace.io.psms import is_mztab
 from iontrace.pipeline import forecast
 from iontrace.pipeline.forecast import Size, Stage
 from iontrace.pipeline.job import Job
@@ -117,7 +118,8 @@ def _library_size(id_files: list[Path], n_runs: int, settings: RunSettings) -> i
 def _start_of(file: Path, folder: Path) -> Path:
     """A copy of the first rows of a large table; any other file as it is."""
     start, copy = head(file), folder / file.name
-    if plain_bytes(file) < _SAMPLED_BYTES or start.lstrip(b"\xef\xbb\xbf\xff\xfe \r\n").startswith(b"<"):
+    is_xml = start.lstrip(b"\xef\xbb\xbf\xff\xfe \r\n").startswith(b"<")
+    if plain_bytes(file) < _SAMPLED_BYTES or is_xml or is_mztab(start):
         return file
     if start.startswith(b"PAR1"):
         with suppress(pl.exceptions.PolarsError):

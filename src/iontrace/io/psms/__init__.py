@@ -1,42 +1,62 @@
-"""Reading identifications. Every format gives the columns of ``columns.PSM_COLUMNS``."""
+"""Reading identifications. Every format gives the columns of ``columns.PSM_COLUMNS``, and a tool's a few more."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import polars as pl
 
+from iontrace.columns import parse_columns
 from iontrace.errors import InputError
 from iontrace.io.files import head
 from iontrace.io.psms.columns import PsmFile
-from iontrace.io.psms.generic import read_generic
+from iontrace.io.psms.formats import ROLES
 from iontrace.io.psms.idxml import read_idxml
+from iontrace.io.psms.mzid import read_mzid
+from iontrace.io.psms.mztab import read_mztab
 from iontrace.io.psms.pepxml import read_pepxml
+from iontrace.io.psms.tables import read_table
 from iontrace.io.table import LARGE_PIECE
 
-_XML_FORMATS: dict[bytes, Callable[[Path], PsmFile]] = {
-    b"msms_pipeline_analysis": read_pepxml,
-    b"<IdXML": read_idxml,
+_Reader = Callable[[Path, int], Iterable[PsmFile]]
+_XML_FORMATS: dict[bytes, _Reader] = {
+    rb"<(?:\w+:)?MzIdentML\b": read_mzid,
+    rb"msms_pipeline_analysis": lambda path, _: [read_pepxml(path)],
+    rb"<IdXML": lambda path, _: [read_idxml(path)],
 }
 
 
-def read_psms(path: Path) -> PsmFile:
+def read_psms(path: Path, columns: Iterable[str] = ()) -> PsmFile:
     """Read a whole file of PSMs."""
-    pieces = list(stream_psms(path, LARGE_PIECE))
-    return pieces[0]._replace(psms=pl.concat(piece.psms for piece in pieces))
+    pieces = list(stream_psms(path, LARGE_PIECE, columns))
+    warnings = tuple(dict.fromkeys(warning for piece in pieces for warning in piece.warnings))
+    return pieces[0]._replace(psms=pl.concat(piece.psms for piece in pieces), warnings=warnings)
 
 
-def stream_psms(path: Path, piece_bytes: int) -> Iterator[PsmFile]:
-    """Read a file of PSMs in one piece or more, telling its format from its content. XML comes in one."""
+def stream_psms(path: Path, piece_bytes: int, columns: Iterable[str] = ()) -> Iterator[PsmFile]:
+    """Read a file of PSMs in one piece or more, telling its format from its content. ``columns`` are for a table."""
     start = head(path)
     for mark, reader in _XML_FORMATS.items():
-        if mark in start:
-            try:
-                return iter([reader(path)])
-            except InputError:
-                raise
-            except (KeyError, ValueError, IndexError) as error:
-                cause = f"{error} is missing" if isinstance(error, KeyError) else error
-                raise InputError(f"{path}: a PSM cannot be read: {cause}. Export the file again.") from None
+        if re.search(mark, start):
+            return _read_xml(reader, path, piece_bytes)
     if start.lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"<"):
-        raise InputError(f"{path}: this XML is neither pepXML nor idXML. Export the PSMs as one, or as a table.")
-    return read_generic(path, piece_bytes)
+        raise InputError(
+            f"{path}: this XML is not pepXML, idXML or mzIdentML 1.1 or later. Export the PSMs as one, or as a table."
+        )
+    if is_mztab(start):
+        return read_mztab(path, piece_bytes)
+    return read_table(path, piece_bytes, parse_columns(columns, ROLES))
+
+
+def is_mztab(start: bytes) -> bool:
+    return re.match(rb"\W*+(?:COM\b[^\r\n]*+\s++)*+MTD\t", start) is not None
+
+
+def _read_xml(reader: _Reader, path: Path, piece_bytes: int) -> Iterator[PsmFile]:
+    try:
+        yield from reader(path, piece_bytes)
+    except InputError:
+        raise
+    except (KeyError, ValueError, IndexError, OverflowError, pl.exceptions.ComputeError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).partition("\n")[0]
+        raise InputError(f"{path}: a PSM cannot be read: {cause}. Export the file again.") from None

@@ -23,14 +23,33 @@ PSM_COLUMNS = pl.Schema(
     }
 )
 
+#: What the formats of search tools add. ``identity.psms`` uses these up.
+STATED_COLUMNS = pl.Schema(
+    {
+        "mass": pl.Float64(),  # neutral, as the tool calculated it
+        "label_state": pl.Int64(),  # the channel from 0, where the peptide does not spell out its labels
+        "unusable": pl.String(),  # why the row is left out
+    }
+)
+TOOL_COLUMNS = pl.Schema(PSM_COLUMNS | STATED_COLUMNS)
+#: A reason that starts like this is of a row that does not count as a PSM.
+NO_PSM = "no PSM"
+AMBIGUOUS, UNPLACED = "the peptide or a modification's site is ambiguous", "with neither a scan number nor a time"
+PROTON_MASS = 1.007276466621
+
 #: How ``split-chimeras`` names a spectrum in mzML, and in MGF.
 _SPLIT_ID = re.compile(r"(?:run=(\S+) |(\S+)\.\d+\.\d+\.\d+ )?original=(\d{1,18}) (?:scan|part)=\d+")
+#: A native id; and the name ``run.first.last.charge``, which is also the usual title in MGF.
+_SCAN, _DOTTED = r"(?i)\b(?:scan|scanId|spectrum)(?:=|: ?)(\d{1,18})\b", r"^(.+?)\.(\d{1,18})\.\d+\.\d*(?:[_ ]|$)"
 
 
 class PsmFile(NamedTuple):
     psms: pl.DataFrame
     format: str
     score_name: str | None
+    #: The tool lists only the PSMs that it accepts.
+    is_filtered: bool = False
+    warnings: tuple[str, ...] = ()
 
 
 def from_rows(rows: Iterable[tuple[Any, ...]]) -> pl.DataFrame:
@@ -43,6 +62,34 @@ def traced_back(native_id: str, run: str, scan: int | None) -> tuple[str, int | 
     """The run and scan that a split spectrum came from; for any other spectrum, those given."""
     match = _SPLIT_ID.fullmatch(native_id)
     return (unquote(match[1] or match[2] or "") or run, int(match[3])) if match else (run, scan)
+
+
+def located(psms: pl.DataFrame) -> pl.DataFrame:
+    """Fill in ``run`` and ``scan`` from the name in ``spectrum``. A split spectrum's name overrules both."""
+    name, run = pl.col("spectrum"), pl.col("run")
+    split, dotted = name.str.extract_groups(f"^{_SPLIT_ID.pattern}$").struct, name.str.extract_groups(_DOTTED).struct
+    origins = psms.select(pl.coalesce(split[0], split[1])).to_series()
+    origins = origins.replace({text: unquote(text) for text in origins.drop_nulls().unique()})
+    # The place in a peak list says nothing of the scan.
+    place = pl.when(run.str.contains(r"(?i)\.mzx?ml(\.gz)?$")).then(name.str.extract(r"^index=(\d{1,17})$"))
+    numbers = split[2], pl.col("scan"), name.str.extract(_SCAN), dotted[1], name.str.extract(r"^(\d{1,18})$")
+    return psms.with_columns(
+        run=pl.coalesce(origins, run, dotted[0]),
+        scan=pl.coalesce(*(number.cast(pl.Int64) for number in numbers), place.cast(pl.Int64) + 1),
+    )
+
+
+def completed(psms: pl.DataFrame) -> pl.DataFrame:
+    """With just the ``TOOL_COLUMNS``. The ``mass`` may be given as ``mz``."""
+    psms = psms.with_columns(**{name: None for name in (*TOOL_COLUMNS, "mz") if name not in psms}).cast(TOOL_COLUMNS)
+    mass = pl.coalesce("mass", (pl.col("mz").cast(pl.Float64) - PROTON_MASS) * pl.col("charge"))
+    is_unplaced = pl.col("scan").is_null() & pl.col("rt_seconds").is_null()
+    return psms.with_columns(
+        mass=pl.when((mass > 0) & mass.is_finite()).then(mass),
+        charge=pl.col("charge").fill_null(0),
+        proteins=pl.col("proteins").fill_null([]),
+        unusable=pl.coalesce("unusable", pl.when(is_unplaced).then(pl.lit(UNPLACED))),
+    ).select(TOOL_COLUMNS.names())
 
 
 def optional_float(text: str | None) -> float | None:

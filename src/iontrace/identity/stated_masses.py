@@ -1,0 +1,224 @@
+"""Our mass of each peptide against the one that its search engine states.
+
+The difference shows what a file does not spell out, and what was misread:
+
+1. Fixed modifications are the shifts by site that explain the differences in a sample of the file's peptides. The fit
+   is by least absolute deviations, so that a few wrong rows do not move it.
+2. A modification whose name Unimod lacks weighs what is then still missing.
+3. A PSM whose masses disagree after that is left out.
+"""
+
+from functools import cached_property
+from typing import Literal, get_args
+
+import numpy as np
+import polars as pl
+
+from iontrace.backends.protocol import Flags, Floats
+from iontrace.errors import listing
+from iontrace.identity.peptides import PROTON_MASS, has_known_mass, masses_and_envelopes, respell
+from iontrace.identity.unimod import common_modification, find_modification
+from iontrace.io.psms.columns import TOOL_COLUMNS
+from iontrace.io.psms.notation import MODIFICATION, PEPTIDE, with_modifications
+from iontrace.labels import Channels
+
+DISAGREES = "the stated mass is not that of the peptide and its modifications"
+_UNNAMED = "with several modifications that Unimod does not name"
+_NO_CHANNEL = "of a labelled channel that --labels does not give"
+
+#: Wide enough for a rounded m/z and for float32, and narrower than acetyl from trimethyl.
+_TOLERANCE_DA, _TOLERANCE_PPM = 0.01, 5
+_SAMPLED = 2000
+#: What a shift of 1 Da costs at each site, against 1 Da left unexplained. Few peptides may fit in several ways.
+_COSTS = dict.fromkeys("ADEFGHILNPQSTVWY", 2.5) | {"C": 0.1, "K": 0.5, "n": 0.6, "R": 0.7, "M": 0.8}
+#: A fixed modification weighs this much, and explains this share of the peptides with its site; and, unless it is a
+#: common one, so many of them for each site in the fit, since a few peptides fit any shifts.
+_LEAST_DA, _LEAST_SHARE, _LEAST_PEPTIDES = 0.5, 0.8, 5
+#: Holds the site of a modification whose mass is not known yet.
+_BLANK = "[+0.0000]"
+_KEY = ["peptide", "mass", "label_state", "charge"]
+
+#: What a file's masses are of. Early versions of MS-GF+ give the mass over the charge as m/z.
+_Weighing = Literal["plain", "no protons", "first labels", "own labels"]
+
+
+class StatedMasses:
+    """Of one file. Pass every piece through ``survey``, and then through ``correct``."""
+
+    def __init__(self, channels: Channels) -> None:
+        self._channels = list(channels.values())
+        self._sample = pl.DataFrame(schema=TOOL_COLUMNS).select(_KEY)
+        self._unnamed: set[str] = set()
+        #: The first by name: a peptide, our mass and the stated one.
+        self._disagreeing: list[tuple[str, float, float]] = []
+        self._has_bare_cysteine = self._has_modified_cysteine = self._lacks_channel = False
+
+    def survey(self, psms: pl.DataFrame) -> None:
+        # By hash, so that the sample depends neither on the order of rows nor on the pieces.
+        rows = pl.concat([self._sample, psms.select(_KEY).drop_nulls("mass")]).unique()
+        self._sample = rows.sort(pl.col("peptide").hash(), *_KEY).head(_SAMPLED)
+
+    def correct(self, psms: pl.DataFrame) -> pl.DataFrame:
+        """With each ``peptide`` complete and respelled, or else a reason in ``unusable``."""
+        rows = psms.select(_KEY).unique().sort(_KEY)
+        (fixed, weighing), (written, unnamed) = self._fit, _blanked(rows)
+        stated = self._unlabelled_masses(rows, written, weighing)
+
+        # Tools differ on whether a variable modification takes a fixed one's place.
+        peptides = with_modifications(written, fixed, only_free=True)
+        ours = _masses(peptides)
+        n_blanks, n_kinds = unnamed.list.len().to_numpy(), unnamed.list.n_unique().to_numpy()
+        is_settled = _agree(ours, stated) | np.isnan(stated) | ~has_known_mass(written).to_numpy() | (n_blanks > 0)
+        if fixed and not is_settled.all():
+            for other in (with_modifications(written, fixed, only_free=False), written):
+                fits = ~is_settled & _agree(_masses(other), stated)
+                peptides, is_settled = other.zip_with(pl.Series(fits), peptides), is_settled | fits
+        if n_blanks.any():
+            peptides = _filled(peptides, np.nan_to_num(stated - ours) / np.maximum(n_blanks, 1))
+            self._unnamed |= {name[1:-1] for name in unnamed.explode().drop_nulls().unique()}
+
+        state = rows["label_state"].fill_null(0).to_numpy()
+        lacks_channel = state >= max(len(self._channels), 1)
+        peptides = self._labelled(peptides, rows["label_state"])
+        rows = rows.with_columns(
+            corrected=respell(_cyclised(respell(peptides))),
+            unusable=pl.when(pl.Series(lacks_channel))
+            .then(pl.lit(_NO_CHANNEL))
+            .when(pl.Series(n_kinds > 1))
+            .then(pl.lit(_UNNAMED))
+            .when(pl.Series(~is_settled))
+            .then(pl.lit(DISAGREES)),
+        )
+        self._lacks_channel |= bool(lacks_channel.any())
+        wrong = rows.with_columns(ours=ours).filter(unusable=DISAGREES).select("corrected", "ours", "mass")
+        self._disagreeing = sorted(self._disagreeing + wrong.sort(wrong.columns).head(1).rows())[:1]
+        unchecked = rows["corrected"].filter(rows["mass"].is_null()).str.replace_all(MODIFICATION, "*")
+        self._has_bare_cysteine |= unchecked.str.contains(r"C(?:[^*]|$)").any()
+        self._has_modified_cysteine |= unchecked.str.contains("C*", literal=True).any()
+        psms = psms.drop("unusable").join(rows, on=_KEY, how="left", nulls_equal=True, maintain_order="left")
+        return psms.with_columns(peptide="corrected").drop("corrected")
+
+    @property
+    def notes(self) -> list[str]:
+        """What was inferred."""
+        sites = [f"{name} on {'the N terminus' if site == 'n' else site}" for site, name in self._fit[0].items()]
+        notes = [f"fixed modifications, from the masses that the search states: {', '.join(sites)}"] * bool(sites)
+        if self._fit[1] == "no protons":
+            notes.append("the search's calculated m/z values lack the protons, and were checked as such")
+        if unnamed := sorted(self._unnamed):
+            notes.append(f"modifications that Unimod does not name, weighed by the stated masses: {listing(unnamed)}")
+        return notes
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = [
+            f"PSMs were left out whose stated mass is not their peptide's: {peptide} has {ours:.4f} Da, not "
+            f"{stated:.4f}. Check the search's modifications."
+            for peptide, ours, stated in self._disagreeing
+        ]
+        if self._has_bare_cysteine and not self._has_modified_cysteine:
+            warnings.append(
+                "No cysteine is modified, and no mass is stated to check that by. If the search had fixed "
+                "modifications, those peptides were sought at the wrong m/z: give a format that lists them."
+            )
+        if self._lacks_channel:
+            warnings.append("PSMs of labelled channels were left out. Give all channels with --labels, lightest first.")
+        return warnings
+
+    @cached_property
+    def _fit(self) -> tuple[dict[str, str], _Weighing]:
+        """The fixed modifications by site, and the weighing under which most masses agree."""
+        rows = self._sample.filter(pl.col("peptide").str.contains(PEPTIDE))
+        rows = rows.filter(has_known_mass(rows["peptide"]))
+        if not self._channels:
+            rows = rows.filter(pl.col("label_state").fill_null(0) == 0)
+        written, unnamed = _blanked(rows)
+        rows, written = (each.filter(unnamed.list.len() == 0) for each in (rows, written))
+        fits, has_states = [], self._channels and rows["label_state"].is_not_null().any()
+        for weighing in get_args(_Weighing)[: 4 if has_states else 2]:
+            stated = self._unlabelled_masses(rows, written, weighing)
+            fixed = _fixed_modifications(written, stated)
+            n_agreeing = _agree(_masses(with_modifications(written, fixed, only_free=True)), stated).sum()
+            fits.append(((n_agreeing, -len(fixed)), fixed, weighing))
+            if not has_states and 2 * n_agreeing >= rows.height:
+                break
+        return max(fits, key=lambda fit: fit[0])[1:]
+
+    def _unlabelled_masses(self, rows: pl.DataFrame, peptides: pl.Series, weighing: _Weighing) -> Floats:
+        stated = rows["mass"].to_numpy()
+        if weighing in ("plain", "no protons"):
+            return stated + (weighing == "no protons") * PROTON_MASS * rows["charge"].to_numpy()
+        labelled = self._labelled(peptides, rows["label_state"] * int(weighing == "own labels"))
+        return stated - _masses(labelled) + _masses(peptides)
+
+    def _labelled(self, peptides: pl.Series, states: pl.Series) -> pl.Series:
+        for state, shifts in enumerate(self._channels if states.is_not_null().any() else []):
+            # A site that is labelled in every channel takes a reagent, which does not reach one that is taken.
+            reagents = {site: shift for site, shift in shifts.items() if all(site in own for own in self._channels)}
+            others = {site: shift for site, shift in shifts.items() if site not in reagents}
+            labelled = with_modifications(
+                with_modifications(peptides, reagents, only_free=True), others, only_free=False
+            )
+            peptides = labelled.zip_with(states.eq_missing(state), peptides)
+        return peptides
+
+
+def _masses(peptides: pl.Series) -> Floats:
+    return masses_and_envelopes(peptides, 1)[0]
+
+
+def _agree(ours: Floats, stated: Floats) -> Flags:
+    return np.abs(ours - stated) <= _TOLERANCE_DA + _TOLERANCE_PPM * 1e-6 * ours
+
+
+def _blanked(rows: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
+    """The peptides respelled, with blanks for the modifications that only their stated mass can tell; and those."""
+    spellings, unknown = rows["peptide"].str.extract_all(MODIFICATION), []
+    for spelling in spellings.explode().drop_nulls().unique():
+        try:
+            find_modification(spelling[1:-1])
+        except ValueError:
+            unknown.append(spelling)
+    blanked = rows["peptide"].str.replace_many(unknown, [_BLANK] * len(unknown)) if unknown else rows["peptide"]
+    peptides = blanked.zip_with(rows["mass"].is_not_null(), rows["peptide"])
+    return respell(peptides), spellings.list.filter(pl.element().is_in(unknown))
+
+
+def _filled(peptides: pl.Series, shifts: Floats) -> pl.Series:
+    values, which = np.unique(shifts.round(4), return_inverse=True)
+    names = pl.Series([f"[{value:+.4f}]" if abs(value) > _TOLERANCE_DA else "" for value in values]).gather(which)
+    filled = pl.select(pl.lit(peptides).str.split(_BLANK).list.join(pl.lit(names))).to_series()
+    return filled.str.strip_chars("-")
+
+
+def _cyclised(peptides: pl.Series) -> pl.Series:
+    """Some tools put a ring at the first residue on the terminus."""
+    ring = r"^(\[(?:Ammonia-loss|Dehydrated)\])-([QEC](?:\[Carbamidomethyl\])?)"
+    return peptides.str.replace(ring, "${2}${1}")
+
+
+def _fixed_modifications(peptides: pl.Series, stated: Floats) -> dict[str, str]:
+    ours = _masses(peptides)
+    if _agree(ours, stated).all():
+        return {}
+    from scipy.optimize import linprog
+
+    # What remains are the sites that carry nothing.
+    free = ("n" + peptides).str.replace(rf"^n(?:{MODIFICATION})+-", "")
+    free = free.str.replace_all(rf"[A-Z-](?:{MODIFICATION})+", "")
+    counts = np.column_stack([free.str.count_matches(site, literal=True).to_numpy() for site in _COSTS]).astype(float)
+    # The dual problem has two constraints for each site, whatever the peptides, and their prices are the shifts.
+    costs, missing = np.tile(list(_COSTS.values()), 2), stated - ours
+    solved = linprog(-np.clip(missing, -1e5, 1e5), np.r_[counts.T, -counts.T], costs, bounds=(-1, 1))
+    shifts = np.diff(solved.ineqlin.marginals.reshape(2, -1), axis=0)[0]
+    used = np.flatnonzero(np.abs(shifts) >= _LEAST_DA)
+    fits = _agree(ours + counts[:, used] @ shifts[used], stated)
+    shifts[used] = np.linalg.lstsq(counts[fits][:, used], missing[fits], rcond=None)[0]
+
+    fixed = {}
+    for at in used:
+        fitting, common = fits[counts[:, at] > 0], common_modification(shifts[at])
+        is_borne_out = peptides.filter(fits & (counts[:, at] > 0)).n_unique() >= _LEAST_PEPTIDES * used.size
+        if fitting.mean() >= _LEAST_SHARE and (common or is_borne_out):
+            fixed[list(_COSTS)[at]] = common.name if common else f"{shifts[at]:+.4f}"
+    return fixed

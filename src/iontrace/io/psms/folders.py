@@ -1,0 +1,64 @@
+"""The files that ``--ids`` stands for. Of a tool's output folder, those are only its PSMs."""
+
+import os
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from iontrace.errors import InputError, counted, listing
+from iontrace.io.files import ID_SUFFIXES, expand
+from iontrace.settings import PathLike, Paths, local_path
+
+#: For each tool, where it keeps its PSMs. The first place that has any counts.
+_PLACES = {
+    "FragPipe": ("psm.tsv", "*/psm.tsv"),
+    "MaxQuant": [f"{folder}{name}.txt" for folder in ("", "txt/", "combined/txt/") for name in ("msms", "evidence")],
+    "MetaMorpheus": ("allpsms.psmtsv", "*/allpsms.psmtsv"),
+    "Proteome Discoverer": ("*_psms.txt",),
+    "Sage": ("results.sage.tsv", "results.sage.parquet"),
+}
+
+
+def find_identifications(ids: Paths) -> tuple[list[Path], list[str]]:
+    """The files, and a line of the summary for each tool whose folders were given."""
+    entries: list[PathLike] = []
+    taken: dict[str, list[Path]] = {}
+    for entry in [ids] if isinstance(ids, str | os.PathLike) else ids:
+        if local_path(entry).is_dir() and (found := _of_a_tool(local_path(entry))):
+            taken.setdefault(found[0], []).extend(found[1])
+            entries += found[1]
+        else:
+            entries.append(entry)
+    notes = [
+        f"of {tool}'s output, only {counted(len(files), 'file')} of PSMs: {listing(files, 2)}"
+        for tool, files in taken.items()
+    ]
+    return expand(entries, ID_SUFFIXES, "identifications"), notes
+
+
+def _of_a_tool(folder: Path) -> tuple[str, list[Path]] | None:
+    own = _inside(folder)
+    # Identifications of another kind in the folder itself come before whatever lies below it.
+    has_own = any(name.endswith((".xml", ".pepxml", ".idxml", ".mzid", ".mztab", ".pout")) for name in own.values())
+    found = {}
+    for tool, places in _PLACES.items():
+        matches = (_matching(own, place.split("/")) for place in places if not (has_own and "/" in place))
+        if files := next(filter(None, matches), None):
+            found[tool] = files
+    searches = [files[0] for files in found.values()] + found.get("MetaMorpheus", [])[1:]
+    if len(searches) > 1:
+        raise InputError(f"{folder}: the folder holds several searches: {listing(searches)}. Name the files of one.")
+    everything = [path for path, name in own.items() if name.endswith(ID_SUFFIXES)]
+    return next(((tool, files) for tool, files in found.items() if files != everything), None)
+
+
+def _inside(folder: Path) -> dict[Path, str]:
+    try:
+        paths = sorted(folder.iterdir())
+    except OSError:  # a file; or what `expand` reports, if it is the folder that was given
+        return {}
+    return {path: path.name.lower().removesuffix(".gz") for path in paths if not path.name.startswith(".")}
+
+
+def _matching(inside: dict[Path, str], parts: list[str]) -> list[Path]:
+    paths = [path for path, name in inside.items() if fnmatchcase(name, parts[0])]
+    return [file for path in paths for file in _matching(_inside(path), parts[1:])] if parts[1:] else paths

@@ -1,0 +1,214 @@
+"""Every table of PSMs that is read: its columns by role, and its tool's conventions. A new one is a new entry."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from iontrace.io.psms.columns import AMBIGUOUS, NO_PSM
+
+#: Those that ``--columns`` can give.
+ROLES = (
+    *("run", "peptide", "charge", "protein", "scan", "rt_seconds", "rt_minutes"),
+    *("q_value", "score", "faims_volts", "mobility"),
+)
+
+
+class Rule(NamedTuple):
+    """Rows are left out whose cell in this role matches the pattern."""
+
+    role: str
+    pattern: str
+    reason: str
+    #: A role that makes the rule needless, if the table has it.
+    unless: str = ""
+
+
+class Format(NamedTuple):
+    """Besides ``ROLES``, a column can be:
+
+    - ``spectrum``: a name that holds the scan, and perhaps the run
+    - ``sequence`` and ``modifications``: the plain peptide, and a list of what it carries
+    - ``more_proteins``; or ``spare_proteins``, for where ``protein`` is empty
+    - ``mass``, ``mh`` or ``mz``: calculated, for the neutral peptide, with a proton, or for the ion
+    - ``error``: a score of which lower is better
+    - ``decoy``, ``rank``, ``label_state``, and whatever a rule looks at
+    """
+
+    name: str
+    #: The names of each role's column, separated by ``|``. The first that a table has is read.
+    columns: Mapping[str, str]
+    #: The roles that a table must have. ``a|b`` is either.
+    needs: tuple[str, ...]
+    #: One entry of ``modifications``, as ``notation.listed`` takes it. Without it, they are within the peptide.
+    modification: str = ""
+    protein_separator: str = ";"
+    #: Patterns for a cell of ``decoy``.
+    decoy: str = r"(?i)^(?:\+|true|-1(?:[.,]0)?)$"
+    contaminant: str = ""
+    rules: tuple[Rule, ...] = ()
+    #: Patterns for ``spectrum``, with the groups ``run``, ``scan`` and ``charge``. The first that matches counts.
+    spectrum_names: tuple[str, ...] = ()
+    #: The tool lists only the PSMs that it accepts.
+    is_filtered: bool = False
+    #: ``mass`` may list alternatives, separated by ``|``.
+    has_alternatives: bool = False
+    #: Further proteins follow the last column, as fields of their own.
+    is_ragged: bool = False
+
+
+GENERIC = Format(
+    "PSM table", {role: role for role in ROLES}, ("run", "peptide", "charge", "protein", "scan|rt_seconds|rt_minutes")
+)
+
+_MAXQUANT = {
+    "run": "Raw file",
+    "peptide": "Modified sequence",
+    "charge": "Charge",
+    "protein": "Proteins",
+    "spare_proteins": "Leading proteins",
+    "rt_minutes": "Retention time",
+    "error": "PEP",
+    "mass": "Mass",
+    "mz": "m/z",
+    "decoy": "Reverse|Decoy",
+    "label_state": "Labeling state",
+    "type": "Type",
+}
+_FLASHLFQ = {
+    "run": "File Name",
+    "peptide": "Full Sequence",
+    "charge": "Precursor Charge",
+    "protein": "Protein Accession|Accession",
+    "rt_minutes": "Scan Retention Time",
+    "mass": "Peptide Monoisotopic Mass|Monoisotopic Mass",
+}
+_ALTERNATIVES = Rule("peptide", r"\|", AMBIGUOUS)
+
+FORMATS = (
+    Format(
+        "Sage",
+        {
+            "run": "filename",
+            "peptide": "peptide",
+            "charge": "charge",
+            "protein": "proteins",
+            "spectrum": "scannr",
+            "rt_minutes": "rt",
+            "q_value": "spectrum_q|spectrum_fdr|q_value",
+            "score": "sage_discriminant_score|discriminant_score|hyperscore",
+            "mobility": "ion_mobility",
+            "mass": "calcmass",
+            "decoy": "label|is_decoy",
+            "rank": "rank",
+        },
+        ("run", "peptide", "charge", "protein", "spectrum|scan", "mass"),
+    ),
+    Format(
+        "FragPipe psm.tsv",
+        {
+            "spectrum": "Spectrum",
+            "peptide": "Peptide",
+            "modifications": "Assigned Modifications",
+            "charge": "Charge",
+            "protein": "Protein",
+            "more_proteins": "Mapped Proteins",
+            "rt_seconds": "Retention",
+            "q_value": "Qvalue",
+            "score": "Probability|PeptideProphet Probability|Hyperscore",
+            "faims_volts": "Compensation Voltage",
+            "mobility": "Ion Mobility",
+            "mass": "Calculated Peptide Mass",
+            "mz": "Calculated M/Z",
+            "decoy": "Is Decoy",
+        },
+        ("spectrum|run", "spectrum|scan|rt_seconds|rt_minutes", "peptide", "modifications", "charge", "protein"),
+        modification=r"(?P<site>\d+|[NC]-[tT]erm|\b[nc])[A-Z]?\((?P<name>[^()]+)\)",
+        protein_separator=",",
+        is_filtered=True,
+    ),
+    Format(
+        "MaxQuant msms.txt",
+        _MAXQUANT | {"scan": "Scan number"},
+        ("run", "peptide", "charge", "protein", "scan", "mass|mz"),
+        is_filtered=True,
+    ),
+    Format(
+        "MaxQuant evidence.txt",
+        _MAXQUANT | {"scan": "MS/MS scan number", "mobility": "1/K0"},
+        ("run", "peptide", "charge", "protein", "rt_minutes|rt_seconds", "mass|mz", "type"),
+        rules=(Rule("type", "MATCH", f"{NO_PSM}, but MaxQuant's match between runs"),),
+        is_filtered=True,
+    ),
+    Format(
+        "MetaMorpheus",
+        _FLASHLFQ
+        | {
+            "scan": "Scan Number",
+            "q_value": "QValue",
+            "score": "Score",
+            "mobility": "1/K0",
+            "decoy": "Decoy/Contaminant/Target",
+        },
+        ("run", "peptide", "charge", "protein", "scan|rt_minutes|rt_seconds", "mass", "q_value", "decoy"),
+        protein_separator="|",
+        decoy="D",
+        contaminant="C",
+        rules=(_ALTERNATIVES,),
+        has_alternatives=True,
+    ),
+    Format(
+        "FlashLFQ's generic table",
+        _FLASHLFQ | {"sequence": "Base Sequence", "q_value": "QValue"},
+        ("run", "peptide", "charge", "protein", "rt_minutes|rt_seconds|scan", "mass"),
+        protein_separator="|;",
+        rules=(_ALTERNATIVES,),
+        has_alternatives=True,
+    ),
+    Format(
+        "Proteome Discoverer",
+        {
+            "run": "Spectrum File",
+            "peptide": "Annotated Sequence|Sequence",
+            "modifications": "Modifications",
+            "charge": "Charge",
+            "protein": "Protein Accessions|Master Protein Accessions|Protein Group Accessions",
+            "scan": "First Scan",
+            "rt_minutes": "RT [min]|RT in min",
+            "q_value": "Percolator q-Value|q-Value",
+            "score": "Percolator SVMScore|XCorr|Ions Score|IonScore|Amanda Score",
+            "faims_volts": "Comp. Voltage [V]",
+            "mh": "Theo. MH+ [Da]|Theo MHplus in Da",
+            "rank": "Rank",
+            "confidence": "Confidence|Confidence Level",
+            "ambiguity": "PSM Ambiguity",
+        },
+        ("run", "peptide", "modifications", "charge", "protein", "scan|rt_minutes|rt_seconds"),
+        modification=r"[A-Z]??(?P<site>\d+|[NC]-[tT]erm)(?:\(Prot\))?\((?P<name>[^;]+)\)",
+        rules=(
+            Rule("ambiguity", "^Rejected", "rejected by Proteome Discoverer"),
+            Rule("confidence", "^(?:Medium|Low)", "not of high confidence", unless="q_value"),
+        ),
+        is_filtered=True,
+    ),
+    Format(
+        "Percolator",
+        {
+            "spectrum": "PSMId|SpecId",
+            "run": "filename",
+            "scan": "ScanNr",
+            "peptide": "peptide",
+            "charge": "charge",
+            "protein": "proteinIds|Proteins",
+            "q_value": "q-value|mokapot q-value",
+            "score": "score|mokapot score",
+            "decoy": "Label",
+        },
+        ("spectrum", "peptide", "protein", "q_value"),
+        decoy=r"(?i)^(?:false|-1(?:[.,]0)?)$",
+        spectrum_names=(
+            r"^(?P<run>.+)_SII_\d+_\d+_(?P<scan>\d+)_(?P<charge>\d+)_\d+$",  # MS-GF+
+            r"^(?P<run>.+)\.(?P<scan>\d+)\.\d+\.(?P<charge>\d+)(?:_\d+| .*)?$",  # MSFragger, and titles in MGF
+            r"^(?:(?:target|decoy)_0|(?P<run>.+))_(?P<scan>\d+)_(?P<charge>\d+)_\d+$",  # Crux and Comet
+        ),
+        is_ragged=True,
+    ),
+)

@@ -1,0 +1,168 @@
+"""mzIdentML 1.1 and later. The peptides and proteins are held, and the PSMs that refer to them are streamed."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import polars as pl
+
+from iontrace.io.psms.columns import AMBIGUOUS, TOOL_COLUMNS, PsmFile, completed, located, optional_float
+from iontrace.io.psms.notation import with_declared
+from iontrace.io.psms.vocabulary import best_score, q_value_name
+from iontrace.io.xml import elements
+
+_ELEMENTS = (
+    *("DBSequence", "Peptide", "PeptideEvidence", "SpectrumIdentificationProtocol", "SpectraData"),
+    *("SpectrumIdentificationResult", "ProteinAmbiguityGroup"),  # the last only so that it is freed
+)
+_ROW = {
+    name: (TOOL_COLUMNS | {"spectrum": pl.String(), "mz": pl.Float64()})[name]
+    for name in (
+        *("run", "spectrum", "peptide", "unusable", "charge", "proteins", "scan", "rt_seconds"),
+        *("q_value", "score", "is_decoy", "mz"),
+    )
+}
+#: What a PSM would take in a table, by which pieces are sized.
+_ROW_BYTES = 200
+_TITLE, _SCANS, _NO_THRESHOLD, _MINUTE = "MS:1000796", "MS:1001115", "MS:1001494", "UO:0000031"
+_TIMES = ("MS:1000016", "MS:1000894", "MS:1001114")
+_CROSS_LINKS = {"MS:1002509", "MS:1002510"}
+_PEPTIDE_TERMINI = {"MS:1001189": "n", "MS:1001190": "c"}
+
+
+def read_mzid(path: Path, piece_bytes: int) -> Iterator[PsmFile]:
+    search, rows = _Search(), []
+    for name, element in elements(path, *_ELEMENTS):
+        if name != "SpectrumIdentificationResult":
+            search.note(name, element)
+        elif row := search.best_hit(element, path.name):
+            rows.append(row)
+            if len(rows) * _ROW_BYTES >= piece_bytes:
+                yield search.piece(rows)
+                rows = []
+    yield search.piece(rows)
+
+
+class _Search:
+    """All that precedes the PSMs, by id."""
+
+    def __init__(self) -> None:
+        self._accessions: dict[str, str] = {}
+        self._peptides: dict[str, tuple[str, str | None]] = {}
+        self._evidence: dict[str, tuple[str, bool, str]] = {}
+        self._runs: dict[str, str] = {}
+        self._fixed: dict[str, str] = {}
+        #: Without one, writers differ on whether every hit passes or none.
+        self._has_threshold = False
+        #: The first hit chooses it.
+        self._score: tuple[str | None, int] | None = None
+
+    def note(self, name: str, element: Any) -> None:
+        key = element.get("id")
+        if name == "DBSequence":
+            self._accessions[key] = element.attrib["accession"].strip().partition(" ")[0]
+        elif name == "Peptide":
+            self._peptides[key] = _peptide(element)
+        elif name == "PeptideEvidence":
+            accession, is_decoy = self._accessions[element.attrib["dBSequence_ref"]], element.get("isDecoy")
+            self._evidence[key] = accession, is_decoy in ("true", "1"), element.get("peptide_ref")
+        elif name == "SpectraData":
+            location = element.get("location") or element.get("name", "")
+            self._runs[key] = unquote(location) if location.startswith("file:") else location
+        elif name == "SpectrumIdentificationProtocol":
+            thresholds = element.iterfind("{*}Threshold/*")
+            self._has_threshold |= any(param.get("accession") != _NO_THRESHOLD for param in thresholds)
+            for modification in element.iter("{*}SearchModification"):
+                self._fixed |= _fixed_sites(modification)
+
+    def best_hit(self, result: Any, file_name: str) -> tuple[Any, ...] | None:
+        hits = result.iterfind("{*}SpectrumIdentificationItem")
+        hit = min(hits, key=lambda hit: int(hit.get("rank", 1)), default=None)
+        if hit is None:
+            return None
+        values = {param.get("name", ""): param.get("value") or None for param in hit.iterchildren("{*}cvParam")}
+        values |= {param.get("name", ""): param.get("value") or None for param in hit.iterchildren("{*}userParam")}
+        score_name, sign = self._score = self._score or best_score(values)
+        score, q_value = (optional_float(values.get(name)) for name in (score_name, q_value_name(values)))
+        references = hit.iterfind("{*}PeptideEvidenceRef")
+        evidence = [self._evidence[reference.attrib["peptideEvidence_ref"]] for reference in references]
+        targets = [accession for accession, is_decoy, _ in evidence if not is_decoy]
+        peptide, unusable = self._peptides[hit.get("peptide_ref") or evidence[0][2]]
+        if self._has_threshold and q_value is None and hit.get("passThreshold") in ("false", "0"):
+            unusable = "below the file's own threshold"
+        return (
+            self._runs[result.attrib["spectraData_ref"]] or file_name,
+            _spectrum_name(result),
+            peptide,
+            unusable,
+            int(hit.attrib["chargeState"]),
+            list(dict.fromkeys(targets or (accession for accession, _, _ in evidence))),
+            *_scan_and_seconds(result, hit),
+            q_value,
+            None if score is None else sign * score,
+            True if evidence and not targets else None,
+            optional_float(hit.get("calculatedMassToCharge")),
+        )
+
+    def piece(self, rows: list[tuple[Any, ...]]) -> PsmFile:
+        psms = with_declared(completed(located(pl.DataFrame(rows, schema=_ROW, orient="row"))), self._fixed)
+        return PsmFile(psms, "mzIdentML", self._score[0] if self._score else None, self._has_threshold)
+
+
+def _accessions(element: Any, path: str = "{*}cvParam") -> list[str]:
+    return [param.get("accession", "") for param in element.iterfind(path)]
+
+
+def _name(modification: Any, mass: str | None) -> str:
+    accessions = _accessions(modification)
+    if unimod := next((accession for accession in accessions if accession.upper().startswith("UNIMOD:")), None):
+        return unimod
+    return f"{float(mass):+.4f}" if mass else next(iter(accessions), "unnamed")
+
+
+def _peptide(element: Any) -> tuple[str, str | None]:
+    """In ProForma, and why it cannot be used."""
+    residues, unusable = list(element.findtext("{*}PeptideSequence", "").strip()), None
+    for change in element.iterfind("{*}SubstitutionModification"):
+        residues[int(change.attrib["location"]) - 1] = change.attrib["replacementResidue"]
+    carried = defaultdict[int, str](str)
+    for modification in element.iterfind("{*}Modification"):
+        at = int(modification.get("location", -1))
+        if _CROSS_LINKS.intersection(_accessions(modification)):
+            unusable = "cross-linked"
+        elif at < 0:
+            unusable = AMBIGUOUS
+        carried[min(at, len(residues) + 1)] += f"[{_name(modification, modification.get('monoisotopicMassDelta'))}]"
+    body = "".join(residue + carried.get(at, "") for at, residue in enumerate(residues, start=1))
+    return "-".join(filter(None, (carried.get(0), body, carried.get(len(residues) + 1)))), unusable
+
+
+def _fixed_sites(modification: Any) -> dict[str, str]:
+    """Those that are modified wherever they occur."""
+    if modification.get("fixedMod") not in ("true", "1"):
+        return {}
+    sites = [residue for residue in modification.get("residues", "") if residue.isupper()]
+    if rules := _accessions(modification, "{*}SpecificityRules/{*}cvParam"):
+        sites = [] if sites else [_PEPTIDE_TERMINI[rule] for rule in rules if rule in _PEPTIDE_TERMINI]
+    return dict.fromkeys(sites, _name(modification, modification.get("massDelta")))
+
+
+def _spectrum_name(result: Any) -> str:
+    """The id; but in a peak list that is only a place, and the title says more."""
+    native_id = result.get("spectrumID", "").removeprefix("mzMLid=")
+    titles = (param.get("value") for param in result.iterfind("{*}cvParam") if param.get("accession") == _TITLE)
+    return native_id if "scan=" in native_id else next(titles, None) or native_id
+
+
+def _scan_and_seconds(result: Any, hit: Any) -> tuple[int | None, float | None]:
+    scan = seconds = None
+    for param in (*hit.iterchildren("{*}cvParam"), *result.iterchildren("{*}cvParam")):
+        accession, value = param.get("accession"), param.get("value", "")
+        if accession == _SCANS and value.isdecimal():
+            scan = int(value)
+        elif accession in _TIMES and value:
+            is_minutes = param.get("unitAccession") == _MINUTE or param.get("unitName", "").startswith("min")
+            seconds = float(value) * (60 if is_minutes else 1)
+    return scan, seconds
