@@ -38,7 +38,7 @@ def find_identifications(ids: Paths) -> tuple[list[Path], list[str]]:
 def _of_a_tool(folder: Path) -> tuple[str, list[Path]] | None:
     own = _inside(folder)
     # Identifications of another kind in the folder itself come before whatever lies below it.
-    has_own = any(name.endswith((".xml", ".pepxml", ".idxml", ".mzid", ".mztab", ".pout")) for name in own.values())
+    has_own = any(name.endswith((".pep.xml", ".pepxml", ".idxml", ".mzid", ".mztab", ".pout")) for name in own.values())
     found = {}
     for tool, places in _PLACES.items():
         matches = (_matching(own, place.split("/")) for place in places if not (has_own and "/" in place))

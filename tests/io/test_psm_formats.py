@@ -1,0 +1,313 @@
+"""The conventions of each tool, on made-up rows. Stated masses come from pyteomics."""
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+from pyteomics.mass import fast_mass
+
+import iontrace as it
+from iontrace.identity.stated_masses import DISAGREES
+from iontrace.io.psms import read_psms
+from iontrace.io.psms.folders import find_identifications
+from iontrace.pipeline.psm_file import stage_psm_file
+from iontrace.settings import RunSettings
+from tests.made_up import write_rows
+
+CAM, OX, AC, PH, TMT, K8, R10, PROTON = 57.02146, 15.99491, 42.01057, 79.96633, 229.16293, 8.0142, 10.00827, 1.007276
+MAXQUANT = ("Raw file", "Scan number", "Modified sequence", "Charge", "Proteins", "Mass")
+SEQUENCES = ("ACDEFK", "LLGHR", "SCCTKPR", "VVNQK", "WYEKKAR", "GGPDK", "TTIR", "AEKLCR", "HHDNK", "FSQPR", "KDDLY")
+
+
+def mass(sequence, *shifts):
+    return round(fast_mass(sequence) + sum(shifts), 4)
+
+
+@pytest.fixture
+def staged(tmp_path):
+    """The receipt and accepted PSMs of some rows, or of a text."""
+
+    def stage(*rows, memory_bytes=1 << 28, **settings):
+        path = tmp_path / "ids"
+        path.write_text(rows[0]) if isinstance(rows[0], str) else write_rows(path, *rows)
+        receipt = stage_psm_file(path, tmp_path / "staged", RunSettings(**settings), memory_bytes)
+        return receipt, pl.read_parquet(tmp_path / "staged")
+
+    return stage
+
+
+def maxquant(peptides):
+    return [MAXQUANT, *(("A", scan, peptide, 2, "P1", own) for scan, (peptide, own) in enumerate(peptides))]
+
+
+def test_maxquants_spellings_old_and_new_get_the_fixed_modification_that_the_masses_show(staged):
+    cases = [
+        ("_(ac)ACM(ox)K_", mass("ACMK", AC, CAM, OX), "[Acetyl]-AC[Carbamidomethyl]M[Oxidation]K"),
+        ("_(Acetyl (Protein N-term))AM(Oxidation (M))K_", mass("AMK", AC, OX), "[Acetyl]-AM[Oxidation]K"),
+        ("_ApSS(ph)T(Phospho (STY))K_", mass("ASSTK", 3 * PH), "AS[Phospho]S[Phospho]T[Phospho]K"),
+        ("_(gl)QCK_", mass("QCK", -17.02655, CAM), "Q[Ammonia-loss]C[Carbamidomethyl]K"),
+        ("_(Gln->pyro-Glu)QAK_", mass("QAK", -17.02655), "Q[Ammonia-loss]AK"),
+        ("_AK(gl)K(gl)R_", mass("AKKR", 2 * 114.04293), "AK[GG]K[GG]R"),
+        ("_AAK_(Amidated (C-term))", mass("AAK", -0.98402), "AAK-[Amidated]"),
+        ("_CCR_", mass("CCR", 2 * CAM), "C[Carbamidomethyl]C[Carbamidomethyl]R"),
+    ]
+    receipt, psms = staged(*maxquant(case[:2] for case in cases))
+    assert psms["peptide"].to_list() == [case[2] for case in cases]
+    assert receipt.notes[0].endswith("Carbamidomethyl on C")
+    assert receipt.notes[1].endswith("'gl'")
+    assert not receipt.warnings
+
+
+@pytest.mark.parametrize(
+    ("shifts", "spelled"),
+    [
+        ({}, "ACDEFK"),
+        ({"C": 45.98772}, "AC[Methylthio]DEFK"),
+        ({"C": CAM, "K": TMT, "n": TMT}, "[TMT6plex]-AC[Carbamidomethyl]DEFK[TMT6plex]"),
+        ({"K": 45.0294}, "ACDEFK[+45.0294]"),
+    ],
+)
+def test_any_fixed_modifications_are_found_and_a_wrong_mass_is_reported(staged, shifts, spelled):
+    rows = [(f"_{own}_", mass(own, *(shifts.get(site, 0) for site in "n" + own))) for own in SEQUENCES]
+    receipt, psms = staged(*maxquant([*rows, ("_PEPTIDER_", 1234.5)]))
+    assert (psms["peptide"][0], psms.height) == (spelled, len(SEQUENCES))
+    assert receipt.left_out == {DISAGREES: 1}
+    assert "not 1234.5000" in receipt.warnings[0]
+
+
+def test_pieces_and_the_order_of_rows_change_nothing(staged):
+    """The first pieces have no cysteine, and could not tell its modification."""
+    sequences = [a + b + c + "K" for a in "AGSPVC" for b in "DEFH" for c in "LMN"]
+    header, *rows = maxquant((f"_{own}_", mass(own, CAM * own.count("C"))) for own in sequences)
+    (receipt, psms), (again, others) = staged(header, *rows, memory_bytes=1), staged(header, *rows[::-1])
+    assert receipt == again
+    assert_frame_equal(psms, others.reverse())
+    assert psms["peptide"].str.contains("Carbamidomethyl").sum() == 12
+
+
+@pytest.mark.parametrize("is_weighed_heavy", [False, True])
+def test_maxquants_labelling_state_gives_the_labels(staged, is_weighed_heavy):
+    rows = [
+        (*MAXQUANT, "Labeling state"),
+        ("A", 1, "_ACK_", 2, "P1", mass("ACK", CAM), 0),
+        ("A", 2, "_AKCR_", 2, "P1", mass("AKCR", CAM, is_weighed_heavy * (K8 + R10)), 1),
+        ("A", 3, "_LLR_", 2, "P1", mass("LLR"), -1),
+    ]
+    heavy = "AK[Label:13C(6)15N(2)]C[Carbamidomethyl]R[Label:13C(6)15N(4)]"
+    assert staged(*rows, labels="silac")[1]["peptide"].to_list() == ["AC[Carbamidomethyl]K", heavy, "LLR"]
+    receipt, psms = staged(*rows)
+    assert psms["scan"].to_list() == [1, 3]
+    assert "--labels" in receipt.warnings[0]
+
+
+def test_metamorpheus_ambiguity_contaminants_and_names(staged):
+    header = ("File Name", "Scan Number", "Full Sequence", "Precursor Charge", "Monoisotopic Mass", "Accession")
+    iron, plain = "[UniProt:N-acetylalanine on A]AD[Metal:Fe[III] on D]K", mass("ALK")
+    receipt, psms = staged(
+        (*header, "Decoy/Contaminant/Target", "QValue"),
+        ("A", 1, "ALK|AIK", "2.00000", f"{plain}|{plain}", "P1|P2", "T", 0),
+        ("A", 2, "ALK", 2, f"{plain}|{plain}", "P1|P2", "C", 0),
+        ("A", 3, "ALK", 2, plain, "P1|P3", "C|T", 0),
+        ("A", 4, iron, 2, fast_mass("ADK") + AC + 52.9115, "P3", "T", 0),
+        ("A", 5, "ALK", 2, plain, "P3", "D", 0),
+    )
+    assert psms.filter(is_decoy=False).select("peptide", "proteins").rows() == [
+        ("ALK", ["CON__P1", "CON__P2"]),
+        ("ALK", ["CON__P1", "P3"]),
+        ("[Acetyl]-AD[+52.9115]K", ["P3"]),
+    ]
+    assert receipt.left_out == {"the peptide or a modification's site is ambiguous": 1, "decoy": 1}
+
+
+def test_flashlfq_takes_any_text_for_a_modified_peptide(staged):
+    header = ("File Name", "Scan Retention Time", "Precursor Charge", "Base Sequence", "Full Sequence")
+    _, psms = staged(
+        (*header, "Peptide Monoisotopic Mass", "Protein Accession"),
+        ("A", 1, 2, "AMK", "AM[UNIMOD:35]K/2", mass("AMK", OX), "P1;P2"),
+        ("A", 1, 2, "AMK", "AM*K", mass("AMK", OX), "P1"),
+        ("A", 1, 2, "AMK", "the first", mass("AMK"), "P1"),
+    )
+    assert psms["peptide"].to_list() == ["AM[Oxidation]K", "[Oxidation]-AMK", "AMK"]
+
+
+def test_fragpipes_assigned_modifications(staged):
+    _, psms = staged(
+        ("Spectrum", "Peptide", "Charge", "Retention", "Assigned Modifications", "Protein", "Mapped Proteins"),
+        (
+            "a.b.007.007.0",
+            "CAAAAAAAAMK",
+            2,
+            9,
+            "10M(15.9949), 1C(57.0214), C-term(-0.9840), N-term(42.0106)",
+            "P",
+            "Q, R",
+        ),
+    )
+    peptide = "[Acetyl]-C[Carbamidomethyl]AAAAAAAAM[Oxidation]K-[Amidated]"
+    assert psms[:, :6].rows() == [("a.b", peptide, 2, ["P", "Q", "R"], 7, 9)]
+
+
+def test_proteome_discoverer_2(staged):
+    header = ("Confidence", "Annotated Sequence", "Modifications", "Protein Accessions", "Charge", "Rank")
+    lost, heavy = "N-Term(Prot)(Met-loss+Acetyl)", "C2(Carbamidomethyl); K3(Label:13C(6)15N(2))"
+    receipt, psms = staged(
+        (*header, "Theo MHplus in Da", "RT in min", "Spectrum File"),
+        ("High", "[-].mAAK.[L]", lost, "P1; P2", 2, 1, mass("AAK", AC, PROTON), 2, "A.raw"),
+        ("High", "[K].Ack.[FL]", heavy, "P1", 2, 1, mass("ACK", CAM, K8, PROTON), 2, "A.raw"),
+        ("Medium", "AAK", "", "P1", 2, 1, mass("AAK", PROTON), 2, "A.raw"),
+        ("High", "AAK", "", "P1", 2, 2, mass("AAK", PROTON), 2, "A.raw"),
+    )
+    assert psms.select("peptide", "proteins", "rt_seconds").rows() == [
+        ("[Acetyl]-AAK", ["P1", "P2"], 120),
+        ("AC[Carbamidomethyl]K[Label:13C(6)15N(2)]", ["P1"], 120),
+    ]
+    assert receipt.left_out == {"not of high confidence": 1, "not the best hit to its spectrum": 1}
+
+
+def test_percolator_names_its_spectra_as_the_engine_did(staged):
+    receipt, psms = staged(
+        "PSMId\tscore\tq-value\tposterior_error_prob\tpeptide\tproteinIds\n"
+        "/data/A_1_7_3_1\t1\t0\t0\tK.n[42.0106]ACM[15.9949]K.-\tP1\tP2\n"
+        "B.8.8.2_1\t1\t0\t0\t-.AAK2.R\tP1\n"
+        "C_SII_5_1_9_4_1\t1\t0\t0\tR.AS[UNIMOD:21]K.A\tP1\n"
+        "target_0_10_2_1\t1\t0\t0\tR.AAK.A\tP1\n"
+    )
+    assert psms[:, :5].rows() == [
+        ("/data/A_1", "[Acetyl]-ACM[Oxidation]K", 3, ["P1", "P2"], 7),
+        ("B", "AAK", 2, ["P1"], 8),
+        ("C", "AS[Phospho]K", 4, ["P1"], 9),
+        ("ids", "AAK", 2, ["P1"], 10),
+    ]
+    (warning,) = receipt.warnings
+    assert warning.startswith("No cysteine is modified")
+
+
+MZID = """<MzIdentML><SequenceCollection><DBSequence id="D" accession="P1"/><DBSequence id="X" accession="X1"/>
+<Peptide id="p"><PeptideSequence>ACAK</PeptideSequence><Modification location="0" monoisotopicMassDelta="42.0106"/>
+<Modification location="5"><cvParam accession="UNIMOD:2"/></Modification>
+<SubstitutionModification location="3" originalResidue="A" replacementResidue="G"/></Peptide>
+<PeptideEvidence id="e" peptide_ref="p" dBSequence_ref="D"/>
+<PeptideEvidence id="x" peptide_ref="p" dBSequence_ref="X" isDecoy="true"/></SequenceCollection>
+<SpectrumIdentificationProtocol><SearchModification fixedMod="true" massDelta="57.0215" residues="C"/>
+<Threshold><cvParam accession="MS:1001448"/></Threshold></SpectrumIdentificationProtocol>
+<Inputs><SpectraData id="S" location="file:///my%20A.mgf"/></Inputs><List>{}</List></MzIdentML>"""
+RESULT = """<SpectrumIdentificationResult spectraData_ref="S" spectrumID="index=3">
+<SpectrumIdentificationItem rank="2" peptide_ref="other" chargeState="3"/>
+<SpectrumIdentificationItem rank="1" peptide_ref="p" chargeState="2" passThreshold="{}">
+<PeptideEvidenceRef peptideEvidence_ref="x"/><PeptideEvidenceRef peptideEvidence_ref="e"/></SpectrumIdentificationItem>
+{}</SpectrumIdentificationResult>"""
+MZTAB = """COM\tmade up
+MTD\tms_run[1]-location\tfile:///A.mzML
+MTD\tfixed_mod[1]\t[UNIMOD, UNIMOD:4, Carbamidomethyl, ]
+MTD\tfixed_mod[1]-site\tC
+
+PSH\tsequence\tPSM_ID\taccession\tmodifications\tcharge\tspectra_ref
+"""
+
+
+def test_mzidentml_gives_the_best_hit_with_its_declared_modifications(staged):
+    time = '<cvParam accession="MS:1000016" value="2" unitName="minute"/>'
+    results = RESULT.format("true", time) * 9 + RESULT.format("false", time) + RESULT.format("true", "")
+    receipt, psms = staged(MZID.format(results), memory_bytes=1)
+    assert (
+        psms[:, :6].rows()
+        == [("file:///my A.mgf", "[Acetyl]-AC[Carbamidomethyl]GK-[Amidated]", 2, ["P1"], None, 120)] * 9
+    )
+    assert receipt.left_out == {"below the file's own threshold": 1, "with neither a scan number nor a time": 1}
+
+
+def test_mztab_joins_a_psms_rows_across_pieces(staged):
+    modifications = "0-CHEMMOD:+42.0106,3[MS, MS:1001876, probability, 0.8]-UNIMOD:21,[MS, MS:1001524, loss, 98]"
+    rows = "".join(f"PSM\tACSK\t1\tP{n}\t{modifications}\t2\tms_run[1]:index=6\n" for n in range(30))
+    receipt, psms = staged(MZTAB + rows + "PSM\tASSK\t2\tP1\t2|3-UNIMOD:21\t2\tms_run[1]:scan=9\n", memory_bytes=1)
+    peptide = "[Acetyl]-AC[Carbamidomethyl]S[Phospho]K"
+    assert psms[:, :5].rows() == [("file:///A.mzML", peptide, 2, [f"P{n}" for n in range(30)], 7)]
+    assert (receipt.n_psms, *receipt.left_out.values()) == (2, 1)
+
+
+@pytest.mark.parametrize("name", ["run=my%20B original=70 scan=3", "my%20B.70.70.2 original=70 part=1"])
+def test_psms_of_split_spectra_lead_back_to_their_scans(tmp_path, name):
+    sage = f"peptide\tproteins\tfilename\tscannr\tcharge\tcalcmass\nAAK\tP\tother.mzML\t{name}\t2\t288.18\n"
+    for content in (
+        sage,
+        f"PSMId\tq-value\tpeptide\tproteinIds\n{name}\t0\tAAK\tP\n",
+        MZID.format(RESULT.format("true", f'<cvParam accession="MS:1000796" value="{name}"/>')),
+        f"{MZTAB}PSM\tAAK\t1\tP\tnull\t2\tms_run[1]:{name}\n",
+    ):
+        (tmp_path / "ids").write_text(content)
+        assert read_psms(tmp_path / "ids").psms.select("run", "scan").rows() == [("my B", 70)]
+
+
+def test_a_renamed_column_is_named_and_can_be_mapped_within_its_format(staged):
+    rows = ("File", *MAXQUANT[1:]), ("A", 1, "_ACK_", 2, "P1", mass("ACK", CAM))
+    with pytest.raises(
+        it.InputError, match=r"MaxQuant msms.txt, of which it lacks 'Raw file' \(the role run\).*--columns"
+    ):
+        staged(*rows)
+    assert staged(*rows, columns=("run=File",))[1][:, :2].rows() == [("A", "AC[Carbamidomethyl]K")]
+    with pytest.raises(it.InputError, match="--columns names 'Fyle', which the table lacks"):
+        staged(*rows, columns=("run=Fyle",))
+    assert "read without them" in staged(MAXQUANT, rows[1], columns=("run=File",))[0].warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (MZID.format(RESULT.format("true", "")).replace('id="p"', 'id="q"'), "'p' is missing"),
+        (MZID[:-40], "truncated"),
+        (MZTAB, "no PSM section"),
+        (MZTAB + "PSM\tAAK\t1\n", "line 7 does not have the header's 7 fields"),
+        (MZTAB + "PSM\tAAK\t1\tP\tnull\ttwo\tms_run[1]:scan=1\n", "line 7 has no number in column 'charge'"),
+        (
+            "Spectrum\tPeptide\tCharge\tAssigned Modifications\tProtein\nA.1.1.2\tAMK\t2\toxidised\tP\n",
+            "row 1.*no list",
+        ),
+    ],
+    ids=range(6),
+)
+def test_a_bad_file_is_named_with_its_cause(staged, content, cause):
+    with pytest.raises(it.InputError, match=f"ids: .*{cause}"):
+        staged(content)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "others"),
+    [
+        (["combined/txt/msms.txt"], ["combined/txt/evidence.txt", "mqpar.xml"]),
+        (["evidence.txt.gz"], ["peptides.txt"]),
+        (["A/psm.tsv", "B/psm.tsv"], ["A/ion.tsv", "combined_ion.tsv"]),
+        (["psm.tsv"], ["A.pepXML", "protein.tsv"]),
+        (["Task2/AllPSMs.psmtsv"], ["Task2/AllPeptides.psmtsv", "allResults.txt"]),
+        (["results.sage.tsv"], ["lfq.tsv"]),
+        (["A.pep.xml", "B.tsv"], ["older/psm.tsv"]),
+    ],
+)
+def test_a_tools_folder_stands_for_its_psms(tmp_path, wanted, others):
+    for name in wanted + others:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    assert find_identifications(tmp_path)[0] == [tmp_path / name for name in wanted]
+
+
+def test_a_folder_of_two_searches_is_refused(tmp_path):
+    (tmp_path / "msms.txt").touch()
+    (tmp_path / "AllPSMs.psmtsv").touch()
+    with pytest.raises(it.InputError, match="several searches"):
+        find_identifications(tmp_path)
+
+
+def test_mapped_columns_serve_the_plan_the_run_and_later_additions(small_cohort, cli, refused, tmp_path):
+    psms, runs = pl.read_csv(small_cohort / "psms.tsv", separator="\t"), sorted((small_cohort / "runs").iterdir())
+    theirs = psms.select(
+        File="run", Seq="peptide", z="charge", Acc="protein", RT=pl.col("rt_seconds") / 60, q="q_value"
+    )
+    theirs.write_csv(ids := tmp_path / "theirs.csv")
+    columns = {"run": "File", "peptide": "Seq", "charge": "z", "protein": "Acc", "rt_minutes": "RT", "q_value": "q"}
+    command = ("run", runs[0], "--ids", ids, "--out", tmp_path / "out", "--columns")
+    assert "ROLE=COLUMN" in refused(*command, "time=RT")
+    assert "Plan" in cli(*command, *(f"{role}={column}" for role, column in columns.items()), "--dry-run")
+    it.run(runs[0], ids=ids, columns=columns, out=tmp_path / "out")
+    assert "PSM table, with the file's q-values" in cli("add", tmp_path / "out", runs[1], "--ids", ids)
+
+    found = pl.read_csv(tmp_path / "out/evidence.tsv", separator="\t").join(psms, on=["run", "peptide", "charge"])
+    assert found["run"].n_unique() == 2
+    assert (found["apex_rt_seconds"] - found["rt_seconds"]).abs().median() < 5
