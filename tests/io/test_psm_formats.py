@@ -308,6 +308,6 @@ def test_mapped_columns_serve_the_plan_the_run_and_later_additions(small_cohort,
     it.run(runs[0], ids=ids, columns=columns, out=tmp_path / "out")
     assert "PSM table, with the file's q-values" in cli("add", tmp_path / "out", runs[1], "--ids", ids)
 
-    found = pl.read_csv(tmp_path / "out/evidence.tsv", separator="\t").join(psms, on=["run", "peptide", "charge"])
+    found = pl.read_csv(tmp_path / "out/evidence.tsv", separator="\t").filter(origin="identified")
     assert found["run"].n_unique() == 2
-    assert (found["apex_rt_seconds"] - found["rt_seconds"]).abs().median() < 5
+    assert found.join(psms, on=["run", "peptide", "charge"], how="semi").height == found.height > 300

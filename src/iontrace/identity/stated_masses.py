@@ -133,7 +133,8 @@ class StatedMasses:
         if not self._channels:
             rows = rows.filter(pl.col("label_state").fill_null(0) == 0)
         written, unnamed = _blanked(rows)
-        rows, written = (each.filter(unnamed.list.len() == 0) for each in (rows, written))
+        is_named = unnamed.list.len() == 0
+        rows, written = rows.filter(is_named), written.filter(is_named)
         fits, has_states = [], self._channels and rows["label_state"].is_not_null().any()
         for weighing in get_args(_Weighing)[: 4 if has_states else 2]:
             stated = self._unlabelled_masses(rows, written, weighing)
