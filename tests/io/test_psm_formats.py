@@ -172,7 +172,7 @@ def test_percolator_names_its_spectra_as_the_engine_did(staged):
         "target_0_10_2_1\t1\t0\t0\tR.AAK.A\tP1\n"
     )
     assert psms[:, :5].rows() == [
-        ("/data/A_1", "[Acetyl]-ACM[Oxidation]K", 3, ["P1", "P2"], 7),
+        ("/data/A_1", "[Acetyl]-AC[Carbamidomethyl]M[Oxidation]K", 3, ["P1", "P2"], 7),
         ("B", "AAK", 2, ["P1"], 8),
         ("C", "AS[Phospho]K", 4, ["P1"], 9),
         ("ids", "AAK", 2, ["P1"], 10),

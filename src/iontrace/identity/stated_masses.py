@@ -57,12 +57,16 @@ class StatedMasses:
         # By hash, so that the sample depends neither on the order of rows nor on the pieces.
         rows = pl.concat([self._sample, psms.select(_KEY).drop_nulls("mass")]).unique()
         self._sample = rows.sort(pl.col("peptide").hash(), *_KEY).head(_SAMPLED)
+        marked = psms["peptide"].filter(psms["may_hide_fixed"]).str.replace_all(MODIFICATION, "*")
+        self._has_bare_cysteine |= marked.str.contains(r"C(?:[^*]|$)").any()
+        self._has_modified_cysteine |= marked.str.contains("C*", literal=True).any()
 
     def correct(self, psms: pl.DataFrame) -> pl.DataFrame:
         """With each ``peptide`` complete and respelled, or else a reason in ``unusable``."""
         rows = psms.select(_KEY).unique().sort(_KEY)
         (fixed, weighing), (written, unnamed) = self._fit, _blanked(rows)
         stated = self._unlabelled_masses(rows, written, weighing)
+        fixed = {"C": "Carbamidomethyl"} if self._assumes_alkylation else fixed
 
         # Tools differ on whether a variable modification takes a fixed one's place.
         peptides = with_modifications(written, fixed, only_free=True)
@@ -92,9 +96,6 @@ class StatedMasses:
         self._lacks_channel |= bool(lacks_channel.any())
         wrong = rows.with_columns(ours=ours).filter(unusable=DISAGREES).select("corrected", "ours", "mass")
         self._disagreeing = sorted(self._disagreeing + wrong.sort(wrong.columns).head(1).rows())[:1]
-        unchecked = rows["corrected"].filter(rows["mass"].is_null()).str.replace_all(MODIFICATION, "*")
-        self._has_bare_cysteine |= unchecked.str.contains(r"C(?:[^*]|$)").any()
-        self._has_modified_cysteine |= unchecked.str.contains("C*", literal=True).any()
         psms = psms.drop("unusable").join(rows, on=_KEY, how="left", nulls_equal=True, maintain_order="left")
         return psms.with_columns(peptide="corrected").drop("corrected")
 
@@ -116,14 +117,19 @@ class StatedMasses:
             f"{stated:.4f}. Check the search's modifications."
             for peptide, ours, stated in self._disagreeing
         ]
-        if self._has_bare_cysteine and not self._has_modified_cysteine:
+        if self._assumes_alkylation:
             warnings.append(
-                "No cysteine is modified, and no mass is stated to check that by. If the search had fixed "
-                "modifications, those peptides were sought at the wrong m/z: give a format that lists them."
+                "No cysteine is modified, and no mass is stated, so Carbamidomethyl was taken to be fixed. "
+                "If the search had other fixed modifications, give its pepXML or mzIdentML instead."
             )
         if self._lacks_channel:
             warnings.append("PSMs of labelled channels were left out. Give all channels with --labels, lightest first.")
         return warnings
+
+    @property
+    def _assumes_alkylation(self) -> bool:
+        """Comet leaves its fixed modifications out of what it hands to Percolator."""
+        return self._has_bare_cysteine and not self._has_modified_cysteine
 
     @cached_property
     def _fit(self) -> tuple[dict[str, str], _Weighing]:

@@ -28,6 +28,7 @@ STATED_COLUMNS = pl.Schema(
     {
         "mass": pl.Float64(),  # neutral, as the tool calculated it
         "label_state": pl.Int64(),  # the channel from 0, where the peptide does not spell out its labels
+        "may_hide_fixed": pl.Boolean(),  # fixed modifications may be missing, with no mass to tell
         "unusable": pl.String(),  # why the row is left out
     }
 )

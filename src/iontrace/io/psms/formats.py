@@ -53,6 +53,8 @@ class Format(NamedTuple):
     has_alternatives: bool = False
     #: Further proteins follow the last column, as fields of their own.
     is_ragged: bool = False
+    #: Peptides may lack their fixed modifications, and no mass tells.
+    may_hide_fixed: bool = False
 
 
 GENERIC = Format(
@@ -205,10 +207,11 @@ FORMATS = (
         ("spectrum", "peptide", "protein", "q_value"),
         decoy=r"(?i)^(?:false|-1(?:[.,]0)?)$",
         spectrum_names=(
-            r"^(?P<run>.+)_SII_\d+_\d+_(?P<scan>\d+)_(?P<charge>\d+)_\d+$",  # MS-GF+
-            r"^(?P<run>.+)\.(?P<scan>\d+)\.\d+\.(?P<charge>\d+)(?:_\d+| .*)?$",  # MSFragger, and titles in MGF
-            r"^(?:(?:target|decoy)_0|(?P<run>.+))_(?P<scan>\d+)_(?P<charge>\d+)_\d+$",  # Crux and Comet
+            r"^(?P<run>.+)_SII_\d+_\d+_(?P<scan>\d{1,15})_(?P<charge>\d{1,3})_\d+$",  # MS-GF+
+            r"^(?P<run>.+)\.(?P<scan>\d{1,15})\.\d+\.(?P<charge>\d{1,3})(?:_\d+| .*)?$",  # MSFragger, and titles in MGF
+            r"^(?:(?:target|decoy)_0|(?P<run>.+))_(?P<scan>\d{1,15})_(?P<charge>\d{1,3})_\d+$",  # Crux and Comet
         ),
         is_ragged=True,
+        may_hide_fixed=True,
     ),
 )

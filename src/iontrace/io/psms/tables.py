@@ -104,6 +104,7 @@ def _psms(cells: pl.DataFrame, layout: Layout, file_name: str) -> pl.DataFrame:
         is_decoy=pl.when(is_decoy).then(True),
         mass=pl.coalesce("mass", pl.col("mh") - PROTON_MASS),
         label_state=pl.col("label_state").fill_null(0).clip(lower_bound=0) if "label_state" in columns else None,
+        may_hide_fixed=format.may_hide_fixed,
         unusable=pl.coalesce(*reasons, pl.when(pl.col("rank") > 1).then(pl.lit("not the best hit to its spectrum"))),
     )
 
