@@ -53,6 +53,11 @@ def test_the_flags_of_directlfq_are_our_options(table, tmp_path, cli, refused):
     assert it.open_proteins("theirs").equals(it.lfq(table, out="ours", **ours, linked_samples=3, linked_ions=4))
     for limit in ({"linked_samples": 3}, {"linked_ions": 4}):
         assert not it.open_proteins("theirs").equals(it.lfq(table, out="ours", **ours, **limit))
+    for _ in range(2):
+        cli("lfq", "--input_file", table, *flags, "--filename_suffix", ".v2")
+    written = np.loadtxt("ions.tsv.v2.protein_intensities.tsv", np.float32, skiprows=1, usecols=range(1, 6))
+    np.testing.assert_array_equal(written.T, it.open_proteins("theirs")["intensity"])
+    assert (tmp_path / "ions.tsv.v2.ion_intensities.tsv").exists()
     cli("lfq", table, "--out", "raw", "--deactivate_normalization")
     assert not it.open_cube("raw")["log2_shift"].any()
     assert "Drop one" in refused("lfq", table, "--out", "no", "--min_nonan", 2, "--min-ions", 3)

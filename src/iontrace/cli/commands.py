@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import iontrace
@@ -18,8 +19,14 @@ def run(**options: Any) -> None:
     _job(iontrace.run, options, options["out"])
 
 
-def lfq(**options: Any) -> None:
+def lfq(beside: str | None = None, **options: Any) -> None:
+    """``beside`` starts the names of directLFQ's tables. As there, a second run replaces them."""
     _job(iontrace.lfq, options, options["out"])
+    if beside and not options.get("dry_run"):
+        with TemporaryDirectory(prefix=".tables-", dir=local_path(beside).parent) as drafts:
+            done = iontrace.export(options["out"], Path(drafts, local_path(beside).name), format="directlfq")
+            files = [str(file.replace(local_path(beside).with_name(file.name))) for file in done.files]
+        describe.print_sections({"Written": files, "Warning": done.warnings})
 
 
 def add(**options: Any) -> None:

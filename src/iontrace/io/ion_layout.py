@@ -192,7 +192,7 @@ def _generic_wide(table: Table) -> Layout:
     if not samples:
         raise InputError(f"{path}: there is no sample column. Add one column of intensities per sample.")
     if "" in samples:
-        raise InputError(f"{path}: column {table.columns.index('') + 1} has no name. Name it or remove it.")
+        raise InputError(f"{path}: column {table.places[''] + 1} has no name. Name it or remove it.")
     refuse_key_names(path, samples)
     return Layout("a generic ion table", protein, ion, None, samples, _odd_samples(table, samples))
 

@@ -134,7 +134,7 @@ class _Reading:
         self.description = self.layout.described((self._foreign or self.contents).n_rows)
         self._repeats = self.layout.match.format.repeats if self.layout.match else "largest"
         self.shape = len(self.contents.samples), self.contents.ions.height
-        self._path, self._budget = path, budget
+        self._path, self._budget, self._notes = path, budget, table.notes
         self._n_merged, self._n_without_protein = self.contents.n_merged, self.contents.n_without_protein
         self._largest = 0.0
 
@@ -168,7 +168,7 @@ class _Reading:
         return lines
 
     def warnings(self) -> list[str]:
-        path, warnings = self._path, []
+        path, warnings = self._path, list(self._notes)
         if self._n_without_protein:
             warnings.append(f"{path}: left out {counted(self._n_without_protein, 'row')} without a protein.")
         if self._n_merged and self._repeats == "largest":
