@@ -1,6 +1,7 @@
 """The manual against the code. `python -m tests.test_docs` rewrites the store page's tables from the schema."""
 
 import re
+import shlex
 import shutil
 from pathlib import Path
 
@@ -33,11 +34,38 @@ def test_every_option_is_in_the_manual():
     assert options - set(re.findall(r"--[a-z-]+", manual)) == {"--help"}
 
 
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def test_every_link_leads_to_a_page_and_heading():
+    for page in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
+        for target, heading in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+            assert (other := page.parent / (target or page.name)).exists(), (page.name, target)
+            if heading:
+                titles = re.findall(r"^#+ (.*)", other.read_text(encoding="utf-8"), re.MULTILINE)
+                assert heading in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in titles], page.name
+
+
+def test_the_tutorial_and_the_settings_file_run(tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    for line in "".join(examples("tutorial.md", "sh")).splitlines():
+        cli(*shlex.split(line)[1:])
+    promised = re.findall(r"^\| `([\w.]+)` \|", (DOCS / "tutorial.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert [name for name in promised if (tmp_path / "result" / name).exists()] == promised != []
+    assert "\ttrue" in Path("calls.tsv").read_text(encoding="utf-8").lower()
+
+    monkeypatch.chdir("data")
+    Path("job.toml").write_text(examples("commands.md", "toml")[0], encoding="utf-8")
+    assert "Plan" in cli("run", "--config", "job.toml", "--dry-run")
+    assert "1.5-fold" in cli("compare", "../result", "--config", "job.toml")
+
+
 def test_the_python_examples_run(cohort, tmp_path, monkeypatch):
     shutil.copytree(cohort, tmp_path / "data")
     monkeypatch.chdir(tmp_path)
     names = {}
-    for example in re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(encoding="utf-8"), re.DOTALL):
+    for example in examples("python.md", "python"):
         exec(example, names)
     assert names["proteins"].intensity.dims == ("sample", "protein")
     assert names["xics"].max() > 0
