@@ -41,7 +41,8 @@ def examples(page, language):
 def test_every_link_leads_to_a_page_and_heading():
     for page in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
         for target, heading in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
-            assert (other := page.parent / (target or page.name)).exists(), (page.name, target)
+            other = page.parent / (target or page.name)
+            assert other.exists(), (page.name, target)
             if heading:
                 titles = re.findall(r"^#+ (.*)", other.read_text(encoding="utf-8"), re.MULTILINE)
                 assert heading in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in titles], page.name

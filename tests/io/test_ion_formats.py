@@ -161,6 +161,21 @@ def test_every_value_of_a_public_table_is_that_of_a_plain_reading(public_data, t
         assert f" {len(rows):,} rows" in cube.attrs["source"]
 
 
+@pytest.mark.parametrize("name", [name for name in FILES if not name.endswith((".zip", ".parquet"))])
+def test_a_public_table_reads_the_same_as_a_german_spreadsheet_saves_it(public_data, tmp_path, name):
+    path = public_data / "formats" / name
+    text = (gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()).decode()
+    header, *rows = csv.reader(text.splitlines()[:41], delimiter="," if ".csv" in name else "\t")
+    commas = [[cell.replace(".", ",") if re.fullmatch(r"[-+\d.eE]+", cell) else cell for cell in row] for row in rows]
+    saved = [["Export, of today"], [], [own.upper() for own in header], *commas[:9], [], *commas[9:]]
+    for file, lines, separator, encoding in ("a", [header, *rows], "\t", "utf-8"), ("b", saved, ";", "utf-16"):
+        with (tmp_path / file).open("w", encoding=encoding, newline="") as stream:
+            csv.writer(stream, delimiter=separator).writerows(lines)
+    clean, other = it.read_ions(tmp_path / "a"), it.read_ions(tmp_path / "b")
+    np.testing.assert_array_equal(clean["intensity"], other["intensity"])
+    assert clean["ion"].equals(other["ion"])
+
+
 def write(path, text):
     """Fields are written with | between them."""
     path.write_text("".join(line.strip().replace("|", "\t") + "\n" for line in text.strip().splitlines()))

@@ -121,7 +121,8 @@ def _fit(separator: str, table: list[_Row]) -> tuple[bool, bool, int]:
     """Names and numbers often hold commas and semicolons, and hardly ever tabs."""
     header, *body = table
     is_split = header.n_filled > 1 and 2 * sum(len(row.cells) > 1 for row in table) > len(table)
-    n_alike = sum(header.extent <= len(row.cells) <= len(header.cells) + 1 for row in body)
+    # Rows may have lost their empty ends.
+    n_alike = sum(0.75 * header.extent <= len(row.cells) <= len(header.cells) + 1 for row in body)
     return separator == "\t" and is_split, is_split and 2 * n_alike > len(body), header.n_filled
 
 

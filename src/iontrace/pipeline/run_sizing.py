@@ -18,7 +18,8 @@ from iontrace.pipeline.psm_file import stage_psm_file
 from iontrace.pipeline.run_forecast import of_runs, plain_bytes, reading_bytes
 from iontrace.pipeline.sizing import of_result, of_table
 from iontrace.schema import RUNS
-from iontrace.settings import Resources, RunSettings
+from iontrace.settings import Resources, RunSettings, TableSettings, stored_settings
+from iontrace.store.layout import finished_store
 from iontrace.store.results import open_datasets
 
 _SAMPLED_FILES, _SAMPLED_BYTES, _SAMPLED_PSMS = 3, 32 << 20, 300_000
@@ -46,7 +47,7 @@ def of_addition(
         files = [file for file in files if run_name(file) not in earlier]
         size = _size(files, len(files), old.n_ions, old.n_proteins, _peaks_per_byte(files))
     else:
-        size = of_table(files[0]) if files else old._replace(n_samples=0)
+        size = of_table(files[0], _reading(result)) if files else old._replace(n_samples=0)
     n_samples = size.n_samples + old.n_samples * refit
     description = f"{counted(size.n_samples, 'further sample')}, for a result of {old.description}"
     size = size._replace(n_samples=n_samples, n_ions=old.n_ions, n_proteins=old.n_proteins, is_stored=False)
@@ -56,6 +57,10 @@ def of_addition(
         stages = of_runs(size._replace(n_runs=n_samples), settings, resources)
         return [stage for stage in stages if refit or stage.name != "score"], description
     return forecast.of_cube(size, resources), description
+
+
+def _reading(result: Path) -> TableSettings:
+    return stored_settings(TableSettings, finished_store(result)[1].get("table", {}))
 
 
 def require_room_for_runs(

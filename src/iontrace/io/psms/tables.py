@@ -36,7 +36,8 @@ def read_table(path: Path, piece_bytes: int, given: Mapping[str, str]) -> Iterat
             basic = pl.col("peptide").str.replace_all(MODIFICATION, "").str.count_matches("[KRH]")
             psms = psms.with_columns(pl.col("charge").fill_null((basic + 1).clip(2, 4)))
         psms = completed(psms).select(PSM_COLUMNS.names()) if format is GENERIC else completed(psms)
-        return PsmFile(psms, format.name, score_name, format.is_filtered, warnings + (_NO_CHARGE,) * is_guessed)
+        notes = tuple(note.removeprefix(f"{path}: ") for note in table.notes)
+        return PsmFile(psms, format.name, score_name, format.is_filtered, warnings + notes + (_NO_CHARGE,) * is_guessed)
 
     return table.map(read, lambda file: file.psms.height, table.pieces(piece_bytes))
 
