@@ -171,7 +171,7 @@ def test_a_public_table_reads_the_same_as_a_german_spreadsheet_saves_it(public_d
     for file, lines, separator, encoding in ("a", [header, *rows], "\t", "utf-8"), ("b", saved, ";", "utf-16"):
         with (tmp_path / file).open("w", encoding=encoding, newline="") as stream:
             csv.writer(stream, delimiter=separator).writerows(lines)
-    clean, other = it.read_ions(tmp_path / "a"), it.read_ions(tmp_path / "b")
+    clean, other = (it.read_ions(tmp_path / file, keep_contaminants=True) for file in "ab")
     np.testing.assert_array_equal(clean["intensity"], other["intensity"])
     assert clean["ion"].equals(other["ion"])
 

@@ -16,6 +16,7 @@ from iontrace.io import text, workbook
 from iontrace.io.ion_layout import find_layout
 from iontrace.io.ion_rows import RowReader
 from iontrace.io.table import Table
+from iontrace.settings import TableSettings
 
 HEADER = ["protein", "ion", "Réplica 1", "b"]
 ROWS = [["P1;P2", "x", 1234567.5, 12.25], ["P3", "y", 1500, None], ["P3", "z", 0.125, 7.5]]
@@ -52,7 +53,7 @@ def by_kernel(table, size):
         values = [[None if np.isnan(value) else value for value in row] for row in rows.intensity.tolist()]
         return [[*names, *row] for *names, row in zip(rows.ions.column(0), rows.ions.column(1), values, strict=True)]
 
-    return [row for rows in RowReader(table, find_layout(table)).map(cells, size, 1) for row in rows]
+    return [row for rows in RowReader(table, find_layout(table, TableSettings())).map(cells, size, 1) for row in rows]
 
 
 def generally(table, size):
