@@ -226,6 +226,12 @@ RUNS = Schema(
     Variable("drift_ppm", ("run", "knot"), "float64", "mass error there", "ppm"),
     Variable("bias_mz", ("run", "knot"), "float64", "knots of the mass error over m/z", "Th"),
     Variable("bias_ppm", ("run", "knot"), "float64", "further mass error there", "ppm"),
+    Variable(
+        "score", ("score_bin",), "float64", "middle of a bin of transfer scores; the ends are open", optional=True
+    ),
+    Variable("n_targets", ("score_bin",), "float64", "targets there, over `n_scored_runs` runs", optional=True),
+    Variable("n_accepted", ("score_bin",), "float64", "those of them that pass the transfer FDR", optional=True),
+    Variable("n_decoys", ("score_bin",), "float64", "decoys there, weighted as in the FDR", optional=True),
 )
 
 CUBE = Schema(

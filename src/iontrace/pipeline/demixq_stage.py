@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from iontrace.backends.protocol import Ints
+from iontrace.backends.protocol import Floats, Ints
 from iontrace.errors import counted
 from iontrace.identity import demixq
 from iontrace.identity.donors import donors_for
@@ -17,7 +17,7 @@ from iontrace.identity.linking import build_consensus, free_features, link
 from iontrace.pipeline import plan
 from iontrace.pipeline.align_stage import richest_runs
 from iontrace.pipeline.cohort import Cohort, Run
-from iontrace.pipeline.evidence_stage import Measured, Method, add_transfers
+from iontrace.pipeline.evidence_stage import Measured, Method, add_transfers, count_scores
 from iontrace.pipeline.job import Job
 from iontrace.pipeline.steps import Made
 from iontrace.pipeline.survey_stage import Survey
@@ -173,7 +173,8 @@ def _compare(work: _Work, n_entries: int, replicates: list[int]) -> pl.DataFrame
 def _transfer(work: _Work, cv_parts: dict[int, tuple[Path, str]], run: Run) -> Measured:
     apexes, n_ions = work.read_apexes(run.number), work.cohort.library.sizes["ion"]
     cv = read_part(*cv_parts[run.number])["cv"].gather(_cells(apexes)) if run.number in cv_parts else np.nan
-    apexes = demixq.judge_apexes(apexes.with_columns(cv=cv)).filter(~pl.col("is_decoy"))
+    apexes = demixq.judge_apexes(apexes.with_columns(cv=cv))
+    scores, apexes = _count_scores(apexes, work.cohort.settings.transfer_fdr), apexes.filter(~pl.col("is_decoy"))
     apexes = apexes.with_columns(area=demixq.rescale(apexes)).filter(pl.col("is_identified").ne_missing(True))
     q_value = apexes["q_value"].to_numpy()
     accepted = (q_value <= work.cohort.settings.transfer_fdr) & (apexes["area"].to_numpy() > 0)
@@ -190,4 +191,15 @@ def _transfer(work: _Work, cv_parts: dict[int, tuple[Path, str]], run: Run) -> M
         origin=origin.astype(np.uint8),
     )
     ions, features = cells.filter(pl.col("ion") < n_ions), cells.filter(accepted).filter(pl.col("feature") >= 0)
-    return Measured(add_transfers(work.cohort.identified(run), ions, ions.select("ion")), features)
+    return Measured(add_transfers(work.cohort.identified(run), ions, ions.select("ion")), features, scores=scores)
+
+
+def _count_scores(apexes: pl.DataFrame, fdr: float) -> Floats | None:
+    """Of the ranking that the FDR is taken from: the complete features, and their decoys."""
+    ranked = apexes.filter(pl.col("log2_quantity").is_not_nan(), pl.col("is_complete") | pl.col("is_decoy"))
+    is_decoy, deviations = ranked["is_decoy"].to_numpy(), ranked.select(demixq.DEVIATIONS).fill_null(np.nan).to_numpy()
+    if is_decoy.all():
+        return None
+    scales = pl.DataFrame(deviations[~is_decoy]).fill_nan(None).std().fill_null(0).to_numpy()[0]
+    total = np.nansum((deviations / np.where(scales > 0, scales, np.inf)) ** 2, axis=1)
+    return count_scores(-np.log(np.maximum(total, 1e-12)), is_decoy, ranked["q_value"].to_numpy() <= fdr)

@@ -10,16 +10,19 @@ import polars as pl
 import xarray as xr
 from numpy.typing import NDArray
 
-from iontrace.backends.protocol import Ints
+from iontrace.backends.protocol import Flags, Floats, Ints
 from iontrace.identity.donors import donors_for
 from iontrace.identity.frames import measure_frames
 from iontrace.pipeline import plan
 from iontrace.pipeline.cohort import Cohort, Run
 from iontrace.pipeline.job import Job
 from iontrace.pipeline.steps import Made
-from iontrace.schema import EVIDENCE, FEATURES, Origin
+from iontrace.schema import EVIDENCE, FEATURES, RUNS, Origin
 from iontrace.store.datasets import write_dataset
 from iontrace.store.tiles import ALL, Matrix
+
+_SCORE_STEP, _SCORE_LIMIT = 0.25, 16
+_SCORE_EDGES = np.arange(-_SCORE_LIMIT, _SCORE_LIMIT + _SCORE_STEP, _SCORE_STEP)
 
 
 class Measured(NamedTuple):
@@ -29,6 +32,8 @@ class Measured(NamedTuple):
     features: pl.DataFrame | None = None
     #: What the summary should say of the run, with a place for the runs' names.
     notes: tuple[str, ...] = ()
+    #: From ``count_scores``.
+    scores: Floats | None = None
 
 
 class Method(NamedTuple):
@@ -50,6 +55,14 @@ class Evidence(NamedTuple):
     origins: Ints
     notes: list[tuple[str, ...]]
     made: Made
+    #: The variables of the runs that hold the scores, if there are any.
+    scores: xr.Dataset
+
+
+def count_scores(score: Floats, is_decoy: Flags, is_accepted: Flags, weight: Floats | float = 1.0) -> Floats:
+    """Histograms of a run's targets, accepted targets and decoys."""
+    bins, kinds = np.searchsorted(_SCORE_EDGES[1:-1], score), (~is_decoy, ~is_decoy & is_accepted, is_decoy)
+    return np.array([np.bincount(bins, kind * weight, _SCORE_EDGES.size - 1) for kind in kinds], np.float64)
 
 
 def without_transfer(cohort: Cohort) -> Method:
@@ -94,8 +107,17 @@ def write_evidence(job: Job, cohort: Cohort, runs: list[Run], method: Method) ->
         files=lambda batch: [shard for matrix in matrices for shard in matrix.shards((batch[0], ALL))],
         threads=cohort.tracer.threads,
     )
-    origins, notes = zip(*chain(*receipts), strict=True)
-    return Evidence(outputs["area"], np.array(origins), list(notes), step.made)
+    per_run, scores, n_scored = zip(*receipts, strict=True)
+    origins, notes = zip(*chain(*per_run), strict=True)
+    scored = _scores(np.sum(scores, axis=0), sum(n_scored))
+    return Evidence(outputs["area"], np.array(origins), list(notes), step.made, scored)
+
+
+def _scores(counts: Floats, n_runs: int) -> xr.Dataset:
+    if not counts.any():
+        return xr.Dataset()
+    columns = dict(zip(("n_targets", "n_accepted", "n_decoys"), counts, strict=True))
+    return RUNS.build({"n_scored_runs": n_runs}, score=_SCORE_EDGES[1:] - _SCORE_STEP / 2, **columns)
 
 
 def _write_batch(
@@ -104,7 +126,8 @@ def _write_batch(
     outputs: dict[str, Matrix],
     features: dict[str, Matrix],
     batch: tuple[slice, list[Run]],
-) -> list[tuple[Ints, tuple[str, ...]]]:
+) -> tuple[list[tuple[Ints, tuple[str, ...]]], Floats, int]:
+    """Returns each run's origins and notes; and the sum of the scores, with the number of runs that had any."""
     rows, runs = batch
     blocks, feature_blocks = (
         {
@@ -113,7 +136,7 @@ def _write_batch(
         }
         for own in (outputs, features)
     )
-    receipts = []
+    receipts, scores, n_scored = [], np.zeros((3, _SCORE_EDGES.size - 1)), 0
     for row, run in enumerate(runs):
         measured = method.measure(run)
         blocks["origin"][row] = _unsought(cohort, run.faims_volts)
@@ -124,10 +147,12 @@ def _write_batch(
         if measured.features is not None:
             _fill(feature_blocks, row, measured.features, "feature")
         receipts.append((np.bincount(blocks["origin"][row], minlength=len(Origin)), measured.notes))
+        if measured.scores is not None:
+            scores, n_scored = scores + measured.scores, n_scored + 1
     for matrices, own in ((outputs, blocks), (features, feature_blocks)):
         for name, block in own.items():
             matrices[name][rows, ALL] = block
-    return receipts
+    return receipts, scores, n_scored
 
 
 def _fill(blocks: dict[str, NDArray[np.generic]], row: int, cells: pl.DataFrame, key: str) -> None:

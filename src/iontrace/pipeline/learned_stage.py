@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from iontrace.backends.protocol import Floats
 from iontrace.identity.candidates import seek_ions
 from iontrace.identity.donor_odds import judge_donors
 from iontrace.identity.donors import donors_for
-from iontrace.identity.learned import Judge, add_traits, judge_run, train_judge
+from iontrace.identity.learned import Judge, _compete, add_traits, judge_run, train_judge
 from iontrace.identity.neighbours import owned
 from iontrace.pipeline.cohort import Cohort, Run
-from iontrace.pipeline.evidence_stage import Measured, Method, add_transfers
+from iontrace.pipeline.evidence_stage import Measured, Method, add_transfers, count_scores
 from iontrace.pipeline.job import Job
 from iontrace.schema import Origin
 from iontrace.store.frames import read_part, write_parts
@@ -108,4 +109,15 @@ def _transfer(cohort: Cohort, judge: Judge, files: dict[int, Path], run: Run) ->
         candidates, reasons = _seek(cohort, run, identified)
     best, is_pooled = judge_run(candidates, judge, run.fit, cohort.settings.transfer_fdr)
     notes = {_POOLED: is_pooled and best.height, _SHORT: reasons["has_shifted_decoy"].sum() > reasons.height / 10}
-    return Measured(add_transfers(identified, best, reasons), notes=tuple(note for note in notes if notes[note]))
+    scores = _count_scores(candidates, best, judge, run) if run.number in files else None
+    said = tuple(note for note in notes if notes[note])
+    return Measured(add_transfers(identified, best, reasons), notes=said, scores=scores)
+
+
+def _count_scores(candidates: pl.DataFrame, best: pl.DataFrame, judge: Judge, run: Run) -> Floats:
+    """Of the ranking that the FDR is taken from. A decoy is a peak at a decoy time, or of a decoy peptide."""
+    winners = _compete(candidates, judge, run.fit).filter("wins")
+    ion, is_late = winners["ion"].to_numpy(), winners["at_decoy_time"].to_numpy()
+    is_accepted = np.isin(ion, best.filter(pl.col("origin") == Origin.TRANSFERRED.value)["ion"].to_numpy())
+    weight = np.where(is_late, 1 / judge.n_draws, 1)
+    return count_scores(winners["score"].to_numpy(), is_late | judge.is_decoy[ion], is_accepted, weight)

@@ -124,6 +124,8 @@ def measure_runs(
         shifts = source.log2_shift
         depends["the summing of fractions"] = Made(fingerprint(design.sample, summing.normalize))
     account = describe_runs(runs, design, surveys, evidence.origins, shifts)
+    if not given:  # an addition keeps the scores of the runs that the fit was made from
+        account = account.assign(evidence.scores.data_vars).assign_attrs(evidence.scores.attrs)
     write_dataset(job.built(RUNS), RUNS, account)
     has_decoys = any(source.has_decoys for run in runs for source in run.psms)
     summarise_runs(job.summary, account, surveys, evidence, settings, has_decoys or bool(given))
