@@ -33,6 +33,8 @@ TEXT_FILES = (
     "rejected.tsv",
     "comparison.tsv",
 )
+#: It is made from a finished result, so a commit only removes it. It is known by how it begins.
+REPORT, REPORT_OPENING = "report.html", "<!DOCTYPE html>\n<!-- iontrace report -->\n"
 #: A file with one of the other names is the user's own, and stays, unless a job writes that name.
 _ALWAYS_OURS = TEXT_FILES[:4]
 #: All that a commit swaps.
@@ -90,6 +92,8 @@ class Output:
             either = {name: [*self.earlier.get("files", {}).get(name, ())] for name in TEXT_FILES}
             either = {name: digests + journal["files"].get(name, []) for name, digests in either.items()}
             write_record(self.store, {"complete": False, "files": either})
+            if is_report(self.folder / REPORT):
+                remove(self.folder / REPORT)
             for name in _PARTS:
                 source = self.store / journal["moves"][name] if name in journal["moves"] else None
                 if name in journal["kept"] or (source and not source.exists()):
@@ -138,6 +142,15 @@ def claim_output(folder: Path, inputs: Sequence[Path]) -> Iterator[Output]:
         if not (code := re.search(r"\(os error (\d+)\)", str(error))):
             raise
         raise unwritable(folder, OSError(int(code[1]), os.strerror(int(code[1])))) from None
+
+
+def is_report(path: Path) -> bool:
+    """Whether iontrace wrote this file as a report. Any other is the user's own."""
+    if not path.is_file():
+        return False
+    with suppress(OSError), path.open("rb") as stream:
+        return stream.read(len(REPORT_OPENING)) == REPORT_OPENING.encode()
+    return False
 
 
 def _is_trifling(output: Output) -> bool:

@@ -1,5 +1,6 @@
 """Opening a finished result."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 import xarray as xr
@@ -32,6 +33,12 @@ def open_evidence(path: PathLike) -> xr.Dataset:
 def open_features(path: PathLike) -> xr.Dataset:
     """Open the unidentified features of a result of ``transfer="demixq"``, lazily."""
     return open_datasets(path, FEATURES)[0]
+
+
+def open_variables(store: Path, schema: Schema, names: Collection[str]) -> xr.Dataset:
+    """Only some variables of a dataset. Those that are not tiled are loaded, which for all can be much."""
+    some = Schema(schema.name, *(schema[name] for name in names))
+    return read_dataset(store / schema.name, some, store / schema.name)
 
 
 def open_datasets(path: PathLike, *schemas: Schema) -> list[xr.Dataset]:

@@ -1,0 +1,169 @@
+"""A methods paragraph, from the settings that a result was made with."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from iontrace.errors import counted, spanned
+from iontrace.report.result import Result
+from iontrace.settings import QuantSettings, RunSettings, stored_settings
+
+_DIRECTLFQ = "directLFQ (Ammar et al., Mol. Cell. Proteomics 2023)"
+_DEMIXQ = "DeMix-Q (Zhang, Käll and Zubarev, Mol. Cell. Proteomics 2016)"
+_ICAN = "ICan (Tu et al., J. Proteome Res. 2014)"
+NORMALIZERS = {
+    "directlfq": f"by shifting their intensity traces, as in {_DIRECTLFQ}",
+    "rt": f"by shifting their intensity traces, as in {_DIRECTLFQ}, and then along the gradient, as in {_DEMIXQ}",
+    "loess": "by robust local regression of log ratios on log intensity",
+    "quantile": "to equal quantiles",
+    "median": "to an equal median intensity",
+    "total": "to an equal total intensity",
+    "upper-quartile": "to an equal upper quartile of intensity",
+    "max": "to an equal maximum intensity",
+}
+ESTIMATORS = {
+    "directlfq": "by aligning the traces of their ions, as in directLFQ",
+    "weighted": "by a robust weighted fit of sample and ion effects",
+    "maxlfq": "by MaxLFQ (Cox et al., Mol. Cell. Proteomics 2014)",
+    "ican": f"as the sum of the ions that pass Grubbs' test, as in {_ICAN}",
+    "ionstar": "as the sum of the peptides that PCOut (Filzmoser, Maronna and Werner 2008) keeps, as in IonStar",
+    "farms": "by FARMS (Hochreiter et al. 2006)",
+    "sum": "as the sum of their ions",
+    "top3": "as the mean of their three strongest peptides",
+    "ibaq": "as the sum of their ions over the number of tryptic peptides (iBAQ)",
+    "median-polish": "by median polish",
+}
+TESTS = {
+    "moderated": "a moderated t-test (Smyth, Stat. Appl. Genet. Mol. Biol. 2004)",
+    "student": "Student's t-test",
+    "welch": "Welch's t-test",
+    "anova": "one-way ANOVA",
+}
+CORRECTIONS = {
+    "bh": "corrected by the Benjamini-Hochberg method within each contrast",
+    "holm": "corrected by Holm's method within each contrast",
+    "sequential-fisher": "judged by the sequential Fisher test within each contrast",
+    "none": "not corrected for multiple testing",
+}
+IMPUTATIONS = {
+    "none": "Missing protein values were not imputed.",
+    "lowest": "Missing protein values were imputed with the lowest value.",
+    "constant": "Missing protein values were set to {impute_value:,g}.",
+    "normal": "Missing protein values were drawn from a normal distribution.",
+    "neighbours": "Missing protein values were imputed from the nearest neighbours.",
+}
+
+
+def methods_paragraph(result: Result, comparison: Mapping[str, Any] | None) -> str:
+    """``comparison`` has the settings of the tests, if any were made."""
+    preset = result.settings.get("preset")
+    sentences = [
+        f"{counted(len(result.samples), 'sample')} {'was' if len(result.samples) == 1 else 'were'} quantified with "
+        f"iontrace {result.record['versions']['iontrace']}"
+        + f", from its {preset} preset" * bool(preset)
+        + ("." if "transfer" in result.settings else ", from a table of ion intensities.")
+    ]
+    if "transfer" in result.settings:
+        sentences += _of_runs(result, stored_settings(RunSettings, result.settings))
+    sentences += _of_proteins(stored_settings(QuantSettings, result.settings))
+    if result.record["command"] == "add":
+        n_added = len(result.samples) - result.record["n_fitted"]
+        sentences.append(f"The fit was made without the {counted(n_added, 'sample')} added later.")
+    if comparison:
+        sentences += _of_tests(comparison, len(set(result.role("batch"))) > 1)
+    return " ".join(sentences)
+
+
+def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
+    # The cohort's FDR needs decoys, and only the summary tells whether there were any.
+    is_cut = any("cohort-wide FDR" in line for line in result.record["ions_summary"]["found"])
+    fdr = settings.max_q if settings.library_fdr is None else settings.library_fdr
+    yield (
+        f"PSMs were accepted up to a q-value of {settings.max_q:g}"
+        + f", and peptides and protein groups at a cohort-wide FDR of {fdr:g}" * is_cut
+        + "."
+    )
+    yield "Shared peptides were assigned to one protein group by the razor rule."
+    tolerance = (
+        "a tolerance fitted to each run" if settings.tolerance_ppm is None else f"{settings.tolerance_ppm:g} ppm"
+    )
+    calibrated = "each run with enough peaks"
+    if result.has_runs:
+        tolerance = f"{spanned(result.runs['tolerance_ppm'].values, '.1f')} ppm"
+        is_done = result.runs["mass_offset_ppm"].notnull().values
+        calibrated = "each run" if is_done.all() else f"{is_done.sum():,} of {counted(is_done.size, 'run')}"
+    yield f"Masses were recalibrated in {calibrated}, and MS1 ion chromatograms were traced within {tolerance}."
+    if result.has_runs and result.runs.sizes["run"] > 1:
+        kinds = result.runs["alignment"].values
+        ways = {"by identifications": ("curve", "line", "shift"), "by signal": ("signal",)}
+        counts = {way: int(np.isin(kinds, own).sum()) for way, own in ways.items()}
+        if done := [f"{way} in {counted(count, 'run')}" for way, count in counts.items() if count]:
+            yield f"Retention times were aligned {' and '.join(done)}."
+    is_alone = result.has_runs and result.runs.sizes["run"] == 1
+    yield {
+        "learned": "Identifications were transferred between runs by a score tested against decoy retention times, "
+        f"at an FDR of {settings.transfer_fdr:g}.",
+        "demixq": f"Identifications were transferred between runs as in {_DEMIXQ}, at a nominal FDR of "
+        f"{settings.transfer_fdr:g}.",
+        "frames": f"Ion currents were summed in frames of {settings.frame_ppm:g} ppm by {settings.frame_seconds:g} s "
+        f"in all runs, as in {_ICAN}, without error control.",
+        "off": "Identifications were not transferred between runs.",
+    }["off" if is_alone and settings.transfer != "frames" else settings.transfer]
+    if result.has_runs and not is_alone and settings.transfer != "off":
+        n_transferred = int(result.runs["n_transferred"].sum())
+        n_values = n_transferred + int(result.runs["n_identified"][: result.n_measured_runs].sum())
+        yield f"Of {counted(n_values, 'ion value')}, {n_transferred:,} came from transfer."
+    if settings.channels:
+        yield (
+            f"The channels {', '.join(settings.channels)} ({settings.labels}) were measured together, and an ion "
+            f"needed signal in at least {settings.least_channels}."
+        )
+    if summed := result.settings.get("fraction_normalize"):
+        normalised = "normalised within each fraction and " * (summed != "none")
+        yield f"The runs of a sample's fractions were {normalised}summed."
+
+
+def _of_proteins(settings: QuantSettings) -> Iterator[str]:
+    if settings.normalize == "none":
+        yield "Samples were not normalised."
+    else:
+        yield (
+            "Samples were normalised"
+            + f" within each {settings.normalize_within}" * bool(settings.normalize_within)
+            + f", on {counted(len(settings.housekeeping or ()), 'housekeeping protein')}," * bool(settings.housekeeping)
+            + f" {NORMALIZERS[settings.normalize]}."
+        )
+        if settings.normalize_channels:
+            yield "Each channel was normalised by itself."
+    if (fill := settings.ion_fill) != "none":
+        yield f"Missing ions were set to {'the lowest value of the cohort' if fill == 'lowest' else f'{fill:,g}'}."
+    is_cited = settings.normalize in ("directlfq", "rt")
+    estimator = (
+        ESTIMATORS[settings.method] if is_cited else ESTIMATORS[settings.method].replace("directLFQ", _DIRECTLFQ)
+    )
+    yield f"Proteins were quantified {estimator}, from at least {counted(settings.min_ions, 'ion')}."
+    limits = settings.linked_samples, settings.linked_ions
+    if limits != (QuantSettings.linked_samples, QuantSettings.linked_ions):
+        yield "Up to {:,} samples and {:,} ions were linked pair by pair.".format(*limits)
+    if settings.center_batches:
+        yield "Each protein was then centred across batches."
+
+
+def _of_tests(settings: Mapping[str, Any], has_batches: bool) -> Iterator[str]:
+    yield IMPUTATIONS[settings["impute"]].format(**settings)
+    yield (
+        f"Conditions were compared on log2 intensities by {TESTS[settings['test']]}"
+        + ", with batch as a covariate" * (has_batches and settings["test"] == "moderated")
+        + f", and p-values were {CORRECTIONS[settings['correction']]}."
+    )
+    yield f"A protein was called at {cut_offs(settings)}."
+
+
+def cut_offs(settings: Mapping[str, Any]) -> str:
+    return (
+        f"{'p' if settings['correction'] == 'none' else 'q'} ≤ {settings['alpha']:g}"
+        + f" and a change of at least {settings['min_fold']:g}-fold" * (settings["min_fold"] > 1)
+        + f" and a signal-to-noise ratio above {settings['min_signal_to_noise']:g}"
+        * bool(settings["min_signal_to_noise"])
+    )

@@ -1,0 +1,77 @@
+"""The samples and runs that stand apart from the rest. They are only named; nothing is left out for it."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iontrace.backends.protocol import Floats
+from iontrace.report.result import Result
+
+#: An outlier is this many robust standard deviations from the median, and also differs by enough to matter.
+LEAST_DEVIATIONS = 4.0
+LEAST_PEERS = 3
+_LOW, _BOTH, _HIGH = -1, 0, 1
+
+
+class Outlier(NamedTuple):
+    #: "sample" or "run", and its position among those.
+    kind: str
+    position: int
+    measure: str
+    value: float
+    median: float
+    style: str
+    #: The difference from the median, in multiples of the limit.
+    excess: float
+
+
+class _Measure(NamedTuple):
+    name: str
+    values: Floats
+    side: int
+    #: The least difference that matters: a factor, or in the measure's unit if it has a sign.
+    least: float
+    style: str
+    has_sign: bool = False
+
+
+def find_outliers(result: Result) -> list[Outlier]:
+    """The farthest come first."""
+    profiles, factors = result.profiles, np.exp2(result.normalization["log2_shift"].values)
+    measures = [
+        _Measure("ions with a value", result.tally["sample_n_values"].values, _LOW, 1.5, ",.0f"),
+        _Measure("normalisation factor", factors, _BOTH, 2, ".3g"),
+        _Measure("deviation (log2)", np.where(profiles.is_judged, profiles.deviation, np.nan), _HIGH, 2, ".2f"),
+    ]
+    found = [own for measure in measures for own in _apart("sample", measure, np.arange(len(result.samples)))]
+    if result.has_runs:
+        runs = result.runs.isel(run=slice(result.n_measured_runs))
+        measures = [
+            _Measure("identified ions", runs["n_identified"].values, _LOW, 2, ",.0f"),
+            _Measure("spread of times (s)", runs["rt_spread_seconds"].values, _HIGH, 2, ".1f"),
+            _Measure("mass error (ppm)", runs["mass_offset_ppm"].values, _BOTH, 5, "+.1f", has_sign=True),
+            # A run that could not be calibrated has a default width.
+            _Measure(
+                "peak width (s)", (runs["peak_width_seconds"] + 0 * runs["mass_offset_ppm"]).values, _BOTH, 1.5, ".1f"
+            ),
+        ]
+        for fraction in np.unique(runs["fraction"].values):
+            peers = np.flatnonzero(runs["fraction"].values == fraction)
+            found += [own for measure in measures for own in _apart("run", measure, peers)]
+    return sorted(found, key=lambda own: -own.excess)
+
+
+def _apart(kind: str, measure: _Measure, peers: Any) -> Iterator[Outlier]:
+    peers = peers[np.isfinite(measure.values[peers])]
+    if peers.size < LEAST_PEERS:
+        return
+    values = measure.values[peers].astype(np.float64)
+    scaled, least = (
+        (values, measure.least) if measure.has_sign else (np.log2(values.clip(1e-3)), np.log2(measure.least))
+    )
+    offsets, median = scaled - np.median(scaled), float(np.median(values))
+    limit = max(LEAST_DEVIATIONS * 1.4826 * np.median(np.abs(offsets)), least)
+    excess = (offsets * measure.side if measure.side else np.abs(offsets)) / limit
+    for at in np.flatnonzero(excess > 1):
+        yield Outlier(kind, int(peers[at]), measure.name, values[at], median, measure.style, excess[at])

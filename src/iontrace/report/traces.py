@@ -1,0 +1,116 @@
+"""One protein's ions across samples, before and after they are laid on one another."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from iontrace.backends import get_backend
+from iontrace.backends.protocol import Floats, Ints
+from iontrace.errors import InputError, counted, listing
+from iontrace.quant.normalizer import Scaling
+from iontrace.report import style
+from iontrace.report.result import Result
+from iontrace.schema import CUBE, ION_FIT, PROTEINS, IonStatus
+from iontrace.settings import PathLike
+from iontrace.store.results import open_variables
+from iontrace.store.tiles import Matrix
+
+#: Without a choice of samples, at most this many are drawn. Of the ions, the most complete are.
+MOST_SAMPLES, MOST_IONS = 60, 60
+_MOST_TICKS = 24
+_ION_COLOURS = style.COLOURS[:-1]
+
+
+def plot_protein(result: PathLike, protein: str, *, samples: Iterable[str] | None = None) -> Figure:
+    """Draw a protein's normalised ions across the samples of a result, and beside that, aligned with its profile.
+
+    ``protein`` is a group as ``proteins.tsv`` names it, or a member of one. By default the samples are in order of
+    condition, and of a large cohort 60 are drawn by lot. An ion that the estimator did not use is grey.
+    Returns a Matplotlib figure: save it with ``savefig``.
+    """
+    found = Result(result)
+    fit = open_variables(found.store, ION_FIT, [v.name for v in ION_FIT])
+    group, rows = _find(result, protein, fit["ion_protein"].values.tolist()), _rows(result, found, samples)
+    ions = np.flatnonzero(fit["ion_protein"].values == group)
+    log2 = _normalised(found, rows, slice(ions[0], ions[-1] + 1))
+    is_used = fit["ion_status"].values[ions] == IonStatus.USED
+    shown = np.lexsort((np.isnan(log2).sum(axis=0), ~is_used))[:MOST_IONS]
+    used, unused = shown[is_used[shown]], shown[~is_used[shown]]
+    aligned = log2[:, used] + fit["ion_log2_shift"].values[ions[used]]
+    profile = _profile(found, rows, group)
+
+    figure, (left, right) = style.panels(2, height=4.2, right=2.2, gap=0.7)
+    lines = left.plot(log2[:, unused], ".-", color=style.PALE, linewidth=1, markersize=4)[:1]
+    names = [f"{counted(unused.size, 'ion')} not used"] * len(lines)
+    # Estimators put the profile at the ions' sum, or elsewhere. Only its shape is to be compared.
+    level = _median(aligned - profile[:, None])
+    for at, ion in enumerate(used):
+        colour = _ION_COLOURS[at % len(_ION_COLOURS)]
+        drawn = left.plot(log2[:, ion], ".-", color=colour, linewidth=1, markersize=4)
+        right.plot(aligned[:, at] - level, ".-", color=colour, linewidth=1, markersize=4, alpha=0.6)
+        if used.size <= len(_ION_COLOURS):
+            lines, names = [*lines, *drawn], [*names, style.plain(fit["ion"].values[ions[ion]], 20)]
+    drawn = right.plot(profile, "o-", color=style.INK, linewidth=2.2, markersize=4)
+    style.legend(right, [*drawn, *lines], ["protein", *names], beside=True)
+
+    n_ions = counted(ions.size, "ion") if shown.size == ions.size else f"{shown.size} of {ions.size:,} ions"
+    style.label(left, f"{style.plain(group, 24)}: {n_ions}", "", "normalised log2 intensity")
+    style.label(right, "Aligned with the protein", "")
+    ticks = style.distinct([found.samples[at] for at in rows], 16) if rows.size <= _MOST_TICKS else []
+    for axes in (left, right):
+        axes.set_xticks(range(len(ticks)))
+        axes.set_xticklabels(ticks, rotation=90 if sum(map(len, ticks)) + len(ticks) > 36 else 0)
+        axes.set_xlim(-0.5, rows.size - 0.5)
+        if not ticks:
+            axes.set_xlabel(f"{rows.size:,} of {len(found.samples):,} samples")
+        x, y, width, height = axes.get_position().bounds
+        room = max(0.085 * max(map(len, ticks), default=0) - 0.3, 0) / figure.get_figheight()
+        axes.set_position((x, y + room, width, height - room))
+    return figure
+
+
+def _find(result: PathLike, protein: str, groups: list[str]) -> str:
+    groups = list(dict.fromkeys(groups))
+    if protein in groups:
+        return protein
+    if len(having := [group for group in groups if protein in group.split(";")]) == 1:
+        return having[0]
+    cause = "several groups have the protein" if having else "there is no protein"
+    alike = having or [group for group in groups if protein in group] or get_close_matches(protein, groups) or groups
+    raise InputError(f"{result}: {cause} {protein!r}. Name it as proteins.tsv does, such as {listing(alike[:3])}.")
+
+
+def _rows(path: PathLike, result: Result, samples: Iterable[str] | None) -> Ints:
+    if samples is None:
+        rows, conditions = style.spread_out(len(result.samples), MOST_SAMPLES), result.role("condition")
+        return rows[np.argsort([conditions[at] for at in rows], kind="stable")] if conditions else rows
+    chosen, places = (
+        [samples] if isinstance(samples, str) else list(samples),
+        {n: at for at, n in enumerate(result.samples)},
+    )
+    if (unknown := [name for name in chosen if name not in places]) or not chosen:
+        raise InputError(f"{path}: there is no sample {listing(unknown)}. Choose among {listing(result.samples)}.")
+    return np.array([places[name] for name in chosen])
+
+
+def _read(matrix: Matrix, rows: Ints, columns: slice) -> Floats:
+    return np.concatenate([matrix[slice(row, row + 1), columns] for row in rows])
+
+
+def _normalised(result: Result, rows: Ints, ions: slice) -> Floats:
+    backend, cube = get_backend("numpy"), open_variables(result.store, CUBE, ["reference_rt_seconds"])
+    scaling = Scaling.of({name: own.values for name, own in result.normalization.items()}, backend).of_samples(rows)
+    raw = _read(Matrix(result.store / CUBE.name / "intensity"), rows, ions)
+    seconds = cube["reference_rt_seconds"].values[ions] if cube else np.full(raw.shape[1], np.nan)
+    return np.log2(scaling.bend(raw, seconds, backend), dtype=np.float64) + scaling.log2_shift[:, None]
+
+
+def _profile(result: Result, rows: Ints, group: str) -> Floats:
+    (at,) = np.flatnonzero(result.labels["protein"].values == group)
+    return np.log2(_read(Matrix(result.store / PROTEINS.name / "intensity"), rows, slice(at, at + 1))[:, 0])
+
+
+def _median(values: Floats) -> float:
+    return float(np.nanmedian(values)) if np.isfinite(values).any() else 0.0
