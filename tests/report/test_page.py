@@ -9,6 +9,7 @@ from typing import get_args
 import numpy as np
 import polars as pl
 import pytest
+import xarray as xr
 
 import iontrace as it
 from iontrace import settings
@@ -91,6 +92,15 @@ def test_an_old_store_gets_a_report(version, tmp_path, page):
     found = page(tmp_path)
     assert {"identifications", "alignment", "mass_error"} <= set(found.plots)
     assert "holds no scores" in found.text["scores"]
+
+
+def test_the_calls_are_the_jobs_whatever_became_of_their_file(quantified, simulated):
+    log2 = simulated(6)
+    log2[::3, 20:22] = np.nan  # no test, for lack of one condition
+    result = quantified(log2, conditions=["1", "2", "=3"] * 2, prefix="-")
+    xr.testing.assert_equal(report._comparison(Result(result)), calls := it.compare(result))
+    (result / "comparison.tsv").write_text("edited")
+    xr.testing.assert_equal(report._comparison(Result(result)), calls)
 
 
 def test_every_choice_has_its_words():

@@ -2,23 +2,25 @@
 
 from pathlib import Path
 
+import numpy as np
+import polars as pl
 import xarray as xr
 
 from iontrace.errors import InputError
-from iontrace.pipeline.compare_stage import settings_for, stored_table
+from iontrace.pipeline.compare_stage import FILE, settings_for, stored_table
 from iontrace.pipeline.executor import local_executor, progress_bars
 from iontrace.report.page import render_page
 from iontrace.report.result import Result
-from iontrace.schema import PROTEINS
+from iontrace.schema import COMPARISON, PROTEINS
 from iontrace.settings import PathLike, local_path
 from iontrace.stats.comparison import compare_table
 from iontrace.stats.groups import DesignError
 from iontrace.store.files import drafted
 from iontrace.store.layout import STORE, read_record
-from iontrace.store.output import REPORT, TEXT_FILES, is_report
+from iontrace.store.output import REPORT, TEXT_FILES, is_as_written, is_report
 
-#: A comparison holds a block of proteins in each thread, and the report has no budget of its own.
-_THREADS = 2
+#: A larger table of calls takes less memory to work out again than to read.
+_MOST_READ_BYTES = 100_000_000
 
 
 def write_report(result: PathLike, out: PathLike | None = None) -> Path:
@@ -62,10 +64,24 @@ def _check_path(path: Path) -> None:
 
 
 def _comparison(result: Result) -> xr.Dataset | str:
-    """The same that the job made. Its text file may have been changed or removed since."""
-    table = stored_table(result.store / PROTEINS.name)
-    with progress_bars(False) as bars, local_executor(_THREADS, "numpy", bars) as executor:
+    """The one that the job made, or why there is none. If its file was changed or removed, it is made again."""
+    table, file = stored_table(result.store / PROTEINS.name), result.store.parent / FILE
+    settings = settings_for(table, result.settings.get("preset"))
+    if file.is_file() and file.stat().st_size < _MOST_READ_BYTES and is_as_written(file, result.record):
+        return _read_comparison(file).assign_attrs(vars(settings))
+    # One thread, since each holds a block of proteins, and the report has no budget of its own.
+    with progress_bars(False) as bars, local_executor(1, "numpy", bars) as executor:
         try:
-            return compare_table(table, settings_for(table, result.settings.get("preset")), executor.map).dataset
+            return compare_table(table, settings, executor.map).dataset
         except DesignError as error:
             return str(error)
+
+
+def _read_comparison(file: Path) -> xr.Dataset:
+    types = {v.name: pl.String if v.is_label else pl.Series(np.empty(0, v.dtype)).dtype for v in COMPARISON}
+    rows = pl.read_csv(file.read_bytes(), separator="\t", schema_overrides=types)
+    # Less the apostrophe that keeps a name from being a spreadsheet's formula.
+    rows = rows.with_columns(pl.col("protein", "contrast").str.replace(r"^'('*[=+\-@\t\r])", "$1"))
+    n_proteins = rows["protein"].n_unique()
+    values = {v.name: rows[v.name].to_numpy().reshape(-1, n_proteins) for v in COMPARISON}
+    return COMPARISON.build(None, **values | {"contrast": values["contrast"][:, 0], "protein": values["protein"][0]})

@@ -66,7 +66,7 @@ def methods_paragraph(result: Result, comparison: Mapping[str, Any] | None) -> s
     ]
     if "transfer" in result.settings:
         sentences += _of_runs(result, stored_settings(RunSettings, result.settings))
-    sentences += _of_proteins(stored_settings(QuantSettings, result.settings))
+    sentences += _of_proteins(stored_settings(QuantSettings, result.settings), len(result.samples))
     if result.record["command"] == "add":
         n_added = len(result.samples) - result.record["n_fitted"]
         sentences.append(f"The fit was made without the {counted(n_added, 'sample')} added later.")
@@ -124,8 +124,8 @@ def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
         yield f"The runs of a sample's fractions were {normalised}summed."
 
 
-def _of_proteins(settings: QuantSettings) -> Iterator[str]:
-    if settings.normalize == "none":
+def _of_proteins(settings: QuantSettings, n_samples: int) -> Iterator[str]:
+    if settings.normalize == "none" or n_samples == 1:
         yield "Samples were not normalised."
     else:
         yield (
@@ -138,7 +138,7 @@ def _of_proteins(settings: QuantSettings) -> Iterator[str]:
             yield "Each channel was normalised by itself."
     if (fill := settings.ion_fill) != "none":
         yield f"Missing ions were set to {'the lowest value of the cohort' if fill == 'lowest' else f'{fill:,g}'}."
-    is_cited = settings.normalize in ("directlfq", "rt")
+    is_cited = settings.normalize in ("directlfq", "rt") and n_samples > 1
     estimator = (
         ESTIMATORS[settings.method] if is_cited else ESTIMATORS[settings.method].replace("directLFQ", _DIRECTLFQ)
     )

@@ -1,6 +1,8 @@
 """The samples and runs that stand apart from the rest. They are only named; nothing is left out for it."""
 
+from collections import defaultdict
 from collections.abc import Iterator
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +39,7 @@ class _Measure(NamedTuple):
 
 
 def find_outliers(result: Result) -> list[Outlier]:
-    """The farthest come first."""
+    """The farthest come first. The measures take turns, so that none crowds the others out of a short list."""
     profiles, factors = result.profiles, np.exp2(result.normalization["log2_shift"].values)
     measures = [
         _Measure("ions with a value", result.tally["sample_n_values"].values, _LOW, 1.5, ",.0f"),
@@ -59,7 +61,10 @@ def find_outliers(result: Result) -> list[Outlier]:
         for fraction in np.unique(runs["fraction"].values):
             peers = np.flatnonzero(runs["fraction"].values == fraction)
             found += [own for measure in measures for own in _apart("run", measure, peers)]
-    return sorted(found, key=lambda own: -own.excess)
+    found.sort(key=lambda own: -own.excess)
+    counters: dict[str, Iterator[int]] = defaultdict(count)
+    turns = [next(counters[own.measure]) for own in found]
+    return [found[at] for at in np.argsort(turns, kind="stable")]
 
 
 def _apart(kind: str, measure: _Measure, peers: Any) -> Iterator[Outlier]:

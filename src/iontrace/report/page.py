@@ -144,7 +144,7 @@ def _outliers(result: Result) -> Table:
         )
         for own in found[:MOST_LINES]
     ]
-    title = f"The {MOST_LINES} farthest of {len(found):,} outlying values" if found[MOST_LINES:] else "Outlying values"
+    title = f"{MOST_LINES} of {len(found):,} outlying values" if found[MOST_LINES:] else "Outlying values"
     return Table(title, ["name", "kind", "measure", "value", "median"], list(rows), 3)
 
 

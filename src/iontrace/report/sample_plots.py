@@ -24,6 +24,8 @@ def normalization(result: Result) -> Plot:
     fit, method = result.normalization, result.settings["normalize"]
     if method == "none":
         raise Absent("The samples were not normalised.")
+    if len(result.samples) < 2:
+        raise Absent("One sample needs no normalisation.")
     factors, n_samples = np.exp2(fit["log2_shift"].values), len(result.samples)
     is_few, has_curves = n_samples <= style.MOST_ROWS, "log2_drift" in fit or "curve_log2_shift" in fit
     figure, (axes, *others) = style.panels(1 + has_curves, rows=style.distinct(result.samples) if is_few else ())
@@ -50,7 +52,7 @@ def normalization(result: Result) -> Plot:
             style.label(others[0], "Further factor over intensity", "raw log2 intensity", "factor")
         others[0].plot(x, np.exp2(y), color=BLUE, alpha=0.55, linewidth=1.1)
         others[0].axhline(1, color=GREY, linewidth=0.6)
-        others[0].update_datalim([(0, 0.9), (0, 1.1)], updatex=False)
+        others[0].set_ylim(min(2 ** np.nanmin(y), 0.92) / 1.02, max(2 ** np.nanmax(y), 1.08) * 1.02)
         caption += f" The curves are of {style.of_all(shown.size, n_samples, 'sample')}."
     if n_unaligned := int(fit["unaligned"].values.sum()):
         caption += f" {counted(n_unaligned, 'sample')} without overlap kept a factor of 1."
@@ -74,7 +76,10 @@ def missing(result: Result) -> Plot:
             left.barh(rows + at, own, 0.36, color=c)[0] for at, own, c in ((-0.18, ions, PALE), (0.18, proteins, BLUE))
         ]
     else:
-        edges = np.linspace(0, reach, 2 * style.n_bins(n_samples))
+        # Each bin takes a whole number of proteins, or their counts would beat against the bins.
+        unit = 100 / max(seen.size, 1)
+        step = unit * np.ceil(reach / unit / (1.5 * style.n_bins(n_samples)))
+        edges = np.arange(-unit / 2, reach + step, step)
         drawn = [
             left.stairs(np.histogram(ions, edges)[0], edges, fill=True, color=PALE),
             left.stairs(np.histogram(proteins, edges)[0], edges, color=BLUE, linewidth=1.6),

@@ -158,16 +158,17 @@ def name_points(axes: Axes, points: Floats, labels: dict[int, str]) -> None:
     axes.autoscale_view()
     places = (axes.transData.transform(points) - axes.bbox.p0) / axes.figure.dpi
     size = np.array(axes.bbox.size) / axes.figure.dpi
-    # The middles and half sizes of what is drawn, in inches.
-    middles, halves = places, np.full(places.shape, 0.025)
+    # The middles and half sizes of what is drawn, in inches. A label keeps farther from other points than its own.
+    middles, halves = places, np.full(places.shape, (0.1, 0.045))
     for at, text in labels.items():
         half = np.array([0.034 * len(text), 0.055])
         outward = 1 if places[at, 0] > size[0] / 2 else -1
         for side in (outward, 0), (0, 1), (-outward, 0), (0, -1):
             middle = places[at] + (half + 0.055) * side
             is_inside = (half < middle).all() and (middle + half < size + 0.05).all()
-            if is_inside and not (np.abs(middles - middle) < halves + half).all(axis=1).any():
-                middles, halves = np.vstack([middles, middle]), np.vstack([halves, half])
+            covered = np.delete((np.abs(middles - middle) < halves + half).all(axis=1), at)
+            if is_inside and not covered.any():
+                middles, halves = np.vstack([middles, middle]), np.vstack([halves, half + np.array([0.06, 0])])
                 look: dict[str, Any] = {"ha": ("center", "left", "right")[side[0]], "va": "center", "fontsize": 8}
                 offset = 5 * side[0], 8 * side[1]
                 axes.annotate(text, tuple(points[at]), offset, textcoords="offset points", color=INK, **look)

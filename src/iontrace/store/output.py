@@ -153,6 +153,11 @@ def is_report(path: Path) -> bool:
     return False
 
 
+def is_as_written(path: Path, record: dict[str, Any]) -> bool:
+    """Whether one of a result's text files is there, and unchanged."""
+    return path.is_file() and _digest(path) in record.get("files", {}).get(path.name, ())
+
+
 def _is_trifling(output: Output) -> bool:
     with suppress(OSError):
         is_done = (read_record(output.store) or {}).get("complete")
@@ -196,7 +201,7 @@ def check_output(folder: Path, inputs: Sequence[Path]) -> Output:
 def _refuse_foreign_files(folder: Path, record: dict[str, Any], wanted: Collection[str]) -> None:
     for name in [name for name in TEXT_FILES if name in wanted or record.get("files", {}).get(name)]:
         path = folder / name
-        if path.exists() and (path.is_dir() or _digest(path) not in record.get("files", {}).get(name, ())):
+        if path.exists() and not is_as_written(path, record):
             raise InputError(
                 f"{path}: this is not the file that iontrace wrote, so it will not be overwritten. "
                 "Move it away, or choose another folder for --out."
