@@ -170,7 +170,7 @@ def test_mzxml_gives_the_same_map(precision, nested, tmp_path):
         (lambda text: text.replace("<binary>eJ", "<binary>AA"), "damaged"),
         (lambda text: text.replace("MS:1000574", "MS:1003780"), "neither zlib nor numpress"),
         (lambda text: text.replace("UO:0000031", "UO:0000021"), "no known unit"),
-        (lambda text: text.replace("MS:1000016", "MS:1000017"), "no scan start time"),
+        (lambda text: re.sub("<cvParam[^>]*scan start time[^>]*>", "", text), "no scan start time"),
         (lambda text: text.replace("</spectrum>", "", 1), "truncated or damaged"),
         (lambda text: text.replace("<indexedmzML", '<!DOCTYPE a [<!ENTITY b "c">]><indexedmzML'), "entities"),
     ],
@@ -195,10 +195,10 @@ def test_numpress_decodes_as_its_reference_library_does(values):
         "slof": pynumpress.encode_slof(values, 3000.0),
     }.items():
         expected = getattr(pynumpress, f"decode_{scheme}")(encoded)
-        np.testing.assert_allclose(decode_numpress(encoded.tobytes(), scheme), expected, rtol=1e-14)
+        np.testing.assert_allclose(decode_numpress(encoded.tobytes(), scheme, values.size), expected, rtol=1e-14)
 
 
 @pytest.mark.parametrize(("scheme", "data"), [("pic", b"\x01"), ("linear", b"\x40" * 5), ("slof", b"\x40" * 9)])
 def test_damaged_numpress_raises_instead_of_aborting(scheme, data):
     with pytest.raises(ValueError, match=r"damaged|multiple"):
-        decode_numpress(data, scheme)
+        decode_numpress(data, scheme, 9)

@@ -7,10 +7,13 @@ import polars as pl
 from iontrace.errors import InputError
 from iontrace.io.files import read_utf8
 
+MAX_FASTA_BYTES = 1 << 31
+
 
 def read_fasta(path: Path) -> pl.DataFrame:
     """Read ``protein``, which is the header's first word as search engines report it, and ``sequence``."""
-    entries = pl.Series(("\n" + read_utf8(path).decode()).split("\n>")[1:], dtype=pl.String)
+    text = "\n" + read_utf8(path, MAX_FASTA_BYTES).decode().replace("\r", "\n")
+    entries = pl.Series(text.split("\n>")[1:], dtype=pl.String)
     proteins = pl.DataFrame(
         {
             "protein": entries.str.extract(r"\A[ \t]*(\S+)"),

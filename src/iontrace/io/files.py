@@ -20,6 +20,11 @@ ID_SUFFIXES = (
     *(".pep.xml", ".pepxml", ".idxml", ".mzid", ".mztab"),
     *(".tsv", ".csv", ".txt", ".psmtsv", ".pout", ".parquet"),
 )
+#: A gzip file may unpack to this many times its size, and this many bytes more.
+MAX_GZIP_RATIO, GZIP_ALLOWANCE_BYTES = 500, 1 << 25
+#: For text that is read whole: a list of 100,000 paths has some 20 MB.
+MAX_LIST_BYTES, MAX_LINE_BYTES = 1 << 26, 1 << 24
+_BLOCK_BYTES, _LONGEST_PATH = 1 << 20, 4096
 _RUN_NAME_SUFFIXES = re.compile(
     r"(\.(gz|mzml|mzxml|raw|d|wiff2?|mgf|mzmlb|pep\.xml|pepxml|idxml))+$", flags=re.IGNORECASE
 )
@@ -49,10 +54,9 @@ def read_lines(path: Path) -> list[str]:
     return [line.strip() for line in read_utf8(path).decode().splitlines() if line.strip()]
 
 
-def read_utf8(path: Path) -> bytes:
+def read_utf8(path: Path, most_bytes: int = MAX_LIST_BYTES) -> bytes:
     """A whole text file, as UTF-8 without a byte-order mark."""
-    with opened(path) as stream:
-        data = stream.read()
+    data = _read_whole(path, most_bytes)
     try:
         if data.startswith((b"\xff\xfe", b"\xfe\xff")):
             return data.decode("utf-16").encode()
@@ -64,10 +68,61 @@ def read_utf8(path: Path) -> bytes:
     return data.removeprefix(b"\xef\xbb\xbf")
 
 
+def _read_whole(path: Path, most_bytes: int) -> bytes:
+    blocks, n_bytes, line_start = [], 0, 0
+    with opened(path) as stream:
+        on_disk = path.stat().st_size
+        while block := stream.read(_BLOCK_BYTES):
+            if max(on_disk, n_bytes + len(block)) > most_bytes:
+                raise InputError(
+                    f"{path}: the file is over the limit of {most_bytes >> 20:,} MiB. "
+                    "Check that it is the right one, or shorten it."
+                )
+            if line_end := max(block.rfind(b"\n"), block.rfind(b"\r")) + 1:
+                line_start = n_bytes + line_end
+            n_bytes += len(block)
+            if n_bytes - line_start > MAX_LINE_BYTES:
+                raise InputError(
+                    f"{path}: a line is over the limit of {MAX_LINE_BYTES >> 20} MiB. Check that it is the right file."
+                )
+            blocks.append(block)
+    return b"".join(blocks)
+
+
 def head(path: Path, size: int = 1 << 14) -> bytes:
     """A file's first bytes, for telling its format. Zero bytes go, so that UTF-16 looks like ASCII."""
     with opened(path) as stream:
         return stream.read(size).replace(b"\0", b"")
+
+
+class _BoundedGzip(gzip.GzipFile):
+    """Refuses a small file that unpacks to a vast one."""
+
+    def __init__(self, path: Path, raw: IO[bytes]) -> None:
+        super().__init__(fileobj=raw)
+        self._path, self._raw, self._unchecked_bytes = path, raw, 0
+
+    def read(self, size: int | None = -1) -> bytes:
+        if size is None or size < 0:
+            return b"".join(iter(lambda: self.read(_BLOCK_BYTES), b""))
+        return self._checked(super().read(size))
+
+    def read1(self, size: int = -1) -> bytes:
+        return self._checked(super().read1(size))
+
+    def readline(self, size: int | None = -1) -> bytes:
+        return self._checked(super().readline(size))
+
+    def _checked(self, data: bytes) -> bytes:
+        self._unchecked_bytes += len(data)
+        if self._unchecked_bytes >= _BLOCK_BYTES:  # asking for the position costs more than a short line does
+            self._unchecked_bytes = 0
+            if self.tell() > GZIP_ALLOWANCE_BYTES + MAX_GZIP_RATIO * self._raw.tell():
+                raise InputError(
+                    f"{self._path}: the gzip file unpacks to over {MAX_GZIP_RATIO} times its size, which is the limit. "
+                    "If it is sound, unpack it first."
+                )
+        return data
 
 
 @contextmanager
@@ -75,7 +130,7 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
     """Open a plain or gzipped file. Whatever goes wrong in reading it becomes an ``InputError``."""
     try:
         with path.open("rb") as raw:
-            stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+            stream = _BoundedGzip(path, raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
             if not stream.peek(1):
                 raise InputError(f"{path}: the file is empty. Copy or export it again.")
             yield cast(IO[bytes], stream)
@@ -89,8 +144,10 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
 
 
 def _expand_one(entry: str, suffixes: tuple[str, ...], role: str) -> list[Path]:
+    if len(entry) > _LONGEST_PATH or "\0" in entry:
+        raise InputError(f"{entry[:60]!r}... is not a path. A list of {role} has one on each line.")
     path = local_path(entry)
-    if path.is_dir():
+    if os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises for a name that is too long
         inside = [
             file
             for file in path.iterdir()
@@ -99,7 +156,7 @@ def _expand_one(entry: str, suffixes: tuple[str, ...], role: str) -> list[Path]:
         if not inside:
             raise InputError(f"{path}: the folder holds no {role} ({listing(suffixes, 9)}). Name the files.")
         return inside
-    if path.exists():
+    if os.path.exists(path):  # noqa: PTH110
         return [path]
     if entry.startswith("@"):
         lines = [line for line in read_lines(Path(entry[1:])) if not line.startswith("#")]

@@ -1,13 +1,12 @@
 """Decoding an mzML binary array."""
 
 import re
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import deflate
 import numpy as np
 import pybase64
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 #: Values in one array. A dense timsTOF frame has about a million.
 MAX_ARRAY_LENGTH = 50_000_000
@@ -28,12 +27,11 @@ _ACCESSION = re.compile(rb'\saccession="([^"]*)"')
 
 class Encoding(NamedTuple):
     role: str
-    dtype: str
+    dtype: DTypeLike
     zlib: bool
     numpress: str | None
 
 
-@lru_cache(maxsize=256)
 def parse_encoding(params: bytes) -> Encoding | None:
     """Read an array's parameters; None for an array that is not of m/z, intensity or ion mobility."""
     accessions = _ACCESSION.findall(params)
@@ -53,8 +51,8 @@ def parse_encoding(params: bytes) -> Encoding | None:
     return Encoding(role, dtype or "<f8", zlib, numpress)
 
 
-def decode(text: memoryview, encoding: Encoding, length: int) -> NDArray[Any]:
-    """Decode an array of a declared length, which also bounds its decompression."""
+def decode(text: memoryview | bytes, encoding: Encoding, length: int, *, is_exact: bool = True) -> NDArray[Any]:
+    """Decode an array of a declared length, or of at most that. The length also bounds its decompression."""
     if not 0 <= length <= MAX_ARRAY_LENGTH:
         raise ValueError(f"it declares {length:,} peaks, and the limit is {MAX_ARRAY_LENGTH:,}")
     try:
@@ -63,15 +61,15 @@ def decode(text: memoryview, encoding: Encoding, length: int) -> NDArray[Any]:
         data = pybase64.b64decode(b"".join(bytes(text).split()), validate=True)
     if encoding.zlib and data:
         try:
-            data = deflate.zlib_decompress(data, 8 * length + 32)
+            data = deflate.zlib_decompress(data, max(np.dtype(encoding.dtype).itemsize, 8) * length + 32)
         except deflate.DeflateError:
             raise ValueError(f"its {encoding.role} array is damaged, or longer than declared") from None
     if encoding.numpress and length:
         from iontrace.io.spectra.numpress import decode_numpress
 
-        values = decode_numpress(data, encoding.numpress)
+        values = decode_numpress(data, encoding.numpress, length)
     else:
         values = np.frombuffer(b"" if encoding.numpress else data, encoding.dtype)
-    if values.size != length:
+    if values.size > length or (is_exact and values.size < length):
         raise ValueError(f"its {encoding.role} array has {values.size:,} values, not the declared {length:,}")
     return values

@@ -13,8 +13,6 @@ from iontrace.io.spectra.scans import ACTIVATIONS, Recorded
 
 Value = TypeVar("Value")
 
-#: The selected ion's m/z and charge; the isolation window's target, and its lower and upper offset.
-_PRECURSOR = [b'"MS:%d"' % code for code in (1000744, 1000041, 1000827, 1000828, 1000829)]
 _ACTIVATIONS = [(code, b'"MS:%d"' % code) for code in ACTIVATIONS]
 _ANALYSER = re.compile(rb'value="(FTMS|ITMS|ASTMS) ')
 
@@ -53,7 +51,7 @@ def _scan(path: Path, with_ms1: bool) -> Iterator[Recorded]:
                     *(level, number, seconds),
                     *(spectrum.separation() if document.separates_ions else (math.nan, math.nan)),
                     *(arrays["mz"], arrays["intensity"], spectrum.is_profile()),
-                    *map(spectrum.number, _PRECURSOR),
+                    *spectrum.precursor(),
                     next((code for code, accession in _ACTIVATIONS if accession in activation), 0),
                     analyser[1].decode() if analyser else "",
                 )

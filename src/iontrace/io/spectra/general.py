@@ -2,7 +2,7 @@
 
 import math
 import re
-import zlib
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from pathlib import Path
@@ -10,34 +10,48 @@ from typing import IO, Any, TypeVar
 
 import numpy as np
 from lxml import etree
-from pyteomics import mzml, mzxml
 from pyteomics.auxiliary import PyteomicsError
 
 from iontrace.errors import InputError
 from iontrace.io.files import opened
-from iontrace.io.spectra.numpress import decode_numpress
+from iontrace.io.spectra.arrays import Encoding, decode
 from iontrace.io.spectra.scans import ACTIVATIONS, SECONDS_PER_UNIT, Recorded, Scans, scan_number
-from iontrace.io.xml import malformed, refuse_entities
+from iontrace.io.xml import check_xml, malformed
+
+with warnings.catch_warnings(action="ignore"):  # psims warns of a plugin for a format that we do not read
+    from pyteomics import mzml, mzxml
 
 Value = TypeVar("Value")
 
 # Indexed iteration is quadratic, and reading the schema would fetch it.
 _OPTIONS = {"use_index": False, "read_schema": False, "decode_binary": False, "huge_tree": True}
 
+#: An mzXML scan may have this many whatever count it states.
+_UNDECLARED_PEAKS = 1 << 20
+_PEAK_ARRAYS = "m/z array", "intensity array"
 _MOBILITY_ARRAY = re.compile(r".*(ion mobility|drift time) array")
 _NUMPRESS = {"linear prediction": "linear", "positive integer": "pic", "short logged float": "slof"}
-
-
-def _numpress(scheme: str, is_deflated: bool) -> Callable[[bytes], np.ndarray]:
-    return lambda data: decode_numpress(zlib.decompress(data) if is_deflated else data, scheme)
+#: By name: whether zlib is used, and the numpress scheme.
+_COMPRESSIONS = {"no compression": (False, None), "zlib compression": (True, None)} | {
+    f"MS-Numpress {name} compression{ending}": (bool(ending), scheme)
+    for name, scheme in _NUMPRESS.items()
+    for ending in ("", " followed by zlib compression")
+}
 
 
 class _MzML(mzml.MzML):  # type: ignore[misc]
-    compression_type_map = mzml.MzML.compression_type_map | {
-        f"MS-Numpress {name} compression{ending}": _numpress(scheme, bool(ending))
-        for name, scheme in _NUMPRESS.items()
-        for ending in ("", " followed by zlib compression")
-    }
+    """It only names an array's compression. Its own decoding has no bound."""
+
+    compression_type_map = dict.fromkeys(_COMPRESSIONS)
+
+    def _detect_array_name(self, info: dict[str, Any]) -> str:
+        """pyteomics would guess the name of any other array, with a warning."""
+        return next((name for name in info if name in _PEAK_ARRAYS or _MOBILITY_ARRAY.fullmatch(name)), "unused array")
+
+    def _handle_binary(self, info: dict[str, Any], **options: object) -> dict[str, Any]:
+        """Keep an array's own length apart from those of the others, with which it is merged."""
+        length, info = info.pop("arrayLength", None), super()._handle_binary(info, **options)
+        return info if length is None else info | {f"{name} length": length for name in info}
 
 
 def read_mzml(path: Path) -> Scans:
@@ -78,7 +92,7 @@ def _collect(
     reader: Callable[[IO[bytes]], Iterable[dict[str, Any]]],
     add: Callable[[dict[str, Any], int, Scans], None],
 ) -> Scans:
-    scans = Scans()
+    scans = Scans.of(path)
     for _ in _each(path, reader, lambda spectrum, position: add(spectrum, position, scans)):
         pass
     return scans
@@ -87,7 +101,7 @@ def _collect(
 def _each(
     path: Path, reader: Callable[[IO[bytes]], Iterable[dict[str, Any]]], take: Callable[[dict[str, Any], int], Value]
 ) -> Iterator[Value]:
-    refuse_entities(path)
+    check_xml(path, "scan" if reader is _mzxml_scans else "spectrum")
     position = 0
     with opened(path) as stream:
         try:
@@ -96,7 +110,17 @@ def _each(
                 position += 1
         except etree.XMLSyntaxError as error:
             raise malformed(path, error.msg) from None
-        except (KeyError, ValueError, TypeError, AttributeError, PyteomicsError, zlib.error) as error:
+        except InputError:
+            raise
+        except (
+            LookupError,
+            ValueError,
+            TypeError,
+            AttributeError,
+            OverflowError,
+            RecursionError,
+            PyteomicsError,
+        ) as error:
             cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
             raise InputError(
                 f"{path}: spectrum {position + 1:,} cannot be read: {cause}. Convert the raw file again."
@@ -178,9 +202,16 @@ def _arrays(spectrum: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _array(spectrum: dict[str, Any], name: str) -> np.ndarray:
-    record = spectrum.get(name)
-    if record is None and spectrum.get("defaultArrayLength", spectrum.get("peaksCount")):
+    record, length = spectrum.get(name), spectrum.get("defaultArrayLength", spectrum.get("peaksCount"))
+    if record is None and length:
         raise KeyError(name)
     if record is None or isinstance(record, np.ndarray):
         return np.empty(0) if record is None else record
-    return record.decode() if record.data else np.empty(0)
+    encoding = Encoding(name.removesuffix(" array"), record.dtype, *_COMPRESSIONS[record.compression])
+    if record.dtype is None and not encoding.numpress:
+        raise ValueError(f"its {name} has no 32-bit or 64-bit number type")
+    text = (record.data or "").encode()
+    if np.dtype(record.dtype).names:  # mzXML has one array of pairs
+        values = decode(text, encoding, max(int(length or 0), _UNDECLARED_PEAKS), is_exact=False)[name]
+        return values.astype(values.dtype.newbyteorder("="))
+    return decode(text, encoding, int(spectrum.get(f"{name} length", spectrum["defaultArrayLength"])))

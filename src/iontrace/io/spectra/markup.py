@@ -7,6 +7,7 @@ raises ``Unrecognised``, and is left to the general parser.
 import math
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import IO
 
@@ -14,19 +15,36 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iontrace.errors import InputError
-from iontrace.io.spectra.arrays import MOBILITY_ARRAYS, decode, parse_encoding
-from iontrace.io.spectra.outline import outline
+from iontrace.io.spectra.arrays import MOBILITY_ARRAYS, Encoding, decode, parse_encoding
+from iontrace.io.spectra.outline import is_plain, outline
 from iontrace.io.spectra.scans import SECONDS_PER_UNIT, scan_number
+from iontrace.io.xml import MAX_ELEMENT_BYTES, check_xml, past_limit
 
 BLOCK_BYTES = 1 << 20
-#: The longest header, or single spectrum.
-MAX_ELEMENT_BYTES = 1 << 29
+#: Of the header, and of a spectrum's parameters with their groups written out.
+MAX_PARAMS_BYTES = 1 << 24
+_LONG_PARAMS = f"its parameters are over the limit of {MAX_PARAMS_BYTES >> 20} MiB"
+_CACHED_BYTES = 1 << 16
 #: The first spectra tell whether a run has FAIMS or ion mobility.
 _TELLING_SPECTRA = 50
 
 _MS_LEVEL, _MS1_SPECTRUM = b'"MS:1000511"', b'"MS:1000579"'
 _START_TIME, _PROFILE, _FAIMS = b'"MS:1000016"', b'"MS:1000128"', b'"MS:1001581"'
 _INVERSE_MOBILITY, _DRIFT_TIME = b'"MS:1002815"', b'"MS:1002476"'
+#: The selected ion's m/z and charge; the isolation window's target, and its lower and upper offset.
+_PRECURSOR = [b'"MS:%d"' % code for code in (1000744, 1000041, 1000827, 1000828, 1000829)]
+_ANY_PRECURSOR = re.compile(b"|".join(_PRECURSOR))
+#: The general parser goes by names, so a spectrum with one of these but not its accession is left to it.
+_NAMES = {
+    _MS_LEVEL: b'"ms level"',
+    _PROFILE: b'"profile spectrum"',
+    _FAIMS: b'"FAIMS compensation voltage"',
+    _PRECURSOR[0]: b'"selected ion m/z"',
+    _PRECURSOR[1]: b'"charge state"',
+    _PRECURSOR[2]: b'"isolation window target m/z"',
+    _PRECURSOR[3]: b'"isolation window lower offset"',
+    _PRECURSOR[4]: b'"isolation window upper offset"',
+}
 _SEPARATION = re.compile(b"|".join([_FAIMS, _INVERSE_MOBILITY, _DRIFT_TIME, *map(str.encode, MOBILITY_ARRAYS)]))
 
 
@@ -38,11 +56,11 @@ def _attribute(name: bytes) -> re.Pattern[bytes]:
 _ID, _COUNT, _VALUE = _attribute(b"id"), _attribute(b"count"), _attribute(b"value")
 _UNIT_ACCESSION, _UNIT_NAME = _attribute(b"unitAccession"), _attribute(b"unitName")
 _DEFAULT_LENGTH, _OWN_LENGTH = _attribute(b"defaultArrayLength"), _attribute(b"arrayLength")
-_GROUP = re.compile(rb"<referenceableParamGroup(\s[^>]*?)(?:/>|>(.*?)</referenceableParamGroup>)", re.DOTALL)
-_GROUP_REFERENCE = re.compile(rb'<referenceableParamGroupRef\s+ref="([^"]*)"[^>]*>')
-_LIST_START = re.compile(rb"<spectrumList(\s[^>]*)?>")
-_COMMENT = re.compile(rb"<!--.*?-->", re.DOTALL)
-_OPENING_TAG = re.compile(rb"<spectrum[\s>]")
+# Each of these ends at the next tag or at the end of the text, so that none takes quadratic time on unclosed ones.
+_GROUP = re.compile(rb"<referenceableParamGroup(\s[^<>]*?)(?:/>|>(.*?)(?:</referenceableParamGroup>|\Z))", re.DOTALL)
+_GROUP_REFERENCE = re.compile(rb'<referenceableParamGroupRef\s+ref="([^<"]*)"[^<>]*>')
+_LIST_START = re.compile(rb"<spectrumList(\s[^<>]*)?>")
+_COMMENT = re.compile(rb"<!--.*?(-->|\Z)", re.DOTALL)
 _ROOT = re.compile(rb"<mzML[\s>]")
 
 
@@ -85,16 +103,8 @@ class Document:
         while self._stream.read(BLOCK_BYTES):  # gzip checks its checksum at the end
             pass
         # A slice of a run often keeps the whole run's count. What matters is that no spectrum was passed over.
-        if count != declared and count != self._count_opening_tags():
+        if count != declared and count != check_xml(self._path, "spectrum"):
             raise Unrecognised("layout of spectra")
-
-    def _count_opening_tags(self) -> int:
-        self._stream.seek(0)
-        count, tail = 0, b""
-        while block := self._stream.read(BLOCK_BYTES):
-            count += len(_OPENING_TAG.findall(tail + block))
-            tail = (tail + block)[-len(b"<spectrum") :]
-        return count
 
     def _read_header(self) -> int:
         self._read_more("in its header")
@@ -103,8 +113,10 @@ class Document:
         while not (start := _LIST_START.search(self.text)):
             if b"</mzML" in self.text:
                 raise Unrecognised("lack of a spectrum list")
+            if len(self.text) > MAX_PARAMS_BYTES:
+                raise Unrecognised("long header")
             self._read_more("in its header")
-        header = _COMMENT.sub(b"", self.text[: start.start()])
+        header = _COMMENT.sub(lambda comment: b"" if comment[1] else b"<!", self.text[: start.start()])
         count = _COUNT.search(start[0])
         if b"<!" in header or count is None or not count[1].isdigit():
             raise Unrecognised("style of XML")
@@ -115,13 +127,10 @@ class Document:
         return declared
 
     def _read_more(self, place: str) -> None:
-        if len(self.text) > MAX_ELEMENT_BYTES:
-            raise InputError(
-                f"{self._path}: an element {place} is over {MAX_ELEMENT_BYTES >> 20} MiB long. "
-                "The file is probably damaged; convert the raw file again."
-            )
+        if len(self.text) >= MAX_ELEMENT_BYTES:
+            raise past_limit(self._path, f"an element {place} is over the limit of {MAX_ELEMENT_BYTES >> 20} MiB")
         # Doubling keeps the searches of a long element linear.
-        block = self._stream.read(max(BLOCK_BYTES, len(self.text)))
+        block = self._stream.read(min(max(BLOCK_BYTES, len(self.text)), MAX_ELEMENT_BYTES - len(self.text)))
         if not block:
             raise InputError(f"{self._path}: the file is truncated: it ends {place}. Copy or convert it again.")
         self.text += block
@@ -135,27 +144,41 @@ class Markup:
         self._arrays_start = document.text.find(b"<binaryDataArrayList", start, end)
         own = document.text[start : end if self._arrays_start < 0 else self._arrays_start]
         self.params = _with_groups(bytes(own), document.groups)
+        if not is_plain(self.params):
+            raise Unrecognised("style of XML")
 
     def level(self) -> int | None:
         """None for what is not a mass spectrum, such as a UV one."""
-        if level := _param(self.params, _MS_LEVEL):
-            return int(_required(_VALUE, level))
-        if b'accession="' not in self.params or b"='" in self.params:
+        if level := self._param(_MS_LEVEL):
+            return int(_required(_VALUE, level)) or None
+        if b'accession="' not in self.params:
             raise Unrecognised("style of attributes")
         return 1 if _MS1_SPECTRUM in self.params else None
 
     def scan_number(self, position: int) -> int:
-        return scan_number(self._attribute(_ID).decode("latin-1"), position)
+        if b"&#" in (native_id := self._attribute(_ID)):
+            raise Unrecognised("character references")
+        return scan_number(native_id.decode("latin-1"), position)
 
     def number(self, accession: bytes) -> float:
         """NaN if the parameter is absent."""
-        tag = _param(self.params, accession)
+        tag = self._param(accession)
         return math.nan if tag is None else float(_required(_VALUE, tag))
 
+    def precursor(self) -> list[float]:
+        """The first one's ``_PRECURSOR``."""
+        values = [self.number(accession) for accession in _PRECURSOR]
+        found = _ANY_PRECURSOR.findall(self.params, 0, max(self.params.find(b"</selectedIon>"), 0))
+        if len(set(found)) < len(found):
+            raise Unrecognised("repeated parameters")
+        if values[1] % 1 > 0:
+            raise ValueError(f"its precursor has the charge {values[1]}")
+        return values
+
     def seconds(self) -> float:
-        tag = _param(self.params, _START_TIME)
+        tag = self._param(_START_TIME, max(self.params.find(b"<scanList"), 0))
         if tag is None:
-            return math.nan
+            raise Unrecognised("lack of a scan start time")
         unit = _UNIT_ACCESSION.search(tag) or _UNIT_NAME.search(tag)
         factor = SECONDS_PER_UNIT.get(unit[1].decode("latin-1")) if unit else None
         if factor is None:
@@ -167,7 +190,7 @@ class Markup:
         return self.number(_FAIMS), self.number(_INVERSE_MOBILITY if _INVERSE_MOBILITY in self.params else _DRIFT_TIME)
 
     def is_profile(self) -> bool:
-        return _PROFILE in self.params
+        return self._param(_PROFILE) is not None
 
     def arrays(self) -> dict[str, NDArray[np.generic]]:
         """``mz``, ``intensity``, and perhaps ``mobility``."""
@@ -178,6 +201,17 @@ class Markup:
                 raise ValueError("it lacks an m/z or intensity array")
             return {"mz": np.empty(0), "intensity": np.empty(0)} | arrays
         return arrays
+
+    def _param(self, accession: bytes, start: int = 0) -> bytes | None:
+        """The first tag with this accession, and the space after it."""
+        params = self.params
+        at = params.find(accession, start)
+        if at < 0:
+            if accession in _NAMES and _NAMES[accession] in params:
+                raise Unrecognised("parameters without their accession")
+            return None
+        end = params.find(b"<", at)
+        return params[params.rfind(b"<", 0, at) : end if end >= 0 else None]
 
     def _attribute(self, name: re.Pattern[bytes]) -> bytes:
         return _required(name, self.params[: self.params.find(b">")])
@@ -198,7 +232,10 @@ def _read_arrays(
         params_end = text.index(b"<binary", params_start, end)
         data_start = text.index(b">", params_end, end) + 1
         position = data_start if text[data_start - 2] == ord("/") else text.index(b"<", data_start, end)
-        if encoding := parse_encoding(_with_groups(bytes(text[params_start:params_end]), groups)):
+        params = _with_groups(bytes(text[params_start:params_end]), groups)
+        if len(params) > _CACHED_BYTES:
+            raise Unrecognised("long parameters of an array")
+        if encoding := _encoding(params):
             if encoding.role in arrays:
                 raise Unrecognised("layout of spectra")
             own_length = _OWN_LENGTH.search(text, start, params_start)
@@ -207,22 +244,24 @@ def _read_arrays(
     return arrays
 
 
+@lru_cache(maxsize=256)
+def _encoding(params: bytes) -> Encoding | None:
+    if not is_plain(b"<binaryDataArray" + params):
+        raise Unrecognised("style of XML")
+    return parse_encoding(params)
+
+
 def _with_groups(params: bytes, groups: dict[bytes, bytes]) -> bytes:
-    if not groups or b"<referenceableParamGroupRef" not in params:
+    if len(params) > MAX_PARAMS_BYTES:
+        raise ValueError(_LONG_PARAMS)
+    if b"<referenceableParamGroupRef" not in params:
         return params
     try:
+        if len(params) + sum(len(groups[name]) for name in _GROUP_REFERENCE.findall(params)) > MAX_PARAMS_BYTES:
+            raise ValueError(_LONG_PARAMS)
         return _GROUP_REFERENCE.sub(lambda reference: groups[reference[1]], params)
     except KeyError as error:
         raise ValueError(f"its parameter group {error.args[0].decode('latin-1')!r} is not defined") from None
-
-
-def _param(params: bytes, accession: bytes) -> bytes | None:
-    """The first tag with this accession, and the space after it."""
-    at = params.find(accession)
-    if at < 0:
-        return None
-    end = params.find(b"<", at)
-    return params[params.rfind(b"<", 0, at) : end if end >= 0 else None]
 
 
 def _required(attribute: re.Pattern[bytes], tag: bytes) -> bytes:

@@ -12,9 +12,8 @@ from iontrace.io.spectra.scans import Scans
 
 
 def scan_mzml(path: Path) -> Scans:
-    scans = Scans()
     with opened(path) as stream:
-        document = Document(stream, path)
+        document, scans = Document(stream, path), Scans.of(path)
         for position, (start, end, number, seconds) in enumerate(document.spectra()):
             if number >= 0 and not document.separates_ions:
                 scans.add_ms2(number, seconds)

@@ -13,14 +13,15 @@ from iontrace.jit import frozen, kernel
 
 Bytes = NDArray[np.uint8]
 
-_START, _END, _SPECTRUM_ID, _SCAN, _VALUE, _LEVEL, _TIME, _SECOND, _MINUTE = (
+_START, _END, _SCAN_LIST, _SPECTRUM_ID, _SCAN, _VALUE, _LEVEL, _TIME, _SECOND, _MINUTE = (
     np.frombuffer(text, np.uint8)
     for text in (
-        *(b"<spectrum", b"</spectrum>", b' id="', b"scan=", b' value="'),
+        *(b"<spectrum", b"</spectrum>", b"<scanList", b' id="', b"scan=", b' value="'),
         *(b'"MS:1000511"', b'"MS:1000016"', b'"UO:0000010"', b'"UO:0000031"'),
     )
 )
-_QUOTE, _OPEN, _CLOSE, _SPACE, _ZERO, _NINE, _POINT, _LETTER_F = b'"<> 09.f'
+_CV_PARAM, _NAME_WORD, _VALUE_WORD = (np.frombuffer(text, np.uint8) for text in (b"cvParam ", b"name=", b"value="))
+_QUOTE, _OPEN, _CLOSE, _SLASH, _EQUALS, _SPACE, _ZERO, _NINE, _POINT, _LETTER_A, _LETTER_F = b'"<>/= 09.Af'
 _STRIDE = 128
 _COUNTDOWN = np.arange(_STRIDE, 0, -1, dtype=np.uint8)
 _TIME_DIGITS = 24
@@ -34,6 +35,57 @@ def outline(text: bytearray) -> Iterator[tuple[int, int, int, float]]:
     starts, ends, numbers, units = rows[:count].T
     seconds = np.fromiter(map(float, times[:count].view(f"S{_TIME_DIGITS}")[:, 0].tolist()), float) * units
     return zip(starts.tolist(), ends.tolist(), numbers.tolist(), seconds.tolist(), strict=True)
+
+
+def is_plain(markup: bytes) -> bool:
+    """Whether tags are whole and, but for the first, closed, with attributes written as ``name="value"``."""
+    return _is_plain(np.frombuffer(markup + b"<<", np.uint8))
+
+
+@kernel
+def _is_plain(text: Bytes) -> bool:
+    """The text ends with two brackets, at which every loop stops."""
+    cv_param, name_word, value_word = _name(_CV_PARAM, 0)[1], _name(_NAME_WORD, 0)[1], _name(_VALUE_WORD, 0)[1]
+    at = depth = open_names = 0
+    while True:
+        while text[at] <= _SPACE:
+            at += 1
+        if at == text.size - 2 or text[at] != _OPEN:
+            return at == text.size - 2 and depth == 1 and open_names == 0
+        is_end = text[at + 1] == _SLASH
+        at, name = _name(text, at + 1 + is_end)
+        n_names = n_values = 0
+        while text[at] <= _SPACE:
+            at, attribute = _name(text, at + 1)
+            n_names, n_values = n_names + (attribute == name_word), n_values + (attribute == value_word)
+            if attribute:
+                if text[at] != _EQUALS or text[at + 1] != _QUOTE:
+                    return False
+                at += 2
+                while text[at] != _QUOTE:
+                    if text[at] == _OPEN:
+                        return False
+                    at += 1
+                at += 1
+        is_empty = text[at] == _SLASH
+        if text[at + is_empty] != _CLOSE or n_values > 1 or (name == cv_param and not is_end and n_names != 1):
+            return False
+        at += is_empty + 1
+        if is_end:
+            depth -= 1
+            open_names -= depth * name
+        elif not is_empty:
+            open_names += depth * name
+            depth += 1
+
+
+@kernel
+def _name(text: Bytes, at: int) -> tuple[int, int]:
+    """Where the name of a tag or an attribute ends, and a hash of it, which is 0 for none."""
+    code = 0
+    while text[at] >= _LETTER_A or (_POINT - 1 <= text[at] <= _NINE + 1 and text[at] != _SLASH):
+        at, code = at + 1, (31 * code + text[at]) & 0xFFFFFFFF | 1 << 32
+    return at, code
 
 
 @kernel
@@ -115,7 +167,7 @@ def _is_fragment_scan(text: Bytes, start: int, end: int) -> bool:
 @kernel
 def _copy_time(text: Bytes, start: int, end: int, out: Bytes) -> int:
     """Copy a plain decimal start time. Returns the seconds in its unit, or -1."""
-    first, last = _tag_around(text, _TIME, start, end)
+    first, last = _tag_around(text, _TIME, max(start, _find(text, _SCAN_LIST, start, end)), end)
     at = _find(text, _VALUE, first, last)
     if at < 0:
         return -1

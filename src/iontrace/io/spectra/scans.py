@@ -3,10 +3,13 @@
 import math
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from iontrace.io.spectra.arrays import MAX_ARRAY_LENGTH
 
 #: By accession and by name. MS:1000038 and MS:1000039 are obsolete, but older files use them.
 SECONDS_PER_UNIT = {
@@ -24,6 +27,8 @@ ACTIVATIONS = {
     1002481: ("", "higher energy beam-type collision-induced dissociation"),
     1000133: ("CID", "collision-induced dissociation"),
 }
+#: A run's MS1 peaks are held together. It may have as many as one array, and this many for each byte of its file.
+MAX_PEAKS_PER_BYTE = 10
 _SCAN_NUMBER = re.compile(r"(?:^|\s)(?:scan|scanId|spectrum)=(\d{1,18})$|^(\d{1,18})$")
 
 
@@ -60,6 +65,8 @@ class Recorded(NamedTuple):
 class Scans:
     """MS1 scans in file order, with their arrays in the file's precision, and the times of the others."""
 
+    #: How many more peaks may come.
+    room: int
     scan_number: list[int] = field(default_factory=list)
     rt_seconds: list[float] = field(default_factory=list)
     faims_volts: list[float] = field(default_factory=list)
@@ -72,6 +79,11 @@ class Scans:
     ms2_rt_seconds: list[float] = field(default_factory=list)
     ms2_faims_volts: list[float] = field(default_factory=list)
     ms2_mobility: list[float] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, path: Path) -> "Scans":
+        """None yet."""
+        return cls(MAX_ARRAY_LENGTH + MAX_PEAKS_PER_BYTE * path.stat().st_size)
 
     def add_ms1(
         self,
@@ -88,6 +100,9 @@ class Scans:
             raise ValueError("it has no scan start time")
         if mz.size != intensity.size:
             raise ValueError(f"it has {mz.size:,} m/z values but {intensity.size:,} intensities")
+        self.room -= mz.size
+        if self.room < 0:
+            raise ValueError(f"the arrays so far unpack to over the limit of {MAX_PEAKS_PER_BYTE} peaks a byte")
         if isinstance(mobility, float):
             self.mobility.append(None if math.isnan(mobility) else np.full(mz.size, mobility, np.float32))
         elif mobility.size == mz.size:
