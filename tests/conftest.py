@@ -1,7 +1,8 @@
+import gc
 import os
 import shutil
-import socket
 import sys
+import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -9,12 +10,14 @@ import pytest
 import xarray.namedarray.pycompat
 from hypothesis import HealthCheck, settings
 
+from benchmarks import faults
 from iontrace.backends import get_backend
 from iontrace.backends.choice import automatic_choice
 from iontrace.backends.cuda.device import NoDevice, count_devices
 from iontrace.cli.main import main
 from iontrace.settings import SimulationSettings
 from iontrace.simulate.cohort import simulate_cohort
+from tests import offline
 from tests.cuda.emulator import stand_in
 from tests.cuda.emulator.process import Emulator, build
 
@@ -27,24 +30,34 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+sys.addaudithook(offline.watch)
+faults._PRELOADED.append("tests.preloaded")
+# Collecting among the libraries' objects would take a fifth of the time.
+gc.set_threshold(50_000, 20, 20)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
-def offline(monkeypatch):
-    """The product never connects out."""
+def hosts():
+    """The hosts that a test has reached for. The product never connects out."""
+    yield offline.hosts
+    reached, offline.hosts[:] = set(offline.hosts), []
+    assert reached <= offline.LOOPBACK
 
-    look_up = socket.getaddrinfo
 
-    def refuse(host, *rest, **options):
-        return look_up(host, *rest, **options) if host == "127.0.0.1" else pytest.fail(f"tried to reach {host}")
-
-    monkeypatch.setattr(socket, "getaddrinfo", refuse)
+@pytest.fixture(scope="session")
+def caches(tmp_path_factory):
+    """Apart from the numbered folders, all of which are listed for each new one."""
+    return tmp_path_factory.mktemp("caches")
 
 
 @pytest.fixture(autouse=True)
-def own_cache(monkeypatch, tmp_path_factory):
+def own_cache(monkeypatch, caches):
     """No test sees what another, or the user, has learned about a GPU."""
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+    monkeypatch.setenv("XDG_CACHE_HOME", tempfile.mkdtemp(dir=caches))
     automatic_choice.cache_clear()
 
 

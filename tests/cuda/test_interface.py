@@ -128,17 +128,18 @@ def test_a_graph_is_built_without_a_device_and_runs_where_there_is_one(emulated)
 
 
 @pytest.mark.parametrize("transfer", ["off", "frames"])
-def test_a_cohort_gives_what_the_cpu_gives(cuda, transfer, cohort, tmp_path, cli):
+def test_a_cohort_gives_what_the_cpu_gives(cuda, transfer, small_cohort, tmp_path, cli):
+    inputs = small_cohort / "runs/A*", "--ids", small_cohort / "psms.tsv"
     for name in ("cuda", "numba"):
         options = "--out", tmp_path / name, "--backend", name, "--transfer", transfer
-        assert f"{name}: as asked" in cli("run", cohort / "runs/A*", "--ids", cohort / "psms.tsv", *options)
+        assert f"{name}: as asked" in cli("run", *inputs, *options)
     for opened in (it.open_evidence, it.open_proteins):
         xr.testing.assert_allclose(opened(tmp_path / "cuda"), opened(tmp_path / "numba"), atol=1e-4)
 
 
-def test_each_worker_thread_keeps_to_one_gpu_and_all_are_used(emulated, cohort, tmp_path):
+def test_each_worker_thread_keeps_to_one_gpu_and_all_are_used(emulated, small_cohort, tmp_path):
     emulated.n_devices = 2
-    it.run(cohort / "runs", ids=cohort / "psms.tsv", out=tmp_path, backend="cuda", workers=2)
+    it.run(small_cohort / "runs", ids=small_cohort / "psms.tsv", out=tmp_path, backend="cuda", workers=2)
     assert emulated.launches["measure_peaks", 0] > 0 < emulated.launches["measure_peaks", 1]
 
 
@@ -151,6 +152,7 @@ def test_the_backend_benchmark_runs_on_a_gpu(cuda, tmp_path, capsys):
     assert sum("cuda" in result.work for result in results) == 3
 
 
-def test_the_backend_benchmark_checks_cuda_against_the_cpu(emulated, tmp_path):
+def test_the_backend_benchmark_checks_cuda_against_the_cpu(emulated, small_cohort, tmp_path, monkeypatch):
     """Only that it works: the emulator's timings mean nothing."""
+    monkeypatch.setattr(Bench, "simulated_run", lambda bench: small_cohort / "runs/A1.mzML")
     assert sum("cuda" in result.work for result in backends.compare(Bench(tmp_path, quick=True), repeats=1)) == 3

@@ -70,8 +70,8 @@ def test_the_scanner_equals_pyteomics_on_every_public_file(public_data):
         assert_equals_pyteomics(path)
 
 
-def test_the_scanner_equals_pyteomics_on_a_simulated_run(cohort):
-    assert_equals_pyteomics(cohort / "runs" / "A1.mzML")
+def test_the_scanner_equals_pyteomics_on_a_simulated_run(small_cohort):
+    assert_equals_pyteomics(small_cohort / "runs" / "A1.mzML")
 
 
 def in_seconds(text):

@@ -100,10 +100,13 @@ def test_frames_fill_the_gaps_mostly_with_the_right_signal(cohort, tmp_path, cap
 
 
 @pytest.mark.parametrize("transfer", ["learned", "demixq", "frames"])
-def test_row_order_batches_workers_and_backend_change_nothing(cohort, tmp_path, transfer, monkeypatch):
+def test_row_order_batches_workers_and_backend_change_nothing(request, tmp_path, transfer, monkeypatch):
+    # The learned transfer needs the larger cohort to train on.
+    cohort = request.getfixturevalue("cohort" if transfer == "learned" else "small_cohort")
     expected = run_cohort(cohort, tmp_path / "a", transfer=transfer, workers=1)
+    assert (expected.origin == Origin.TRANSFERRED).sum() > 100
     psms = read_tsv(cohort / "psms.tsv").sample(fraction=1, shuffle=True, seed=0)
-    for name, part in (("x", psms[:1000]), ("y", psms[1000:])):
+    for name, part in (("x", psms[: psms.height // 3]), ("y", psms[psms.height // 3 :])):
         part.write_csv(tmp_path / f"{name}.csv")
     monkeypatch.setattr(plan, "MOST_BATCHES", 2)
     runs = sorted((cohort / "runs").iterdir(), reverse=True)
@@ -113,9 +116,9 @@ def test_row_order_batches_workers_and_backend_change_nothing(cohort, tmp_path, 
     xr.testing.assert_allclose(defined, expected, atol=1e-4)
 
 
-def test_a_run_without_psms_keeps_its_column_and_other_runs_psms_are_reported(cohort, tmp_path, cli):
-    read_tsv(cohort / "psms.tsv").filter(pl.col("run") != "A2").write_csv(tmp_path / "psms.csv")
-    runs = [cohort / f"runs/{name}.mzML" for name in ("A1", "A2", "B1")]
+def test_a_run_without_psms_keeps_its_column_and_other_runs_psms_are_reported(small_cohort, tmp_path, cli):
+    read_tsv(small_cohort / "psms.tsv").filter(pl.col("run") != "A2").write_csv(tmp_path / "psms.csv")
+    runs = [small_cohort / f"runs/{name}.mzML" for name in ("A1", "A2", "B1")]
     printed = cli("run", *runs, "--ids", tmp_path / "psms.csv", "--out", tmp_path / "out", "--transfer", "off")
     assert "No PSM for 'A2'" in printed
     assert "not given: 'B2'" in printed
@@ -183,8 +186,8 @@ def test_measurements_and_their_warnings_are_kept_when_no_protein_has_a_value(co
     assert read_tsv(tmp_path / "out/evidence.tsv").height > 500
 
 
-def test_quantifying_again_keeps_the_account_of_the_runs(cohort, tmp_path, cli):
-    run_cohort(cohort, tmp_path, transfer="frames")
+def test_quantifying_again_keeps_the_account_of_the_runs(small_cohort, tmp_path, cli):
+    run_cohort(small_cohort, tmp_path, transfer="frames")
     for _ in range(2):
         printed = cli("lfq", tmp_path, "--out", tmp_path)
         assert [

@@ -64,10 +64,9 @@ def test_a_store_of_every_format_version_opens_whole(version, tmp_path, cli):
         xr.testing.assert_allclose(it.open_cube(old).intensity.dropna("ion"), before.intensity.dropna("ion"), rtol=0.2)
 
 
-def test_every_dataset_opens_with_plain_xarray(cohort, tmp_path):
-    it.run(
-        cohort / "runs/A*.mzML", ids=cohort / "psms.tsv", design=cohort / "design.tsv", out=tmp_path, transfer="demixq"
-    )
+def test_every_dataset_opens_with_plain_xarray(small_cohort, tmp_path):
+    given = {"ids": small_cohort / "psms.tsv", "design": small_cohort / "design.tsv"}
+    it.run(small_cohort / "runs/A*.mzML", out=tmp_path, transfer="demixq", **given)
     for schema in SCHEMAS:
         if schema is MAP:
             path = next((tmp_path / "store.zarr/maps").iterdir())
@@ -77,7 +76,11 @@ def test_every_dataset_opens_with_plain_xarray(cohort, tmp_path):
             (ours,) = open_datasets(tmp_path, schema)
         assert (set(plain.coords), set(plain.data_vars)) == (set(ours.coords), set(ours.data_vars))
         for name, variable in ours.variables.items():
-            np.testing.assert_equal(plain[name].values.tolist(), variable.values.tolist())
+            found, expected = plain[name].values, variable.values
+            if expected.dtype.kind in "biuf":
+                np.testing.assert_array_equal(found, expected, strict=True)
+            else:
+                assert found.tolist() == expected.tolist()
             assert (plain[name].dims, plain[name].attrs) == (variable.dims, variable.attrs)
 
 
