@@ -8,7 +8,7 @@ demo: $(VENV)/installed
 	$(BIN)/iontrace demo
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -20,5 +20,5 @@ benchmark: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[dev,nvrtc]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev,nvrtc]"
 	touch $@

@@ -14,6 +14,7 @@ from benchmarks import faults
 from iontrace.backends import get_backend
 from iontrace.backends.choice import automatic_choice
 from iontrace.backends.cuda.device import NoDevice, count_devices
+from iontrace.backends.cuda.program import KERNELS
 from iontrace.cli.main import main
 from iontrace.settings import SimulationSettings
 from iontrace.simulate.cohort import simulate_cohort
@@ -73,9 +74,9 @@ def emulators(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder, running = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "emulators", {}
 
-    def load(sanitizer, code):
+    def load(sanitizer, code, names=KERNELS):
         if (sanitizer, code) not in running:
-            running.setdefault((sanitizer, code), Emulator(build(code, sanitizer, folder)))
+            running.setdefault((sanitizer, code), Emulator(build(code, sanitizer, folder, names)))
         return running[sanitizer, code]
 
     yield load

@@ -30,7 +30,8 @@ from tests.cuda.emulator.process import KernelFault
 )
 def test_a_planted_fault_is_caught(sanitizer, right, wrong, report, emulated, emulators):
     assert program.source().count(right) == 1
-    emulated.load = lambda code: emulators(sanitizer, code.replace(right, wrong))
+    needed = "log2_columns", "sum_traces_by_warp", "variances_by_warp", "link_by_warp"
+    emulated.load = lambda code: emulators(sanitizer, code.replace(right, wrong), needed)
     backend, intensity = get_backend("cuda"), np.random.default_rng(0).uniform(1, 9, (70, 400)).astype(np.float32)
 
     def work():

@@ -29,33 +29,35 @@ class KernelFault(RuntimeError):
     """The process died; the message is the sanitizer's or the emulator's report."""
 
 
-def entry_points():
+def entry_points(names):
     """A wrapper per kernel that unpacks its arguments. It compiles only if the declared signature is the real one."""
     lines = ["emulator::Entry emulator::find_kernel(const char* name) {"]
-    for name, kernel in KERNELS.items():
-        types = [parameter.c_type for parameter in kernel.parameters]
+    for name in names:
+        types = [parameter.c_type for parameter in KERNELS[name].parameters]
         unpacked = ", ".join(f"*({c_type}*)a[{at}]" for at, c_type in enumerate(types))
         call = f"static_cast<void (*)({', '.join(types)})>({name})({unpacked})"
         lines.append(f'  if (!std::strcmp(name, "{name}")) return [](void** a) {{ {call}; }};')
     return "\n".join([*lines, "  return nullptr;", "}"])
 
 
-def build(code, sanitizer, folder):
-    """Compile once for all test processes that share the folder."""
-    text = f'#include "shim.h"\n{code}\n{entry_points()}\n'
+def build(code, sanitizer, folder, names):
+    """Compile the named kernels, once for all test processes that share the folder."""
+    text = f'#include "shim.h"\n{code}\n{entry_points(names)}\n'
     home = folder / f"{sanitizer}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
-    home.mkdir(parents=True, exist_ok=True)
-    with locket.lock_file(str(home / "lock")):
-        if not (home / "server").exists():
-            (home / "kernels.cpp").write_text(text)
-            instrument, announce = _SANITIZERS[sanitizer]
-            for arguments in (
-                [*announce, "-c", HERE / "threads.cpp"],
-                [*instrument, f"-I{HERE}", "kernels.cpp", HERE / "server.cpp", "threads.o", "-o", "server"],
-            ):
-                done = subprocess.run(["g++", *_FLAGS, *arguments], cwd=home, capture_output=True, text=True)
-                assert done.returncode == 0, done.stderr
-    return home / "server"
+    instrument, announce = _SANITIZERS[sanitizer]
+    threads = _made(folder / sanitizer / "threads.o", *announce, "-c", HERE / "threads.cpp")
+    server = _made(folder / sanitizer / "server.o", *instrument, "-c", HERE / "server.cpp")
+    return _made(home / "server", *instrument, f"-I{HERE}", threads, server, "-x", "c++", "-", source=text)
+
+
+def _made(target, *arguments, source=""):
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with locket.lock_file(f"{target}.lock"):
+        if not target.exists():
+            command = ["g++", *_FLAGS, *arguments, "-o", target]
+            done = subprocess.run(command, input=source, capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+    return target
 
 
 class Emulator:

@@ -3,7 +3,8 @@
 
 #include "threads.h"
 
-#define __global__
+// Inline, so that a kernel without an entry point is not compiled.
+#define __global__ inline
 #define __device__
 #define __forceinline__ inline
 #define __launch_bounds__(...)

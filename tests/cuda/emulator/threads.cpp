@@ -56,6 +56,8 @@ struct Multiprocessor {
   Fiber scheduler, fibers[MAX_THREADS];
   Meeting block, warps[MAX_THREADS / WARP];
   unsigned current, block_index;
+  unsigned first, lane;  // the warp that has its turn, and how far the pass over its lanes has come
+  bool backwards;
   char begun, ended;
 };
 
@@ -104,6 +106,25 @@ void run_fiber() {
   }
 }
 
+unsigned thread_of(unsigned lane) { return own->first + (own->backwards ? WARP - 1 - lane : lane); }
+
+bool can_run(const Fiber& fiber) { return !fiber.done && !(fiber.awaited && *fiber.awaited == fiber.awaited_round); }
+
+Fiber& give_turn(unsigned lane) {
+  Fiber& fiber = own->fibers[own->current = thread_of(own->lane = lane)];
+  fiber.awaited = nullptr;
+  return fiber;
+}
+
+// Whom the scheduler would run next in this pass. Going there directly keeps the processor's return predictions right.
+Fiber& successor() {
+  for (unsigned lane = own->lane + 1; lane < WARP; ++lane) {
+    const Fiber& fiber = own->fibers[thread_of(lane)];
+    if (can_run(fiber)) return fiber.started ? give_turn(lane) : own->scheduler;
+  }
+  return own->scheduler;
+}
+
 // Wait until `size` threads have come. Returns which of the two buffers this round uses.
 unsigned meet(Meeting& meeting, unsigned size, const void* place, [[maybe_unused]] bool orders_memory) {
   Fiber& self = own->fibers[own->current];
@@ -113,7 +134,7 @@ unsigned meet(Meeting& meeting, unsigned size, const void* place, [[maybe_unused
   IF_THREAD(if (orders_memory) __tsan_release(&meeting.order[round % 2]));
   if (++meeting.arrived == size) meeting.arrived = 0, ++meeting.round;
   self.awaited = &meeting.round, self.awaited_round = round;
-  switch_fiber(self, own->scheduler);
+  switch_fiber(self, successor());
   IF_THREAD(if (orders_memory) __tsan_acquire(&meeting.order[round % 2]));
   return round % 2;
 }
@@ -134,11 +155,10 @@ bool advance_warp(unsigned first, bool backwards) {
   bool moved = false;
   for (bool moving = true; moving; backwards = !backwards) {
     moving = false;
-    for (unsigned lane = 0; lane < WARP; ++lane) {
-      Fiber& fiber = own->fibers[own->current = first + (backwards ? WARP - 1 - lane : lane)];
-      if (fiber.done || (fiber.awaited && *fiber.awaited == fiber.awaited_round)) continue;
-      fiber.awaited = nullptr;
-      switch_fiber(own->scheduler, fiber);
+    own->first = first, own->backwards = backwards;
+    for (own->lane = 0; own->lane < WARP; ++own->lane) {
+      if (!can_run(own->fibers[thread_of(own->lane)])) continue;
+      switch_fiber(own->scheduler, give_turn(own->lane));
       moved = moving = true;
     }
   }
@@ -168,7 +188,8 @@ void run_multiprocessor(unsigned number) {
   own->scheduler.started = true;
   IF_THREAD(own->scheduler.sanitizer = __tsan_get_current_fiber());
   for (Fiber& fiber : own->fibers) {
-    fiber.stack = std::malloc(fiber.stack_bytes = STACK_BYTES);
+    // Stacks of one size would all have their tops in the same few sets of the cache.
+    fiber.stack = std::malloc(fiber.stack_bytes = STACK_BYTES + (&fiber - own->fibers) % WARP * 384);
     IF_THREAD(fiber.sanitizer = __tsan_create_fiber(0));
   }
   while (true) {
