@@ -1,4 +1,3 @@
-import gc
 import os
 import shutil
 import sys
@@ -33,12 +32,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 sys.addaudithook(offline.watch)
 faults._PRELOADED.append("tests.preloaded")
-# Collecting among the libraries' objects would take a fifth of the time.
-gc.set_threshold(50_000, 20, 20)
-
-
-def pytest_collection_finish():
-    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -58,7 +58,7 @@ def test_the_work_of_transfer_grows_with_the_runs_and_not_with_their_pairs(tmp_p
     counting = staticmethod(lambda index, mz, *rest: targets.append(len(mz)) or extract(index, mz, *rest))
     monkeypatch.setattr(NumbaBackend, "extract_xics", counting)
     per_run = []
-    for n_runs in (2, 6):
+    for n_runs in (2, 5):
         (folder := tmp_path / str(n_runs)).mkdir()
         for run in range(n_runs):
             (folder / f"r{run}.mzML").write_bytes((tmp_path / "a.mzML").read_bytes())

@@ -8,6 +8,7 @@ import pynumpress
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from lxml import etree
 from pyteomics import mzml as pyteomics_mzml
 
 import iontrace as it
@@ -47,10 +48,20 @@ def assert_is_the_made_up_run(lcms):
     assert (lcms.scan_number.values.tolist(), lcms.ms2_scan_number.values.tolist()) == ([5, 7, 9], [6, 8])
 
 
+class Oracle(pyteomics_mzml.MzML):
+    """Spares pyteomics the parts that a map has nothing of."""
+
+    def _get_info_smart(self, element, **options):
+        if element.tag.endswith("}spectrum") and element.find("{*}precursorList") is not None:
+            is_fragment_scan = element.find("{*}cvParam[@name='ms level'][@value='2']") is not None
+            etree.strip_elements(element, "{*}precursorList", *["{*}binaryDataArrayList"] * is_fragment_scan)
+        return super()._get_info_smart(element, **options)
+
+
 def assert_equals_pyteomics(path):
     scans = mzml.scan_mzml(path)
     with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as stream:
-        spectra = list(pyteomics_mzml.MzML(stream, use_index=False, cv=vocabulary(), huge_tree=True))
+        spectra = list(Oracle(stream, use_index=False, cv=vocabulary(), huge_tree=True))
     times = [spectrum["scanList"]["scan"][0]["scan start time"] for spectrum in spectra]
     seconds = np.array([time * {"minute": 60, "second": 1}[time.unit_info] for time in times])
     is_ms1 = np.array([spectrum["ms level"] == 1 for spectrum in spectra])

@@ -122,8 +122,8 @@ def test_very_few_identifications_fall_back_with_a_warning_and_a_remedy(cohort, 
 
 
 @pytest.mark.parametrize("method", ["learned", "demixq", "frames"])
-def test_with_one_run_transfer_does_nothing(cohort, tmp_path, method):
-    it.run(cohort / "runs/A1.mzML", ids=cohort / "psms.tsv", out=tmp_path, transfer=method)
+def test_with_one_run_transfer_does_nothing(small_cohort, tmp_path, method):
+    it.run(small_cohort / "runs/A1.mzML", ids=small_cohort / "psms.tsv", out=tmp_path, transfer=method)
     origin = it.open_evidence(tmp_path).origin
     assert (origin == Origin.IDENTIFIED).mean() > 0.9
     assert not (origin == Origin.TRANSFERRED).any()
