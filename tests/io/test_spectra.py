@@ -8,6 +8,7 @@ import pynumpress
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from lxml import etree
 from pyteomics import mzml as pyteomics_mzml
 
 import iontrace as it
@@ -47,10 +48,20 @@ def assert_is_the_made_up_run(lcms):
     assert (lcms.scan_number.values.tolist(), lcms.ms2_scan_number.values.tolist()) == ([5, 7, 9], [6, 8])
 
 
+class Oracle(pyteomics_mzml.MzML):
+    """Spares pyteomics the parts that a map has nothing of."""
+
+    def _get_info_smart(self, element, **options):
+        if element.tag.endswith("}spectrum") and element.find("{*}precursorList") is not None:
+            is_fragment_scan = element.find("{*}cvParam[@name='ms level'][@value='2']") is not None
+            etree.strip_elements(element, "{*}precursorList", *["{*}binaryDataArrayList"] * is_fragment_scan)
+        return super()._get_info_smart(element, **options)
+
+
 def assert_equals_pyteomics(path):
     scans = mzml.scan_mzml(path)
     with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as stream:
-        spectra = list(pyteomics_mzml.MzML(stream, use_index=False, cv=vocabulary(), huge_tree=True))
+        spectra = list(Oracle(stream, use_index=False, cv=vocabulary(), huge_tree=True))
     times = [spectrum["scanList"]["scan"][0]["scan start time"] for spectrum in spectra]
     seconds = np.array([time * {"minute": 60, "second": 1}[time.unit_info] for time in times])
     is_ms1 = np.array([spectrum["ms level"] == 1 for spectrum in spectra])
@@ -70,8 +81,8 @@ def test_the_scanner_equals_pyteomics_on_every_public_file(public_data):
         assert_equals_pyteomics(path)
 
 
-def test_the_scanner_equals_pyteomics_on_a_simulated_run(cohort):
-    assert_equals_pyteomics(cohort / "runs" / "A1.mzML")
+def test_the_scanner_equals_pyteomics_on_a_simulated_run(small_cohort):
+    assert_equals_pyteomics(small_cohort / "runs" / "A1.mzML")
 
 
 def in_seconds(text):
@@ -170,7 +181,7 @@ def test_mzxml_gives_the_same_map(precision, nested, tmp_path):
         (lambda text: text.replace("<binary>eJ", "<binary>AA"), "damaged"),
         (lambda text: text.replace("MS:1000574", "MS:1003780"), "neither zlib nor numpress"),
         (lambda text: text.replace("UO:0000031", "UO:0000021"), "no known unit"),
-        (lambda text: text.replace("MS:1000016", "MS:1000017"), "no scan start time"),
+        (lambda text: re.sub("<cvParam[^>]*scan start time[^>]*>", "", text), "no scan start time"),
         (lambda text: text.replace("</spectrum>", "", 1), "truncated or damaged"),
         (lambda text: text.replace("<indexedmzML", '<!DOCTYPE a [<!ENTITY b "c">]><indexedmzML'), "entities"),
     ],
@@ -195,10 +206,10 @@ def test_numpress_decodes_as_its_reference_library_does(values):
         "slof": pynumpress.encode_slof(values, 3000.0),
     }.items():
         expected = getattr(pynumpress, f"decode_{scheme}")(encoded)
-        np.testing.assert_allclose(decode_numpress(encoded.tobytes(), scheme), expected, rtol=1e-14)
+        np.testing.assert_allclose(decode_numpress(encoded.tobytes(), scheme, values.size), expected, rtol=1e-14)
 
 
 @pytest.mark.parametrize(("scheme", "data"), [("pic", b"\x01"), ("linear", b"\x40" * 5), ("slof", b"\x40" * 9)])
 def test_damaged_numpress_raises_instead_of_aborting(scheme, data):
     with pytest.raises(ValueError, match=r"damaged|multiple"):
-        decode_numpress(data, scheme)
+        decode_numpress(data, scheme, 9)
