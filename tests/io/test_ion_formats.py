@@ -291,6 +291,13 @@ def test_a_tools_conventions_are_followed(tmp_path, text, options, expected):
     assert cells_of(it.read_ions(write(tmp_path / "table", text), **options)) == expected
 
 
+@pytest.mark.parametrize("name", ["diann/diann_1.9.0_report_head.tsv", "spectronaut/spectronaut_input.csv"])
+def test_fragments_count_towards_the_peptides_of_their_precursors(public_data, name):
+    cubes = (it.read_ions(public_data / "formats" / name, quantity=own) for own in ("precursors", "fragments"))
+    by_precursor, by_fragment = (it.sum_peptides(it.normalize(cube, method="none")) for cube in cubes)
+    assert by_precursor["peptide"].equals(by_fragment["peptide"])
+
+
 def test_protein_groups_name_the_proteins_and_leave_out_those_that_maxquant_doubts(tmp_path, caplog):
     rows = "".join(
         f"{ion}|{protein}|70\n" for ion, protein in zip("ACDEF", ["P2", "P1", "P3", "P4", "P5"], strict=True)

@@ -1,5 +1,6 @@
 """One function per command. Each imports what it needs, and prints."""
 
+import shlex
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -119,9 +120,10 @@ def demo(out: Path) -> None:
     else:
         require_empty(out)
         describe.print_sections({"Simulated": [simulate_cohort(data, SimulationSettings(), progress=True).description]})
-    run(runs=data / "runs", ids=data / "psms.tsv", design=data / "design.tsv", out=result)
+    given = {"runs": data / "runs", "ids": data / "psms.tsv", "design": data / "design.tsv", "out": result}
+    _job(iontrace.run, given, result, is_last=False)
     accuracy = compare_with_truth(data, iontrace.open_evidence(result), iontrace.open_proteins(result))
-    describe.print_sections({"Truth": accuracy.lines()})
+    describe.print_sections({"Truth": accuracy.lines(), "Report": [str(iontrace.write_report(result))]})
 
 
 def doctor() -> int:
@@ -130,7 +132,7 @@ def doctor() -> int:
     return 0 if examine() else 1
 
 
-def _job(function: Callable[..., Any], options: dict[str, Any], out: str) -> None:
+def _job(function: Callable[..., Any], options: dict[str, Any], out: str | Path, is_last: bool = True) -> None:
     from iontrace.io.files import read_lines
 
     started, folder = time.perf_counter(), local_path(out)
@@ -144,3 +146,4 @@ def _job(function: Callable[..., Any], options: dict[str, Any], out: str) -> Non
             raise iontrace.InputError(outcome.attrs["shortage"])
     elif finished_store(folder)[1] != before or function is not iontrace.add:
         describe.print_summary(folder, seconds=time.perf_counter() - started)
+        describe.print_sections({"Next": [f"iontrace report {shlex.quote(str(folder))}"] * is_last})

@@ -4,7 +4,7 @@ import polars as pl
 
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.export.grid import Grid
-from iontrace.quant.study import peptide_names
+from iontrace.quant.study import FRAGMENT, peptide_names
 
 _FEATURE = ("PeptideSequence", "PrecursorCharge", "FragmentIon")
 
@@ -44,7 +44,7 @@ def _features(ions: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
     parts = ions.with_columns(
         PeptideSequence=peptide,
         PrecursorCharge=rest.str.extract(r"(\d+)").cast(pl.Int64, strict=False),
-        FragmentIon="FAIMS" + rest.str.extract(r"@(.+)"),
+        FragmentIon=pl.coalesce(rest.str.extract(FRAGMENT, 2), "FAIMS" + rest.str.extract(r"@(.+)")),
     )
     # Two spellings of one peptide and charge are two ions, and must stay two features.
     is_alike = pl.len().over("protein", *_FEATURE) > 1

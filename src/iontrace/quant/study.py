@@ -21,12 +21,14 @@ IBAQ_LENGTHS = 6, 30
 #: ProForma's charge, with our voltage; or a digit after what is plainly a peptide, as search engines write it.
 _CHARGE = r"/\d+(?:@[-+.\d]+V)?$"
 _BARE_CHARGE = r"^(_.+_|.*[A-Z\])])(?:[._+ ]z?)?[1-9]\+?$"
+#: After the charge, as the readers of other tools' tables write it.
+FRAGMENT = r"(\d) (fragment \d+|MS1|precursor(?: \[M[-+]\d+\])?(?:\^\d+)?|[abcxyz]\d+(?:[- ^][^/]*)?)$"
 _MODIFICATION = r"\((?:[^()]|\([^()]*\))*\)|\[[^\]]*\]"
 
 
 def peptide_names(ions: Any) -> pl.Series:
-    """An ion's name less its charge. A name that shows none is a peptide's."""
-    name = pl.Series("peptide", list(map(str, ions)), pl.String)
+    """An ion's name less its charge and fragment. A name that shows none is a peptide's."""
+    name = pl.Series("peptide", list(map(str, ions)), pl.String).str.replace(FRAGMENT, "${1}")
     stem = name.str.extract(_BARE_CHARGE)
     is_peptide = (
         stem.str.replace_all(_MODIFICATION, "").str.contains(r"^[-_.]*(?:[a-z]*[A-Z]){5,}[-_.]*$").fill_null(False)
