@@ -28,7 +28,7 @@ _CACHED_BYTES = 1 << 16
 #: The first spectra tell whether a run has FAIMS or ion mobility.
 _TELLING_SPECTRA = 50
 
-_MS_LEVEL, _MS1_SPECTRUM = b'"MS:1000511"', b'"MS:1000579"'
+_MS_LEVEL, _MS1_SPECTRUM, _MZ_ARRAY = b'"MS:1000511"', b'"MS:1000579"', b'"MS:1000514"'
 _START_TIME, _PROFILE, _FAIMS = b'"MS:1000016"', b'"MS:1000128"', b'"MS:1001581"'
 _INVERSE_MOBILITY, _DRIFT_TIME = b'"MS:1002815"', b'"MS:1002476"'
 #: The selected ion's m/z and charge; the isolation window's target, and its lower and upper offset.
@@ -61,6 +61,8 @@ _GROUP = re.compile(rb"<referenceableParamGroup(\s[^<>]*?)(?:/>|>(.*?)(?:</refer
 _GROUP_REFERENCE = re.compile(rb'<referenceableParamGroupRef\s+ref="([^<"]*)"[^<>]*>')
 _LIST_START = re.compile(rb"<spectrumList(\s[^<>]*)?>")
 _COMMENT = re.compile(rb"<!--.*?(-->|\Z)", re.DOTALL)
+_SCAN = re.compile(rb"<scan[\s>]")
+_REFERENCE = re.compile(rb"&(?!(amp|lt|gt|quot|apos);)")
 _ROOT = re.compile(rb"<mzML[\s>]")
 
 
@@ -82,6 +84,8 @@ class Document:
         """Yield each spectrum's outline. Its place refers to ``text`` as it is at that moment."""
         declared = self._read_header()
         text, count = self.text, 0
+        # The outline does not look into groups.
+        has_shared_levels = any(_MS_LEVEL in params for params in self.groups.values())
         while True:
             if b"!" in text and b"<!" in text:
                 raise Unrecognised("comments or CDATA")
@@ -91,7 +95,7 @@ class Document:
             for spectrum in outline(text):
                 if spectrum[0] < 0:
                     raise Unrecognised("layout of spectra")
-                yield spectrum
+                yield (*spectrum[:2], -1, 0.0) if has_shared_levels else spectrum
                 position, count = spectrum[1] + len(b"</spectrum>"), count + 1
             del text[:position]
             if b"</spectrumList" in text or b"</run" in text:
@@ -103,7 +107,7 @@ class Document:
         while self._stream.read(BLOCK_BYTES):  # gzip checks its checksum at the end
             pass
         # A slice of a run often keeps the whole run's count. What matters is that no spectrum was passed over.
-        if count != declared and count != check_xml(self._path, "spectrum"):
+        if count > declared > 0 or (count != declared and count != check_xml(self._path, "spectrum")):
             raise Unrecognised("layout of spectra")
 
     def _read_header(self) -> int:
@@ -150,13 +154,18 @@ class Markup:
     def level(self) -> int | None:
         """None for what is not a mass spectrum, such as a UV one."""
         if level := self._param(_MS_LEVEL):
+            again = self._param(_MS_LEVEL, self.params.rfind(_MS_LEVEL)) or level
+            if _required(_VALUE, again) != _required(_VALUE, level):
+                raise ValueError("it has two MS levels")
             return int(_required(_VALUE, level)) or None
-        if b'accession="' not in self.params:
-            raise Unrecognised("style of attributes")
-        return 1 if _MS1_SPECTRUM in self.params else None
+        if _MS1_SPECTRUM in self.params:
+            return 1
+        if b'accession="' not in self.params or self._document.text.find(_MZ_ARRAY, self._arrays_start, self._end) >= 0:
+            raise Unrecognised("lack of an MS level")
+        return None
 
     def scan_number(self, position: int) -> int:
-        if b"&#" in (native_id := self._attribute(_ID)):
+        if _REFERENCE.search(native_id := self._attribute(_ID)):
             raise Unrecognised("character references")
         return scan_number(native_id.decode("latin-1"), position)
 
@@ -168,15 +177,16 @@ class Markup:
     def precursor(self) -> list[float]:
         """The first one's ``_PRECURSOR``."""
         values = [self.number(accession) for accession in _PRECURSOR]
-        found = _ANY_PRECURSOR.findall(self.params, 0, max(self.params.find(b"</selectedIon>"), 0))
-        if len(set(found)) < len(found):
-            raise Unrecognised("repeated parameters")
+        before, _, rest = self.params.partition(b"<precursor")
+        found = _ANY_PRECURSOR.findall(rest, 0, max(rest.find(b"</selectedIon>"), 0))
+        if len(set(found)) < len(found) or _ANY_PRECURSOR.search(before):
+            raise Unrecognised("repeated or misplaced parameters")
         if values[1] % 1 > 0:
             raise ValueError(f"its precursor has the charge {values[1]}")
         return values
 
     def seconds(self) -> float:
-        tag = self._param(_START_TIME, max(self.params.find(b"<scanList"), 0))
+        tag = self._param(_START_TIME, scan.start() if (scan := _SCAN.search(self.params)) else 0)
         if tag is None:
             raise Unrecognised("lack of a scan start time")
         unit = _UNIT_ACCESSION.search(tag) or _UNIT_NAME.search(tag)
@@ -210,6 +220,8 @@ class Markup:
             if accession in _NAMES and _NAMES[accession] in params:
                 raise Unrecognised("parameters without their accession")
             return None
+        if not params.endswith(b"accession=", 0, at):
+            raise Unrecognised("style of attributes")
         end = params.find(b"<", at)
         return params[params.rfind(b"<", 0, at) : end if end >= 0 else None]
 

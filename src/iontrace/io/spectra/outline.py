@@ -13,10 +13,10 @@ from iontrace.jit import frozen, kernel
 
 Bytes = NDArray[np.uint8]
 
-_START, _END, _SCAN_LIST, _SPECTRUM_ID, _SCAN, _VALUE, _LEVEL, _TIME, _SECOND, _MINUTE = (
+_START, _END, _SCAN_TAG, _SPECTRUM_ID, _SCAN, _VALUE, _LEVEL, _TIME, _SECOND, _MINUTE = (
     np.frombuffer(text, np.uint8)
     for text in (
-        *(b"<spectrum", b"</spectrum>", b"<scanList", b' id="', b"scan=", b' value="'),
+        *(b"<spectrum", b"</spectrum>", b"<scan", b' id="', b"scan=", b' value="'),
         *(b'"MS:1000511"', b'"MS:1000016"', b'"UO:0000010"', b'"UO:0000031"'),
     )
 )
@@ -97,8 +97,10 @@ def _outline(text: Bytes, rows: NDArray[np.int64], times: Bytes) -> int:
             return count
         start = _find(text, _START, position, end)
         number = unit = -1
-        if start >= 0 and _is_fragment_scan(text, start, end):
-            unit = _copy_time(text, start, end, times[count])
+        scan_list = _find(text, _SCAN_TAG, start, end) if start >= 0 else -1
+        if scan_list >= 0 and _is_fragment_scan(text, start, scan_list):
+            scan = _find(text, _SCAN_TAG, scan_list + 1, end)
+            unit = _copy_time(text, scan, end, times[count]) if scan >= 0 else -1
         if unit > 0:
             number = _scan_number(text, start, end)
         else:
@@ -160,14 +162,15 @@ def _tag_end(text: Bytes, at: int) -> int:
 
 @kernel
 def _is_fragment_scan(text: Bytes, start: int, end: int) -> bool:
-    at = _find(text, _VALUE, *_tag_around(text, _LEVEL, start, end))
+    first, last = _tag_around(text, _LEVEL, start, end)
+    at = _find(text, _VALUE, first, last) if _find(text, _LEVEL, last, end) < 0 else -1
     return at >= 0 and _ZERO + 2 <= text[at + _VALUE.size] <= _NINE and text[at + _VALUE.size + 1] == _QUOTE
 
 
 @kernel
 def _copy_time(text: Bytes, start: int, end: int, out: Bytes) -> int:
     """Copy a plain decimal start time. Returns the seconds in its unit, or -1."""
-    first, last = _tag_around(text, _TIME, max(start, _find(text, _SCAN_LIST, start, end)), end)
+    first, last = _tag_around(text, _TIME, start, end)
     at = _find(text, _VALUE, first, last)
     if at < 0:
         return -1
