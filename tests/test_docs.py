@@ -66,7 +66,7 @@ def test_the_python_examples_run(cohort, tmp_path, monkeypatch):
     shutil.copytree(cohort, tmp_path / "data")
     monkeypatch.chdir(tmp_path)
     names = {}
-    for example in examples("python.md", "python"):
+    for example in examples("python.md", "python") + examples("report.md", "python"):
         exec(example, names)
     assert names["proteins"].intensity.dims == ("sample", "protein")
     assert names["xics"].max() > 0

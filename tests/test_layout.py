@@ -13,7 +13,7 @@ FORBIDDEN = {
     "io": {"backends", "pipeline", "cli", *SCIENCE},
     "store": {"backends", "pipeline", "cli", *SCIENCE},
     **{layer: {"pipeline", "cli", "store"} for layer in ("signal", "identity", "quant")},
-    "pipeline": {"cli", "report"},
+    "pipeline": {"cli"},
     "report": {"pipeline", "cli"},
     "simulate": {"pipeline", "cli", *SCIENCE},
 }

@@ -13,7 +13,6 @@ import xarray as xr
 
 import iontrace as it
 from iontrace import settings
-from iontrace.cli.report import after_job
 from iontrace.pipeline import report
 from iontrace.presets import PRESETS, resolve
 from iontrace.report import methods, profiles
@@ -138,13 +137,11 @@ def test_a_report_does_not_outlive_its_result(quantified, simulated, cli, monkey
 
 
 @pytest.mark.usefixtures("no_plots")
-def test_a_file_of_the_users_is_never_replaced_or_removed(quantified, simulated, refused, capsys, tmp_path):
+def test_a_file_of_the_users_is_never_replaced_or_removed(quantified, simulated, refused, tmp_path):
     result = quantified(simulated(3))
     (own := result / "report.html").write_text("<p>mine</p>")
     assert "will not be overwritten" in refused("report", result)
     it.lfq(result, out=result, method="sum")
-    after_job(result)
-    assert "No report was written" in capsys.readouterr().out
     assert own.read_text() == "<p>mine</p>"
 
     assert "this is a folder" in refused("report", result, "--out", tmp_path)

@@ -80,19 +80,20 @@ def measure_apexes(run: IndexedRun, sought: pl.DataFrame, fit: RunFit, ppm: floa
 
 
 def judge_apexes(apexes: pl.DataFrame) -> pl.DataFrame:
-    """Add a ``q_value``: decoys per complete feature, at the least strict cut that lets an entry through."""
+    """Add a ``score``, and a ``q_value``: decoys per complete feature, at the least strict cut that admits it."""
     deviations = apexes.select(DEVIATIONS).fill_null(np.nan).to_numpy()
     found, is_decoy = apexes["log2_quantity"].is_not_nan().to_numpy(), apexes["is_decoy"].to_numpy()
     is_target = found & apexes["is_complete"].to_numpy() & ~is_decoy
     if not is_target.any():
-        return apexes.with_columns(q_value=np.where(found, 1.0, np.nan))
+        return apexes.with_columns(score=np.nan, q_value=np.where(found, 1.0, np.nan))
     scales = pl.DataFrame(deviations[is_target]).fill_nan(None).std().fill_null(0).to_numpy()[0]
     total = np.nansum((deviations / np.where(scales > 0, scales, np.inf)) ** 2, axis=1)
     score = -np.log(np.maximum(total, 1e-12))
     ranked = is_target | (found & is_decoy)
     ascending, q = np.sort(score[ranked]), np.sort(target_decoy_q_values(score[ranked], is_decoy[ranked]))[::-1]
     q = np.maximum(q, 1 / is_target.sum())  # a few features cannot vouch for a lower rate
-    return apexes.with_columns(q_value=np.where(found, q.take(np.searchsorted(ascending, score), mode="clip"), np.nan))
+    q = q.take(np.searchsorted(ascending, score), mode="clip")
+    return apexes.with_columns(score=score, q_value=np.where(found, q, np.nan))
 
 
 def rescale(apexes: pl.DataFrame) -> Floats:

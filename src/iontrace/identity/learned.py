@@ -88,14 +88,14 @@ def train_judge(
     traits, guess = rows.select(TRAITS).to_numpy(), rows["guess"].to_numpy().astype(np.float64)
     model = learn(traits, guess, rows["at_decoy_time"].to_numpy(), donors.fold[rows["ion"].to_numpy()], 1 / n_draws)
     judge = Judge(model, donors, is_decoy, n_draws, mobility_window, np.empty(0), np.empty(0))
-    pool = pl.concat([_compete(candidates, judge, fit).filter("wins") for candidates, fit in runs])
+    pool = pl.concat([compete(candidates, judge, fit).filter("wins") for candidates, fit in runs])
     q_values = transfer_q_values(_ranking(pool, judge), 1 / n_draws)
     return judge._replace(pooled_score=np.sort(pool["score"].to_numpy()), pooled_q=np.sort(q_values)[::-1])
 
 
 def judge_run(candidates: pl.DataFrame, judge: Judge, fit: RunFit, fdr: float) -> tuple[pl.DataFrame, bool]:
     """Return each ion's best peak at its predicted time, with ``origin`` and ``q_value``; and whether it pooled."""
-    best = _compete(candidates, judge, fit)
+    best = compete(candidates, judge, fit)
     wins, ranking = best["wins"].to_numpy(), _ranking(best.filter("wins"), judge)
     q, is_pooled = np.full(best.height, np.nan), bool(ranking.weight.sum() * fdr < POOLING_DECOYS)
     if is_pooled:
@@ -122,7 +122,7 @@ def _ranking(winners: pl.DataFrame, judge: Judge) -> Ranking:
     return Ranking(winners["score"].to_numpy(), weight, at_decoy_time, judge.is_decoy[ion], *doubts)
 
 
-def _compete(candidates: pl.DataFrame, judge: Judge, fit: RunFit) -> pl.DataFrame:
+def compete(candidates: pl.DataFrame, judge: Judge, fit: RunFit) -> pl.DataFrame:
     """Each ion's best candidate of each draw. A decoy ``wins`` if it beats the ion's own, which wins unless most
     decoys do. Neither wins if its peak ``is_taken`` by another ion's that scores higher.
     """

@@ -197,9 +197,6 @@ def _transfer(work: _Work, cv_parts: dict[int, tuple[Path, str]], run: Run) -> M
 def _count_scores(apexes: pl.DataFrame, fdr: float) -> Floats | None:
     """Of the ranking that the FDR is taken from: the complete features, and their decoys."""
     ranked = apexes.filter(pl.col("log2_quantity").is_not_nan(), pl.col("is_complete") | pl.col("is_decoy"))
-    is_decoy, deviations = ranked["is_decoy"].to_numpy(), ranked.select(demixq.DEVIATIONS).fill_null(np.nan).to_numpy()
-    if is_decoy.all():
+    if ranked["is_decoy"].all():
         return None
-    scales = pl.DataFrame(deviations[~is_decoy]).fill_nan(None).std().fill_null(0).to_numpy()[0]
-    total = np.nansum((deviations / np.where(scales > 0, scales, np.inf)) ** 2, axis=1)
-    return count_scores(-np.log(np.maximum(total, 1e-12)), is_decoy, ranked["q_value"].to_numpy() <= fdr)
+    return count_scores(ranked["score"].to_numpy(), ranked["is_decoy"].to_numpy(), ranked["q_value"].to_numpy() <= fdr)

@@ -10,7 +10,7 @@ from iontrace.backends.protocol import Floats
 from iontrace.identity.candidates import seek_ions
 from iontrace.identity.donor_odds import judge_donors
 from iontrace.identity.donors import donors_for
-from iontrace.identity.learned import Judge, _compete, add_traits, judge_run, train_judge
+from iontrace.identity.learned import Judge, add_traits, compete, judge_run, train_judge
 from iontrace.identity.neighbours import owned
 from iontrace.pipeline.cohort import Cohort, Run
 from iontrace.pipeline.evidence_stage import Measured, Method, add_transfers, count_scores
@@ -116,7 +116,7 @@ def _transfer(cohort: Cohort, judge: Judge, files: dict[int, Path], run: Run) ->
 
 def _count_scores(candidates: pl.DataFrame, best: pl.DataFrame, judge: Judge, run: Run) -> Floats:
     """Of the ranking that the FDR is taken from. A decoy is a peak at a decoy time, or of a decoy peptide."""
-    winners = _compete(candidates, judge, run.fit).filter("wins")
+    winners = compete(candidates, judge, run.fit).filter("wins")
     ion, is_late = winners["ion"].to_numpy(), winners["at_decoy_time"].to_numpy()
     is_accepted = np.isin(ion, best.filter(pl.col("origin") == Origin.TRANSFERRED.value)["ion"].to_numpy())
     weight = np.where(is_late, 1 / judge.n_draws, 1)
