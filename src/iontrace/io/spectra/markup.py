@@ -45,7 +45,10 @@ _NAMES = {
     _PRECURSOR[3]: b'"isolation window lower offset"',
     _PRECURSOR[4]: b'"isolation window upper offset"',
 }
-_SEPARATION = re.compile(b"|".join([_FAIMS, _INVERSE_MOBILITY, _DRIFT_TIME, *map(str.encode, MOBILITY_ARRAYS)]))
+# All start alike, which makes the search many times as fast.
+_SEPARATION = re.compile(
+    b"|".join([_FAIMS, _INVERSE_MOBILITY, _DRIFT_TIME, *(f'"{term}"'.encode() for term in MOBILITY_ARRAYS)])
+)
 
 
 def _attribute(name: bytes) -> re.Pattern[bytes]:
@@ -90,7 +93,7 @@ class Document:
             if b"!" in text and b"<!" in text:
                 raise Unrecognised("comments or CDATA")
             if count < _TELLING_SPECTRA and not self.separates_ions:
-                self.separates_ions = bool(_SEPARATION.search(b"".join([text, *self.groups.values()])))
+                self.separates_ions = any(map(_SEPARATION.search, [text, *self.groups.values()]))
             position = 0
             for spectrum in outline(text):
                 if spectrum[0] < 0:
