@@ -93,7 +93,9 @@ class Document:
             if b"!" in text and b"<!" in text:
                 raise Unrecognised("comments or CDATA")
             if count < _TELLING_SPECTRA and not self.separates_ions:
-                self.separates_ions = any(map(_SEPARATION.search, [text, *self.groups.values()]))
+                self.separates_ions = bool(
+                    _SEPARATION.search(text) or _SEPARATION.search(b"".join(self.groups.values()))
+                )
             position = 0
             for spectrum in outline(text):
                 if spectrum[0] < 0:
