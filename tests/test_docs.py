@@ -62,8 +62,8 @@ def test_the_tutorial_and_the_settings_file_run(tmp_path, monkeypatch, cli):
     assert "1.5-fold" in cli("compare", "../result", "--config", "job.toml")
 
 
-def test_the_python_examples_run(cohort, tmp_path, monkeypatch):
-    shutil.copytree(cohort, tmp_path / "data")
+def test_the_python_examples_run(small_cohort, tmp_path, monkeypatch):
+    shutil.copytree(small_cohort, tmp_path / "data")
     monkeypatch.chdir(tmp_path)
     names = {}
     for example in examples("python.md", "python") + examples("report.md", "python"):

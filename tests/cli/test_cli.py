@@ -23,7 +23,7 @@ def test_help_loads_no_numerical_library(command):
 
 def test_only_the_first_run_compiles_and_it_says_so(tmp_path):
     table = write_rows(tmp_path / "t.tsv", ("protein", "ion", "a", "b"), ("P", "x", 100, 200))
-    command = "-m", "iontrace", "lfq", table, "--out", tmp_path / "out"
+    command = "-m", "iontrace", "lfq", table, "--out", tmp_path / "out", "--backend", "numpy"
     first, second = (python(*command, NUMBA_CACHE_DIR=str(tmp_path / "cache")) for _ in range(2))
     assert (first.returncode, first.stderr.count("Compiling")) == (0, 1)
     assert (second.returncode, second.stderr) == (0, "")

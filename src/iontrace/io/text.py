@@ -61,7 +61,7 @@ class TextFile:
             raise InputError(f"{path}: the first {_MOST_LINES} lines hold no header. Export the table again.")
         self.shape, self.separator, self.header_line = shape, shape.separator, shape.lines.stop
         self.header = "".join(lines[shape.lines.start : shape.lines.stop]).rstrip("\r\n")
-        if _CONTROL.search(self.header):
+        if len(_CONTROL.findall(self.header)) > (1 if len(shape.names) > 2 else 0):  # one may be a stray in a name
             raise InputError(f"{path}: this is no table. Give delimited text, parquet or xlsx.")
         for note in shape.notes:
             self.note(note)
