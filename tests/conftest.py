@@ -34,6 +34,17 @@ sys.addaudithook(offline.watch)
 faults._PRELOADED.append("tests.preloaded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_runtest_setup(item):
+    if (mark := item.get_closest_marker("slow")) and not item.config.getoption("--slow"):
+        cases = item.name.partition("[")[2]
+        if not mark.args or any(case in cases for case in mark.args):
+            pytest.skip("slow; `make test-all` runs it")
+
+
 @pytest.fixture(autouse=True)
 def hosts():
     """The hosts that a test has reached for. The product never connects out."""

@@ -21,6 +21,7 @@ def test_help_loads_no_numerical_library(command):
     assert not loaded & {"numpy", "numba", "scipy", "xarray", "dask", "zarr", "polars", "pandas", "pyteomics"}
 
 
+@pytest.mark.slow
 def test_only_the_first_run_compiles_and_it_says_so(tmp_path):
     table = write_rows(tmp_path / "t.tsv", ("protein", "ion", "a", "b"), ("P", "x", 100, 200))
     command = "-m", "iontrace", "lfq", table, "--out", tmp_path / "out", "--backend", "numpy"
@@ -47,6 +48,7 @@ def test_a_bad_setting_is_named(option, value, cause, tmp_path, refused):
     assert cause in refused("lfq", "t.tsv", "--out", tmp_path / "out", option, value)
 
 
+@pytest.mark.slow
 def test_the_demo_compares_with_the_truth_and_info_describes_it(tmp_path, cli):
     first = cli("demo", "--out", tmp_path)
     assert "Simulated  6 runs" in first

@@ -152,6 +152,7 @@ def test_the_backend_benchmark_runs_on_a_gpu(cuda, tmp_path, capsys):
     assert sum("cuda" in result.work for result in results) == 3
 
 
+@pytest.mark.slow
 def test_the_backend_benchmark_checks_cuda_against_the_cpu(emulated, small_cohort, tmp_path, monkeypatch):
     """Only that it works: the emulator's timings mean nothing."""
     monkeypatch.setattr(Bench, "simulated_run", lambda bench: small_cohort / "runs/A1.mzML")

@@ -122,12 +122,14 @@ def test_what_cannot_be_added_is_named_and_changes_nothing(part, tmp_path, cli, 
     assert_same_result(out, expected)
 
 
+@pytest.mark.slow
 def test_a_killed_addition_ends_the_same(part, tmp_path):
     it.lfq(part(0, 60), out=tmp_path / "start", memory="2MB")
     assert kill_at_random(job_of("add", part(60, 90)), tmp_path, 4, in_a_row=2, start=tmp_path / "start") >= 2
 
 
 @pytest.mark.parametrize("transfer", ["learned", "demixq"])
+@pytest.mark.slow("demixq")
 def test_runs_are_added_against_the_stored_library_and_refitted_without_any_raw_file(cohort, transfer, tmp_path, cli):
     data, out = shutil.copytree(cohort, tmp_path / "data"), tmp_path / "out"
     given = "--ids", data / "psms.tsv", "--design", data / "design.tsv"
@@ -158,6 +160,7 @@ def test_runs_are_added_against_the_stored_library_and_refitted_without_any_raw_
     assert_same_result(out, tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_a_fractionated_sample_without_psms_is_added_beside_a_library_run(tmp_path, refused):
     settings = SimulationSettings(peptides=400, conditions=1, replicates=3, fractions=2, library_runs=1)
     simulate_cohort(data := tmp_path / "data", settings)
@@ -179,6 +182,7 @@ def test_a_fractionated_sample_without_psms_is_added_beside_a_library_run(tmp_pa
     assert np.abs(ratio).median() < 0.3
 
 
+@pytest.mark.slow
 def test_half_a_sample_gets_a_warning_and_is_completed_by_a_refit(tmp_path, refused):
     simulate_cohort(
         data := tmp_path / "data", SimulationSettings(peptides=200, conditions=1, replicates=3, fractions=2)

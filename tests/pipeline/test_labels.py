@@ -102,6 +102,7 @@ def test_channels_share_a_factor_in_every_way_of_normalising_unless_asked(mixed,
         assert "--normalize-channels" in refused("lfq", result, "--out", tmp_path / "no", *option)
 
 
+@pytest.mark.slow
 def test_tiles_and_workers_change_nothing_and_added_runs_keep_the_ratio(mixed, tmp_path):
     data = mixed / "data"
     first = it.run(data / "runs/*1.mzML", **inputs(data), out=tmp_path, memory="2MB", workers=1).compute()
@@ -112,6 +113,7 @@ def test_tiles_and_workers_change_nothing_and_added_runs_keep_the_ratio(mixed, t
 
 
 @pytest.mark.parametrize("transfer", ["off", "frames", "demixq"])
+@pytest.mark.slow("demixq", "frames")
 def test_every_way_of_transfer_measures_whole_multiplets(mixed, tmp_path, transfer):
     it.run(mixed / "data/runs/A*", **inputs(mixed / "data"), out=tmp_path, transfer=transfer, min_channels=3)
     cube = it.open_cube(tmp_path)

@@ -55,6 +55,7 @@ def test_stored_lazy_and_in_memory_agree_and_samples_can_be_added(method, normal
     assert it.add(out, copy, design=design, refit=True).sizes["sample"] == 41
 
 
+@pytest.mark.slow
 def test_the_demixq_preset_finds_the_spiked_proteins_even_from_one_identified_run(tmp_path):
     for row in iprg(Bench(tmp_path, quick=True), seed=0, peptides=1200):
         assert (row["spiked called"], row["others called"]) == (6, 0)

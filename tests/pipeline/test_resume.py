@@ -124,6 +124,7 @@ def test_killed_at_random_moments_a_job_of_runs_ends_the_same(small_cohort, tmp_
     assert kill_at_random(job, tmp_path, 3, in_a_row=3)
 
 
+@pytest.mark.slow
 def test_a_job_that_fills_the_disk_ends_the_same(small_cohort, result, tmp_path):
     if not can_mount():
         pytest.skip("a small disk needs a mount namespace")

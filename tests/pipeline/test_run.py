@@ -25,6 +25,7 @@ def result(cohort, tmp_path_factory):
     return out
 
 
+@pytest.mark.slow("numpy")
 def test_bsa_agrees_with_openms(backend, public_data, tmp_path, cli):
     bsa = public_data / "runs/bsa"
     options = "--max-q", 0.05, "--transfer", "off", "--backend", backend.name
@@ -100,6 +101,7 @@ def test_frames_fill_the_gaps_mostly_with_the_right_signal(cohort, tmp_path, cap
 
 
 @pytest.mark.parametrize("transfer", ["learned", "demixq", "frames"])
+@pytest.mark.slow("demixq", "frames")
 def test_row_order_batches_workers_and_backend_change_nothing(request, tmp_path, transfer, monkeypatch):
     # The learned transfer needs the larger cohort to train on.
     cohort = request.getfixturevalue("cohort" if transfer == "learned" else "small_cohort")

@@ -238,6 +238,7 @@ def test_the_walk_through_finds_a_fifth_more_ions_and_quantifies_them(hek293, tm
     assert it.open_proteins(tmp_path / "result").sizes["protein"] > 100
 
 
+@pytest.mark.slow
 def test_comet_finds_the_same_in_both_formats_under_any_name(hek293, tmp_path):
     run, results = hek293 / "hek293_4.mzML.gz", []
     for name in ("one.mgf", "other.mzML"):

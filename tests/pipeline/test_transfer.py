@@ -212,6 +212,7 @@ def test_a_design_whose_fractions_do_not_add_up_is_refused(columns, cause, cohor
 
 
 @pytest.mark.parametrize("name", hiding.SETS)
+@pytest.mark.slow("bsa")
 def test_hidden_identifications_of_real_runs_come_back_and_made_up_ones_do_not(name, public_data, tmp_path):
     found = hiding.hide_and_seek(public_data / "runs" / name, tmp_path, seed=0)
     assert found.n_back >= 0.7 * found.n_hidden

@@ -27,6 +27,7 @@ def proteins_of(values, protein, backend="numba", housekeeping=None, **options):
     min_ions=st.integers(1, 3),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.slow("emulated")
 def test_proteins_follow_the_stated_rules(backend, n_samples, sizes, missing, min_ions, seed):
     values, protein = ion_table(n_samples, sizes, missing, seed)
     values = values[values.any(axis=1)] if values.any() else values

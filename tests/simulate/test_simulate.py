@@ -16,6 +16,7 @@ def simulated(tmp_path_factory):
     return folder, simulate_cohort(folder, SimulationSettings(peptides=5000, conditions=1, replicates=3, seed=5))
 
 
+@pytest.mark.slow
 def test_scans_are_as_crowded_and_as_intense_as_real_ones(simulated, public_data):
     folder, cohort = simulated
     real = [it.read_map(path) for path in public_data.glob("runs/hek293/*.mzML.gz")]
