@@ -200,6 +200,8 @@ def test_memory_stays_within_its_limit_and_the_size_is_foreseen(write, tmp_path,
     exact = estimate_ion_table(path)
     assert (*exact[:3], exact.is_exact) == (*truth, True)
     monkeypatch.setattr(ion_size, "_PIECE_BYTES", path.stat().st_size // 30)
+    # With so small a sample, the 128 kB that newer Pythons read ahead would count, as they do not beside 24 MB.
+    monkeypatch.setattr(gzip, "READ_BUFFER_SIZE", 1 << 13, raising=False)
     path.write_bytes(gzip.compress(path.read_bytes(), 1))
     guess = estimate_ion_table(path)
     assert not guess.is_exact

@@ -1,8 +1,8 @@
 """What the plots share: colours, panels, and names that stay text."""
 
-import os
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +52,9 @@ def distinct(names: Sequence[str], longest: int = _LONGEST) -> list[str]:
     names = list(map(str, names))
     for step in (1, -1):
         if len(set(names)) > 1 and max(map(len, names)) > longest:
-            shared = re.sub(r"[^\W_]*$", "", os.path.commonprefix([name[::step] for name in names]))  # noqa: RUF071
+            columns = zip(*(name[::step] for name in names), strict=False)
+            start = "".join(own[0] for own in takewhile(lambda own: len(set(own)) == 1, columns))
+            shared = re.sub(r"[^\W_]*$", "", start)
             names = [f"…{name[::step][len(shared) :]}"[::step] if len(shared) > 1 else name for name in names]
     return [plain(name, longest) for name in names]
 
