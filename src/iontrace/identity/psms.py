@@ -13,10 +13,10 @@ from iontrace.backends.protocol import Flags, Floats
 from iontrace.errors import InputError
 from iontrace.identity.peptides import has_known_mass, respell
 from iontrace.identity.stated_masses import StatedMasses
+from iontrace.io.fasta import DECOY_PREFIXES
 from iontrace.io.psms.columns import NO_PSM, PSM_COLUMNS
 from iontrace.settings import RunSettings
 
-DECOY_PREFIXES = ("decoy_", "rev__", "rev_", "reverse_", "reversed_", "xxx_", "##")
 MAX_CHARGE = 100
 #: Whether scores rise or fall with q-values is told from at most this many PSMs, evenly spread over the file.
 _MOST_COMPARED = 1 << 17

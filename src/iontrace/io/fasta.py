@@ -9,6 +9,9 @@ from iontrace.io.files import read_utf8
 
 MAX_FASTA_BYTES = 1 << 31
 
+#: How databases name their decoy proteins, in lower case.
+DECOY_PREFIXES = ("decoy_", "rev__", "rev_", "reverse_", "reversed_", "xxx_", "##")
+
 
 def read_fasta(path: Path) -> pl.DataFrame:
     """Read ``protein``, which is the header's first word as search engines report it, and ``sequence``."""

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from iontrace.errors import counted
+from iontrace.io.fasta import DECOY_PREFIXES
 from iontrace.io.ion_formats import FRAGMENT_PARTS, ION_PARTS, TRUE, Rule
 from iontrace.io.ion_layout import CHANNEL_MARK, Layout
 from iontrace.io.ion_rows import NEEDS_ION, Names, RowReader, Rows, refuse_intensities
@@ -17,7 +18,7 @@ from iontrace.io.table import Float, Piece, Table, parse_numbers
 
 Result = TypeVar("Result")
 
-_DECOY = r"(?i)^\s*(decoy_|rev_|reversed?_|xxx_|##)"
+_DECOY = rf"(?i)^\s*({'|'.join(DECOY_PREFIXES)})"
 _CONTAMINANT = r"(?i)^\s*(\w\w\|)?(con__|contam_|cont_|crap-)"
 
 
