@@ -177,8 +177,9 @@ def test_a_public_table_reads_the_same_as_a_german_spreadsheet_saves_it(public_d
 
 
 def write(path, text):
-    """Fields are written with | between them."""
-    path.write_text("".join(line.strip().replace("|", "\t") + "\n" for line in text.strip().splitlines()))
+    """Fields are written with | between them, and ¦ is a | within one."""
+    lines = (line.strip().replace("|", "\t").replace("¦", "|") for line in text.strip().splitlines())
+    path.write_text("".join(f"{line}\n" for line in lines))
     return path
 
 
@@ -205,6 +206,17 @@ def test_the_summary_accounts_for_every_row_and_a_filtered_sample_keeps_its_plac
         "columns": {"protein": "genes", "intensity": "Precursor.Normalised"},
     }
     assert sorted(cells_of(it.read_ions(table, **options)).values()) == [110, 220, 330, 440, 550]
+
+
+def test_the_values_that_a_wide_table_loses_are_counted(tmp_path, caplog):
+    header = "PG.ProteinGroups|EG.PrecursorId|a.EG.IsImputed|a.EG.Qvalue|a.FG.Quantity\n"
+    rows = "P|A|False|0|70\nP|C|False|1|80\nP|D|True|1|90\nP|E|True|0|60\nP|F|False|1|0\nCON__Q|G|False|1|50"
+    assert len(cells_of(it.read_ions(write(tmp_path / "table", header + rows)))) == 1
+    assert [message.partition("left out ")[2] for message in caplog.messages] == [
+        "1 row: contaminant (--keep-contaminants).",
+        "1 value: imputed.",
+        "2 values: q-value above 0.01 (--max-q).",
+    ]
 
 
 def test_an_added_table_is_read_as_the_first_was(tmp_path):
@@ -283,6 +295,58 @@ def test_an_added_table_is_read_as_the_first_was(tmp_path):
             "acc|seq|note|Area (a)|Area (b 2)\nP|AK|text|70|80",
             {"columns": {"protein": "acc", "ion": "seq", "intensity": "Area (*)"}},
             {("P", "AK", "a"): 70, ("P", "AK", "b 2"): 80},
+        ),
+        (
+            "PG.ProteinGroups|EG.PrecursorId|[1] a.EG.IsImputed|[1] a.EG.Qvalue|[2] b.EG.Qvalue|[1] a.FG.Quantity|"
+            "[2] b.FG.Quantity\nP|_AK_.2|False|0.01|0.02|70|80\nP|_CK_.2|True|0|NaN|90|100\nP|_DK_.2||Filtered|1|0|7",
+            {},
+            {("P", "_AK_.2", "a"): 70, ("P", "_CK_.2", "b"): 100},
+        ),
+        (
+            "precursor.mod_seq_charge_hash|a|b|pg.name|precursor.sequence|precursor.mods|precursor.mod_sites|"
+            "precursor.charge\n1234|70|0|P|AMK|Oxidation@M|2|3",
+            {},
+            {("P", "AMK Oxidation@M at 2/3", "a"): 70},
+        ),
+        (
+            "Protein|Peptide|Peptide Modified Sequence Unimod Ids|Precursor Charge|Fragment Ion|Product Charge|Area|"
+            "Total Area|Replicate Name\nP|CK|C(unimod:4)K|2|y1|1|70|150|a\nP|CK|C(unimod:4)K|2|b1|1|80|150|a",
+            {"quantity": "precursors"},
+            {("P", "C(unimod:4)K/2", "a"): 150},
+        ),
+        (  # only a sample's further quantities, and those of all samples, are no samples
+            "Protein|Peptide Modified Sequence|Precursor Charge|Fragment Ion|Mean Area|Cv Total Area|a Area|"
+            "a Total Area|a Total Ion Current Area|b total Area\nP|AK|2|y1|75|5%|70|150|9000|80",
+            {},
+            {("P", "AK/2 y1", "a"): 70, ("P", "AK/2 y1", "b total"): 80},
+        ),
+        (
+            "Protein|Peptide Modified Sequence|Precursor Charge|a Total Area|b Total Area|b Detection Q Value\n"
+            "P|AK|2|70|80|0.5",
+            {},
+            {("P", "AK/2", "a"): 70},
+        ),
+        (
+            "Sequence|Base Sequence|Protein Groups|Intensity_a|Detection Type_a\nAM[ox]K|AMK|P|70|MSMS",
+            {},
+            {("P", "AM[ox]K", "a"): 70},
+        ),
+        (
+            "Sequence|Modifications|Master Protein Accessions|Abundance Ratio: (x) / (y)|Abundances (Scaled): F1|"
+            "Abundance: F1: Sample, x\nAMK|1xOxidation [M2]|P; Q|2|100|70",
+            {},
+            {("P;Q", "AMK 1xOxidation [M2]", "F1: Sample, x"): 70},
+        ),
+        (
+            "ProteinName|PeptideSequence|Charge|Channel|Run|Intensity|Reference\nP|AK|2|1|r|70|a.mzML_scan=5\n"
+            "sp¦CONTAMINANT_Q|CK|2|1|r|80|a.mzML_scan=6\ncontam¦R|DK|2|1|r|90|a.mzML_scan=7",
+            {},
+            {("P", "AK/2", "r_1"): 70},
+        ),
+        (
+            "Run|Protein.Group|Precursor.Id|Fragment.Quant.Raw\na|P|AK2|70,5;80;",
+            {},
+            {("P", "AK2 fragment 1", "a"): 70.5, ("P", "AK2 fragment 2", "a"): 80},
         ),
         ("acc|seq|001\nP|AK|70", {"columns": {"protein": "acc", "ion": "seq"}}, {("P", "AK", "001"): 70}),
     ],

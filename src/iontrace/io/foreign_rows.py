@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from iontrace.errors import counted
 from iontrace.io.fasta import DECOY_PREFIXES
@@ -17,9 +18,11 @@ from iontrace.io.protein_groups import read_protein_groups
 from iontrace.io.table import Float, Piece, Table, parse_numbers
 
 Result = TypeVar("Result")
+#: What is left out, which is a row or a value, and why.
+_Reason = tuple[str, str]
 
 _DECOY = rf"(?i)^\s*({'|'.join(DECOY_PREFIXES)})"
-_CONTAMINANT = r"(?i)^\s*(\w\w\|)?(con__|contam_|cont_|crap-)"
+_CONTAMINANT = r"(?i)^\s*(\w\w\|)?(con__|cont_|contam(inant)?[_|]|crap-)"
 
 
 def row_reader(table: Table, layout: Layout) -> "RowReader | ForeignRows":
@@ -32,7 +35,7 @@ class ForeignRows:
     def __init__(self, table: Table, layout: Layout) -> None:
         assert layout.match
         self._table, self._is_long, self._match = table, layout.sample is not None, layout.match
-        form, roles, values, _, settings = layout.match
+        form, roles, values, beside, _, settings = layout.match
         q_values = [[roles["q_value"]]] if "q_value" in roles else [self._found(*own) for own in form.q_values]
         self._q_values = [columns for columns in q_values if columns]
         self._rules, self._caveats = (
@@ -44,28 +47,30 @@ class ForeignRows:
         self._intensities = [*self._values, *filter(None, [roles.get("ms1")])]
         self._numbers: dict[str, Float] = dict.fromkeys(self._intensities, pl.Float32)
         self._numbers |= {column: pl.Float32 for columns in self._q_values for column in columns}
-        ruled = (rule.column[0] for rule in self._rules + self._caveats)
-        self._columns = list(dict.fromkeys([*roles.values(), *self._numbers, *ruled]))
-        self.n_rows, self._left_out, self._warned = 0, Counter[str](), Counter[str]()
+        self._numbers |= dict.fromkeys(beside.get("q_value", {}).values(), pl.Float32)
+        flags = [*(rule.column[0] for rule in self._rules + self._caveats), *beside.get("imputed", {}).values()]
+        self._columns = list(dict.fromkeys([*roles.values(), *self._numbers, *flags]))
+        self.n_rows, self._left_out, self._warned = 0, Counter[_Reason](), Counter[str]()
 
     @property
     def left_out(self) -> list[str]:
-        return [f"{counted(count, 'row')}: {reason}" for reason, count in sorted(self._left_out.items()) if count]
+        return [f"{counted(count, noun)}: {why}" for (noun, why), count in sorted(self._left_out.items()) if count]
 
     @property
     def warnings(self) -> list[str]:
         return [f"{self._table.path}: {counted(n, 'row')} {reason}." for reason, n in self._warned.items() if n]
 
     def map(self, function: Callable[[Rows], Result], piece_bytes: int, workers: int) -> Iterator[Result]:
-        def read(piece: Piece) -> tuple[int, dict[str, int], dict[str, int], Result]:
+        def read(piece: Piece) -> tuple[int, dict[_Reason, int], dict[str, int], Result]:
             frame = self._table.read_piece(piece, self._numbers, self._columns)
             # By place, since a name such as '^a$' would be taken for a pattern.
             columns = {name: pl.nth(place) for place, name in enumerate(frame.columns)}
             self._check(frame)
             protein, reason = self._judge(frame, columns)
-            left_out = dict(reason.drop_nulls().value_counts().iter_rows())
+            left_out = {("row", why): count for why, count in reason.drop_nulls().value_counts().iter_rows()}
             warned = {own.reason: frame.select(_holds(own, columns).sum()).item() for own in self._caveats}
             rows = self._rows(frame, columns, protein, reason.is_null(), piece.progress)
+            left_out |= self._blank_doubtful(frame, reason.is_null(), rows.intensity)
             return frame.height, left_out, warned, function(rows)
 
         pieces = self._table.pieces(piece_bytes, len(self._columns))
@@ -88,7 +93,7 @@ class ForeignRows:
 
     def _judge(self, frame: pl.DataFrame, columns: dict[str, pl.Expr]) -> tuple[pl.Series, pl.Series]:
         """Each row's protein, and the first reason to leave the row out."""
-        form, roles, _, _, settings = self._match
+        form, roles, settings = self._match.format, self._match.roles, self._match.settings
         written = frame[roles["protein"]].alias("written")
         members = pl.col("written").str.split(form.protein_separator).list.eval(pl.element().str.strip_chars())
         proteins = (
@@ -129,6 +134,25 @@ class ForeignRows:
         reason = pl.coalesce(pl.when(test).then(pl.lit(text)) for text, test in tests.items())
         return own["protein"], frame.select(reason=reason).to_series()
 
+    def _blank_doubtful(
+        self, frame: pl.DataFrame, is_kept: pl.Series, intensity: NDArray[np.float32]
+    ) -> dict[_Reason, int]:
+        """Take out the values of a wide table that their own sample's columns speak against, and count them."""
+        counts, max_q = {}, self._match.settings.max_q
+        for role, columns in self._match.beside.items():
+            if not columns:
+                continue
+            places = [place for place, name in enumerate(self._values) if name in columns]
+            cells = pl.DataFrame([frame[name] for name in columns.values()]).filter(is_kept)
+            if role == "q_value":
+                reason, is_doubtful = f"q-value above {max_q:g} (--max-q)", cells.to_numpy() > np.float32(max_q)
+            else:
+                reason, is_doubtful = role, cells.select(pl.all().str.contains(TRUE).fill_null(False)).to_numpy()
+            values = intensity[:, places]
+            counts["value", reason] = int((is_doubtful & (values > 0)).sum())
+            intensity[:, places] = np.where(is_doubtful, np.nan, values)
+        return counts
+
     def _rows(
         self, frame: pl.DataFrame, columns: dict[str, pl.Expr], protein: pl.Series, is_kept: pl.Series, progress: float
     ) -> Rows:
@@ -157,13 +181,13 @@ class ForeignRows:
         self, frame: pl.DataFrame, columns: dict[str, pl.Expr], roles: dict[str, pl.Expr], whole: dict[str, pl.Expr]
     ) -> Iterator[pl.DataFrame]:
         """A long table's row may hold several channels or ions."""
-        form, named, values, _, _ = self._match
+        form, named, values = self._match.format, self._match.roles, self._match.values
         ion, sample = whole["ion"], whole["sample"]
         if "fragments" in named:
             listed = frame[named["fragments"]].str.strip_chars_end(";").str.split(";")
             for place in range(listed.list.len().max() or 0):  # type: ignore[arg-type]
                 text = listed.list.get(place, null_on_oob=True)
-                numbers, bad = parse_numbers(text, pl.Float32)
+                numbers, bad = parse_numbers(text.str.replace(",", ".", literal=True), pl.Float32)
                 self._table.refuse_text(text, bad)
                 refuse_intensities(self._table, [text.name], numbers.to_numpy()[:, None])
                 cells = frame.select(**whole | {"ion": ion + f" fragment {place + 1}"}, intensity=numbers)

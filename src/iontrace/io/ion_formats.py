@@ -58,6 +58,10 @@ class IonFormat(NamedTuple):
     repeats: str = "largest"
     #: Of a table whose ``intensity`` is just ``*``: the columns that are no samples.
     annotations: Names = ()
+    #: Of a wide table: what else fits the ``*``. If the pattern's group matches, it must be a sample's name.
+    not_samples: str = ""
+    #: Of a wide table: patterns for each sample's ``q_value``, and its flag ``imputed``.
+    beside: Mapping[str, Names] = {}
     #: With any of these columns, the table is another of the tool's.
     unless: Names = ()
     #: Columns that take the place of ``intensity``, one for each channel. The pattern's group names it.
@@ -106,7 +110,72 @@ _SPECTRONAUT_REPORT = IonFormat(
 _MAXQUANT_PROTEIN = ("Leading razor protein", "Leading proteins", "Proteins")
 _MAXQUANT_FLAGS = {"decoy": ("Reverse", "Decoy"), "contaminant": ("Potential contaminant", "Contaminant")}
 _SAGE = {"protein": ("proteins",), "ion": ("peptide",)}
-_LABEL_TYPE = ("IsotopeLabelType",)
+_HEAVY = Rule(("IsotopeLabelType",), "(?i)^h", "heavy standard")
+
+_ALPHADIA = {
+    "protein": ("pg.name", "pg", "genes"),
+    "ion": ("precursor.sequence", "sequence"),
+    "charge": ("precursor.charge", "charge"),
+}
+_ALPHADIA_MORE = {
+    "modifications": ("precursor.mods", "mods"),
+    "sites": ("precursor.mod_sites", "mod_sites"),
+    "decoy": ("precursor.decoy", "decoy"),
+}
+_ALPHADIA_HASH = ("mod_seq_charge_hash", "precursor.mod_seq_charge_hash")
+
+_SKYLINE_PEPTIDE = (
+    *(
+        f"{whose}Modified Sequence{notation}"
+        for whose in ("Peptide ", "")
+        for notation in ("", " Monoisotopic Masses", " Unimod Ids", " Full Names", " Three Letter Codes")
+    ),
+    "Peptide Sequence",
+    "Peptide",
+)
+_SKYLINE = {"protein": ("Protein Name", "Protein"), "ion": _SKYLINE_PEPTIDE, "charge": ("Precursor Charge",)}
+_SKYLINE_SAMPLE = {"sample": ("File Name", "Replicate Name", "Replicate")}
+_SKYLINE_PRECURSORS = IonFormat(
+    "a Skyline report",
+    marks=(*_SKYLINE_PEPTIDE[:5], "Replicate Name", "Standard Type", "Truncated", "Precursor Mz"),
+    needs=_SKYLINE | _SKYLINE_SAMPLE | {"intensity": ("Total Area", "Total Area MS1", "Total Area Fragment")},
+    may_have={"decoy": ("Is Decoy",)},
+    q_values=(("Detection Q Value", "annotation_QValue"),),
+    left_out=(Rule(("Standard Type",), "(?i)irt|qc", "iRT or QC standard"), _HEAVY),
+    repeats="same",
+    not_samples=r"(?:mean|stdev|cv|min|max|range)(?:\W\w+)?|(.+?)\W(?:total|normalized|total\Wion\Wcurrent)",
+    beside={"q_value": ("* Detection Q Value",)},
+)
+_SKYLINE_TRANSITIONS = _SKYLINE_PRECURSORS._replace(
+    needs=_SKYLINE | _SKYLINE_SAMPLE | {"intensity": ("Area",)},
+    may_have={"fragment": ("Fragment Ion",), "fragment_charge": ("Product Charge",), "decoy": ("Is Decoy",)},
+    left_out=(*_SKYLINE_PRECURSORS.left_out, Rule(("Truncated",), TRUE, "truncated peak")),
+    quantity="fragments",
+    repeats="largest",
+)
+_SKYLINE_PIVOT = "a Skyline report with pivoted replicates"
+
+_MSSTATS = IonFormat(
+    "MSstats input",
+    marks=("PeptideSequence", "BioReplicate"),
+    needs={
+        "protein": ("ProteinName",),
+        "ion": ("PeptideSequence", "PeptideModifiedSequence"),
+        "charge": ("PrecursorCharge", "Charge"),
+        # OpenMS numbers the runs, and gives their files beside that.
+        "sample": ("Reference", "Run"),
+        "intensity": ("Intensity",),
+    },
+    may_have={"fragment": ("FragmentIon",), "fragment_charge": ("ProductCharge",)},
+    left_out=(_HEAVY,),
+    warned_of=(Rule(("Fraction",), r"^([2-9]|\d\d+)$", "of further fractions. Each run is a sample of its own"),),
+    unless=("Channel",),
+)
+_DISCOVERER = {
+    "protein": ("Master Protein Accessions", "Protein Group Accessions", "Protein Accessions"),
+    "ion": ("Sequence", "Annotated Sequence"),
+}
+_DISCOVERER_MORE = {"modifications": ("Modifications",), "contaminant": ("Contaminant",)}
 
 FORMATS = (
     _DIANN_REPORT,
@@ -150,6 +219,9 @@ FORMATS = (
             "ion": ("EG.PrecursorId",),
             "intensity": tuple(f"*.{name}" for name in _SPECTRONAUT_QUANTITY),
         },
+        may_have={"decoy": ("EG.IsDecoy",)},
+        q_values=(("PG.Qvalue",),),
+        beside={"q_value": ("*.EG.Qvalue",), "imputed": ("*.EG.IsImputed",)},
     ),
     IonFormat(
         "MaxQuant's evidence.txt",
@@ -184,6 +256,12 @@ FORMATS = (
             "intensity": ("* Intensity",),
         },
         may_have={"charge": ("Charge",), "voltage": ("Compensation Voltage",)},
+        not_samples=r"(.+)\WMaxLFQ",
+    ),
+    IonFormat(
+        "FlashLFQ's peptides",
+        marks=("Base Sequence",),
+        needs={"protein": ("Protein Groups",), "ion": ("Sequence",), "intensity": ("Intensity_*",)},
     ),
     IonFormat(
         "Sage's lfq.parquet",
@@ -217,70 +295,56 @@ FORMATS = (
     ),
     IonFormat(
         "AlphaDIA's precursors",
-        marks=("pg_qval", "mod_seq_charge_hash", "precursor.mod_seq_charge_hash", "raw.name"),
-        needs={
-            "protein": ("pg.name", "pg"),
-            "ion": ("precursor.sequence", "sequence"),
-            "charge": ("precursor.charge", "charge"),
-            "sample": ("raw.name", "run"),
-            # Version 1 has a column `intensity`, but that is the protein's.
-            "intensity": ("precursor.intensity", "weighted_ms1_intensity"),
-        },
-        may_have={
-            "modifications": ("precursor.mods", "mods"),
-            "sites": ("precursor.mod_sites", "mod_sites"),
-            "decoy": ("precursor.decoy", "decoy"),
-        },
+        marks=("pg_qval", "raw.name", *_ALPHADIA_HASH),
+        # Version 1 has a column `intensity`, but that is the protein's.
+        needs=_ALPHADIA
+        | {"sample": ("raw.name", "run"), "intensity": ("precursor.intensity", "weighted_ms1_intensity")},
+        may_have=_ALPHADIA_MORE,
         q_values=(("precursor.qval", "qval"), ("pg.qval",)),
     ),
     IonFormat(
-        "a Skyline report",
-        marks=("Peptide Modified Sequence", "Replicate Name", "Standard Type", "Truncated"),
-        needs={
-            "protein": ("Protein Name", "Protein"),
-            "ion": ("Peptide Modified Sequence", "Modified Sequence", "Peptide Sequence"),
-            "charge": ("Precursor Charge",),
-            "sample": ("File Name", "Replicate Name", "Replicate"),
-            "intensity": ("Area", "Total Area"),
-        },
-        may_have={"fragment": ("Fragment Ion",), "fragment_charge": ("Product Charge",), "decoy": ("Is Decoy",)},
-        q_values=(("Detection Q Value", "annotation_QValue"),),
-        left_out=(
-            Rule(("Standard Type",), "(?i)irt|qc", "iRT or QC standard"),
-            Rule(("Truncated",), TRUE, "truncated peak"),
-            Rule(_LABEL_TYPE, "(?i)^h", "heavy standard"),
-        ),
-        quantity="fragments",
+        "AlphaDIA's precursor matrix",
+        marks=_ALPHADIA_HASH,
+        needs=_ALPHADIA | {"intensity": ("*",)},
+        may_have=_ALPHADIA_MORE,
+        annotations=(*_ALPHADIA_HASH, *_ALPHADIA["protein"]),
+        unless=("raw.name", "run", "qval", "precursor.qval", "pg.qval"),
     ),
-    IonFormat(
-        "MSstats input",
-        marks=("PeptideSequence", "BioReplicate"),
-        needs={
-            "protein": ("ProteinName",),
-            "ion": ("PeptideSequence", "PeptideModifiedSequence"),
-            "charge": ("PrecursorCharge", "Charge"),
-            # OpenMS numbers the runs, and gives their files beside that.
-            "sample": ("Reference", "Run"),
-            "intensity": ("Intensity",),
-        },
-        may_have={"fragment": ("FragmentIon",), "fragment_charge": ("ProductCharge",), "channel": ("Channel",)},
-        left_out=(Rule(_LABEL_TYPE, "(?i)^h", "heavy standard"),),
-        warned_of=(Rule(("Fraction",), r"^([2-9]|\d\d+)$", "of further fractions. Each run is a sample of its own"),),
+    _SKYLINE_TRANSITIONS,
+    _SKYLINE_PRECURSORS,
+    _SKYLINE_TRANSITIONS._replace(
+        kind=_SKYLINE_PIVOT,
+        needs=_SKYLINE | {"fragment": ("Fragment Ion",), "intensity": ("* Area",)},
+        unless=_SKYLINE_SAMPLE["sample"],
+    ),
+    _SKYLINE_PRECURSORS._replace(
+        kind=_SKYLINE_PIVOT,
+        needs=_SKYLINE | {"intensity": ("* Total Area", "* Total Area MS1", "* Total Area Fragment")},
+        unless=_SKYLINE_SAMPLE["sample"],
+    ),
+    _MSSTATS,
+    # Here, OpenMS's `Reference` names a spectrum.
+    _MSSTATS._replace(
+        kind="MSstatsTMT input", needs={**_MSSTATS.needs, "sample": ("Run",), "channel": ("Channel",)}, unless=()
     ),
     IonFormat(
         "Proteome Discoverer's PSMs",
         marks=("Spectrum File",),
-        needs={
-            "protein": ("Master Protein Accessions", "Protein Group Accessions", "Protein Accessions"),
-            "ion": ("Sequence", "Annotated Sequence"),
-            "charge": ("Charge",),
-            "sample": ("Spectrum File",),
-            "intensity": ("Precursor Abundance", "Precursor Area"),
-        },
-        may_have={"modifications": ("Modifications",), "contaminant": ("Contaminant",)},
+        needs=_DISCOVERER
+        | {"charge": ("Charge",), "sample": ("Spectrum File",), "intensity": ("Precursor Abundance", "Precursor Area")},
+        may_have=_DISCOVERER_MORE,
         q_values=(("Percolator q-Value", "q-Value"),),
         left_out=(Rule(("PSM Ambiguity",), "(?i)^(rejected|unconsidered)$", "rejected PSM"),),
         repeats="same",
+    ),
+    IonFormat(
+        "Proteome Discoverer's peptide groups",
+        marks=("Master Protein Accessions",),
+        needs=_DISCOVERER | {"intensity": ("Abundance: *",)},
+        may_have=_DISCOVERER_MORE,
+        q_values=(("Qvality q-value",),),
+        not_samples=r"Ratios?\b.*",
+        unless=("Spectrum File", "First Scan"),
     ),
     IonFormat(
         "directLFQ's reformatted table",

@@ -27,6 +27,8 @@ class Match(NamedTuple):
     roles: dict[str, str]
     #: Each column of intensities, with the sample, channel or fragment that it is of.
     values: dict[str, str]
+    #: For each role of ``IonFormat.beside``, the column that goes with each column of intensities.
+    beside: dict[str, dict[str, str]]
     lacking: list[str]
     settings: TableSettings
 
@@ -76,10 +78,10 @@ def find_layout(table: Table, settings: TableSettings) -> Layout:
         if "*" not in name and not table.find(name):
             raise InputError(
                 f"{table.path}: --columns gives {name!r} for {role}, but there is no such column. "
-                f"It has {listing((own[:40] for own in table.columns), 12)}."
+                f"It has {table.shown_columns(12)}."
             )
     is_wide = "*" in given.get("intensity", "")
-    formats = [own for own in FORMATS if any(map(table.find, own.marks)) and not any(map(table.find, own.unless))]
+    formats = [own for own in FORMATS if table.first(*own.marks) and not table.first(*own.unless)]
     matches = [
         _match(table, own, given, settings)
         for own in formats + [MAPPED, MAPPED_WIDE] * bool(given)
@@ -105,7 +107,7 @@ def _match(table: Table, form: IonFormat, given: dict[str, str], settings: Table
         for name in names:
             if "*" in name:
                 taken = {*roles.values(), *map(table.find, form.annotations)}
-                values = _columns_like(table, name, taken if name == "*" else set())
+                values = _samples_like(table, name, taken if name == "*" else set(), form.not_samples)
             elif column := table.find(name):
                 roles[role] = column
             if role in roles or ("*" in name and values):
@@ -115,17 +117,33 @@ def _match(table: Table, form: IonFormat, given: dict[str, str], settings: Table
         values = values or {name: match[1] for name, match in found.items() if match}
     found_roles = roles.keys() | ({"intensity", "fragments"} if values else set())
     lacking = [wanted[role][0] for role in form.needs if role not in found_roles]
-    return Match(form, roles, values, lacking, settings)
+    beside = {}
+    for role, patterns in form.beside.items() if "sample" not in form.needs else ():
+        of_sample = {own: name for pattern in patterns for name, own in _columns_like(table, pattern).items()}
+        beside[role] = {name: of_sample[own] for name, own in values.items() if own in of_sample}
+    return Match(form, roles, values, beside, lacking, settings)
 
 
-def _columns_like(table: Table, pattern: str, taken: set[str | None]) -> dict[str, str]:
+def _columns_like(table: Table, pattern: str) -> dict[str, str]:
     """The columns that fit a pattern, with what stands for its ``*`` in each."""
     before, _, after = (re.sub(r"[\W_]+", r"[\\W_]{1,2}", part) for part in pattern.partition("*"))
     after = after.removesuffix(r"[\W_]{1,2}") + r"[\W_]*" if after else ""
     # Spectronaut numbers its columns.
     like = re.compile(rf"{before}(?:\[\d+\] )?(.+?){after}", re.IGNORECASE)
-    found = {name: match[1] for name in table.columns if name not in taken and (match := like.fullmatch(name))}
-    found = {name: own for name, own in found.items() if not own.lower().endswith("maxlfq")}
+    return {name: match[1] for name in table.columns if (match := like.fullmatch(name))}
+
+
+def _samples_like(table: Table, pattern: str, taken: set[str | None], not_samples: str) -> dict[str, str]:
+    found = {name: own for name, own in _columns_like(table, pattern).items() if name not in taken}
+    fitting, others = (
+        set(found.values()),
+        {own: re.fullmatch(not_samples, own, re.IGNORECASE) for own in found.values()},
+    )
+    found = {
+        name: own
+        for name, own in found.items()
+        if (other := others[own]) is None or (other.lastindex and other[1] not in fitting)
+    }
     # MaxQuant gives labelled samples by channel, beside their sums over channels and over samples.
     if {"L", "H"} <= set(found.values()):
         split = {name: re.fullmatch(r"([LMH])\W(.+)", own) for name, own in found.items()}
@@ -168,13 +186,13 @@ def _unknown(table: Table, matches: list[Match]) -> InputError:
         lacking = [name for name in ("protein", "ion") if not table.find(name)]
         cause = f"an ion table needs the columns 'protein', 'ion', but this lacks {listing(lacking)}"
     return InputError(
-        f"{table.path}: {cause}. It has {listing((name[:40] for name in table.columns), 8)}. "
-        "Add them, or name others with --columns protein=… ion=… sample=… intensity=…"
+        f"{table.path}: {cause}. It has {table.shown_columns()}. If its rows are proteins, give the tool's table of "
+        "precursors or peptides. Or else add them, or name others with --columns protein=… ion=… sample=… intensity=…"
     )
 
 
 def _generic_long(table: Table) -> Layout | None:
-    found = [table.find("protein"), table.find("ion"), table.find("sample") or table.find("run")]
+    found = [table.find("protein"), table.find("ion"), table.first("sample", "run")]
     columns = [column for column in (*found, table.find("intensity")) if column]
     if len(columns) < 4:
         return None

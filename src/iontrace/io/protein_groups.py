@@ -18,7 +18,7 @@ def read_protein_groups(path: Path) -> pl.DataFrame:
     """Each ``member`` with its ``group``, and the group's flags."""
     table = Table(path)
     (ids,) = table.require("MaxQuant's proteinGroups.txt", "Protein IDs")
-    flags = {flag: next(filter(None, map(table.find, names)), None) for flag, names in _FLAGS.items()}
+    flags = {flag: table.first(*names) for flag, names in _FLAGS.items()}
     wanted = [ids, *filter(None, flags.values())]
     pieces = table.map(lambda own: table.read_piece(own, {}, wanted).select(wanted), len, table.pieces(LARGE_PIECE))
     groups = pl.concat(pieces).select(

@@ -105,6 +105,14 @@ class Table:
         exact = next((column for column in self.columns if column.lower() == name.lower()), None)
         return exact or self._loose_names.get(loose_name(name))
 
+    def first(self, *names: str) -> str | None:
+        """The column of the first of these names that ``find`` finds."""
+        return next(filter(None, map(self.find, names)), None)
+
+    def shown_columns(self, most: int = 8) -> str:
+        """For a message. Long names differ as often at their end as at their start."""
+        return listing((name if len(name) <= 40 else f"{name[:24]}…{name[-15:]}" for name in self.columns), most)
+
     @cached_property
     def _loose_names(self) -> dict[str, str]:
         return {loose_name(column): column for column in reversed(self.columns)}
@@ -115,7 +123,7 @@ class Table:
             lacking = [name for name, column in zip(names, found, strict=True) if column is None]
             raise InputError(
                 f"{self.path}: {kind} needs the columns {listing(names)}, but this lacks {listing(lacking)}. "
-                f"It has {listing((name[:40] for name in self.columns), 8)}. Rename or add them."
+                f"It has {self.shown_columns()}. Rename or add them."
             )
         return [column for column in found if column is not None]
 
@@ -231,12 +239,13 @@ class Table:
         with self._reading_parquet():
             return (scan.slice(rows.start, rows.n_rows) if rows else scan).collect()
 
-    def refuse(self, values: pl.Series, bad: pl.Series, expected: str) -> None:
-        """Raise for the first bad cell of a column, if there is one."""
+    def refuse(self, values: pl.Series, bad: pl.Series, expected: str, rows: pl.Series | None = None) -> None:
+        """Raise for the first bad cell of a column, if any. ``rows`` number the cells, if some were dropped."""
         if bad.any():
             row = int(bad.fill_null(False).arg_true()[0])
             found = "empty" if values[row] is None else repr(values[row])
-            raise BadCell(self.path, row, f"column {values.name!r}, is {found}. {expected}")
+            place = row if rows is None else rows[row]
+            raise BadCell(self.path, place, f"column {values.name!r}, is {found}. {expected}")
 
     def refuse_text(self, values: pl.Series, bad: pl.Series) -> None:
         """Raise for the first cell that ``parse_numbers`` found to be no number."""

@@ -28,7 +28,7 @@ def find_layout(table: Table, given: Mapping[str, str]) -> tuple[Layout, tuple[s
     tools = [tool for tool in tools if 2 * tool.likeness >= len(tool.format.needs)]
     is_generic = not _fit(table, GENERIC, {}).lacking
     fitting = [layout for layout in ([generic] if is_generic else [*tools, generic]) if not layout.lacking]
-    has = f"It has {listing((name[:40] for name in table.columns), 8)}."
+    has = f"It has {table.shown_columns()}."
     if len(mapped) < len(given) and (mapped or not fitting):
         absent = listing(name for role, name in given.items() if role not in mapped)
         raise InputError(f"{table.path}: --columns names {absent}, which the table lacks. {has} Correct --columns.")
@@ -42,12 +42,13 @@ def find_layout(table: Table, given: Mapping[str, str]) -> tuple[Layout, tuple[s
     name = "the generic PSM table" if nearest is generic else nearest.format.name
     raise InputError(
         f"{table.path}: this is no known table of PSMs. The nearest format is {name}, of which it lacks "
-        f"{lacking}. {has} Export those too, or name their columns with --columns ROLE=COLUMN."
+        f"{lacking}. {has} Export those too, name their columns with --columns ROLE=COLUMN, "
+        "or give the search's pepXML or mzIdentML."
     )
 
 
 def _fit(table: Table, format: Format, mapped: Mapping[str, str]) -> Layout:
-    found = {role: next(filter(None, map(table.find, names.split("|"))), "") for role, names in format.columns.items()}
+    found = {role: table.first(*names.split("|")) for role, names in format.columns.items()}
     own = {role: column for role, column in found.items() if column}
     displaced = {_RIVALS.get(role) for role in mapped}
     columns = {role: column for role, column in own.items() if role not in displaced} | dict(mapped)
