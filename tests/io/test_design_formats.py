@@ -146,3 +146,35 @@ def test_our_design_may_be_a_workbook(tmp_path):
 def test_a_bad_design_of_another_tool_is_named(text, cause, tmp_path):
     with pytest.raises(it.InputError, match=cause):
         design_of(tmp_path, text, RUNS, of_runs=True, channels=["light", "heavy"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "header", "row"),
+    [
+        ("Spectronaut", "Reference|Run Label|Condition|Fraction|Replicate|File Name", "FALSE|x{0}|{1}|NA|{2}|{0}"),
+        ("Spectronaut", "R.Condition|R.FileName|R.Replicate|FG.Quantity", "{1}|{0}|{2}|70\n{1}|{0}|{2}|80"),
+        ("MetaMorpheus", "FileName|Condition|Biorep|Fraction|Techrep", "{0}.raw|{1}|{2}|1|1"),
+        ("FragPipe", "file|sample|sample_name|condition|replicate", "D:\\{0}.d|{1}_{2}|{1}{2}|{1}|{2}"),
+        ("FragPipe", "file|sample|sample_name|condition|replicate", "{0}1.d|{0}|s|{1}|{2}\n{0}2.d|{0}|s|{1}|{2}"),
+        ("MSstats", "Run|Reference|Condition|BioReplicate|IsotopeLabelType", "7|{0}.d|{1}|{2}|L\n7|{0}.d|{1}|{2}|H"),
+    ],
+)
+def test_what_a_search_tool_was_told_of_the_runs_is_a_design(kind, header, row, tmp_path):
+    rows = [row.format(*own) for own in (("c", "drug", 1), ("a", "none", 1), ("b", "none", 2))]
+    design = design_of(tmp_path, "\n".join([header, *rows]), "abc")
+    assert design.labels == {"sample": [*"abc"], "condition": ["none", "none", "drug"], "replicate": [*"121"]}
+    assert kind in design.warnings[0]
+
+
+def test_a_long_table_as_a_design_has_its_faults_named_by_their_own_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr("iontrace.io.design_formats.LARGE_PIECE", 64)
+    rows = "Run|Condition|BioReplicate\n" + "a|none|1\n" * 50
+    with pytest.raises(it.InputError, match=r"row 51\b.*'Condition', is empty"):
+        design_of(tmp_path, rows + "b||1\n", "ab")
+    with pytest.raises(it.InputError, match="'a' has more than one row"):
+        design_of(tmp_path, rows + "a|drug|1\n", "a")
+
+
+def test_runs_are_matched_to_the_run_column_even_if_samples_have_their_names(tmp_path):
+    design = design_of(tmp_path, "run|sample|condition\na.raw|b|none\nb.raw|a|drug", "ab", of_runs=True)
+    assert design.labels == {"sample": ["b", "a"], "condition": ["none", "drug"]}

@@ -6,7 +6,7 @@ from polars.testing import assert_frame_equal
 from pyteomics.mass import fast_mass
 
 import iontrace as it
-from iontrace.identity.stated_masses import DISAGREES
+from iontrace.identity.stated_masses import DISAGREES, UNREADABLE
 from iontrace.io.psms import read_psms
 from iontrace.io.psms.folders import find_identifications
 from iontrace.pipeline.psm_file import stage_psm_file
@@ -169,7 +169,7 @@ def test_percolator_names_its_spectra_as_the_engine_did(staged):
         "/data/A_1_7_3_1\t1\t0\t0\tK.n[42.0106]ACM[15.9949]K.-\tP1\tP2\n"
         "B.8.8.2_1\t1\t0\t0\t-.AAK2.R\tP1\n"
         "C_SII_5_1_9_4_1\t1\t0\t0\tR.AS[UNIMOD:21]K.A\tP1\n"
-        "target_0_10_2_1\t1\t0\t0\tR.AAK.A\tP1\n"
+        "target_0_10_2_-1\t1\t0\t0\tR.AAK.A\tP1\n"
     )
     assert psms[:, :5].rows() == [
         ("/data/A_1", "[Acetyl]-AC[Carbamidomethyl]M[Oxidation]K", 3, ["P1", "P2"], 7),
@@ -179,6 +179,24 @@ def test_percolator_names_its_spectra_as_the_engine_did(staged):
     ]
     (warning,) = receipt.warnings
     assert warning.startswith("No cysteine is modified")
+
+
+def test_crux_names_a_run_or_only_numbers_it(staged):
+    header = ("file_idx", "scan", "charge", "percolator q-value", "sequence", "protein id")
+    rows = (0, 7, 2, 0, "M[15.99]AS[79.97]K", "P1,P2"), (1, 8, 2, 0, "AAK", "P1")
+    receipt, psms = staged(header, *rows)
+    assert psms[:, :5].rows() == [("ids", "M[Oxidation]AS[Phospho]K", 2, ["P1", "P2"], 7)]
+    assert ["further run" in reason for reason in receipt.left_out] == [True]
+    _, psms = staged((*header, "file"), (*rows[0], "A.mzML"), (*rows[1], "B.mzML"))
+    assert psms.select("run", "scan").rows() == [("A.mzML", 7), ("B.mzML", 8)]
+
+
+def test_a_tools_unreadable_peptides_are_counted_and_shown(staged):
+    peptides = ("AM*K", "AAK", "AS[-105.0]K", "AS[own]K")
+    rows = [(f"A_{scan}_2_1", 0, f"K.{peptide}.A", "P") for scan, peptide in enumerate(peptides)]
+    receipt, psms = staged(("PSMId", "q-value", "peptide", "proteinIds"), *rows)
+    assert (psms["peptide"].to_list(), receipt.left_out) == (["AAK"], {UNREADABLE: 3})
+    assert "AM*K is one" in receipt.warnings[0]
 
 
 MZID = """<MzIdentML><SequenceCollection><DBSequence id="D" accession="P1"/><DBSequence id="X" accession="X1"/>
@@ -222,6 +240,32 @@ def test_mztab_joins_a_psms_rows_across_pieces(staged):
     peptide = "[Acetyl]-AC[Carbamidomethyl]S[Phospho]K"
     assert psms[:, :5].rows() == [("file:///A.mzML", peptide, 2, [f"P{n}" for n in range(30)], 7)]
     assert (receipt.n_psms, *receipt.left_out.values()) == (2, 1)
+
+
+def test_mzidentml_as_crux_and_older_comet_write_it(staged):
+    text = (
+        MZID.format(RESULT.format("true", "")).replace("dBSequence_ref", "DBSequence_Ref").replace("42.0106", "42.01")
+    )
+    _, psms = staged(text.replace('spectraData_ref="S" spectrumID="index=3"', 'spectrumID="78-78"'))
+    assert psms[:, :5].rows() == [("file:///my A.mgf", "[Acetyl]-AC[Carbamidomethyl]GK-[Amidated]", 2, ["P1"], 78)]
+
+
+def test_mztab_with_psi_mod_an_engines_own_score_and_labels_that_only_the_mass_shows(staged):
+    text = MZTAB.replace("spectra_ref", "spectra_ref\tcalc_mass_to_charge\tsearch_engine_score[1]").replace(
+        "COM\tmade up", "MTD\tpsm_search_engine_score[1]\t[MS, MS:1002995, Some:Posterior Error Probability, ]"
+    )
+    rows = [("AMK", "2-MOD:00719", mass("AMK", OX)), ("null", "null", 0)]
+    rows += [(own, "null", mass(own, K8 * (own == "GGPDK"))) for own in ("GGPDK", "VVNQK", "HHDNK")]
+    for scan, (sequence, modifications, own) in enumerate(rows):
+        text += f"PSM\t{sequence}\t{scan}\tP\t{modifications}\t1\tms_run[1]:scannumber={scan}\t{own + PROTON}\t0.5\n"
+    receipt, psms = staged(text, labels="silac")
+    assert psms.select("peptide", "scan", "score").rows()[:3] == [
+        ("AM[Oxidation]K", 0, -0.5),
+        ("GGPDK[Label:13C(6)15N(2)]", 2, -0.5),
+        ("VVNQK", 3, -0.5),
+    ]
+    assert (receipt.n_psms, *receipt.left_out.values()) == (4, 1)
+    assert "--labels" in staged(text)[0].warnings[0]
 
 
 @pytest.mark.parametrize("name", ["run=my%20B original=70 scan=3", "my%20B.70.70.2 original=70 part=1"])
@@ -293,6 +337,15 @@ def test_a_folder_of_two_searches_is_refused(tmp_path):
     (tmp_path / "AllPSMs.psmtsv").touch()
     with pytest.raises(it.InputError, match="several searches"):
         find_identifications(tmp_path)
+
+
+def test_psms_that_name_no_run_are_of_the_only_run_or_must_be_named_after_theirs(small_cohort, cli, refused, tmp_path):
+    psms, runs = pl.read_csv(small_cohort / "psms.tsv", separator="\t"), sorted((small_cohort / "runs").iterdir())
+    psms.filter(run="A1").select(
+        "peptide", PSMId=pl.format("target_0_{}_{}_1", "scan", "charge"), proteinIds="protein", **{"q-value": "q_value"}
+    ).write_csv(ids := tmp_path / "percolator.txt", separator="\t")
+    assert "must be named after it" in refused("run", *runs[:2], "--ids", ids, "--out", tmp_path / "two")
+    assert "percolator.txt -> A1" in cli("run", runs[0], "--ids", ids, "--out", tmp_path / "one")
 
 
 def test_mapped_columns_serve_the_plan_the_run_and_later_additions(small_cohort, cli, refused, tmp_path):

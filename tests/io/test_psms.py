@@ -45,6 +45,18 @@ def test_pepxml_gives_the_top_hit_with_fixed_and_terminal_modifications(tmp_path
     assert accepted(tmp_path / "a").psms[:, :7].rows() == [("C:\\data\\A", peptide, 2, ["P1"], 7, None, None)]
 
 
+@pytest.mark.parametrize(
+    ("declared", "written", "name"),
+    [("", "147.04", "Oxidation"), ("", "147", "Oxidation"), ("231.0565", "231.06", "+100.0160"), ("", "131.04", None)],
+)
+def test_pepxml_masses_that_are_rounded_pass_for_no_more(declared, written, name, tmp_path):
+    variable = f'<aminoacid_modification aminoacid="M" mass="{declared}" variable="Y"/></search_summary>'
+    (tmp_path / "a").write_text(PEPXML.replace("147.0354", written).replace("</search_summary>", variable))
+    assert (
+        accepted(tmp_path / "a").psms["peptide"].item().endswith(f"M[{name}]K-[Amidated]" if name else "MK-[Amidated]")
+    )
+
+
 def test_idxml_gives_the_best_hit_of_the_right_run(tmp_path):
     (tmp_path / "a").write_text(IDXML)
     peptide = "[Acetyl]-M[Oxidation]S[Phospho]K[Label:13C(6)15N(2)]-[Amidated]"

@@ -20,12 +20,16 @@ _WATER = {"H": 2, "O": 1}
 def respell(peptides: pl.Series) -> pl.Series:
     """Name every modification as Unimod does. Raises ``ValueError`` for what is not ProForma."""
     peptides = peptides.str.replace(r"/\d+$", "")
-    valid = peptides.str.contains(PEPTIDE) & ~bare_sequence(peptides).str.contains("[a-z]")
+    valid = is_proforma(peptides)
     if not valid.all():
         raise ValueError(f"{peptides.filter(~valid)[0]!r} is not a ProForma peptide with localised modifications")
     spellings = peptides.str.extract_all(MODIFICATION).explode().drop_nulls().unique().sort().to_list()
     names = [f"[{find_modification(spelling[1:-1]).name}]" for spelling in spellings]
     return peptides.str.replace_many(spellings, names) if spellings else peptides
+
+
+def is_proforma(peptides: pl.Series) -> pl.Series:
+    return peptides.str.contains(PEPTIDE) & ~bare_sequence(peptides).str.contains("[a-z]")
 
 
 def bare_sequence(peptides: pl.Series) -> pl.Series:

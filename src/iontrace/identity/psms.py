@@ -12,7 +12,7 @@ import polars as pl
 from iontrace.backends.protocol import Flags, Floats
 from iontrace.errors import InputError
 from iontrace.identity.peptides import has_known_mass, respell
-from iontrace.identity.stated_masses import StatedMasses
+from iontrace.identity.stated_masses import UNREADABLE, StatedMasses
 from iontrace.io.fasta import DECOY_PREFIXES
 from iontrace.io.psms.columns import NO_PSM, PSM_COLUMNS
 from iontrace.settings import RunSettings
@@ -158,6 +158,8 @@ class Acceptance:
             psms = leave_out("without a q-value", pl.col("q_value").fill_nan(None).is_null())
             psms = leave_out(f"q-value above {max_q:g}", pl.col("q_value") > max_q)
         psms = leave_out("without a positive charge", ~pl.col("charge").is_between(1, MAX_CHARGE))
+        if self.masses:
+            psms = leave_out(UNREADABLE, ~self.masses.is_readable(psms))
         try:
             psms = self.masses.correct(psms) if self.masses else psms.with_columns(peptide=respell(psms["peptide"]))
         except ValueError as error:

@@ -5,7 +5,7 @@ The difference shows what a file does not spell out, and what was misread:
 1. Fixed modifications are the shifts by site that explain the differences in a sample of the file's peptides. The fit
    is by least absolute deviations, so that a few wrong rows do not move it.
 2. A modification whose name Unimod lacks weighs what is then still missing.
-3. A PSM whose masses disagree after that is left out.
+3. A PSM whose masses disagree after that is left out. So is one whose peptide has no mass that can be told.
 """
 
 from functools import cached_property
@@ -16,13 +16,14 @@ import polars as pl
 
 from iontrace.backends.protocol import Flags, Floats
 from iontrace.errors import listing
-from iontrace.identity.peptides import PROTON_MASS, has_known_mass, masses_and_envelopes, respell
+from iontrace.identity.peptides import PROTON_MASS, has_known_mass, is_proforma, masses_and_envelopes, respell
 from iontrace.identity.unimod import common_modification, find_modification
 from iontrace.io.psms.columns import TOOL_COLUMNS
-from iontrace.io.psms.notation import MODIFICATION, PEPTIDE, with_modifications
+from iontrace.io.psms.notation import MODIFICATION, with_modifications
 from iontrace.labels import Channels
 
 DISAGREES = "the stated mass is not that of the peptide and its modifications"
+UNREADABLE = "the peptide or one of its modifications cannot be read"
 _UNNAMED = "with several modifications that Unimod does not name"
 _NO_CHANNEL = "of a labelled channel that --labels does not give"
 
@@ -51,6 +52,7 @@ class StatedMasses:
         self._unnamed: set[str] = set()
         #: The first by name: a peptide, our mass and the stated one.
         self._disagreeing: list[tuple[str, float, float]] = []
+        self._unreadable: list[str] = []
         self._has_bare_cysteine = self._has_modified_cysteine = self._lacks_channel = False
 
     def survey(self, psms: pl.DataFrame) -> None:
@@ -60,6 +62,15 @@ class StatedMasses:
         marked = psms["peptide"].filter(psms["may_hide_fixed"]).str.replace_all(MODIFICATION, "*")
         self._has_bare_cysteine |= marked.str.contains(r"C(?:[^*]|$)").any()
         self._has_modified_cysteine |= marked.str.contains("C*", literal=True).any()
+
+    def is_readable(self, psms: pl.DataFrame) -> pl.Series:
+        """Only such PSMs can be corrected."""
+        peptides, distinct = psms["peptide"], psms["peptide"].unique()
+        unweighed = distinct.filter(_unknown_modifications(distinct).list.len() > 0).implode()
+        is_read = peptides.is_in(distinct.filter(is_proforma(distinct)).implode())
+        is_read &= psms["mass"].is_not_null() | ~peptides.is_in(unweighed)
+        self._unreadable = sorted([*self._unreadable, *peptides.filter(~is_read).sort().head(1)])[:1]
+        return is_read
 
     def correct(self, psms: pl.DataFrame) -> pl.DataFrame:
         """With each ``peptide`` complete and respelled, or else a reason in ``unusable``."""
@@ -77,6 +88,11 @@ class StatedMasses:
             for other in (with_modifications(written, fixed, only_free=False), written):
                 fits = ~is_settled & _agree(_masses(other), stated)
                 peptides, is_settled = other.zip_with(pl.Series(fits), peptides), is_settled | fits
+        # A file may show a PSM's channel only by its mass.
+        for channel in range(0 if is_settled.all() else len(self._channels)):
+            other = self._labelled(peptides, pl.repeat(channel, rows.height, eager=True))
+            fits = ~is_settled & rows["label_state"].is_null().to_numpy() & _agree(_masses(other), stated)
+            peptides, is_settled = other.zip_with(pl.Series(fits), peptides), is_settled | fits
         if n_blanks.any():
             peptides = _filled(peptides, np.nan_to_num(stated - ours) / np.maximum(n_blanks, 1))
             self._unnamed |= {name[1:-1] for name in unnamed.explode().drop_nulls().unique()}
@@ -114,8 +130,13 @@ class StatedMasses:
     def warnings(self) -> list[str]:
         warnings = [
             f"PSMs were left out whose stated mass is not their peptide's: {peptide} has {ours:.4f} Da, not "
-            f"{stated:.4f}. Check the search's modifications."
+            f"{stated:.4f}. Check the search's modifications{'' if self._channels else ', or give its --labels'}."
             for peptide, ours, stated in self._disagreeing
+        ]
+        warnings += [
+            f"PSMs were left out whose peptide cannot be read: {peptide[:80]} is one. Have the search write its "
+            "modifications as masses or by Unimod's names, or give its pepXML or mzIdentML."
+            for peptide in self._unreadable
         ]
         if self._assumes_alkylation:
             warnings.append(
@@ -134,7 +155,7 @@ class StatedMasses:
     @cached_property
     def _fit(self) -> tuple[dict[str, str], _Weighing]:
         """The fixed modifications by site, and the weighing under which most masses agree."""
-        rows = self._sample.filter(pl.col("peptide").str.contains(PEPTIDE))
+        rows = self._sample.filter(is_proforma(self._sample["peptide"]))
         rows = rows.filter(has_known_mass(rows["peptide"]))
         if not self._channels:
             rows = rows.filter(pl.col("label_state").fill_null(0) == 0)
@@ -180,15 +201,20 @@ def _agree(ours: Floats, stated: Floats) -> Flags:
 
 def _blanked(rows: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
     """The peptides respelled, with blanks for the modifications that only their stated mass can tell; and those."""
-    spellings, unknown = rows["peptide"].str.extract_all(MODIFICATION), []
+    unnamed = _unknown_modifications(rows["peptide"])
+    unknown = unnamed.explode().drop_nulls().unique().sort().to_list()
+    blanked = rows["peptide"].str.replace_many(unknown, [_BLANK] * len(unknown)) if unknown else rows["peptide"]
+    return respell(blanked), unnamed
+
+
+def _unknown_modifications(peptides: pl.Series) -> pl.Series:
+    spellings, unknown = peptides.str.extract_all(MODIFICATION), []
     for spelling in spellings.explode().drop_nulls().unique():
         try:
             find_modification(spelling[1:-1])
         except ValueError:
             unknown.append(spelling)
-    blanked = rows["peptide"].str.replace_many(unknown, [_BLANK] * len(unknown)) if unknown else rows["peptide"]
-    peptides = blanked.zip_with(rows["mass"].is_not_null(), rows["peptide"])
-    return respell(peptides), spellings.list.filter(pl.element().is_in(unknown))
+    return spellings.list.filter(pl.element().is_in(unknown))
 
 
 def _filled(peptides: pl.Series, shifts: Floats) -> pl.Series:

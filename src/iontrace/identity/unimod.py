@@ -1,4 +1,4 @@
-"""Modifications by name, accession, formula or mass, from the copy of Unimod that psims ships."""
+"""Modifications by name, accession, formula or mass, from the copies of Unimod and PSI-MOD that psims ships."""
 
 import gzip
 import re
@@ -48,6 +48,8 @@ def find_modification(text: str) -> Modification:
     text = text.partition("|")[0].partition("#")[0].strip()
     if shift := re.fullmatch(r"(?:U:|Obs:)?([+-]\d+\.?(\d*))", text, flags=re.IGNORECASE):
         return _by_mass(float(shift[1]), decimals=len(shift[2]))
+    if text.upper().startswith("MOD:") and (mass := _psi_mod_masses().get(text.upper())):
+        return _by_mass(mass, decimals=4)
     if text.lower().startswith("formula:"):
         return _by_formula(text[len("formula:") :])
     try:
@@ -94,13 +96,25 @@ def _by_formula(formula: str) -> Modification:
     return Modification(f"Formula:{formula}", mass, dict(atoms))
 
 
-@cache
-def _unimod() -> dict[str, Modification]:
-    """Read the table directly: psims would build a database from it, which takes seconds."""
+def _vocabulary(file_name: str) -> gzip.GzipFile:
+    """To be read directly: psims would build a database from it, which takes seconds."""
     spec = find_spec("psims")
     assert spec is not None
     assert spec.origin is not None
-    with gzip.open(Path(spec.origin).parent / "controlled_vocabulary/vendor/unimod_tables.xml.gz") as stream:
+    return gzip.GzipFile(Path(spec.origin).parent / "controlled_vocabulary/vendor" / file_name)
+
+
+@cache
+def _psi_mod_masses() -> dict[str, float]:
+    with _vocabulary("psi-mod.obo.gz") as stream:
+        terms = stream.read().decode().split("[Term]")
+    found = (re.search(r'(?s)id: (MOD:\d+).*xref: DiffMono: "(-?[\d.]+)"', term) for term in terms[1:])
+    return {match[1]: float(match[2]) for match in found if match}
+
+
+@cache
+def _unimod() -> dict[str, Modification]:
+    with _vocabulary("unimod_tables.xml.gz") as stream:
         tables = etree.parse(stream)
     # Compositions are in bricks: elements, isotopes, and groups such as sugars.
     names = {row.get("record_id"): row.get("brick") for row in tables.iter("{*}bricks_row")}

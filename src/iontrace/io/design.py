@@ -173,11 +173,16 @@ def _matched(path: Path, frame: pl.DataFrame, names: Sequence[str], of_runs: boo
 
 
 def _match(path: Path, first: pl.Series, last: pl.Series, names: Sequence[str]) -> list[int]:
-    row_of: dict[str, int] = {}
-    for spellings in ([run_name(name) for name in first], last, first):
-        ambiguous = set(repeats(spellings))
-        row_of |= {name: row for row, name in enumerate(spellings) if name not in ambiguous}
-    rows = [row_of.get(name, row_of.get(run_name(name), -1)) for name in names]
+    stems = pl.Series([run_name(name) for name in first], dtype=pl.String)
+    # The first column alone, if it can: one row's run may be another's sample.
+    for columns in ([stems, first], [stems, last, first]):
+        row_of: dict[str, int] = {}
+        for spellings in columns:
+            ambiguous = set(repeats(spellings))
+            row_of |= {name: row for row, name in enumerate(spellings) if name not in ambiguous}
+        rows = [row_of.get(name, row_of.get(run_name(name), -1)) for name in names]
+        if -1 not in rows:
+            break
     if unknown := [name for name, row in zip(names, rows, strict=True) if row < 0]:
         raise InputError(
             f"{path}: the design has no row for {listing(unknown)}. "

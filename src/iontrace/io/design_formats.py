@@ -12,7 +12,7 @@ from iontrace.errors import InputError, listing
 from iontrace.io.delimited import rows_of
 from iontrace.io.files import run_name
 from iontrace.io.header import RAGGED_NOTE
-from iontrace.io.table import LARGE_PIECE, Table, loose_name
+from iontrace.io.table import LARGE_PIECE, Piece, Table, loose_name
 
 Names = tuple[str, ...]
 
@@ -20,7 +20,7 @@ ROLES = ("run", "sample", "fraction", "condition", "replicate", "batch", "channe
 
 _CHANNELS = {2: ("light", "heavy"), 3: ("light", "medium", "heavy")}
 _LETTERS = {"l": "light", "m": "medium", "h": "heavy"}
-_ONE_CONDITION = "all"
+_ONE_CONDITION, _ROW = "all", "row of the file"
 _SDRF_UNKNOWN = ["not available", "not applicable"]
 _SDRF_TERM = re.compile(r"(?:^|;)\s*([A-Za-z]{2})\s*=([^;]*)")
 _ARCHIVE = r"(?i)\.(zip|tar|tar\.gz|scan)$"
@@ -32,6 +32,22 @@ class Roles(NamedTuple):
     #: What the file calls each.
     headers: dict[str, str]
     notes: list[str]
+    #: The place of each row in the file, if repeated ones were dropped.
+    rows: pl.Series | None = None
+
+
+def _distinct_cells(table: Table, columns: list[str]) -> pl.DataFrame:
+    """Of a table of any length, such as a report that has each run's labels on every row."""
+
+    def distinct(piece: Piece) -> tuple[int, pl.DataFrame]:
+        frame = table.read_piece(piece, {}, columns)
+        return frame.height, frame.with_row_index(_ROW).unique(columns, keep="first", maintain_order=True)
+
+    parts, n_rows = [], 0
+    for height, part in table.map(distinct, lambda own: own[0], table.pieces(LARGE_PIECE, len(columns))):
+        parts.append(part.with_columns(pl.col(_ROW) + n_rows))
+        n_rows += height
+    return pl.concat(parts).unique(columns, keep="first", maintain_order=True)
 
 
 class DesignFormat(NamedTuple):
@@ -45,19 +61,19 @@ class DesignFormat(NamedTuple):
     #: A closing ``*`` stands for any ending; all such columns together make the condition.
     condition: Names
     replicate: Names
-    fraction: Names
-    channel: Names
-    batch: Names
+    fraction: Names = ()
+    channel: Names = ()
+    batch: Names = ("Batch",)
     #: What a set of fractions is named after, if not its condition and replicate.
-    specimen: Names
+    specimen: Names = ()
     #: What tells apart several sets of fractions of one specimen.
-    repeat: Names
+    repeat: Names = ()
     #: A specimen is a biological replicate, unless the design numbers them.
     has_sources: bool = False
-    #: A table with these marks is still ours if it has ``replicate`` or ``sample``.
-    resembles_ours: bool = False
+    #: With any of these columns, a table that has the marks is still ours.
+    unless: Names = ()
     #: Gives the cells that are read.
-    cells: Callable[[Table, list[str]], pl.DataFrame] = lambda table, columns: table.read({}, columns)
+    cells: Callable[[Table, list[str]], pl.DataFrame] = _distinct_cells
 
 
 def _sdrf_cells(table: Table, columns: list[str]) -> pl.DataFrame:
@@ -120,7 +136,7 @@ def _as_frame(table: Table, header: Sequence[str | None], rows: list[tuple[int, 
     return pl.DataFrame(map(table.as_names, columns))
 
 
-_MSSTATS_RUNS = ("Raw.file", "Run", "R.FileName", "Spectrum.File", "File.Name", "Experiment")
+_MSSTATS_RUNS = ("Raw.file", "Run", "R.FileName", "Spectrum.File", "File.Name", "Experiment", "Reference")
 
 #: The first whose marks a table has is taken. A table that fits none is a design of our own.
 FORMATS = (
@@ -146,8 +162,6 @@ FORMATS = (
         replicate=("MSstats_BioReplicate", "Biological_Replicate", "BioReplicate", "Replicate", "Sample"),
         fraction=("Fraction",),
         channel=("Label", "Channel"),
-        batch=("Batch",),
-        specimen=(),
         repeat=("Fraction_Group",),
         cells=_openms_cells,
     ),
@@ -159,19 +173,44 @@ FORMATS = (
         replicate=("BioReplicate",),
         fraction=("Fraction",),
         channel=("Channel", "IsotopeLabelType"),
-        batch=("Batch",),
         specimen=("Experiment",),
         repeat=("Mixture", "TechRepMixture", "TechReplicate"),
-        resembles_ours=True,
+        unless=("replicate", "sample"),
+    ),
+    DesignFormat(
+        "Spectronaut's conditions",
+        marks=(("Run Label", "R.FileName"), ("Condition", "R.Condition")),
+        run=("File Name", "Run Label", "R.FileName"),
+        condition=("Condition", "R.Condition"),
+        replicate=("Replicate", "R.Replicate"),
+        fraction=("Fraction", "R.Fraction"),
+        unless=("run", "sample"),
+    ),
+    DesignFormat(
+        "a design of MetaMorpheus or FlashLFQ",
+        marks=(("FileName",), ("Condition",), ("Biorep",)),
+        run=("FileName",),
+        condition=("Condition",),
+        replicate=("Biorep",),
+        fraction=("Fraction",),
+        repeat=("Techrep",),
+        unless=("run", "sample"),
+    ),
+    DesignFormat(
+        "a FragPipe annotation",
+        marks=(("file",), ("sample",), ("sample_name",), ("condition",)),
+        run=("sample", "file"),
+        condition=("condition",),
+        replicate=("replicate",),
+        unless=("run", "fraction", "channel"),
     ),
 )
 
 
 def read_roles(table: Table, names: Collection[str], channels: Sequence[str] | None, has_fractions: bool) -> Roles:
     """``names`` are those of the data, and ``channels`` those of its runs, if they are known."""
-    is_ours = table.find("replicate") or table.find("sample")
     for known in FORMATS:
-        if all(any(map(table.find, group)) for group in known.marks) and not (is_ours and known.resembles_ours):
+        if all(table.first(*group) for group in known.marks) and not table.first(*known.unless):
             return _translated(table, known, names, channels, has_fractions)
     table.require("a design", "run" if table.find("run") else "sample", "condition")
     headers = {role: column for role in ROLES if (column := table.find(role))}
@@ -204,6 +243,10 @@ def _translated(
         frame = frame.with_columns(condition=pl.lit(_ONE_CONDITION))
         lacking = known.condition[0].replace("*", "[...]")
         notes.append(f"{table.path}: with no column {lacking!r}, all samples have the condition {_ONE_CONDITION!r}.")
+    if "channel" in frame and channels is None and data <= set(map(run_name, frame["run"].drop_nulls())):
+        # The samples are whole runs, as where a table's heavy standards were left out.
+        frame = frame.drop("channel") if _ROW in cells else frame
+        headers = {role: column for role, column in headers.items() if role in frame}
     if "channel" in frame:
         frame = frame.with_columns(_our_channels(frame["channel"], channels))
     specimen = next((cells[name] for name in _found(cells.columns, known.specimen)), None)
@@ -215,7 +258,11 @@ def _translated(
 
     shown = [role for role in ROLES if role in headers and (role == "condition" or frame[role].n_unique() > 1)]
     sources = "".join(f", {role} from {headers[role]!r}" for role in shown)
-    return Roles(frame, headers, [f"{table.path}: read as {known.kind}{sources}.", *notes, *table.notes])
+    notes = [f"{table.path}: read as {known.kind}{sources}.", *notes, *table.notes]
+    if _ROW not in cells:
+        return Roles(frame, headers, notes)
+    is_first = frame.to_struct().is_first_distinct()
+    return Roles(frame.filter(is_first), headers, notes, cells[_ROW].filter(is_first))
 
 
 def _found(columns: Sequence[str], wanted: Names) -> list[str]:

@@ -17,7 +17,7 @@ def read_rows(
 ) -> tuple[pl.DataFrame, list[str]]:
     """The rows, and notices. With fractions, there is a ``sample``. ``channels`` are those of the runs."""
     table = Table(path)
-    frame, headers, notes = read_roles(table, [*names, *ignoring], channels, has_fractions)
+    frame, headers, notes, rows = read_roles(table, [*names, *ignoring], channels, has_fractions)
     # A no-break space, as pasted text has, would make a second condition that looks like the first.
     labels = [role for role in ("condition", "replicate", "batch", "fraction") if role in frame]
     frame = frame.with_columns(pl.col(labels).str.replace_all("\xa0", " "))
@@ -34,7 +34,8 @@ def read_rows(
         frame = frame.drop("fraction")
     for role in (key, "sample", "condition", "fraction", "channel"):
         if role in frame:
-            table.refuse(frame[role].alias(headers.get(role, role)), frame[role].is_null() & wanted, "Fill it in.")
+            cells = frame[role].alias(headers.get(role, role))
+            table.refuse(cells, cells.is_null() & wanted, "Fill it in.", rows)
     frame = frame.filter(wanted)
     conditions = sorted(set(frame["condition"]))
     if folded := repeats(map(str.casefold, conditions)):

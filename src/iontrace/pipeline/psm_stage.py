@@ -81,6 +81,8 @@ def link_psms(
     for file in files:
         receipt, own_name, by_run = file.receipt, file.original.name, defaultdict(list)
         matches = matcher.match(receipt.spellings, own_name)
+        if not matches and list(receipt.spellings) == [own_name] and len(files) == len(runs) == 1 and not earlier:
+            matches = {own_name: 0}
         for spelling, count in receipt.spellings.items():
             if spelling not in matches:
                 unmatched[run_name(spelling)] += count
@@ -107,6 +109,8 @@ def link_psms(
                 f"the PSMs match no run. They name {listing(sorted(unmatched))}, and the runs are {listing(runs)}. "
                 "Give the files that were searched, under the names they had"
             )
+            if any(file.original.name in file.receipt.spellings for file in files):
+                cause += ". A file of PSMs that names no run must be named after it"
         else:
             cause = f"there is no PSM to use ({'; '.join(summary.left_out) or 'none is listed'}). Check the search"
         raise InputError(f"{listing((file.original for file in files), 3)}: {cause}.")
@@ -133,7 +137,7 @@ def _account(files: list[StoredPsms], unmatched: Counter[str], guesses: list[str
         summary.left_out.append(f"{counted(unmatched.total(), 'PSM')}: of no run that was given")
         summary.warnings.append(f"PSMs name runs that were not given: {listing(sorted(unmatched))}.")
     if guesses:
-        summary.warnings.append(f"Some files name no run, and were paired by their own names: {listing(guesses)}.")
+        summary.warnings.append(f"Some files name no run, and were paired like this: {listing(guesses)}.")
     if unchecked := [file.original for file in files if file.receipt.n_psms and not file.receipt.is_filtered]:
         summary.warnings.append(
             f"No q-values and no decoys in {listing(unchecked, 3)}, so every PSM was taken as correct. "

@@ -41,7 +41,10 @@ PROTON_MASS = 1.007276466621
 #: How ``split-chimeras`` names a spectrum in mzML, and in MGF.
 _SPLIT_ID = re.compile(r"(?:run=(\S+) |(\S+)\.\d+\.\d+\.\d+ )?original=(\d{1,18}) (?:scan|part)=\d+")
 #: A native id; and the name ``run.first.last.charge``, which is also the usual title in MGF.
-_SCAN, _DOTTED = r"(?i)\b(?:scan|scanId|spectrum)(?:=|: ?)(\d{1,18})\b", r"^(.+?)\.(\d{1,18})\.\d+\.\d*(?:[_ ]|$)"
+_SCAN = r"(?i)\b(?:scan|scanId|scanNumber|spectrum)(?:=|: ?)(\d{1,18})\b"
+_DOTTED = r"^(.+?)\.(\d{1,18})\.\d+\.\d*(?:[_ ]|$)"
+#: Just the scan, or the first and the last.
+_NUMBER = r"^(\d{1,18})(?:-\d+)?$"
 
 
 class PsmFile(NamedTuple):
@@ -73,7 +76,7 @@ def located(psms: pl.DataFrame) -> pl.DataFrame:
     origins = origins.replace({text: unquote(text) for text in origins.drop_nulls().unique()})
     # The place in a peak list says nothing of the scan.
     place = pl.when(run.str.contains(r"(?i)\.mzx?ml(\.gz)?$")).then(name.str.extract(r"^index=(\d{1,17})$"))
-    numbers = split[2], pl.col("scan"), name.str.extract(_SCAN), dotted[1], name.str.extract(r"^(\d{1,18})$")
+    numbers = split[2], pl.col("scan"), name.str.extract(_SCAN), dotted[1], name.str.extract(_NUMBER)
     return psms.with_columns(
         run=pl.coalesce(origins, run, dotted[0]),
         scan=pl.coalesce(*(number.cast(pl.Int64) for number in numbers), place.cast(pl.Int64) + 1),

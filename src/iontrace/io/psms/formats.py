@@ -209,9 +209,27 @@ FORMATS = (
         spectrum_names=(
             r"^(?P<run>.+)_SII_\d+_\d+_(?P<scan>\d{1,15})_(?P<charge>\d{1,3})_\d+$",  # MS-GF+
             r"^(?P<run>.+)\.(?P<scan>\d{1,15})\.\d+\.(?P<charge>\d{1,3})(?:_\d+| .*)?$",  # MSFragger, and titles in MGF
-            r"^(?:(?:target|decoy)_0|(?P<run>.+))_(?P<scan>\d{1,15})_(?P<charge>\d{1,3})_\d+$",  # Crux and Comet
+            r"^(?:(?:target|decoy)_0|(?P<run>.+))_(?P<scan>\d{1,15})_(?P<charge>\d{1,3})_-?\d+$",  # Crux and Comet
         ),
         is_ragged=True,
+        may_hide_fixed=True,
+    ),
+    # Its `peptide mass` lacks the fixed modifications after some searches, and has them after others.
+    Format(
+        "Crux's Percolator",
+        {
+            "run": "file",
+            "file_number": "file_idx",
+            "scan": "scan",
+            "peptide": "sequence",
+            "charge": "charge",
+            "protein": "protein id",
+            "q_value": "percolator q-value",
+            "score": "percolator score",
+        },
+        ("scan", "peptide", "charge", "protein", "q_value"),
+        protein_separator=",",
+        rules=(Rule("file_number", "[1-9]", "of a further run, which the file numbers but does not name", "run"),),
         may_hide_fixed=True,
     ),
 )

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import polars as pl
 
 from iontrace.io.psms.columns import AMBIGUOUS, TOOL_COLUMNS, PsmFile, completed, located, optional_float
-from iontrace.io.psms.notation import with_declared
+from iontrace.io.psms.notation import decimals_of, with_declared
 from iontrace.io.psms.vocabulary import best_score, q_value_name
 from iontrace.io.xml import elements
 
@@ -66,7 +66,8 @@ class _Search:
         elif name == "Peptide":
             self._peptides[key] = _peptide(element)
         elif name == "PeptideEvidence":
-            accession, is_decoy = self._accessions[element.attrib["dBSequence_ref"]], element.get("isDecoy")
+            protein = element.get("DBSequence_Ref") or element.attrib["dBSequence_ref"]  # the first is Comet 2020's
+            accession, is_decoy = self._accessions[protein], element.get("isDecoy")
             self._evidence[key] = accession, is_decoy in ("true", "1"), element.get("peptide_ref")
         elif name == "SpectraData":
             location = element.get("location") or element.get("name", "")
@@ -93,7 +94,7 @@ class _Search:
         if self._has_threshold and q_value is None and hit.get("passThreshold") in ("false", "0"):
             unusable = "below the file's own threshold"
         return (
-            self._runs[result.attrib["spectraData_ref"]] or file_name,
+            self._run(result) or file_name,
             _spectrum_name(result),
             peptide,
             unusable,
@@ -105,6 +106,11 @@ class _Search:
             True if evidence and not targets else None,
             optional_float(hit.get("calculatedMassToCharge")),
         )
+
+    def _run(self, result: Any) -> str:
+        if "spectraData_ref" in result.attrib or len(self._runs) > 1:
+            return self._runs[result.attrib["spectraData_ref"]]
+        return next(iter(self._runs.values()), "")
 
     def piece(self, rows: list[tuple[Any, ...]]) -> PsmFile:
         psms = with_declared(completed(located(pl.DataFrame(rows, schema=_ROW, orient="row"))), self._fixed)
@@ -119,7 +125,7 @@ def _name(modification: Any, mass: str | None) -> str:
     accessions = _accessions(modification)
     if unimod := next((accession for accession in accessions if accession.upper().startswith("UNIMOD:")), None):
         return unimod
-    return f"{float(mass):+.4f}" if mass else next(iter(accessions), "unnamed")
+    return f"{float(mass):+.{decimals_of(mass)}f}" if mass else next(iter(accessions), "unnamed")
 
 
 def _peptide(element: Any) -> tuple[str, str | None]:

@@ -10,7 +10,7 @@ import polars as pl
 
 from iontrace.errors import InputError, listing
 from iontrace.io.files import opened
-from iontrace.io.psms.columns import AMBIGUOUS, PsmFile, completed, located
+from iontrace.io.psms.columns import AMBIGUOUS, NO_PSM, PsmFile, completed, located
 from iontrace.io.psms.notation import listed, with_declared
 from iontrace.io.psms.vocabulary import best_score, q_value_name
 from iontrace.io.table import parse_numbers
@@ -100,7 +100,6 @@ class _Section:
         for role, name in self._numbers.items():
             cells[role], bad = parse_numbers(column(name).str.replace(r"\|.*", ""), pl.Float64)
             self._refuse(rows, bad, f"has no number in column {name!r}")
-        self._refuse(rows, cells["sequence"].is_null(), "has no sequence")
         self._refuse(rows, (cells["charge"] % 1 != 0) | (cells["charge"].abs() > 1e15), "has no whole charge")
         return pl.DataFrame(cells).fill_nan(None)
 
@@ -122,7 +121,10 @@ class _Section:
             peptide=listed(psms["sequence"], modifications, _MODIFICATION),
             score=pl.col("score") * self._sign,
             is_decoy=pl.when("is_decoy").then(True),
-            unusable=pl.when(rest != "").then(pl.lit(AMBIGUOUS)),
+            unusable=pl.coalesce(
+                pl.when(pl.col("sequence").is_null()).then(pl.lit(f"{NO_PSM}, but a spectrum without a sequence")),
+                pl.when(rest != "").then(pl.lit(AMBIGUOUS)),
+            ),
         )
         return PsmFile(with_declared(completed(located(psms)), self._fixed), "mzTab", self._score_name)
 

@@ -109,6 +109,11 @@ def with_declared(psms: pl.DataFrame, fixed: Mapping[str, str]) -> pl.DataFrame:
     return psms.with_columns(peptide=pl.when(pl.col("mass").is_null()).then(modified).otherwise("peptide"))
 
 
+def decimals_of(mass: str) -> int:
+    """Those that count. A mass that a tool has rounded must not pass for an exact one."""
+    return min(len(mass.strip().partition(".")[2]), 4)
+
+
 def _bracketed(name: str) -> str:
     name = name.strip().removeprefix("CHEMMOD:")
     if re.fullmatch(r"\d+\.?\d*", name):

@@ -1,6 +1,8 @@
 """pepXML, as Comet, MSFragger, X!Tandem and the Trans-Proteomic Pipeline write it."""
 
 import re
+from collections import defaultdict
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +10,7 @@ import polars as pl
 from pyteomics.mass import calculate_mass, std_aa_mass
 
 from iontrace.io.psms.columns import PsmFile, from_rows, optional_float, traced_back
+from iontrace.io.psms.notation import decimals_of
 from iontrace.io.xml import elements
 
 #: Scores in order of preference, each with the sign that makes higher better.
@@ -25,21 +28,17 @@ _SCORES = {
     "mvh": 1,
 }
 _Q_VALUES = ("percolator_qvalue", "q-value", "qvalue", "QValue", "Qvalue")
-#: The mass of a modified terminus includes these.
-_N_TERMINUS, _C_TERMINUS = calculate_mass(formula="H"), calculate_mass(formula="OH")
+#: The mass of a modified residue or terminus includes these.
+_UNMODIFIED = std_aa_mass | {"n": calculate_mass(formula="H"), "c": calculate_mass(formula="OH")}
 _SPECTRUM_NAME = re.compile(r"(.+)\.\d+\.\d+\.\d+(?:_\w+)?")
 
 
 def read_pepxml(path: Path) -> PsmFile:
     rows, scores = [], []
-    fixed: dict[str, float] = {}
+    search = _Search()
     for name, element in elements(path, "search_summary", "spectrum_query"):
         if name == "search_summary":
-            modifications = element.iterfind("{*}aminoacid_modification")
-            fixed = {m.attrib["aminoacid"]: float(m.attrib["mass"]) for m in modifications if _is_fixed(m)}
-            for m in filter(_is_fixed, element.iterfind("{*}terminal_modification")):
-                if m.get("protein_terminus", "").upper() != "Y":
-                    fixed[m.attrib["terminus"].lower()] = float(m.attrib["mass"])
+            search = _Search(element)
             continue
         hit = min(element.iter("{*}search_hit"), key=lambda hit: int(hit.get("hit_rank", 1)), default=None)
         if hit is None:
@@ -50,7 +49,7 @@ def read_pepxml(path: Path) -> PsmFile:
         rows.append(
             (
                 run,
-                _peptide(hit, fixed),
+                search.peptide(hit),
                 int(element.attrib["assumed_charge"]),
                 [p.attrib["protein"].partition(" ")[0] for p in (hit, *hit.iterfind("{*}alternative_protein"))],
                 scan,
@@ -68,10 +67,6 @@ def read_pepxml(path: Path) -> PsmFile:
     return PsmFile(psms, "pepXML", score_name)
 
 
-def _is_fixed(modification: Any) -> bool:
-    return modification.get("variable") == "N" and not modification.get("peptide_terminus")
-
-
 def _run(query: Any, path: Path) -> str:
     """The run summary names the run; a merged file may name it only in each spectrum."""
     summary = query.getparent().get("base_name", "")
@@ -86,22 +81,40 @@ def _scores(hit: Any) -> dict[str, str]:
     return scores
 
 
-def _peptide(hit: Any, fixed: dict[str, float]) -> str:
-    """pepXML gives a modified residue's whole mass, and may leave out fixed modifications."""
-    sequence = hit.attrib["peptide"]
-    masses = {at: fixed[residue] for at, residue in enumerate(sequence) if residue in fixed}
-    termini = {end: fixed.get(end) for end in "nc"}
-    if (info := hit.find("{*}modification_info")) is not None:
-        for site in info.iterfind("{*}mod_aminoacid_mass"):
-            masses[int(site.attrib["position"]) - 1] = float(site.attrib["mass"])
-        termini |= {end: float(mass) for end in "nc" if (mass := info.get(f"mod_{end}term_mass"))}
-    before, after = _shift(termini["n"], _N_TERMINUS), _shift(termini["c"], _C_TERMINUS)
-    residues = list(sequence)
-    for at, mass in masses.items():
-        residues[at] += _shift(mass, std_aa_mass.get(sequence[at], mass))
-    return "-".join(filter(None, (before, "".join(residues), after)))
+class _Search:
+    """pepXML gives a modified site's whole mass, perhaps rounded, and may leave out fixed modifications."""
 
+    def __init__(self, summary: Any = None) -> None:
+        #: Both are by residue, or by ``n`` and ``c``.
+        self._fixed: dict[str, str] = {}
+        self._declared = defaultdict[str, list[str]](list)
+        self._shift = cache(self._find_shift)
+        for own in () if summary is None else summary.iter("{*}aminoacid_modification", "{*}terminal_modification"):
+            site = own.get("aminoacid") or own.attrib["terminus"].lower()
+            self._declared[site] += filter(None, [own.get("mass")])
+            is_local = own.get("peptide_terminus") or (site.islower() and own.get("protein_terminus") in ("Y", "y"))
+            if own.get("variable") == "N" and not is_local:
+                self._fixed[site] = own.attrib["mass"]
 
-def _shift(mass: float | None, unmodified: float) -> str:
-    shift = mass - unmodified if mass else 0.0
-    return f"[{shift:+.4f}]" if abs(shift) > 1e-3 else ""
+    def peptide(self, hit: Any) -> str:
+        sequence = hit.attrib["peptide"]
+        masses = {at: self._fixed[residue] for at, residue in enumerate(sequence) if residue in self._fixed}
+        termini = {end: self._fixed.get(end) for end in "nc"}
+        if (info := hit.find("{*}modification_info")) is not None:
+            for site in info.iterfind("{*}mod_aminoacid_mass"):
+                masses[int(site.attrib["position"]) - 1] = site.attrib["mass"]
+            termini |= {end: mass for end in "nc" if (mass := info.get(f"mod_{end}term_mass"))}
+        before, after = (self._shift(end, mass) if mass else "" for end, mass in termini.items())
+        residues = list(sequence)
+        for at, mass in masses.items():
+            residues[at] += self._shift(sequence[at], mass)
+        return "-".join(filter(None, (before, "".join(residues), after)))
+
+    def _find_shift(self, site: str, written: str) -> str:
+        mass, decimals = float(written), decimals_of(written)
+        if decimals < 4:
+            nearest = min(self._declared[site], key=lambda own: abs(float(own) - mass), default=written)
+            if abs(float(nearest) - mass) <= 10**-decimals and decimals_of(nearest) > decimals:
+                mass, decimals = float(nearest), decimals_of(nearest)
+        shift = mass - _UNMODIFIED.get(site, mass) if mass else 0.0
+        return f"[{shift:+.{decimals if decimals < 3 else 4}f}]" if abs(shift) > max(1e-3, 10**-decimals / 2) else ""

@@ -30,13 +30,22 @@ _SCORES = {
     "comet:xcorr": 1,
     "sequest:xcorr": 1,
 }
+#: For any other engine's.
+_KINDS = {r"posterior.error.probability|(?:\b|_)pep\b": -1, r"(?:\b|_)(?:e-?value|expect(?:ation value)?)\b": -1}
 
 
 def best_score(names: Iterable[str]) -> tuple[str | None, int]:
     """The preferred one of these, and its sign."""
     # The vocabulary's file escapes the mark in X!Tandem, and some writers copy that.
     spelled = {name.lower().replace("\\", ""): name for name in names}
-    return next(((spelled[name], sign) for name, sign in _SCORES.items() if name in spelled), (None, 1))
+    known = [(spelled[name], sign) for name, sign in _SCORES.items() if name in spelled]
+    others = [
+        (written, sign)
+        for kind, sign in _KINDS.items()
+        for name, written in spelled.items()
+        if re.search(kind, name) and not re.search("protein|site|locali[sz]|value:? *pep|pep.?q", name)
+    ]
+    return next(iter(known + others), (None, 1))
 
 
 def q_value_name(names: Iterable[str]) -> str | None:
