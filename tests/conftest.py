@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -36,6 +37,12 @@ faults._PRELOADED.append("tests.preloaded")
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_collection_finish():
+    """As the command line does. Collecting among the libraries' objects would slow every test."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_runtest_setup(item):

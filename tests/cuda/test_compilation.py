@@ -48,6 +48,7 @@ def compiled(nvrtc, code, *options):
 
 
 @pytest.mark.parametrize("architecture", [70, 80, 90, 120])
+@pytest.mark.slow("80", "90")
 def test_every_kernel_compiles_without_warning_spill_or_float_atomic(nvrtc, handed_over, architecture):
     if architecture not in nvrtc.getSupportedArchs():
         unavailable(f"NVRTC {nvrtc.getVersion()} does not know sm_{architecture}")

@@ -128,6 +128,7 @@ def test_a_graph_is_built_without_a_device_and_runs_where_there_is_one(emulated)
 
 
 @pytest.mark.parametrize("transfer", ["off", "frames"])
+@pytest.mark.slow("emulated-off")
 def test_a_cohort_gives_what_the_cpu_gives(cuda, transfer, small_cohort, tmp_path, cli):
     inputs = small_cohort / "runs/A*", "--ids", small_cohort / "psms.tsv"
     for name in ("cuda", "numba"):

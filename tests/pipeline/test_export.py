@@ -2,7 +2,6 @@ import csv
 import gzip
 import re
 import resource
-import shlex
 import shutil
 import sys
 import zipfile
@@ -19,6 +18,7 @@ from iontrace.io.export import grid, parquet
 from iontrace.pipeline import text_stage
 from iontrace.settings import SimulationSettings
 from iontrace.simulate.cohort import simulate_cohort
+from tests import manual
 from tests.made_up import ion_table, read_tsv, write_rows
 
 TESTS = Path(__file__).parent.parent
@@ -303,15 +303,11 @@ def test_the_summary_gives_the_command_for_a_table_that_was_too_large(result, cl
     assert Path("ions.tsv").read_bytes() == (result / "ions.tsv").read_bytes()
 
 
-def test_the_examples_of_the_manual_run(result, cli):
+def test_the_examples_of_the_manual_run(result):
     shutil.copytree(result, "result")
     shutil.copy(result.parent / "design.tsv", ".")
-    page, names = (TESTS.parent / "docs/export.md").read_text(encoding="utf-8"), {}
-    printed = [cli(*shlex.split(line, comments=True)) for line in re.findall(r"^iontrace (.*)", page, re.MULTILINE)]
-    assert len(printed) > 4
-    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(example, names)
-    assert list(names["cells"].obs_names) == SAMPLES
+    manual.run("export.md")
+    assert list(manual.execute("export.md")["cells"].obs_names) == SAMPLES
 
 
 RUNS = {"A1": "@x", "A2": "<script>alert(1)", "B1": "=1+1", "B2": ".."}

@@ -1,3 +1,5 @@
+from contextlib import chdir
+
 import numpy as np
 import polars as pl
 import pytest
@@ -10,8 +12,7 @@ from iontrace.identity.channels import INDISTINCT, MISLABELLED, read_channels
 from iontrace.identity.peptides import respell
 from iontrace.io.spectra.writer import Spectrum, write_mzml
 from iontrace.labels import parse_labels
-from iontrace.settings import SimulationSettings
-from iontrace.simulate.cohort import simulate_cohort
+from tests import manual
 
 TRIPLEX, MIX = "dimethyl-triplex", (10, 4, 1)
 SHIFTS = (28.0313, 32.056407, 36.07567)
@@ -19,9 +20,9 @@ SHIFTS = (28.0313, 32.056407, 36.07567)
 
 @pytest.fixture(scope="module")
 def mixed(tmp_path_factory):
-    data = tmp_path_factory.mktemp("labelled")
-    simulate_cohort(data / "data", SimulationSettings(peptides=700, replicates=2, seed=5, labels=TRIPLEX, mix=MIX))
-    it.run(data / "data/runs", **inputs(data / "data"), out=data / "result")
+    """The manual's example."""
+    with chdir(data := tmp_path_factory.mktemp("labelled")):
+        manual.run("labels.md")
     return data
 
 

@@ -67,7 +67,7 @@ def test_voltage_is_part_of_an_ions_identity_and_optional(method, tmp_path, cli)
 
 
 @pytest.mark.parametrize("method", ["learned", "frames"])
-@pytest.mark.slow("numpy")
+@pytest.mark.slow("numpy", "emulated-learned")
 def test_mobility_keeps_a_larger_isobar_out_although_it_drifts(backend, method, tmp_path):
     write_run(tmp_path, "a", [(None, 0.9, 1e6), (None, 1.1, 9e6)], some(0))
     write_run(tmp_path, "b", [(None, 0.95, 2e6), (None, 1.15, 9e6)], some(0, 3))

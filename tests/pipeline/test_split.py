@@ -21,6 +21,7 @@ from iontrace.io.spectra.peak_lines import peak_lines
 from iontrace.io.spectra.writer import Precursor, Spectrum, write_mzml
 from iontrace.pipeline import split_run
 from iontrace.simulate.mixtures import simulate_mixtures
+from tests import manual
 from tests.conftest import unavailable
 
 ROOT = Path(__file__).parents[2]
@@ -222,7 +223,7 @@ def hek293(public_data):
 def test_the_walk_through_finds_a_fifth_more_ions_and_quantifies_them(hek293, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "data").symlink_to(hek293)
-    script = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/chimeras.md").read_text(encoding="utf-8"), re.DOTALL)[0]
+    script = manual.examples("chimeras.md", "sh")[0]
     ours = f'iontrace() {{ "{sys.executable}" -m iontrace "$@"; }}\n'
     ours += f'comet-ms() {{ "{comet_program()}" "$@"; }}\n'
     subprocess.run(["bash", "-e", "-c", ours + script], cwd=tmp_path, check=True, capture_output=True)

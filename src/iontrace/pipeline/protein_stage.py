@@ -105,9 +105,8 @@ def _account_for_ions(job: Job, reasons: Ints, n_values: Ints, estimation: Estim
         if reasons[code]
     ]
     if not n_values.any():
-        cause = f"left out were {', '.join(unused)}. " + (
-            "Choose another --method" if estimation.method else "directLFQ needs ions that two samples share"
-        )
+        remedy = "directLFQ needs ions that two samples share, so give more samples or choose --method sum"
+        cause = f"left out were {', '.join(unused)}. {'Choose another --method' if estimation.method else remedy}"
         if reasons[IonStatus.USED]:
             cause = f"none has {estimation.settings.min_ions} ions in one sample. Lower --min-ions"
         if not job.built(EVIDENCE).exists():

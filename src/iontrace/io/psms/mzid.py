@@ -108,7 +108,8 @@ class _Search:
         )
 
     def _run(self, result: Any) -> str:
-        if "spectraData_ref" in result.attrib or len(self._runs) > 1:
+        """Comet and Crux refer to their only file wrongly, or not at all."""
+        if len(self._runs) > 1:
             return self._runs[result.attrib["spectraData_ref"]]
         return next(iter(self._runs.values()), "")
 
