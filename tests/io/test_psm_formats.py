@@ -332,6 +332,21 @@ def test_a_tools_folder_stands_for_its_psms(tmp_path, wanted, others):
     assert find_identifications(tmp_path)[0] == [tmp_path / name for name in wanted]
 
 
+def test_beside_pepxml_only_tables_of_psms_are_read_and_the_others_are_named(tmp_path):
+    for name, text in {
+        "A.pep.xml": "",
+        "B.tsv": "run\tscan\tpeptide\tcharge\tprotein\n",
+        "C.csv": "run,scan,Sequence,charge,protein\n",
+        "design.tsv": "run\tcondition\nA\ta\n",
+        "log.txt": "",
+    }.items():
+        (tmp_path / name).write_text(text)
+    files, (note,) = find_identifications(tmp_path)
+    assert [own.name for own in files] == ["A.pep.xml", "B.tsv"]
+    assert all(own in note for own in ("3 files", "C.csv", "design.tsv", "log.txt"))
+    assert tmp_path / "C.csv" in find_identifications(tmp_path, {"peptide": "Sequence"})[0]
+
+
 def test_a_folder_of_two_searches_is_refused(tmp_path):
     (tmp_path / "msms.txt").touch()
     (tmp_path / "AllPSMs.psmtsv").touch()

@@ -105,7 +105,7 @@ def test_a_job_with_a_design_writes_what_compare_does(tmp_path, cli, refused):
     assert "belongs to the result" in refused("compare", out, "--out", out / "comparison.tsv")
 
     printed = cli("lfq", table, "--design", design_of(tmp_path, samples, condition="abcdefgh"), "--out", out)
-    assert "No comparison was made. Condition 'a'" in printed
+    assert "No comparison was made. Each of 'a'" in printed
     assert {path.name for path in out.iterdir()} == {"ions.tsv", "proteins.tsv", "store.zarr"}
     (out / "comparison.tsv").write_text("mine")
     cli("lfq", table, "--out", out, "--min-ions", 2)

@@ -5,9 +5,11 @@ from typing import Any
 
 import xarray as xr
 
+from iontrace.columns import parse_columns
 from iontrace.errors import InputError
 from iontrace.io.files import RUN_SUFFIXES, expand
 from iontrace.io.psms.folders import find_identifications
+from iontrace.io.psms.formats import ROLES
 from iontrace.pipeline import forecast, run_sizing
 from iontrace.pipeline.add_runs import add_runs
 from iontrace.pipeline.add_table import add_table
@@ -55,7 +57,8 @@ def add(
     is_of_runs = RUNS.name in record["datasets"] if "datasets" in record else (out / STORE / COHORT).exists()
     role, suffixes = ("runs", RUN_SUFFIXES) if is_of_runs else ("ion tables", _TABLE_SUFFIXES)
     files = [] if new is None else expand(new, suffixes, role)
-    id_files, chosen = ([], []) if ids is None else find_identifications(ids)
+    mapped = parse_columns(record.get("settings", {}).get("columns", ()) if is_of_runs else (), ROLES)
+    id_files, chosen = ([], []) if ids is None else find_identifications(ids, mapped)
     _check_kinds(out, files, id_files, is_of_runs)
     if dry_run:
         settings = stored_settings(RunSettings, finished_store(out)[1]["settings"])

@@ -122,10 +122,10 @@ def run(
         center_batches=center_batches,
         peptides=peptides,
     )
-    parse_columns(settings.columns, ROLES)
+    mapped = parse_columns(settings.columns, ROLES)
     resources, out = Resources.resolve(backend, workers, memory, scheduler), local_path(out)
     files, n_rows = _run_files(runs, library_runs, settings)
-    (id_files, chosen), names = find_identifications(ids), run_names(files)
+    (id_files, chosen), names = find_identifications(ids, mapped), run_names(files)
     design, fasta = (None if path is None else local_path(path) for path in (design, fasta))
     samples = read_design(
         design,

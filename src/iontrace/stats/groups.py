@@ -121,12 +121,12 @@ def choose_contrasts(
         return pairs[is_fine]
 
     single = [names[at] for at in np.unique(pairs) if groups.sizes[at] < 2]
-    averaged = " Samples with the same condition and replicate count as one." * bool(
-        np.bincount(groups.unit + 1)[1:].max() > 1
-    )
+    averaged = (
+        " Samples with the same condition and replicate count as one; to test them as replicates, number them apart."
+    ) * bool(np.bincount(groups.unit + 1)[1:].max() > 1)
     pairs = keep(
         (groups.sizes[pairs] > 1).all(axis=1),
-        f"Condition {listing(single)} has only one biological replicate",
+        f"{'Each of' if single[1:] else 'Condition'} {listing(single)} has only one biological replicate",
         f"A test needs two on each side.{averaged}",
     )
     family = _families(groups)[pairs]

@@ -1,11 +1,14 @@
 """The files that ``--ids`` stands for. Of a tool's output folder, those are only its PSMs."""
 
 import os
+from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.files import ID_SUFFIXES, expand
+from iontrace.io.psms.layout import find_layout
+from iontrace.io.table import Table
 from iontrace.settings import PathLike, Paths, local_path
 
 #: For each tool, where it keeps its PSMs. The first place that has any counts.
@@ -16,30 +19,54 @@ _PLACES = {
     "Proteome Discoverer": ("*_psms.txt",),
     "Sage": ("results.sage.tsv", "results.sage.parquet"),
 }
+#: Files with these endings hold nothing but identifications. A table may hold anything.
+_SURE = (".pep.xml", ".pepxml", ".idxml", ".mzid", ".mztab", ".pout")
 
 
-def find_identifications(ids: Paths) -> tuple[list[Path], list[str]]:
-    """The files, and a line of the summary for each tool whose folders were given."""
+def find_identifications(ids: Paths, columns: Mapping[str, str] | None = None) -> tuple[list[Path], list[str]]:
+    """The files, and lines for the summary on what else their folders hold. ``columns`` are those of --columns."""
     entries: list[PathLike] = []
     taken: dict[str, list[Path]] = {}
+    passed: list[Path] = []
     for entry in [ids] if isinstance(ids, str | os.PathLike) else ids:
-        if local_path(entry).is_dir() and (found := _of_a_tool(local_path(entry))):
+        own = _inside(local_path(entry))
+        if own and (found := _of_a_tool(local_path(entry), own)):
             taken.setdefault(found[0], []).extend(found[1])
             entries += found[1]
+        elif _has_sure(own):
+            for path, name in own.items():
+                if name.endswith(ID_SUFFIXES):
+                    (entries if name.endswith(_SURE) or _has_psms(path, columns or {}) else passed).append(path)
         else:
             entries.append(entry)
     notes = [
         f"of {tool}'s output, only {counted(len(files), 'file')} of PSMs: {listing(files, 2)}"
         for tool, files in taken.items()
     ]
+    if passed:
+        notes.append(f"passed over {counted(len(passed), 'file')} in no format of PSMs: {listing(passed, 3)}")
     return expand(entries, ID_SUFFIXES, "identifications"), notes
 
 
-def _of_a_tool(folder: Path) -> tuple[str, list[Path]] | None:
-    own = _inside(folder)
+def _has_sure(inside: dict[Path, str]) -> bool:
+    return any(name.endswith(_SURE) for name in inside.values())
+
+
+def _has_psms(path: Path, columns: Mapping[str, str]) -> bool:
+    try:
+        table = Table(path)
+    except InputError:
+        return path.suffix.lower() != ".txt"  # a log. Of any other file, the fault is to be reported
+    try:
+        find_layout(table, columns)
+    except InputError:
+        return False
+    return True
+
+
+def _of_a_tool(folder: Path, own: dict[Path, str]) -> tuple[str, list[Path]] | None:
     # Identifications of another kind in the folder itself come before whatever lies below it.
-    has_own = any(name.endswith((".pep.xml", ".pepxml", ".idxml", ".mzid", ".mztab", ".pout")) for name in own.values())
-    found = {}
+    has_own, found = _has_sure(own), {}
     for tool, places in _PLACES.items():
         matches = (_matching(own, place.split("/")) for place in places if not (has_own and "/" in place))
         if files := next(filter(None, matches), None):
@@ -54,7 +81,7 @@ def _of_a_tool(folder: Path) -> tuple[str, list[Path]] | None:
 def _inside(folder: Path) -> dict[Path, str]:
     try:
         paths = sorted(folder.iterdir())
-    except OSError:  # a file; or what `expand` reports, if it is the folder that was given
+    except (OSError, ValueError):  # a file; or what `expand` reports, if it is the folder that was given
         return {}
     return {path: path.name.lower().removesuffix(".gz") for path in paths if not path.name.startswith(".")}
 
