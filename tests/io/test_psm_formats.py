@@ -163,6 +163,21 @@ def test_proteome_discoverer_2(staged):
     assert receipt.left_out == {"not of high confidence": 1, "not the best hit to its spectrum": 1}
 
 
+@pytest.mark.parametrize("separator", "\t,;")
+def test_percolators_further_proteins_outlive_a_spreadsheet(staged, separator):
+    lines = ["PSMId|score|q-value|peptide|proteinIds||", "A_1_2_1|1|0|K.AAK.A|P1||", "A_2_2_1|1|0|K.AGK.A|P1|P2|P3"]
+    _, psms = staged("".join(f"{line}\r\n" for line in lines).replace("|", separator))
+    assert psms["proteins"].to_list() == [["P1"], ["P1", "P2", "P3"]]
+
+
+@pytest.mark.parametrize("written", ["1,115.5169", "1.115,5169", "1115,5169|1115,5169"])
+def test_a_mass_that_may_have_alternatives_is_read_as_any_number(staged, written):
+    header = "File Name,Scan Retention Time,Precursor Charge,Base Sequence,Full Sequence,Peptide Monoisotopic Mass"
+    row = ["A", 3, 2, "PEPTIDEGMK", "PEPTIDEGMK", written, "P1"]
+    _, psms = staged([*header.split(","), "Protein Accession"], row)
+    assert psms["peptide"].to_list() == ["PEPTIDEGMK"]
+
+
 def test_percolator_names_its_spectra_as_the_engine_did(staged):
     receipt, psms = staged(
         "PSMId\tscore\tq-value\tposterior_error_prob\tpeptide\tproteinIds\n"

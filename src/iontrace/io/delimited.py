@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import polars as pl
 
-from iontrace.errors import InputError
+from iontrace.errors import InputError, counted
 from iontrace.io.text import Chunk, TextFile
 
 
@@ -62,7 +62,7 @@ def _check_field_counts(file: TextFile, chunk: Chunk, n_needed: int) -> None:
         cause = "The file may be truncated" if count < expected else "A name may hold the separator"
         usual = "the header has" if expected == file.shape.n_headed else "the first rows have"
         raise InputError(
-            f"{file.path}: line {line:,} has {count:,} fields, but {usual} {expected:,}. "
+            f"{file.path}: line {line:,} has {counted(count, 'field')}, but {usual} {expected:,}. "
             f"{cause}, or a column lack its name; correct that or export the table again."
         )
 

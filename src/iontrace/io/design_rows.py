@@ -29,7 +29,8 @@ def read_rows(
     elif "channel" not in frame or frame["channel"].n_unique() < 2:
         frame = frame.drop("channel", strict=False)
     elif channels is not None:
-        raise InputError(f"{path}: the design has more than one channel. Give --labels, or remove the column.")
+        found = listing(frame["channel"].unique(maintain_order=True).fill_null(""))
+        raise InputError(f"{path}: the design has more than one channel: {found}. Give --labels, or remove the column.")
     if "fraction" in frame and not has_fractions and frame.filter(wanted)["fraction"].n_unique() < 2:
         frame = frame.drop("fraction")
     for role in (key, "sample", "condition", "fraction", "channel"):

@@ -117,6 +117,17 @@ class Table:
     def _loose_names(self) -> dict[str, str]:
         return {loose_name(column): column for column in reversed(self.columns)}
 
+    def name_fields_after(self, column: str) -> list[str] | None:
+        """Make columns of the nameless fields after this one. None if any there has a name."""
+        names, start = self.text.shape.names if self.text else [], self.places[column] + 1
+        if any(names[start:]):
+            return None
+        added = {f"number {place + 1}": place for place in range(start, len(names))}
+        names[start:] = added
+        self.places = {name: place for name, place in self.places.items() if name or place < start} | added
+        self.columns = list(self.places)
+        return list(added)
+
     def require(self, kind: str, *names: str) -> list[str]:
         found = [self.find(name) for name in names]
         if None in found:

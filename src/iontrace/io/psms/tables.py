@@ -10,7 +10,7 @@ from iontrace.io.psms.columns import PROTON_MASS, PSM_COLUMNS, PsmFile, complete
 from iontrace.io.psms.formats import GENERIC, Format
 from iontrace.io.psms.layout import Layout, find_layout
 from iontrace.io.psms.notation import MODIFICATION, PEPTIDE, inline, listed
-from iontrace.io.table import Piece, Table, parse_numbers
+from iontrace.io.table import Piece, Table
 from iontrace.io.text import Chunk
 
 _WHOLE = ("charge", "scan", "rank", "label_state")
@@ -28,9 +28,11 @@ def read_table(path: Path, piece_bytes: int, given: Mapping[str, str]) -> Iterat
     layout, warnings = find_layout(table, given)
     format, columns = layout.format, layout.columns
     score_name = columns.get("error", columns.get("score"))
+    # Each further protein has a field of its own. A spreadsheet pads the header and all rows to the longest.
+    further = table.name_fields_after(columns["protein"]) if format.is_ragged else None
 
     def read(piece: Piece) -> PsmFile:
-        cells = _cells(table, layout, piece)
+        cells = _cells(table, layout, piece, further)
         psms = _psms(cells, layout, path.name)
         if is_guessed := "charge" not in columns and psms["charge"].has_nulls():
             basic = pl.col("peptide").str.replace_all(MODIFICATION, "").str.count_matches("[KRH]")
@@ -42,20 +44,22 @@ def read_table(path: Path, piece_bytes: int, given: Mapping[str, str]) -> Iterat
     return table.map(read, lambda file: file.psms.height, table.pieces(piece_bytes))
 
 
-def _cells(table: Table, layout: Layout, piece: Piece) -> pl.DataFrame:
-    """A checked column for each role."""
+def _cells(table: Table, layout: Layout, piece: Piece, further: list[str] | None) -> pl.DataFrame:
+    """A checked column for each role. With ``further``, those columns and any fields beyond hold proteins too."""
     format, columns = layout.format, layout.columns
-    if format.is_ragged and isinstance(piece, Chunk) and columns["protein"] == table.columns[-1]:
-        piece = _with_proteins_joined(piece, len(table.columns))
+    if further is not None and isinstance(piece, Chunk):
+        piece = _with_proteins_joined(piece, table.places[table.columns[-1]] + 1)
     numbers = {role for role in _NUMBERS if role in columns} - ({"mass"} if format.has_alternatives else set())
     types = dict.fromkeys((columns[role] for role in numbers), pl.Float64)
-    frame = table.read_piece(piece, types, only=list(dict.fromkeys(columns.values()))).fill_nan(None)
+    frame = table.read_piece(piece, types, only=[*columns.values(), *(further or ())]).fill_nan(None)
     cells = {role: frame[column] for role, column in columns.items()}
+    if further:
+        joined = pl.concat_str(columns["protein"], *further, separator=";", ignore_nulls=True)
+        cells["protein"] = frame.select(joined).to_series()
 
     if format.has_alternatives:
-        first = cells["mass"].str.replace(r"\|.*", "").str.replace(",", ".", literal=True)
-        masses, bad = parse_numbers(first, pl.Float64)
-        table.refuse(cells["mass"], bad & ~cells["peptide"].str.contains("|", literal=True), "It must be a number.")
+        masses, bad = table.as_numbers(cells["mass"].str.replace(r"\|.*", ""), pl.Float64, [*types, columns["mass"]])
+        table.refuse_text(cells["mass"], bad & ~cells["peptide"].str.contains("|", literal=True))
         cells["mass"] = masses
     for role in ("run", "peptide", "charge"):
         if role in cells:
