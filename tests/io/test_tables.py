@@ -4,8 +4,11 @@ import numpy as np
 import polars as pl
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 
 import iontrace as it
+from iontrace.io.delimited import _count_in_lines
 from iontrace.io.design import read_design
 from iontrace.io.files import RUN_SUFFIXES, expand, run_name
 from tests.made_up import write_rows
@@ -145,3 +148,9 @@ def test_columns_that_are_no_samples_do_not_pass_in_silence(tmp_path, caplog):
     frame.with_columns(protein=pl.concat_list("protein")).write_parquet(tmp_path / "t.parquet")
     with pytest.raises(it.InputError, match="'protein' holds lists"):
         it.read_ions(tmp_path / "t.parquet")
+
+
+@given(st.lists(st.text("ab\t", max_size=150), max_size=9))
+def test_separators_are_counted_as_line_by_line(lines):
+    text = "".join(f"{line}\n" for line in lines).encode()
+    assert _count_in_lines(text, ord("\t")).tolist() == [line.count("\t") for line in lines]

@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 
+import numpy as np
 import polars as pl
 
 from iontrace.errors import InputError, counted
@@ -35,15 +36,26 @@ def read_fields(
 def _is_regular(file: TextFile, chunk: Chunk) -> bool:
     """Each line has every field, and quotes only stand around whole fields that hold no separator."""
     separator, width = file.separator.encode(), len(file.shape.names)
-    skeleton = chunk.text.translate(None, bytes(set(range(256)) - {*separator, *b'\n"'}))
-    if n_quotes := skeleton.count(b'"'):
-        text = b"\n" + chunk.text
-        n_opening = text.count(separator + b'"') + text.count(b'\n"')
-        n_closing = sum(text.count(b'"' + end) for end in (separator, b"\n", b"\r\n"))
-        if not n_quotes == 2 * n_opening == 2 * n_closing or b'"""' in skeleton:
-            return False
-        skeleton = skeleton.replace(b'""', b"")
+    if b'"' not in chunk.text:
+        return bool((_count_in_lines(chunk.text, separator[0]) == width - 1).all())
+    skeleton, text = chunk.text.translate(None, bytes(set(range(256)) - {*separator, *b'\n"'})), b"\n" + chunk.text
+    n_opening = text.count(separator + b'"') + text.count(b'\n"')
+    n_closing = sum(text.count(b'"' + end) for end in (separator, b"\n", b"\r\n"))
+    if not skeleton.count(b'"') == 2 * n_opening == 2 * n_closing or b'"""' in skeleton:
+        return False
+    skeleton = skeleton.replace(b'""', b"")
     return skeleton == (separator * (width - 1) + b"\n") * (len(skeleton) // width)
+
+
+def _count_in_lines(text: bytes, code: int) -> np.ndarray:
+    """How often each line holds a byte. Unlike the methods of ``bytes``, this lets other threads go on."""
+    codes = np.frombuffer(text, np.uint8)
+    ends = np.flatnonzero(codes == ord("\n"))
+    bits = np.packbits(codes == code, bitorder="little")
+    words = np.pad(bits, (0, -bits.size % 8)).view("<u8")
+    word, bit = ends >> 6, (ends & 63).astype(np.uint64)
+    before = np.cumsum(np.bitwise_count(words), dtype=np.int64)[word] - np.bitwise_count(words[word] >> bit)
+    return np.diff(before, prepend=0)
 
 
 def _check_field_counts(file: TextFile, chunk: Chunk, n_needed: int) -> None:
