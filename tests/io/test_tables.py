@@ -108,8 +108,8 @@ def test_files_folders_globs_and_lists_name_the_same_runs(tmp_path):
     for path in (*runs, tmp_path / "notes.pdf", tmp_path / "._a.mzML"):
         path.touch()
     listed = write_rows(tmp_path / "list", ["# runs"], [runs[1]], [], [runs[0]])
-    for given in (runs[::-1] + runs, tmp_path, str(tmp_path / "*.mz*"), f"@{listed}"):
-        assert expand(given, RUN_SUFFIXES, "runs") == runs
+    for entry in (runs[::-1] + runs, tmp_path, str(tmp_path / "*.mz*"), f"@{listed}"):
+        assert expand(entry, RUN_SUFFIXES, "runs") == runs
     with pytest.raises(it.InputError, match="no such file"):
         expand(tmp_path / "c*", RUN_SUFFIXES, "runs")
 
