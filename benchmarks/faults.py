@@ -24,7 +24,7 @@ from iontrace.store.results import open_datasets
 
 #: Called with the result's folder. It must be picklable.
 Job = Callable[[Path], object]
-_PRELOADED = [f"iontrace.{name}" for name in ("pipeline.run", "pipeline.lfq", "pipeline.add", "backends.numba")]
+PRELOADED = [f"iontrace.{name}" for name in ("pipeline.run", "pipeline.lfq", "pipeline.add", "backends.numba")]
 _NAMESPACE = ("unshare", "--map-root-user", "--mount")
 
 
@@ -55,7 +55,7 @@ def kill_at_random(job: Job, folder: Path, n_kills: int, *, in_a_row: int = 1, s
     """SIGKILL the job at random moments, up to ``in_a_row`` times before it may end. Returns the results compared."""
     # A process that has only imported, so that the moments fall in the work.
     context, rng = multiprocessing.get_context("forkserver"), np.random.default_rng(0)
-    context.set_forkserver_preload(_PRELOADED)
+    context.set_forkserver_preload(PRELOADED)
 
     def fresh(name: str) -> Path:
         shutil.rmtree(out := folder / name, ignore_errors=True)

@@ -32,7 +32,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 sys.addaudithook(offline.watch)
-faults._PRELOADED.append("tests.preloaded")
+faults.PRELOADED.append("tests.preloaded")
 
 
 def pytest_addoption(parser):

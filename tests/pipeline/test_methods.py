@@ -23,6 +23,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow("ican-", "ionstar-", "median-polish-")
 @pytest.mark.parametrize(("method", "normalize", "options"), CASES)
 def test_stored_lazy_and_in_memory_agree_and_samples_can_be_added(method, normalize, options, tmp_path, monkeypatch):
     monkeypatch.setattr("iontrace.quant.estimators._MOST_IONS", 120)
