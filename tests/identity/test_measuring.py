@@ -102,6 +102,8 @@ def test_psms_match_their_run_whatever_the_folder_extension_or_case():
         "B_2_comet.idXML": 2,
     }
     assert RunMatcher(["B"]).match(["B_3"], "psms.tsv") == {}
+    copies = RunMatcher(["A", "B", "B-calib"]).match(["A-calib-averaged", "B-calib", "B_calibrated.mzML"], "psms.tsv")
+    assert list(copies.values()) == [0, 2, 1]
 
 
 def place(scan, seconds):

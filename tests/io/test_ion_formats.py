@@ -348,6 +348,60 @@ def test_an_added_table_is_read_as_the_first_was(tmp_path):
             {},
             {("P", "AK2 fragment 1", "a"): 70.5, ("P", "AK2 fragment 2", "a"): 80},
         ),
+        (
+            "Run|Protein.Group|Precursor.Id|Precursor.Quantity\na|P|(mTRAQ-n-0)AK(mTRAQ-K-0)2|70\n"
+            "a|P|(mTRAQ-n-4)AK(mTRAQ-K-4)2|80\na|P|CK(Biotin-X-NHS)2|90",
+            {},
+            {
+                ("P", "(mTRAQ)AK(mTRAQ)2", "a_0"): 70,
+                ("P", "(mTRAQ)AK(mTRAQ)2", "a_4"): 80,
+                ("P", "CK(Biotin-X-NHS)2", "a"): 90,
+            },
+        ),
+        (
+            "run|pg|pg_qval|sequence|charge|channel|weighted_ms1_intensity\na|P|0|AK|2|0|70\na|P|0|AK|2|4|80",
+            {},
+            {("P", "AK/2", "a"): 70},
+        ),
+        (
+            "Sequence|Proteins|Reverse|Reporter intensity corrected 1|Reporter intensity corrected 1 x|"
+            "Reporter intensity corrected 2 x|Reporter intensity count 1 x|Intensity x\nAK|P||70|70|80|1|9000",
+            {},
+            {("P", "AK", "x_1"): 70, ("P", "AK", "x_2"): 80},
+        ),
+        (
+            "Sequence|Modifications|Proteins|Raw file|Charges|Reverse|Intensity|Intensity a\n"
+            "MK|Oxidation (M)|P|r|2||70|70",
+            {},
+            {("P", "MK Oxidation (M)", "a"): 70},
+        ),
+        (
+            "R.FileName|PG.ProteinGroups|EG.PrecursorId|FG.Charge|FG.Quantity\na.htrms|P|_AK_.2|2|70",
+            {},
+            {("P", "_AK_.2", "a"): 70},
+        ),
+        (
+            "Protein|Peptide Modified Sequence|Precursor Charge|Fragment Ion|a Area|a Truncated|b Area|b Truncated\n"
+            "P|AK|2|y1|70|False|80|True\nDecoys|KA|2|y1|90|False|90|False",
+            {},
+            {("P", "AK/2 y1", "a"): 70},
+        ),
+        (
+            "Protein|Peptide|Precursor Charge|Precursor Mz|Isotope Label Type|Replicate Name|Total Area\n"
+            "P|AK|2|504|heavy|a|9000\nP|AK|2|500|light|a|70",
+            {},
+            {("P", "AK/2", "a"): 70},
+        ),
+        (
+            "Confidence|Sequence|Master Protein Accessions|Abundance: F1: n/a\nHigh|AK|P|70\nMedium|CK|P|80",
+            {},
+            {("P", "AK", "F1: n/a"): 70},
+        ),
+        (
+            "Confidence|Sequence|Master Protein Accessions|Qvality q-value|Abundance: F1\nMedium|CK|P|0.03|80",
+            {"max_q": 0.05},
+            {("P", "CK", "F1"): 80},
+        ),
         ("acc|seq|001\nP|AK|70", {"columns": {"protein": "acc", "ion": "seq"}}, {("P", "AK", "001"): 70}),
     ],
 )
@@ -360,6 +414,38 @@ def test_fragments_count_towards_the_peptides_of_their_precursors(public_data, n
     cubes = (it.read_ions(public_data / "formats" / name, quantity=own) for own in ("precursors", "fragments"))
     by_precursor, by_fragment = (it.sum_peptides(it.normalize(cube, method="none")) for cube in cubes)
     assert by_precursor["peptide"].equals(by_fragment["peptide"])
+
+
+@pytest.mark.parametrize(
+    ("text", "remedy"),
+    [
+        ("Protein.Group|Precursor.Id|a\nP|AK(SILAC-K-H)2|70", "main report"),
+        (
+            "R.FileName|PG.ProteinGroups|EG.ModifiedSequence|FG.Charge|FG.LabeledSequence|FG.Quantity\n"
+            "a|P|_AK_|2|_AK_|70\na|P|_AK_|2|_AK[Lys6]_|80",
+            "one channel",
+        ),
+        (
+            "Protein|Peptide|Precursor Charge|Precursor Mz|Replicate|Total Area\nP|AK|2|500|a|70\nP|AK|2|504|a|80",
+            "Isotope Label Type",
+        ),
+        (
+            "Protein|Peptide|Precursor Charge|File Name|Replicate Name|Total Area\n"
+            "P|AK|2|x.wiff|a|7\nP|AK|2|x.wiff|b|8",
+            "sample=Replicate Name",
+        ),
+    ],
+    ids=range(4),
+)
+def test_rows_of_other_channels_or_samples_are_not_pooled(tmp_path, text, remedy):
+    with pytest.raises(it.InputError, match=remedy):
+        it.read_ions(write(tmp_path / "table", text))
+
+
+def test_charges_and_voltages_of_a_tools_table_add_up_to_peptides(tmp_path):
+    text = "Peptide Sequence|Protein|Charge|Compensation Voltage|a Intensity\nAK|P|2|-45|70\nAK|P|3|-65|80"
+    peptides = it.sum_peptides(it.normalize(it.read_ions(write(tmp_path / "table", text)), method="none"))
+    assert peptides["peptide"].values.tolist() == ["AK"]
 
 
 def test_protein_groups_name_the_proteins_and_leave_out_those_that_maxquant_doubts(tmp_path, caplog):

@@ -129,6 +129,18 @@ def test_flashlfq_takes_any_text_for_a_modified_peptide(staged):
     assert psms["peptide"].to_list() == ["AM[Oxidation]K", "[Oxidation]-AMK", "AMK"]
 
 
+def test_an_open_searchs_shifted_precursor_is_not_the_plain_peptide(staged):
+    shifts = [0.002, 1.004, -1.01, 79.966, -17.03, 0.5]
+    rows = ((f"A.{scan}.{scan}.2", "AAK", 2, shift, "", "P") for scan, shift in enumerate(shifts, 1))
+    _, psms = staged(("Spectrum", "Peptide", "Charge", "Delta Mass", "Assigned Modifications", "Protein"), *rows)
+    assert psms["scan"].to_list() == [1, 2, 3]
+
+
+def test_percolators_bare_ids_are_scans_if_the_user_says_so(staged):
+    _, psms = staged("PSMId\tq-value\tpeptide\tproteinIds\n17\t0\tAAK\tP\n", columns=("scan=PSMId",))
+    assert psms["scan"].to_list() == [17]
+
+
 def test_fragpipes_assigned_modifications(staged):
     _, psms = staged(
         ("Spectrum", "Peptide", "Charge", "Retention", "Assigned Modifications", "Protein", "Mapped Proteins"),
@@ -320,8 +332,9 @@ def test_a_renamed_column_is_named_and_can_be_mapped_within_its_format(staged):
             "Spectrum\tPeptide\tCharge\tAssigned Modifications\tProtein\nA.1.1.2\tAMK\t2\toxidised\tP\n",
             "row 1.*no list",
         ),
+        ("PSMId\tq-value\tpeptide\tproteinIds\n17\t0\tAAK\tP\n", "need not be a scan"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_bad_file_is_named_with_its_cause(staged, content, cause):
     with pytest.raises(it.InputError, match=f"ids: .*{cause}"):

@@ -1,5 +1,6 @@
 """Placing PSMs: which run each belongs to, and when in it."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ _MARGIN_SECONDS = 10.0
 _ENOUGH_TO_TELL = 5
 #: Times in tables are rounded.
 _SAME_SCAN_SECONDS = 0.06
+#: MetaMorpheus and MSFragger search copies of the runs, which keep the scans' numbers and times.
+_PROCESSED = re.compile(r"(?:-calib|-averaged|_(?:un)?calibrated)+$")
 
 
 class Placed(NamedTuple):
@@ -41,7 +44,7 @@ class RunMatcher:
         for spelling in spellings:
             name = run_name(spelling)
             stems = [name[:at] for at in reversed(range(len(name))) if not name[at].isalnum()]
-            for candidate in [name, *stems] if spelling == own_name else [name]:
+            for candidate in [name, *stems] if spelling == own_name else [name, _PROCESSED.sub("", name)]:
                 if (match := self._exact.get(candidate, self._folded.get(candidate.casefold()))) is not None:
                     matches[spelling] = match
                     break

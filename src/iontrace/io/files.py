@@ -26,7 +26,7 @@ MAX_GZIP_RATIO, GZIP_ALLOWANCE_BYTES = 500, 1 << 25
 MAX_LIST_BYTES, MAX_LINE_BYTES = 1 << 26, 1 << 24
 _BLOCK_BYTES, _LONGEST_PATH = 1 << 20, 4096
 _RUN_NAME_SUFFIXES = re.compile(
-    r"(\.(gz|mzml|mzxml|raw|d|wiff2?|mgf|mzmlb|pep\.xml|pepxml|idxml))+$", flags=re.IGNORECASE
+    r"(\.(gz|mzml|mzxml|raw|d|wiff2?|htrms|mgf|mzmlb|pep\.xml|pepxml|idxml))+$", flags=re.IGNORECASE
 )
 
 

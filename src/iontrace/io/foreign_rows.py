@@ -38,18 +38,22 @@ class ForeignRows:
         form, roles, values, beside, _, settings = layout.match
         q_values = [[roles["q_value"]]] if "q_value" in roles else [self._found(*own) for own in form.q_values]
         self._q_values = [columns for columns in q_values if columns]
-        self._rules, self._caveats = (
+        left_out = [rule for rule in form.left_out if not (rule.is_spare and self._q_values)]
+        self._rules, self._caveats, self._refusals = (
             [rule._replace(column=own) for rule in rules if (own := self._found(*rule.column))]
-            for rules in (form.left_out, form.warned_of)
+            for rules in (left_out, form.warned_of, form.refused)
         )
+        telling = {table.find(name): remedy for name, remedy in form.telling.items()}
+        self._telling = {name: remedy for name, remedy in telling.items() if name and name not in roles.values()}
         self._groups = read_protein_groups(Path(settings.protein_groups)) if settings.protein_groups else None
         self._values = list(values) or ([roles["intensity"]] if "intensity" in roles else [])
         self._intensities = [*self._values, *filter(None, [roles.get("ms1")])]
         self._numbers: dict[str, Float] = dict.fromkeys(self._intensities, pl.Float32)
         self._numbers |= {column: pl.Float32 for columns in self._q_values for column in columns}
         self._numbers |= dict.fromkeys(beside.get("q_value", {}).values(), pl.Float32)
-        flags = [*(rule.column[0] for rule in self._rules + self._caveats), *beside.get("imputed", {}).values()]
-        self._columns = list(dict.fromkeys([*roles.values(), *self._numbers, *flags]))
+        flags = [rule.column[0] for rule in self._rules + self._caveats + self._refusals]
+        flags += [column for own in beside.values() for column in own.values()]
+        self._columns = list(dict.fromkeys([*roles.values(), *self._numbers, *flags, *self._telling]))
         self.n_rows, self._left_out, self._warned = 0, Counter[_Reason](), Counter[str]()
 
     @property
@@ -67,6 +71,7 @@ class ForeignRows:
             columns = {name: pl.nth(place) for place, name in enumerate(frame.columns)}
             self._check(frame)
             protein, reason = self._judge(frame, columns)
+            self._refuse_false_repeats(frame, columns, reason.is_null())
             left_out = {("row", why): count for why, count in reason.drop_nulls().value_counts().iter_rows()}
             warned = {own.reason: frame.select(_holds(own, columns).sum()).item() for own in self._caveats}
             rows = self._rows(frame, columns, protein, reason.is_null(), piece.progress)
@@ -87,9 +92,20 @@ class ForeignRows:
         for role, expected in ("ion", NEEDS_ION), ("sample", "Every row needs a sample name."):
             if column := self._match.roles.get(role):
                 self._table.refuse(frame[column], frame[column].is_null(), expected)
+        for rule in self._refusals:
+            self._table.refuse(cells := frame[rule.column[0]], cells.str.contains(rule.pattern), rule.reason)
         if self._intensities:
             values = np.stack([frame[name].to_numpy() for name in self._intensities], axis=1)
             refuse_intensities(self._table, self._intensities, values)
+
+    def _refuse_false_repeats(self, frame: pl.DataFrame, columns: dict[str, pl.Expr], is_kept: pl.Series) -> None:
+        """Tools write such rows side by side, so a look at one piece is enough."""
+        named = self._match.roles
+        keys = dict.fromkeys(named[role] for role in ("protein", "ion", "sample", *ION_PARTS) if role in named)
+        for name, remedy in self._telling.items():
+            first = columns[name].first().over(*(columns[key] for key in keys), pl.lit(is_kept))
+            differs = frame.select(columns[name] != first).to_series() & is_kept
+            self._table.refuse(frame[name], differs, f"An earlier row of that ion and sample has another. {remedy}")
 
     def _judge(self, frame: pl.DataFrame, columns: dict[str, pl.Expr]) -> tuple[pl.Series, pl.Series]:
         """Each row's protein, and the first reason to leave the row out."""
@@ -157,6 +173,9 @@ class ForeignRows:
         self, frame: pl.DataFrame, columns: dict[str, pl.Expr], protein: pl.Series, is_kept: pl.Series, progress: float
     ) -> Rows:
         roles = {role: columns[name] for role, name in self._match.roles.items()}
+        tag = self._match.format.channel_tag
+        if tag and "channel" not in roles and frame[self._match.roles["ion"]].str.contains("-", literal=True).any():
+            roles |= {"channel": roles["ion"].str.extract(tag, 2), "ion": roles["ion"].str.replace_all(tag, "(${1})")}
         whole = {"protein": pl.lit(protein), "ion": self._ion_name(roles), "is_kept": pl.lit(is_kept)}
         if not self._is_long:
             names = frame.select(**whole).filter("is_kept").drop("is_kept")

@@ -41,6 +41,8 @@ class Rule(NamedTuple):
     column: Names
     pattern: str
     reason: str
+    #: A table with q-values has no need of the rule.
+    is_spare: bool = False
 
 
 class IonFormat(NamedTuple):
@@ -53,6 +55,10 @@ class IonFormat(NamedTuple):
     q_values: tuple[Names, ...] = ()
     left_out: tuple[Rule, ...] = ()
     warned_of: tuple[Rule, ...] = ()
+    #: The reason is a sentence, with the remedy.
+    refused: tuple[Rule, ...] = ()
+    #: Rows of one ion and sample that differ in such a column are no repeats, and are refused with this remedy.
+    telling: Mapping[str, str] = {}
     quantity: Quantity = "precursors"
     #: For a long table's rows of one ion and sample. ``largest``, ``sum``, or ``same``: the largest, as they are alike.
     repeats: str = "largest"
@@ -60,12 +66,16 @@ class IonFormat(NamedTuple):
     annotations: Names = ()
     #: Of a wide table: what else fits the ``*``. If the pattern's group matches, it must be a sample's name.
     not_samples: str = ""
-    #: Of a wide table: patterns for each sample's ``q_value``, and its flag ``imputed``.
+    #: Of a wide table: patterns for each sample's ``q_value``, and for flags, by what they say of its value.
     beside: Mapping[str, Names] = {}
     #: With any of these columns, the table is another of the tool's.
     unless: Names = ()
     #: Columns that take the place of ``intensity``, one for each channel. The pattern's group names it.
     channels: Names = ()
+    #: Of a wide table: a column that names a channel and then a sample. Beside such, the others are sums.
+    channel_first: str = ""
+    #: Where no column names the channel: a tag in the ion's name. Its groups are the label and the channel.
+    channel_tag: str = ""
     #: With this column, ``sample`` is that one, as its runs are fractions.
     fractions: tuple[str, str] | None = None
     protein_separator: str = ";"
@@ -73,6 +83,8 @@ class IonFormat(NamedTuple):
 
 
 _DIANN = {"protein": ("Protein.Group", "Protein.Ids"), "ion": ("Precursor.Id",), "sample": ("Run", "File.Name")}
+#: Version 1's, such as (SILAC-K-H) and (mTRAQ-n-4).
+_DIANN_TAG = r"\(([^()]+)-[AC-IK-NP-TVWYn]-(\w+)\)"
 _DIANN_REPORT = IonFormat(
     "a DIA-NN report",
     marks=("Precursor.Id", "Precursor.Quantity", "Precursor.Normalised"),
@@ -85,6 +97,7 @@ _DIANN_REPORT = IonFormat(
         ("Lib.PG.Q.Value", "Global.PG.Q.Value", "PG.Q.Value"),
         ("Channel.Q.Value",),
     ),
+    channel_tag=_DIANN_TAG,
 )
 
 _SPECTRONAUT = {
@@ -104,6 +117,7 @@ _SPECTRONAUT_REPORT = IonFormat(
     may_have={"decoy": ("EG.IsDecoy",)},
     q_values=(("EG.Qvalue",), ("PG.Qvalue",)),
     left_out=(_IMPUTED,),
+    telling={"FG.LabeledSequence": "Labels are not told apart here, so keep the rows of one channel."},
     repeats="same",
 )
 
@@ -122,6 +136,7 @@ _ALPHADIA_MORE = {
     "sites": ("precursor.mod_sites", "mod_sites"),
     "decoy": ("precursor.decoy", "decoy"),
 }
+_FURTHER_CHANNEL = Rule(("precursor.channel", "channel"), "^[1-9]", "of a channel other than 0")
 _ALPHADIA_HASH = ("mod_seq_charge_hash", "precursor.mod_seq_charge_hash")
 
 _SKYLINE_PEPTIDE = (
@@ -134,14 +149,23 @@ _SKYLINE_PEPTIDE = (
     "Peptide",
 )
 _SKYLINE = {"protein": ("Protein Name", "Protein"), "ion": _SKYLINE_PEPTIDE, "charge": ("Precursor Charge",)}
-_SKYLINE_SAMPLE = {"sample": ("File Name", "Replicate Name", "Replicate")}
+_SKYLINE_REPLICATE = ("Replicate Name", "Replicate")
+_SKYLINE_SAMPLE = {"sample": ("File Name", *_SKYLINE_REPLICATE)}
 _SKYLINE_PRECURSORS = IonFormat(
     "a Skyline report",
     marks=(*_SKYLINE_PEPTIDE[:5], "Replicate Name", "Standard Type", "Truncated", "Precursor Mz"),
     needs=_SKYLINE | _SKYLINE_SAMPLE | {"intensity": ("Total Area", "Total Area MS1", "Total Area Fragment")},
     may_have={"decoy": ("Is Decoy",)},
     q_values=(("Detection Q Value", "annotation_QValue"),),
-    left_out=(Rule(("Standard Type",), "(?i)irt|qc", "iRT or QC standard"), _HEAVY),
+    left_out=(
+        Rule(_SKYLINE["protein"], "^Decoys$", "in the list of decoys"),
+        Rule(("Standard Type",), "(?i)irt|qc", "iRT or QC standard"),
+        _HEAVY,
+    ),
+    telling={
+        "Precursor Mz": "Export 'Isotope Label Type' and 'Peptide Modified Sequence' too.",
+        **{name: f'If a file holds several samples, pass --columns "sample={name}".' for name in _SKYLINE_REPLICATE},
+    },
     repeats="same",
     not_samples=r"(?:mean|stdev|cv|min|max|range)(?:\W\w+)?|(.+?)\W(?:total|normalized|total\Wion\Wcurrent)",
     beside={"q_value": ("* Detection Q Value",)},
@@ -150,6 +174,7 @@ _SKYLINE_TRANSITIONS = _SKYLINE_PRECURSORS._replace(
     needs=_SKYLINE | _SKYLINE_SAMPLE | {"intensity": ("Area",)},
     may_have={"fragment": ("Fragment Ion",), "fragment_charge": ("Product Charge",), "decoy": ("Is Decoy",)},
     left_out=(*_SKYLINE_PRECURSORS.left_out, Rule(("Truncated",), TRUE, "truncated peak")),
+    beside={**_SKYLINE_PRECURSORS.beside, "truncated peak": ("* Truncated",)},
     quantity="fragments",
     repeats="largest",
 )
@@ -176,6 +201,7 @@ _DISCOVERER = {
     "ion": ("Sequence", "Annotated Sequence"),
 }
 _DISCOVERER_MORE = {"modifications": ("Modifications",), "contaminant": ("Contaminant",)}
+_UNSURE = Rule(("Confidence", "Confidence Level"), "^(?:Medium|Low)", "not of high confidence", is_spare=True)
 
 FORMATS = (
     _DIANN_REPORT,
@@ -193,6 +219,7 @@ FORMATS = (
             *("Stripped.Sequence", "Modified.Sequence", "Precursor.Charge", "Precursor.Id"),
             *("All Mapped Proteins", "All Mapped Genes"),
         ),
+        refused=(Rule(("Precursor.Id",), _DIANN_TAG, "That names a channel. Give DIA-NN's main report instead."),),
         unless=("Run", "File.Name", "Q.Value", "RT", "Precursor.Quantity", "Precursor.Normalised", "Channel"),
     ),
     _SPECTRONAUT_REPORT,
@@ -242,9 +269,14 @@ FORMATS = (
     IonFormat(
         "MaxQuant's peptides.txt",
         marks=("Leading razor protein", "Reverse", "Potential contaminant", "Protein group IDs", "Unique (Groups)"),
-        needs={"protein": _MAXQUANT_PROTEIN, "ion": ("Sequence",), "intensity": ("Intensity *",)},
+        needs={
+            "protein": _MAXQUANT_PROTEIN,
+            "ion": ("Sequence",),
+            "intensity": ("Reporter intensity corrected *", "Intensity *"),
+        },
         may_have=_MAXQUANT_FLAGS | {"modifications": ("Modifications",)},
-        unless=("Raw file", "Modified sequence", "Reporter intensity corrected 1"),
+        unless=("Modified sequence", "Charge"),
+        channel_first=r"reporter\Wintensity\Wcorrected\W(\d+)\W(.+)",
         takes_protein_groups=True,
     ),
     IonFormat(
@@ -301,6 +333,7 @@ FORMATS = (
         | {"sample": ("raw.name", "run"), "intensity": ("precursor.intensity", "weighted_ms1_intensity")},
         may_have=_ALPHADIA_MORE,
         q_values=(("precursor.qval", "qval"), ("pg.qval",)),
+        left_out=(_FURTHER_CHANNEL,),
     ),
     IonFormat(
         "AlphaDIA's precursor matrix",
@@ -334,7 +367,7 @@ FORMATS = (
         | {"charge": ("Charge",), "sample": ("Spectrum File",), "intensity": ("Precursor Abundance", "Precursor Area")},
         may_have=_DISCOVERER_MORE,
         q_values=(("Percolator q-Value", "q-Value"),),
-        left_out=(Rule(("PSM Ambiguity",), "(?i)^(rejected|unconsidered)$", "rejected PSM"),),
+        left_out=(Rule(("PSM Ambiguity",), "(?i)^(rejected|unconsidered)$", "rejected PSM"), _UNSURE),
         repeats="same",
     ),
     IonFormat(
@@ -343,6 +376,7 @@ FORMATS = (
         needs=_DISCOVERER | {"intensity": ("Abundance: *",)},
         may_have=_DISCOVERER_MORE,
         q_values=(("Qvality q-value",),),
+        left_out=(_UNSURE,),
         not_samples=r"Ratios?\b.*",
         unless=("Spectrum File", "First Scan"),
     ),

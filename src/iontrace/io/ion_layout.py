@@ -64,9 +64,15 @@ class Layout(NamedTuple):
         if self.match is None:
             return list(written)
         parts = [(name if self.sample else self.match.values[name]).partition(CHANNEL_MARK) for name in written]
-        short = [run_name(run.removesuffix(".dia")) + "_" * bool(channel) + channel for run, _, channel in parts]
+        short = [_shortened(run) + "_" * bool(channel) + channel for run, _, channel in parts]
         whole = [run + "_" * bool(channel) + channel for run, _, channel in parts]
         return next(names for names in (short, whole, list(written)) if len(set(names)) == len(names))
+
+
+def _shortened(name: str) -> str:
+    """A slash alone makes no path: a condition may be ``n/a``."""
+    short = run_name(name.removesuffix(".dia"))
+    return name if name.endswith(short) and not re.search(r"^[/~.]|^\w:/|\\", name) else short
 
 
 def find_layout(table: Table, settings: TableSettings) -> Layout:
@@ -115,6 +121,11 @@ def _match(table: Table, form: IonFormat, given: dict[str, str], settings: Table
     for pattern in form.channels if "intensity" not in given else ():
         found = {name: re.fullmatch(pattern, name, re.IGNORECASE) for name in table.columns}
         values = values or {name: match[1] for name, match in found.items() if match}
+    if form.channel_first:
+        split = {name: re.fullmatch(form.channel_first, name, re.IGNORECASE) for name in values}
+        values = {name: f"{own[2]}{CHANNEL_MARK}{own[1]}" for name, own in split.items() if own} or values
+    if "ion" in roles and "charge" not in given and roles["ion"] in map(table.find, wanted.get("charge", ())):
+        roles["charge"] = roles["ion"]  # which ends with it
     found_roles = roles.keys() | ({"intensity", "fragments"} if values else set())
     lacking = [wanted[role][0] for role in form.needs if role not in found_roles]
     beside = {}

@@ -19,7 +19,7 @@ SEE_CONDITIONS = ("ican", "ionstar")
 #: iBAQ counts fully tryptic peptides of these lengths.
 IBAQ_LENGTHS = 6, 30
 #: ProForma's charge, with our voltage; or a digit after what is plainly a peptide, as search engines write it.
-_CHARGE = r"/\d+(?:@[-+.\d]+V)?$"
+_CHARGE = r"/\d+(?:@[-+.\d]+V?)?$"
 _BARE_CHARGE = r"^(_.+_|.*[A-Z\])])(?:[._+ ]z?)?[1-9]\+?$"
 #: After the charge, as the readers of other tools' tables write it.
 FRAGMENT = r"(\d) (fragment \d+|MS1|precursor(?: \[M[-+]\d+\])?(?:\^\d+)?|[abcxyz]\d+(?:[- ^][^/]*)?)$"

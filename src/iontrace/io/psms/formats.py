@@ -20,6 +20,8 @@ class Rule(NamedTuple):
     reason: str
     #: A role that makes the rule needless, if the table has it.
     unless: str = ""
+    #: The file is refused instead, and the reason is a sentence with the remedy.
+    is_fatal: bool = False
 
 
 class Format(NamedTuple):
@@ -29,6 +31,7 @@ class Format(NamedTuple):
     - ``sequence`` and ``modifications``: the plain peptide, and a list of what it carries
     - ``more_proteins``; or ``spare_proteins``, for where ``protein`` is empty
     - ``mass``, ``mh`` or ``mz``: calculated, for the neutral peptide, with a proton, or for the ion
+    - ``shift``: the precursor's mass less the calculated one
     - ``error``: a score of which lower is better
     - ``decoy``, ``rank``, ``label_state``, and whatever a rule looks at
     """
@@ -84,6 +87,10 @@ _FLASHLFQ = {
     "mass": "Peptide Monoisotopic Mass|Monoisotopic Mass",
 }
 _ALTERNATIVES = Rule("peptide", r"\|", AMBIGUOUS)
+_COUNTER = (
+    "That need not be a scan: Sage just counts its PSMs. Give the search's own file, such as results.sage.tsv, or if "
+    "these are scans, pass --columns scan=PSMId."
+)
 
 FORMATS = (
     Format(
@@ -120,6 +127,7 @@ FORMATS = (
             "mobility": "Ion Mobility",
             "mass": "Calculated Peptide Mass",
             "mz": "Calculated M/Z",
+            "shift": "Delta Mass",
             "decoy": "Is Decoy",
         },
         ("spectrum|run", "spectrum|scan|rt_seconds|rt_minutes", "peptide", "modifications", "charge", "protein"),
@@ -211,6 +219,7 @@ FORMATS = (
             r"^(?P<run>.+)\.(?P<scan>\d{1,15})\.\d+\.(?P<charge>\d{1,3})(?:_\d+| .*)?$",  # MSFragger, and titles in MGF
             r"^(?:(?:target|decoy)_0|(?P<run>.+))_(?P<scan>\d{1,15})_(?P<charge>\d{1,3})_-?\d+$",  # Crux and Comet
         ),
+        rules=(Rule("spectrum", r"^\d+$", _COUNTER, unless="scan", is_fatal=True),),
         is_ragged=True,
         may_hide_fixed=True,
     ),

@@ -15,10 +15,14 @@ from iontrace.io.text import Chunk
 
 _WHOLE = ("charge", "scan", "rank", "label_state")
 _MASSES = ("mass", "mh", "mz")
-_NUMBERS = (*_WHOLE, *_MASSES, "rt_seconds", "rt_minutes", "q_value", "score", "error", "faims_volts", "mobility")
+_SCORES = ("q_value", "score", "error")
+_NUMBERS = (*_WHOLE, *_MASSES, *_SCORES, "shift", "rt_seconds", "rt_minutes", "faims_volts", "mobility")
 _TEXTS = ("run", "spectrum", "protein", "more_proteins", "spare_proteins", "decoy")
 #: For a contaminant that its tool marks only in another column.
 _CONTAMINANT = "CON__"
+#: A precursor may have been picked this many isotopes off, and lie this far from one. More is an open search's shift.
+_ISOTOPE_ERRORS, _ISOTOPE_DA, _SHIFT_DA = (-2, 4), 1.00335, 0.2
+_SHIFTED = "its precursor has a mass shift that the peptide does not spell out"
 _NO_CHARGE = "Some PSMs state no charge. Each was sought at its likeliest: one more than its K, R and H, from 2 to 4."
 
 
@@ -64,6 +68,9 @@ def _cells(table: Table, layout: Layout, piece: Piece, further: list[str] | None
     for role in ("run", "peptide", "charge"):
         if role in cells:
             table.refuse(cells[role], cells[role].is_null(), "Every PSM needs one.")
+    for rule in format.rules:
+        if rule.is_fatal and rule.role in cells and rule.unless not in cells:
+            table.refuse(cells[rule.role], cells[rule.role].str.contains(rule.pattern), rule.reason)
     for whole in (cells[role] for role in _WHOLE if role in cells):
         table.refuse(whole, (whole % 1 != 0) | (whole.abs() > 1e15), "It must be whole.")
     if format is GENERIC:
@@ -78,6 +85,7 @@ def _cells(table: Table, layout: Layout, piece: Piece, further: list[str] | None
         rest = cells["modifications"].str.replace_all(rf"{format.modification}|[\s,;]|^NA$", "")
         table.refuse(cells["modifications"], rest != "", f"That is no list of modifications of {format.name}.")
     absent = dict.fromkeys(_NUMBERS, pl.Float64) | dict.fromkeys(_TEXTS, pl.String)
+    cells |= {role: cells[role].cast(pl.String) for role in _TEXTS if role in cells}  # one may be a number too
     return pl.DataFrame(cells).with_columns(
         pl.lit(None, dtype).alias(role) for role, dtype in absent.items() if role not in cells
     )
@@ -97,6 +105,8 @@ def _psms(cells: pl.DataFrame, layout: Layout, file_name: str) -> pl.DataFrame:
         for rule in format.rules
         if rule.role in columns and rule.unless not in columns
     ]
+    isotope = _ISOTOPE_DA * pl.col("shift").round().clip(*_ISOTOPE_ERRORS)
+    reasons.append(pl.when((pl.col("shift") - isotope).abs() > _SHIFT_DA).then(pl.lit(_SHIFTED)))
     is_decoy = pl.col("decoy").str.contains(format.decoy)
     return cells.with_columns(
         run=pl.col("run").fill_null(file_name),
