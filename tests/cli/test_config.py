@@ -58,6 +58,8 @@ def test_the_flags_of_directlfq_are_our_options(table, tmp_path, cli, refused):
     written = np.loadtxt("ions.tsv.v2.protein_intensities.tsv", np.float32, skiprows=1, usecols=range(1, 6))
     np.testing.assert_array_equal(written.T, it.open_proteins("theirs")["intensity"])
     assert (tmp_path / "ions.tsv.v2.ion_intensities.tsv").exists()
+    (tmp_path / "ions.tsv.v2.protein_intensities.tsv").write_text("mine")
+    assert "not be overwritten" in refused("lfq", "--input_file", table, "--filename_suffix", ".v2")
     cli("lfq", table, "--out", "raw", "--deactivate_normalization")
     assert not it.open_cube("raw")["log2_shift"].any()
     assert "Drop one" in refused("lfq", table, "--out", "no", "--min_nonan", 2, "--min-ions", 3)

@@ -456,7 +456,7 @@ def test_protein_groups_name_the_proteins_and_leave_out_those_that_maxquant_doub
     groups = write(tmp_path / "groups.txt", "Protein IDs|Only identified by site|Reverse\nP1;P2||\nP3|+|\nP4||+")
     cube = it.read_ions(table, protein_groups=groups)
     assert cells_of(cube).keys() == {("P1;P2", "A", "a"), ("P1;P2", "C", "a")}
-    assert len(caplog.messages) == 3
+    assert sum("left out 1 row" in message for message in caplog.messages) == 3
 
 
 def test_real_protein_groups_match_the_real_evidence(public_data):

@@ -56,7 +56,8 @@ def test_a_real_scheduler_and_two_workers_give_the_local_values(small_cohort, tm
 
 
 def test_a_wrong_scheduler_gets_one_message(tmp_path, refused, monkeypatch):
-    command = "lfq", "t.tsv", "--out", tmp_path / "out", "--scheduler"
+    (table := tmp_path / "t.tsv").write_text("protein\tion\ta\nP\tx\t70\n")
+    command = "lfq", table, "--out", tmp_path / "out", "--scheduler"
     assert "no scheduler file" in refused(*command, tmp_path / "absent.json")
     assert "Drop --workers" in refused(*command, "tcp://127.0.0.1:8786", "--workers", 2)
     assert not (tmp_path / "out").exists()

@@ -5,7 +5,7 @@ import xarray as xr
 
 import iontrace as it
 from iontrace.pipeline import text_stage
-from tests.made_up import ion_table, read_tsv, write_rows
+from tests.made_up import ion_table, read_tsv, write_rows, write_table
 
 
 @pytest.fixture
@@ -99,3 +99,26 @@ def test_text_files_past_the_limit_are_left_out_and_the_command_says_so(table, t
     monkeypatch.setattr(text_stage, "MAX_TEXT_CELLS", 10_000)
     assert "not ions.tsv" in cli("lfq", table, "--out", tmp_path / "out")
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["proteins.tsv", "store.zarr"]
+
+
+def test_options_that_a_second_quantification_loses_are_named(tmp_path, cli):
+    table, out = write_table(tmp_path / "t.tsv", *ion_table(4, [3, 4])), tmp_path / "out"
+    cli("lfq", table, "--method", "maxlfq", "--min-ions", 2, "--out", out)
+    assert ": --method maxlfq --min-ions 2. " in cli("lfq", out, "--peptides", "--out", tmp_path / "a")
+    assert "Not taken over" not in cli("lfq", out, "--method", "directlfq", "--min-ions", 3, "--out", tmp_path / "b")
+
+
+def test_what_is_no_table_or_gives_few_proteins_is_explained(tmp_path, cli, refused):
+    assert "no such file" in refused("lfq", tmp_path / "absent", "--out", tmp_path / "absent")
+    header = "Protein", "Peptide Sequence", "a Intensity", "b Intensity"
+    rows = ("P", "AK", 70, 0), ("Q", "CK", 70, 80), *[("rev_P", "KA", 70, 80)] * 3
+    table, out = write_rows(tmp_path / "combined_ion.tsv", header, *rows), tmp_path / "out"
+    assert "combined_ion.tsv" in refused("lfq", tmp_path, "--out", out)
+    printed = cli("lfq", table, "--out", out)
+    assert "50% of the proteins have no value" in printed
+    assert "60% of the rows were left out" in printed
+    message = refused("lfq", write_rows(table, header, *rows[::2]), "--out", out)
+    assert f"{table}: No protein has a value" in message
+    assert "2 rows: decoy" in message
+    with pytest.raises(it.InputError, match="A path is needed, but this is a Dataset"):
+        it.lfq(it.read_ions(table), out=out)

@@ -12,6 +12,7 @@ from iontrace.report.result import Result
 from iontrace.report.style import distinct
 from iontrace.schema import PROTEINS
 from iontrace.store.tiles import ALL, Matrix, Tiling
+from tests.made_up import write_rows, write_table
 
 
 def stored_runs(result):
@@ -99,6 +100,16 @@ def test_a_proteins_ions_are_normalised_and_aligned(run_result):
     peptides = it.sum_peptides(it.open_cube(run_result)).compute()
     total = peptides.intensity[[3, 0, 1, 2], (peptides.protein == name).values].sum("peptide")
     np.testing.assert_allclose(np.nansum([2 ** line.get_ydata() for line in left.lines], axis=0), total, rtol=1e-4)
+
+
+def test_many_samples_are_in_order_of_dose_and_named_by_it(tmp_path):
+    doses = [20, 6.7, 0.25] * 10
+    table = write_table(tmp_path / "t.tsv", np.outer(doses, [100, 300]), ["P", "P"])
+    design = write_rows(tmp_path / "d.tsv", ["sample", "condition"], *((f"s{at}", own) for at, own in enumerate(doses)))
+    it.lfq(table, design=design, normalize="none", out=tmp_path / "out")
+    _, right = it.plot_protein(tmp_path / "out", "P").axes
+    np.testing.assert_allclose(2 ** right.lines[-1].get_ydata(), 400 * np.sort(doses), rtol=1e-5)
+    assert [own.get_text() for own in right.get_xticklabels()] == ["0.25", "6.7", "20"]
 
 
 def test_a_volcano_has_each_tested_protein(run_result):

@@ -1,6 +1,8 @@
 import numpy as np
+import polars as pl
 import pytest
 import xarray as xr
+from polars.testing import assert_frame_equal
 
 import iontrace as it
 from iontrace.quant import imputation
@@ -137,3 +139,29 @@ def test_what_makes_calls_doubtful_gets_a_warning():
     assert "confounded" not in warnings
     with pytest.raises(it.InputError, match="not logarithms"):
         it.compare(-centred)
+
+
+@pytest.mark.parametrize("name", ["calls.csv", "calls.CSV.gz", "calls.tsv.gz", "calls.parquet"])
+def test_the_name_of_the_output_sets_its_format(name, table, tmp_path):
+    design, out = design_of(tmp_path, condition="aaabbb"), tmp_path / name
+    for path in (tmp_path / "plain.tsv", out, out):
+        it.compare(table, design=design, out=path)
+    assert out.read_bytes().startswith(b"\x1f\x8b") == name.endswith(".gz")
+    found = pl.read_parquet(out) if "parquet" in name else pl.read_csv(out, separator="\t" if "tsv" in name else ",")
+    assert_frame_equal(found, read_tsv(tmp_path / "plain.tsv"), check_dtypes=False)
+
+
+def test_excluded_samples_are_as_if_the_table_lacked_them(table, tmp_path, cli, refused):
+    design, frame = design_of(tmp_path, condition="aaabbb"), read_tsv(table)
+    gone, options = frame.columns[2], ("--design", design, "--impute", "lowest", "--out")
+    read_tsv(design).filter(pl.col("sample") != gone).write_csv(design, separator="\t")
+    frame.drop(gone).write_csv(tmp_path / "fewer.tsv", separator="\t")
+    assert f"1 sample: {gone!r}" in cli("compare", table, "--exclude", gone, *options, tmp_path / "a.tsv")
+    cli("compare", tmp_path / "fewer.tsv", *options, tmp_path / "b.tsv")
+    assert (tmp_path / "a.tsv").read_bytes() == (tmp_path / "b.tsv").read_bytes()
+    assert "no sample 'q' to exclude" in refused("compare", table, "--exclude", "q", *options, tmp_path / "c.tsv")
+
+
+def test_a_column_of_a_design_that_is_not_used_is_named(table, tmp_path):
+    design = design_of(tmp_path, condition="aaabbb", replicates="112112")
+    assert "column 'replicates'" in it.compare(table, design=design).attrs["warnings"][0]

@@ -4,11 +4,10 @@ import shlex
 import time
 from collections.abc import Callable
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import iontrace
-from iontrace.cli import describe
+from iontrace.cli import describe, directlfq
 from iontrace.cli.export import main as export  # noqa: F401
 from iontrace.cli.report import main as report  # noqa: F401
 from iontrace.errors import counted, listing
@@ -21,13 +20,12 @@ def run(**options: Any) -> None:
 
 
 def lfq(beside: str | None = None, **options: Any) -> None:
-    """``beside`` starts the names of directLFQ's tables. As there, a second run replaces them."""
+    """``beside`` starts the names of directLFQ's tables."""
+    if beside:
+        directlfq.check_tables(local_path(beside), local_path(options["out"]))
     _job(iontrace.lfq, options, options["out"])
     if beside and not options.get("dry_run"):
-        with TemporaryDirectory(prefix=".tables-", dir=local_path(beside).parent) as drafts:
-            done = iontrace.export(options["out"], Path(drafts, local_path(beside).name), format="directlfq")
-            files = [str(file.replace(local_path(beside).with_name(file.name))) for file in done.files]
-        describe.print_sections({"Written": files, "Warning": done.warnings})
+        describe.print_sections(directlfq.write_tables(local_path(beside), local_path(options["out"])))
 
 
 def add(**options: Any) -> None:

@@ -1,10 +1,14 @@
-"""directLFQ's long flags, as other spellings of the options of ``iontrace lfq``."""
+"""directLFQ's long flags, as other spellings of the options of ``iontrace lfq``, and its tables beside the input."""
 
+import json
 from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
+import iontrace
 from iontrace.errors import InputError
+from iontrace.store.files import checksum
 
 #: Each flag's option here, and its type.
 _ALIASES: dict[str, tuple[str, Any]] = {
@@ -19,7 +23,11 @@ _ALIASES: dict[str, tuple[str, Any]] = {
 _INPUT_TYPES = (
     *("alphapept_peptides", "fragpipe_precursors", "maxquant_evidence", "maxquant_peptides"),
     *("diann_fragion_isotopes", "diann_precursors", "spectronaut_fragion_isotopes", "spectronaut_precursor"),
+    *("maxquant_evidence_leading_razor_protein", "maxquant_peptides_leading_razor_protein"),
+    "diann_fragion_isotopes_raw",
 )
+#: In the result's folder: the checksums of the tables that were written beside the input.
+_RECEIPT = ".tables.json"
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -56,6 +64,29 @@ def translate(options: dict[str, Any]) -> dict[str, Any]:
         if options.setdefault(name, value) != value:
             raise InputError(f"--{flag} makes {name} {value}, but that is given as {options[name]} too. Drop one.")
     return options
+
+
+def check_tables(beside: Path, out: Path) -> None:
+    """As with directLFQ, a second run replaces the tables; but only its own, and not once they are edited."""
+    try:
+        written = json.loads((out / _RECEIPT).read_bytes())
+    except (OSError, ValueError):
+        written = []
+    for level in ("protein", "ion"):
+        if (path := Path(f"{beside}.{level}_intensities.tsv")).exists() and checksum(path) not in written:
+            raise InputError(
+                f"{path}: iontrace did not write this file as it is, so it will not be overwritten. "
+                "Move it, or give a --filename_suffix."
+            )
+
+
+def write_tables(beside: Path, out: Path) -> dict[str, list[str]]:
+    """Returns the sections of the summary."""
+    with TemporaryDirectory(prefix=".tables-", dir=beside.parent) as drafts:
+        done = iontrace.export(out, Path(drafts, beside.name), format="directlfq")
+        (out / _RECEIPT).write_text(json.dumps([checksum(file) for file in done.files]), encoding="utf-8")
+        files = [str(file.replace(beside.with_name(file.name))) for file in done.files]
+    return {"Written": files, "Warning": done.warnings}
 
 
 def _boolean(text: str) -> bool:

@@ -247,6 +247,7 @@ def _add_compare_options(parser: ArgumentParser) -> None:
     add("--out", required=True, metavar="FILE", help="gets a row per protein and contrast")
     add("--design", metavar="FILE", help="sample, condition, and perhaps replicate and batch (default: the result's)")
     add("--contrast", nargs="+", action="extend", metavar="B:A", help="B over A (default: every pair of conditions)")
+    add("--exclude", nargs="+", action="extend", metavar="SAMPLE", help="leave these out, such as outliers")
     add("--preset", choices=get_args(Preset), help=f"{_PRESET} (default: the result's)")
     add("--test", choices=get_args(Test), help=f"default: {default.test}, which allows for batches")
     add("--correction", choices=get_args(Correction), help=f"for testing many proteins (default: {default.correction})")

@@ -1,5 +1,8 @@
-"""A comparison as tab-separated text."""
+"""A comparison as a table: tab-separated text, unless its name asks for CSV, gzip or parquet."""
 
+import gzip
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import polars as pl
@@ -10,24 +13,40 @@ from iontrace.io.export.formulas import defuse
 from iontrace.io.files import head
 from iontrace.schema import COMPARISON
 
-_HEADER = b"protein\tcontrast\tlog2_fold_change\t"
+_FIRST_COLUMNS = ["protein", "contrast", "log2_fold_change"]
 
 
-def write_comparison(comparison: xr.Dataset, path: Path) -> None:
-    """One row per contrast and protein."""
-    proteins = pl.Series(comparison["protein"].values.tolist(), dtype=pl.String)
-    with path.open("wb") as stream:
-        for at, contrast in enumerate(comparison["contrast"].values):
-            values = {
-                v.name: pl.Series(comparison[v.name].values[at], nan_to_null=True) for v in COMPARISON if v.dims[1:]
-            }
-            frame = pl.DataFrame({"protein": proteins, "contrast": contrast, **values})
-            defuse(frame).write_csv(stream, separator="\t", include_header=not at)
+def write_comparison(comparison: xr.Dataset, path: Path, name: str = "") -> None:
+    """One row per contrast and protein. ``name`` is the one that the file will get."""
+    name = name.lower()
+    if name.endswith(".parquet"):
+        pl.concat(_frames(comparison)).write_parquet(path)
+        return
+    separator = "," if name.removesuffix(".gz").endswith(".csv") else "\t"
+    with path.open("wb") as raw, gzip.GzipFile("", "wb", fileobj=raw, mtime=0) if name.endswith(".gz") else raw as out:
+        for at, frame in enumerate(_frames(comparison)):
+            out.write(defuse(frame).write_csv(separator=separator, include_header=not at).encode())
 
 
 def check_comparison_path(path: Path) -> None:
     """Only an earlier comparison may be replaced."""
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Name a file for --out, such as calls.tsv.")
-    if path.is_file() and path.stat().st_size and not head(path).startswith(_HEADER):
+    if path.suffix.lower() in (".xlsx", ".h5ad"):
+        raise InputError(f"{path}: a comparison is not written as {path.suffix}. End --out in .tsv, .csv or .parquet.")
+    if path.is_file() and path.stat().st_size and not _is_comparison(path):
         raise InputError(f"{path}: this file is no comparison, so it will not be overwritten. Choose another --out.")
+
+
+def _frames(comparison: xr.Dataset) -> Iterator[pl.DataFrame]:
+    proteins = pl.Series(comparison["protein"].values.tolist(), dtype=pl.String)
+    for at, contrast in enumerate(comparison["contrast"].values):
+        values = {v.name: pl.Series(comparison[v.name].values[at], nan_to_null=True) for v in COMPARISON if v.dims[1:]}
+        yield pl.DataFrame({"protein": proteins, "contrast": contrast, **values})
+
+
+def _is_comparison(path: Path) -> bool:
+    if (start := head(path)).startswith(b"PAR1"):
+        with suppress(pl.exceptions.PolarsError), path.open("rb") as stream:
+            return list(pl.read_parquet_schema(stream))[:3] == _FIRST_COLUMNS
+    return start.replace(b",", b"\t").decode("latin-1").split("\t")[:3] == _FIRST_COLUMNS

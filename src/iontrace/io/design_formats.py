@@ -217,7 +217,10 @@ def read_roles(table: Table, names: Collection[str], channels: Sequence[str] | N
     if "replicate" not in headers and (column := table.find("BioReplicate")):
         headers["replicate"] = column
     frame = table.read({}, list(headers.values()))
-    return Roles(pl.DataFrame({role: frame[column] for role, column in headers.items()}), headers, table.notes)
+    unused = [column for column in table.columns if column not in headers.values()]
+    note = f"{table.path}: no use is made of the column {listing(unused)}. Those of a design are {listing(ROLES, 9)}."
+    notes = table.notes + [note] * bool(unused)
+    return Roles(pl.DataFrame({role: frame[column] for role, column in headers.items()}), headers, notes)
 
 
 def _translated(

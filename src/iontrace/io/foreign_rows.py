@@ -62,7 +62,10 @@ class ForeignRows:
 
     @property
     def warnings(self) -> list[str]:
-        return [f"{self._table.path}: {counted(n, 'row')} {reason}." for reason, n in self._warned.items() if n]
+        lines = [f"{counted(n, 'row')} {reason}" for reason, n in self._warned.items() if n]
+        if 2 * (n_lost := sum(n for (noun, _), n in self._left_out.items() if noun == "row")) > self.n_rows:
+            lines.append(f"{n_lost / self.n_rows:.0%} of the rows were left out. Check that the reasons are meant")
+        return [f"{self._table.path}: {line}." for line in lines]
 
     def map(self, function: Callable[[Rows], Result], piece_bytes: int, workers: int) -> Iterator[Result]:
         def read(piece: Piece) -> tuple[int, dict[_Reason, int], dict[str, int], Result]:

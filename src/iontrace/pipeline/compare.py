@@ -9,7 +9,7 @@ import xarray as xr
 
 from iontrace import presets
 from iontrace.cube import sample_labels
-from iontrace.errors import InputError
+from iontrace.errors import InputError, counted, listing
 from iontrace.io.comparison import check_comparison_path, write_comparison
 from iontrace.io.design import read_design
 from iontrace.io.ion_table import LARGEST_LOGARITHM
@@ -34,6 +34,7 @@ def compare(
     design: PathLike | None = None,
     out: PathLike | None = None,
     contrast: str | Iterable[Contrast] | None = None,
+    exclude: str | Iterable[str] = (),
     preset: Preset | None = None,
     test: Test | None = None,
     correction: Correction | None = None,
@@ -50,8 +51,9 @@ def compare(
 
     ``source`` is a result folder, a protein table, or proteins as ``quantify`` returns them. Without a ``design``, its
     own ``condition``, ``replicate`` and ``batch`` are used; a result's preset is too. A contrast is ``"B vs A"``, and
-    ``contrast`` may list several, also as pairs. Returns ``log2_fold_change``, ``p_value``, ``q_value`` and
-    ``significant`` per contrast and protein, in memory. ``out`` gets them as a table.
+    ``contrast`` may list several, also as pairs. The samples in ``exclude`` take no part, and need no design row.
+    Returns ``log2_fold_change``, ``p_value``, ``q_value`` and ``significant``
+    per contrast and protein, in memory. ``out`` gets them as a table.
 
     >>> from iontrace import make_cube, quantify
     >>> cube = make_cube([[100, 50], [110, 52], [400, 51], [440, 49]], protein=["P1", "P2"])
@@ -82,9 +84,13 @@ def compare(
         table = _in_memory(proteins := read_proteins(local_path(source)))
         if (largest := float(proteins["intensity"].max())) < LARGEST_LOGARITHM:
             warnings.append(f"{path}: the largest value is {largest:g}. If these are logarithms, undo that first.")
+    if excluded := sorted({exclude} if isinstance(exclude, str) else set(exclude)):
+        table = _without(table, excluded, f"{path}: " if path else "")
     if design:
         is_renamed = None if path and path.is_file() else "condition" in table.labels
-        matched = read_design(design, table.labels["sample"], ignoring=library_runs, is_renamed=is_renamed)
+        matched = read_design(
+            design, table.labels["sample"], ignoring={*library_runs, *excluded}, is_renamed=is_renamed
+        )
         table, warnings = table._replace(labels=matched.labels), warnings + matched.warnings
 
     settings = resolve(
@@ -110,11 +116,34 @@ def compare(
     if out:
         try:
             with drafted(out) as draft:
-                write_comparison(found.dataset, draft)
+                write_comparison(found.dataset, draft, out.name)
         except OSError as error:
             raise unwritable(out, error) from None
-    account = {"read": found.read, "left_out": found.left_out, "found": found.found, "warnings": warnings}
+    left_out = [f"{counted(len(excluded), 'sample')}: {listing(excluded)}"] * bool(excluded) + found.left_out
+    account = {"read": found.read, "left_out": left_out, "found": found.found, "warnings": warnings}
     return found.dataset.assign_attrs(account | ({"preset": preset} if preset else {}))
+
+
+def _without(table: ProteinTable, excluded: list[str], place: str) -> ProteinTable:
+    samples = table.labels["sample"]
+    if unknown := sorted(set(excluded) - set(samples)):
+        raise InputError(f"{place}there is no sample {listing(unknown)} to exclude. It has {listing(samples)}.")
+    if len(excluded) == len(samples):
+        raise InputError(f"{place}every sample is excluded. Keep some.")
+    gone = set(excluded)
+    rows = [at for at, name in enumerate(samples) if name not in gone]
+    labels = {role: [own[at] for at in rows] for role, own in table.labels.items()}
+    return table._replace(intensity=_Rows(table.intensity, rows), labels=labels)
+
+
+class _Rows:
+    """Some samples of a matrix that is read by whole columns."""
+
+    def __init__(self, matrix: Any, rows: list[int]) -> None:
+        self._matrix, self._rows = matrix, rows
+
+    def __getitem__(self, region: Any) -> Any:
+        return self._matrix[region][self._rows]
 
 
 class _Columns:

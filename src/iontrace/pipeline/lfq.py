@@ -11,15 +11,17 @@ import xarray as xr
 from iontrace import presets
 from iontrace.columns import Columns
 from iontrace.cube import sample_labels
-from iontrace.errors import InputError
+from iontrace.errors import InputError, listing
 from iontrace.io.design import read_design
 from iontrace.io.fasta import read_fasta
+from iontrace.io.files import head
 from iontrace.io.ion_table import table_settings
 from iontrace.pipeline import forecast, sizing
 from iontrace.pipeline.addition import stored_digest
 from iontrace.pipeline.cube_stages import adopt_cube, cube_key, quantify_cube, store_cube
 from iontrace.pipeline.job import Job, Summary, start_job
 from iontrace.pipeline.normalize_stage import unidentified_features
+from iontrace.pipeline.protein_stage import NoProteins
 from iontrace.pipeline.table_stage import StagedTable
 from iontrace.pipeline.text_stage import write_text_files
 from iontrace.quant.normalization import protein_names
@@ -40,14 +42,19 @@ from iontrace.settings import (
     local_path,
 )
 from iontrace.store.files import share_folder
-from iontrace.store.layout import COHORT, SURPLUS, finished_store
+from iontrace.store.layout import COHORT, STORE, SURPLUS, finished_store
 from iontrace.store.output import check_output
 from iontrace.store.results import open_datasets, open_proteins
 from iontrace.store.tiles import Matrix
 
 #: What was measured stays when a result is quantified again in place.
 _MEASURED = (LIBRARY.name, EVIDENCE.name, FEATURES.name, RUNS.name, COHORT, SURPLUS, "evidence.tsv", "features.tsv")
-
+#: Where tools keep their ion tables.
+_TOOLS_TABLES = (
+    *("combined_ion.tsv", "*report.parquet", "*report.tsv", "lfq.tsv", "QuantifiedPeptides.tsv", "precursors.*"),
+    *(f"{folder}{name}.txt" for folder in ("", "txt/", "combined/txt/") for name in ("evidence", "peptides")),
+)
+_ESTIMATION = ("preset", "method", "min_ions", "fill_ions", "center_batches", "linked_samples", "linked_ions")
 _NORMALIZATION = ("normalize", "normalize_within", "normalize_channels", "housekeeping")
 #: Gives the settings for a cube's labels, and the settings that it was stored with.
 _Resolver = Callable[[Job, xr.Dataset, dict[str, Any]], QuantSettings]
@@ -100,7 +107,12 @@ def lfq(
     }
     given |= {"method": method, "min_ions": min_ions, "fill_ions": fill_ions, "center_batches": center_batches}
     given |= {"linked_samples": linked_samples, "linked_ions": linked_ions}
+    asked = {*_ESTIMATION} if preset else {"method", "preset", "fill_ions"} if method else set()
     reading = table_settings(columns, quantity, max_q, keep_contaminants, protein_groups)
+    if source.is_dir():
+        _refuse_a_tools_folder(source)
+    else:
+        head(source, 1)  # before `out` is made, which may have the same name
     if source.is_dir() and reading != TableSettings():
         raise InputError(f"{source}: this is a result, so options for reading a table do not apply. Drop them.")
     counts = None if fasta is None else digest(read_fasta(local_path(fasta)))
@@ -112,6 +124,8 @@ def lfq(
         if preset and settings.normalize == "rt" and not normalize and "reference_rt_seconds" not in labels:
             job.summary.warnings.append("The ions have no times, so the preset's rt normalisation became directlfq's.")
             settings = replace(settings, normalize="directlfq")
+        if reset := _reset(stored, settings, asked):
+            job.summary.warnings.append(f"Not taken over from {source}: {reset}. Give that again to keep it.")
         return settings
 
     presets.resolve(QuantSettings, preset, **given)  # a wrong setting shows before a table is read
@@ -128,6 +142,22 @@ def lfq(
     return open_proteins(out)
 
 
+def _reset(stored: dict[str, Any], settings: QuantSettings, asked: set[str]) -> str:
+    """The options of a stored result's estimator that are back at their defaults, without that being ``asked`` for."""
+    lost = {
+        name: stored[name]
+        for name in _ESTIMATION
+        if name in stored.keys() - asked and stored[name] != getattr(settings, name) == getattr(QuantSettings, name)
+    }
+    return " ".join(f"--{name.replace('_', '-')} {value}".removesuffix(" True") for name, value in lost.items())
+
+
+def _refuse_a_tools_folder(folder: Path) -> None:
+    tables = [path for place in _TOOLS_TABLES for path in sorted(folder.glob(place))]
+    if tables and not (folder / STORE).exists():
+        raise InputError(f"{folder}: this is a tool's folder, not a result. Name its ion table: {listing(tables, 3)}.")
+
+
 def _from_table(
     job: Job, path: Path, reading: TableSettings, design: Path | None, resolved: _Resolver, counts: pl.DataFrame | None
 ) -> None:
@@ -136,7 +166,11 @@ def _from_table(
     added, settings = job.require_added(labels["sample"].values), resolved(job, labels, {})
     require_inputs(sample_labels(labels), settings, counts is not None)
     cube = store_cube(job, labels, table.source, {"the table": table.made}, table.restore)
-    quantify_cube(job, cube, settings, digest=counts)
+    try:
+        quantify_cube(job, cube, settings, digest=counts)
+    except NoProteins as error:
+        before = f" In reading, left out were {'; '.join(job.summary.left_out)}." * bool(job.summary.left_out)
+        raise InputError(f"{path}: {error}{before}") from None
     write_text_files(job, settings, with_evidence=False)
     job.commit("lfq", asdict(settings), files=(), cube=cube.made.key, added=added, table=asdict(reading))
 

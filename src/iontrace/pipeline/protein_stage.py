@@ -25,6 +25,8 @@ from iontrace.store.datasets import write_dataset
 from iontrace.store.tiles import ALL, Matrix
 
 _COPIES = 6
+#: If this share of the proteins has no value, the summary says what would give them one.
+_MANY_LOST = 0.25
 _ION_REASONS = {
     IonStatus.NO_VALUE: "without a value",
     IonStatus.SINGLE_VALUE: "with a value in only one sample",
@@ -58,6 +60,10 @@ class _Work(NamedTuple):
     def estimate(self, block: NDArray[np.float32], ions: slice | Ints, offsets: Ints) -> dict[str, Any]:
         earlier = self.earlier and self.earlier.take(ions)
         return self.estimation.estimate(block, offsets, self.ions.take(ions), get_backend(self.backend), earlier)
+
+
+class NoProteins(InputError):
+    """The message names no file."""
 
 
 def estimate_proteins(
@@ -110,12 +116,17 @@ def _account_for_ions(job: Job, reasons: Ints, n_values: Ints, estimation: Estim
         if reasons[IonStatus.USED]:
             cause = f"none has {estimation.settings.min_ions} ions in one sample. Lower --min-ions"
         if not job.built(EVIDENCE).exists():
-            raise InputError(f"No protein has a value: {cause}.")
+            raise NoProteins(f"No protein has a value: {cause}.")
         # What the runs gave is worth keeping even so.
         job.summary.warnings.append(f"No protein has a value: {cause}. The ions are in evidence.tsv.")
     job.summary.left_out += unused
     if not n_values.all():
         job.summary.left_out.append(f"{counted((n_values == 0).sum(), 'protein')} without a value in any sample")
+    if _MANY_LOST <= (share := np.mean(n_values == 0)) < 1 and reasons[IonStatus.SINGLE_VALUE]:
+        job.summary.warnings.append(
+            f"{share:.0%} of the proteins have no value. This estimator cannot use an ion that is in only one sample; "
+            "--method sum can."
+        )
 
 
 def _joined(parts: list[dict[str, Any]], axis: int = -1) -> dict[str, Any]:

@@ -57,6 +57,8 @@ def _check_path(path: Path) -> None:
     remedy = "Give `iontrace report` another --out"
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. {remedy}, such as {REPORT}.")
+    if path.suffix.lower() in (".pdf", ".png", ".svg", ".docx"):
+        raise InputError(f"{path}: the report is HTML, which a browser can print. {remedy}, such as {REPORT}.")
     if path.name in TEXT_FILES and (path.parent / STORE).exists():
         raise InputError(f"{path}: this name belongs to the result in that folder. {remedy}.")
     if path.exists() and not is_report(path) and (path.stat().st_size or not path.is_file()):

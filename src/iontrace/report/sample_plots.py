@@ -130,6 +130,7 @@ def cv(result: Result) -> Plot:
     left.hlines(at, low, high, color=GREY, linewidth=1, zorder=0)
     left.barh(at, third - first, thickness, first, color=BLUE)
     left.vlines(median, at - thickness / 2, at + thickness / 2, color="white", linewidth=1.8)
+    left.plot(median[first == third], at[first == third], "o", color=BLUE)  # one protein makes no box
     left.set_xlim(0, max(1.05 * high.max(), 1))
     style.label(left, "CVs of proteins", "CV (%)")
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from iontrace.backends import get_backend
 from iontrace.backends.protocol import Floats, Ints
 from iontrace.errors import InputError, counted, listing
+from iontrace.io.design import by_value
 from iontrace.quant.normalizer import Scaling
 from iontrace.report import style
 from iontrace.report.result import Result
@@ -59,11 +60,19 @@ def plot_protein(result: PathLike, protein: str, *, samples: Iterable[str] | Non
     style.label(left, f"{style.plain(group, 24)}: {n_ions}", "", "normalised log2 intensity")
     style.label(right, "Aligned with the protein", "")
     ticks = style.distinct([found.samples[at] for at in rows], 16) if rows.size <= _MOST_TICKS else []
+    places, is_named = np.arange(len(ticks), dtype=float), bool(ticks)
+    conditions = np.array(found.role("condition") or [""] * len(found.samples))[rows]
+    edges = np.r_[0, np.flatnonzero(conditions[1:] != conditions[:-1]) + 1, rows.size] - 0.5
+    if not is_named and conditions[0] and edges.size <= _MOST_TICKS:
+        ticks = style.distinct(conditions[(edges[:-1] + 1).astype(int)].tolist(), 16)
+        places = (edges[:-1] + edges[1:]) / 2
     for axes in (left, right):
-        axes.set_xticks(range(len(ticks)))
+        if edges.size <= _MOST_TICKS:
+            axes.vlines(edges[1:-1], 0, 1, style.PALE, linewidth=0.6, zorder=0, transform=axes.get_xaxis_transform())
+        axes.set_xticks(places)
         axes.set_xticklabels(ticks, rotation=90 if sum(map(len, ticks)) + len(ticks) > 36 else 0)
         axes.set_xlim(-0.5, rows.size - 0.5)
-        if not ticks:
+        if not is_named:
             axes.set_xlabel(f"{rows.size:,} of {len(found.samples):,} samples")
         x, y, width, height = axes.get_position().bounds
         room = max(0.085 * max(map(len, ticks), default=0) - 0.3, 0) / figure.get_figheight()
@@ -85,7 +94,7 @@ def _find(result: PathLike, protein: str, groups: list[str]) -> str:
 def _rows(path: PathLike, result: Result, samples: Iterable[str] | None) -> Ints:
     if samples is None:
         rows, conditions = style.spread_out(len(result.samples), MOST_SAMPLES), result.role("condition")
-        return rows[np.argsort([conditions[at] for at in rows], kind="stable")] if conditions else rows
+        return np.array(sorted(rows, key=lambda at: by_value(conditions[at]))) if conditions else rows
     chosen, places = (
         [samples] if isinstance(samples, str) else list(samples),
         {n: at for at, n in enumerate(result.samples)},

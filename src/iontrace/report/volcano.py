@@ -13,7 +13,7 @@ from iontrace.schema import COMPARISON
 
 #: Without a choice of contrasts, at most this many are drawn.
 MOST_CONTRASTS = 6
-_MOST_NAMES, _MOST_MARKERS = 8, 300
+_MOST_NAMES, _LONGEST_NAME, _MOST_MARKERS = 8, 16, 300
 #: A p-value of 0 is drawn here.
 _LEAST_P = 1e-300
 
@@ -33,7 +33,8 @@ def plot_volcano(comparison: xr.Dataset, contrast: str | Iterable[str] | None = 
         n_calls = comparison["significant"].sum("protein").values
         chosen = [names[at] for at in np.sort(np.argsort(-n_calls, kind="stable")[:MOST_CONTRASTS])]
     else:
-        chosen = [contrast] if isinstance(contrast, str) else list(contrast)
+        spellings = {name.replace(" vs ", mark): name for mark in (":", "/", "-", " vs ") for name in names}
+        chosen = [spellings.get(own, own) for own in ([contrast] if isinstance(contrast, str) else contrast)]
     if (unknown := [name for name in chosen if name not in names]) or not chosen:
         raise InputError(f"The comparison has no contrast {listing(unknown)}. Choose among {listing(names)}.")
 
@@ -69,4 +70,12 @@ def draw_contrast(axes: Axes, calls: xr.Dataset) -> None:
     axes.annotate(counts, (0, 1), (0, 7), "axes fraction", "offset points", fontsize=9, color=style.INK)
     named = np.flatnonzero(up | down)
     named = named[np.argsort(-np.abs(points[named]).prod(axis=1), kind="stable")[:_MOST_NAMES]]
-    style.name_points(axes, points, {at: style.plain(calls["protein"].values[at], 16) for at in named.tolist()})
+    style.name_points(axes, points, {at: _label(str(calls["protein"].values[at])) for at in named.tolist()})
+
+
+def _label(group: str) -> str:
+    """Of ``sp|P02788|TRFL_HUMAN;…``, the entry's name. Cut in the middle, it would lose that and the accession."""
+    if len(group) > _LONGEST_NAME:
+        first, more, _ = group.partition(";")
+        group = first.strip("|").rpartition("|")[2] + ";…" * bool(more)
+    return style.plain(group, _LONGEST_NAME)
