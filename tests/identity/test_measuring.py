@@ -119,6 +119,12 @@ def test_time_comes_from_the_scan_unless_the_scan_numbers_are_of_another_file():
     assert (contradicted.seconds.tolist(), contradicted.scans_ignored) == ([900, 930], True)
 
 
+def test_scans_that_are_all_fragment_scans_overrule_aligned_times():
+    scans, aligned = np.arange(2, 80, 10), 30.0 * np.arange(8) + 40
+    assert place(scans, aligned).seconds.tolist() == (30 * np.arange(8) + 0.25).tolist()
+    assert place(scans + np.eye(8, dtype=int)[0], aligned).seconds.tolist() == aligned.tolist()
+
+
 @pytest.mark.parametrize(
     ("scan", "seconds", "cause"),
     [

@@ -119,6 +119,33 @@ def test_sdrf_sources_with_one_number_are_averaged_only_as_technical_replicates(
     assert "all samples have the condition 'all'" in design.warnings[1]
 
 
+PROJECT = (
+    "source name|characteristics[biological replicate]|comment[technical replicate]|comment[fraction identifier]|"
+    "comment[label]|comment[data file]|factor value[x]\n"
+)
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        "blank|not applicable|1|1|label free sample|blank.raw|none\n",
+        "pool|1|1|1|label free sample|p1.raw|pool\npool|1|1|2|label free sample|p2.raw|pool\n",
+        "t1|2|1|1|TMT126|t.raw|a\nt2|3|1|1|TMT127|t.raw|a\n",
+        "s2|1|2|1|label free sample|y.wiff.scan|a\n",
+    ],
+    ids=["blank", "fractions", "channels", "companion"],
+)
+def test_the_rest_of_an_sdrfs_project_changes_nothing(others, tmp_path):
+    own = "s1|1|1|1|label free sample|x.wiff|a\ns2|1|2|1|label free sample|y.wiff|a\n"
+    labels = design_of(tmp_path, PROJECT + own + others, "xy").labels
+    assert labels == {"sample": ["x", "y"], "condition": ["a", "a"], "replicate": ["1", "1"]}
+
+
+def test_sdrf_fractions_with_a_source_each_make_up_their_replicate(tmp_path):
+    rows = "".join(f"s{run}|{own}|1|{part}|label free sample|{run}.raw|a\n" for run, (own, part) in RUNS.items())
+    assert design_of(tmp_path, PROJECT + rows, RUNS, of_runs=True).sample == [0, 0, 1, 1]
+
+
 def test_our_design_may_be_a_workbook(tmp_path):
     book = openpyxl.Workbook()
     rows = [["Run", "Condition", "Replicate", "x", "x"], ["a.raw", "wild\xa0type", 1], [7, "Wild type", 2]]

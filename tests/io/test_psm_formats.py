@@ -8,6 +8,7 @@ from pyteomics.mass import fast_mass
 import iontrace as it
 from iontrace.identity.stated_masses import DISAGREES, UNREADABLE
 from iontrace.io.psms import read_psms
+from iontrace.io.psms.columns import located
 from iontrace.io.psms.folders import find_identifications
 from iontrace.pipeline.psm_file import stage_psm_file
 from iontrace.settings import RunSettings
@@ -247,6 +248,22 @@ MTD\tfixed_mod[1]-site\tC
 
 PSH\tsequence\tPSM_ID\taccession\tmodifications\tcharge\tspectra_ref
 """
+
+
+@pytest.mark.parametrize("memory_bytes", [1, 1 << 28])
+def test_mztab_gives_the_best_hit_to_each_spectrum(staged, memory_bytes):
+    text = MZTAB.replace("spectra_ref", "spectra_ref\tsearch_engine_score[1]").replace(
+        "\nPSH", "MTD\tpsm_search_engine_score[1]\t[MS, MS:1001171, Mascot:score, ]\nPSH"
+    )
+    for number, (peptide, scan, score) in enumerate([("AGK", 1, 20), ("GAK", 1, 30), ("AAK", 2, 9), ("AEK", 2, 8)]):
+        text += f"PSM\t{peptide}\t{number}\tP\tnull\t2\tms_run[1]:scan={scan}\t{score}\n"
+    assert staged(text, memory_bytes=memory_bytes)[1]["peptide"].to_list() == ["GAK", "AAK"]
+
+
+def test_a_title_gives_a_scan_only_if_it_holds_one():
+    titles = pl.DataFrame({"spectrum": ["A1.37.37.2.dta", 'Locus:1.1.1.320.2 File:"A1.wiff"']})
+    found = located(titles.with_columns(run=pl.lit(None, pl.String), scan=None))
+    assert found.select("run", "scan").rows() == [("A1", 37), (None, None)]
 
 
 def test_mzidentml_gives_the_best_hit_with_its_declared_modifications(staged):

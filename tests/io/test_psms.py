@@ -57,6 +57,12 @@ def test_pepxml_masses_that_are_rounded_pass_for_no_more(declared, written, name
     )
 
 
+@pytest.mark.parametrize(("massdiff", "is_kept"), [("1.0031", True), ("+-0.0", True), ("79.9663", False)])
+def test_pepxml_of_an_open_search_loses_its_shifted_hits(massdiff, is_kept, tmp_path):
+    (tmp_path / "a").write_text(PEPXML.replace('peptide="ACMK"', f'peptide="ACMK" massdiff="{massdiff}"'))
+    assert accepted(tmp_path / "a").psms.height == is_kept
+
+
 def test_idxml_gives_the_best_hit_of_the_right_run(tmp_path):
     (tmp_path / "a").write_text(IDXML)
     peptide = "[Acetyl]-M[Oxidation]S[Phospho]K[Label:13C(6)15N(2)]-[Amidated]"

@@ -18,6 +18,8 @@ _AGREEMENT_SECONDS = 5.0
 _MARGIN_SECONDS = 10.0
 #: With fewer PSMs, all may lie in the first sixtieth of a run by chance.
 _ENOUGH_TO_TELL = 5
+#: Scan numbers of another file may all be those of fragment scans with this probability.
+_CHANCE = 0.05
 #: Times in tables are rounded.
 _SAME_SCAN_SECONDS = 0.06
 #: MetaMorpheus and MSFragger search copies of the runs, which keep the scans' numbers and times.
@@ -65,6 +67,7 @@ def place_psms(psms: pl.DataFrame, lcms: xr.Dataset, source: str, run: str) -> P
     agree = not both.any() or any(
         np.median(np.abs(by_scan - factor * stated)[both]) <= _AGREEMENT_SECONDS for factor in (1, 60, 1 / 60)
     )
+    agree = agree or _are_fragment_scans(scan[~np.isnan(scan)], lcms)
     seconds = by_scan if agree else np.full(scan.size, np.nan)
     by_time = np.isnan(seconds) & ~np.isnan(stated)
     if by_time.any():
@@ -75,6 +78,13 @@ def place_psms(psms: pl.DataFrame, lcms: xr.Dataset, source: str, run: str) -> P
             f"but the run has {numbers[0]:,} to {numbers[-1]:,}. Give the file that was searched, or add rt_seconds."
         )
     return Placed(np.where(by_time, stated, seconds), scans_ignored=not agree)
+
+
+def _are_fragment_scans(scan: Floats, lcms: xr.Dataset) -> bool:
+    """All of them, and hardly by chance. Then it is the times that are off, as where a tool gives aligned ones."""
+    fragments = lcms["ms2_scan_number"].values
+    share = fragments.size / (fragments.size + lcms["scan_number"].size)
+    return bool(np.isin(scan, fragments).all()) and share ** np.unique(scan).size < _CHANCE
 
 
 def separation_of_psms(psms: pl.DataFrame, seconds: Floats, lcms: xr.Dataset) -> dict[str, Floats]:

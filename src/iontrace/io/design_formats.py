@@ -86,7 +86,7 @@ def _sdrf_cells(table: Table, columns: list[str]) -> pl.DataFrame:
         if not loose_name(column.name).startswith("factorvalue"):
             cells = cells.set(cells.str.to_lowercase().is_in(_SDRF_UNKNOWN).fill_null(False), None)
         frame = frame.with_columns(cells)
-    return frame
+    return frame.unique(maintain_order=True)  # as of a .wiff and its .wiff.scan
 
 
 def _sdrf_names(column: pl.Series) -> pl.Series:
@@ -250,12 +250,18 @@ def _translated(
         # The samples are whole runs, as where a table's heavy standards were left out.
         frame = frame.drop("channel") if _ROW in cells else frame
         headers = {role: column for role, column in headers.items() if role in frame}
-    if "channel" in frame:
-        frame = frame.with_columns(_our_channels(frame["channel"], channels))
     specimen = next((cells[name] for name in _found(cells.columns, known.specimen)), None)
     repeat = [cells[name] for name in _found(cells.columns, known.repeat)]
-    if known.has_sources and specimen is not None and not _numbers_specimens(frame, specimen, repeat):
-        frame, headers["replicate"] = frame.with_columns(replicate=specimen), specimen.name
+    is_kept = pl.repeat(True, frame.height, eager=True)
+    if known.has_sources and specimen is not None:
+        if _numbers_specimens(frame, specimen, repeat):
+            frame = frame.with_columns(pl.col("replicate").fill_null(specimen))
+        else:
+            frame, headers["replicate"] = frame.with_columns(replicate=specimen), specimen.name
+        frame, is_kept = _for_the_data(frame, data, bool(channels), has_fractions)
+        headers = {role: column for role, column in headers.items() if role in frame}
+    if "channel" in frame:
+        frame = frame.with_columns(_our_channels(frame["channel"], channels))
     if "fraction" in frame and (has_fractions or frame["fraction"].n_unique() > 1):
         frame = frame.with_columns(sample=_sample_names(frame, specimen, repeat))
 
@@ -263,7 +269,7 @@ def _translated(
     sources = "".join(f", {role} from {headers[role]!r}" for role in shown)
     notes = [f"{table.path}: read as {known.kind}{sources}.", *notes, *table.notes]
     if _ROW not in cells:
-        return Roles(frame, headers, notes)
+        return Roles(frame.filter(is_kept), headers, notes, is_kept.arg_true())
     is_first = frame.to_struct().is_first_distinct()
     return Roles(frame.filter(is_first), headers, notes, cells[_ROW].filter(is_first))
 
@@ -286,9 +292,24 @@ def _settles(keys: Sequence[pl.Series], *others: pl.Series) -> bool:
 
 def _numbers_specimens(frame: pl.DataFrame, specimen: pl.Series, repeat: list[pl.Series]) -> bool:
     """Many files give the biological replicate 1 to every source, which would average different donors."""
-    if "replicate" not in frame or frame["replicate"].has_nulls():
+    if "replicate" not in frame or not (is_numbered := frame["replicate"].is_not_null()).any():
         return False
-    return _settles([frame["condition"], frame["replicate"], *repeat], specimen)
+    keys = [*(frame[role] for role in ("condition", "replicate", "fraction") if role in frame), *repeat]
+    return _settles([key.filter(is_numbered) for key in keys], specimen.filter(is_numbered))
+
+
+def _for_the_data(
+    frame: pl.DataFrame, data: set[str], has_channels: bool, has_fractions: bool
+) -> tuple[pl.DataFrame, pl.Series]:
+    """Without the channels or fractions that only another part of the project has; and the rows that stay."""
+    has_data = pl.Series([run_name(name or "") in data for name in frame["run"]], dtype=pl.Boolean)
+    is_kept = pl.repeat(True, frame.height, eager=True)
+    if "channel" in frame and not has_channels and frame["channel"].filter(has_data).n_unique() == 1:
+        frame, is_kept = frame.drop("channel"), has_data | frame["run"].is_first_distinct()
+    alike = frame.with_columns(has_data=has_data).filter(pl.col("has_data").any().over("condition", "replicate"))
+    if "fraction" in frame and not has_fractions and alike["fraction"].n_unique() == 1:
+        frame = frame.drop("fraction")
+    return frame, is_kept
 
 
 def _sample_names(frame: pl.DataFrame, specimen: pl.Series | None, repeat: list[pl.Series]) -> pl.Series:

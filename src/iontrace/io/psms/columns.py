@@ -36,13 +36,16 @@ TOOL_COLUMNS = pl.Schema(PSM_COLUMNS | STATED_COLUMNS)
 #: A reason that starts like this is of a row that does not count as a PSM.
 NO_PSM = "no PSM"
 AMBIGUOUS, UNPLACED = "the peptide or a modification's site is ambiguous", "with neither a scan number nor a time"
+NOT_BEST = "not the best hit to its spectrum"
 PROTON_MASS = 1.007276466621
+#: A precursor may have been picked this many isotopes off, and lie this far from one. More is an open search's shift.
+_ISOTOPE_ERRORS, _ISOTOPE_DA, _SHIFT_DA = (-2, 4), 1.00335, 0.2
 
 #: How ``split-chimeras`` names a spectrum in mzML, and in MGF.
 _SPLIT_ID = re.compile(r"(?:run=(\S+) |(\S+)\.\d+\.\d+\.\d+ )?original=(\d{1,18}) (?:scan|part)=\d+")
 #: A native id; and the name ``run.first.last.charge``, which is also the usual title in MGF.
 _SCAN = r"(?i)\b(?:scan|scanId|scanNumber|spectrum)(?:=|: ?)(\d{1,18})\b"
-_DOTTED = r"^(.+?)\.(\d{1,18})\.\d+\.\d*(?:[_ ]|$)"
+_DOTTED = r"^(.+?)\.(\d{1,18})\.\d+\.\d*(?:[_ ]|\.dta|$)"
 #: Just the scan, or the first and the last.
 _NUMBER = r"^(\d{1,18})(?:-\d+)?$"
 
@@ -71,7 +74,9 @@ def traced_back(native_id: str, run: str, scan: int | None) -> tuple[str, int | 
 def located(psms: pl.DataFrame) -> pl.DataFrame:
     """Fill in ``run`` and ``scan`` from the name in ``spectrum``. A split spectrum's name overrules both."""
     name, run = pl.col("spectrum"), pl.col("run")
-    split, dotted = name.str.extract_groups(f"^{_SPLIT_ID.pattern}$").struct, name.str.extract_groups(_DOTTED).struct
+    split = name.str.extract_groups(f"^{_SPLIT_ID.pattern}$").struct
+    # Sciex's titles, such as Locus:1.1.1.320.2, count periods and cycles.
+    dotted = pl.when(~name.str.starts_with("Locus:")).then(name).str.extract_groups(_DOTTED).struct
     origins = psms.select(pl.coalesce(split[0], split[1])).to_series()
     origins = origins.replace({text: unquote(text) for text in origins.drop_nulls().unique()})
     # The place in a peak list says nothing of the scan.
@@ -81,6 +86,13 @@ def located(psms: pl.DataFrame) -> pl.DataFrame:
         run=pl.coalesce(origins, run, dotted[0]),
         scan=pl.coalesce(*(number.cast(pl.Int64) for number in numbers), place.cast(pl.Int64) + 1),
     )
+
+
+def shifted(daltons: pl.Expr) -> pl.Expr:
+    """A reason for ``unusable``, where a precursor's mass less the peptide's is more than an isotope error."""
+    isotope = _ISOTOPE_DA * daltons.round().clip(*_ISOTOPE_ERRORS)
+    reason = "its precursor has a mass shift that the peptide does not spell out"
+    return pl.when((daltons.fill_nan(None) - isotope).abs() > _SHIFT_DA).then(pl.lit(reason))
 
 
 def completed(psms: pl.DataFrame) -> pl.DataFrame:

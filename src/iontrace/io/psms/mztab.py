@@ -10,7 +10,7 @@ import polars as pl
 
 from iontrace.errors import InputError, listing
 from iontrace.io.files import opened
-from iontrace.io.psms.columns import AMBIGUOUS, NO_PSM, PsmFile, completed, located
+from iontrace.io.psms.columns import AMBIGUOUS, NO_PSM, NOT_BEST, PsmFile, completed, located
 from iontrace.io.psms.notation import listed, with_declared
 from iontrace.io.psms.vocabulary import best_score, q_value_name
 from iontrace.io.table import parse_numbers
@@ -19,6 +19,9 @@ _NEEDED = ("sequence", "psm_id", "accession", "modifications", "charge", "spectr
 _DECOY = "opt_global_cv_ms:1002217_decoy_peptide"
 _MODIFICATION = r"(?P<site>\d+)-(?P<name>[^,]+)"
 _LONGEST_LINE = 1 << 26
+#: These number adjacent rows.
+_PSM = pl.struct("psm_id", "spectra_ref", "sequence", "modifications").rle_id()
+_SPECTRUM = pl.struct("spectra_ref", "rt_seconds").rle_id()
 
 
 def read_mztab(path: Path, piece_bytes: int) -> Iterator[PsmFile]:
@@ -34,16 +37,14 @@ def read_mztab(path: Path, piece_bytes: int) -> Iterator[PsmFile]:
                 metadata[fields[1]] = fields[2]
         rows = lines.filter(kind == "PSM\t")
         if section and rows.height:
-            # A PSM has a row for each of its proteins, and the next piece may hold more of them.
+            # A PSM has a row for each protein, a spectrum may have several PSMs, and the next piece may hold more.
             cells = section.cells(rows) if held is None else pl.concat([held, section.cells(rows)])
-            number = pl.struct("psm_id", "spectra_ref", "sequence", "modifications").rle_id()
-            cells = cells.with_columns(psm=number)
-            is_last = pl.col("psm") == pl.col("psm").max()
-            held = cells.filter(is_last).drop("psm")
+            is_last = _SPECTRUM.max() == _SPECTRUM
+            held = cells.filter(is_last)
             yield section.psms(cells.filter(~is_last))
     if section is None or held is None:
         raise InputError(f"{path}: the mzTab file has no PSM section, or no row in it. Export it with its PSMs.")
-    yield section.psms(held.with_columns(psm=0))
+    yield section.psms(held)
 
 
 def _lines(path: Path, piece_bytes: int) -> Iterator[pl.DataFrame]:
@@ -105,7 +106,7 @@ class _Section:
 
     def psms(self, cells: pl.DataFrame) -> PsmFile:
         accessions = pl.col("accession").str.split(",").explode().drop_nulls().unique(maintain_order=True)
-        psms = cells.group_by("psm", maintain_order=True).agg(
+        psms = cells.group_by(psm=_PSM, maintain_order=True).agg(
             pl.exclude("accession", _DECOY).first(),
             proteins=accessions,
             is_decoy=pl.col(_DECOY).is_in(["1", "true"]).fill_null(False).all(),
@@ -114,7 +115,8 @@ class _Section:
         modifications = psms["modifications"].str.replace_all(r"\[[^\]]*\]", "")
         rest = modifications.str.replace_all(rf"(?:^|,)\s*(?:{_MODIFICATION}|\d+-|0$)", "").str.strip_chars(", ")
         reference = pl.col("spectra_ref").str.extract_groups(r"^(ms_run\[\d+\]):([^|]*)").struct
-        psms = psms.with_columns(
+        best = pl.col("psm").sort_by(-self._sign * pl.col("score"), "psm", nulls_last=True).first().over("group")
+        psms = psms.with_columns(group=_SPECTRUM).with_columns(
             run=reference[0].replace(self._runs).fill_null(self._path.name),
             spectrum=reference[1],
             scan=None,
@@ -123,6 +125,7 @@ class _Section:
             is_decoy=pl.when("is_decoy").then(True),
             unusable=pl.coalesce(
                 pl.when(pl.col("sequence").is_null()).then(pl.lit(f"{NO_PSM}, but a spectrum without a sequence")),
+                pl.when(pl.col("psm") != best).then(pl.lit(NOT_BEST)),
                 pl.when(rest != "").then(pl.lit(AMBIGUOUS)),
             ),
         )

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 from pyteomics.mass import calculate_mass, std_aa_mass
 
-from iontrace.io.psms.columns import PsmFile, from_rows, optional_float, traced_back
+from iontrace.io.psms.columns import PsmFile, completed, from_rows, optional_float, shifted, traced_back
 from iontrace.io.psms.notation import decimals_of
 from iontrace.io.xml import elements
 
@@ -34,7 +34,7 @@ _SPECTRUM_NAME = re.compile(r"(.+)\.\d+\.\d+\.\d+(?:_\w+)?")
 
 
 def read_pepxml(path: Path) -> PsmFile:
-    rows, scores = [], []
+    rows, scores, shifts = [], [], []
     search = _Search()
     for name, element in elements(path, "search_summary", "spectrum_query"):
         if name == "search_summary":
@@ -44,6 +44,7 @@ def read_pepxml(path: Path) -> PsmFile:
         if hit is None:
             continue
         scores.append(_scores(hit))
+        shifts.append(hit.get("massdiff"))
         native_id = element.get("spectrumNativeID") or element.get("native_id", "")
         run, scan = traced_back(native_id, _run(element, path), int(element.attrib["start_scan"]))
         rows.append(
@@ -64,6 +65,9 @@ def read_pepxml(path: Path) -> PsmFile:
     if score_name:
         values = pl.Series([float(found[score_name]) for found in scores], dtype=pl.Float64)
         psms = psms.with_columns(score=values * _SCORES[score_name])
+    unusable = pl.select(shifted(pl.lit(pl.Series(shifts, dtype=pl.String)).cast(pl.Float64, strict=False))).to_series()
+    if unusable.count():
+        psms = completed(psms.with_columns(unusable=unusable))
     return PsmFile(psms, "pepXML", score_name)
 
 

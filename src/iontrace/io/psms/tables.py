@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from iontrace.io.psms.columns import PROTON_MASS, PSM_COLUMNS, PsmFile, completed, located
+from iontrace.io.psms.columns import NOT_BEST, PROTON_MASS, PSM_COLUMNS, PsmFile, completed, located, shifted
 from iontrace.io.psms.formats import GENERIC, Format
 from iontrace.io.psms.layout import Layout, find_layout
 from iontrace.io.psms.notation import MODIFICATION, PEPTIDE, inline, listed
@@ -20,9 +20,6 @@ _NUMBERS = (*_WHOLE, *_MASSES, *_SCORES, "shift", "rt_seconds", "rt_minutes", "f
 _TEXTS = ("run", "spectrum", "protein", "more_proteins", "spare_proteins", "decoy")
 #: For a contaminant that its tool marks only in another column.
 _CONTAMINANT = "CON__"
-#: A precursor may have been picked this many isotopes off, and lie this far from one. More is an open search's shift.
-_ISOTOPE_ERRORS, _ISOTOPE_DA, _SHIFT_DA = (-2, 4), 1.00335, 0.2
-_SHIFTED = "its precursor has a mass shift that the peptide does not spell out"
 _NO_CHARGE = "Some PSMs state no charge. Each was sought at its likeliest: one more than its K, R and H, from 2 to 4."
 
 
@@ -100,13 +97,12 @@ def _psms(cells: pl.DataFrame, layout: Layout, file_name: str) -> pl.DataFrame:
         ).with_columns(run=pl.coalesce("run", pl.when(parts["scan"].is_not_null()).then(pl.lit(file_name))))
     if "spectrum" in columns:
         cells = located(cells)
-    reasons = [
+    reasons: list[pl.Expr] = [
         pl.when(pl.col(rule.role).str.contains(rule.pattern)).then(pl.lit(rule.reason))
         for rule in format.rules
         if rule.role in columns and rule.unless not in columns
     ]
-    isotope = _ISOTOPE_DA * pl.col("shift").round().clip(*_ISOTOPE_ERRORS)
-    reasons.append(pl.when((pl.col("shift") - isotope).abs() > _SHIFT_DA).then(pl.lit(_SHIFTED)))
+    reasons.append(shifted(pl.col("shift")))
     is_decoy = pl.col("decoy").str.contains(format.decoy)
     return cells.with_columns(
         run=pl.col("run").fill_null(file_name),
@@ -120,7 +116,7 @@ def _psms(cells: pl.DataFrame, layout: Layout, file_name: str) -> pl.DataFrame:
         mass=pl.coalesce("mass", pl.col("mh") - PROTON_MASS),
         label_state=pl.col("label_state").fill_null(0).clip(lower_bound=0) if "label_state" in columns else None,
         may_hide_fixed=format.may_hide_fixed,
-        unusable=pl.coalesce(*reasons, pl.when(pl.col("rank") > 1).then(pl.lit("not the best hit to its spectrum"))),
+        unusable=pl.coalesce(*reasons, pl.when(pl.col("rank") > 1).then(pl.lit(NOT_BEST))),
     )
 
 
