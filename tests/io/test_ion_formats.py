@@ -352,11 +352,7 @@ def test_an_added_table_is_read_as_the_first_was(tmp_path):
             "Run|Protein.Group|Precursor.Id|Precursor.Quantity\na|P|(mTRAQ-n-0)AK(mTRAQ-K-0)2|70\n"
             "a|P|(mTRAQ-n-4)AK(mTRAQ-K-4)2|80\na|P|CK(Biotin-X-NHS)2|90",
             {},
-            {
-                ("P", "(mTRAQ)AK(mTRAQ)2", "a_0"): 70,
-                ("P", "(mTRAQ)AK(mTRAQ)2", "a_4"): 80,
-                ("P", "CK(Biotin-X-NHS)2", "a"): 90,
-            },
+            {("P", "(mTRAQ)AK(mTRAQ)2", "a_0"): 70, ("P", "(mTRAQ)AK(mTRAQ)2", "a_4"): 80},
         ),
         (
             "run|pg|pg_qval|sequence|charge|channel|weighted_ms1_intensity\na|P|0|AK|2|0|70\na|P|0|AK|2|4|80",
@@ -440,6 +436,16 @@ def test_fragments_count_towards_the_peptides_of_their_precursors(public_data, n
 def test_rows_of_other_channels_or_samples_are_not_pooled(tmp_path, text, remedy):
     with pytest.raises(it.InputError, match=remedy):
         it.read_ions(write(tmp_path / "table", text))
+
+
+def test_what_takes_the_whole_table_to_see_is_seen_in_any_pieces(tmp_path, cli, refused):
+    rows = "".join(f"\nP|A{at}K|2|x.wiff|{name}|70" for name in "ab" for at in range(5000))
+    table = write(tmp_path / "t", "Protein|Peptide|Precursor Charge|File Name|Replicate Name|Total Area" + rows)
+    assert "'a', 'b'" in refused("lfq", table, "--memory", "1MB", "--out", tmp_path / "out")
+    rows = "".join(f"\nr|P|A{at}{tag}2|70" for tag in ("", "K(SILAC-K-L)", "K(SILAC-K-H)") for at in range(5000))
+    table = write(tmp_path / "t", "Run|Protein.Group|Precursor.Id|Precursor.Quantity" + rows)
+    assert "5,000 rows: of no channel" in cli("lfq", table, "--memory", "1MB", "--out", tmp_path / "out")
+    assert it.open_cube(tmp_path / "out")["sample"].values.tolist() == ["r_H", "r_L"]
 
 
 def test_charges_and_voltages_of_a_tools_table_add_up_to_peptides(tmp_path):

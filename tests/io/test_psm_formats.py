@@ -380,8 +380,8 @@ def test_a_tools_folder_stands_for_its_psms(tmp_path, wanted, others):
 def test_beside_pepxml_only_tables_of_psms_are_read_and_the_others_are_named(tmp_path):
     for name, text in {
         "A.pep.xml": "",
-        "B.tsv": "run\tscan\tpeptide\tcharge\tprotein\n",
-        "C.csv": "run,scan,Sequence,charge,protein\n",
+        "B.tsv": "run\tRT\tpeptide\tcharge\tprotein\n",
+        "C.csv": "run,scan,Sequence,z,protein\n",
         "design.tsv": "run\tcondition\nA\ta\n",
         "log.txt": "",
     }.items():

@@ -42,8 +42,10 @@ def test_a_report_of_runs_has_every_plot_and_needs_nothing_else(run_result, page
     folds = calls.filter("significant")["log2_fold_change"]
     assert f"{(folds < 0).sum()} down and {(folds > 0).sum()} up, of {calls.height} tested" in found.labels("volcano")
     assert "runs were pooled" in found.text["warnings"]
-    for words in ("cohort-wide FDR of 0.01", "at an FDR of 0.05", "along the gradient", "Benjamini-Hochberg"):
+    for words in ("cohort-wide FDR of 0.01", "at an FDR of 0.05", "shifting their", "Benjamini-Hochberg"):
         assert words in found.text["methods"]
+    drift = xr.open_zarr(run_result / "store.zarr", group="normalization", consolidated=False)["log2_drift"].values
+    assert ("along the gradient" in found.text["methods"]) == (drift != drift[:, :1]).any()
 
 
 def test_names_stay_text(quantified, simulated, page):

@@ -162,6 +162,15 @@ def test_excluded_samples_are_as_if_the_table_lacked_them(table, tmp_path, cli, 
     assert "no sample 'q' to exclude" in refused("compare", table, "--exclude", "q", *options, tmp_path / "c.tsv")
 
 
+def test_excluding_a_sample_leaves_the_others_their_rows_of_a_design_that_swaps_names(table, tmp_path):
+    runs = read_tsv(table).columns[1:]
+    rows = zip(runs, [runs[-1], *runs[1:-1], runs[0]], "aaabbb", strict=True)
+    design = write_rows(tmp_path / "swap.tsv", ["run", "sample", "condition"], *rows)
+    proteins = it.quantify(it.make_cube(np.random.default_rng(0).uniform(90, 99, (6, 9)), protein=list("PPPQQQRRR")))
+    proteins = proteins.assign_coords(sample=read_tsv(design)["sample"].to_list(), condition=("sample", list("aaabbb")))
+    assert it.compare(proteins, design=design, exclude=runs[0]).equals(it.compare(proteins, exclude=runs[0]))
+
+
 def test_a_column_of_a_design_that_is_not_used_is_named(table, tmp_path):
     design = design_of(tmp_path, condition="aaabbb", replicates="112112")
     assert "column 'replicates'" in it.compare(table, design=design).attrs["warnings"][0]

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from iontrace.errors import counted, sized
+from iontrace.errors import counted, listing, sized
 from iontrace.store.layout import finished_store
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def print_result(folder: Path) -> None:
     _, record = finished_store(folder)
     schemas = [schema for schema in SCHEMAS if schema.name in record["datasets"]]
     datasets = dict(zip(record["datasets"], open_datasets(folder, *schemas), strict=True))
-    settings = [f"{name}={_short(value)}" for name, value in record["settings"].items() if value is not None]
+    settings = [f"{name}={_short(name, value)}" for name, value in record["settings"].items() if value is not None]
     print_sections(
         {
             "Result": [
@@ -127,8 +127,10 @@ def print_map(lcms: "xr.Dataset") -> None:
     print_sections({"Run": [lcms.attrs["run"]], "MS1": ms1, "MS2": [counted(lcms.sizes["ms2_scan"], "scan")]})
 
 
-def _short(value: object) -> object:
-    return counted(len(value), "protein") if isinstance(value, list) else value
+def _short(name: str, value: object) -> object:
+    if isinstance(value, list):
+        return counted(len(value), "protein") if name == "housekeeping" else listing(value, 9)
+    return value
 
 
 def _formatted(values: Any, style: str) -> list[str]:

@@ -32,8 +32,8 @@ def check_comparison_path(path: Path) -> None:
     """Only an earlier comparison may be replaced."""
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Name a file for --out, such as calls.tsv.")
-    if path.suffix.lower() in (".xlsx", ".h5ad"):
-        raise InputError(f"{path}: a comparison is not written as {path.suffix}. End --out in .tsv, .csv or .parquet.")
+    if path.name.lower().endswith((".xlsx", ".h5ad", ".parquet.gz")):
+        raise InputError(f"{path}: a comparison is not written in this form. End --out in .tsv, .csv or .parquet.")
     if path.is_file() and path.stat().st_size and not _is_comparison(path):
         raise InputError(f"{path}: this file is no comparison, so it will not be overwritten. Choose another --out.")
 

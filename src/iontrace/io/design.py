@@ -73,7 +73,11 @@ class Design(NamedTuple):
 
 def lasting(warnings: Sequence[str]) -> list[str]:
     """Less those about runs that a design lacked, which an addition may have brought."""
-    return [line for line in warnings if not is_about_fractions(line) and _NO_DATA not in line]
+    return [line for line in warnings if not is_about_fractions(line) and not is_about_spare_rows(line)]
+
+
+def is_about_spare_rows(warning: str) -> bool:
+    return _NO_DATA in warning
 
 
 def is_about_fractions(warning: str) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from iontrace.errors import counted
+from iontrace.errors import InputError, counted, listing
 from iontrace.io.fasta import DECOY_PREFIXES
 from iontrace.io.ion_formats import FRAGMENT_PARTS, ION_PARTS, TRUE, Rule
 from iontrace.io.ion_layout import CHANNEL_MARK, Layout
@@ -32,8 +32,10 @@ def row_reader(table: Table, layout: Layout) -> "RowReader | ForeignRows":
 class ForeignRows:
     """Reads like a ``RowReader``. The counts are complete once all pieces have been taken."""
 
-    def __init__(self, table: Table, layout: Layout) -> None:
+    def __init__(self, table: Table, layout: Layout, needs_channel: bool = False) -> None:
+        """With ``needs_channel``, rows that name none are left out."""
         assert layout.match
+        self._needs_channel, self._has_channel = needs_channel, set[bool]()
         self._table, self._is_long, self._match = table, layout.sample is not None, layout.match
         form, roles, values, beside, _, settings = layout.match
         q_values = [[roles["q_value"]]] if "q_value" in roles else [self._found(*own) for own in form.q_values]
@@ -43,8 +45,8 @@ class ForeignRows:
             [rule._replace(column=own) for rule in rules if (own := self._found(*rule.column))]
             for rules in (left_out, form.warned_of, form.refused)
         )
-        telling = {table.find(name): remedy for name, remedy in form.telling.items()}
-        self._telling = {name: remedy for name, remedy in telling.items() if name and name not in roles.values()}
+        telling = {table.find(name): own for name, own in form.telling.items() if own[0] in roles}
+        self._telling = {name: own for name, own in telling.items() if name and name not in roles.values()}
         self._groups = read_protein_groups(Path(settings.protein_groups)) if settings.protein_groups else None
         self._values = list(values) or ([roles["intensity"]] if "intensity" in roles else [])
         self._intensities = [*self._values, *filter(None, [roles.get("ms1")])]
@@ -55,6 +57,11 @@ class ForeignRows:
         flags += [column for own in beside.values() for column in own.values()]
         self._columns = list(dict.fromkeys([*roles.values(), *self._numbers, *flags, *self._telling]))
         self.n_rows, self._left_out, self._warned = 0, Counter[_Reason](), Counter[str]()
+
+    @property
+    def lacks_some_channels(self) -> bool:
+        """A peptide without a site for the label is of no channel. Its rows would make a sample of their own."""
+        return len(self._has_channel) > 1
 
     @property
     def left_out(self) -> list[str]:
@@ -68,21 +75,25 @@ class ForeignRows:
         return [f"{self._table.path}: {line}." for line in lines]
 
     def map(self, function: Callable[[Rows], Result], piece_bytes: int, workers: int) -> Iterator[Result]:
-        def read(piece: Piece) -> tuple[int, dict[_Reason, int], dict[str, int], Result]:
+        def read(piece: Piece) -> tuple[int, dict[_Reason, int], dict[str, int], dict[str, pl.DataFrame], Result]:
             frame = self._table.read_piece(piece, self._numbers, self._columns)
             # By place, since a name such as '^a$' would be taken for a pattern.
             columns = {name: pl.nth(place) for place, name in enumerate(frame.columns)}
             self._check(frame)
             protein, reason = self._judge(frame, columns)
-            self._refuse_false_repeats(frame, columns, reason.is_null())
+            pairs = self._pairs(frame, columns, reason.is_null())
             left_out = {("row", why): count for why, count in reason.drop_nulls().value_counts().iter_rows()}
             warned = {own.reason: frame.select(_holds(own, columns).sum()).item() for own in self._caveats}
             rows = self._rows(frame, columns, protein, reason.is_null(), piece.progress)
             left_out |= self._blank_doubtful(frame, reason.is_null(), rows.intensity)
-            return frame.height, left_out, warned, function(rows)
+            return frame.height, left_out, warned, pairs, function(rows)
 
         pieces = self._table.pieces(piece_bytes, len(self._columns))
-        for n_rows, left_out, warned, result in self._table.map(read, lambda own: own[0], pieces, workers):
+        seen: dict[str, pl.DataFrame] = {}
+        for n_rows, left_out, warned, pairs, result in self._table.map(read, lambda own: own[0], pieces, workers):
+            for name, own in pairs.items():
+                seen[name] = pl.concat([seen.get(name, own), own]).unique()
+                self._refuse_disagreement(name, seen[name])
             self.n_rows += n_rows
             self._left_out.update(left_out)
             self._warned.update(warned)
@@ -101,14 +112,24 @@ class ForeignRows:
             values = np.stack([frame[name].to_numpy() for name in self._intensities], axis=1)
             refuse_intensities(self._table, self._intensities, values)
 
-    def _refuse_false_repeats(self, frame: pl.DataFrame, columns: dict[str, pl.Expr], is_kept: pl.Series) -> None:
-        """Tools write such rows side by side, so a look at one piece is enough."""
-        named = self._match.roles
-        keys = dict.fromkeys(named[role] for role in ("protein", "ion", "sample", *ION_PARTS) if role in named)
-        for name, remedy in self._telling.items():
-            first = columns[name].first().over(*(columns[key] for key in keys), pl.lit(is_kept))
-            differs = frame.select(columns[name] != first).to_series() & is_kept
-            self._table.refuse(frame[name], differs, f"An earlier row of that ion and sample has another. {remedy}")
+    def _pairs(self, frame: pl.DataFrame, columns: dict[str, pl.Expr], is_kept: pl.Series) -> dict[str, pl.DataFrame]:
+        """For each telling column, its values for each ion or sample."""
+        roles = {role: columns[name] for role, name in self._match.roles.items() if role not in FRAGMENT_PARTS}
+        return {
+            name: frame.select(key=self._ion_name(roles) if role == "ion" else roles[role], value=columns[name])
+            .filter(is_kept)
+            .drop_nulls()
+            .unique()
+            for name, (role, _) in self._telling.items()
+        }
+
+    def _refuse_disagreement(self, name: str, pairs: pl.DataFrame) -> None:
+        if (clashes := pairs.filter(pl.col("key").is_duplicated()).sort("key", "value")).height:
+            (role, remedy), values = self._telling[name], listing(clashes["value"].head(2))
+            raise InputError(
+                f"{self._table.path}: the {role} {clashes['key'][0]!r} has rows that differ in {name!r}: {values}. "
+                f"They would be pooled. {remedy}"
+            )
 
     def _judge(self, frame: pl.DataFrame, columns: dict[str, pl.Expr]) -> tuple[pl.Series, pl.Series]:
         """Each row's protein, and the first reason to leave the row out."""
@@ -147,6 +168,8 @@ class ForeignRows:
             )
         tests |= {rule.reason: _holds(rule, columns) for rule in self._rules}
         tests["no protein"] = pl.lit(written.is_null())
+        if self._needs_channel:
+            tests["of no channel"] = self._roles(frame, columns).get("channel", pl.lit(None)).is_null()
         if self._groups is not None:
             tests["in no group of --protein-groups"] = pl.lit(own["protein"].is_null())
             tests["its group was only identified by a site"] = pl.lit(own["is_by_site"])
@@ -172,13 +195,17 @@ class ForeignRows:
             intensity[:, places] = np.where(is_doubtful, np.nan, values)
         return counts
 
-    def _rows(
-        self, frame: pl.DataFrame, columns: dict[str, pl.Expr], protein: pl.Series, is_kept: pl.Series, progress: float
-    ) -> Rows:
+    def _roles(self, frame: pl.DataFrame, columns: dict[str, pl.Expr]) -> dict[str, pl.Expr]:
         roles = {role: columns[name] for role, name in self._match.roles.items()}
         tag = self._match.format.channel_tag
         if tag and "channel" not in roles and frame[self._match.roles["ion"]].str.contains("-", literal=True).any():
             roles |= {"channel": roles["ion"].str.extract(tag, 2), "ion": roles["ion"].str.replace_all(tag, "(${1})")}
+        return roles
+
+    def _rows(
+        self, frame: pl.DataFrame, columns: dict[str, pl.Expr], protein: pl.Series, is_kept: pl.Series, progress: float
+    ) -> Rows:
+        roles = self._roles(frame, columns)
         whole = {"protein": pl.lit(protein), "ion": self._ion_name(roles), "is_kept": pl.lit(is_kept)}
         if not self._is_long:
             names = frame.select(**whole).filter("is_kept").drop("is_kept")
@@ -191,6 +218,9 @@ class ForeignRows:
         cells = pl.concat(self._cells(frame, columns, roles, whole))
         # A sample keeps its place, even if all its rows are left out.
         samples = cells["sample"].unique().sort()
+        has_channel = samples.str.contains(CHANNEL_MARK, literal=True)
+        self._has_channel.update(has_channel.unique())
+        samples = samples.filter(has_channel) if self._needs_channel else samples
         cells = cells.filter("is_kept")
         return Rows(
             Names(cells.select("protein", "ion"), np.arange(cells.height, dtype=np.uint32)),

@@ -57,8 +57,8 @@ class IonFormat(NamedTuple):
     warned_of: tuple[Rule, ...] = ()
     #: The reason is a sentence, with the remedy.
     refused: tuple[Rule, ...] = ()
-    #: Rows of one ion and sample that differ in such a column are no repeats, and are refused with this remedy.
-    telling: Mapping[str, str] = {}
+    #: Columns in which all rows of an ``ion``, or of a ``sample``, must agree; each with that role and a remedy.
+    telling: Mapping[str, tuple[str, str]] = {}
     quantity: Quantity = "precursors"
     #: For a long table's rows of one ion and sample. ``largest``, ``sum``, or ``same``: the largest, as they are alike.
     repeats: str = "largest"
@@ -117,7 +117,7 @@ _SPECTRONAUT_REPORT = IonFormat(
     may_have={"decoy": ("EG.IsDecoy",)},
     q_values=(("EG.Qvalue",), ("PG.Qvalue",)),
     left_out=(_IMPUTED,),
-    telling={"FG.LabeledSequence": "Labels are not told apart here, so keep the rows of one channel."},
+    telling={"FG.LabeledSequence": ("ion", "Labels are not told apart here, so keep the rows of one channel.")},
     repeats="same",
 )
 
@@ -163,8 +163,8 @@ _SKYLINE_PRECURSORS = IonFormat(
         _HEAVY,
     ),
     telling={
-        "Precursor Mz": "Export 'Isotope Label Type' and 'Peptide Modified Sequence' too.",
-        **{name: f'If a file holds several samples, pass --columns "sample={name}".' for name in _SKYLINE_REPLICATE},
+        "Precursor Mz": ("ion", "Export 'Isotope Label Type' and 'Peptide Modified Sequence' too."),
+        **{name: ("sample", f'Pass --columns "sample={name}".') for name in _SKYLINE_REPLICATE},
     },
     repeats="same",
     not_samples=r"(?:mean|stdev|cv|min|max|range)(?:\W\w+)?|(.+?)\W(?:total|normalized|total\Wion\Wcurrent)",

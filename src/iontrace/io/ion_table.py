@@ -130,6 +130,10 @@ class _Reading:
         self.layout = find_layout(table, settings)
         reader = row_reader(table, self.layout)
         self.contents = (read_long if self.layout.sample else read_wide)(table, self.layout, reader, scratch, budget)
+        if isinstance(reader, ForeignRows) and reader.lacks_some_channels:
+            reader = ForeignRows(table, self.layout, needs_channel=True)
+            scratch.clear()
+            self.contents = read_long(table, self.layout, reader, scratch, budget)
         self._foreign = reader if isinstance(reader, ForeignRows) else None
         self.description = self.layout.described((self._foreign or self.contents).n_rows)
         self._repeats = self.layout.match.format.repeats if self.layout.match else "largest"

@@ -57,6 +57,10 @@ class Scratch:
         if error is None and self._balance % (1 << 32):
             raise damaged(self._path)
 
+    def clear(self) -> None:
+        self._stream.truncate(0)
+        self.size = self._balance = 0
+
     def append(self, array: NDArray[Any]) -> None:
         words = array.reshape(-1).view(np.uint32)
         self._stream.seek(self.size)

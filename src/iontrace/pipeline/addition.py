@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from iontrace.errors import InputError, counted, listing
+from iontrace.io.design import is_about_spare_rows
 from iontrace.pipeline.cube_stages import Fit, StoredCube, cube_key
 from iontrace.pipeline.job import Job
 from iontrace.pipeline.join_stage import join_datasets
@@ -81,7 +82,10 @@ def commit_addition(job: Job, record: dict[str, Any], cube: StoredCube, fit: Fit
             f"`iontrace add {job.output.folder} --refit` would learn from all."
         )
     read = [line for line in record["ions_summary"]["read"] if not line.startswith(_ADDED)]
-    job.ions_summary = record["ions_summary"] | {"read": [*read, f"{_ADDED}{counted(len(added), 'sample')}"]}
+    job.ions_summary = record["ions_summary"] | {
+        "read": [*read, f"{_ADDED}{counted(len(added), 'sample')}"],
+        "warnings": [line for line in record["ions_summary"]["warnings"] if not is_about_spare_rows(line)],
+    }
     keep = (ION_FIT.name, STUDY, COHORT, SURPLUS)
     made = fingerprint(cube_key(record), cube.made)
     job.commit(

@@ -1,7 +1,7 @@
 """From proteins and a design to the proteins that changed."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -84,14 +84,21 @@ def compare(
         table = _in_memory(proteins := read_proteins(local_path(source)))
         if (largest := float(proteins["intensity"].max())) < LARGEST_LOGARITHM:
             warnings.append(f"{path}: the largest value is {largest:g}. If these are logarithms, undo that first.")
-    if excluded := sorted({exclude} if isinstance(exclude, str) else set(exclude)):
-        table = _without(table, excluded, f"{path}: " if path else "")
+    excluded = sorted({exclude} if isinstance(exclude, str) else set(exclude))
+    rows = _kept(table.labels["sample"], excluded, f"{path}: " if path else "")
+    labels = _of_rows(table.labels, rows)
     if design:
         is_renamed = None if path and path.is_file() else "condition" in table.labels
-        matched = read_design(
-            design, table.labels["sample"], ignoring={*library_runs, *excluded}, is_renamed=is_renamed
-        )
-        table, warnings = table._replace(labels=matched.labels), warnings + matched.warnings
+        match = partial(read_design, design, ignoring=library_runs, is_renamed=is_renamed)
+        try:
+            matched = match(table.labels["sample"])
+            labels = _of_rows(matched.labels, rows)
+        except InputError:  # an excluded sample needs no row
+            if not excluded:
+                raise
+            labels = (matched := match(labels["sample"])).labels
+        warnings += matched.warnings
+    table = table._replace(labels=labels, intensity=_Rows(table.intensity, rows) if excluded else table.intensity)
 
     settings = resolve(
         preset,
@@ -124,16 +131,16 @@ def compare(
     return found.dataset.assign_attrs(account | ({"preset": preset} if preset else {}))
 
 
-def _without(table: ProteinTable, excluded: list[str], place: str) -> ProteinTable:
-    samples = table.labels["sample"]
-    if unknown := sorted(set(excluded) - set(samples)):
+def _kept(samples: Sequence[str], excluded: list[str], place: str) -> list[int]:
+    if unknown := sorted((gone := set(excluded)) - set(samples)):
         raise InputError(f"{place}there is no sample {listing(unknown)} to exclude. It has {listing(samples)}.")
     if len(excluded) == len(samples):
         raise InputError(f"{place}every sample is excluded. Keep some.")
-    gone = set(excluded)
-    rows = [at for at, name in enumerate(samples) if name not in gone]
-    labels = {role: [own[at] for at in rows] for role, own in table.labels.items()}
-    return table._replace(intensity=_Rows(table.intensity, rows), labels=labels)
+    return [at for at, name in enumerate(samples) if name not in gone]
+
+
+def _of_rows(labels: Mapping[str, Sequence[str]], rows: list[int]) -> dict[str, list[str]]:
+    return {role: [own[at] for at in rows] for role, own in labels.items()}
 
 
 class _Rows:

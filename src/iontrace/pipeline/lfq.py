@@ -54,7 +54,10 @@ _TOOLS_TABLES = (
     *("combined_ion.tsv", "*report.parquet", "*report.tsv", "lfq.tsv", "QuantifiedPeptides.tsv", "precursors.*"),
     *(f"{folder}{name}.txt" for folder in ("", "txt/", "combined/txt/") for name in ("evidence", "peptides")),
 )
-_ESTIMATION = ("preset", "method", "min_ions", "fill_ions", "center_batches", "linked_samples", "linked_ions")
+_ESTIMATION = (
+    *("preset", "method", "min_ions", "fill_ions", "center_batches", "linked_samples", "linked_ions"),
+    "peptides",
+)
 _NORMALIZATION = ("normalize", "normalize_within", "normalize_channels", "housekeeping")
 #: Gives the settings for a cube's labels, and the settings that it was stored with.
 _Resolver = Callable[[Job, xr.Dataset, dict[str, Any]], QuantSettings]
@@ -107,7 +110,7 @@ def lfq(
     }
     given |= {"method": method, "min_ions": min_ions, "fill_ions": fill_ions, "center_batches": center_batches}
     given |= {"linked_samples": linked_samples, "linked_ions": linked_ions}
-    asked = {*_ESTIMATION} if preset else {"method", "preset", "fill_ions"} if method else set()
+    asked = {"method", "fill_ions"} if preset or method else set()
     reading = table_settings(columns, quantity, max_q, keep_contaminants, protein_groups)
     if source.is_dir():
         _refuse_a_tools_folder(source)

@@ -1,6 +1,7 @@
 """A methods paragraph, from the settings that a result was made with."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,10 @@ def methods_paragraph(result: Result, comparison: Mapping[str, Any] | None) -> s
     ]
     if "transfer" in result.settings:
         sentences += _of_runs(result, stored_settings(RunSettings, result.settings))
-    sentences += _of_proteins(stored_settings(QuantSettings, result.settings), len(result.samples))
+    settings, fit = stored_settings(QuantSettings, result.settings), result.normalization
+    if settings.normalize == "rt" and not ("log2_drift" in fit and np.ptp(fit["log2_drift"].values, axis=1).any()):
+        settings = replace(settings, normalize="directlfq")  # too few ions were shared to follow a drift
+    sentences += _of_proteins(settings, len(result.samples))
     if result.record["command"] == "add":
         n_added = len(result.samples) - result.record["n_fitted"]
         sentences.append(f"The fit was made without the {counted(n_added, 'sample')} added later.")
@@ -114,6 +118,8 @@ def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
         n_transferred = int(result.runs["n_transferred"].sum())
         n_values = n_transferred + int(result.runs["n_identified"][: result.n_measured_runs].sum())
         yield f"Of {counted(n_values, 'ion value')}, {n_transferred:,} came from transfer."
+    if result.has_runs and (n_library_runs := result.runs.sizes["run"] - result.n_measured_runs):
+        yield f"Identifications also came from {counted(n_library_runs, 'library run')}."
     if settings.channels:
         yield (
             f"The channels {', '.join(settings.channels)} ({settings.labels}) were measured together, and an ion "

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.files import ID_SUFFIXES, expand
-from iontrace.io.psms.layout import find_layout
+from iontrace.io.psms.layout import is_nearly_psms
 from iontrace.io.table import Table
 from iontrace.settings import PathLike, Paths, local_path
 
@@ -54,14 +54,9 @@ def _has_sure(inside: dict[Path, str]) -> bool:
 
 def _has_psms(path: Path, columns: Mapping[str, str]) -> bool:
     try:
-        table = Table(path)
+        return is_nearly_psms(Table(path), columns)
     except InputError:
         return path.suffix.lower() != ".txt"  # a log. Of any other file, the fault is to be reported
-    try:
-        find_layout(table, columns)
-    except InputError:
-        return False
-    return True
 
 
 def _of_a_tool(folder: Path, own: dict[Path, str]) -> tuple[str, list[Path]] | None:

@@ -47,6 +47,12 @@ def find_layout(table: Table, given: Mapping[str, str]) -> tuple[Layout, tuple[s
     )
 
 
+def is_nearly_psms(table: Table, given: Mapping[str, str]) -> bool:
+    """Whether it has some format's columns, or all but one."""
+    mapped = {role: column for role, name in given.items() if (column := table.find(name))}
+    return any(len(_fit(table, format, mapped).lacking) < 2 for format in (GENERIC, *FORMATS))
+
+
 def _fit(table: Table, format: Format, mapped: Mapping[str, str]) -> Layout:
     found = {role: table.first(*names.split("|")) for role, names in format.columns.items()}
     own = {role: column for role, column in found.items() if column}
