@@ -11,6 +11,7 @@ import xarray as xr
 from iontrace.errors import InputError
 from iontrace.io.export.formulas import defuse
 from iontrace.io.files import head
+from iontrace.io.sink import parquet_sink
 from iontrace.schema import COMPARISON
 
 _FIRST_COLUMNS = ["protein", "contrast", "log2_fold_change"]
@@ -20,7 +21,8 @@ def write_comparison(comparison: xr.Dataset, path: Path, name: str = "") -> None
     """One row per contrast and protein. ``name`` is the one that the file will get."""
     name = name.lower()
     if name.endswith(".parquet"):
-        pl.concat(_frames(comparison)).write_parquet(path)
+        with parquet_sink(path) as stream:
+            pl.concat(_frames(comparison)).write_parquet(stream)
         return
     separator = "," if name.removesuffix(".gz").endswith(".csv") else "\t"
     with path.open("wb") as raw, gzip.GzipFile("", "wb", fileobj=raw, mtime=0) if name.endswith(".gz") else raw as out:

@@ -25,6 +25,7 @@ from iontrace.identity.psms import Acceptance
 from iontrace.io.psms import stream_psms
 from iontrace.io.psms.columns import PSM_COLUMNS
 from iontrace.io.scratch import damaged, writing_in
+from iontrace.io.sink import parquet_sink
 from iontrace.settings import RunSettings
 
 #: Of text, which takes some tens of times the room while it is worked on. Pieces grow with the file, because
@@ -169,4 +170,5 @@ def _write(frames: Iterable[pl.DataFrame], path: Path, n_rows: int) -> None:
         os.environ[_STATISTICS_LENGTH] = "1024"
         pl.Config.reload_env_vars()
     source = register_io_source(lambda *_: iter(frames), schema=PSM_COLUMNS)
-    source.sink_parquet(path.resolve(), row_group_size=row_group_size)
+    with parquet_sink(path) as stream:
+        source.sink_parquet(stream, row_group_size=row_group_size)

@@ -13,6 +13,7 @@ from iontrace.errors import InputError, counted, listing
 from iontrace.identity.placement import RunMatcher
 from iontrace.io.files import run_name
 from iontrace.io.psms.columns import NO_PSM
+from iontrace.io.sink import parquet_sink
 from iontrace.pipeline import plan
 from iontrace.pipeline.cohort import PsmSource
 from iontrace.pipeline.job import Job, Summary
@@ -165,7 +166,7 @@ def _store_batch(settings: RunSettings, memory_bytes: int, batch: _Batch) -> lis
             except InputError as fault:
                 outcomes.append(str(fault))
         if parts and len(batch.keys) > 1:
-            with draft.open("wb") as stream:
+            with parquet_sink(draft) as stream:
                 pl.concat(parts, parallel=False).sink_parquet(stream, row_group_size=_ROW_GROUP)
         draft.touch()
     return outcomes

@@ -7,6 +7,8 @@ from pathlib import Path
 import polars as pl
 from polars.io.plugins import register_io_source
 
+from iontrace.io.sink import parquet_sink
+
 #: The writer keeps a record of each column of each row group until the end, so wide tables have a limit.
 MOST_COLUMNS = 2_000
 #: Polars counts rows in 32 bits, unless its other runtime is installed.
@@ -24,7 +26,7 @@ def write_parquet(frames: Iterator[pl.DataFrame], path: Path) -> None:
         except BaseException as error:  # polars would turn it into one of its own
             failures.append(error)
 
-    with path.open("wb") as stream:
+    with parquet_sink(path) as stream:
         lazy = register_io_source(source, schema=first.schema)
         lazy.sink_parquet(stream, row_group_size=min(_GROUP_ROWS, _GROUP_CELLS // first.width))
     if failures:
