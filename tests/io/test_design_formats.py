@@ -79,7 +79,17 @@ SDRF += "Factor Value[compound]|factor value[organism]"
 OPENMS = "Fraction_Group|Fraction|Spectra_Filepath|Label|"
 TWO_TABLES = lines(OPENMS + "Sample", lambda r, g, f, n, c: f"{g}|{f}|C:\\data\\{r}.mzML|{n}|{n}")
 TWO_TABLES += "\nSample|MSstats_Condition|MSstats_BioReplicate\n1|none|1\n2|drug|1\n"
+RESIDUES = {
+    1: "AC=PRIDE:0000611;NT=SILAC light R:12C(6)14N(4)|AC=PRIDE:0000613;NT=SILAC light K:12C(6)14N(2)",
+    2: "AC=PRIDE:0000615;NT=SILAC heavy R:13C(6)15N(4)|AC=PRIDE:0000617;NT=SILAC heavy K:13C(6)15N(2)",
+}
+BY_RESIDUE = lines(
+    SDRF.replace("comment[label]", "comment[label]|comment[label]"),
+    lambda r, g, f, n, c: f"{c}_1|{r}.raw|{g}|{f}|{RESIDUES[n]}|{c}|rat",
+)
 LABELLED = {
+    "SDRF with a label for each residue": BY_RESIDUE,
+    "SDRF with only lysine labelled": re.sub(r"[^|]* R:[^|]*", "not applicable", BY_RESIDUE),
     "SDRF with SILAC": lines(
         SDRF, lambda r, g, f, n, c: f"{c}_1|{r}.d.zip|{g}|{f}|NT=SILAC {['light', 'heavy'][n - 1]};AC=x:{n}|NT={c}|rat"
     ),
@@ -141,6 +151,13 @@ def test_the_rest_of_an_sdrfs_project_changes_nothing(others, tmp_path):
     assert labels == {"sample": ["x", "y"], "condition": ["a", "a"], "replicate": ["1", "1"]}
 
 
+def test_sdrf_may_repeat_a_factor_and_the_data_file(tmp_path):
+    text = "source name|comment[data file]|comment[data file]" + "|factor value[spiked compound]" * 3 + "\n"
+    for name, first, last in [("x", 1, 5), ("y", 1, 7), ("z", 2, 7)]:
+        text += f"{name}|{name}.wiff|{name}.wiff.scan|CN=UPS1;QY={first} fmol|CN=iRT;QY=9 fmol|CN=BSA;QY={last} ng\n"
+    assert design_of(tmp_path, text, "xyz").labels["condition"] == ["1 fmol_5 ng", "1 fmol_7 ng", "2 fmol_7 ng"]
+
+
 def test_sdrf_fractions_with_a_source_each_make_up_their_replicate(tmp_path):
     rows = "".join(f"s{run}|{own}|1|{part}|label free sample|{run}.raw|a\n" for run, (own, part) in RUNS.items())
     assert design_of(tmp_path, PROJECT + rows, RUNS, of_runs=True).sample == [0, 0, 1, 1]
@@ -165,10 +182,12 @@ def test_our_design_may_be_a_workbook(tmp_path):
         (TWO_TABLES.replace("drug|1", "drug"), "line 13 has 2 fields"),
         (TWO_TABLES.replace("drug", ""), "column 'MSstats_Condition', is empty"),
         (LABELLED["SDRF with dimethyl"].replace("DIMETHYL", "TMT"), "--labels has no channel 'TMT8'"),
+        (BY_RESIDUE.replace("heavy K", "medium K"), "no channel 'SILAC heavy and SILAC medium'"),
+        (BY_RESIDUE.replace("technical replicate", "fraction identifier"), "more than one column is named"),
         (LABELLED["MSstats"].replace("TechReplicate", "Day"), "has fraction '1' more than once"),
         (LABELLED["MSstats"].partition("\n")[0], "no row for 'a_light'"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_a_bad_design_of_another_tool_is_named(text, cause, tmp_path):
     with pytest.raises(it.InputError, match=cause):

@@ -23,6 +23,9 @@ _LETTERS = {"l": "light", "m": "medium", "h": "heavy"}
 _ONE_CONDITION, _ROW = "all", "row of the file"
 _SDRF_UNKNOWN = ["not available", "not applicable"]
 _SDRF_TERM = re.compile(r"(?:^|;)\s*([A-Za-z]{2})\s*=([^;]*)")
+#: The columns that SDRF repeats: for each spiked compound, each labelled residue, and a file's companion.
+_SDRF_REPEATS = ("factor value*", "comment[label]", "comment[data file]")
+_SILAC_RESIDUE = r"(?i)^(SILAC (?:light|medium|heavy))\s.*"
 _ARCHIVE = r"(?i)\.(zip|tar|tar\.gz|scan)$"
 
 
@@ -77,7 +80,8 @@ class DesignFormat(NamedTuple):
 
 
 def _sdrf_cells(table: Table, columns: list[str]) -> pl.DataFrame:
-    frame = table.read({}, columns)
+    copies = {name: table.number_repeats(name) for name in _found(columns, _SDRF_REPEATS)}
+    frame = table.read({}, [copy for name in columns for copy in copies.get(name, [name])])
     for column in frame.get_columns():
         if loose_name(column.name) == loose_name("comment[data file]"):
             cells = column.str.replace(_ARCHIVE, "")
@@ -86,6 +90,10 @@ def _sdrf_cells(table: Table, columns: list[str]) -> pl.DataFrame:
         if not loose_name(column.name).startswith("factorvalue"):
             cells = cells.set(cells.str.to_lowercase().is_in(_SDRF_UNKNOWN).fill_null(False), None)
         frame = frame.with_columns(cells)
+    for name in _found(columns, ("comment[label]",)):
+        labels = pl.concat_list(pl.col(copy).str.replace(_SILAC_RESIDUE, "${1}") for copy in copies[name])
+        distinct = labels.list.drop_nulls().list.unique(maintain_order=True)
+        frame = frame.with_columns(distinct.list.join(" and ").replace("", None).alias(name))
     return frame.unique(maintain_order=True)  # as of a .wiff and its .wiff.scan
 
 

@@ -93,6 +93,7 @@ class Table:
             fields = [
                 name and _GUARDED.sub(r"\1", unicodedata.normalize("NFC", name)) for name in self.text.shape.names
             ]
+        self._fields = fields
         #: Each column's place among the fields of a row.
         self.places = {name: place for place, name in enumerate(fields) if name is not None}
         #: Each name once.
@@ -127,6 +128,15 @@ class Table:
         self.places = {name: place for name, place in self.places.items() if name or place < start} | added
         self.columns = list(self.places)
         return list(added)
+
+    def number_repeats(self, column: str) -> list[str]:
+        """Make a column of each field that has this name. The first keeps it, and the others get a number."""
+        places = [place for place, name in enumerate(self._fields) if name == column]
+        named = {f"{column} #{number}" if number > 1 else column: place for number, place in enumerate(places, 1)}
+        self.places |= named
+        self.columns = list(self.places)
+        self.repeated = [name for name in self.repeated if name != column]
+        return list(named)
 
     def require(self, kind: str, *names: str) -> list[str]:
         found = [self.find(name) for name in names]
