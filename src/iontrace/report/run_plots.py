@@ -109,8 +109,8 @@ def scores(result: Result) -> Plot:
     scope = f"all {n_runs:,} runs" if n_scored == n_runs else f"{n_scored:,} of the {n_runs:,} runs"
     return Plot(
         figure,
-        f"{kinds} From {scope}, each with its own cut: {accepted.sum():,.0f} of {targets.sum():,.0f} targets pass an "
-        f"FDR of {result.settings['transfer_fdr']:g}. There are {decoys.sum():,.0f} decoys in all. "
+        f"{kinds} From {scope}: {accepted.sum():,.0f} of {targets.sum():,.0f} targets pass an FDR of "
+        f"{result.settings['transfer_fdr']:g}, at a cut that can differ by run. There are {decoys.sum():,.0f} decoys. "
         "The outer bins take the scores beyond them.",
     )
 
