@@ -1,3 +1,4 @@
+import base64
 import gzip
 import hashlib
 import re
@@ -51,6 +52,21 @@ def rewritten(source, target, change):
     ]
     write_mzml(target, spectra, description="made up")
     return target
+
+
+def test_a_run_in_mzxml_is_split_as_in_mzml(mixtures, tmp_path):
+    scans = "".join(
+        f'<scan num="{s.scan_number}" msLevel="2" peaksCount="{s.mz.size}" retentionTime="PT{s.rt_seconds}S">'
+        f'<precursorMz precursorCharge="{s.charge:.0f}" windowWideness="2" activationMethod="HCD">{s.precursor_mz}'
+        '</precursorMz><peaks precision="64" byteOrder="network">'
+        f"{base64.b64encode(np.c_[s.mz, s.intensity].astype('>f8').tobytes()).decode()}</peaks></scan>"
+        for s in with_spectra(mixtures, list, with_ms1=False)
+    )
+    (tmp_path / "a run.mzXML").write_text(f'<?xml version="1.0"?><mzXML><msRun>{scans}</msRun></mzXML>')
+    counts = it.split_chimeras(tmp_path / "a run.mzXML", out=tmp_path / "a.mgf")
+    it.split_chimeras(mixtures, out=tmp_path / "b.mgf")
+    assert counts["n_secondary"].item() > 50
+    assert spectra_of(tmp_path / "a.mgf") == spectra_of(tmp_path / "b.mgf")
 
 
 def test_both_formats_hold_the_same_spectra_and_lead_back_to_their_scans(mixtures, tmp_path):
