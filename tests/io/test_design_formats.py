@@ -151,6 +151,12 @@ def test_the_rest_of_an_sdrfs_project_changes_nothing(others, tmp_path):
     assert labels == {"sample": ["x", "y"], "condition": ["a", "a"], "replicate": ["1", "1"]}
 
 
+def test_a_fault_below_an_sdrfs_companion_file_is_given_its_own_row(tmp_path):
+    text = "source name|comment[data file]|factor value[x]\ns1|x.wiff|a\ns1|x.wiff.scan|a\ns2|y.wiff|\n"
+    with pytest.raises(it.InputError, match="data row 3, column 'factor value"):
+        design_of(tmp_path, text, "xy")
+
+
 def test_sdrf_may_repeat_a_factor_and_the_data_file(tmp_path):
     text = "source name|comment[data file]|comment[data file]" + "|factor value[spiked compound]" * 3 + "\n"
     for name, first, last in [("x", 1, 5), ("y", 1, 7), ("z", 2, 7)]:

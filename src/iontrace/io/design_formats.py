@@ -94,7 +94,7 @@ def _sdrf_cells(table: Table, columns: list[str]) -> pl.DataFrame:
         labels = pl.concat_list(pl.col(copy).str.replace(_SILAC_RESIDUE, "${1}") for copy in copies[name])
         distinct = labels.list.drop_nulls().list.unique(maintain_order=True)
         frame = frame.with_columns(distinct.list.join(" and ").replace("", None).alias(name))
-    return frame.unique(maintain_order=True)  # as of a .wiff and its .wiff.scan
+    return frame
 
 
 def _sdrf_names(column: pl.Series) -> pl.Series:
@@ -267,6 +267,7 @@ def _translated(
         else:
             frame, headers["replicate"] = frame.with_columns(replicate=specimen), specimen.name
         frame, is_kept = _for_the_data(frame, data, bool(channels), has_fractions)
+        is_kept &= cells.to_struct().is_first_distinct()  # as of a .wiff and its .wiff.scan
         headers = {role: column for role, column in headers.items() if role in frame}
     if "channel" in frame:
         frame = frame.with_columns(_our_channels(frame["channel"], channels))
