@@ -257,7 +257,6 @@ def _translated(
     if "channel" in frame and channels is None and data <= set(map(run_name, frame["run"].drop_nulls())):
         # The samples are whole runs, as where a table's heavy standards were left out.
         frame = frame.drop("channel") if _ROW in cells else frame
-        headers = {role: column for role, column in headers.items() if role in frame}
     specimen = next((cells[name] for name in _found(cells.columns, known.specimen)), None)
     repeat = [cells[name] for name in _found(cells.columns, known.repeat)]
     is_kept = pl.repeat(True, frame.height, eager=True)
@@ -268,12 +267,12 @@ def _translated(
             frame, headers["replicate"] = frame.with_columns(replicate=specimen), specimen.name
         frame, is_kept = _for_the_data(frame, data, bool(channels), has_fractions)
         is_kept &= cells.to_struct().is_first_distinct()  # as of a .wiff and its .wiff.scan
-        headers = {role: column for role, column in headers.items() if role in frame}
     if "channel" in frame:
         frame = frame.with_columns(_our_channels(frame["channel"], channels))
     if "fraction" in frame and (has_fractions or frame["fraction"].n_unique() > 1):
         frame = frame.with_columns(sample=_sample_names(frame, specimen, repeat))
 
+    headers = {role: column for role, column in headers.items() if role in frame}
     shown = [role for role in ROLES if role in headers and (role == "condition" or frame[role].n_unique() > 1)]
     sources = "".join(f", {role} from {headers[role]!r}" for role in shown)
     notes = [f"{table.path}: read as {known.kind}{sources}.", *notes, *table.notes]

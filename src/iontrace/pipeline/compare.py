@@ -132,7 +132,8 @@ def compare(
 
 
 def _kept(samples: Sequence[str], excluded: list[str], place: str) -> list[int]:
-    if unknown := sorted((gone := set(excluded)) - set(samples)):
+    gone = set(excluded)
+    if unknown := sorted(gone - set(samples)):
         raise InputError(f"{place}there is no sample {listing(unknown)} to exclude. It has {listing(samples)}.")
     if len(excluded) == len(samples):
         raise InputError(f"{place}every sample is excluded. Keep some.")

@@ -23,7 +23,7 @@ class Layout(NamedTuple):
 
 def find_layout(table: Table, given: Mapping[str, str]) -> tuple[Layout, tuple[str, ...]]:
     """With warnings. The ``given`` columns take their roles in a tool's format too, whose conventions then hold."""
-    mapped = {role: column for role, name in given.items() if (column := table.find(name))}
+    mapped = _mapped(table, given)
     generic, *tools = (_fit(table, format, mapped) for format in (GENERIC, *FORMATS))
     tools = [tool for tool in tools if 2 * tool.likeness >= len(tool.format.needs)]
     is_generic = not _fit(table, GENERIC, {}).lacking
@@ -49,8 +49,12 @@ def find_layout(table: Table, given: Mapping[str, str]) -> tuple[Layout, tuple[s
 
 def is_nearly_psms(table: Table, given: Mapping[str, str]) -> bool:
     """Whether it has some format's columns, or all but one."""
-    mapped = {role: column for role, name in given.items() if (column := table.find(name))}
+    mapped = _mapped(table, given)
     return any(len(_fit(table, format, mapped).lacking) < 2 for format in (GENERIC, *FORMATS))
+
+
+def _mapped(table: Table, given: Mapping[str, str]) -> dict[str, str]:
+    return {role: column for role, name in given.items() if (column := table.find(name))}
 
 
 def _fit(table: Table, format: Format, mapped: Mapping[str, str]) -> Layout:
