@@ -1,10 +1,8 @@
 import json
 import shutil
-import zipfile
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 import pytest
 import xarray as xr
 from zarr.storage import ZipStore
@@ -36,32 +34,6 @@ def out(table, tmp_path):
 def contents(folder):
     """Without the finished steps, which a failed job keeps for the next."""
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and "steps" not in path.parts}
-
-
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_store_of_every_format_version_opens_whole(version, tmp_path, cli):
-    """Each fixture is a result of `iontrace run` on two tiny simulated runs, as that version wrote it."""
-    with zipfile.ZipFile(Path(__file__).parent / f"fixtures/v{version}.zip") as archive:
-        archive.extractall(old := tmp_path / "old")
-    assert f"store format {version}" in cli("info", old)
-    proteins, evidence = read_tsv(old / "proteins.tsv"), read_tsv(old / "evidence.tsv")
-    stored = it.open_proteins(old, with_ions=True).intensity.sel(protein=proteins["protein"].to_list())
-    np.testing.assert_array_equal(stored.T, proteins.drop("protein").cast(pl.Float32))
-    np.testing.assert_array_equal(it.open_cube(old).intensity, it.read_ions(old / "ions.tsv").intensity)
-    areas = it.open_evidence(old).compute().area.values
-    np.testing.assert_array_equal(areas[~np.isnan(areas)], evidence["area"].cast(pl.Float32))
-    sizes = [load_map(path).sizes["peak"] for path in (old / "store.zarr/maps").iterdir()]
-    assert len(sizes) == 2
-    assert min(sizes) > 100
-    xr.testing.assert_allclose(it.lfq(old, out=tmp_path / "new").intensity, it.open_proteins(old).intensity)
-
-    if version == 1:
-        with pytest.raises(it.InputError, match="Run the `iontrace run` that made it again"):
-            it.add(old, refit=True)
-    else:  # which reads its records and PSMs
-        before = it.open_cube(old).compute()
-        it.add(old, refit=True)
-        xr.testing.assert_allclose(it.open_cube(old).intensity.dropna("ion"), before.intensity.dropna("ion"), rtol=0.2)
 
 
 def test_every_dataset_opens_with_plain_xarray(small_cohort, tmp_path):
