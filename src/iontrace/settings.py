@@ -37,6 +37,8 @@ BASE_BYTES = 500 * 10**6
 DEFAULT_RUN_NORMALIZATION: Normalization = "rt"
 #: What ICan puts in the place of a missing intensity.
 ICAN_BASELINE = 1000.0
+#: A weak channel of a sound precursor has a far higher q-value than the precursor has.
+DEFAULT_MAX_CHANNEL_Q = 0.1
 _LEAST_MEMORY_BYTES = 10**6
 _MOST_REDUCERS = 16
 
@@ -219,6 +221,10 @@ class RunSettings:
     decoy_prefix: str | None = None
     #: For a PSM table of another layout, as ``spell_columns`` gives them.
     columns: Sequence[str] = ()
+    #: Fixed modifications that the identifications leave unwritten, such as ``Carbamidomethyl@C``.
+    fixed_mods: Sequence[str] = ()
+    #: The hits of a spectrum that count. A chimeric search gives each co-isolated peptide a rank.
+    max_rank: int = 1
     #: Half-width of the m/z window. None takes it from each run's calibration.
     tolerance_ppm: float | None = None
     #: For the cohort's peptides and proteins. None takes ``max_q``.
@@ -238,6 +244,7 @@ class RunSettings:
     def __post_init__(self) -> None:
         check_choice("transfer", self.transfer, get_args(Transfer))
         check_range("max_q (--max-q)", self.max_q, 0, 1)
+        check_range("max_rank (--max-rank)", self.max_rank, 1)
         check_choice("align", self.align, get_args(Alignment))
         check_range("transfer_fdr (--transfer-fdr)", self.transfer_fdr, 1e-6, 1)
         check_range("mobility_window (--mobility-window)", self.mobility_window, 1e-3, 1)
@@ -273,11 +280,20 @@ class TableSettings:
     keep_contaminants: bool = False
     #: The path of MaxQuant's proteinGroups.txt.
     protein_groups: str | None = None
+    #: For the channels of plexDIA. None takes the default of ``channel_q_limit``.
+    max_channel_q: float | None = None
+    #: Of a workbook. None takes the sheet that has the columns.
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         check_range("max_q (--max-q)", self.max_q, 0, 1)
         if self.quantity is not None:
             check_choice("quantity", self.quantity, get_args(Quantity))
+        check_range("max_channel_q (--max-channel-q)", self.channel_q_limit, 0, 1)
+
+    @property
+    def channel_q_limit(self) -> float:
+        return max(DEFAULT_MAX_CHANNEL_Q, self.max_q) if self.max_channel_q is None else self.max_channel_q
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,7 @@ from iontrace import __version__
 from iontrace.cli import directlfq, export, report
 from iontrace.labels import LABELS
 from iontrace.settings import (
+    DEFAULT_MAX_CHANNEL_Q,
     DEFAULT_RUN_NORMALIZATION,
     Alignment,
     BackendName,
@@ -138,6 +139,13 @@ def _add_table_options(parser: ArgumentParser) -> None:
     )
     add("--quantity", choices=get_args(Quantity), help="fragments come with MS1 (default: precursors, if there)")
     add("--max-q", type=float, metavar="Q", help=f"keep rows up to this q-value (default: {TableSettings.max_q})")
+    add(
+        "--max-channel-q",
+        type=float,
+        metavar="Q",
+        help=f"keep plexDIA channels up to this q-value (default: {DEFAULT_MAX_CHANNEL_Q}, or --max-q if higher)",
+    )
+    add("--sheet", metavar="NAME", help="of a workbook (default: the sheet that has the columns)")
     add("--keep-contaminants", action="store_true", help="also quantify what the tool marks as a contaminant")
     add("--protein-groups", metavar="FILE", help="MaxQuant's proteinGroups.txt, to name proteins by their groups")
 
@@ -163,6 +171,19 @@ def _add_run_options(parser: ArgumentParser) -> None:
     )
     add("--library-fdr", type=float, metavar="Q", help="for the cohort's peptides and proteins (default: --max-q)")
     add("--columns", nargs="+", action="extend", metavar="ROLE=COLUMN", help="for a PSM table of another layout")
+    add(
+        "--fixed-mods",
+        nargs="+",
+        action="extend",
+        metavar="MOD@SITE",
+        help="fixed modifications that the peptides leave unwritten, such as Carbamidomethyl@C",
+    )
+    add(
+        "--max-rank",
+        type=int,
+        metavar="N",
+        help=f"use this many hits of a spectrum, as after a chimeric search (default: {RunSettings.max_rank})",
+    )
     add("--decoy-prefix", metavar="TEXT", help="marks decoy proteins, besides DECOY_, rev_ and the like")
     add("--ppm", type=float, help="trace peaks within this tolerance (default: from each run's calibration)")
     add(
