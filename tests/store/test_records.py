@@ -15,6 +15,7 @@ from iontrace.schema import CUBE, PROTEINS
 from iontrace.signal.alignment import NO_WARP
 from iontrace.store.frames import read_part, write_parts
 from iontrace.store.records import load_record, save_record
+from iontrace.store.tags import STORED_CLASSES, class_of, tag_of
 from iontrace.store.tiles import ALL, Matrix, Tiling
 
 FRAME = pl.DataFrame({"a": [1.5, None, np.nan], "b": [["x"], [], ["é", "z"]]})
@@ -36,6 +37,17 @@ def test_a_record_can_name_nothing_but_our_own_tuples(name, tmp_path):
     (tmp_path / "r").write_bytes(data + google_crc32c.value(data).to_bytes(4, "little"))
     with pytest.raises(it.InputError, match="none of iontrace's records"):
         load_record(tmp_path / "r")
+
+
+def test_every_tag_leads_to_its_class_and_back():
+    assert len({stored.tag for stored in STORED_CLASSES}) == len(STORED_CLASSES)
+    for stored in STORED_CLASSES:
+        assert tag_of(class_of(stored.tag)) == stored.tag
+
+
+def test_a_record_names_no_module(tmp_path):
+    save_record(tmp_path / "r", NO_WARP)
+    assert b"iontrace" not in (tmp_path / "r").read_bytes()
 
 
 def test_each_table_of_a_batch_is_read_alone(tmp_path):

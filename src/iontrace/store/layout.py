@@ -10,7 +10,7 @@ from typing import Any
 from iontrace.errors import InputError
 from iontrace.settings import PathLike, local_path
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STORE, STAGING, STEPS, LOCK = "store.zarr", "staging", "steps", "lock"
 #: Folders of files that are named by their inputs, and outlive the job that wrote them.
 MAPS, PSMS = "maps", "psms"

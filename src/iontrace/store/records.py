@@ -6,7 +6,6 @@ one runs no code, so a result from someone else is safe to open.
 
 import io
 import json
-from importlib import import_module
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -16,6 +15,7 @@ import polars as pl
 import xarray as xr
 
 from iontrace.store.files import drafted
+from iontrace.store.tags import class_of, tag_of
 from iontrace.store.tiles import DAMAGE, damaged
 
 
@@ -27,12 +27,12 @@ def save_record(path: Path, value: Any) -> None:
 def load_record(path: Path) -> Any:
     try:
         return unpack(path.read_bytes())
-    except (*DAMAGE, ImportError, AttributeError, pl.exceptions.PolarsError) as error:
+    except (*DAMAGE, pl.exceptions.PolarsError) as error:
         raise damaged(path, error) from None
 
 
 def pack(value: Any) -> bytes:
-    """Of plain values, arrays, data frames, datasets and iontrace's named tuples, nested in any way."""
+    """Of plain values, arrays, data frames, datasets and the named tuples of ``tags``, nested in any way."""
     payload = io.BytesIO()
     data = json.dumps(_encode(value, payload), separators=(",", ":")).encode() + b"\n" + payload.getvalue()
     return data + google_crc32c.value(data).to_bytes(4, "little")
@@ -68,8 +68,7 @@ def _encode(value: Any, payload: io.BytesIO) -> Any:
             parts = ({name: (v.dims, v.values, v.attrs) for name, v in own.items()} for own in (value, value.coords))
             return {"dataset": each([*parts, value.attrs])}
         case tuple() if hasattr(value, "_fields"):
-            name = f"{type(value).__module__}:{type(value).__name__}"
-            return {"named": [name, dict(zip(value._fields, each(value), strict=True))]}
+            return {"named": [tag_of(type(value)), dict(zip(value._fields, each(value), strict=True))]}
         case tuple():
             return {"tuple": each(value)}
         case list():
@@ -98,19 +97,9 @@ def _decode(node: Any, payload: memoryview) -> Any:
         case "dataset":
             return xr.Dataset(*_decode(parts, payload))
         case "named":
-            return _named_tuple(parts[0])(**{field: _decode(one, payload) for field, one in parts[1].items()})
+            return class_of(parts[0])(**{field: _decode(one, payload) for field, one in parts[1].items()})
         case "tuple":
             return tuple(_decode(parts, payload))
         case "dict":
             return dict(zip(*_decode(parts, payload), strict=True))
     raise ValueError(f"{kind!r} is no kind of value")
-
-
-def _named_tuple(name: str) -> Any:
-    """Stores hold these names, so a class that moves must stay importable from its old module."""
-    module, _, own = name.partition(":")
-    is_ours = module.startswith("iontrace.") and "__" not in module
-    found = getattr(import_module(module), own) if is_ours else None
-    if not (isinstance(found, type) and issubclass(found, tuple) and found.__module__.startswith("iontrace.")):
-        raise ValueError(f"{name!r} is none of iontrace's records")
-    return found

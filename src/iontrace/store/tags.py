@@ -1,0 +1,77 @@
+"""The classes that records may hold, and the tags that stand for them on disk.
+
+A tag never changes, and neither do the names of its class's fields. To move or rename a class, change its home here.
+A new field needs a default, which is what older records then get.
+"""
+
+from functools import cache
+from importlib import import_module
+from typing import Any, NamedTuple
+
+
+class StoredClass(NamedTuple):
+    tag: str
+    #: Its module within the package, and its name.
+    home: str
+    #: Store format 2 wrote the home of the day, after ``iontrace.``, in the place of a tag.
+    format_2_tag: str | None = None
+
+
+STORED_CLASSES = (
+    # In a result's own records, which every later release must read
+    StoredClass("cohort", "pipeline.run_stages:StoredCohort", "pipeline.run_stages:StoredCohort"),
+    StoredClass("run_inputs", "pipeline.run_stages:Intake", "pipeline.run_stages:Intake"),
+    StoredClass("cohort_model", "pipeline.run_stages:Learned", "pipeline.run_stages:Learned"),
+    StoredClass("run", "pipeline.cohort:Run", "pipeline.cohort:Run"),
+    StoredClass("psm_source", "pipeline.cohort:PsmSource", "pipeline.cohort:PsmSource"),
+    StoredClass("design", "io.design:Design", "io.design:Design"),
+    StoredClass("cache_key", "pipeline.steps:Made", "pipeline.steps:Made"),
+    StoredClass("precursors", "pipeline.library_stage:Precursors", "pipeline.library_stage:Precursors"),
+    StoredClass("run_fit", "identity.donors:RunFit", "identity.donors:RunFit"),
+    StoredClass("calibration", "signal.calibration:Calibration", "signal.calibration:Calibration"),
+    StoredClass("curve", "signal.curves:Curve", "signal.curves:Curve"),
+    StoredClass("warp", "signal.alignment:Warp", "signal.alignment:Warp"),
+    StoredClass("alignment_reference", "pipeline.align_stage:Scales", "pipeline.align_stage:Scales"),
+    StoredClass("consensus_times", "signal.alignment:Consensus", "signal.alignment:Consensus"),
+    StoredClass("consensus_levels", "signal.alignment:Levels", "signal.alignment:Levels"),
+    StoredClass("donors", "identity.donors:Donors", "identity.donors:Donors"),
+    StoredClass("donor_odds", "identity.donor_odds:DonorOdds", "identity.donor_odds:DonorOdds"),
+    StoredClass("transfer_model", "identity.learned:Judge", "identity.learned:Judge"),
+    StoredClass("discriminant", "identity.discriminant:Discriminant", "identity.discriminant:Discriminant"),
+    StoredClass("consensus_features", "pipeline.demixq_stage:Linked", "pipeline.demixq_stage:Linked"),
+    StoredClass("fraction_fit", "pipeline.fraction_stage:FractionFit", "pipeline.fraction_stage:FractionFit"),
+    StoredClass("normalizer", "quant.normalizer:Normalizer", "quant.normalizer:Normalizer"),
+    StoredClass("reference_trace", "quant.directlfq:Reference", "quant.directlfq:Reference"),
+    StoredClass("reference_levels", "quant.levels:Levels", "quant.levels:Levels"),
+    StoredClass("drift_reference", "quant.drift:DriftReference", "quant.drift:DriftReference"),
+    StoredClass("study", "pipeline.study_stage:StoredStudy", "pipeline.study_stage:StoredStudy"),
+    StoredClass("noise", "quant.effects:Noise", "quant.effects:Noise"),
+    # Only in receipts, which no other version of the code reads
+    StoredClass("tiling", "store.tiles:Tiling"),
+    StoredClass("ion_table", "io.ion_table:IonTable"),
+    StoredClass("spill", "io.spill:Spill"),
+    StoredClass("psm_receipt", "pipeline.psm_file:PsmReceipt"),
+    StoredClass("run_stats", "pipeline.survey_stage:Survey"),
+    StoredClass("signal_reference", "pipeline.align_stage:_Reference"),
+    StoredClass("outline", "signal.signal_alignment:Outline"),
+    StoredClass("value_counts", "quant.directlfq:ValueCounts"),
+)
+
+_TAG_OF_HOME = {f"iontrace.{stored.home}": stored.tag for stored in STORED_CLASSES}
+_HOME_OF_TAG = {stored.tag: stored.home for stored in STORED_CLASSES}
+_HOME_OF_TAG |= {f"iontrace.{stored.format_2_tag}": stored.home for stored in STORED_CLASSES if stored.format_2_tag}
+
+
+def tag_of(kind: type) -> str:
+    home = f"{kind.__module__}:{kind.__name__}"
+    if home not in _TAG_OF_HOME:
+        raise TypeError(f"{home} cannot be stored until it has an entry in store/tags.py")
+    return _TAG_OF_HOME[home]
+
+
+@cache
+def class_of(tag: str) -> Any:
+    if tag not in _HOME_OF_TAG:
+        raise ValueError(f"{tag!r} is none of iontrace's records")
+    module, _, name = _HOME_OF_TAG[tag].partition(":")
+    return getattr(import_module(f"iontrace.{module}"), name)
