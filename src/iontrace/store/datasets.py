@@ -1,5 +1,6 @@
 """Writing and reading one dataset of the schema as a zarr group that xarray understands."""
 
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -44,8 +45,11 @@ def read_dataset(where: Any, schema: Schema, path: Path) -> xr.Dataset:
     arrays: dict[str, Any] = {}
     try:
         group = zarr.open_group(where, mode="r", zarr_format=3, use_consolidated=False)
+        stored_names = _names_within(path)
         for variable in schema:
-            array: Any = group.get(variable.name)
+            # zarr answers for an absent array with an exception that refers to itself. That cycle would keep the
+            # variables of every caller, a whole run among them, until the cyclic collector runs.
+            array: Any = group.get(variable.name) if variable.name in stored_names else None
             if array is None and variable.optional and variable.name not in str(group.attrs.get(_OPTIONAL, "")).split():
                 continue
             if array is None or (not array.shards and array.nchunks_initialized < array.nchunks and array.size):
@@ -57,6 +61,14 @@ def read_dataset(where: Any, schema: Schema, path: Path) -> xr.Dataset:
         arrays[name] = _lazy(Matrix(path / name))
     attrs = {key: value for key, value in group.attrs.items() if key not in ("coordinates", _OPTIONAL)}
     return schema.build(attrs, **arrays)
+
+
+def _names_within(group: Path) -> set[str]:
+    """Of a folder, or of a zip file."""
+    if group.is_dir():
+        return {entry.name for entry in group.iterdir()}
+    with zipfile.ZipFile(group) as archive:
+        return {name.partition("/")[0] for name in archive.namelist()}
 
 
 def _lazy(matrix: Matrix) -> da.Array:

@@ -54,6 +54,7 @@ STORED_CLASSES = (
     StoredClass("run_stats", "pipeline.survey_stage:Survey"),
     StoredClass("signal_reference", "pipeline.align_stage:_Reference"),
     StoredClass("outline", "signal.signal_alignment:Outline"),
+    StoredClass("feature_places", "signal.matching:Places"),
     StoredClass("value_counts", "quant.directlfq:ValueCounts"),
 )
 
