@@ -179,7 +179,7 @@ def test_mzxml_gives_the_same_map(precision, nested, tmp_path):
         (lambda text: text.replace('Length="3"', 'Length="4"'), "spectrum 1 .* 3 values, not the declared 4"),
         (lambda text: text.replace('Length="3"', 'Length="9999999999"'), "the limit is"),
         (lambda text: text.replace("<binary>eJ", "<binary>AA"), "damaged"),
-        (lambda text: text.replace("MS:1000574", "MS:1003780"), "neither zlib nor numpress"),
+        (lambda text: text.replace("MS:1000574", "MS:1003826"), "other than zlib, zstd or numpress"),
         (lambda text: text.replace("UO:0000031", "UO:0000021"), "no known unit"),
         (lambda text: re.sub("<cvParam[^>]*scan start time[^>]*>", "", text), "no scan start time"),
         (lambda text: text.replace("</spectrum>", "", 1), "truncated or damaged"),

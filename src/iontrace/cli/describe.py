@@ -114,17 +114,20 @@ def print_plan(plan: "xr.Dataset") -> None:
 
 
 def print_map(lcms: "xr.Dataset") -> None:
+    from iontrace.signal.maps import scan_counts, what_was_done, what_was_set_aside
+
     seconds, mz, n_scans = lcms["rt_seconds"].values, lcms["mz"].values, lcms.sizes["scan"]
     ms1 = [f"{counted(n_scans, 'scan')} from {seconds[0]:,.1f} to {seconds[-1]:,.1f} s"]
     if mz.size:
         ms1.append(
             f"{counted(mz.size, 'peak')} from m/z {mz.min():.2f} to {mz.max():.2f}; {mz.size / n_scans:,.0f} a scan"
         )
-    if lcms.attrs["centroided_scans"]:
-        ms1.append(f"centroided {counted(lcms.attrs['centroided_scans'], 'profile scan')}")
+    ms1 += what_was_done(scan_counts(lcms))
     if volts := sorted({volt for volt in lcms["faims_volts"].values.tolist() if volt == volt}):
         ms1.append(f"FAIMS at {', '.join(f'{volt:g}' for volt in volts)} V")
-    print_sections({"Run": [lcms.attrs["run"]], "MS1": ms1, "MS2": [counted(lcms.sizes["ms2_scan"], "scan")]})
+    ms2 = [counted(lcms.sizes["ms2_scan"], "scan")]
+    set_aside = what_was_set_aside(scan_counts(lcms))
+    print_sections({"Run": [lcms.attrs["run"]], "MS1": ms1, "MS2": ms2, "Set aside": set_aside})
 
 
 def _short(name: str, value: object) -> object:

@@ -13,7 +13,7 @@ from iontrace.pipeline.intake import list_runs, run_names
 from iontrace.pipeline.job import Job, Summary
 from iontrace.pipeline.library_stage import make_library
 from iontrace.pipeline.map_stage import settle_faults, store_maps, without_mended
-from iontrace.pipeline.maps import map_file_name
+from iontrace.pipeline.maps import is_map_of
 from iontrace.pipeline.psm_stage import link_psms, store_psms
 from iontrace.pipeline.run_stages import Intake, StoredCohort, measure_runs, quantify_cohort
 from iontrace.quant.study import require_inputs
@@ -73,7 +73,7 @@ def _not_yet_in(old: Intake, files: list[Path]) -> list[Path]:
     """So that a folder which has grown can be given whole."""
     maps, names = {run.name: run.map_name for run in old.runs}, run_names(files)
     for file, name in zip(files, names, strict=True):
-        if name in maps and maps[name] != map_file_name(file):
+        if name in maps and not is_map_of(maps[name], file):
             raise InputError(
                 f"{file}: the result has a run named {name!r}, from another file or from before this one was moved or "
                 "changed. Leave it out; only if it is another run, rename it."

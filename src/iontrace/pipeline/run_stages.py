@@ -23,6 +23,7 @@ from iontrace.pipeline.learned_stage import by_judge, learn_transfer
 from iontrace.pipeline.library_stage import Precursors
 from iontrace.pipeline.normalize_stage import unidentified_features
 from iontrace.pipeline.run_account import describe_runs, refuse_empty, summarise_runs
+from iontrace.pipeline.scan_account import summarise_scans
 from iontrace.pipeline.steps import Made
 from iontrace.pipeline.survey_stage import Survey, survey_runs
 from iontrace.pipeline.text_stage import write_text_files
@@ -128,6 +129,7 @@ def measure_runs(
         account = account.assign(evidence.scores.data_vars).assign_attrs(evidence.scores.attrs)
     write_dataset(job.built(RUNS), RUNS, account)
     has_decoys = any(source.has_decoys for run in runs for source in run.psms)
+    summarise_scans(job.summary, [run.name for run in runs], [survey.scan_counts for survey in surveys])
     summarise_runs(job.summary, account, surveys, evidence, settings, has_decoys or bool(given))
     if given and (n_foreign := sum(survey.n_foreign for survey in surveys)):
         job.summary.left_out.append(f"{counted(n_foreign, 'PSM')}: the library lacks the ion; --refit considers them")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,16 @@ from iontrace import __version__
 from iontrace.backends.protocol import Floats
 from iontrace.errors import InputError
 from iontrace.io.files import run_name
+from iontrace.io.spectra.acquisition import LOW_RESOLUTION
 from iontrace.io.spectra.fragments import with_spectra
 from iontrace.io.spectra.peak_lines import LARGEST_VALUE
 from iontrace.io.spectra.scans import ACTIVATIONS, Recorded
 from iontrace.io.spectra.split_files import MgfFile, MzmlFile, read_note
 from iontrace.settings import SplitSettings
-from iontrace.signal.centroids import centroid
+from iontrace.signal.centroids import centroid, is_profile
 from iontrace.signal.chimeras import Fragments, split_spectra
 from iontrace.signal.mass_accuracy import MassAccuracy
+from iontrace.signal.scan_choice import is_survey_scan
 from iontrace.store.files import drafted
 from iontrace.store.layout import code_fingerprint, file_fingerprint, fingerprint
 from iontrace.store.output import unwritable
@@ -72,7 +74,7 @@ def _write(
     counts, accuracy, is_vouched = Counter[str](), MassAccuracy(), False
     for scans, fragments in fragment_batches(source, spectra, settings, counts):
         accuracy.add(fragments.offsets, fragments.mz, fragments.intensity, fragments.is_splittable)
-        is_vouched = is_vouched or any(scan.analyser in _HIGH_RESOLUTION for scan in scans)
+        is_vouched = is_vouched or any(scan.acquisition.analyser in _HIGH_RESOLUTION for scan in scans)
         split, tally = split_spectra(fragments, settings)
         counts.update(tally._asdict(), n_chimeric=int((split.part == 1).sum()), n_secondary=int((split.part > 0).sum()))
         file.add(scans, split)
@@ -103,28 +105,35 @@ def _refuse_unfit(source: Path, counts: Counter[str], settings: SplitSettings, i
         raise InputError(f"{source}: no MS1 scan comes before a fragment scan. Drop --ms1-check, or keep MS level 1.")
 
 
+class _SeenPeaks(NamedTuple):
+    """The MS1 peaks that were last seen at one FAIMS voltage."""
+
+    mz: Floats
+    rt_seconds: float
+    #: They are from a survey scan of high resolution, which no lesser scan replaces.
+    is_best: bool
+
+
 def fragment_batches(
     source: Path, spectra: Iterator[Recorded], settings: SplitSettings, counts: Counter[str]
 ) -> Iterator[tuple[list[Recorded], Fragments]]:
     """Completed fragment scans, also as arrays. Each is checked against the last MS1 scan at its FAIMS voltage."""
     scans: list[Recorded] = []
     surveys: list[Floats | None] = []
-    latest: dict[str, Floats] = {}
-    n_peaks, latest_seconds = 0, math.nan
+    latest: dict[str, _SeenPeaks] = {}
+    n_peaks = 0
     for scan in spectra:
         if scan.mz.size != scan.intensity.size or math.isnan(scan.rt_seconds):
             fault = "no start time" if math.isnan(scan.rt_seconds) else "arrays of unequal length"
             raise InputError(f"{source}: scan {scan.scan_number:,} has {fault}. Convert the raw file again.")
         if scan.level == 1:
-            if settings.ms1_check:
-                mz, intensity = _peaks(scan)
-                # A file may give each step of mobility as a spectrum of its own.
-                earlier = [latest.get(str(scan.faims_volts), mz[:0])] * (scan.rt_seconds == latest_seconds)
-                latest[str(scan.faims_volts)] = np.sort(np.concatenate([*earlier, mz[intensity > 0]]), kind="stable")
-                n_peaks, latest_seconds = n_peaks + mz.size // 8, scan.rt_seconds
+            if settings.ms1_check and (seen := _after_ms1_scan(latest.get(str(scan.faims_volts)), scan)):
+                latest[str(scan.faims_volts)] = seen
+                n_peaks += seen.mz.size // 8
         elif completed := _complete(scan, settings, counts):
             scans.append(completed)
-            surveys.append(latest.get(str(scan.faims_volts)))
+            seen = latest.get(str(scan.faims_volts))
+            surveys.append(None if seen is None else seen.mz)
             counts["n_without_survey"] += settings.ms1_check and surveys[-1] is None
             n_peaks += completed.mz.size
         if scans and (n_peaks >= _BATCH_PEAKS or len(scans) >= _BATCH_SCANS):
@@ -134,11 +143,36 @@ def fragment_batches(
         yield scans, _join(source, scans, surveys)
 
 
-def _peaks(scan: Recorded) -> tuple[Floats, Floats]:
-    if not scan.is_profile:
-        return scan.mz, scan.intensity
-    order = np.argsort(scan.mz, kind="stable")
-    return centroid(scan.mz[order], scan.intensity[order])
+def _after_ms1_scan(earlier: _SeenPeaks | None, scan: Recorded) -> _SeenPeaks | None:
+    """A scan replaces the earlier peaks only where it could have seen them."""
+    acquisition = scan.acquisition
+    is_best = is_survey_scan(acquisition) and acquisition.analyser not in LOW_RESOLUTION
+    if acquisition.is_negative or acquisition.kind == "calibration":
+        return earlier
+    if earlier and earlier.is_best and not is_best:
+        return earlier
+    mz, intensity = _centroids_of_profile(scan) or (scan.mz, scan.intensity)
+    mz = mz[intensity > 0]
+    if earlier is None:
+        kept = mz[:0]
+    elif scan.rt_seconds == earlier.rt_seconds or not mz.size:
+        # A file may give each step of mobility as a spectrum of its own, and an empty scan has most likely failed.
+        kept = earlier.mz
+    elif acquisition.windows:
+        is_inside = np.searchsorted(np.ravel(acquisition.windows), earlier.mz) % 2 == 1
+        kept = earlier.mz[~is_inside]
+    else:
+        kept = mz[:0]
+    return _SeenPeaks(np.sort(np.r_[kept, mz], kind="stable"), scan.rt_seconds, is_best)
+
+
+def _centroids_of_profile(scan: Recorded) -> tuple[Floats, Floats] | None:
+    """None for a scan that has centroids already."""
+    mz, intensity = scan.mz, scan.intensity
+    if scan.is_profile:
+        by_mz = np.argsort(mz, kind="stable")
+        mz, intensity = mz[by_mz], intensity[by_mz]
+    return centroid(mz, intensity) if is_profile(mz, intensity, labelled_profile=scan.is_profile) else None
 
 
 def _complete(scan: Recorded, settings: SplitSettings, counts: Counter[str]) -> Recorded | None:
@@ -152,9 +186,9 @@ def _complete(scan: Recorded, settings: SplitSettings, counts: Counter[str]) -> 
             counts["n_without_precursor"] += 1
             return None
         scan = scan._replace(precursor_mz=known, target_mz=known)
-    if scan.is_profile:
-        mz, intensity = _peaks(scan)
-        scan, counts["n_profile"] = scan._replace(mz=mz, intensity=intensity), counts["n_profile"] + 1
+    if centroids := _centroids_of_profile(scan):
+        scan = scan._replace(mz=centroids[0], intensity=centroids[1])
+        counts["n_profile"] += 1
     if not (scan.intensity.size and (scan.intensity[0] or scan.intensity.any())):
         counts["n_empty"] += 1
         return None
@@ -164,7 +198,7 @@ def _complete(scan: Recorded, settings: SplitSettings, counts: Counter[str]) -> 
         scan = scan._replace(below_th=settings.default_window / 2, above_th=settings.default_window / 2)
         counts["n_without_window"] += 1
     counts["n_scans"] += 1
-    if scan.analyser == "ITMS":
+    if scan.acquisition.analyser == "ITMS":
         counts["n_ion_trap"] += 1
     elif scan.activation in _ELECTRON:
         counts["n_electron"] += 1
@@ -195,7 +229,7 @@ def _join(source: Path, scans: list[Recorded], surveys: list[Floats | None]) -> 
         np.array(columns.charge, np.int64),
         target - columns.below_th,
         target + columns.above_th,
-        np.array([own.analyser != "ITMS" and own.activation not in _ELECTRON for own in scans]),
+        np.array([own.acquisition.analyser != "ITMS" and own.activation not in _ELECTRON for own in scans]),
         np.array(ranges)[:, 0],
         np.array(ranges)[:, 1],
         np.concatenate([np.empty(0), *distinct.values()]),

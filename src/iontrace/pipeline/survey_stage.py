@@ -19,6 +19,7 @@ from iontrace.pipeline.library_stage import Precursors
 from iontrace.pipeline.steps import Made
 from iontrace.signal.alignment import NO_WARP
 from iontrace.signal.calibration import Calibration
+from iontrace.signal.maps import scan_counts
 from iontrace.store.frames import write_parts
 from iontrace.store.layout import fingerprint
 
@@ -35,7 +36,8 @@ class Survey(NamedTuple):
     faims_volts: tuple[float, ...]
     has_mobility: bool
     n_scans: int
-    n_centroided: int
+    #: What was done to the scans, as ``scan_counts`` gives it.
+    scan_counts: dict[str, int]
     n_psms: int
     n_unplaced: int
     #: PSMs of ions that the library lacks.
@@ -43,6 +45,10 @@ class Survey(NamedTuple):
     n_ions: int
     n_anchors: int
     scans_ignored: bool
+
+    @property
+    def n_centroided(self) -> int:
+        return self.scan_counts.get("centroided_scans", 0)
 
 
 def survey_runs(
@@ -109,7 +115,7 @@ def _survey(run: Run, library: xr.Dataset, precursors: pl.DataFrame, tracer: Tra
         faims_volts=tuple(voltage.faims_volts for voltage in voltages),
         has_mobility="mobility" in lcms,
         n_scans=lcms.sizes["scan"],
-        n_centroided=lcms.attrs["centroided_scans"],
+        scan_counts=scan_counts(lcms),
         n_psms=int((usable & is_target).sum()),
         n_unplaced=int((~usable & is_target).sum()),
         n_foreign=n_given - int(is_target.sum()),

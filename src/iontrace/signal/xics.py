@@ -12,6 +12,7 @@ from iontrace.backends.protocol import Backend, Flags, Floats, Ints, Xics, is_on
 from iontrace.errors import InputError, listing
 from iontrace.schema import MAP
 from iontrace.settings import BackendName, RunSettings, check_range
+from iontrace.signal.scan_choice import longest_gap_seconds
 
 #: The mass of 13C less that of 12C.
 ISOTOPE_SPACING = 1.0033548
@@ -27,8 +28,7 @@ class IndexedRun:
         self.mobility_window = mobility_window if "mobility" in lcms else None
         self.faims_volts = float(backend.to_host(lcms["faims_volts"].data)[0])
         self.rt_seconds: Floats = backend.to_host(lcms["rt_seconds"].data)
-        #: The time that each scan stands for in an integral. A lone scan counts as one second.
-        self.scan_seconds: Floats = np.gradient(self.rt_seconds) if self.rt_seconds.size > 1 else np.ones(1)
+        self.scan_seconds = _scan_seconds(self.rt_seconds)
         first, sizes = (backend.to_host(lcms[name].data) for name in ("first_peak", "n_peaks"))
         if (first + sizes > lcms.sizes["peak"]).any() or (np.diff(self.rt_seconds) < 0).any():
             raise InputError("The map's scans no longer match its peaks. Select only along `scan`, keeping the order.")
@@ -77,6 +77,16 @@ class IndexedRun:
             ends = mobility[:, None] * (1 + np.array([-1, 1]) * (mobility_window or self.mobility_window))
             bounds = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
         return self.backend.extract_xics(self._index, mz, mz * (ppm * 1e-6), first_scan, n_scans, with_moment, bounds)
+
+
+def _scan_seconds(rt_seconds: Floats) -> Floats:
+    """The time that each scan stands for in an integral. A lone scan counts as one second."""
+    if rt_seconds.size < 2:
+        return np.ones(1)
+    steps = np.diff(rt_seconds)
+    # A scan does not stand for half of a long pause, such as a stretch in the other polarity.
+    steps[steps > longest_gap_seconds(rt_seconds)] = np.median(steps)
+    return (np.r_[steps[0], steps] + np.r_[steps, steps[-1]]) / 2
 
 
 def index_voltages(lcms: xr.Dataset, backend: Backend, mobility_window: float | None = None) -> list[IndexedRun]:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from iontrace.errors import InputError
 from iontrace.io.files import head
+from iontrace.io.spectra.acquisition import read_analysers
 from iontrace.io.spectra.markup import Unrecognised
 from iontrace.io.spectra.mzml import scan_mzml
 from iontrace.io.spectra.scans import Scans
@@ -28,6 +29,12 @@ def read_scans(path: Path) -> Scans:
             f"{path}: the file has no MS1 scans ({len(scans.ms2_rt_seconds):,} fragment scans). "
             "Convert the raw file again, keeping MS level 1."
         )
+    if len({acquisition.configuration for acquisition in scans.acquisition}) > 1:
+        analysers = read_analysers(path)
+        scans.acquisition = [
+            acquisition._replace(analyser=acquisition.analyser or analysers.get(acquisition.configuration, ""))
+            for acquisition in scans.acquisition
+        ]
     return scans
 
 

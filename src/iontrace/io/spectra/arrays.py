@@ -1,12 +1,14 @@
 """Decoding an mzML binary array."""
 
 import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import deflate
 import numpy as np
 import pybase64
 from numpy.typing import DTypeLike, NDArray
+
+from iontrace.io.spectra.compressions import NUMPRESS, Compression, compression_of, decompress
 
 #: Values in one array. A dense timsTOF frame has about a million.
 MAX_ARRAY_LENGTH = 50_000_000
@@ -19,17 +21,13 @@ MOBILITY_ARRAYS = tuple(
 
 _ROLES = {b"MS:1000514": "mz", b"MS:1000515": "intensity"} | {term.encode(): "mobility" for term in MOBILITY_ARRAYS}
 _DTYPES = {b"MS:1000521": "<f4", b"MS:1000523": "<f8", b"MS:1000519": "<i4", b"MS:1000522": "<i8"}
-_PLAIN, _ZLIB = b"MS:1000576", b"MS:1000574"
-_NUMPRESS = {b"MS:1002312": "linear", b"MS:1002313": "pic", b"MS:1002314": "slof"}
-_NUMPRESS_THEN_ZLIB = {b"MS:1002746": "linear", b"MS:1002747": "pic", b"MS:1002748": "slof"}
 _ACCESSION = re.compile(rb'\saccession="([^"]*)"')
 
 
 class Encoding(NamedTuple):
     role: str
-    dtype: DTypeLike
-    zlib: bool
-    numpress: str | None
+    dtype: np.dtype[Any]
+    compression: Compression
 
 
 def parse_encoding(params: bytes) -> Encoding | None:
@@ -42,13 +40,15 @@ def parse_encoding(params: bytes) -> Encoding | None:
     role, dtype = pick(_ROLES), pick(_DTYPES)
     if role is None:
         return None
-    numpress = pick(_NUMPRESS) or pick(_NUMPRESS_THEN_ZLIB)
-    zlib = _ZLIB in accessions or pick(_NUMPRESS_THEN_ZLIB) is not None
-    if not (numpress or zlib or _PLAIN in accessions):
-        raise ValueError(f"its {role} array is compressed with neither zlib nor numpress")
-    if not (numpress or dtype):
+    return encoding_of(role, dtype, [accession.decode("latin-1") for accession in accessions])
+
+
+def encoding_of(role: str, dtype: DTypeLike | None, terms: Iterable[str]) -> Encoding:
+    """``terms`` are the accessions or names of the array's parameters."""
+    compression = compression_of(terms, role)
+    if dtype is None and compression.transform not in NUMPRESS:
         raise ValueError(f"its {role} array has no 32-bit or 64-bit number type")
-    return Encoding(role, dtype or "<f8", zlib, numpress)
+    return Encoding(role, np.dtype("<f8" if dtype is None else dtype), compression)
 
 
 def decode(text: memoryview | bytes, encoding: Encoding, length: int, *, is_exact: bool = True) -> NDArray[Any]:
@@ -59,17 +59,7 @@ def decode(text: memoryview | bytes, encoding: Encoding, length: int, *, is_exac
         data = pybase64.b64decode(text, validate=True)
     except ValueError:
         data = pybase64.b64decode(b"".join(bytes(text).split()), validate=True)
-    if encoding.zlib and data:
-        try:
-            data = deflate.zlib_decompress(data, max(np.dtype(encoding.dtype).itemsize, 8) * length + 32)
-        except deflate.DeflateError:
-            raise ValueError(f"its {encoding.role} array is damaged, or longer than declared") from None
-    if encoding.numpress and length:
-        from iontrace.io.spectra.numpress import decode_numpress
-
-        values = decode_numpress(data, encoding.numpress, length)
-    else:
-        values = np.frombuffer(b"" if encoding.numpress else data, encoding.dtype)
+    values = decompress(data, encoding.compression, encoding.dtype, length, encoding.role)
     if values.size > length or (is_exact and values.size < length):
         raise ValueError(f"its {encoding.role} array has {values.size:,} values, not the declared {length:,}")
     return values

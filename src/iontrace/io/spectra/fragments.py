@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from iontrace.io.files import opened
 from iontrace.io.spectra import is_mzxml, note_general_parser
+from iontrace.io.spectra.acquisition import Acquisition
 from iontrace.io.spectra.markup import Document, Markup, Unrecognised, unreadable
 from iontrace.io.spectra.scans import ACTIVATIONS, Recorded
 
@@ -35,6 +36,12 @@ def with_spectra(path: Path, use: Callable[[Iterator[Recorded]], Value], *, with
         return use(stream_mzml(path))
 
 
+def _fragment_acquisition(params: bytes) -> Acquisition:
+    """Only the analyser, as fragment scans are many and no more is asked of them."""
+    analyser = _ANALYSER.search(params)
+    return Acquisition(analyser=analyser[1].decode() if analyser else "")
+
+
 def _scan(path: Path, with_ms1: bool) -> Iterator[Recorded]:
     with opened(path) as stream:
         document = Document(stream, path)
@@ -46,14 +53,14 @@ def _scan(path: Path, with_ms1: bool) -> Iterator[Recorded]:
                 if number < 0:
                     number, seconds = spectrum.scan_number(position), spectrum.seconds()
                 params, arrays = spectrum.params, spectrum.arrays()
-                analyser, activation = _ANALYSER.search(params), params[params.rfind(b"<activation") :]
+                activation = params[params.rfind(b"<activation") :]
                 fields = (
                     *(level, number, seconds),
                     *(spectrum.separation() if document.separates_ions else (math.nan, math.nan)),
                     *(arrays["mz"], arrays["intensity"], spectrum.is_profile()),
                     *spectrum.precursor(),
                     next((code for code, accession in _ACTIVATIONS if accession in activation), 0),
-                    analyser[1].decode() if analyser else "",
+                    spectrum.acquisition() if level == 1 else _fragment_acquisition(params),
                 )
             except ValueError as error:
                 raise unreadable(path, position, error) from None

@@ -14,7 +14,9 @@ from pyteomics.auxiliary import PyteomicsError
 
 from iontrace.errors import InputError
 from iontrace.io.files import opened
-from iontrace.io.spectra.arrays import Encoding, decode
+from iontrace.io.spectra.acquisition import KINDS, Acquisition, acquisition_of
+from iontrace.io.spectra.arrays import decode, encoding_of
+from iontrace.io.spectra.compressions import COMPRESSIONS
 from iontrace.io.spectra.scans import ACTIVATIONS, SECONDS_PER_UNIT, Recorded, Scans, scan_number
 from iontrace.io.xml import check_xml, malformed
 
@@ -30,19 +32,15 @@ _OPTIONS = {"use_index": False, "read_schema": False, "decode_binary": False, "h
 _UNDECLARED_PEAKS = 1 << 20
 _PEAK_ARRAYS = "m/z array", "intensity array"
 _MOBILITY_ARRAY = re.compile(r".*(ion mobility|drift time) array")
-_NUMPRESS = {"linear prediction": "linear", "positive integer": "pic", "short logged float": "slof"}
-#: By name: whether zlib is used, and the numpress scheme.
-_COMPRESSIONS = {"no compression": (False, None), "zlib compression": (True, None)} | {
-    f"MS-Numpress {name} compression{ending}": (bool(ending), scheme)
-    for name, scheme in _NUMPRESS.items()
-    for ending in ("", " followed by zlib compression")
-}
 
 
 class _MzML(mzml.MzML):  # type: ignore[misc]
     """It only names an array's compression. Its own decoding has no bound."""
 
-    compression_type_map = dict.fromkeys(_COMPRESSIONS)
+    def _determine_compression(self, info: dict[str, Any]) -> list[str]:
+        """pyteomics would take one of several, and an unknown compression for none."""
+        terms = [term for name in info for term in (name, getattr(name, "accession", None))]
+        return [term for term in terms if term in COMPRESSIONS]
 
     def _detect_array_name(self, info: dict[str, Any]) -> str:
         """pyteomics would guess the name of any other array, with a warning."""
@@ -150,7 +148,8 @@ def _add_mzml(spectrum: dict[str, Any], position: int, scans: Scans) -> None:
     if level == 1:
         name = next((key for key in spectrum if _MOBILITY_ARRAY.fullmatch(key)), None)
         by_peak = mobility if name is None else _array(spectrum, name)
-        scans.add_ms1(number, seconds, *_arrays(spectrum), "profile spectrum" in spectrum, volts, by_peak)
+        is_profile = "profile spectrum" in spectrum
+        scans.add_ms1(number, seconds, *_arrays(spectrum), is_profile, _mzml_acquisition(spectrum), volts, by_peak)
     elif level:
         scans.add_ms2(number, seconds, volts, mobility)
 
@@ -159,7 +158,9 @@ def _add_mzxml(scan: dict[str, Any], position: int, scans: Scans) -> None:
     number, seconds = int(scan["num"]), 60.0 * scan.get("retentionTime", math.nan)
     volts = float(scan.get("compensationVoltage", math.nan))
     if scan["msLevel"] == 1:
-        scans.add_ms1(number, seconds, *_arrays(scan), not scan.get("centroided", True), volts)
+        scans.add_ms1(
+            number, seconds, *_arrays(scan), not scan.get("centroided", True), _mzxml_acquisition(scan), volts
+        )
     else:
         scans.add_ms2(number, seconds, volts)
 
@@ -172,8 +173,8 @@ def _record_mzml(spectrum: dict[str, Any], position: int) -> Recorded | None:
     precursor = (float(params.get(name) or math.nan) for name in ("selected ion m/z", "charge state", *names))
     accessions = {getattr(name, "accession", None) for name in params}
     activation = next((code for code in ACTIVATIONS if f"MS:{code}" in accessions), 0)
-    analyser = str(params.get("filter string", "")).partition(" ")[0]
-    fields = *place, *_arrays(spectrum), "profile spectrum" in spectrum, *precursor, activation, analyser
+    acquisition = _mzml_acquisition(spectrum)
+    fields = *place, *_arrays(spectrum), "profile spectrum" in spectrum, *precursor, activation, acquisition
     return Recorded._make((level, *fields))
 
 
@@ -193,7 +194,33 @@ def _record_mzxml(scan: dict[str, Any], position: int) -> Recorded:
         not scan.get("centroided", True),
         *(mz, charge, mz, width / 2, width / 2),
         codes.get(str(precursor.get("activationMethod")).partition("+")[0], 0),
-        str(scan.get("filterLine", "")).partition(" ")[0],
+        _mzxml_acquisition(scan),
+    )
+
+
+def _mzml_acquisition(spectrum: dict[str, Any]) -> Acquisition:
+    scans = spectrum.get("scanList", {}).get("scan", [{}])
+    params = scans[0] | spectrum
+    windows = [window for scan in scans for window in scan.get("scanWindowList", {}).get("scanWindow", [])]
+    limits = [(window.get("scan window lower limit"), window.get("scan window upper limit")) for window in windows]
+    return acquisition_of(
+        native_id=spectrum["id"],
+        is_negative="negative scan" in params,
+        kinds=[kind for name, kind in KINDS.values() if name in params],
+        filter_string=str(params.get("filter string", "")),
+        configuration=str(params.get("instrumentConfigurationRef", "")),
+        windows=[(float(low or 0), float(high or 0)) for low, high in limits],
+    )
+
+
+def _mzxml_acquisition(scan: dict[str, Any]) -> Acquisition:
+    return acquisition_of(
+        is_negative=scan.get("polarity") == "-",
+        scan_type=str(scan.get("scanType", "")),
+        filter_string=str(scan.get("filterLine", "")),
+        configuration=str(scan.get("msInstrumentID", "")),
+        # Not lowMz and highMz, which are those of the peaks that were seen.
+        windows=[(float(scan.get("startMz") or 0), float(scan["endMz"]))] if scan.get("endMz") else [],
     )
 
 
@@ -207,9 +234,8 @@ def _array(spectrum: dict[str, Any], name: str) -> np.ndarray:
         raise KeyError(name)
     if record is None or isinstance(record, np.ndarray):
         return np.empty(0) if record is None else record
-    encoding = Encoding(name.removesuffix(" array"), record.dtype, *_COMPRESSIONS[record.compression])
-    if record.dtype is None and not encoding.numpress:
-        raise ValueError(f"its {name} has no 32-bit or 64-bit number type")
+    terms = [record.compression] if isinstance(record.compression, str) else record.compression
+    encoding = encoding_of(name.removesuffix(" array"), record.dtype, terms)
     text = (record.data or "").encode()
     if np.dtype(record.dtype).names:  # mzXML has one array of pairs
         values = decode(text, encoding, max(int(length or 0), _UNDECLARED_PEAKS), is_exact=False)[name]

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iontrace.errors import InputError
+from iontrace.io.spectra.acquisition import KINDS, Acquisition, acquisition_of
 from iontrace.io.spectra.arrays import MOBILITY_ARRAYS, Encoding, decode, parse_encoding
 from iontrace.io.spectra.outline import is_plain, outline
 from iontrace.io.spectra.scans import SECONDS_PER_UNIT, scan_number
@@ -31,6 +32,10 @@ _TELLING_SPECTRA = 50
 _MS_LEVEL, _MS1_SPECTRUM, _MZ_ARRAY = b'"MS:1000511"', b'"MS:1000579"', b'"MS:1000514"'
 _START_TIME, _PROFILE, _FAIMS = b'"MS:1000016"', b'"MS:1000128"', b'"MS:1001581"'
 _INVERSE_MOBILITY, _DRIFT_TIME = b'"MS:1002815"', b'"MS:1002476"'
+_NEGATIVE, _FILTER_STRING = b'"MS:1000129"', b'"MS:1000512"'
+_LOWER_LIMIT, _UPPER_LIMIT = b'"MS:1000501"', b'"MS:1000500"'
+_KINDS = {f'"{accession}"'.encode(): kind for accession, (_, kind) in KINDS.items()}
+_ACQUISITION = re.compile(b"|".join([_FILTER_STRING, _LOWER_LIMIT, _UPPER_LIMIT, *_KINDS]))
 #: The selected ion's m/z and charge; the isolation window's target, and its lower and upper offset.
 _PRECURSOR = [b'"MS:%d"' % code for code in (1000744, 1000041, 1000827, 1000828, 1000829)]
 _ANY_PRECURSOR = re.compile(b"|".join(_PRECURSOR))
@@ -38,6 +43,7 @@ _ANY_PRECURSOR = re.compile(b"|".join(_PRECURSOR))
 _NAMES = {
     _MS_LEVEL: b'"ms level"',
     _PROFILE: b'"profile spectrum"',
+    _NEGATIVE: b'"negative scan"',
     _FAIMS: b'"FAIMS compensation voltage"',
     _PRECURSOR[0]: b'"selected ion m/z"',
     _PRECURSOR[1]: b'"charge state"',
@@ -58,6 +64,7 @@ def _attribute(name: bytes) -> re.Pattern[bytes]:
 
 _ID, _COUNT, _VALUE = _attribute(b"id"), _attribute(b"count"), _attribute(b"value")
 _UNIT_ACCESSION, _UNIT_NAME = _attribute(b"unitAccession"), _attribute(b"unitName")
+_CONFIGURATION = _attribute(b"instrumentConfigurationRef")
 _DEFAULT_LENGTH, _OWN_LENGTH = _attribute(b"defaultArrayLength"), _attribute(b"arrayLength")
 # Each of these ends at the next tag or at the end of the text, so that none takes quadratic time on unclosed ones.
 _GROUP = re.compile(rb"<referenceableParamGroup(\s[^<>]*?)(?:/>|>(.*?)(?:</referenceableParamGroup>|\Z))", re.DOTALL)
@@ -206,6 +213,25 @@ class Markup:
 
     def is_profile(self) -> bool:
         return self._param(_PROFILE) is not None
+
+    def acquisition(self) -> Acquisition:
+        values: dict[bytes, list[bytes]] = {}
+        for term in _ACQUISITION.finditer(self.params):
+            value = _VALUE.search(self._param(term[0], term.start()) or b"")
+            values.setdefault(term[0], []).append(value[1] if value else b"")
+        lows, highs = ([float(text or 0) for text in values.get(limit, ())] for limit in (_LOWER_LIMIT, _UPPER_LIMIT))
+        filter_string = values.get(_FILTER_STRING, [b""])[0]
+        if len(lows) != len(highs) or _REFERENCE.search(filter_string):
+            raise Unrecognised("style of scan windows or filter strings")
+        configuration = _CONFIGURATION.search(self.params)
+        return acquisition_of(
+            native_id=self._attribute(_ID).decode("latin-1"),
+            is_negative=self._param(_NEGATIVE) is not None,
+            kinds=[_KINDS[term] for term in values if term in _KINDS],
+            filter_string=filter_string.decode("latin-1"),
+            configuration=configuration[1].decode(errors="replace") if configuration else "",
+            windows=zip(lows, highs, strict=True),
+        )
 
     def arrays(self) -> dict[str, NDArray[np.generic]]:
         """``mz``, ``intensity``, and perhaps ``mobility``."""

@@ -32,6 +32,7 @@ def _add(spectrum: Markup, position: int, scans: Scans) -> None:
     if level == 1:
         arrays = spectrum.arrays()
         peaks = arrays["mz"], arrays["intensity"]
-        scans.add_ms1(number, seconds, *peaks, spectrum.is_profile(), volts, arrays.get("mobility", mobility))
+        by_peak = arrays.get("mobility", mobility)
+        scans.add_ms1(number, seconds, *peaks, spectrum.is_profile(), spectrum.acquisition(), volts, by_peak)
     else:
         scans.add_ms2(number, seconds, volts, mobility)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from iontrace.io.spectra.acquisition import Acquisition
 from iontrace.io.spectra.arrays import MAX_ARRAY_LENGTH
 
 #: By accession and by name. MS:1000038 and MS:1000039 are obsolete, but older files use them.
@@ -48,6 +49,7 @@ class Recorded(NamedTuple):
     mobility: float
     mz: NDArray[Any]
     intensity: NDArray[Any]
+    #: As the file labels it.
     is_profile: bool
     precursor_mz: float
     charge: float
@@ -57,8 +59,7 @@ class Recorded(NamedTuple):
     above_th: float
     #: One of ``ACTIVATIONS``, or 0.
     activation: int
-    #: The first word of a Thermo filter string, such as FTMS or ITMS.
-    analyser: str
+    acquisition: Acquisition
 
 
 @dataclass
@@ -70,7 +71,9 @@ class Scans:
     scan_number: list[int] = field(default_factory=list)
     rt_seconds: list[float] = field(default_factory=list)
     faims_volts: list[float] = field(default_factory=list)
+    #: As the file labels them.
     is_profile: list[bool] = field(default_factory=list)
+    acquisition: list[Acquisition] = field(default_factory=list)
     mz: list[NDArray[Any]] = field(default_factory=list)
     intensity: list[NDArray[Any]] = field(default_factory=list)
     #: None for a scan without ion mobility.
@@ -92,6 +95,7 @@ class Scans:
         mz: NDArray[Any],
         intensity: NDArray[Any],
         is_profile: bool,
+        acquisition: Acquisition,
         faims_volts: float,
         mobility: NDArray[Any] | float = math.nan,
     ) -> None:
@@ -113,6 +117,7 @@ class Scans:
         self.rt_seconds.append(rt_seconds)
         self.faims_volts.append(faims_volts)
         self.is_profile.append(is_profile)
+        self.acquisition.append(acquisition)
         self.mz.append(mz)
         self.intensity.append(intensity)
 

@@ -1,7 +1,7 @@
 """Writing centroided spectra as indexed mzML, in a stream."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 from xml.sax.saxutils import quoteattr
@@ -37,6 +37,8 @@ class Spectrum(NamedTuple):
     faims_volts: float | None = None
     #: Inverse reduced: each peak's in an MS1 scan, and the precursor's in a fragment scan.
     mobility: NDArray[Any] | float | None = None
+    #: The ranges of m/z that were scanned.
+    windows: Sequence[tuple[float, float]] = ()
 
 
 class IndexedMzml:
@@ -100,7 +102,7 @@ def _header(count: int, description: str) -> str:
 
 
 def _spectrum(position: int, spectrum: Spectrum) -> str:
-    scan, seconds, mz, intensity, precursor, volts, mobility = spectrum
+    scan, seconds, mz, intensity, precursor, volts, mobility, windows = spectrum
     arrays = [
         _array(mz, "<f8", param(1000523, "64-bit float") + param(1000514, "m/z array", "", MZ_UNIT)),
         _array(intensity, "<f4", param(1000521, "32-bit float") + param(1000515, "intensity array", "", COUNT_UNIT)),
@@ -119,10 +121,20 @@ def _spectrum(position: int, spectrum: Spectrum) -> str:
         + f'<scanList count="1">\n{param(1000795, "no combination")}<scan>\n'
         + param(1000016, "scan start time", f"{seconds / 60:.8f}", _MINUTE_UNIT)
         + (param(1002815, "inverse reduced ion mobility", mobility, MOBILITY_UNIT) if np.isscalar(mobility) else "")
+        + (_scan_windows(windows) if windows else "")
         + "</scan>\n</scanList>\n"
         + (_precursor(precursor) if precursor else "")
         + f'<binaryDataArrayList count="{len(arrays)}">\n{"".join(arrays)}</binaryDataArrayList>\n</spectrum>\n'
     )
+
+
+def _scan_windows(windows: Sequence[tuple[float, float]]) -> str:
+    limits = (
+        param(1000501, "scan window lower limit", low, MZ_UNIT) + param(1000500, "scan window upper limit", high, MZ_UNIT)
+        for low, high in windows
+    )
+    listed = "".join(f"<scanWindow>\n{both}</scanWindow>\n" for both in limits)
+    return f'<scanWindowList count="{len(windows)}">\n{listed}</scanWindowList>\n'
 
 
 def _precursor(precursor: Precursor) -> str:

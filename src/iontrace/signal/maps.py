@@ -1,0 +1,162 @@
+"""From a run's MS1 scans, as its file has them, to a map of centroids in which every scan sees the whole range."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from iontrace.errors import counted
+from iontrace.io.spectra.acquisition import Windows, join_windows
+from iontrace.io.spectra.scans import Scans
+from iontrace.schema import MAP
+from iontrace.signal.centroids import centroid, is_profile
+from iontrace.signal.scan_choice import Ms1Scan, SetAside, failed_scans, unfit_scans
+from iontrace.signal.stitching import stitch_scans
+
+#: The attributes of a map that count what was done to its scans. Only the first is there when it is 0.
+CENTROIDED = "centroided_scans"
+UNLABELLED_PROFILES = "profiles_labelled_as_centroids"
+LABELLED_AS_PROFILES = "centroids_labelled_as_profiles"
+STITCHED = "stitched_scans"
+_DONE = {
+    CENTROIDED: "centroided {:,} profile scans",
+    UNLABELLED_PROFILES: "found profiles in {:,} scans that are not labelled so",
+    LABELLED_AS_PROFILES: "found centroids in {:,} scans that are labelled as profiles",
+    STITCHED: "stitched {:,} scans of partial m/z ranges (BoxCar, SIM or segments) into whole ones",
+}
+_WHY_SET_ASIDE = {
+    SetAside.NEGATIVE: "negative mode",
+    SetAside.CALIBRATION: "calibration, lock mass or a further Waters function",
+    SetAside.OTHER_KIND: "zoom scans, scans of fragments, or SIM scans without a window",
+    SetAside.OTHER_ANALYSER: "a second analyser",
+    SetAside.EMPTY: "empty, while the scans around them have signal",
+    SetAside.REDUNDANT: "other scans of the cycle see their m/z range at least as well",
+}
+_SAME_MZ_TH = 0.002
+
+
+class UnusableRun(ValueError):
+    """The message gives the cause and the remedy, but names no file."""
+
+
+def make_map(recorded: Scans, run: str) -> xr.Dataset:
+    reasons = unfit_scans(recorded.acquisition, recorded.rt_seconds)
+    counts = Counter[str](reason for reason in reasons if reason)
+    if all(reasons):
+        raise _no_usable_scan(counts)
+    order = [at for at in np.argsort(recorded.rt_seconds, kind="stable").tolist() if not reasons[at]]
+
+    by_voltage = defaultdict(list)
+    for scan in _centroided(recorded, order, counts):
+        by_voltage[str(scan.faims_volts)].append(scan)  # as text, in which NaN equals NaN
+    scans: list[Ms1Scan] = []
+    for series in by_voltage.values():
+        has_failed = failed_scans(series)
+        stitched = stitch_scans([scan for scan, failed in zip(series, has_failed, strict=True) if not failed])
+        scans += stitched.scans
+        counts[SetAside.EMPTY] += int(has_failed.sum())
+        counts[SetAside.REDUNDANT] += stitched.n_unused
+        counts[STITCHED] += stitched.n_partial
+    scans.sort(key=lambda scan: scan.rt_seconds)
+    attrs = {"run": run, CENTROIDED: 0} | {str(name): count for name, count in counts.items() if count}
+    return _dataset(scans, recorded, attrs)
+
+
+def scan_counts(lcms: xr.Dataset) -> dict[str, int]:
+    """What was done to the scans of a map, and why any were set aside."""
+    return {str(name): lcms.attrs[name] for name in (*_DONE, *_WHY_SET_ASIDE) if lcms.attrs.get(name)}
+
+
+def what_was_done(counts: Mapping[str, int]) -> list[str]:
+    return [text.format(counts[name]) for name, text in _DONE.items() if counts.get(name)]
+
+
+def what_was_set_aside(counts: Mapping[str, int]) -> list[str]:
+    return [f"{counted(counts[name], 'MS1 scan')}: {why}" for name, why in _WHY_SET_ASIDE.items() if counts.get(name)]
+
+
+def _no_usable_scan(counts: Mapping[str, int]) -> UnusableRun:
+    if counts.keys() == {SetAside.NEGATIVE}:
+        return UnusableRun(
+            f"the run has no positive MS1 scan, only {counted(counts[SetAside.NEGATIVE], 'scan')} in negative mode. "
+            "Peptides are traced as protonated ions, so give runs in positive mode"
+        )
+    return UnusableRun(
+        f"the run has no positive MS1 scan of peptides ({'; '.join(what_was_set_aside(counts))}). "
+        "Give a run with survey scans, or convert the raw file again and keep them"
+    )
+
+
+def _centroided(recorded: Scans, order: list[int], counts: Counter[str]) -> Iterator[Ms1Scan]:
+    has_mobility = any(recorded.mobility[at] is not None for at in order)
+    # A file may give each step of mobility as a spectrum of its own. Those of one time are one scan.
+    for _, group in groupby(order, lambda at: recorded.rt_seconds[at] if has_mobility else at):
+        spectra = list(group)
+        first = spectra[0]
+        columns = _with_mobility(recorded, spectra) if has_mobility else [recorded.mz[first], recorded.intensity[first]]
+        if not (columns[0][1:] >= columns[0][:-1]).all():
+            by_mz = np.argsort(columns[0], kind="stable")
+            columns = [column[by_mz] for column in columns]
+        # Centroiding would merge peaks that differ in mobility.
+        if not has_mobility:
+            labelled_profile = recorded.is_profile[first]
+            if is_profile(columns[0], columns[1], labelled_profile=labelled_profile):
+                columns = list(centroid(columns[0], columns[1]))
+                counts[CENTROIDED] += bool(columns[0].size)
+                counts[UNLABELLED_PROFILES] += not labelled_profile
+            else:
+                counts[LABELLED_AS_PROFILES] += labelled_profile
+        yield Ms1Scan(
+            number=recorded.scan_number[first],
+            rt_seconds=recorded.rt_seconds[first],
+            faims_volts=recorded.faims_volts[first],
+            windows=_stated_windows(recorded, spectra, columns[0]),
+            columns=columns,
+        )
+
+
+def _with_mobility(recorded: Scans, spectra: list[int]) -> list[Any]:
+    mz = [recorded.mz[at] for at in spectra]
+    intensity = [recorded.intensity[at] for at in spectra]
+    mobility = [
+        np.full(recorded.mz[at].size, np.nan) if (known := recorded.mobility[at]) is None else known for at in spectra
+    ]
+    return [np.concatenate(column) for column in (mz, intensity, mobility)]
+
+
+def _stated_windows(recorded: Scans, spectra: list[int], mz: Any) -> Windows:
+    """Some converters give the range of a full scan's own peaks as its window, which says nothing of the method."""
+    acquisition = recorded.acquisition[spectra[0]]
+    windows = acquisition.windows
+    if len(spectra) > 1:
+        windows = join_windows({window for at in spectra for window in recorded.acquisition[at].windows})
+    if acquisition.kind == "full" and len(windows) == 1 and mz.size:
+        ((low, high),) = windows
+        if abs(low - mz[0]) < _SAME_MZ_TH and abs(high - mz[-1]) < _SAME_MZ_TH:
+            return ()
+    return windows
+
+
+def _dataset(scans: Sequence[Ms1Scan], recorded: Scans, attrs: dict[str, Any]) -> xr.Dataset:
+    with np.errstate(over="ignore", invalid="ignore"):
+        columns = [np.concatenate(parts, dtype=np.float32) for parts in zip(*(s.columns for s in scans), strict=True)]
+    for name, values in zip(("an m/z", "an intensity", "an ion mobility"), columns, strict=False):
+        if not 0 <= values.min(initial=0) <= values.max(initial=0) < np.inf:
+            raise UnusableRun(f"a peak has {name} that is negative or no number. Convert the raw file again")
+    n_peaks = np.array([scan.columns[0].size for scan in scans])
+    optional = {"ms2_faims_volts": recorded.ms2_faims_volts, "ms2_mobility": recorded.ms2_mobility}
+    return MAP.build(
+        attrs,
+        rt_seconds=[scan.rt_seconds for scan in scans],
+        scan_number=[scan.number for scan in scans],
+        first_peak=np.cumsum(n_peaks) - n_peaks,
+        n_peaks=n_peaks,
+        faims_volts=[scan.faims_volts for scan in scans],
+        **dict(zip(("mz", "intensity", "mobility"), columns, strict=False)),
+        ms2_scan_number=recorded.ms2_scan_number,
+        ms2_rt_seconds=recorded.ms2_rt_seconds,
+        **{name: values for name, values in optional.items() if not np.isnan(values).all()},
+    )

@@ -1,0 +1,150 @@
+"""Choosing the MS1 scans that belong in a map.
+
+A scan without a peak at an ion's m/z counts as a zero of that ion's trace. That is only right if the scan could have
+seen the ion, so scans of the other polarity, of a second analyser or of a calibrant are set aside, as are empty scans
+in the middle of a signal.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iontrace.backends.protocol import Flags, Floats
+from iontrace.io.spectra.acquisition import LOW_RESOLUTION, Acquisition, Windows, join_windows
+
+#: A trace is continued over a gap between scans of up to this time, or of up to this many cycles if that is longer.
+_GAP_SECONDS, _GAP_CYCLES = 12.0, 3.5
+_SAME_ION_PPM = 20.0
+
+
+class SetAside(StrEnum):
+    """Why a scan is not in the map. The value names the map's attribute that counts such scans."""
+
+    NEGATIVE = "negative_scans"
+    CALIBRATION = "calibration_scans"
+    OTHER_KIND = "other_kind_scans"
+    OTHER_ANALYSER = "other_analyser_scans"
+    EMPTY = "empty_scans"
+    REDUNDANT = "redundant_scans"
+
+
+class Ms1Scan(NamedTuple):
+    number: int
+    rt_seconds: float
+    faims_volts: float
+    #: Empty if the file does not say.
+    windows: Windows
+    #: Centroids in order of m/z: their m/z, their intensity, and in a run that has it their ion mobility.
+    columns: Sequence[NDArray[Any]]
+
+    @property
+    def seen_mz(self) -> Floats:
+        return self.columns[0][self.columns[1] > 0]
+
+
+def longest_gap_seconds(rt_seconds: Floats) -> float:
+    """For scans at these ascending times."""
+    cycle_seconds = np.median(np.diff(rt_seconds)) if rt_seconds.size > 1 else 0
+    return max(_GAP_SECONDS, _GAP_CYCLES * float(cycle_seconds))
+
+
+def width_of(windows: Windows) -> float:
+    return sum(high - low for low, high in windows)
+
+
+def shared_width(one: Windows, other: Windows) -> float:
+    return width_of(one) + width_of(other) - width_of(join_windows([*one, *other]))
+
+
+def is_survey_scan(scan: Acquisition) -> bool:
+    """A full scan, or a SIM scan that says which m/z it covers."""
+    return scan.kind == "full" or (scan.kind == "sim" and bool(scan.windows))
+
+
+def unfit_scans(acquisitions: Sequence[Acquisition], rt_seconds: Sequence[float]) -> list[SetAside | None]:
+    """Why each scan cannot serve, by how it was acquired; None for one that can."""
+    times: dict[Acquisition, list[float]] = defaultdict(list)
+    for acquisition, seconds in zip(acquisitions, rt_seconds, strict=True):
+        times[acquisition].append(seconds)
+    reasons: dict[Acquisition, SetAside] = {}
+
+    def set_aside(reason: SetAside, is_unfit: Callable[[Acquisition], bool]) -> None:
+        for acquisition in filter(is_unfit, list(times)):
+            reasons[acquisition] = reason
+            del times[acquisition]
+
+    set_aside(SetAside.NEGATIVE, lambda scan: scan.is_negative)
+    set_aside(SetAside.CALIBRATION, lambda scan: scan.kind == "calibration")
+    # Only beside survey scans, since converters have called all of SCIEX's survey scans precursor ion spectra.
+    if any(map(is_survey_scan, times)):
+        set_aside(SetAside.OTHER_KIND, lambda scan: not is_survey_scan(scan))
+    repeating = _repeating_functions(times)
+    set_aside(SetAside.CALIBRATION, lambda scan: scan.function in repeating)
+    analyser = _main_analyser(times)
+    set_aside(SetAside.OTHER_ANALYSER, lambda scan: scan.analyser not in (analyser, ""))
+    return [reasons.get(acquisition) for acquisition in acquisitions]
+
+
+def _main_analyser(times: dict[Acquisition, list[float]]) -> str:
+    """One of high resolution if there is any, and of those the one with the most full scans, or else the most scans."""
+    n_full, n_scans = Counter[str](), Counter[str]()
+    for scan, seconds in times.items():
+        n_full[scan.analyser] += len(seconds) if scan.kind == "full" else 0
+        n_scans[scan.analyser] += len(seconds)
+    named = [analyser for analyser in n_scans if analyser]
+    return max(named, key=lambda name: (name not in LOW_RESOLUTION, n_full[name], n_scans[name]), default="")
+
+
+def _repeating_functions(times: dict[Acquisition, list[float]]) -> set[int]:
+    """Waters' functions that scan the m/z of an earlier one while it runs: the lock mass, and MSE's high energy."""
+    seconds: dict[int, list[float]] = defaultdict(list)
+    windows: dict[int, list[tuple[float, float]]] = defaultdict(list)
+    for scan in times:
+        seconds[scan.function] += times[scan]
+        windows[scan.function] += scan.windows
+
+    def repeats(later: int, earlier: int) -> bool:
+        one, other = join_windows(windows[later]), join_windows(windows[earlier])
+        is_same_range = 2 * shared_width(one, other) >= min(width_of(one), width_of(other))
+        return is_same_range and min(seconds[earlier]) <= float(np.median(seconds[later])) <= max(seconds[earlier])
+
+    functions = sorted(seconds.keys() - {0})
+    return {later for at, later in enumerate(functions) if any(repeats(later, earlier) for earlier in functions[:at])}
+
+
+def failed_scans(scans: Sequence[Ms1Scan]) -> Flags:
+    """Of the scans of one voltage, in order of time, those that are empty although ions were there to be seen.
+
+    An empty scan may also be a true zero. It has failed if the like scans shortly before and after it share an ion, or
+    if no scan with its windows ever has a peak.
+    """
+    is_empty = np.array([not scan.columns[1].any() for scan in scans])
+    has_failed = np.zeros(len(scans), bool)
+    if is_empty.all() or not is_empty.any():
+        return has_failed
+    rt_seconds = np.array([scan.rt_seconds for scan in scans])
+    series: dict[Windows, list[int]] = defaultdict(list)
+    for at, scan in enumerate(scans):
+        series[scan.windows].append(at)
+    for places in map(np.array, series.values()):
+        filled = np.flatnonzero(~is_empty[places])
+        if not filled.size:
+            # Boxes of a sparse sample may be empty throughout, and then nothing is lost.
+            has_failed[places] = True
+            continue
+        longest_gap = longest_gap_seconds(rt_seconds[places])
+        for gap in np.flatnonzero(np.diff(filled) > 1):
+            before, after = scans[places[filled[gap]]], scans[places[filled[gap + 1]]]
+            if after.rt_seconds - before.rt_seconds <= longest_gap and _share_an_ion(before, after):
+                has_failed[places[filled[gap] + 1 : filled[gap + 1]]] = True
+    return has_failed
+
+
+def _share_an_ion(one: Ms1Scan, other: Ms1Scan) -> bool:
+    mz, other_mz = one.seen_mz, other.seen_mz
+    reach = mz * _SAME_ION_PPM * 1e-6
+    return bool((np.searchsorted(other_mz, mz - reach) < np.searchsorted(other_mz, mz + reach)).any())
