@@ -10,9 +10,6 @@ from iontrace.identity.stated_masses import DISAGREES, UNREADABLE
 from iontrace.io.psms import read_psms
 from iontrace.io.psms.columns import located
 from iontrace.io.psms.folders import find_identifications
-from iontrace.pipeline.psm_file import stage_psm_file
-from iontrace.settings import RunSettings
-from tests.made_up import write_rows
 
 CAM, OX, AC, PH, TMT, K8, R10, PROTON = 57.02146, 15.99491, 42.01057, 79.96633, 229.16293, 8.0142, 10.00827, 1.007276
 MAXQUANT = ("Raw file", "Scan number", "Modified sequence", "Charge", "Proteins", "Mass")
@@ -21,19 +18,6 @@ SEQUENCES = ("ACDEFK", "LLGHR", "SCCTKPR", "VVNQK", "WYEKKAR", "GGPDK", "TTIR", 
 
 def mass(sequence, *shifts):
     return round(fast_mass(sequence) + sum(shifts), 4)
-
-
-@pytest.fixture
-def staged(tmp_path):
-    """The receipt and accepted PSMs of some rows, or of a text."""
-
-    def stage(*rows, memory_bytes=1 << 28, **settings):
-        path = tmp_path / "ids"
-        path.write_text(rows[0]) if isinstance(rows[0], str) else write_rows(path, *rows)
-        receipt = stage_psm_file(path, tmp_path / "staged", RunSettings(**settings), memory_bytes)
-        return receipt, pl.read_parquet(tmp_path / "staged")
-
-    return stage
 
 
 def maxquant(peptides):

@@ -130,7 +130,7 @@ HEADER = "run\tpeptide\tcharge\tprotein\tscan\n"
         ("run\tpeptide\tcharge\tprotein\n", "'scan' or 'rt_seconds'"),
         (HEADER + "A\tPEPK\t2.5\tP\t1\n", "column 'charge'.*whole"),
         (HEADER + "A\tPEPK\t2\tP\t\n", "a scan or a time"),
-        (HEADER + "A\tPEM(ox)K\t2\tP\t1\n", r"'PEM\(ox\)K' is not a ProForma"),
+        (HEADER + "A\tPEM*K\t2\tP\t1\n", r"'PEM\*K' is not a ProForma"),
         (HEADER + "A\tPEM[Rust]K\t2\tP\t1\n", r"\[Rust\] is no Unimod name"),
         (HEADER + "A\tPEK[+42]\t2\tP\t1\n", "could be Acetyl or Trimethyl"),
         (HEADER + "A\tPEK\t2\tDECOY_P\t1\n", "decoys, but no q-values"),

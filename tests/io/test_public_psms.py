@@ -33,6 +33,7 @@ def everything(path, format):
     """The targets and decoys that are usable, whatever their q-values, in the file's order; and the acceptance."""
     file = read_psms(path)
     assert file.format == format
+    assert not [warning for warning in file.warnings if warning.startswith("No use")]
     numbered = file.psms.with_columns(faims_volts=pl.int_range(pl.len()).cast(pl.Float64))
     accepted = accept_psms(path, numbered, file.score_name, RunSettings(max_q=1))
     return pl.concat([accepted.psms, accepted.decoys]).sort("faims_volts"), accepted

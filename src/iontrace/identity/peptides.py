@@ -1,20 +1,24 @@
 """ProForma peptides: one spelling for each, and their masses and isotope envelopes."""
 
+import re
+
 import numpy as np
 import polars as pl
 from pyteomics.mass import nist_mass, std_aa_comp
 
 from iontrace.backends.protocol import Floats
-from iontrace.identity.unimod import find_modification
+from iontrace.identity.unimod import find_modification, is_near_common
 from iontrace.io.psms.columns import PROTON_MASS as PROTON_MASS
 from iontrace.io.psms.notation import MODIFICATION as MODIFICATION
-from iontrace.io.psms.notation import PEPTIDE
+from iontrace.io.psms.notation import PEPTIDE, UNSIGNED_MASS
 
 ENVELOPE_ISOTOPES = 4
 
 _RESIDUES = {residue: dict(atoms) for residue, atoms in std_aa_comp.items() if len(residue) == 1}
 _RESIDUES.setdefault("J", _RESIDUES["L"])
 _WATER = {"H": 2, "O": 1}
+#: By what precedes a terminal modification.
+_TERMINI = {"": {"H": 1}, "-": {"H": 1, "O": 1}}
 
 
 def respell(peptides: pl.Series) -> pl.Series:
@@ -26,6 +30,23 @@ def respell(peptides: pl.Series) -> pl.Series:
     spellings = peptides.str.extract_all(MODIFICATION).explode().drop_nulls().unique().sort().to_list()
     names = [f"[{find_modification(spelling[1:-1]).name}]" for spelling in spellings]
     return peptides.str.replace_many(spellings, names) if spellings else peptides
+
+
+def sign_masses(peptides: pl.Series) -> pl.Series:
+    """Make a shift of each mass without a sign. Some tools write ``M[15.9949]``, and others ``M[147.0354]``.
+
+    Raises ``ValueError`` unless just one of the two readings is a common modification.
+    """
+    unsigned = peptides.filter(peptides.str.contains(r"\[\d")).str.extract_all(rf"(?:^|[A-Z-])\[{UNSIGNED_MASS}\]")
+    for spelling in unsigned.explode().drop_nulls().unique().sort():
+        site, _, written = spelling.removesuffix("]").partition("[")
+        site_mass = _mass(_RESIDUES.get(site) or _TERMINI.get(site, {}))
+        readings = [less for less in (0.0, site_mass) if is_near_common(written, less)]
+        if len(readings) != 1:
+            raise ValueError(f"the mass in {spelling!r} has no sign, and may be a shift or include its site")
+        signed = f"{site}[{float(written) - readings[0]:+.{len(written.partition('.')[2])}f}]"
+        peptides = peptides.str.replace_all(rf"{site or '^'}\[{re.escape(written)}\]", signed)
+    return peptides
 
 
 def is_proforma(peptides: pl.Series) -> pl.Series:

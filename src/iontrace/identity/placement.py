@@ -53,6 +53,12 @@ class RunMatcher:
         return matches
 
 
+def folder_of(spelling: str) -> str:
+    """The folder in a file's name of a run, in a form that can be compared. It is empty if there is none."""
+    path = re.sub(r"^file:", "", spelling.strip().casefold())
+    return "/".join([part for part in re.split(r"[/\\]", path) if part not in ("", ".")][:-1])
+
+
 def place_psms(psms: pl.DataFrame, lcms: xr.Dataset, source: str, run: str) -> Placed:
     """Take each PSM's time from its scan. Its own time serves where the scan is unknown or contradicts it."""
     numbers = np.r_[lcms["ms2_scan_number"].values, lcms["scan_number"].values]

@@ -1,25 +1,37 @@
 """Which PSMs are accepted: decoys, q-values, and a reason for each one left out."""
 
 import re
+import shlex
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from iontrace.backends.protocol import Flags, Floats
+from iontrace.backends.protocol import Floats
 from iontrace.errors import InputError
-from iontrace.identity.peptides import has_known_mass, respell
-from iontrace.identity.stated_masses import UNREADABLE, StatedMasses
+from iontrace.identity.fixed_mods import describe_fixed, parse_fixed_mods
+from iontrace.identity.peptides import has_known_mass, respell, sign_masses
+from iontrace.identity.precursor_shifts import SHIFTED, ShiftRule, find_shift_rule
+from iontrace.identity.stated_masses import UNREADABLE, StatedMasses, known_masses
+from iontrace.identity.target_decoy import runs_backwards
+from iontrace.identity.target_decoy import target_decoy_q_values as target_decoy_q_values
 from iontrace.io.fasta import DECOY_PREFIXES
 from iontrace.io.psms.columns import NO_PSM, PSM_COLUMNS
+from iontrace.io.psms.notation import with_modifications
 from iontrace.settings import RunSettings
 
 MAX_CHARGE = 100
-#: Whether scores rise or fall with q-values is told from at most this many PSMs, evenly spread over the file.
+#: What ``find_q_values`` reads of the surveyed pieces.
+COMPETING_COLUMNS = ("score", "is_decoy", "charge", "mass_shift")
+#: The direction of the score, and the kind of search, are told from at most this many PSMs, evenly spread.
 _MOST_COMPARED = 1 << 17
+#: PSMs up to this q-value show the kind of search, whatever --max-q.
+_CONFIDENT_Q = 0.01
+#: A score clearly runs the other way if its rank correlation with the q-values is above this.
+_CLEAR_CORRELATION = 0.5
 
 
 class Accepted(NamedTuple):
@@ -32,14 +44,6 @@ class Accepted(NamedTuple):
     best_q: float | None
     #: Every PSM has a score, and higher ones have lower q-values.
     is_scored: bool
-
-
-def target_decoy_q_values(score: Floats, is_decoy: Flags) -> Floats:
-    """The least share of decoys per target at any cut that lets a PSM through. Equal scores share a cut."""
-    _, level = np.unique(-score, return_inverse=True)
-    decoys, targets = (np.cumsum(np.bincount(level, weights=kind)) for kind in (is_decoy, ~is_decoy))
-    rate = np.minimum(decoys / np.maximum(targets, 1), 1)
-    return np.minimum.accumulate(rate[::-1])[::-1][level]
 
 
 def decoy_pattern(prefix: str | None) -> str:
@@ -61,10 +65,18 @@ class Acceptance:
     """The judgement of one file that comes in pieces. How it is cut changes nothing.
 
     Pass every piece through ``survey``, call ``find_q_values``, and pass the surveyed pieces through ``accept``.
+    ``score_role`` is as in ``PsmFile``.
     """
 
-    def __init__(self, path: Path, score_name: str | None, settings: RunSettings) -> None:
-        self._path, self._score_name, self._settings = path, score_name, settings
+    def __init__(
+        self, path: Path, score_name: str | None, settings: RunSettings, score_role: str | None = None
+    ) -> None:
+        self._path = path
+        self._settings = settings
+        self._score_name = score_name
+        self._score_role = score_role
+        self._fixed = parse_fixed_mods(settings.fixed_mods)
+        self._shift_rule = ShiftRule()
         self.n_psms = self._n_surveyed = 0
         #: Only for the formats of tools, which may state them.
         self.masses: StatedMasses | None = None
@@ -73,7 +85,7 @@ class Acceptance:
         self.best_q: float | None = None
         self._left_out = Counter[str]()
         self._lacks_scores = False
-        #: The score and q-value of every ``_stride``-th PSM.
+        #: Some columns of every ``_stride``-th PSM.
         self._compared: list[pl.DataFrame] = []
         self._stride = 1
         #: The distinct scores of decoys, ascending, and the q-values up to each and above the last.
@@ -87,8 +99,34 @@ class Acceptance:
     def is_scored(self) -> bool:
         if self._lacks_scores or self._steps:  # computed q-values follow the score by construction
             return not self._lacks_scores
-        agreement = pl.concat(self._compared).select(pl.corr("score", "q_value", method="spearman")).item()
-        return not (agreement or 0) > 0
+        return not self._correlation > 0
+
+    @property
+    def notes(self) -> list[str]:
+        """What was inferred, or added."""
+        given = [f"fixed modifications, from --fixed-mods: {describe_fixed(self._fixed)}"] if self._fixed else []
+        return [*(self.masses.notes if self.masses else []), *given, *self._shift_rule.notes]
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = self.masses.warnings if self.masses else []
+        if self._score_role and not self._lacks_scores and not self._steps and self._correlation > _CLEAR_CORRELATION:
+            warnings.append(
+                f"The score runs the other way, and was not used: better values of {self._score_name!r} have worse "
+                f"q-values. {self._score_remedy}"
+            )
+        return warnings
+
+    @property
+    def _correlation(self) -> float:
+        """Of scores and q-values, by rank."""
+        return pl.concat(self._compared).select(pl.corr("score", "q_value", method="spearman")).item() or 0
+
+    @property
+    def _score_remedy(self) -> str:
+        if self._score_role == "e_value":
+            return f"If higher is better, pass --columns {shlex.quote(f'score={self._score_name}')}."
+        return f"If lower is better, as for an e-value, pass --columns {shlex.quote(f'e_value={self._score_name}')}."
 
     def survey(self, psms: pl.DataFrame) -> pl.DataFrame:
         """Tell decoys from targets, take decoy proteins off the targets, and note what the piece holds."""
@@ -98,8 +136,10 @@ class Acceptance:
             self._left_out.update(reasons)
             self.n_psms -= sum(count for reason, count in reasons.items() if reason.startswith(NO_PSM))
             psms = psms.filter(pl.col("unusable").is_null())
-            self.masses = self.masses or StatedMasses(self._settings.channels)
+        if "mass" in psms:
+            self.masses = self.masses or StatedMasses(self._settings.channels, self._fixed)
             self.masses.survey(psms)
+        psms = psms.with_columns(mass_shift=self._mass_shifts(psms))
         decoy_name = pl.element().str.contains(decoy_pattern(self._settings.decoy_prefix))
         targets = pl.col("proteins").list.filter(~decoy_name)
         only_decoys = (pl.col("proteins").list.len() > 0) & (targets.list.len() == 0)
@@ -112,30 +152,37 @@ class Acceptance:
         self._lacks_scores |= psms["score"].fill_nan(None).has_nulls()
         rows = pl.Series(np.arange(self._n_surveyed, self._n_surveyed + psms.height))
         self._n_surveyed += psms.height
-        self._compared.append(psms.select("score", "q_value", row=rows).filter(rows % self._stride == 0))
+        compared = psms.select(*COMPETING_COLUMNS, "q_value", pl.col("peptide").hash(), row=rows)
+        self._compared.append(compared.filter(rows % self._stride == 0))
         while self._n_surveyed > self._stride * _MOST_COMPARED:
             self._stride *= 2
             self._compared = [pl.concat(self._compared, rechunk=True).filter(pl.col("row") % self._stride == 0)]
         return psms
 
     def find_q_values(self, pieces: Iterable[pl.DataFrame]) -> None:
-        """If the file has decoys but no q-values, go twice through the ``score`` and ``is_decoy`` of all pieces.
+        """Tell the kind of search. If there are decoys but no q-values, go twice through the ``COMPETING_COLUMNS``.
 
         The result is that of ``target_decoy_q_values``. That changes only at the score of a decoy, so the scores
         of targets need just be counted.
         """
-        if self.q_source or not self._left_out["decoy"]:
+        sample = pl.concat(self._compared)
+        needs_q_values = not self.q_source and self._left_out["decoy"] > 0
+        if needs_q_values:
+            self._require_usable_score(sample)
+        if sample["mass_shift"].count():
+            self._shift_rule = find_shift_rule(self._confident(sample))
+        if not needs_q_values:
             return
-        if self._lacks_scores:
-            raise InputError(
-                f"{self._path}: there are decoys, but no q-values and no known score to compute them from. "
-                "Add 'q_value', or 'score' where higher is better, or filter the PSMs first."
-            )
-        decoy_scores = (psms["score"].to_numpy()[psms["is_decoy"].to_numpy()] for psms in pieces)
-        levels, n_decoys = np.unique(np.concatenate(list(decoy_scores)), return_counts=True)
+
+        def scores(*, of_decoys: bool) -> Iterator[Floats]:
+            # The error rate is to be that of the PSMs which are kept.
+            competes = (pl.col("is_decoy") == of_decoys) & ~self._shift_rule.is_shifted
+            return (psms.select(pl.col("score").filter(competes)).to_series().to_numpy() for psms in pieces)
+
+        levels, n_decoys = np.unique(np.concatenate(list(scores(of_decoys=True))), return_counts=True)
         n_targets = np.zeros(levels.size + 1, np.int64)
-        for psms in pieces:
-            np.add.at(n_targets, levels.searchsorted(psms["score"].filter(~psms["is_decoy"]).to_numpy()), 1)
+        for target_scores in scores(of_decoys=False):
+            np.add.at(n_targets, levels.searchsorted(target_scores), 1)
         decoys, targets = (np.cumsum(counts[::-1])[::-1] for counts in (np.r_[n_decoys, 0], n_targets))
         self._steps = levels, np.minimum.accumulate(np.minimum(decoys / np.maximum(targets, 1), 1))
         self.q_source = f"q-values computed from decoys, by {self._score_name}"
@@ -161,11 +208,54 @@ class Acceptance:
         if self.masses:
             psms = leave_out(UNREADABLE, ~self.masses.is_readable(psms))
         try:
-            psms = self.masses.correct(psms) if self.masses else psms.with_columns(peptide=respell(psms["peptide"]))
+            psms = self.masses.correct(psms) if self.masses else self._respelled(psms)
         except ValueError as error:
             raise InputError(
                 f"{self._path}: {error}. Write peptides like [Acetyl]-PEM[Oxidation]C[UNIMOD:4]S[+79.9663]K."
             ) from None
         for reason in psms["unusable"].drop_nulls().unique().sort() if self.masses else ():
             psms = leave_out(reason, pl.col("unusable").eq_missing(reason))
+        psms = leave_out(SHIFTED, self._shift_rule.is_shifted)
         return leave_out("with an unknown residue", ~has_known_mass(psms["peptide"])).select(PSM_COLUMNS.names())
+
+    def _respelled(self, psms: pl.DataFrame) -> pl.DataFrame:
+        """For a format that states no masses."""
+        peptides = respell(sign_masses(psms["peptide"]))
+        return psms.with_columns(peptide=with_modifications(peptides, self._fixed, only_free=True))
+
+    def _mass_shifts(self, psms: pl.DataFrame) -> pl.Series:
+        """As the file states them; or else from the precursor's mass, and the stated mass or the peptide's."""
+        absent = [name for name in ("mass_shift", "precursor_mass", "mass") if name not in psms]
+        psms = psms.with_columns(pl.lit(None, pl.Float64).alias(name) for name in absent)
+        measured = pl.when(pl.col("precursor_mass") > 0).then("precursor_mass")
+        shifts = psms.select(pl.coalesce("mass_shift", measured - pl.col("mass"))).to_series()
+        if (shifts.is_null() & (psms["precursor_mass"] > 0)).any():
+            masses = known_masses(with_modifications(psms["peptide"], self._fixed, only_free=True))
+            shifts = psms.select(pl.coalesce(shifts, measured - masses)).to_series()
+        return shifts.fill_nan(None)
+
+    def _confident(self, sample: pl.DataFrame) -> pl.DataFrame:
+        """The targets that are all but certain. Wrong PSMs have any shift that the search allows."""
+        if not self.q_source and self._left_out["decoy"] and not sample.is_empty():
+            q_values = target_decoy_q_values(sample["score"].to_numpy(), sample["is_decoy"].to_numpy())
+            sample = sample.with_columns(q_value=q_values)
+        targets = sample.filter(~pl.col("is_decoy"))
+        confident = targets.filter(pl.col("q_value") <= min(_CONFIDENT_Q, self._settings.max_q))
+        passing = targets.filter(pl.col("q_value") <= self._settings.max_q)
+        if 2 * confident.height > passing.height:
+            return confident
+        return passing if passing.height else targets
+
+    def _require_usable_score(self, sample: pl.DataFrame) -> None:
+        if self._lacks_scores:
+            raise InputError(
+                f"{self._path}: there are decoys, but no q-values and no known score to compute them from. "
+                "Add 'q_value', 'score' where higher is better or 'e_value' where lower is, name such a column "
+                "with --columns, or filter the PSMs first."
+            )
+        scores, is_decoy = sample["score"].to_numpy(), sample["is_decoy"].to_numpy()
+        if self._score_role and runs_backwards(scores, is_decoy, self._settings.max_q):
+            raise InputError(
+                f"{self._path}: the score runs the other way: by the column {self._score_name!r}, decoys rank above "
+                f"targets. {self._score_remedy}"
+            )

@@ -8,6 +8,7 @@ The difference shows what a file does not spell out, and what was misread:
 3. A PSM whose masses disagree after that is left out. So is one whose peptide has no mass that can be told.
 """
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Literal, get_args
 
@@ -16,6 +17,7 @@ import polars as pl
 
 from iontrace.backends.protocol import Flags, Floats
 from iontrace.errors import listing
+from iontrace.identity.fixed_mods import describe_fixed
 from iontrace.identity.peptides import PROTON_MASS, has_known_mass, is_proforma, masses_and_envelopes, respell
 from iontrace.identity.unimod import common_modification, find_modification
 from iontrace.io.psms.columns import TOOL_COLUMNS
@@ -46,7 +48,10 @@ _Weighing = Literal["plain", "no protons", "first labels", "own labels"]
 class StatedMasses:
     """Of one file. Pass every piece through ``survey``, and then through ``correct``."""
 
-    def __init__(self, channels: Channels) -> None:
+    def __init__(self, channels: Channels, given: Mapping[str, str]) -> None:
+        #: The fixed modifications of --fixed-mods. A stated mass overrules them.
+        self._given = dict(given)
+        self._overrules_given = False
         self._channels = list(channels.values())
         self._sample = pl.DataFrame(schema=TOOL_COLUMNS).select(_KEY)
         self._unnamed: set[str] = set()
@@ -77,7 +82,8 @@ class StatedMasses:
         rows = psms.select(_KEY).unique().sort(_KEY)
         (fixed, weighing), (written, unnamed) = self._fit, _blanked(rows)
         stated = self._unlabelled_masses(rows, written, weighing)
-        fixed = {"C": "Carbamidomethyl"} if self._assumes_alkylation else fixed
+        assumed = {"C": "Carbamidomethyl"} if self._assumes_alkylation else {}
+        fixed = assumed | self._given | fixed
 
         # Tools differ on whether a variable modification takes a fixed one's place.
         peptides = with_modifications(written, fixed, only_free=True)
@@ -88,6 +94,10 @@ class StatedMasses:
             for other in (with_modifications(written, fixed, only_free=False), written):
                 fits = ~is_settled & _agree(_masses(other), stated)
                 peptides, is_settled = other.zip_with(pl.Series(fits), peptides), is_settled | fits
+        if self._given:
+            # A peptide that was given the modifications has no site left for them.
+            self._overrules_given |= (with_modifications(peptides, self._given, only_free=True) != peptides).any()
+            self._overrules_given |= any(fixed[site] != name for site, name in self._given.items())
         # A file may show a PSM's channel only by its mass.
         for channel in range(0 if is_settled.all() else len(self._channels)):
             other = self._labelled(peptides, pl.repeat(channel, rows.height, eager=True))
@@ -118,8 +128,9 @@ class StatedMasses:
     @property
     def notes(self) -> list[str]:
         """What was inferred."""
-        sites = [f"{name} on {'the N terminus' if site == 'n' else site}" for site, name in self._fit[0].items()]
-        notes = [f"fixed modifications, from the masses that the search states: {', '.join(sites)}"] * bool(sites)
+        notes = []
+        if fitted := self._fit[0]:
+            notes.append(f"fixed modifications, from the masses that the search states: {describe_fixed(fitted)}")
         if self._fit[1] == "no protons":
             notes.append("the search's calculated m/z values lack the protons, and were checked as such")
         if unnamed := sorted(self._unnamed):
@@ -141,7 +152,12 @@ class StatedMasses:
         if self._assumes_alkylation:
             warnings.append(
                 "No cysteine is modified, and no mass is stated, so Carbamidomethyl was taken to be fixed. "
-                "If the search had other fixed modifications, give its pepXML or mzIdentML instead."
+                "If the search had other fixed modifications, give them with --fixed-mods."
+            )
+        if self._overrules_given:
+            warnings.append(
+                "The masses that the search states do not have all of --fixed-mods, and were trusted. "
+                "Check the option against the search's settings."
             )
         if self._lacks_channel:
             warnings.append("PSMs of labelled channels were left out. Give all channels with --labels, lightest first.")
@@ -150,7 +166,7 @@ class StatedMasses:
     @property
     def _assumes_alkylation(self) -> bool:
         """Comet leaves its fixed modifications out of what it hands to Percolator."""
-        return self._has_bare_cysteine and not self._has_modified_cysteine
+        return self._has_bare_cysteine and not self._has_modified_cysteine and "C" not in self._given
 
     @cached_property
     def _fit(self) -> tuple[dict[str, str], _Weighing]:
@@ -189,6 +205,15 @@ class StatedMasses:
             )
             peptides = labelled.zip_with(states.eq_missing(state), peptides)
         return peptides
+
+
+def known_masses(peptides: pl.Series) -> pl.Series:
+    """Null for a peptide that cannot be read or weighed."""
+    distinct = peptides.drop_nulls().unique()
+    is_known = is_proforma(distinct) & has_known_mass(distinct) & (_unknown_modifications(distinct).list.len() == 0)
+    distinct = distinct.filter(is_known)
+    masses = pl.DataFrame({"peptide": distinct, "mass": _masses(distinct)})
+    return peptides.to_frame("peptide").join(masses, on="peptide", how="left", maintain_order="left")["mass"]
 
 
 def _masses(peptides: pl.Series) -> Floats:

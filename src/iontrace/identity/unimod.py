@@ -63,6 +63,19 @@ def common_modification(mass: float) -> Modification | None:
     return _unimod()[fitting[0].lower()] if fitting else None
 
 
+def common_masses() -> list[float]:
+    return [_unimod()[name.lower()].mass for name in _COMMON]
+
+
+def is_near_common(written: str, less: float = 0.0) -> bool:
+    """Whether a mass, less another, is that of a common modification, as far as its decimals tell."""
+    return bool(_common_near(float(written) - less, _tolerance(len(written.partition(".")[2]))))
+
+
+def _tolerance(decimals: int) -> float:
+    return max(_LEAST_TOLERANCE, 0.6 * 10.0**-decimals)
+
+
 def _common_near(mass: float, tolerance: float) -> list[str]:
     """The nearest first."""
     errors = sorted((abs(_unimod()[name.lower()].mass - mass), name) for name in _COMMON)
@@ -70,7 +83,7 @@ def _common_near(mass: float, tolerance: float) -> list[str]:
 
 
 def _by_mass(mass: float, decimals: int) -> Modification:
-    tolerance = max(_LEAST_TOLERANCE, 0.6 * 10**-decimals)
+    tolerance = _tolerance(decimals)
     fitting = _common_near(mass, tolerance)
     if len(fitting) > 1 and tolerance > _LEAST_TOLERANCE:
         raise ValueError(f"[{mass:+.{decimals}f}] could be {fitting[0]} or {fitting[1]}")

@@ -21,7 +21,7 @@ import numpy as np
 import polars as pl
 from polars.io.plugins import register_io_source
 
-from iontrace.identity.psms import Acceptance
+from iontrace.identity.psms import COMPETING_COLUMNS, Acceptance
 from iontrace.io.psms import stream_psms
 from iontrace.io.psms.columns import PSM_COLUMNS
 from iontrace.io.scratch import damaged, writing_in
@@ -83,19 +83,21 @@ def stage_psm_file(original: Path, staged: Path, settings: RunSettings, memory_b
 
     Runs keep the file's spelling. One that has no accepted target is left out.
     """
-    pieces = stream_psms(original, _piece_bytes(original, memory_bytes), settings.columns)
+    pieces = stream_psms(original, _piece_bytes(original, memory_bytes), settings.columns, settings.max_rank)
     first = next(pieces)
-    acceptance = Acceptance(original, first.score_name, settings)
+    acceptance = Acceptance(original, first.score_name, settings, first.score_role)
     with writing_in(staged.parent), ExitStack() as cleanup:
         surveyed, scores, dealt = (
             _Shelf(staged.with_name(f"{staged.name}.{name}.partial"), cleanup) for name in ("read", "scores", "runs")
         )
         sizes, piece_rows, warnings = Counter[str](), 1, set[str]()
+        notes: dict[str, None] = {}
         for piece in chain([first], pieces):
             psms = acceptance.survey(piece.psms)
             warnings.update(piece.warnings)
+            notes |= dict.fromkeys(piece.notes)
             surveyed.put(psms)
-            scores.put(psms.select("score", "is_decoy"))
+            scores.put(psms.select(COMPETING_COLUMNS))
             sizes.update(_count(psms["run"]))
             piece_rows = max(piece_rows, psms.height)
         acceptance.find_q_values(scores)
@@ -124,8 +126,8 @@ def stage_psm_file(original: Path, staged: Path, settings: RunSettings, memory_b
         "decoy" in acceptance.left_out,
         first.score_name if acceptance.is_scored else None,
         acceptance.best_q,
-        acceptance.masses.notes if acceptance.masses else [],
-        sorted(warnings) + (acceptance.masses.warnings if acceptance.masses else []),
+        [*notes, *acceptance.notes],
+        sorted(warnings) + acceptance.warnings,
     )
 
 

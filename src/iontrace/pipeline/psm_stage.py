@@ -1,5 +1,6 @@
 """The first stage of ``run``: keep the accepted PSMs of each file in the store, and find the runs that they are of."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from contextlib import ExitStack
@@ -10,9 +11,10 @@ from typing import NamedTuple
 import polars as pl
 
 from iontrace.errors import InputError, counted, listing
-from iontrace.identity.placement import RunMatcher
+from iontrace.identity.fixed_mods import parse_fixed_mods
+from iontrace.identity.placement import RunMatcher, folder_of
 from iontrace.io.files import run_name
-from iontrace.io.psms.columns import NO_PSM
+from iontrace.io.psms.columns import MAX_RANK_ADVICE, NO_PSM, NOT_BEST
 from iontrace.io.sink import parquet_sink
 from iontrace.pipeline import plan
 from iontrace.pipeline.cohort import PsmSource
@@ -23,6 +25,9 @@ from iontrace.store.files import drafted
 from iontrace.store.layout import file_fingerprint, fingerprint
 
 _ROW_GROUP = 1 << 14
+_READING_SETTINGS = ("max_q", "decoy_prefix", "columns", "labels", "fixed_mods", "max_rank")
+#: The endings of tables, which are no part of the run's name in ``A1.tsv``.
+_TABLE_SUFFIX = re.compile(r"\.(?:tsv|txt|csv)$", re.IGNORECASE)
 
 
 class StoredPsms(NamedTuple):
@@ -43,7 +48,8 @@ class _Batch(NamedTuple):
 
 def store_psms(job: Job, files: Sequence[Path], settings: RunSettings) -> tuple[list[StoredPsms], list[str]]:
     """Return the files that could be read, and what is wrong with each of the others."""
-    reading = {name: getattr(settings, name) for name in ("max_q", "decoy_prefix", "columns", "labels")}
+    parse_fixed_mods(settings.fixed_mods)  # a fault in them is not one of each file
+    reading = {name: getattr(settings, name) for name in _READING_SETTINGS}
     step = job.step("PSMs", **reading)
     # By lot, so that a further file changes one batch only.
     lots = defaultdict[int, list[Path]](list)
@@ -79,6 +85,7 @@ def link_psms(
     """Each run's sources, and an account of every PSM. ``earlier`` are the runs that a result has already."""
     matcher, unmatched, n_earlier, guesses, best = RunMatcher([*runs, *earlier]), Counter[str](), 0, [], []
     sources: list[list[PsmSource]] = [[] for _ in runs]
+    named: list[list[tuple[StoredPsms, str]]] = [[] for _ in runs]
     for file in files:
         receipt, own_name, by_run = file.receipt, file.original.name, defaultdict(list)
         matches = matcher.match(receipt.spellings, own_name)
@@ -91,15 +98,17 @@ def link_psms(
                 n_earlier += count
             elif count:
                 by_run[matches[spelling]].append(file.prefix + spelling)
+                named[matches[spelling]].append((file, spelling))
         for run, spellings in by_run.items():
             source = str(file.original), file.key, file.file_name, spellings, receipt.has_decoys, receipt.ranked_by
             sources[run].append(PsmSource(*source))
         best += [receipt.best_q] if matches and receipt.best_q is not None else []
         guessed = matches.get(own_name, len(runs))
-        if guessed < len(runs) and runs[guessed].casefold() != run_name(own_name).casefold():
+        if guessed < len(runs) and runs[guessed].casefold() != _TABLE_SUFFIX.sub("", run_name(own_name)).casefold():
             guesses.append(f"{own_name} -> {runs[guessed]}")
 
     summary = _account(files, unmatched, guesses)
+    summary.warnings += _namesakes(runs, named)
     if n_earlier:
         summary.left_out.append(f"{counted(n_earlier, 'PSM')}: of runs that the result has already")
     if files and not any(sources):
@@ -118,6 +127,41 @@ def link_psms(
     return sources, summary
 
 
+def _namesakes(runs: Sequence[str], named: list[list[tuple[StoredPsms, str]]]) -> list[str]:
+    """Refuse, or warn, where the PSMs of one run may be those of several runs that share its name.
+
+    ``named`` has, for each run, the files with PSMs of it and what they call it. One search tells its runs apart by
+    their paths. Two searches may each have had a copy of the same run, so they only get a warning.
+    """
+    doubtful = {}
+    for run, names in zip(runs, named, strict=True):
+        by_file = defaultdict[Path, dict[str, str]](dict)
+        for file, spelling in names:
+            # iProphet's pepXML holds several searches.
+            if folder_of(spelling) and not file.receipt.description.startswith("pepXML"):
+                by_file[file.original][folder_of(spelling)] = spelling
+        for path, spellings in by_file.items():
+            if len(spellings) > 1:
+                raise InputError(
+                    f"{path}: {listing(spellings.values())} lie in different folders, but would all be the run "
+                    f"{run!r}. Give each run a name of its own, here too, or keep only the given run's PSMs."
+                )
+        if len({(file.original.parent, folder_of(spelling)) for file, spelling in names}) > 1 or _differ_in_case(names):
+            doubtful[run] = [f"{spelling} in {file.original}" for file, spelling in names]
+    if not doubtful:
+        return []
+    first = next(iter(doubtful))
+    return [
+        f"PSMs from different folders or names were pooled for {listing(doubtful, 3)}. Those of {first!r} are of "
+        f"{listing(doubtful[first], 3)}. If these are different runs, give each a name of its own, in the PSMs too."
+    ]
+
+
+def _differ_in_case(names: list[tuple[StoredPsms, str]]) -> bool:
+    spelled = {(file.key, run_name(spelling)) for file, spelling in names}
+    return len(spelled) > len({(key, name.casefold()) for key, name in spelled})
+
+
 def _account(files: list[StoredPsms], unmatched: Counter[str], guesses: list[str]) -> Summary:
     summary, left_out, sizes = Summary(), Counter[str](), defaultdict(list)
     for file in files:
@@ -127,7 +171,8 @@ def _account(files: list[StoredPsms], unmatched: Counter[str], guesses: list[str
         summary.read.append(f"{counted(sum(own), 'PSM')} in {counted(len(own), 'file')}: {description}")
     summary.read += list(dict.fromkeys(note for file in files for note in file.receipt.notes))
     for reason, count in left_out.items():
-        summary.left_out.append(f"{counted(count, 'row' if reason.startswith(NO_PSM) else 'PSM')}: {reason}")
+        advice = f"; {MAX_RANK_ADVICE}" if reason == NOT_BEST else ""
+        summary.left_out.append(f"{counted(count, 'row' if reason.startswith(NO_PSM) else 'PSM')}: {reason}{advice}")
     # One line for each kind of warning, with the first file's example.
     warned = defaultdict[str, list[tuple[Path, str]]](list)
     for file in files:

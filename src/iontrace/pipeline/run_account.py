@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import polars as pl
 import xarray as xr
 
 from iontrace.backends.protocol import Floats, Ints
 from iontrace.errors import InputError, counted, listing, spanned
+from iontrace.identity.fixed_mods import LostSite, find_lost_sites
 from iontrace.io.design import Design
 from iontrace.pipeline.cohort import Cohort, Run
 from iontrace.pipeline.evidence_stage import Evidence
@@ -31,11 +33,15 @@ _REASONS = {
 
 
 def refuse_empty(runs: list[Run], cohort: Cohort, evidence: Evidence) -> None:
+    """Refuse evidence without any value. Where a kind of peptide has none, add the cause to the notes of its runs."""
     if evidence.origins[:, [Origin.IDENTIFIED, Origin.TRANSFERRED]].any():
+        for row, notes in enumerate(_notes_of_lost_sites(runs[: len(evidence.notes)], cohort)):
+            evidence.notes[row] += notes
         return
     cause = (
         "no identified ion has MS1 signal at its m/z and time. "
-        "Check that the PSMs are from these runs, and that their peptides carry all fixed modifications"
+        "Check that the PSMs are from these runs, and add any fixed modification that their peptides lack with "
+        "--fixed-mods"
     )
     if any(run.is_library for run in runs) and cohort.donors.summary.height:
         cause = (
@@ -43,6 +49,43 @@ def refuse_empty(runs: list[Run], cohort: Cohort, evidence: Evidence) -> None:
             "Check that they are of the same sample and method, or raise --transfer-fdr"
         )
     raise InputError(f"{listing((run.source for run in runs if not run.is_library), 3)}: {cause}.")
+
+
+def _notes_of_lost_sites(runs: list[Run], cohort: Cohort) -> list[tuple[str, ...]]:
+    """For each run, the signs of a fixed modification that its PSMs do not spell out."""
+    n_found = np.zeros(cohort.n_targets, np.int64)
+    n_lost = np.zeros(cohort.n_targets, np.int64)
+    for run in runs:
+        found, lost = _found_and_lost(run, cohort)
+        n_found[found] += 1
+        n_lost[lost] += 1
+    peptides = pl.Series(cohort.library["peptide"].values[: cohort.n_targets].tolist(), dtype=pl.String)
+    counts = pl.DataFrame({"peptide": peptides, "n_found": n_found, "n_lost": n_lost}).group_by("peptide").sum()
+    counts = counts.filter(pl.col("n_found") + pl.col("n_lost") > 0)
+    sites = find_lost_sites(counts["peptide"], counts["n_lost"] > counts["n_found"])
+    if not sites:
+        return []
+    having = {site: peptides.str.contains(rf"{site.residue}(?:[A-Z-]|$)").to_numpy() for site in sites}
+    losses = (_found_and_lost(run, cohort)[1] for run in runs)
+    return [tuple(_lost_site_warning(site) for site in sites if having[site][lost].any()) for lost in losses]
+
+
+def _found_and_lost(run: Run, cohort: Cohort) -> tuple[Ints, Ints]:
+    """The identified target ions that have a peak of their own, and those that have no signal."""
+    identified = cohort.identified(run).filter(pl.col("ion") < cohort.n_targets)
+    ions, origins = identified["ion"].to_numpy(), identified["origin"].to_numpy()
+    return ions[origins == Origin.IDENTIFIED], ions[np.isin(origins, (Origin.NO_SIGNAL, Origin.WRONG_MONOISOTOPE))]
+
+
+def _lost_site_warning(site: LostSite) -> str:
+    """With a place for the runs' names."""
+    residue = "cysteine" if site.residue == "C" else site.residue
+    remedy = "Carbamidomethyl@C, or the search's own" if site.residue == "C" else f"NAME@{site.residue}"
+    return (
+        f"In {{}}, {site.n_lost:,} of {counted(site.n_peptides, 'peptide')} with an unmodified {residue} have no "
+        f"signal, against {site.n_others_lost:,} of {site.n_others:,} others. The search probably had a fixed "
+        f"modification that its PSMs do not spell out. Add it with --fixed-mods {remedy}."
+    )
 
 
 def describe_runs(runs: list[Run], design: Design, surveys: list[Survey], origins: Ints, shifts: Floats) -> xr.Dataset:
@@ -146,9 +189,10 @@ def _warnings_of_runs(runs: xr.Dataset, surveys: list[Survey], settings: RunSett
         "Scan numbers and times of the PSMs disagree for {}. The times were used.": np.array(
             [survey.scans_ignored for survey in surveys]
         ),
-        "Under half of the identified ions have a whole peak in {}. Check that the PSMs are from these files.": (
-            n_anchors < n_sought / 2
-        ),
+        (
+            "Under half of the identified ions have a whole peak in {}. Check that the PSMs are from these files, and "
+            "that their peptides have all fixed modifications, which --fixed-mods can add."
+        ): n_anchors < n_sought / 2,
         "The signal did not align {}, so identifications were used.": (
             (settings.align == "signal") & np.isin(runs["alignment"].values, ("shift", "line", "curve"))
         ),

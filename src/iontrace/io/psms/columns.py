@@ -23,10 +23,12 @@ PSM_COLUMNS = pl.Schema(
     }
 )
 
-#: What the formats of search tools add. ``identity.psms`` uses these up.
+#: What the formats of search tools add; the others may have some, but no ``mass``. ``identity.psms`` uses these up.
 STATED_COLUMNS = pl.Schema(
     {
         "mass": pl.Float64(),  # neutral, as the tool calculated it
+        "precursor_mass": pl.Float64(),  # neutral, as measured
+        "mass_shift": pl.Float64(),  # the precursor's mass less the peptide's
         "label_state": pl.Int64(),  # the channel from 0, where the peptide does not spell out its labels
         "may_hide_fixed": pl.Boolean(),  # fixed modifications may be missing, with no mass to tell
         "unusable": pl.String(),  # why the row is left out
@@ -37,14 +39,13 @@ TOOL_COLUMNS = pl.Schema(PSM_COLUMNS | STATED_COLUMNS)
 NO_PSM = "no PSM"
 AMBIGUOUS, UNPLACED = "the peptide or a modification's site is ambiguous", "with neither a scan number nor a time"
 NOT_BEST = "not the best hit to its spectrum"
+MAX_RANK_ADVICE = "after a chimeric search, --max-rank takes more"
 PROTON_MASS = 1.007276466621
-#: A precursor may have been picked this many isotopes off, and lie this far from one. More is an open search's shift.
-_ISOTOPE_ERRORS, _ISOTOPE_DA, _SHIFT_DA = (-2, 4), 1.00335, 0.2
 
 #: How ``split-chimeras`` names a spectrum in mzML, and in MGF.
 _SPLIT_ID = re.compile(r"(?:run=(\S+) |(\S+)\.\d+\.\d+\.\d+ )?original=(\d{1,18}) (?:scan|part)=\d+")
 #: A native id; and the name ``run.first.last.charge``, which is also the usual title in MGF.
-_SCAN = r"(?i)\b(?:scan|scanId|scanNumber|spectrum)(?:=|: ?)(\d{1,18})\b"
+SCAN_IN_NAME = r"(?i)\b(?:scan|scanId|scanNumber|spectrum)(?:=|: ?)(\d{1,18})\b"
 _DOTTED = r"^(.+?)\.(\d{1,18})\.\d+\.\d*(?:[_ ]|\.dta|$)"
 #: Just the scan, or the first and the last.
 _NUMBER = r"^(\d{1,18})(?:-\d+)?$"
@@ -57,6 +58,10 @@ class PsmFile(NamedTuple):
     #: The tool lists only the PSMs that it accepts.
     is_filtered: bool = False
     warnings: tuple[str, ...] = ()
+    #: What the summary should say of how the file was read.
+    notes: tuple[str, ...] = ()
+    #: ``score`` or ``e_value``, where no tool's convention vouches for the direction of the score.
+    score_role: str | None = None
 
 
 def from_rows(rows: Iterable[tuple[Any, ...]]) -> pl.DataFrame:
@@ -81,24 +86,34 @@ def located(psms: pl.DataFrame) -> pl.DataFrame:
     origins = origins.replace({text: unquote(text) for text in origins.drop_nulls().unique()})
     # The place in a peak list says nothing of the scan.
     place = pl.when(run.str.contains(r"(?i)\.mzx?ml(\.gz)?$")).then(name.str.extract(r"^index=(\d{1,17})$"))
-    numbers = split[2], pl.col("scan"), name.str.extract(_SCAN), dotted[1], name.str.extract(_NUMBER)
+    numbers = split[2], pl.col("scan"), name.str.extract(SCAN_IN_NAME), dotted[1], name.str.extract(_NUMBER)
     return psms.with_columns(
         run=pl.coalesce(origins, run, dotted[0]),
         scan=pl.coalesce(*(number.cast(pl.Int64) for number in numbers), place.cast(pl.Int64) + 1),
     )
 
 
-def shifted(daltons: pl.Expr) -> pl.Expr:
-    """A reason for ``unusable``, where a precursor's mass less the peptide's is more than an isotope error."""
-    isotope = _ISOTOPE_DA * daltons.round().clip(*_ISOTOPE_ERRORS)
-    reason = "its precursor has a mass shift that the peptide does not spell out"
-    return pl.when((daltons.fill_nan(None) - isotope).abs() > _SHIFT_DA).then(pl.lit(reason))
+def rank_reason(max_rank: int) -> str:
+    """Why a hit of a lower rank is left out."""
+    return NOT_BEST if max_rank == 1 else f"not among the {max_rank} best hits to its spectrum (--max-rank)"
+
+
+def rank_notes(has_lower_ranks: bool, max_rank: int) -> tuple[str, ...]:
+    """For XML, whose lower ranks are skipped without being read."""
+    if not has_lower_ranks:
+        return ()
+    hits = "the best hit" if max_rank == 1 else f"the {max_rank} best hits"
+    return (f"only {hits} to each spectrum; {MAX_RANK_ADVICE}",)
+
+
+def neutral_mass(mz: pl.Expr) -> pl.Expr:
+    return (mz.cast(pl.Float64) - PROTON_MASS) * pl.col("charge")
 
 
 def completed(psms: pl.DataFrame) -> pl.DataFrame:
     """With just the ``TOOL_COLUMNS``. The ``mass`` may be given as ``mz``."""
     psms = psms.with_columns(**{name: None for name in (*TOOL_COLUMNS, "mz") if name not in psms}).cast(TOOL_COLUMNS)
-    mass = pl.coalesce("mass", (pl.col("mz").cast(pl.Float64) - PROTON_MASS) * pl.col("charge"))
+    mass = pl.coalesce("mass", neutral_mass(pl.col("mz")))
     is_unplaced = pl.col("scan").is_null() & pl.col("rt_seconds").is_null()
     return psms.with_columns(
         mass=pl.when((mass > 0) & mass.is_finite()).then(mass),

@@ -1,13 +1,14 @@
 """The files that ``--ids`` stands for. Of a tool's output folder, those are only its PSMs."""
 
 import os
+import re
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.files import ID_SUFFIXES, expand
-from iontrace.io.psms.layout import is_nearly_psms
+from iontrace.io.psms.layout import is_nearly_psms, repeats_pepxml
 from iontrace.io.table import Table
 from iontrace.settings import PathLike, Paths, local_path
 
@@ -28,6 +29,7 @@ def find_identifications(ids: Paths, columns: Mapping[str, str] | None = None) -
     entries: list[PathLike] = []
     taken: dict[str, list[Path]] = {}
     passed: list[Path] = []
+    repeated: list[Path] = []
     for entry in [ids] if isinstance(ids, str | os.PathLike) else ids:
         own = _inside(local_path(entry))
         if own and (found := _of_a_tool(local_path(entry), own)):
@@ -35,8 +37,16 @@ def find_identifications(ids: Paths, columns: Mapping[str, str] | None = None) -
             entries += found[1]
         elif _has_sure(own):
             for path, name in own.items():
-                if name.endswith(ID_SUFFIXES):
-                    (entries if name.endswith(_SURE) or _has_psms(path, columns or {}) else passed).append(path)
+                if name.endswith(_SURE):
+                    entries.append(path)
+                elif not name.endswith(ID_SUFFIXES):
+                    continue
+                elif _is_repeated(path, own):
+                    repeated.append(path)
+                elif _has_psms(path, columns or {}):
+                    entries.append(path)
+                else:
+                    passed.append(path)
         else:
             entries.append(entry)
     notes = [
@@ -45,11 +55,27 @@ def find_identifications(ids: Paths, columns: Mapping[str, str] | None = None) -
     ]
     if passed:
         notes.append(f"passed over {counted(len(passed), 'file')} in no format of PSMs: {listing(passed, 3)}")
+    if repeated:
+        notes.append(
+            f"passed over {counted(len(repeated), 'table')} whose run has another file: {listing(repeated, 3)}"
+        )
     return expand(entries, ID_SUFFIXES, "identifications"), notes
 
 
 def _has_sure(inside: dict[Path, str]) -> bool:
     return any(name.endswith(_SURE) for name in inside.values())
+
+
+def _is_repeated(path: Path, inside: dict[Path, str]) -> bool:
+    """Whether this is an engine's table of a run whose PSMs the folder also has as pepXML or the like."""
+    run = re.escape(inside[path].rpartition(".")[0])
+    others = (name for name in inside.values() if name.endswith(_SURE))
+    if not any(re.match(rf"(?:interact-)?{run}[\W_]", name) for name in others):
+        return False
+    try:
+        return repeats_pepxml(Table(path))
+    except InputError:
+        return False
 
 
 def _has_psms(path: Path, columns: Mapping[str, str]) -> bool:

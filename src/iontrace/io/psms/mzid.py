@@ -8,7 +8,16 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from iontrace.io.psms.columns import AMBIGUOUS, TOOL_COLUMNS, PsmFile, completed, located, optional_float
+from iontrace.io.psms.columns import (
+    AMBIGUOUS,
+    TOOL_COLUMNS,
+    PsmFile,
+    completed,
+    located,
+    neutral_mass,
+    optional_float,
+    rank_notes,
+)
 from iontrace.io.psms.notation import decimals_of, with_declared
 from iontrace.io.psms.vocabulary import best_score, q_value_name
 from iontrace.io.xml import elements
@@ -18,10 +27,10 @@ _ELEMENTS = (
     *("SpectrumIdentificationResult", "ProteinAmbiguityGroup"),  # the last only so that it is freed
 )
 _ROW = {
-    name: (TOOL_COLUMNS | {"spectrum": pl.String(), "mz": pl.Float64()})[name]
+    name: (TOOL_COLUMNS | {"spectrum": pl.String(), "mz": pl.Float64(), "precursor_mz": pl.Float64()})[name]
     for name in (
         *("run", "spectrum", "peptide", "unusable", "charge", "proteins", "scan", "rt_seconds"),
-        *("q_value", "score", "is_decoy", "mz"),
+        *("q_value", "score", "is_decoy", "mz", "precursor_mz"),
     )
 }
 #: What a PSM would take in a table, by which pieces are sized.
@@ -32,13 +41,14 @@ _CROSS_LINKS = {"MS:1002509", "MS:1002510"}
 _PEPTIDE_TERMINI = {"MS:1001189": "n", "MS:1001190": "c"}
 
 
-def read_mzid(path: Path, piece_bytes: int) -> Iterator[PsmFile]:
-    search, rows = _Search(), []
+def read_mzid(path: Path, piece_bytes: int, max_rank: int = 1) -> Iterator[PsmFile]:
+    search = _Search(max_rank)
+    rows: list[tuple[Any, ...]] = []
     for name, element in elements(path, *_ELEMENTS):
         if name != "SpectrumIdentificationResult":
             search.note(name, element)
-        elif row := search.best_hit(element, path.name):
-            rows.append(row)
+        else:
+            rows += search.best_hits(element, path.name)
             if len(rows) * _ROW_BYTES >= piece_bytes:
                 yield search.piece(rows)
                 rows = []
@@ -48,7 +58,9 @@ def read_mzid(path: Path, piece_bytes: int) -> Iterator[PsmFile]:
 class _Search:
     """All that precedes the PSMs, by id."""
 
-    def __init__(self) -> None:
+    def __init__(self, max_rank: int) -> None:
+        self._max_rank = max_rank
+        self._has_lower_ranks = False
         self._accessions: dict[str, str] = {}
         self._peptides: dict[str, tuple[str, str | None]] = {}
         self._evidence: dict[str, tuple[str, bool, str]] = {}
@@ -78,11 +90,12 @@ class _Search:
             for modification in element.iter("{*}SearchModification"):
                 self._fixed |= _fixed_sites(modification)
 
-    def best_hit(self, result: Any, file_name: str) -> tuple[Any, ...] | None:
-        hits = result.iterfind("{*}SpectrumIdentificationItem")
-        hit = min(hits, key=lambda hit: int(hit.get("rank", 1)), default=None)
-        if hit is None:
-            return None
+    def best_hits(self, result: Any, file_name: str) -> list[tuple[Any, ...]]:
+        hits = sorted(result.iterfind("{*}SpectrumIdentificationItem"), key=lambda hit: int(hit.get("rank", 1)))
+        self._has_lower_ranks |= len(hits) > self._max_rank
+        return [self._row(result, hit, file_name) for hit in hits[: self._max_rank]]
+
+    def _row(self, result: Any, hit: Any, file_name: str) -> tuple[Any, ...]:
         values = {param.get("name", ""): param.get("value") or None for param in hit.iterchildren("{*}cvParam")}
         values |= {param.get("name", ""): param.get("value") or None for param in hit.iterchildren("{*}userParam")}
         score_name, sign = self._score = self._score or best_score(values)
@@ -105,6 +118,7 @@ class _Search:
             None if score is None else sign * score,
             True if evidence and not targets else None,
             optional_float(hit.get("calculatedMassToCharge")),
+            optional_float(hit.get("experimentalMassToCharge") or None),
         )
 
     def _run(self, result: Any) -> str:
@@ -114,8 +128,15 @@ class _Search:
         return next(iter(self._runs.values()), "")
 
     def piece(self, rows: list[tuple[Any, ...]]) -> PsmFile:
-        psms = with_declared(completed(located(pl.DataFrame(rows, schema=_ROW, orient="row"))), self._fixed)
-        return PsmFile(psms, "mzIdentML", self._score[0] if self._score else None, self._has_threshold)
+        psms = pl.DataFrame(rows, schema=_ROW, orient="row")
+        psms = psms.with_columns(precursor_mass=neutral_mass(pl.col("precursor_mz")))
+        return PsmFile(
+            with_declared(completed(located(psms)), self._fixed),
+            format="mzIdentML",
+            score_name=self._score[0] if self._score else None,
+            is_filtered=self._has_threshold,
+            notes=rank_notes(self._has_lower_ranks, self._max_rank),
+        )
 
 
 def _accessions(element: Any, path: str = "{*}cvParam") -> list[str]:

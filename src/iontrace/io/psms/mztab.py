@@ -10,7 +10,7 @@ import polars as pl
 
 from iontrace.errors import InputError, listing
 from iontrace.io.files import opened
-from iontrace.io.psms.columns import AMBIGUOUS, NO_PSM, NOT_BEST, PsmFile, completed, located
+from iontrace.io.psms.columns import AMBIGUOUS, NO_PSM, PsmFile, completed, located, neutral_mass, rank_reason
 from iontrace.io.psms.notation import listed, with_declared
 from iontrace.io.psms.vocabulary import best_score, q_value_name
 from iontrace.io.table import parse_numbers
@@ -24,7 +24,7 @@ _PSM = pl.struct("psm_id", "spectra_ref", "sequence", "modifications").rle_id()
 _SPECTRUM = pl.struct("spectra_ref", "rt_seconds").rle_id()
 
 
-def read_mztab(path: Path, piece_bytes: int) -> Iterator[PsmFile]:
+def read_mztab(path: Path, piece_bytes: int, max_rank: int = 1) -> Iterator[PsmFile]:
     metadata: dict[str, str] = {}
     section, held = None, None
     for lines in _lines(path, piece_bytes):
@@ -41,10 +41,10 @@ def read_mztab(path: Path, piece_bytes: int) -> Iterator[PsmFile]:
             cells = section.cells(rows) if held is None else pl.concat([held, section.cells(rows)])
             is_last = _SPECTRUM.max() == _SPECTRUM
             held = cells.filter(is_last)
-            yield section.psms(cells.filter(~is_last))
+            yield section.psms(cells.filter(~is_last), max_rank)
     if section is None or held is None:
         raise InputError(f"{path}: the mzTab file has no PSM section, or no row in it. Export it with its PSMs.")
-    yield section.psms(held)
+    yield section.psms(held, max_rank)
 
 
 def _lines(path: Path, piece_bytes: int) -> Iterator[pl.DataFrame]:
@@ -83,6 +83,7 @@ class _Section:
             "charge": "charge",
             "rt_seconds": "retention_time",
             "mz": "calc_mass_to_charge",
+            "precursor_mz": "exp_mass_to_charge",
             "q_value": scores.get(q_value_name(scores) or "", ""),
             "score": scores.get(self._score_name or "", ""),
         }
@@ -104,7 +105,7 @@ class _Section:
         self._refuse(rows, (cells["charge"] % 1 != 0) | (cells["charge"].abs() > 1e15), "has no whole charge")
         return pl.DataFrame(cells).fill_nan(None)
 
-    def psms(self, cells: pl.DataFrame) -> PsmFile:
+    def psms(self, cells: pl.DataFrame, max_rank: int) -> PsmFile:
         accessions = pl.col("accession").str.split(",").explode().drop_nulls().unique(maintain_order=True)
         psms = cells.group_by(psm=_PSM, maintain_order=True).agg(
             pl.exclude("accession", _DECOY).first(),
@@ -115,17 +116,18 @@ class _Section:
         modifications = psms["modifications"].str.replace_all(r"\[[^\]]*\]", "")
         rest = modifications.str.replace_all(rf"(?:^|,)\s*(?:{_MODIFICATION}|\d+-|0$)", "").str.strip_chars(", ")
         reference = pl.col("spectra_ref").str.extract_groups(r"^(ms_run\[\d+\]):([^|]*)").struct
-        best = pl.col("psm").sort_by(-self._sign * pl.col("score"), "psm", nulls_last=True).first().over("group")
+        rank = (-self._sign * pl.col("score")).fill_null(float("inf")).rank("ordinal").over("group")
         psms = psms.with_columns(group=_SPECTRUM).with_columns(
             run=reference[0].replace(self._runs).fill_null(self._path.name),
             spectrum=reference[1],
             scan=None,
+            precursor_mass=neutral_mass(pl.col("precursor_mz")),
             peptide=listed(psms["sequence"], modifications, _MODIFICATION),
             score=pl.col("score") * self._sign,
             is_decoy=pl.when("is_decoy").then(True),
             unusable=pl.coalesce(
                 pl.when(pl.col("sequence").is_null()).then(pl.lit(f"{NO_PSM}, but a spectrum without a sequence")),
-                pl.when(pl.col("psm") != best).then(pl.lit(NOT_BEST)),
+                pl.when(rank > max_rank).then(pl.lit(rank_reason(max_rank))),
                 pl.when(rest != "").then(pl.lit(AMBIGUOUS)),
             ),
         )

@@ -7,17 +7,22 @@ import polars as pl
 
 MODIFICATION = r"\[(?:[^\[\]]|\[[^\[\]]*\])+\]"
 PEPTIDE = rf"^(?:(?:{MODIFICATION})+-)?(?:[A-Za-z](?:{MODIFICATION})*)+(?:-(?:{MODIFICATION})+)?$"
+UNSIGNED_MASS = r"\d+\.?\d*"
 #: The position of the C terminus, whatever the length.
 C_TERMINUS = 1 << 30
 
 _ROUND = r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))+\)"
-_FLANKED = r"^(?:[A-Z_-]|\[[A-Z-]+\])\.(.+)\.(?:[A-Z_-]|\[[A-Z-]+\])$"
+_FLANK = r"(?:[A-Z_*-]+|\[[A-Z-]+\])"
+_FLANKED = rf"^{_FLANK}\.(.+)\.{_FLANK}$"
+#: A mass with a sign and without brackets, as MS-GF+ writes it.
+_BARE_SHIFT = r"[+-]\d+\.\d+"
 #: Unimod's names for those of MaxQuant, MetaMorpheus and UniProt. Any other gets its mass from the peptide's.
 _SYNONYMS = {
     synonym: name
     for name, synonyms in {
         "Acetyl": "ac|acetylation|n6-acetyllysine|n-acetylalanine|n-acetylmethionine|n-acetylserine|n-acetylthreonine",
         "Ammonia-loss": "ammonia loss",
+        "Carbamidomethyl": "cam|carbamidomethylation",
         "Deamidated": "de|deamidation|citrullination",
         "Dehydrated": "water loss",
         "Dimethyl": "dimethylation",
@@ -30,29 +35,47 @@ _SYNONYMS = {
     }.items()
     for synonym in synonyms.split("|")
 }
+#: Most peptides are written like this, and need no work.
+_PLAIN = rf"^(?:[A-Z](?:\[(?:{_BARE_SHIFT}|UNIMOD:\d+|{'|'.join(dict.fromkeys(_SYNONYMS.values()))})\])?)+$"
 
 
-def inline(peptides: pl.Series) -> pl.Series:
-    """From ``_(ac)PEM(Oxidation (M))pSK_``, ``K.n[42.0106]PEMK2.R`` or ``PEM[Common Variable:Oxidation on M]K``."""
-    distinct = peptides.drop_nulls().unique()
-    text = distinct.str.replace(_FLANKED, "${1}").str.replace(r"([A-Z\]])/?\d+$", "${1}").str.replace(r"^_", "")
-    tokens = text.str.extract_all(rf"{MODIFICATION}|{_ROUND}|p[STY]|[^\[(p]+|.")
+def inline(peptides: pl.Series, *, are_masses_shifts: bool = True) -> pl.Series:
+    """From ``_(ac)PEM(Oxidation (M))pSK_``, ``K.n[42.0106]PEMK2.R`` or ``PEM[Common Variable:Oxidation on M]K``.
+
+    Unless ``are_masses_shifts``, a mass without a sign gets none, since it may include its residue.
+    """
+    distinct = peptides.filter(~peptides.str.contains(_PLAIN)).unique()
+    if distinct.is_empty():
+        return peptides
+    text = distinct.str.replace(_FLANKED, "${1}").str.replace(r"([A-Z\])])/?\d+$", "${1}").str.replace(r"^[_.]", "")
+    tokens = text.str.extract_all(rf"{MODIFICATION}|{_ROUND}|{_BARE_SHIFT}|p[STY]|[^\[(p+-]+|.")
     marked = tokens.explode().drop_nulls().unique()
-    marked = marked.filter(marked.str.contains(r"^(?:[\[(].+|p[STY])$"))
-    names = [f"{token[1]}[Phospho]" if token[0] == "p" else _bracketed(token[1:-1]) for token in marked]
+    marked = marked.filter(marked.str.contains(rf"^(?:[\[(].+|p[STY]|{_BARE_SHIFT})$"))
+    names = [_in_proforma(token, are_masses_shifts) for token in marked]
     text = tokens.list.eval(pl.element().replace(marked, pl.Series(names, dtype=pl.String))).list.join("")
     text = text.str.replace(rf"^n?((?:{MODIFICATION})+)([A-Z])", "${1}-${2}")
-    text = text.str.replace(rf"[c_]((?:{MODIFICATION})+)_?$", "-${1}").str.replace(r"_$", "")
+    text = text.str.replace(rf"[c_.]((?:{MODIFICATION})+)_?$", "-${1}").str.replace(r"[_.]$", "")
     return peptides.replace(distinct, text)
+
+
+def _in_proforma(token: str, are_masses_shifts: bool) -> str:
+    if token[0] == "p":
+        return f"{token[1]}[Phospho]"
+    name = token if token[0] in "+-" else token[1:-1]
+    if not are_masses_shifts and re.fullmatch(UNSIGNED_MASS, name):
+        return f"[{name}]"
+    return _bracketed(name)
 
 
 def listed(sequences: pl.Series, modifications: pl.Series, pattern: str) -> pl.Series:
     """From plain sequences and lists of modifications. The pattern's groups are a ``site`` and a ``name``.
 
-    A site is a position from 1, or else starts with ``n`` or ``c`` for a terminus.
+    A site is a position from 1, or else starts with ``n`` or ``c`` for a terminus. A further group
+    ``terminus``, where it matches, overrules the site.
     """
     rows = pl.DataFrame({"sequence": sequences.str.replace(_FLANKED, "${1}").str.to_uppercase(), "all": modifications})
-    site, length = pl.col("site"), pl.col("sequence").str.len_chars().cast(pl.Int64)
+    site = pl.coalesce("terminus", "site") if "<terminus>" in pattern else pl.col("site")
+    length = pl.col("sequence").str.len_chars().cast(pl.Int64)
     terminus = pl.when(site.str.contains("^[cC]")).then(C_TERMINUS).otherwise(0)
     sites = (
         rows.unique()
@@ -116,7 +139,7 @@ def decimals_of(mass: str) -> int:
 
 def _bracketed(name: str) -> str:
     name = name.strip().removeprefix("CHEMMOD:")
-    if re.fullmatch(r"\d+\.?\d*", name):
+    if re.fullmatch(UNSIGNED_MASS, name):
         return f"[+{name}]"
     # MetaMorpheus writes `Category:Name on Motif`, and MaxQuant `Name (Sites)`.
     if match := re.fullmatch(r"[^:]+: ?(.+) on \w+|(.+) \([^()]+\)", name):

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 from pyteomics.mass import calculate_mass, std_aa_mass
 
-from iontrace.io.psms.columns import PsmFile, completed, from_rows, optional_float, shifted, traced_back
+from iontrace.io.psms.columns import PsmFile, from_rows, optional_float, rank_notes, traced_back
 from iontrace.io.psms.notation import decimals_of
 from iontrace.io.xml import elements
 
@@ -33,42 +33,41 @@ _UNMODIFIED = std_aa_mass | {"n": calculate_mass(formula="H"), "c": calculate_ma
 _SPECTRUM_NAME = re.compile(r"(.+)\.\d+\.\d+\.\d+(?:_\w+)?")
 
 
-def read_pepxml(path: Path) -> PsmFile:
+def read_pepxml(path: Path, max_rank: int = 1) -> PsmFile:
     rows, scores, shifts = [], [], []
     search = _Search()
+    has_lower_ranks = False
     for name, element in elements(path, "search_summary", "spectrum_query"):
         if name == "search_summary":
             search = _Search(element)
             continue
-        hit = min(element.iter("{*}search_hit"), key=lambda hit: int(hit.get("hit_rank", 1)), default=None)
-        if hit is None:
-            continue
-        scores.append(_scores(hit))
-        shifts.append(hit.get("massdiff"))
-        native_id = element.get("spectrumNativeID") or element.get("native_id", "")
-        run, scan = traced_back(native_id, _run(element, path), int(element.attrib["start_scan"]))
-        rows.append(
-            (
-                run,
-                search.peptide(hit),
-                int(element.attrib["assumed_charge"]),
-                [p.attrib["protein"].partition(" ")[0] for p in (hit, *hit.iterfind("{*}alternative_protein"))],
-                scan,
-                optional_float(element.get("retention_time_sec")),
-                next((float(scores[-1][name]) for name in _Q_VALUES if name in scores[-1]), None),
-                None,
-                None,
+        hits = sorted(element.iter("{*}search_hit"), key=lambda hit: int(hit.get("hit_rank", 1)))
+        has_lower_ranks |= len(hits) > max_rank
+        for hit in hits[:max_rank]:
+            scores.append(_scores(hit))
+            shifts.append(hit.get("massdiff"))
+            native_id = element.get("spectrumNativeID") or element.get("native_id", "")
+            run, scan = traced_back(native_id, _run(element, path), int(element.attrib["start_scan"]))
+            rows.append(
+                (
+                    run,
+                    search.peptide(hit),
+                    int(element.attrib["assumed_charge"]),
+                    [p.attrib["protein"].partition(" ")[0] for p in (hit, *hit.iterfind("{*}alternative_protein"))],
+                    scan,
+                    optional_float(element.get("retention_time_sec")),
+                    next((float(scores[-1][name]) for name in _Q_VALUES if name in scores[-1]), None),
+                    None,
+                    None,
+                )
             )
-        )
     psms = from_rows(rows)
     score_name = next((name for name in _SCORES if all(name in found for found in scores)), None)
     if score_name:
         values = pl.Series([float(found[score_name]) for found in scores], dtype=pl.Float64)
         psms = psms.with_columns(score=values * _SCORES[score_name])
-    unusable = pl.select(shifted(pl.lit(pl.Series(shifts, dtype=pl.String)).cast(pl.Float64, strict=False))).to_series()
-    if unusable.count():
-        psms = completed(psms.with_columns(unusable=unusable))
-    return PsmFile(psms, "pepXML", score_name)
+    psms = psms.with_columns(mass_shift=pl.Series(shifts, dtype=pl.String).cast(pl.Float64, strict=False))
+    return PsmFile(psms, "pepXML", score_name, notes=rank_notes(has_lower_ranks, max_rank))
 
 
 def _run(query: Any, path: Path) -> str:

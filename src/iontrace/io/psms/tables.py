@@ -6,43 +6,128 @@ from pathlib import Path
 
 import polars as pl
 
-from iontrace.io.psms.columns import NOT_BEST, PROTON_MASS, PSM_COLUMNS, PsmFile, completed, located, shifted
+from iontrace.errors import listing
+from iontrace.io.files import head
+from iontrace.io.psms.columns import PROTON_MASS, PSM_COLUMNS, SCAN_IN_NAME, PsmFile, completed, located, rank_reason
+from iontrace.io.psms.decoy_marks import DecoyMarks
+from iontrace.io.psms.evident import columns_of_runs, first_rank
 from iontrace.io.psms.formats import GENERIC, Format
 from iontrace.io.psms.layout import Layout, find_layout
 from iontrace.io.psms.notation import MODIFICATION, PEPTIDE, inline, listed
 from iontrace.io.table import Piece, Table
 from iontrace.io.text import Chunk
 
-_WHOLE = ("charge", "scan", "rank", "label_state")
-_MASSES = ("mass", "mh", "mz")
-_SCORES = ("q_value", "score", "error")
-_NUMBERS = (*_WHOLE, *_MASSES, *_SCORES, "shift", "rt_seconds", "rt_minutes", "faims_volts", "mobility")
-_TEXTS = ("run", "spectrum", "protein", "more_proteins", "spare_proteins", "decoy")
+_WHOLE = ("charge", "scan", "rank", "label_state", "n_proteins")
+_CALCULATED = ("mass", "mh", "mz", "calculated_mass")
+_MEASURED = ("precursor_mass", "precursor_mh", "measured_mass", "mass_shift")
+_SCORES = ("q_value", "score", "e_value")
+_NUMBERS = (*_WHOLE, *_CALCULATED, *_MEASURED, *_SCORES, "rt_seconds", "rt_minutes", "faims_volts", "mobility")
+_TEXTS = ("run", "folder", "spectrum", "protein", "more_proteins", "spare_proteins", "protein_kinds")
+#: Numbers that may stand within a text: ``3+``, and ``scan=83`` or ``A1.83.83.2``. The one group that matches has it.
+_WORDED = {"charge": r"^(\d+) ?\+$", "scan": rf"^.*{SCAN_IN_NAME}.*$|^.+\.(\d+)\.\d+\.\d+$"}
 #: For a contaminant that its tool marks only in another column.
 _CONTAMINANT = "CON__"
 _NO_CHARGE = "Some PSMs state no charge. Each was sought at its likeliest: one more than its K, R and H, from 2 to 4."
+#: What ``Table`` says of a title, and of the tab that ends each row below Comet's.
+_ABOUT_TITLE = re.compile("for the header, and skipped|end in an empty field")
 
 
-def read_table(path: Path, piece_bytes: int, given: Mapping[str, str]) -> Iterator[PsmFile]:
+def read_table(path: Path, piece_bytes: int, given: Mapping[str, str], max_rank: int = 1) -> Iterator[PsmFile]:
     """The table in pieces, of which there is at least one."""
     table = Table(path)
-    layout, warnings = find_layout(table, given)
-    format, columns = layout.format, layout.columns
-    score_name = columns.get("error", columns.get("score"))
-    # Each further protein has a field of its own. A spreadsheet pads the header and all rows to the longest.
-    further = table.name_fields_after(columns["protein"]) if format.is_ragged else None
+    reader = _PieceReader(table, find_layout(table, given), max_rank)
+    return table.map(reader.read, lambda file: file.psms.height, table.pieces(piece_bytes))
 
-    def read(piece: Piece) -> PsmFile:
-        cells = _cells(table, layout, piece, further)
-        psms = _psms(cells, layout, path.name)
-        if is_guessed := "charge" not in columns and psms["charge"].has_nulls():
+
+class _PieceReader:
+    """Holds what is true of a whole table. Pieces must come in order."""
+
+    def __init__(self, table: Table, layout: Layout, max_rank: int) -> None:
+        self._table = table
+        #: Under roles of their own, the columns that should have one value for each run.
+        self._of_runs = {f"of run {at}": name for at, name in enumerate(columns_of_runs(table, layout.columns))}
+        self._layout = layout._replace(columns=layout.columns | self._of_runs)
+        self._run_values: dict[str, pl.DataFrame] = {}
+        self._pooling_warnings: dict[str, str] = {}
+        self._max_rank = max_rank
+        format, columns = layout.format, layout.columns
+        # Each further protein has a field of its own. A spreadsheet pads the header and all rows to the longest.
+        self._further = table.name_fields_after(columns["protein"]) if format.is_ragged else None
+        self._title = re.match(format.title, head(table.path).decode(errors="replace")) if format.title else None
+        self._decoy_marks = {
+            role: DecoyMarks(table, columns[role], role) for role in ("decoy", "target") if role in columns
+        }
+        self._first_rank = first_rank(table, columns["rank"]) if "rank" in columns.keys() - layout.native else 1
+        #: The rows at the end of the last piece that share a spectrum and a rank.
+        self._tied: list[pl.DataFrame] = []
+
+    def read(self, piece: Piece) -> PsmFile:
+        table, layout = self._table, self._layout
+        format, columns = layout.format, layout.columns
+        cells = _cells(table, layout, piece, self._further)
+        cells = cells.with_columns(is_decoy=self._is_decoy(cells), rank=self._ranks(cells))
+        psms = _psms(cells, layout, self._title[1] if self._title else table.path.name, self._max_rank)
+
+        warnings = [*layout.warnings, *(note.removeprefix(f"{table.path}: ") for note in table.notes)]
+        warnings += self._warnings_of_pooling(psms)
+        if self._title:
+            warnings = [warning for warning in warnings if not _ABOUT_TITLE.search(warning)]
+        if "charge" not in columns and psms["charge"].has_nulls():
             basic = pl.col("peptide").str.replace_all(MODIFICATION, "").str.count_matches("[KRH]")
             psms = psms.with_columns(pl.col("charge").fill_null((basic + 1).clip(2, 4)))
-        psms = completed(psms).select(PSM_COLUMNS.names()) if format is GENERIC else completed(psms)
-        notes = tuple(note.removeprefix(f"{path}: ") for note in table.notes)
-        return PsmFile(psms, format.name, score_name, format.is_filtered, warnings + notes + (_NO_CHARGE,) * is_guessed)
+            warnings.append(_NO_CHARGE)
+        psms = completed(psms)
+        if format is GENERIC:
+            psms = psms.select(*PSM_COLUMNS, "mass_shift", "unusable")
 
-    return table.map(read, lambda file: file.psms.height, table.pieces(piece_bytes))
+        score_role = next((role for role in ("e_value", "score") if role in columns), None)
+        is_tools_score = format is not GENERIC and score_role in layout.native
+        return PsmFile(
+            psms,
+            format=format.name,
+            score_name=columns[score_role] if score_role else None,
+            is_filtered=format.is_filtered,
+            warnings=tuple(warnings),
+            notes=layout.notes,
+            score_role=None if is_tools_score else score_role,
+        )
+
+    def _warnings_of_pooling(self, psms: pl.DataFrame) -> list[str]:
+        """One for each column in which a run's PSMs differ, here or from those of earlier pieces."""
+        for role, column in self._of_runs.items():
+            if role in self._pooling_warnings:
+                continue
+            earlier = [self._run_values[role]] if role in self._run_values else []
+            pairs = pl.concat([*earlier, psms.select("run", value=role).drop_nulls()]).unique(maintain_order=True)
+            self._run_values[role] = pairs
+            if (later := pairs.filter(~pl.col("run").is_first_distinct())).height:
+                run = later["run"][0]
+                self._pooling_warnings[role] = (
+                    f"PSMs of one run were pooled though they differ in the column {column!r}: {run!r} has "
+                    f"{listing(pairs.filter(run=run)['value'].head(2))}. If these are different runs, give each a "
+                    "name of its own."
+                )
+        return list(self._pooling_warnings.values())
+
+    def _is_decoy(self, cells: pl.DataFrame) -> pl.Expr:
+        """True or null: the table's word that a PSM is a target leaves room for --decoy-prefix."""
+        signs = [
+            pl.lit(marks.is_decoy(cells[role].alias(self._layout.columns[role])))
+            for role, marks in self._decoy_marks.items()
+        ]
+        if letter := self._layout.format.decoy_letter:
+            signs.append(pl.col("protein_kinds").str.contains(letter))
+        return pl.when(pl.any_horizontal(False, *signs)).then(True)
+
+    def _ranks(self, cells: pl.DataFrame) -> pl.Series:
+        """From 1. Of hits that are tied, the one that is listed first ranks first, as in pepXML."""
+        ranks = cells["rank"] + (1 - self._first_rank)
+        if not self._layout.format.has_tied_ranks or cells.is_empty():
+            return ranks
+        hits = pl.concat([*self._tied, cells.select("run", "scan", "charge", "precursor_mass", "rank")])
+        ties = hits.select(tie=pl.struct(pl.all()).rle_id())
+        self._tied = [hits.filter(ties["tie"] == ties["tie"][-1])]
+        return ranks + ties.select(pl.int_range(pl.len()).over("tie")).to_series().tail(cells.height)
 
 
 def _cells(table: Table, layout: Layout, piece: Piece, further: list[str] | None) -> pl.DataFrame:
@@ -51,9 +136,12 @@ def _cells(table: Table, layout: Layout, piece: Piece, further: list[str] | None
     if further is not None and isinstance(piece, Chunk):
         piece = _with_proteins_joined(piece, table.places[table.columns[-1]] + 1)
     numbers = {role for role in _NUMBERS if role in columns} - ({"mass"} if format.has_alternatives else set())
-    types = dict.fromkeys((columns[role] for role in numbers), pl.Float64)
+    types = dict.fromkeys((columns[role] for role in numbers - _WORDED.keys()), pl.Float64)
     frame = table.read_piece(piece, types, only=[*columns.values(), *(further or ())]).fill_nan(None)
     cells = {role: frame[column] for role, column in columns.items()}
+    for role in _WORDED:
+        if role in cells:
+            cells[role] = _worded_numbers(table, cells[role], _WORDED[role], [columns[each] for each in numbers])
     if further:
         joined = pl.concat_str(columns["protein"], *further, separator=";", ignore_nulls=True)
         cells["protein"] = frame.select(joined).to_series()
@@ -79,7 +167,7 @@ def _cells(table: Table, layout: Layout, piece: Piece, further: list[str] | None
         most = 1 if format is GENERIC else float("inf")
         table.refuse(q_values, ~q_values.is_between(0, most), "A q-value lies from 0 to 1.")
     if format.modification:
-        rest = cells["modifications"].str.replace_all(rf"{format.modification}|[\s,;]|^NA$", "")
+        rest = cells["modifications"].str.replace_all(rf"{format.modification}|[\s,;]|^(?:NA|-)$", "")
         table.refuse(cells["modifications"], rest != "", f"That is no list of modifications of {format.name}.")
     absent = dict.fromkeys(_NUMBERS, pl.Float64) | dict.fromkeys(_TEXTS, pl.String)
     cells |= {role: cells[role].cast(pl.String) for role in _TEXTS if role in cells}  # one may be a number too
@@ -88,7 +176,15 @@ def _cells(table: Table, layout: Layout, piece: Piece, further: list[str] | None
     )
 
 
-def _psms(cells: pl.DataFrame, layout: Layout, file_name: str) -> pl.DataFrame:
+def _worded_numbers(table: Table, cells: pl.Series, pattern: str, number_columns: list[str]) -> pl.Series:
+    numbers = cells.cast(pl.Float64, strict=False)
+    if numbers.null_count() > cells.null_count():
+        numbers, bad = table.as_numbers(cells.str.replace(pattern, "${1}${2}"), pl.Float64, number_columns)
+        table.refuse_text(cells, bad)
+    return numbers.fill_nan(None)
+
+
+def _psms(cells: pl.DataFrame, layout: Layout, file_name: str, max_rank: int) -> pl.DataFrame:
     format, columns = layout.format, layout.columns
     for pattern in format.spectrum_names:
         parts = pl.col("spectrum").str.extract_groups(pattern).struct
@@ -102,27 +198,26 @@ def _psms(cells: pl.DataFrame, layout: Layout, file_name: str) -> pl.DataFrame:
         for rule in format.rules
         if rule.role in columns and rule.unless not in columns
     ]
-    reasons.append(shifted(pl.col("shift")))
-    is_decoy = pl.col("decoy").str.contains(format.decoy)
+    reasons.append(pl.when(pl.col("rank") > max_rank).then(pl.lit(rank_reason(max_rank))))
     return cells.with_columns(
-        run=pl.col("run").fill_null(file_name),
+        run=pl.coalesce(pl.col("folder") + "/" + pl.col("run"), "run", pl.lit(file_name)),
         peptide=_peptides(cells, format),
-        proteins=_proteins(format),
+        proteins=_proteins(layout),
         rt_seconds=pl.coalesce("rt_seconds", pl.col("rt_minutes") * 60),
         q_value=pl.col("q_value").clip(upper_bound=1),
-        score=-pl.col("error").fill_null(float("inf")) if "error" in columns else "score",
-        # The tool's word that a PSM is a target leaves room for --decoy-prefix.
-        is_decoy=pl.when(is_decoy).then(True),
+        score=-pl.col("e_value").fill_null(float("inf")) if "e_value" in columns else "score",
         mass=pl.coalesce("mass", pl.col("mh") - PROTON_MASS),
+        precursor_mass=pl.coalesce("precursor_mass", pl.col("precursor_mh") - PROTON_MASS),
+        mass_shift=pl.coalesce("mass_shift", pl.col("measured_mass") - pl.col("calculated_mass")),
         label_state=pl.col("label_state").fill_null(0).clip(lower_bound=0) if "label_state" in columns else None,
         may_hide_fixed=format.may_hide_fixed,
-        unusable=pl.coalesce(*reasons, pl.when(pl.col("rank") > 1).then(pl.lit(NOT_BEST))),
+        unusable=pl.coalesce(reasons),
     )
 
 
 def _peptides(cells: pl.DataFrame, format: Format) -> pl.Series:
     if format is GENERIC:
-        return cells["peptide"]
+        return inline(cells["peptide"], are_masses_shifts=False)
     if format.modification:
         return listed(cells["peptide"], cells["modifications"], format.modification)
     peptides = inline(cells["peptide"])
@@ -133,16 +228,25 @@ def _peptides(cells: pl.DataFrame, format: Format) -> pl.Series:
     return peptides.zip_with(is_read.fill_null(True), "[unreadable]-" + cells["sequence"])
 
 
-def _proteins(format: Format) -> pl.Expr:
+def _proteins(layout: Layout) -> pl.Expr:
+    format = layout.format
     separator = format.protein_separator
-    own = pl.coalesce("protein", "spare_proteins")
-    text = pl.concat_str(own, "more_proteins", separator=separator[0], ignore_nulls=True)
+    leading = pl.coalesce("protein", "spare_proteins")
+    text = pl.concat_str(leading, "more_proteins", separator=separator[0], ignore_nulls=True)
+    if format.has_descriptions:
+        # A semicolon within a description is followed by a space.
+        text = text.str.replace_all("@@", ";", literal=True).str.replace_all(r"\s(?:[^;]|;\s)*", "")
     names = text.str.extract_all(rf"[^{separator}\s](?:[^{separator}]*[^{separator}\s])?")
-    if not format.contaminant:
+    if "n_proteins" in layout.columns:
+        # A name may hold the separator, as "sp|Q04446|1,4-alpha-glucan" does. Then only one with a bar starts anew.
+        whole = text.str.replace_all(rf"{separator}([^{separator}|]+\|)", "\t${1}").str.split("\t")
+        has_too_many = text.str.count_matches(separator, literal=True) >= pl.col("n_proteins")
+        names = pl.when(has_too_many & (whole.list.len() == pl.col("n_proteins"))).then(whole).otherwise(names)
+    if not format.contaminant_letter:
         return names
     # One mark stands for all proteins, or each has its own.
-    marks, n_names = pl.col("decoy").fill_null("").str.split(separator), names.list.len().cast(pl.Int64)
-    flags, places = marks.list.eval((pl.element() == format.contaminant).cast(pl.Int64)), pl.int_ranges(n_names)
+    marks, n_names = pl.col("protein_kinds").fill_null("").str.split(separator), names.list.len().cast(pl.Int64)
+    flags, places = marks.list.eval((pl.element() == format.contaminant_letter).cast(pl.Int64)), pl.int_ranges(n_names)
     is_marked = pl.when(marks.list.len() == n_names).then(flags).otherwise(places * 0 + flags.list.min())
     both = pl.concat_list(names, names.list.eval(_CONTAMINANT + pl.element()))
     return both.list.gather(places + is_marked * n_names).list.unique(maintain_order=True)
