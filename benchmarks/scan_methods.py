@@ -77,7 +77,9 @@ def beside_plain(cells: pl.DataFrame, plain: pl.DataFrame) -> dict[str, float]:
 
 def _recorded(path: Path, cycle: list) -> Iterator[Spectrum]:
     lcms = it.read_map(path)
-    scans = zip(*(np.split(lcms[name].values, lcms["first_peak"].values[1:]) for name in ("mz", "intensity")), strict=True)
+    scans = zip(
+        *(np.split(lcms[name].values, lcms["first_peak"].values[1:]) for name in ("mz", "intensity")), strict=True
+    )
     for at, (seconds, (mz, intensity)) in enumerate(zip(lcms["rt_seconds"].values, scans, strict=True)):
         if cycle[at % len(cycle)]:
             windows, least_intensity = cycle[at % len(cycle)]

@@ -45,6 +45,10 @@ class IonStatus(IntEnum):
     NO_SEQUENCE = 10
 
 
+#: The ``sample_group`` of a value that no ion links to any other.
+NO_SAMPLE_GROUP = 2**16 - 1
+
+
 @dataclass(frozen=True)
 class Variable:
     name: str
@@ -271,7 +275,10 @@ PROTEINS = Schema(
     Variable("n_ions", ("sample", "protein"), "uint16", "used ions that have a value in the sample"),
     Variable("log2_error", ("sample", "protein"), "float32", "standard error, from `weighted`", optional=True),
     Variable("signal_to_noise", ("protein",), "float64", "from `farms`, given two peptides", optional=True),
-    Variable("n_sample_groups", ("protein",), "int64", "groups that `maxlfq` solved apart", optional=True),
+    Variable(
+        "sample_group", ("sample", "protein"), "uint16", "values are linked by ions only within a group", optional=True
+    ),
+    Variable("n_sample_groups", ("protein",), "int64", "groups of samples that share no used ion", optional=True),
     *DESIGN_VARIABLES,
 )
 
@@ -295,6 +302,9 @@ COMPARISON = Schema(
     Variable("n_numerator", _CALL, "int32", "biological replicates of B with a measured value"),
     Variable("n_denominator", _CALL, "int32", "those of A"),
     Variable("n_imputed", _CALL, "int32", "further replicates of both, whose values were imputed"),
+    Variable(
+        "unlinked", _CALL, "bool", "no ion links the two conditions, so there is no ratio and no test", optional=True
+    ),
 )
 
 ION_FIT = Schema(
@@ -303,6 +313,7 @@ ION_FIT = Schema(
     Variable("ion_protein", ("ion",), "str", _ION_PROTEIN.meaning),
     Variable("ion_log2_shift", ("ion",), "float64", "lays the normalised log2 trace on its protein's"),
     Variable("ion_weight", ("ion",), "float64", "from `weighted` and `farms`; else 1 if used", optional=True),
+    Variable("ion_sample_group", ("ion",), "uint16", "the `sample_group` of the samples that have it", optional=True),
     Variable("ion_status", ("ion",), "uint8", "whether the ion was used, or why not", codes=IonStatus),
 )
 

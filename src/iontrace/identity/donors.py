@@ -76,8 +76,10 @@ def offer_donors(peaks: pl.DataFrame, fit: RunFit, run: int, fraction: int) -> p
 
 def best_donors(offers: list[pl.DataFrame]) -> pl.DataFrame:
     """Drawn by lot. In a large cohort, the most intense would be the few that took a larger neighbour for the ion."""
-    ranked = pl.concat(offers).sort("quality", "lot", descending=True)
-    return ranked.filter(pl.int_range(pl.len()).over(_KEY) < DONORS_PER_ION)
+    # Only the keys are sorted. Copies of whole rows would take several times the memory of the donors.
+    keys = pl.concat(offer.select(*_KEY, "quality", "lot") for offer in offers).with_row_index()
+    best = keys.sort("quality", "lot", descending=True).filter(pl.int_range(pl.len()).over(_KEY) < DONORS_PER_ION)
+    return pl.concat(offers).filter(np.bincount(best["index"], minlength=keys.height) > 0)
 
 
 def settle_donors(library: xr.Dataset, donors: pl.DataFrame) -> tuple[xr.Dataset, Donors]:

@@ -15,6 +15,7 @@ from iontrace.io.sink import parquet_sink
 from iontrace.schema import COMPARISON
 
 _FIRST_COLUMNS = ["protein", "contrast", "log2_fold_change"]
+_UNLINKED = "no shared ion links the conditions"
 
 
 def write_comparison(comparison: xr.Dataset, path: Path, name: str = "") -> None:
@@ -44,7 +45,8 @@ def _frames(comparison: xr.Dataset) -> Iterator[pl.DataFrame]:
     proteins = pl.Series(comparison["protein"].values.tolist(), dtype=pl.String)
     for at, contrast in enumerate(comparison["contrast"].values):
         values = {v.name: pl.Series(comparison[v.name].values[at], nan_to_null=True) for v in COMPARISON if v.dims[1:]}
-        yield pl.DataFrame({"protein": proteins, "contrast": contrast, **values})
+        frame = pl.DataFrame({"protein": proteins, "contrast": contrast, **values})
+        yield frame.with_columns(note=pl.when("unlinked").then(pl.lit(_UNLINKED))).drop("unlinked")
 
 
 def _is_comparison(path: Path) -> bool:

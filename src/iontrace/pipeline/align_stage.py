@@ -34,6 +34,8 @@ from iontrace.signal.signal_alignment import Outline, align_by_signal, calibrate
 ENOUGH_ANCHORS = 100
 #: A warp by signal is refused if it fits the run's identifications this much worse than their own warp does.
 _WORSE, _SLACK_SECONDS = 2.0, 10.0
+#: In memory while donors are gathered, for each that is kept.
+_DONOR_BYTES = 1200
 
 
 class Scales(NamedTuple):
@@ -112,7 +114,9 @@ def align_runs(
 
 def choose_donors(job: Job, step: Step, runs: list[Run], library: xr.Dataset, tracer: Tracer) -> Cohort:
     def work() -> tuple[xr.Dataset, pl.DataFrame, Donors]:
-        groups = plan.batches(runs, job.resources.reducers)
+        # Every part's donors are held until all have been gathered, and then once more as they are merged.
+        part_bytes = _DONOR_BYTES * DONORS_PER_ION * library.sizes["ion"]
+        groups = plan.batches(runs, min(job.resources.reducers, max(job.resources.working_bytes // part_bytes, 1)))
         offers = _merge(job.executor.map("Gathering donors", partial(_offers, tracer), groups))
         channels = tracer.settings.channels
         seen = seen_in_all_channels(offers.seen, len(channels)) if channels else offers.seen

@@ -98,7 +98,10 @@ def compare(
                 raise
             labels = (matched := match(labels["sample"])).labels
         warnings += matched.warnings
-    table = table._replace(labels=labels, intensity=_Rows(table.intensity, rows) if excluded else table.intensity)
+    table = table._replace(labels=labels)
+    if excluded:
+        sample_group = None if table.sample_group is None else _Rows(table.sample_group, rows)
+        table = table._replace(intensity=_Rows(table.intensity, rows), sample_group=sample_group)
 
     settings = resolve(
         preset,
@@ -176,6 +179,13 @@ def _in_memory(proteins: xr.Dataset) -> ProteinTable:
     ratio = proteins["signal_to_noise"].to_numpy() if "signal_to_noise" in proteins else None
     width = min(max(intensity.chunks[1]), 256) if intensity.chunks else 1
     labels = {"sample": list(map(str, proteins["sample"].values))} | sample_labels(proteins)
+    groups = proteins["sample_group"].variable.transpose("sample", "protein") if "sample_group" in proteins else None
     return ProteinTable(
-        _Columns(intensity), labels, list(map(str, proteins["protein"].values)), ratio, width, proteins.attrs
+        _Columns(intensity),
+        labels=labels,
+        proteins=list(map(str, proteins["protein"].values)),
+        signal_to_noise=ratio,
+        tile_width=width,
+        attrs=proteins.attrs,
+        sample_group=None if groups is None else _Columns(groups),
     )

@@ -21,8 +21,15 @@ def stored_table(group: Path) -> ProteinTable:
     proteins, intensity = read_dataset(group, PROTEINS, group), Matrix(group / "intensity")
     ratio = proteins["signal_to_noise"].values if "signal_to_noise" in proteins else None
     names = proteins["protein"].values.tolist()
+    has_groups = "sample_group" in proteins
     return ProteinTable(
-        intensity, sample_labels(proteins), names, ratio, min(intensity.tiling.tile[1], 1024), proteins.attrs
+        intensity,
+        labels=sample_labels(proteins),
+        proteins=names,
+        signal_to_noise=ratio,
+        tile_width=min(intensity.tiling.tile[1], 1024),
+        attrs=proteins.attrs | {"lacks_sample_groups": not has_groups},
+        sample_group=Matrix(group / "sample_group") if has_groups else None,
     )
 
 

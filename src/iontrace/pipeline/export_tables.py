@@ -113,7 +113,8 @@ class Tables:
             matrix: Any = Matrix(self._home(schema) / name) if array.chunks else array.values
             return lambda samples, keys: matrix[samples, keys]
 
-        return {v.name: reader(v.name) for v in schema.matrices if v.name in self.dataset(schema)}
+        names = [v.name for v in schema.matrices if v.name in self.dataset(schema) and v.name != "sample_group"]
+        return {name: reader(name) for name in names}
 
 
 def sample_frame(labels: dict[str, list[str]]) -> pl.DataFrame:

@@ -20,6 +20,7 @@ from iontrace.quant.blocks import protein_bounds
 from iontrace.quant.estimators import Estimation, variables_of
 from iontrace.quant.estimators.batch import IonFit, Ions
 from iontrace.quant.proteins import caveats
+from iontrace.quant.sample_groups import IonLinks, count_groups
 from iontrace.schema import EVIDENCE, ION_FIT, PROTEINS, IonStatus
 from iontrace.store.datasets import write_dataset
 from iontrace.store.tiles import ALL, Matrix
@@ -186,15 +187,21 @@ def _add_up_large(work: _Work, ions: slice) -> dict[str, Any]:
     """A sum needs all of a protein's ions, but only some samples at a time."""
     whole, engine, own = work.estimation, get_backend(work.backend), work.ions.take(ions)
     offsets, numbers = np.array([0, ions.stop - ions.start]), np.arange(work.cube.shape[0])
+    batches = plan.slices(numbers.size, max(work.max_ions * numbers.size // offsets[1] // _COPIES, 1))
     if work.earlier:
-        fit = work.earlier.take(ions)
+        fit, of_protein = work.earlier.take(ions), {}
     else:  # which hangs only on whether an ion has any value
         stand_in = np.where(_ranks(work, ions)[0] > 0, np.float32(1), np.nan)[None]
         fit = IonFit.of(whole.of_samples(numbers[:1]).estimate(stand_in, offsets, own, engine))
+        links = IonLinks(offsets, fit.is_used)
+        for rows in batches:
+            links.add_samples(work.cube[rows, ions])
+        fit = fit._replace(sample_group=links.ion_groups())
+        of_protein = {"n_sample_groups": count_groups(fit.sample_group, offsets, fit.is_used)}
     parts = []
-    for rows in plan.slices(numbers.size, max(work.max_ions * numbers.size // offsets[1] // _COPIES, 1)):
+    for rows in batches:
         part = whole.of_samples(numbers[rows])
         block = part.scaling.bend_in_place(work.cube[rows, ions], own.seconds, engine)
         found = part.estimate(block, offsets, own, engine, fit)
         parts.append({name: found[name] for name in work.outputs})
-    return whole.centred(_joined(parts, axis=0) | fit.as_variables(), engine)
+    return whole.centred(_joined(parts, axis=0) | fit.as_variables() | of_protein, engine)

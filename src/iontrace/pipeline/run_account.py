@@ -3,12 +3,10 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import polars as pl
 import xarray as xr
 
 from iontrace.backends.protocol import Floats, Ints
 from iontrace.errors import InputError, counted, listing, spanned
-from iontrace.identity.fixed_mods import LostSite, find_lost_sites
 from iontrace.io.design import Design
 from iontrace.pipeline.cohort import Cohort, Run
 from iontrace.pipeline.evidence_stage import Evidence
@@ -33,10 +31,7 @@ _REASONS = {
 
 
 def refuse_empty(runs: list[Run], cohort: Cohort, evidence: Evidence) -> None:
-    """Refuse evidence without any value. Where a kind of peptide has none, add the cause to the notes of its runs."""
     if evidence.origins[:, [Origin.IDENTIFIED, Origin.TRANSFERRED]].any():
-        for row, notes in enumerate(_notes_of_lost_sites(runs[: len(evidence.notes)], cohort)):
-            evidence.notes[row] += notes
         return
     cause = (
         "no identified ion has MS1 signal at its m/z and time. "
@@ -49,43 +44,6 @@ def refuse_empty(runs: list[Run], cohort: Cohort, evidence: Evidence) -> None:
             "Check that they are of the same sample and method, or raise --transfer-fdr"
         )
     raise InputError(f"{listing((run.source for run in runs if not run.is_library), 3)}: {cause}.")
-
-
-def _notes_of_lost_sites(runs: list[Run], cohort: Cohort) -> list[tuple[str, ...]]:
-    """For each run, the signs of a fixed modification that its PSMs do not spell out."""
-    n_found = np.zeros(cohort.n_targets, np.int64)
-    n_lost = np.zeros(cohort.n_targets, np.int64)
-    for run in runs:
-        found, lost = _found_and_lost(run, cohort)
-        n_found[found] += 1
-        n_lost[lost] += 1
-    peptides = pl.Series(cohort.library["peptide"].values[: cohort.n_targets].tolist(), dtype=pl.String)
-    counts = pl.DataFrame({"peptide": peptides, "n_found": n_found, "n_lost": n_lost}).group_by("peptide").sum()
-    counts = counts.filter(pl.col("n_found") + pl.col("n_lost") > 0)
-    sites = find_lost_sites(counts["peptide"], counts["n_lost"] > counts["n_found"])
-    if not sites:
-        return []
-    having = {site: peptides.str.contains(rf"{site.residue}(?:[A-Z-]|$)").to_numpy() for site in sites}
-    losses = (_found_and_lost(run, cohort)[1] for run in runs)
-    return [tuple(_lost_site_warning(site) for site in sites if having[site][lost].any()) for lost in losses]
-
-
-def _found_and_lost(run: Run, cohort: Cohort) -> tuple[Ints, Ints]:
-    """The identified target ions that have a peak of their own, and those that have no signal."""
-    identified = cohort.identified(run).filter(pl.col("ion") < cohort.n_targets)
-    ions, origins = identified["ion"].to_numpy(), identified["origin"].to_numpy()
-    return ions[origins == Origin.IDENTIFIED], ions[np.isin(origins, (Origin.NO_SIGNAL, Origin.WRONG_MONOISOTOPE))]
-
-
-def _lost_site_warning(site: LostSite) -> str:
-    """With a place for the runs' names."""
-    residue = "cysteine" if site.residue == "C" else site.residue
-    remedy = "Carbamidomethyl@C, or the search's own" if site.residue == "C" else f"NAME@{site.residue}"
-    return (
-        f"In {{}}, {site.n_lost:,} of {counted(site.n_peptides, 'peptide')} with an unmodified {residue} have no "
-        f"signal, against {site.n_others_lost:,} of {site.n_others:,} others. The search probably had a fixed "
-        f"modification that its PSMs do not spell out. Add it with --fixed-mods {remedy}."
-    )
 
 
 def describe_runs(runs: list[Run], design: Design, surveys: list[Survey], origins: Ints, shifts: Floats) -> xr.Dataset:
@@ -164,8 +122,6 @@ def _what_was_read(runs: xr.Dataset, surveys: list[Survey], settings: RunSetting
         yield f"the channels {', '.join(settings.channels)}"
     if n_library := (samples == "").sum():
         yield f"{counted(n_library, 'library run')}"
-    if centroided := sum(survey.n_centroided for survey in surveys):
-        yield f"centroided {centroided:,} profile scans"
     if volts := sorted({volts for survey in surveys for volts in survey.faims_volts if volts == volts}):
         yield f"FAIMS at {', '.join(f'{each:g}' for each in volts)} V"
     if with_mobility := sum(survey.has_mobility for survey in surveys):

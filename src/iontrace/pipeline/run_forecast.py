@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import ceil, prod
 from pathlib import Path
 
+from iontrace.io.spectra.size import estimate_ms1, plain_bytes
 from iontrace.pipeline import plan
 from iontrace.pipeline.forecast import FIXED_FILES, TEXT_CELL, Size, Stage, files_of, of_cube, stage_of
 from iontrace.pipeline.learned_stage import training_runs
@@ -15,19 +16,16 @@ from iontrace.settings import Resources, RunSettings
 _PEAK_BYTES, _CANDIDATE_BYTES, _APEX_BYTES, _PSM_BYTES, _EVIDENCE_CELL = 100, 300, 400, 30, 24
 #: In memory, while a run is measured: for each of its peaks, and each ion of the library.
 _TRACED_PEAK, _LINKED_PEAK, _TRACED_ION = 70, 190, 4000
-#: In memory while a run is read, for each byte of its file.
-_READING, _GZIP_RATIO = 1.5, 3
+#: In memory while a run is read, for each point of its MS1 scans: without ion mobility, and with it.
+_READ_POINT, _READ_MOBILE_POINT = 36, 72
 
 
 def reading_bytes(runs: Sequence[Path]) -> int:
-    return int(_READING * max(map(plain_bytes, runs), default=0))
-
-
-def plain_bytes(file: Path) -> int:
-    try:
-        return file.stat().st_size * (_GZIP_RATIO if file.suffix.lower() == ".gz" else 1)
-    except OSError:
+    """For the largest run."""
+    if not runs:
         return 0
+    size = estimate_ms1(max(runs, key=plain_bytes))
+    return size.n_points * (_READ_MOBILE_POINT if size.has_mobility else _READ_POINT)
 
 
 def tracing_bytes(n_peaks: int, n_ions: int, settings: RunSettings) -> int:

@@ -10,12 +10,13 @@ import xarray as xr
 from iontrace.errors import InputError, counted
 from iontrace.io.files import head, opened, run_name
 from iontrace.io.psms import is_mztab
+from iontrace.io.spectra.size import plain_bytes
 from iontrace.pipeline import forecast
 from iontrace.pipeline.forecast import Size, Stage
 from iontrace.pipeline.job import Job
 from iontrace.pipeline.maps import read_map
 from iontrace.pipeline.psm_file import stage_psm_file
-from iontrace.pipeline.run_forecast import of_runs, plain_bytes, reading_bytes
+from iontrace.pipeline.run_forecast import of_runs, reading_bytes
 from iontrace.pipeline.sizing import of_result, of_table
 from iontrace.schema import RUNS
 from iontrace.settings import Resources, RunSettings, TableSettings, stored_settings
@@ -88,7 +89,7 @@ def _size(runs: list[Path], n_samples: int, n_ions: int, n_proteins: int, peaks_
         n_psm_files=len(runs),
         map_bytes=int(_MAP_PEAK_BYTES * peaks_per_byte * sum(sizes)),
         most_peaks=int(peaks_per_byte * max(sizes, default=0)),
-        reading_bytes=reading_bytes(runs[sizes.index(max(sizes)) :][:1]) if runs else 0,
+        reading_bytes=reading_bytes(runs),
     )
 
 

@@ -17,6 +17,7 @@ from iontrace.pipeline.cohort import Cohort, Run, Tracer
 from iontrace.pipeline.cube_stages import Fit, StoredCube, quantify_cube, store_cube
 from iontrace.pipeline.demixq_stage import Linked, link_features
 from iontrace.pipeline.evidence_stage import Method, by_frames, without_transfer, write_evidence
+from iontrace.pipeline.fixed_mod_account import warnings_of_lost_sites
 from iontrace.pipeline.fraction_stage import FractionFit, sum_fractions
 from iontrace.pipeline.job import Job
 from iontrace.pipeline.learned_stage import by_judge, learn_transfer
@@ -115,6 +116,7 @@ def measure_runs(
     method, multiplets = in_all_channels(cohort, method) if settings.channels else (method, None)
     evidence = write_evidence(job, cohort, rows, method)
     refuse_empty(runs, cohort, evidence)
+    job.summary.warnings += warnings_of_lost_sites(rows, cohort)
 
     source: Any = evidence.areas
     shifts, depends, fractions = np.zeros(len(rows)), {"the evidence": evidence.made}, given.fractions if given else {}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from iontrace.errors import listing
 from iontrace.pipeline.job import Summary
-from iontrace.signal.maps import CENTROIDED, what_was_done, what_was_set_aside
+from iontrace.signal.maps import what_was_done, what_was_set_aside
 
 
 def summarise_scans(summary: Summary, run_names: Sequence[str], scan_counts: Sequence[dict[str, int]]) -> None:
@@ -13,7 +13,6 @@ def summarise_scans(summary: Summary, run_names: Sequence[str], scan_counts: Seq
     totals = Counter[str]()
     for counts in scan_counts:
         totals.update(counts)
-    del totals[CENTROIDED]
     for name, total in totals.items():
         runs = listing((run for run, counts in zip(run_names, scan_counts, strict=True) if name in counts), 3)
         summary.read += [f"{line}, in {runs}" for line in what_was_done({name: total})]

@@ -46,10 +46,6 @@ class Survey(NamedTuple):
     n_anchors: int
     scans_ignored: bool
 
-    @property
-    def n_centroided(self) -> int:
-        return self.scan_counts.get("centroided_scans", 0)
-
 
 def survey_runs(
     job: Job, runs: list[Run], precursors: Precursors, tracer: Tracer

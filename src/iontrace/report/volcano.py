@@ -16,6 +16,7 @@ MOST_CONTRASTS = 6
 _MOST_NAMES, _LONGEST_NAME, _MOST_MARKERS = 8, 16, 300
 #: A p-value of 0 is drawn here.
 _LEAST_P = 1e-300
+_DRAWN = [variable for variable in COMPARISON if not variable.optional]
 
 
 def plot_volcano(comparison: xr.Dataset, contrast: str | Iterable[str] | None = None) -> Figure:
@@ -24,7 +25,7 @@ def plot_volcano(comparison: xr.Dataset, contrast: str | Iterable[str] | None = 
     By default these are all, or the six with the most calls. Calls are coloured, and the strongest are named.
     Returns a Matplotlib figure: save it with ``savefig``.
     """
-    if not isinstance(comparison, xr.Dataset) or any(v.name not in comparison.variables for v in COMPARISON):
+    if not isinstance(comparison, xr.Dataset) or any(v.name not in comparison.variables for v in _DRAWN):
         raise InputError("This is no comparison. Pass what iontrace.compare returns.")
     if "contrast" not in comparison.dims:
         comparison = comparison.expand_dims("contrast")

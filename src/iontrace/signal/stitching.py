@@ -6,6 +6,7 @@
 
 Narrow windows fill the trap for longer, so they may see ions that a full scan does not. Where they see clearly more
 peaks, they are the only source of their stripes, since a weak ion's trace would otherwise be 0 in every full scan.
+Where they do not, frequent full scans are the source, since the two kinds need not agree in intensity.
 """
 
 from collections import Counter, defaultdict
@@ -28,12 +29,14 @@ _DECIMALS = 1
 _RECURRING_SCANS = 3
 #: Narrow windows are more sensitive than wide ones if they have this many times the peaks, over some sampled scans.
 _MORE_PEAKS, _LEAST_PEAKS, _SAMPLED_SCANS = 1.2, 50, 64
+#: Full scans at least this often trace a peak well enough by themselves.
+_AMPLE_SECONDS = 4.0
 #: A group of scans is compared with this many on each side.
 _NEIGHBOURS = 4
 #: A group makes a stitched scan if it has the best view of this share of the range that is scanned at the time.
 _LEAST_SHARE = 0.55
 #: How well some windows see a stripe.
-_UNSEEN, _AT_EDGE, _INSIDE, _SENSITIVE = range(4)
+_UNSEEN, _AT_EDGE, _SPARE, _INSIDE, _SENSITIVE = range(5)
 
 
 class Stitched(NamedTuple):
@@ -55,7 +58,7 @@ def stitch_scans(scans: Sequence[Ms1Scan]) -> Stitched:
     number_of = {windows: number for number, windows in enumerate(patterns)}
     pattern = np.array([number_of[scan.windows] for scan in scans])
     rt_seconds = np.array([scan.rt_seconds for scan in scans])
-    limits, view = _stripes(patterns, _sensitive_windows(scans))
+    limits, view = _stripes(patterns, _narrow_views(scans))
     groups = _groups(pattern, view, limits)
 
     pieces: list[list[tuple[int, float, float]]] = [[] for _ in groups]
@@ -97,20 +100,20 @@ def _lies_within(narrow: Windows, wide: Windows) -> bool:
     return shared_width(narrow, wide) > 0.9 * width_of(narrow) and width_of(narrow) < 0.8 * width_of(wide)
 
 
-def _sensitive_windows(scans: Sequence[Ms1Scan]) -> set[Windows]:
-    """Those that are scanned regularly, and have clearly more peaks than the widest scans have in the same ranges."""
+def _narrow_views(scans: Sequence[Ms1Scan]) -> dict[Windows, int]:
+    """For the windows that lie within those of the widest scans, how well they see their stripes beside those."""
     series: dict[Windows, list[Ms1Scan]] = defaultdict(list)
     for scan in scans:
         series[scan.windows].append(scan)
     recurring = {windows: members for windows, members in series.items() if len(members) >= _RECURRING_SCANS}
     if not recurring:
-        return set()
+        return {}
     widest = max(recurring, key=width_of)
     wide_seconds = np.array([scan.rt_seconds for scan in recurring[widest]])
     longest_gap = longest_gap_seconds(wide_seconds)
 
     def is_sensitive(windows: Windows, members: list[Ms1Scan]) -> bool:
-        if not _lies_within(windows, widest) or np.median(np.diff([s.rt_seconds for s in members])) > longest_gap:
+        if np.median(np.diff([scan.rt_seconds for scan in members])) > longest_gap:
             return False
         sampled = members[:: -(-len(members) // _SAMPLED_SCANS)]
         nearest = _nearest(wide_seconds, np.array([scan.rt_seconds for scan in sampled]))
@@ -118,14 +121,19 @@ def _sensitive_windows(scans: Sequence[Ms1Scan]) -> set[Windows]:
         n_wide = sum(_count_peaks(recurring[widest][at], windows) for at in nearest)
         return n_narrow >= max(_MORE_PEAKS * n_wide, _LEAST_PEAKS)
 
-    return {windows for windows, members in recurring.items() if is_sensitive(windows, members)}
+    plain_view = _SPARE if np.median(np.diff(wide_seconds)) <= _AMPLE_SECONDS else _INSIDE
+    return {
+        windows: _SENSITIVE if is_sensitive(windows, members) else plain_view
+        for windows, members in recurring.items()
+        if _lies_within(windows, widest)
+    }
 
 
 def _count_peaks(scan: Ms1Scan, windows: Windows) -> int:
     return int(np.diff(np.searchsorted(scan.seen_mz, windows)).sum())
 
 
-def _stripes(patterns: list[Windows], sensitive: set[Windows]) -> tuple[Floats, Ints]:
+def _stripes(patterns: list[Windows], narrow_views: dict[Windows, int]) -> tuple[Floats, Ints]:
     """The limits of the stripes, and how well each pattern of windows sees each stripe, as (pattern, stripe)."""
     ends = np.array([window for windows in patterns for window in windows])
     limits = np.unique(np.r_[ends, ends + np.array([_EDGE_TH, -_EDGE_TH])].round(_DECIMALS))
@@ -135,7 +143,7 @@ def _stripes(patterns: list[Windows], sensitive: set[Windows]) -> tuple[Floats, 
         for low, high in windows:
             start, inner_start, inner_end, end = np.searchsorted(centres, [low, low + _EDGE_TH, high - _EDGE_TH, high])
             row[start:end] = _AT_EDGE
-            row[inner_start:inner_end] = _SENSITIVE if windows in sensitive else _INSIDE
+            row[inner_start:inner_end] = narrow_views.get(windows, _INSIDE)
     return limits, view
 
 
@@ -175,7 +183,7 @@ def _sources(groups: list[slice], pattern: Ints, view: Ints, rt_seconds: Floats)
     longest_gap = longest_gap_seconds(seconds)
     for stripe_view in view.T:
         source, scan_view = np.full(len(groups), -1), stripe_view[pattern]
-        for level in (_AT_EDGE, _INSIDE, _SENSITIVE):
+        for level in (_AT_EDGE, _SPARE, _INSIDE, _SENSITIVE):
             seeing = np.flatnonzero(scan_view == level)
             if not seeing.size:
                 continue

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from iontrace.backends.protocol import Floats, Ints
-from iontrace.errors import counted
+from iontrace.backends.protocol import Flags, Floats, Ints
+from iontrace.errors import counted, listing
 from iontrace.quant import imputation
 from iontrace.schema import COMPARISON
 from iontrace.settings import CompareSettings
 from iontrace.stats import corrections
 from iontrace.stats.groups import DesignError, Groups, choose_contrasts, make_groups, null_groups
+from iontrace.stats.linked import linked_values
 from iontrace.stats.models import Moments, reduce_block
 from iontrace.stats.significance import TESTS
 
@@ -37,6 +38,8 @@ class ProteinTable(NamedTuple):
     tile_width: int = 1
     #: How the proteins were made.
     attrs: Mapping[str, Any] = MappingProxyType({})
+    #: Reads as the intensity does. None if all of each protein's values are linked, or if that is not known.
+    sample_group: Any = None
 
 
 class Comparison(NamedTuple):
@@ -45,6 +48,16 @@ class Comparison(NamedTuple):
     left_out: list[str]
     found: list[str]
     warnings: list[str]
+
+
+class _Reduced(NamedTuple):
+    """Some proteins, for one design."""
+
+    moments: Moments
+    #: (contrast, protein)
+    is_unlinked: Flags
+    #: Values that were left out, since no ion links them to the rest of their condition.
+    n_strays: int
 
 
 def compare_table(table: ProteinTable, settings: CompareSettings, mapper: Mapper) -> Comparison:
@@ -63,12 +76,11 @@ def compare_table(table: ProteinTable, settings: CompareSettings, mapper: Mapper
     step = max(step // table.tile_width, 1) * table.tile_width
     blocks = [slice(at, min(at + step, len(table.proteins))) for at in range(0, len(table.proteins), step)]
     imputer = None if settings.impute == "none" else _imputer(table, settings, blocks, mapper)
-    task = partial(_reduce, table.intensity, designs, imputer)
+    task = partial(_reduce, table.intensity, table.sample_group, designs, imputer)
     parts = mapper("Comparing", task, [(block, table.proteins[block]) for block in blocks])
-    moments = [
-        Moments(*(np.concatenate(f, axis=-1) for f in zip(*own, strict=True))) for own in zip(*parts, strict=True)
-    ]
-    (effect, p_value), *null = (_test(own, pairs, settings) for own, (_, pairs) in zip(moments, designs, strict=True))
+    reduced = [_joined(blocks_of_design) for blocks_of_design in zip(*parts, strict=True)]
+    (effect, p_value), *null = (_test(own, pairs, settings) for own, (_, pairs) in zip(reduced, designs, strict=True))
+    moments, is_unlinked, n_strays = reduced[0]
 
     if null:
         # A protein that cannot be called is as good as one with a p-value of 1.
@@ -76,7 +88,7 @@ def compare_table(table: ProteinTable, settings: CompareSettings, mapper: Mapper
         q_value, notes = _by_null(real, against, settings, more)
     else:
         q_value, notes = np.array([corrections.correct(own, settings.correction) for own in p_value]), [""] * len(pairs)
-    n_measured = (moments[0].n - moments[0].n_imputed)[pairs.T]
+    n_measured = (moments.n - moments.n_imputed)[pairs.T]
     dataset = COMPARISON.build(
         {name: value for name, value in vars(settings).items() if value is not None and name != "contrast"},
         contrast=[groups.name(pair) for pair in pairs],
@@ -87,9 +99,10 @@ def compare_table(table: ProteinTable, settings: CompareSettings, mapper: Mapper
         significant=(q_value <= settings.alpha) & (np.abs(effect) >= np.log2(settings.min_fold)) & is_coherent,
         n_numerator=n_measured[0],
         n_denominator=n_measured[1],
-        n_imputed=moments[0].n_imputed[pairs.T].sum(axis=0),
-    ).isel(protein=np.flatnonzero(moments[0].n.any(axis=0)))
-    return _described(dataset, groups, notes, warnings + more)
+        n_imputed=moments.n_imputed[pairs.T].sum(axis=0),
+        unlinked=is_unlinked,
+    ).isel(protein=np.flatnonzero(moments.n.any(axis=0)))
+    return _described(dataset, groups, notes, warnings + more, n_strays)
 
 
 def _by_null(
@@ -117,6 +130,11 @@ def _by_null(
 
 def _caveats(attrs: Mapping[str, Any], settings: CompareSettings) -> list[str]:
     warnings = []
+    if attrs.get("lacks_sample_groups"):
+        warnings.append(
+            "An earlier version made this result, and did not record which samples a protein's ions link, so a call "
+            "may rest on no shared ion. Run the command that made it again, or `iontrace add DIR --refit`."
+        )
     if attrs.get("normalize_within") == "condition":
         warnings.append("Conditions were normalised apart, so a difference in their loading counts as a change.")
     if attrs.get("centred") and settings.test != "moderated":
@@ -169,24 +187,43 @@ def _imputer(table: ProteinTable, settings: CompareSettings, blocks: list[slice]
 
 def _reduce(
     intensity: Any,
+    sample_group: Any,
     designs: list[tuple[Groups, Ints]],
     imputer: imputation.Imputer | None,
     block: tuple[slice, list[str]],
-) -> list[Moments]:
-    measured = _log2(intensity, block[0])
-    log2 = imputation.impute(measured, block[1], imputer) if imputer else measured
-    return [reduce_block(log2, np.isnan(measured) & ~np.isnan(log2), *design) for design in designs]
+) -> list[_Reduced]:
+    proteins, names = block
+    measured = _log2(intensity, proteins)
+    is_measured = ~np.isnan(measured)
+    log2 = imputation.impute(measured, names, imputer) if imputer else measured
+    is_imputed = ~is_measured & ~np.isnan(log2)
+    group = np.zeros(log2.shape, np.uint16) if sample_group is None else sample_group[slice(None), proteins]
+    reduced = []
+    for groups, pairs in designs:
+        is_stray, is_unlinked = linked_values(group, is_measured, groups, pairs)
+        linked = np.where(is_stray, np.nan, log2) if is_stray.any() else log2
+        reduced.append(_Reduced(reduce_block(linked, is_imputed, groups, pairs), is_unlinked, int(is_stray.sum())))
+    return reduced
 
 
-def _test(moments: Moments, pairs: Ints, settings: CompareSettings) -> tuple[Floats, Floats]:
-    """Imputed values alone are no evidence."""
+def _joined(blocks: Sequence[_Reduced]) -> _Reduced:
+    moments, is_unlinked, n_strays = zip(*blocks, strict=True)
+    fields = (np.concatenate(field, axis=-1) for field in zip(*moments, strict=True))
+    return _Reduced(Moments(*fields), np.hstack(is_unlinked), sum(n_strays))
+
+
+def _test(reduced: _Reduced, pairs: Ints, settings: CompareSettings) -> tuple[Floats, Floats]:
+    """Imputed values alone are no evidence, and neither is a ratio that no ion links."""
+    moments, is_unlinked, _ = reduced
     with np.errstate(divide="ignore", invalid="ignore"):
         effect, p_value = TESTS[settings.test](moments, pairs)
-    is_measured = (moments.n - moments.n_imputed)[pairs.T].any(axis=0)
-    return np.where(is_measured, effect, np.nan), np.where(is_measured, p_value, np.nan)
+    has_evidence = (moments.n - moments.n_imputed)[pairs.T].any(axis=0) & ~is_unlinked
+    if settings.test == "anova":  # its one p-value is of all the conditions
+        p_value = np.where(is_unlinked.any(axis=0), np.nan, p_value)
+    return np.where(has_evidence, effect, np.nan), np.where(has_evidence, p_value, np.nan)
 
 
-def _described(dataset: xr.Dataset, groups: Groups, notes: list[str], warnings: list[str]) -> Comparison:
+def _described(dataset: xr.Dataset, groups: Groups, notes: list[str], warnings: list[str], n_strays: int) -> Comparison:
     n_samples, n_units = int((groups.unit >= 0).sum()), groups.condition.size
     read = f"{counted(n_units, 'biological replicate')} of {counted(len(groups.conditions), 'condition')}"
     read += f", averaged from {n_samples:,} samples" * (n_samples > n_units)
@@ -201,5 +238,12 @@ def _described(dataset: xr.Dataset, groups: Groups, notes: list[str], warnings: 
         found[_SHOWN_CONTRASTS:] = [f"and {counted(len(found) - _SHOWN_CONTRASTS, 'further contrast')}"]
     if n_imputed := int((dataset["n_imputed"].values[is_tested] > 0).sum()):
         found.append(f"{counted(n_imputed, 'test')} with imputed values, counted in n_imputed")
-    left_out = [f"{counted((~is_tested).sum(), 'test')} for lack of values or of variance"] * (not is_tested.all())
+    left_out, is_unlinked = [], dataset["unlinked"].values
+    if n_untested := (~is_tested & ~is_unlinked).sum():
+        left_out.append(f"{counted(n_untested, 'test')} for lack of values or of variance")
+    if is_unlinked.any():
+        names = listing(dataset["protein"].values[is_unlinked.any(axis=0)], 3)
+        left_out.append(f"{counted(is_unlinked.sum(), 'test')} where no ion links the two conditions: {names}")
+    if n_strays:
+        left_out.append(f"{counted(n_strays, 'protein value')} that no ion links to the others of the condition")
     return Comparison(dataset, [read], left_out, found, warnings)

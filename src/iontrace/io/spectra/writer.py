@@ -130,7 +130,8 @@ def _spectrum(position: int, spectrum: Spectrum) -> str:
 
 def _scan_windows(windows: Sequence[tuple[float, float]]) -> str:
     limits = (
-        param(1000501, "scan window lower limit", low, MZ_UNIT) + param(1000500, "scan window upper limit", high, MZ_UNIT)
+        param(1000501, "scan window lower limit", low, MZ_UNIT)
+        + param(1000500, "scan window upper limit", high, MZ_UNIT)
         for low, high in windows
     )
     listed = "".join(f"<scanWindow>\n{both}</scanWindow>\n" for both in limits)

@@ -13,6 +13,7 @@ from iontrace.quant import directlfq
 from iontrace.quant.estimators.batch import Batch, Found, IonFit, Ions, Method, Study, add_rows
 from iontrace.quant.estimators.centring import centre_batches
 from iontrace.quant.normalizer import Scaling
+from iontrace.quant.sample_groups import IonLinks, count_groups, sample_groups
 from iontrace.schema import IonStatus
 from iontrace.settings import Estimator, QuantSettings
 
@@ -28,7 +29,7 @@ _METHODS: dict[Estimator, tuple[str, str]] = {
     "ibaq": ("sums", "IBAQ"),
     "median-polish": ("polish", "MEDIAN_POLISH"),
 }
-_COMMON = ("intensity", "n_ions", "ion_log2_shift", "ion_status")
+_COMMON = ("intensity", "n_ions", "sample_group", "n_sample_groups", "ion_log2_shift", "ion_status", "ion_sample_group")
 #: A protein is held whole, so it is cut to its most complete ions beyond this many cells, or this many ions.
 _PROTEIN_CELLS, _MOST_IONS = 1 << 22, 2000
 
@@ -83,7 +84,19 @@ class Estimation(NamedTuple):
         The block has been bent by the scaling, but not shifted. Matrices are sample × protein. With an ``earlier`` fit,
         nothing is learned from these samples.
         """
-        return self.centred(self._estimate(block, offsets, ions, backend, earlier), backend)
+        found = self._estimate(block, offsets, ions, backend, earlier)
+        host = backend.to_host(block)
+        if earlier:
+            is_used, ion_groups = earlier.is_used, earlier.sample_group
+        else:
+            is_used = backend.to_host(found["ion_status"]) == IonStatus.USED
+            links = IonLinks(offsets, is_used)
+            links.add_samples(host)
+            ion_groups = links.ion_groups()
+            found["n_sample_groups"] = count_groups(ion_groups, offsets, is_used)
+        found["ion_sample_group"] = ion_groups
+        found["sample_group"] = beside(block, sample_groups(host, offsets, is_used, ion_groups), backend)
+        return self.centred(found, backend)
 
     def centred(self, found: dict[str, Any], backend: Backend) -> dict[str, Any]:
         if self.study.batch is None:
@@ -108,10 +121,11 @@ class Estimation(NamedTuple):
                 lines.append(
                     f"beyond {MOST_SAMPLES} samples, MaxLFQ pairs each with a protein's {PARTNERS} fullest only"
                 )
-            if n_split := (found["n_sample_groups"] > 1).sum():
-                lines.append(
-                    f"{counted(n_split, 'protein')} solved in groups of samples that share no ion: n_sample_groups"
-                )
+        if is_fitted and (n_split := (found["n_sample_groups"] > 1).sum()):
+            lines.append(
+                f"{counted(n_split, 'protein')} with groups of samples that share no ion; "
+                "a ratio between two groups is no measurement (sample_group)"
+            )
         return lines
 
     def _estimate(
@@ -147,8 +161,8 @@ class Estimation(NamedTuple):
             present = np.flatnonzero(traces.n_values)
             kept = np.sort(directlfq.best(present, protein, self.most_ions, -traces.log2_sum, -traces.n_values)[0])
             fit, (own, found) = IonFit.unused(traces.n_values), method.fit(of(kept))
-            fit.log2_shift[kept], fit.weight[kept], fit.status[kept] = own
-        used = np.flatnonzero(fit.status == IonStatus.USED)
+            fit.log2_shift[kept], fit.weight[kept], fit.status[kept], _ = own
+        used = np.flatnonzero(fit.is_used)
         if "intensity" not in found:
             found |= method.profile(of(used), fit.take(used))
         n_ions = add_rows(~np.isnan(traces.values)[used], protein[used], offsets.size - 1)

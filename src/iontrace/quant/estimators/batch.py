@@ -19,20 +19,32 @@ class IonFit(NamedTuple):
     log2_shift: Floats
     weight: Floats
     status: NDArray[np.uint8]
+    #: An estimator leaves these at 0. They are found afterwards, in one way for all.
+    sample_group: NDArray[np.uint16]
 
     @classmethod
     def of(cls, variables: Any) -> "IonFit":
         shifts = np.asarray(variables["ion_log2_shift"])
         weight = np.asarray(variables["ion_weight"]) if "ion_weight" in variables else 1.0 * ~np.isnan(shifts)
-        return cls(shifts, weight, np.asarray(variables["ion_status"]))
+        groups = np.asarray(variables.get("ion_sample_group", np.zeros(shifts.size, np.uint16)))
+        return cls(shifts, weight, np.asarray(variables["ion_status"]), groups)
 
     @classmethod
     def unused(cls, n_values: Ints) -> "IonFit":
         status = np.where(n_values > 0, IonStatus.OVER_LIMIT, IonStatus.NO_VALUE).astype(np.uint8)
-        return cls(np.full(status.size, np.nan), np.zeros(status.size), status)
+        return cls(np.full(status.size, np.nan), np.zeros(status.size), status, np.zeros(status.size, np.uint16))
 
     def as_variables(self) -> dict[str, Any]:
-        return {"ion_log2_shift": self.log2_shift, "ion_weight": self.weight, "ion_status": self.status}
+        return {
+            "ion_log2_shift": self.log2_shift,
+            "ion_weight": self.weight,
+            "ion_status": self.status,
+            "ion_sample_group": self.sample_group,
+        }
+
+    @property
+    def is_used(self) -> Flags:
+        return self.status == IonStatus.USED
 
     def take(self, which: slice | Ints) -> "IonFit":
         return IonFit._make(own[which] for own in self)
@@ -107,7 +119,12 @@ class Method(NamedTuple):
 
 def plain_fit(status: NDArray[Any], log2_shift: Floats | float = 0.0, weight: Floats | float = 1.0) -> IonFit:
     is_used = status == IonStatus.USED
-    return IonFit(np.where(is_used, log2_shift, np.nan), is_used * weight * 1.0, status.astype(np.uint8))
+    return IonFit(
+        log2_shift=np.where(is_used, log2_shift, np.nan),
+        weight=is_used * weight * 1.0,
+        status=status.astype(np.uint8),
+        sample_group=np.zeros(status.size, np.uint16),
+    )
 
 
 def add_rows(values: NDArray[Any], group: Ints, n_groups: int) -> Floats:

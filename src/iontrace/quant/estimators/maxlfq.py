@@ -20,20 +20,16 @@ _TOLERANCE = 1e-20
 def _fit(batch: Batch) -> tuple[IonFit, Found]:
     n_proteins, n_samples = batch.offsets.size - 1, batch.log2.shape[1]
     sums, n_values = (add_rows(own, batch.protein, n_proteins) for own in (batch.linear, 1.0 * ~np.isnan(batch.log2)))
-    profiles, n_groups = np.full(sums.shape, np.nan), np.zeros(n_proteins, np.int64)
+    profiles = np.full(sums.shape, np.nan)
     n_partners = n_samples if n_samples <= MOST_SAMPLES else PARTNERS
     order = np.lexsort((-sums, -n_values))
-    _solve_all(
-        frozen(batch.log2, np.float64), frozen(batch.offsets, np.int64), sums, order, n_partners, profiles, n_groups
-    )
-    found = {"intensity": np.exp2(profiles), "n_sample_groups": n_groups}
+    _solve_all(frozen(batch.log2, np.float64), frozen(batch.offsets, np.int64), sums, order, n_partners, profiles)
+    found = {"intensity": np.exp2(profiles)}
     return plain_fit(np.full(len(batch.log2), IonStatus.USED), shifts_onto(batch, profiles)), found
 
 
 @allocating_kernel
-def _solve_all(
-    log2: Floats, offsets: Ints, sums: Floats, orders: Ints, n_partners: int, profiles: Floats, n_groups: Ints
-) -> None:
+def _solve_all(log2: Floats, offsets: Ints, sums: Floats, orders: Ints, n_partners: int, profiles: Floats) -> None:
     for protein in range(offsets.size - 1):
         size = 0
         for total in sums[protein]:
@@ -49,7 +45,6 @@ def _solve_all(
         for i in range(size):
             root = _root(group, i)
             wanted[root], found[root] = wanted[root] + sums[protein, order[i]], found[root] + np.exp2(profile[i])
-            n_groups[protein] += root == i
         for i in range(size):
             profiles[protein, order[i]] = profile[i] + np.log2(wanted[_root(group, i)] / found[_root(group, i)])
 
@@ -149,4 +144,4 @@ def _least_squares(size: int, pairs: Ints, ratios: Floats) -> Floats:
     return profile
 
 
-MAXLFQ = Method(_fit, median_profile, ("n_sample_groups",))
+MAXLFQ = Method(_fit, median_profile)

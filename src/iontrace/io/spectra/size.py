@@ -1,0 +1,66 @@
+"""How much MS1 data a run holds, estimated from a few pieces of its file."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from iontrace.errors import InputError
+from iontrace.io.files import opened
+
+_PIECES, _PIECE_BYTES = 8, 1 << 19
+_GZIP_RATIO = 3
+#: For a file whose pieces show no MS1 scan: it may be all MS1, and a packed point takes at least about this much.
+_LEAST_BYTES_PER_POINT = 8
+#: A spectrum's opening tag, and as much after it as holds its MS level.
+_OPENING = re.compile(rb"<(?:spectrum|scan)\s([^<>]*)>(?=(.{0,1000}))", re.DOTALL)
+_LENGTH = re.compile(rb'(?:defaultArrayLength|peaksCount)="(\d{1,9})"')
+_LEVEL = re.compile(rb'(?:msLevel=|"MS:1000511"[^<>]*?\svalue=)"(\d)"')
+_MOBILITY_ARRAY = re.compile(rb"(?:mobility|drift time) array")
+
+
+class Ms1Size(NamedTuple):
+    #: Centroids, or the points of profiles.
+    n_points: int
+    has_mobility: bool
+
+
+def plain_bytes(file: Path) -> int:
+    """An estimate for a gzipped file, and 0 for one that cannot be read."""
+    try:
+        return file.stat().st_size * (_GZIP_RATIO if _is_gzipped(file) else 1)
+    except OSError:
+        return 0
+
+
+def estimate_ms1(path: Path) -> Ms1Size:
+    pieces = _pieces(path)
+    n_points = 0
+    for piece in pieces:
+        for attributes, following in _OPENING.findall(piece):
+            length, level = _LENGTH.search(attributes), _LEVEL.search(attributes + following)
+            # A spectrum whose level is in a group of parameters may be MS1.
+            if length and (level is None or level[1] == b"1"):
+                n_points += int(length[1])
+    points_per_byte = n_points / sum(map(len, pieces)) if n_points else 1 / _LEAST_BYTES_PER_POINT
+    return Ms1Size(int(points_per_byte * plain_bytes(path)), any(map(_MOBILITY_ARRAY.search, pieces)))
+
+
+def _pieces(path: Path) -> list[bytes]:
+    """From all over the file, or from the start of one that cannot be read out of order."""
+    with suppress(InputError, OSError):  # its reader will say what is wrong
+        size = path.stat().st_size
+        if _is_gzipped(path) or size <= _PIECES * _PIECE_BYTES:
+            with opened(path) as stream:
+                return [stream.read(_PIECES * _PIECE_BYTES)]
+        with path.open("rb") as raw:
+            pieces = []
+            for start in range(size // _PIECES // 2, size, size // _PIECES):
+                raw.seek(start)
+                pieces.append(raw.read(_PIECE_BYTES))
+            return pieces
+    return []
+
+
+def _is_gzipped(file: Path) -> bool:
+    return file.suffix.lower() == ".gz"

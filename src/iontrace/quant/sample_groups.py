@@ -1,0 +1,116 @@
+"""Which samples a protein's ions link.
+
+Ions of one protein differ in intensity by orders of magnitude, so two samples can be compared only through an ion that
+both have, or through a chain of samples that share ions. Samples that such chains join are a *sample group* of that
+protein, and the ions that they have belong to the same group. Every estimator gives values to all groups, but a ratio
+between two groups is no measurement.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iontrace.backends.protocol import Flags, Ints
+from iontrace.jit import frozen, kernel
+from iontrace.schema import NO_SAMPLE_GROUP
+
+Groups = NDArray[np.uint16]
+
+#: Whatever is not a positive, normal float32 is missing.
+_LEAST_VALUE = float(np.finfo(np.float32).tiny)
+
+
+class IonLinks:
+    """Gathers the links between ions, from one block of samples or from several.
+
+    The ions of protein ``p`` are the columns ``offsets[p]:offsets[p + 1]``, and only those that are used link anything.
+    """
+
+    def __init__(self, offsets: Ints, is_used: Flags) -> None:
+        self._offsets = frozen(offsets, np.int64)
+        self._is_used = frozen(is_used, np.bool_)
+        #: Each ion points towards the first of its group.
+        self._leader = np.arange(is_used.size)
+
+    def add_samples(self, block: NDArray[Any]) -> None:
+        _join_ions(_read_only(block), self._offsets, self._is_used, self._leader)
+
+    def ion_groups(self) -> Groups:
+        """Within each protein, groups count from 0 in the order of their first ions. An unused ion has 0."""
+        leader = self._leader
+        while not np.array_equal(leader, further := leader[leader]):
+            leader = further
+        leaders_before = np.r_[0, np.cumsum(self._is_used & (leader == np.arange(leader.size)))]
+        number = leaders_before[leader] - np.repeat(leaders_before[self._offsets[:-1]], np.diff(self._offsets))
+        return np.where(self._is_used, number, 0).clip(max=NO_SAMPLE_GROUP).astype(np.uint16)
+
+
+def count_groups(ion_groups: Groups, offsets: Ints, is_used: Flags) -> Ints:
+    """For each protein; 0 if none of its ions is used."""
+    return np.maximum.reduceat((ion_groups.astype(np.int64) + 1) * is_used, offsets[:-1])
+
+
+def sample_groups(block: NDArray[Any], offsets: Ints, is_used: Flags, ion_groups: Groups) -> Groups:
+    """Each sample's group in each protein, as (sample, protein); 0 where it has no value.
+
+    A sample that was added after the fit may have ions of several groups. Its value mixes them, and is of none.
+    """
+    groups = np.zeros((offsets.size - 1, block.shape[0]), np.uint16)
+    columns = frozen(offsets, np.int64), frozen(is_used, np.bool_), frozen(ion_groups, np.uint16)
+    _assign_samples(_read_only(block), *columns, groups)
+    return groups.T
+
+
+def _read_only(block: NDArray[Any]) -> NDArray[Any]:
+    """In the layout that it has, since a copy would cost more than the work."""
+    view = np.asarray(block, np.float32).view()
+    view.flags.writeable = False
+    return view
+
+
+@kernel
+def _first_of_group(leader: Ints, ion: int) -> int:
+    while leader[ion] != ion:
+        leader[ion] = leader[leader[ion]]
+        ion = leader[ion]
+    return ion
+
+
+@kernel
+def _join_ions(block: NDArray[np.float32], offsets: Ints, is_used: Flags, leader: Ints) -> None:
+    for protein in range(offsets.size - 1):
+        start, end = offsets[protein], offsets[protein + 1]
+        n_groups = 0
+        for ion in range(start, end):
+            n_groups += is_used[ion] and leader[ion] == ion
+        for sample in range(block.shape[0]):
+            # Most proteins are one group after a few samples.
+            if n_groups < 2:
+                break
+            first = -1
+            for ion in range(start, end):
+                if is_used[ion] and _LEAST_VALUE <= block[sample, ion] < np.inf:
+                    other = _first_of_group(leader, ion)
+                    if first >= 0 and other != first:
+                        leader[max(first, other)] = min(first, other)
+                        n_groups -= 1
+                    first = other if first < 0 else min(first, other)
+
+
+@kernel
+def _assign_samples(block: NDArray[np.float32], offsets: Ints, is_used: Flags, ion_groups: Groups, out: Groups) -> None:
+    for protein in range(offsets.size - 1):
+        start, end = offsets[protein], offsets[protein + 1]
+        is_split = False
+        for ion in range(start, end):
+            is_split |= ion_groups[ion] > 0
+        if not is_split:
+            continue
+        for sample in range(block.shape[0]):
+            is_first = True
+            for ion in range(start, end):
+                if is_used[ion] and _LEAST_VALUE <= block[sample, ion] < np.inf:
+                    agrees = is_first or out[protein, sample] == ion_groups[ion]
+                    out[protein, sample] = ion_groups[ion] if agrees else NO_SAMPLE_GROUP
+                    is_first = False
