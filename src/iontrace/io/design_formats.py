@@ -10,6 +10,7 @@ import polars as pl
 from iontrace.cube import repeats
 from iontrace.errors import InputError, listing
 from iontrace.io.delimited import rows_of
+from iontrace.io.design_channels import our_channels
 from iontrace.io.files import run_name
 from iontrace.io.header import RAGGED_NOTE
 from iontrace.io.table import LARGE_PIECE, Piece, Table, loose_name
@@ -17,9 +18,9 @@ from iontrace.io.table import LARGE_PIECE, Piece, Table, loose_name
 Names = tuple[str, ...]
 
 ROLES = ("run", "sample", "fraction", "condition", "replicate", "batch", "channel")
+#: Beside the roles: each channel as the file has it.
+WRITTEN_CHANNEL = "written channel"
 
-_CHANNELS = {2: ("light", "heavy"), 3: ("light", "medium", "heavy")}
-_LETTERS = {"l": "light", "m": "medium", "h": "heavy"}
 _ONE_CONDITION, _ROW = "all", "row of the file"
 _SDRF_UNKNOWN = ["not available", "not applicable"]
 _SDRF_TERM = re.compile(r"(?:^|;)\s*([A-Za-z]{2})\s*=([^;]*)")
@@ -37,6 +38,8 @@ class Roles(NamedTuple):
     notes: list[str]
     #: The place of each row in the file, if repeated ones were dropped.
     rows: pl.Series | None = None
+    #: The columns of the file that conditions and samples' names were put together from.
+    parts: Sequence[pl.Series] = ()
 
 
 def _distinct_cells(table: Table, columns: list[str]) -> pl.DataFrame:
@@ -73,7 +76,7 @@ class DesignFormat(NamedTuple):
     repeat: Names = ()
     #: A specimen is a biological replicate, unless the design numbers them.
     has_sources: bool = False
-    #: With any of these columns, a table that has the marks is still ours.
+    #: With any of these columns, a table that has the marks is still ours, if it names the data as ours does.
     unless: Names = ()
     #: Gives the cells that are read.
     cells: Callable[[Table, list[str]], pl.DataFrame] = _distinct_cells
@@ -145,6 +148,8 @@ def _as_frame(table: Table, header: Sequence[str | None], rows: list[tuple[int, 
 
 
 _MSSTATS_RUNS = ("Raw.file", "Run", "R.FileName", "Spectrum.File", "File.Name", "Experiment", "Reference")
+#: What may stand for `run` in a design of our own.
+_FILE_COLUMNS = ("File", "File name", "Raw file", "Data file")
 
 #: The first whose marks a table has is taken. A table that fits none is a design of our own.
 FORMATS = (
@@ -172,6 +177,17 @@ FORMATS = (
         channel=("Label", "Channel"),
         repeat=("Fraction_Group",),
         cells=_openms_cells,
+    ),
+    DesignFormat(
+        "a quantms design",
+        marks=(("Filename",), ("FractionGroup",), ("Sample",)),
+        run=("Filename",),
+        condition=("Condition", "MSstats_Condition"),
+        replicate=("BioReplicate", "MSstats_BioReplicate", "Sample"),
+        fraction=("Fraction",),
+        channel=("Label", "Channel"),
+        repeat=("FractionGroup",),
+        unless=("run", "sample"),
     ),
     DesignFormat(
         "an MSstats annotation",
@@ -215,20 +231,50 @@ FORMATS = (
 )
 
 
+def require_design_columns(table: Table) -> None:
+    if not any(_has_marks(table, known) for known in FORMATS):
+        _require_our_columns(table)
+
+
 def read_roles(table: Table, names: Collection[str], channels: Sequence[str] | None, has_fractions: bool) -> Roles:
     """``names`` are those of the data, and ``channels`` those of its runs, if they are known."""
     for known in FORMATS:
-        if all(table.first(*group) for group in known.marks) and not table.first(*known.unless):
+        if _has_marks(table, known) and not (table.first(*known.unless) and _names_data_as_ours(table, names)):
             return _translated(table, known, names, channels, has_fractions)
-    table.require("a design", "run" if table.find("run") else "sample", "condition")
+    _require_our_columns(table)
     headers = {role: column for role in ROLES if (column := table.find(role))}
     if "replicate" not in headers and (column := table.find("BioReplicate")):
         headers["replicate"] = column
+    notes = []
+    if (column := table.first(*_FILE_COLUMNS)) and not _names_data_as_ours(table, names):
+        headers["run"] = column
+        notes.append(f"{table.path}: took the runs from {column!r}, as no sample is named as the data are.")
     frame = table.read({}, list(headers.values()))
-    unused = [column for column in table.columns if column not in headers.values()]
-    note = f"{table.path}: no use is made of the column {listing(unused)}. Those of a design are {listing(ROLES, 9)}."
-    notes = table.notes + [note] * bool(unused)
-    return Roles(pl.DataFrame({role: frame[column] for role, column in headers.items()}), headers, notes)
+    if unused := [column for column in table.columns if column not in headers.values()]:
+        notes.append(
+            f"{table.path}: no use is made of the column {listing(unused)}. Those of a design are {listing(ROLES, 9)}."
+        )
+    roles = pl.DataFrame({role: frame[column] for role, column in headers.items()})
+    return Roles(roles, headers, table.notes + notes)
+
+
+def _has_marks(table: Table, known: DesignFormat) -> bool:
+    return all(table.first(*group) for group in known.marks)
+
+
+def _require_our_columns(table: Table) -> None:
+    table.require("a design", "run" if table.find("run") else "sample", "condition")
+
+
+def _names_data_as_ours(table: Table, names: Collection[str]) -> bool:
+    """Whether there is a column ``run``, or a column ``sample`` with a name of the data."""
+    if table.find("run"):
+        return True
+    column = table.find("sample")
+    if column is None:
+        return False
+    samples = _distinct_cells(table, [column])[column].drop_nulls()
+    return not set(map(run_name, samples)).isdisjoint(map(run_name, names))
 
 
 def _translated(
@@ -268,7 +314,7 @@ def _translated(
         frame, is_kept = _for_the_data(frame, data, bool(channels), has_fractions)
         is_kept &= cells.to_struct().is_first_distinct()  # as of a .wiff and its .wiff.scan
     if "channel" in frame:
-        frame = frame.with_columns(_our_channels(frame["channel"], channels))
+        frame = frame.with_columns(our_channels(frame["channel"], channels), frame["channel"].alias(WRITTEN_CHANNEL))
     if "fraction" in frame and (has_fractions or frame["fraction"].n_unique() > 1):
         frame = frame.with_columns(sample=_sample_names(frame, specimen, repeat))
 
@@ -276,10 +322,11 @@ def _translated(
     shown = [role for role in ROLES if role in headers and (role == "condition" or frame[role].n_unique() > 1)]
     sources = "".join(f", {role} from {headers[role]!r}" for role in shown)
     notes = [f"{table.path}: read as {known.kind}{sources}.", *notes, *table.notes]
+    parts = [cells[name] for name in _found(cells.columns, known.condition + known.specimen + known.repeat)]
     if _ROW not in cells:
-        return Roles(frame.filter(is_kept), headers, notes, is_kept.arg_true())
-    is_first = frame.to_struct().is_first_distinct()
-    return Roles(frame.filter(is_first), headers, notes, cells[_ROW].filter(is_first))
+        return Roles(frame.filter(is_kept), headers, notes, is_kept.arg_true(), parts)
+    is_first = frame.drop(WRITTEN_CHANNEL, strict=False).to_struct().is_first_distinct()
+    return Roles(frame.filter(is_first), headers, notes, cells[_ROW].filter(is_first), parts)
 
 
 def _found(columns: Sequence[str], wanted: Names) -> list[str]:
@@ -330,19 +377,3 @@ def _sample_names(frame: pl.DataFrame, specimen: pl.Series | None, repeat: list[
     for column in [*repeat, *([frame["channel"]] if "channel" in frame else [])]:
         parts += [] if _settles(parts, column) else [column]
     return _joined(parts)
-
-
-def _our_channels(labels: pl.Series, channels: Sequence[str] | None) -> pl.Series:
-    """``SILAC heavy`` and ``H`` are ``heavy``. Numbers, and ``DIMETHYL0`` to ``DIMETHYL8``, count up the channels."""
-    plain = {label: label.lower().removeprefix("silac").strip() for label in labels.drop_nulls().unique()}
-    own = {
-        label: _LETTERS.get(name, name if name in _LETTERS.values() else label.lower()) for label, name in plain.items()
-    }
-    ours = channels or _CHANNELS.get(len(set(own.values())), ())
-    by_number = {str(number): name for number, name in enumerate(ours, start=1)}
-    dimethyl = sorted({name for name in own.values() if re.fullmatch(r"dimethyl\d", name)})
-    by_weight = dict(zip(dimethyl, ours, strict=True)) if len(dimethyl) == len(ours) else {}
-    kept = {name.lower(): name for name in (*sorted(plain), *ours)} | by_number | by_weight
-    given = {name.lower(): name for name in channels or ()}
-    names = {label: given.get(label.lower()) or kept.get(name, name) for label, name in own.items()}
-    return pl.Series(labels.name, [names.get(label) for label in labels], pl.String)

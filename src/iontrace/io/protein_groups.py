@@ -5,6 +5,7 @@ from pathlib import Path
 import polars as pl
 
 from iontrace.io.ion_formats import TRUE
+from iontrace.io.sheets import open_first_fitting
 from iontrace.io.table import LARGE_PIECE, Table
 
 _FLAGS = {
@@ -14,10 +15,14 @@ _FLAGS = {
 }
 
 
+def _id_column(table: Table) -> str:
+    return table.require("MaxQuant's proteinGroups.txt", "Protein IDs")[0]
+
+
 def read_protein_groups(path: Path) -> pl.DataFrame:
     """Each ``member`` with its ``group``, and the group's flags."""
-    table = Table(path)
-    (ids,) = table.require("MaxQuant's proteinGroups.txt", "Protein IDs")
+    table = open_first_fitting(path, _id_column)
+    ids = _id_column(table)
     flags = {flag: table.first(*names) for flag, names in _FLAGS.items()}
     wanted = [ids, *filter(None, flags.values())]
     pieces = table.map(lambda own: table.read_piece(own, {}, wanted).select(wanted), len, table.pieces(LARGE_PIECE))

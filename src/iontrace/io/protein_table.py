@@ -9,13 +9,13 @@ import xarray as xr
 
 from iontrace.cube import repeats
 from iontrace.errors import InputError, listing
-from iontrace.io.table import Table
+from iontrace.io.sheets import open_first_fitting
 from iontrace.schema import PROTEINS
 
 
 def read_proteins(path: Path) -> xr.Dataset:
     """Empty cells, ``NA`` and 0 are missing. Notices of how the table was read are logged as warnings."""
-    table = Table(path)
+    table = open_first_fitting(path, lambda table: table.require("a protein table", "protein"))
     (key,) = table.require("a protein table", "protein")
     if table.find("ion"):
         raise InputError(f"{path}: this is an ion table. Make proteins of it with `iontrace lfq`, and compare those.")

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -18,6 +19,7 @@ from iontrace.io.delimited import read_fields
 from iontrace.io.files import head
 from iontrace.io.text import Chunk, TextFile
 from iontrace.io.threads import map_in_order
+from iontrace.io.workbook import Sheet
 
 Result = TypeVar("Result")
 Float = type[pl.Float32 | pl.Float64]
@@ -34,6 +36,7 @@ _SURVEY_PIECE = 1 << 23
 _CELL_BYTES = 12
 #: Each piece of parquet decodes its row group's metadata and dictionaries anew.
 _FEWEST_ROWS = 1 << 10
+_FIRST_ROWS = 256
 
 
 class RowRange(NamedTuple):
@@ -76,10 +79,10 @@ def parse_numbers(column: pl.Series, dtype: Float) -> tuple[pl.Series, pl.Series
 class Table:
     """One table. Text stays text, even ``001`` or ``NA``; only the columns asked for become numbers."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, sheet: Sheet | None = None) -> None:
         self.path = path
         #: None for parquet.
-        self.text = None if head(path, 4) == b"PAR1" else TextFile(path)
+        self.text = None if head(path, 4) == b"PAR1" else TextFile(path, sheet)
         #: What a user should know of how the table was read. Reading its rows may add to them.
         self.notes: list[str] = self.text.notes if self.text else []
         self._forms: dict[frozenset[str], Collection[str]] = {}
@@ -117,6 +120,30 @@ class Table:
     @cached_property
     def _loose_names(self) -> dict[str, str]:
         return {loose_name(column): column for column in reversed(self.columns)}
+
+    @cached_property
+    def plain_columns(self) -> list[str]:
+        """Those that can be read as text: each has a name of its own, and single values."""
+        names = [name for name in self.columns if name and name not in self.repeated]
+        if self.text:
+            return names
+        opaque = (pl.Binary, pl.Duration, pl.Object)
+        return [name for name in names if not (self._schema[name].is_nested() or self._schema[name] in opaque)]
+
+    def is_stored_as_numbers(self, column: str) -> bool:
+        return self.text is None and self._schema[column].is_numeric()
+
+    def first_cells(self, columns: Sequence[str]) -> dict[str, list[str]]:
+        """The cells of the first rows, as stripped text. A missing value is empty."""
+        if not columns:
+            return {}
+        if self.text:
+            by_place = dict(enumerate(zip_longest(*self.text.first_rows(), fillvalue="")))
+            cells = {name: list(map(str.strip, by_place.get(self.places[name], ()))) for name in columns}
+        else:
+            frame = self.read_parquet(columns, RowRange(0, _FIRST_ROWS, 0))
+            cells = {column.name: stripped(column).fill_null("").to_list() for column in frame}
+        return {name: ["" if cell.lower() in _MISSING else cell for cell in cells[name]] for name in columns}
 
     def name_fields_after(self, column: str) -> list[str] | None:
         """Make columns of the nameless fields after this one. None if any there has a name."""

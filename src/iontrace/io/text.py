@@ -1,10 +1,11 @@
 """A delimited text file, or a workbook's sheet, as a header and a stream of UTF-8 chunks, each made of whole rows."""
 
 import codecs
+import csv
 import gzip
 import re
 from collections.abc import Generator, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -13,9 +14,9 @@ import numpy as np
 
 from iontrace.errors import InputError
 from iontrace.io.fields import end_of_rows
-from iontrace.io.files import head, opened
+from iontrace.io.files import opened
 from iontrace.io.header import SEPARATORS, find_shape
-from iontrace.io.workbook import is_workbook, read_sheet
+from iontrace.io.workbook import Sheet, is_workbook, read_sheet
 
 #: A row of 100,000 samples takes about 2 MB, and a header with as many paths about 10 MB.
 LONGEST_LINE, MOST_COLUMNS = 1 << 26, 1_000_000
@@ -47,14 +48,16 @@ class Chunk(NamedTuple):
 
 
 class TextFile:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, sheet: Sheet | None = None) -> None:
+        """Without a ``sheet``, a workbook gives the first that holds a table."""
         self.path = path
         #: What a user should know of how the file was read. Reading it may add to them.
         self.notes: list[str] = []
-        self._sheet = None
-        if is_workbook(path, head(path, 8)):
-            self._sheet, notes = read_sheet(path)
-            self.notes += notes
+        if sheet is None and is_workbook(path):
+            sheet = read_sheet(path)
+        self._sheet = sheet.text if sheet else None
+        if sheet and sheet.has_others:
+            self.note(f"read the sheet {sheet.name!r}, and no other.")
         raw = self._first_lines()
         lines = [self._as_utf8(line, number).decode() for number, line in enumerate(raw, start=1)]
         if (shape := find_shape(lines)) is None:
@@ -67,6 +70,14 @@ class TextFile:
             self.note(note)
         self._header_bytes = sum(map(len, raw[: shape.lines.stop]))
         self._ends_with_return = raw[shape.lines.stop - 1].endswith(b"\r")
+        self._first_body_lines = lines[shape.lines.stop :]
+
+    def first_rows(self) -> list[list[str]]:
+        """The fields of the rows that the shape was told from, as far as they can be read."""
+        rows: list[list[str]] = []
+        with suppress(csv.Error):  # reading the table names the fault
+            rows.extend(csv.reader(self._first_body_lines, delimiter=self.separator, skipinitialspace=True))
+        return rows
 
     def note(self, what: str) -> None:
         if (line := f"{self.path}: {what}") not in self.notes:

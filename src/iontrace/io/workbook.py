@@ -1,4 +1,4 @@
-"""The first sheet of an xlsx workbook that holds a table, as tab-separated text."""
+"""The sheets of an xlsx workbook, as tab-separated text."""
 
 import csv
 import datetime
@@ -6,10 +6,14 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from iontrace.errors import InputError
+from iontrace.errors import InputError, listing
+from iontrace.io.files import head
 
 #: Of all parts together, unpacked; and as a multiple of the file's size, which real workbooks keep below 30.
 LARGEST_UNPACKED, LARGEST_RATIO = 1 << 29, 100
@@ -19,16 +23,66 @@ MOST_ROWS, MOST_CELLS = 1 << 20, 20_000_000
 _ALWAYS_ALLOWED, _READ, _OVERLAP = 1 << 24, 1 << 20, 1 << 14
 _FORMULA_WITHOUT_VALUE = re.compile(rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 _AS_TEXT = "Save the sheet as tab-separated text."
+#: Enough to find a header below titles and empty rows.
+_START_ROWS = 300
+#: Where a zip file has the name of its first member, and how that of a workbook begins.
+_FIRST_NAME_AT, _WORKBOOK_PARTS = 30, (b"[Content_Types]", b"_rels/", b"docProps/", b"xl/")
 
 
-def is_workbook(path: Path, start: bytes) -> bool:
+class Sheet(NamedTuple):
+    name: str
+    #: Each row has the same number of fields.
+    text: bytes
+    #: The workbook has other sheets too.
+    has_others: bool
+
+
+def is_workbook(path: Path) -> bool:
+    """True for any zip file. Reading it says so if it is another kind."""
+    start = head(path, 8)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an xls workbook, or one with a password. Save it as plain xlsx, or as text.")
-    return start.startswith(b"PK\x03\x04")
+    return start.startswith((b"PK\x03\x04", b"PK\x05\x06"))
 
 
-def read_sheet(path: Path) -> tuple[bytes, list[str]]:
-    """The text, in which each row has the same number of fields, and any notice."""
+def sheet_names(path: Path) -> list[str]:
+    with _worksheets(path) as sheets:
+        return [sheet.title for sheet in sheets]
+
+
+def read_sheet(path: Path, name: str | None = None) -> Sheet:
+    """The sheet of this name, in any letter case. Without a name, the first visible one that holds a table."""
+    with _worksheets(path) as sheets:
+        if name is None:
+            wanted = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+        else:
+            wanted = [sheet for sheet in sheets if sheet.title.casefold() == name.casefold()]
+            if not wanted:
+                titles = listing((sheet.title for sheet in sheets), 12)
+                raise InputError(f"{path}: there is no sheet {name!r}. Give --sheet one of {titles}.")
+        for sheet in wanted:
+            if text := _as_text(path, sheet.iter_rows(values_only=True)):
+                return Sheet(sheet.title, text, has_others=len(sheets) > 1)
+    if name is not None:
+        raise InputError(f"{path}: the sheet {name!r} holds no table. Give --sheet another.")
+    raise _no_table(path)
+
+
+def read_sheet_starts(path: Path) -> list[Sheet]:
+    """The first rows of each visible sheet that holds a table. There is at least one."""
+    starts = []
+    with _worksheets(path) as sheets:
+        for sheet in sheets:
+            first_rows = islice(sheet.iter_rows(values_only=True), _START_ROWS)
+            if sheet.sheet_state == "visible" and (text := _as_text(path, first_rows)):
+                starts.append(Sheet(sheet.title, text, has_others=len(sheets) > 1))
+    if not starts:
+        raise _no_table(path)
+    return starts
+
+
+@contextmanager
+def _worksheets(path: Path) -> Iterator[list[Any]]:
     try:
         _check_parts(path)
         import openpyxl  # type: ignore[import-untyped, unused-ignore]  # slow to import, and seldom needed
@@ -38,20 +92,34 @@ def read_sheet(path: Path) -> tuple[bytes, list[str]]:
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets
             for sheet in sheets:
                 sheet.reset_dimensions()  # some programs state them wrongly
-                if sheet.sheet_state == "visible" and (text := _as_text(path, sheet.iter_rows(values_only=True))):
-                    return text, [f"{path}: read the sheet {sheet.title!r}, and no other."] * (len(sheets) > 1)
+            yield sheets
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise
+        if not head(path, 64)[_FIRST_NAME_AT:].startswith(_WORKBOOK_PARTS):
+            raise InputError(
+                f"{path}: this is a zip archive that is truncated or damaged. Copy it again, and unpack it."
+            ) from None
+        raise InputError(f"{path}: the workbook is damaged ({str(error)[:100]}). Copy or save it again.") from None
+
+
+def _no_table(path: Path) -> InputError:
+    return InputError(f"{path}: no sheet holds a table. Check the workbook.")
+
+
+def _refuse_other_archives(path: Path, members: list[str]) -> None:
+    if "xl/workbook.bin" in members or {"mimetype", "content.xml"} <= set(members):
+        raise InputError(f"{path}: this is an xlsb or OpenDocument file. Save it as xlsx, or as text.")
+    if "[Content_Types].xml" not in members or not any(name.startswith("xl/") for name in members):
+        files = [name for name in members if not name.endswith("/")]
         raise InputError(
-            f"{path}: this zip file is damaged, or no xlsx workbook ({str(error)[:100]}). Unpack it, or save it again."
-        ) from None
-    raise InputError(f"{path}: no sheet holds a table. Check the workbook.")
+            f"{path}: this is a zip archive, and its files are {listing(files, 3)}. Unpack it, and give the table."
+        )
 
 
 def _check_parts(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
-        archive.getinfo("[Content_Types].xml")
+        _refuse_other_archives(path, archive.namelist())
         # zipfile gives no more of a deflated part than its stated size.
         allowed = min(LARGEST_UNPACKED, max(_ALWAYS_ALLOWED, LARGEST_RATIO * path.stat().st_size))
         if sum(part.file_size for part in archive.infolist()) > allowed:

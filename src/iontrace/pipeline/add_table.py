@@ -12,6 +12,7 @@ import xarray as xr
 from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.design import join_labels, read_design
+from iontrace.io.design_rows import case_warnings
 from iontrace.pipeline import forecast, plan, sizing
 from iontrace.pipeline.addition import (
     commit_addition,
@@ -46,6 +47,10 @@ def add_table(job: Job, record: dict[str, Any], path: Path | None, design: Path 
         refuse_repeats(path, matched.labels["sample"], old["sample"].values)
         job.summary.warnings += matched.warnings
         labels = matched.labels
+        if design:
+            # A name may differ from one of the result, which this design need not repeat.
+            all_labels = join_labels(sample_labels(old), labels)
+            job.summary.warnings += [line for line in case_warnings(design, all_labels) if line not in matched.warnings]
     if refit:
         job.summary.warnings += [] if table else unused_options(job, design)
         _refit(job, record, old, table, labels, settings, tables)
