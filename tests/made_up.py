@@ -72,3 +72,25 @@ def proteins_of(log2, **labels):
     }
     coords = names | {role: ("sample", own) for role, own in labels.items()}
     return xr.Dataset({"intensity": (("sample", "protein"), 2.0**log2)}, coords)
+
+
+def write_piped(path, text):
+    """Fields are written with | between them, and ¦ is a | within one. The path's suffix may ask for parquet."""
+    lines = (line.strip().replace("|", "\t").replace("¦", "|") for line in text.strip().splitlines())
+    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
+    if path.suffix == ".parquet":
+        read_tsv(path).write_parquet(path)
+    return path
+
+
+def cells_of(cube):
+    """Each value of a cube, by its protein, ion and sample."""
+    samples, ions = np.nonzero(cube["intensity"].notnull().values)
+    keys = zip(cube["protein"].values[ions], cube["ion"].values[ions], cube["sample"].values[samples], strict=True)
+    return dict(zip(keys, cube["intensity"].values[samples, ions].tolist(), strict=True))
+
+
+def sums_of(cube, protein):
+    """The sum of a protein's ions in each sample."""
+    values = cube["intensity"].values[:, cube["protein"].values == protein]
+    return dict(zip(cube["sample"].values.tolist(), np.nansum(values, axis=1).tolist(), strict=True))

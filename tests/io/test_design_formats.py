@@ -8,6 +8,7 @@ import pytest
 
 import iontrace as it
 from iontrace.io.design import read_design
+from tests.made_up import write_piped
 
 
 def records(path, delimiter):
@@ -230,3 +231,46 @@ def test_a_long_table_as_a_design_has_its_faults_named_by_their_own_rows(tmp_pat
 def test_runs_are_matched_to_the_run_column_even_if_samples_have_their_names(tmp_path):
     design = design_of(tmp_path, "run|sample|condition\na.raw|b|none\nb.raw|a|drug", "ab", of_runs=True)
     assert design.labels == {"sample": ["b", "a"], "condition": ["none", "drug"]}
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "notice"),
+    [
+        ("Filename|Sample|FractionGroup|Fraction|Label|Condition|BioReplicate", "{}.d|{}|{}|1|none|{}|{}", "quantms"),
+        ("Raw.file|Sample|Order|Condition|BioReplicate", "{}.raw|{}|{}|{}|{}", "MSstats"),
+        ("File|Order|Sample|Condition|Replicate", "{}.raw|{}|{}|{}|{}", "took the runs from 'File'"),
+    ],
+)
+def test_a_column_of_samples_that_are_not_the_datas_does_not_hide_that_of_files(header, row, notice, tmp_path):
+    rows = [row.format(*cells) for cells in (("c", 2, 3, "y", 2), ("a", 1, 1, "x", 1), ("b", 1, 2, "x", 1))]
+    design = design_of(tmp_path, "\n".join([header, *rows]), "abc")
+    assert (design.labels["condition"], design.labels["replicate"]) == (["x", "x", "y"], ["1", "1", "2"])
+    assert notice in design.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "subject"),
+    [
+        ("run|condition|batch\na|x|Day1\nb|x|day1", "batches 'Day1', 'day1'"),
+        ("run|condition|replicate\na|x|M1\nb|x|m1", "replicates 'M1', 'm1'"),
+        ("run|sample|condition\na|S|x\nb|s|x", "samples 'S', 's'"),
+        ("run|sample|fraction|condition\na|s|F1|x\nb|s|f1|x", "fractions 'F1', 'f1'"),
+        (
+            "source name|comment[data file]|factor value[line]|factor value[time]\ns|a|WT|1h\nt|b|wt|2h",
+            "names 'WT', 'wt' in 'factor value[line]'",
+        ),
+    ],
+    ids=range(5),
+)
+def test_names_of_any_column_that_differ_only_in_case_get_one_warning(text, subject, tmp_path):
+    (warning,) = [line for line in design_of(tmp_path, text, "ab", of_runs=True).warnings if "in case" in line]
+    assert warning.endswith(f"the {subject} differ only in case, and were kept apart.")
+
+
+def test_an_added_condition_that_differs_only_in_case_from_a_stored_one_gets_the_warning(tmp_path, cli):
+    for name, text in {"1": "a|b\nP|x|70|80", "2": "c\nP|x|90"}.items():
+        write_piped(tmp_path / f"{name}.tsv", f"protein|ion|{text}")
+    design = write_piped(tmp_path / "first", "sample|condition\na|WT\nb|KO")
+    it.lfq(tmp_path / "1.tsv", design=design, out=tmp_path / "out")
+    design = write_piped(tmp_path / "second", "sample|condition\nc|wt")
+    assert "'WT', 'wt' differ only in case" in cli("add", tmp_path / "out", tmp_path / "2.tsv", "--design", design)

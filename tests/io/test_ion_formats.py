@@ -13,6 +13,8 @@ import pytest
 import xarray as xr
 
 import iontrace as it
+from tests.made_up import cells_of
+from tests.made_up import write_piped as write
 
 
 def rows_of(path):
@@ -22,20 +24,14 @@ def rows_of(path):
     return list(csv.DictReader(io.StringIO(text), delimiter="," if ".csv" in path.name else "\t", restval=""))
 
 
-def cells_of(cube):
-    samples, ions = np.nonzero(cube["intensity"].notnull().values)
-    keys = zip(cube["protein"].values[ions], cube["ion"].values[ions], cube["sample"].values[samples], strict=True)
-    return dict(zip(keys, cube["intensity"].values[samples, ions].tolist(), strict=True))
-
-
 def stem(name):
     return re.split(r"\.(raw|mzML)", name.split("\\")[-1])[0]
 
 
 def diann(row):
-    peptide_q = float(row.get("Lib.Q.Value", 0)) or float(row.get("Global.Q.Value", 0))
-    protein_q = float(row.get("Lib.PG.Q.Value", 0)) or float(row.get("Global.PG.Q.Value", row["PG.Q.Value"]))
-    if max(float(row["Q.Value"]), peptide_q, protein_q) <= 0.01 and row["Protein.Group"]:
+    of_peptide = [float(row.get(name, 0)) for name in ("Q.Value", "Lib.Q.Value", "Global.Q.Value")]
+    of_protein = max(float(row.get(name, 0)) for name in ("Lib.PG.Q.Value", "Global.PG.Q.Value"))
+    if max(*of_peptide, of_protein or float(row["PG.Q.Value"])) <= 0.01 and row["Protein.Group"]:
         yield (
             row["Protein.Group"],
             row["Precursor.Id"],
@@ -176,18 +172,11 @@ def test_a_public_table_reads_the_same_as_a_german_spreadsheet_saves_it(public_d
     assert clean["ion"].equals(other["ion"])
 
 
-def write(path, text):
-    """Fields are written with | between them, and ¦ is a | within one."""
-    lines = (line.strip().replace("|", "\t").replace("¦", "|") for line in text.strip().splitlines())
-    path.write_text("".join(f"{line}\n" for line in lines))
-    return path
-
-
 DIANN = """
     Run|Protein.Group|Genes|Precursor.Id|Q.Value|Lib.PG.Q.Value|Global.PG.Q.Value|Precursor.Quantity|Precursor.Normalised
     a|P1|G1|AK2|0.01|0|0.001|100|110
-    b|P1|G1|AK2|0.001|0.001|0.5|200|220
-    b|P2|G2|CK2|0.001|0|0.5|300|330
+    b|P1|G1|AK2|0.001|0.001|0.002|200|220
+    b|P2|G2|CK2|0.001|0.001|0.5|300|330
     blank|P1|G1|AK2|0.02|0|0|400|440
     a|cRAP-P3|G3|DK2|0.001|0|0|500|550
     a|||EK2|0.001|0|0|600|660
@@ -197,7 +186,7 @@ DIANN = """
 def test_the_summary_accounts_for_every_row_and_a_filtered_sample_keeps_its_place(tmp_path, cli):
     printed = cli("lfq", table := write(tmp_path / "report.tsv", DIANN), "--out", tmp_path / "out")
     assert "a DIA-NN report, 6 rows; intensities from 'Precursor.Quantity'" in printed
-    for reason in ("Q.Value above 0.01", "Lib.PG.Q.Value or Global.PG.Q.Value above", "contaminant", "no protein"):
+    for reason in ("Q.Value above 0.01", "Global.PG.Q.Value above", "contaminant", "no protein"):
         assert f"1 row: {reason}" in printed
     np.testing.assert_array_equal(it.open_cube(tmp_path / "out")["intensity"], [[100], [200], [np.nan]])
     options = {

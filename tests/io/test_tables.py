@@ -141,10 +141,13 @@ def test_a_bad_design_is_named(rows, cause, tmp_path):
 
 
 def test_columns_that_are_no_samples_do_not_pass_in_silence(tmp_path, caplog):
-    frame = pl.DataFrame({"protein": ["P"], "ion": ["x"], "a": [100], "charge": [2], "__index_level_0__": [7]})
+    frame = pl.DataFrame(
+        {"protein": ["P"], "ion": ["x"], "a": [100], "charge": [2], "rt": [9], "__index_level_0__": [7]}
+    )
     frame.write_parquet(tmp_path / "t.parquet")
-    assert it.read_ions(tmp_path / "t.parquet")["sample"].values.tolist() == ["a", "charge"]
-    assert "'charge' too" in caplog.text
+    assert it.read_ions(tmp_path / "t.parquet")["sample"].values.tolist() == ["a", "rt"]
+    assert "'rt' too" in caplog.text
+    assert "no use is made of the column 'charge'" in caplog.text
     frame.with_columns(protein=pl.concat_list("protein")).write_parquet(tmp_path / "t.parquet")
     with pytest.raises(it.InputError, match="'protein' holds lists"):
         it.read_ions(tmp_path / "t.parquet")

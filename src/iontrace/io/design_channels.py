@@ -74,7 +74,9 @@ def _naming(keys: Collection[str]) -> str | None:
     if numbers[0] >= _LIGHTEST_REPORTER:
         return "reporters"
     is_counting = numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
-    return "places" if is_counting else "shifts"
+    if is_counting:
+        return "places"
+    return "shifts" if all(number % 2 == 0 for number in numbers) else None
 
 
 def _by_mass(keys: Iterable[str]) -> list[str]:

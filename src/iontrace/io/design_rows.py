@@ -69,7 +69,11 @@ def case_warnings(path: Path, columns: Mapping[str, Iterable[str]]) -> list[str]
         names = sorted(set(cells))
         folded = set(repeats(map(str.casefold, names)))
         if alike := tuple(name for name in names if name.casefold() in folded):
-            subject = f"{_PLURALS[column]} {listing(alike)}" if column in _PLURALS else f"names {listing(alike)} in {column!r}"
+            subject = (
+                f"{_PLURALS[column]} {listing(alike)}"
+                if column in _PLURALS
+                else f"names {listing(alike)} in {column!r}"
+            )
             warnings.setdefault(alike, f"{path}: the {subject} differ only in case, and were kept apart.")
     return list(warnings.values())
 

@@ -1,103 +1,40 @@
-"""The ion tables that other tools write, each as a map from roles to columns. A new one is one more entry.
+"""The ion tables that other tools write, each described as ``ion_roles`` says. A new one is one more entry."""
 
-Columns are found in any letter case and with any punctuation. Of a role's names, the first that is there counts.
+from iontrace.io.ion_roles import TRUE, IonFormat, Rule
+from iontrace.io.isotope_labels import SITE_TAG
 
-==========================  ===========================================================================================
-``protein``                 The protein group
-``ion`` and ``ION_PARTS``   Joined, they name the ion
-``sample``, ``channel``     Joined, they name the sample of a long table
-``intensity``               In a wide table, a pattern whose ``*`` is the sample's name
-``fragments``, ``ms1``      Further ions of the row: a list of fragments' intensities, and the precursor's at MS1
-``decoy``, ``contaminant``  Flags
-==========================  ===========================================================================================
-"""
-
-from collections.abc import Mapping
-from typing import NamedTuple
-
-from iontrace.settings import Quantity
-
-Names = tuple[str, ...]
-
-#: How each part is joined to the ion's name, and the values that stand for nothing. Those of a fragment come last.
-ION_PARTS = {
-    "modifications": (" ", ("Unmodified",)),
-    "sites": (" at ", ()),
-    "charge": ("/", ("-1",)),  # Sage's, for merged charge states
-    "voltage": ("@", ("0",)),
-    "fragment": (" ", ("NA",)),
-    "loss": ("-", ("noloss",)),
-    "fragment_charge": ("^", ("NA", "0")),
+_DIANN = {
+    "protein": ("Protein.Group", "Protein.Ids"),
+    "ion": ("Precursor.Id", "Modified.Sequence"),
+    "sample": ("Run", "File.Name"),
 }
-FRAGMENT_PARTS = ("fragment", "loss", "fragment_charge")
-#: The roles that ``--columns`` may give.
-ROLES = ("protein", "ion", "charge", "sample", "intensity", "q_value", "decoy")
-TRUE = r"(?i)^(\+|true|yes|1(\.0)?)$"
-
-
-class Rule(NamedTuple):
-    """About the rows whose value in a column matches a pattern."""
-
-    column: Names
-    pattern: str
-    reason: str
-    #: A table with q-values has no need of the rule.
-    is_spare: bool = False
-
-
-class IonFormat(NamedTuple):
-    kind: str
-    #: One of these columns tells that a table is of this tool.
-    marks: Names
-    needs: Mapping[str, Names]
-    may_have: Mapping[str, Names] = {}
-    #: A row must pass each. Of several columns, the first with a value above 0 counts.
-    q_values: tuple[Names, ...] = ()
-    left_out: tuple[Rule, ...] = ()
-    warned_of: tuple[Rule, ...] = ()
-    #: The reason is a sentence, with the remedy.
-    refused: tuple[Rule, ...] = ()
-    #: Columns in which all rows of an ``ion``, or of a ``sample``, must agree; each with that role and a remedy.
-    telling: Mapping[str, tuple[str, str]] = {}
-    quantity: Quantity = "precursors"
-    #: For a long table's rows of one ion and sample. ``largest``, ``sum``, or ``same``: the largest, as they are alike.
-    repeats: str = "largest"
-    #: Of a table whose ``intensity`` is just ``*``: the columns that are no samples.
-    annotations: Names = ()
-    #: Of a wide table: what else fits the ``*``. If the pattern's group matches, it must be a sample's name.
-    not_samples: str = ""
-    #: Of a wide table: patterns for each sample's ``q_value``, and for flags, by what they say of its value.
-    beside: Mapping[str, Names] = {}
-    #: With any of these columns, the table is another of the tool's.
-    unless: Names = ()
-    #: Columns that take the place of ``intensity``, one for each channel. The pattern's group names it.
-    channels: Names = ()
-    #: Of a wide table: a column that names a channel and then a sample. Beside such, the others are sums.
-    channel_first: str = ""
-    #: Where no column names the channel: a tag in the ion's name. Its groups are the label and the channel.
-    channel_tag: str = ""
-    #: With this column, ``sample`` is that one, as its runs are fractions.
-    fractions: tuple[str, str] | None = None
-    protein_separator: str = ";"
-    takes_protein_groups: bool = False
-
-
-_DIANN = {"protein": ("Protein.Group", "Protein.Ids"), "ion": ("Precursor.Id",), "sample": ("Run", "File.Name")}
-#: Version 1's, such as (SILAC-K-H) and (mTRAQ-n-4).
-_DIANN_TAG = r"\(([^()]+)-[AC-IK-NP-TVWYn]-(\w+)\)"
+_DIANN_CHARGE = ("Modified.Sequence", "Precursor.Charge")
+_MAIN_REPORT = "Give DIA-NN's main report instead."
 _DIANN_REPORT = IonFormat(
     "a DIA-NN report",
-    marks=("Precursor.Id", "Precursor.Quantity", "Precursor.Normalised"),
-    needs=_DIANN | {"intensity": ("Precursor.Quantity", "Precursor.Normalised")},
-    may_have={"channel": ("Channel",), "decoy": ("Decoy",)},
-    # The library's q-values hold after a match between runs, and are 0 without one.
-    q_values=(
-        ("Q.Value",),
-        ("Lib.Q.Value", "Global.Q.Value"),
-        ("Lib.PG.Q.Value", "Global.PG.Q.Value", "PG.Q.Value"),
-        ("Channel.Q.Value",),
+    marks=(
+        *("Precursor.Id", "Precursor.Quantity", "Precursor.Normalised", "Protein.Group", "Fragment.Quant.Raw"),
+        *("Lib.Q.Value", "Lib.PG.Q.Value", "Global.PG.Q.Value"),
     ),
-    channel_tag=_DIANN_TAG,
+    needs=_DIANN | {"intensity": ("Precursor.Quantity", "Precursor.Normalised")},
+    may_have={"channel": ("Channel",), "channel_q_value": ("Channel.Q.Value",), "decoy": ("Decoy",)},
+    q_values=(
+        *((name,) for name in ("Q.Value", "Global.Q.Value", "Global.PG.Q.Value", "Lib.Q.Value", "Lib.PG.Q.Value")),
+        # The run's own q-value of a protein group counts where there is none for the whole experiment.
+        ("Global.PG.Q.Value", "Lib.PG.Q.Value", "PG.Q.Value"),
+    ),
+    spare=(
+        *("Protein.Q.Value", "GG.Q.Value", "Translated.Q.Value", "PTM.Q.Value", "*Peptidoform.Q.Value"),
+        "Precursor.Charge",
+    ),
+    repeats="same",
+    unequal_remedy=(
+        "They are probably channels that the table does not name. Name all channels in DIA-NN's --channels, and give "
+        "the report that has them in its column 'Channel' or in 'Precursor.Id'."
+    ),
+    one_per_sample=("File.Name",),
+    labelled_sequences=("Precursor.Id",),
+    bare_charge=_DIANN_CHARGE,
 )
 
 _SPECTRONAUT = {
@@ -109,20 +46,26 @@ _SPECTRONAUT_QUANTITY = (
     *("FG.MS2RawQuantity", "FG.Quantity", "FG.MS2Quantity", "EG.TotalQuantity (Settings)"),
     "EG.TargetQuantity (Settings)",
 )
+_SPECTRONAUT_SPARE = ("*PG.Qvalue*", "*PEP.Qvalue", "EG.*ProfileQvalue", "FG.Charge")
+_ONE_CHANNEL = "If these are labels, they are of no known channel, so keep the rows of one channel."
 _IMPUTED = Rule(("EG.IsImputed",), TRUE, "imputed")
 _SPECTRONAUT_REPORT = IonFormat(
     "a Spectronaut report",
-    marks=("R.FileName", "R.Label", "PG.ProteinGroups", "EG.ModifiedSequence", "EG.PrecursorId"),
+    marks=(*_SPECTRONAUT["sample"], *_SPECTRONAUT["protein"], *_SPECTRONAUT["ion"], "FG.Charge", "EG.Qvalue"),
     needs=_SPECTRONAUT | {"charge": ("FG.Charge", "EG.PrecursorId"), "intensity": _SPECTRONAUT_QUANTITY},
     may_have={"decoy": ("EG.IsDecoy",)},
     q_values=(("EG.Qvalue",), ("PG.Qvalue",)),
     left_out=(_IMPUTED,),
-    telling={"FG.LabeledSequence": ("ion", "Labels are not told apart here, so keep the rows of one channel.")},
+    spare=_SPECTRONAUT_SPARE,
     repeats="same",
+    may_differ=("F.FrgIon", "F.Charge"),
+    telling=dict.fromkeys(("FG.LabeledSequence", "FG.Id"), _ONE_CHANNEL),
+    labelled_sequences=("FG.LabeledSequence", "FG.Id"),
 )
 
 _MAXQUANT_PROTEIN = ("Leading razor protein", "Leading proteins", "Proteins")
 _MAXQUANT_FLAGS = {"decoy": ("Reverse", "Decoy"), "contaminant": ("Potential contaminant", "Contaminant")}
+_MAXQUANT_MARKS = ("Leading razor protein", "Leading proteins", "Potential contaminant", "Protein group IDs", "Reverse")
 _SAGE = {"protein": ("proteins",), "ion": ("peptide",)}
 _HEAVY = Rule(("IsotopeLabelType",), "(?i)^h", "heavy standard")
 
@@ -151,22 +94,29 @@ _SKYLINE_PEPTIDE = (
 _SKYLINE = {"protein": ("Protein Name", "Protein"), "ion": _SKYLINE_PEPTIDE, "charge": ("Precursor Charge",)}
 _SKYLINE_REPLICATE = ("Replicate Name", "Replicate")
 _SKYLINE_SAMPLE = {"sample": ("File Name", *_SKYLINE_REPLICATE)}
+_SKYLINE_Q_VALUES = ("Detection Q Value", "annotation_QValue")
 _SKYLINE_PRECURSORS = IonFormat(
     "a Skyline report",
-    marks=(*_SKYLINE_PEPTIDE[:5], "Replicate Name", "Standard Type", "Truncated", "Precursor Mz"),
+    marks=(
+        *_SKYLINE_PEPTIDE[:5],
+        *("Replicate Name", "Standard Type", "Truncated", "Precursor Mz", "Fragment Ion", "Isotope Label Type"),
+        *("Total Area", "Total Area MS1", "Total Area Fragment", "* Total Area", *_SKYLINE_Q_VALUES),
+    ),
     needs=_SKYLINE | _SKYLINE_SAMPLE | {"intensity": ("Total Area", "Total Area MS1", "Total Area Fragment")},
     may_have={"decoy": ("Is Decoy",)},
-    q_values=(("Detection Q Value", "annotation_QValue"),),
+    q_values=(_SKYLINE_Q_VALUES,),
     left_out=(
         Rule(_SKYLINE["protein"], "^Decoys$", "in the list of decoys"),
         Rule(("Standard Type",), "(?i)irt|qc", "iRT or QC standard"),
         _HEAVY,
     ),
-    telling={
-        "Precursor Mz": ("ion", "Export 'Isotope Label Type' and 'Peptide Modified Sequence' too."),
-        **{name: ("sample", f'Pass --columns "sample={name}".') for name in _SKYLINE_REPLICATE},
-    },
     repeats="same",
+    may_differ=("Fragment Ion", "Product Charge", "Product Mz", "Transition"),
+    telling={
+        "Precursor Mz": "Export 'Isotope Label Type' and 'Peptide Modified Sequence' too.",
+        "Product Mz": "Export 'Fragment Ion' and 'Product Charge' too.",
+    },
+    one_per_sample=_SKYLINE_REPLICATE,
     not_samples=r"(?:mean|stdev|cv|min|max|range)(?:\W\w+)?|(.+?)\W(?:total|normalized|total\Wion\Wcurrent)",
     beside={"q_value": ("* Detection Q Value",)},
 )
@@ -177,12 +127,13 @@ _SKYLINE_TRANSITIONS = _SKYLINE_PRECURSORS._replace(
     beside={**_SKYLINE_PRECURSORS.beside, "truncated peak": ("* Truncated",)},
     quantity="fragments",
     repeats="largest",
+    may_differ=(),
 )
 _SKYLINE_PIVOT = "a Skyline report with pivoted replicates"
 
 _MSSTATS = IonFormat(
     "MSstats input",
-    marks=("PeptideSequence", "BioReplicate"),
+    marks=("PeptideSequence", "PeptideModifiedSequence", "BioReplicate"),
     needs={
         "protein": ("ProteinName",),
         "ion": ("PeptideSequence", "PeptideModifiedSequence"),
@@ -201,7 +152,20 @@ _DISCOVERER = {
     "ion": ("Sequence", "Annotated Sequence"),
 }
 _DISCOVERER_MORE = {"modifications": ("Modifications",), "contaminant": ("Contaminant",)}
+_DISCOVERER_MARKS = ("Master Protein Accessions", "Protein Group Accessions", "Annotated Sequence")
 _UNSURE = Rule(("Confidence", "Confidence Level"), "^(?:Medium|Low)", "not of high confidence", is_spare=True)
+
+_PEAKS = {"protein": ("Accession", "Protein Accession"), "ion": ("Peptide",)}
+_PEAKS_MARKS = ("Avg. Area", "-10LgP", "Sample Profile (Ratio)", "Group Profile (Ratio)")
+_PEAKS_FEATURES = IonFormat(
+    "PEAKS's features",
+    marks=(*_PEAKS_MARKS, "* Normalized Area"),
+    needs=_PEAKS | {"intensity": ("* Normalized Area",)},
+    may_have={"charge": ("z",)},
+    not_samples=r"Avg\.?",
+    samples_between=("Avg. Area", "Sample Profile (Ratio)"),
+    protein_member="[^:;]+",
+)
 
 FORMATS = (
     _DIANN_REPORT,
@@ -212,14 +176,18 @@ FORMATS = (
     ),
     IonFormat(
         "a DIA-NN precursor matrix",
-        marks=("Precursor.Id",),
+        marks=("Precursor.Id", "Stripped.Sequence", "Proteotypic"),
         needs={"protein": _DIANN["protein"], "ion": _DIANN["ion"], "intensity": ("*",)},
         annotations=(
             *("Protein.Group", "Protein.Ids", "Protein.Names", "Genes", "First.Protein.Description", "Proteotypic"),
             *("Stripped.Sequence", "Modified.Sequence", "Precursor.Charge", "Precursor.Id"),
             *("All Mapped Proteins", "All Mapped Genes"),
         ),
-        refused=(Rule(("Precursor.Id",), _DIANN_TAG, "That names a channel. Give DIA-NN's main report instead."),),
+        refused=(Rule(_DIANN["ion"], SITE_TAG, f"That names a channel. {_MAIN_REPORT}"),),
+        spare=("Precursor.Charge",),
+        repeats="same",
+        unequal_remedy=f"They are probably channels that the table does not name. {_MAIN_REPORT}",
+        bare_charge=_DIANN_CHARGE,
         unless=("Run", "File.Name", "Q.Value", "RT", "Precursor.Quantity", "Precursor.Normalised", "Channel"),
     ),
     _SPECTRONAUT_REPORT,
@@ -236,11 +204,12 @@ FORMATS = (
             "ms1": ("FG.MS1RawQuantity", "FG.MS1Quantity"),
         },
         left_out=(_IMPUTED, Rule(("F.ExcludedFromQuantification",), TRUE, "excluded from quantification")),
+        may_differ=(),
         quantity="fragments",
     ),
     IonFormat(
         "a Spectronaut pivot report",
-        marks=("EG.PrecursorId",),
+        marks=("EG.PrecursorId", *_SPECTRONAUT["protein"]),
         needs={
             "protein": _SPECTRONAUT["protein"],
             "ion": ("EG.PrecursorId",),
@@ -248,11 +217,14 @@ FORMATS = (
         },
         may_have={"decoy": ("EG.IsDecoy",)},
         q_values=(("PG.Qvalue",),),
+        spare=_SPECTRONAUT_SPARE,
+        repeats="same",
+        telling=_SPECTRONAUT_REPORT.telling,
         beside={"q_value": ("*.EG.Qvalue",), "imputed": ("*.EG.IsImputed",)},
     ),
     IonFormat(
         "MaxQuant's evidence.txt",
-        marks=("Raw file", "Leading razor protein"),
+        marks=("Raw file", *_MAXQUANT_MARKS),
         needs={
             "protein": _MAXQUANT_PROTEIN,
             "ion": ("Modified sequence",),
@@ -261,27 +233,35 @@ FORMATS = (
             "intensity": ("Intensity",),
         },
         may_have=_MAXQUANT_FLAGS,
+        q_values=(("Q-value",),),
+        spare=("Match q-value",),
         repeats="sum",
-        channels=(r"reporter\Wintensity\Wcorrected\W(\d+)", r"intensity\W([LMH])"),
+        # These follow from the ion and the sample, or a sum over them was asked for.
+        may_differ=("Sequence", "Modified sequence", "Modifications", "Raw file", "Experiment", "Fraction"),
+        one_per_sample=("Raw file", "Experiment"),
+        channels=(r"reporter\Wintensity\Wcorrected\W(\d+)", r"reporter\Wintensity\W(\d+)", r"intensity\W([LMH])"),
         fractions=("Fraction", "Experiment"),
         takes_protein_groups=True,
     ),
     IonFormat(
         "MaxQuant's peptides.txt",
-        marks=("Leading razor protein", "Reverse", "Potential contaminant", "Protein group IDs", "Unique (Groups)"),
+        marks=(*_MAXQUANT_MARKS, "Unique (Groups)"),
         needs={
             "protein": _MAXQUANT_PROTEIN,
             "ion": ("Sequence",),
-            "intensity": ("Reporter intensity corrected *", "Intensity *"),
+            "intensity": ("Reporter intensity corrected *", "Reporter intensity *", "Intensity *"),
         },
         may_have=_MAXQUANT_FLAGS | {"modifications": ("Modifications",)},
         unless=("Modified sequence", "Charge"),
-        channel_first=r"reporter\Wintensity\Wcorrected\W(\d+)\W(.+)",
+        q_values=(("Q-value",),),
+        spare=("Reporter intensity *",),
+        not_samples=r"count\W\d+\b.*",
+        channel_first=r"reporter\Wintensity\W(?:corrected\W)?(\d+)\W(.+)",
         takes_protein_groups=True,
     ),
     IonFormat(
         "FragPipe's combined ions",
-        marks=("Peptide Sequence", "Mapped Proteins"),
+        marks=("Peptide Sequence", "Mapped Proteins", "Assigned Modifications", "* Spectral Count", "* Match Type"),
         needs={
             "protein": ("Protein", "Protein ID"),
             "ion": ("Modified Sequence", "Peptide Sequence"),
@@ -292,8 +272,29 @@ FORMATS = (
     ),
     IonFormat(
         "FlashLFQ's peptides",
-        marks=("Base Sequence",),
+        marks=("Base Sequence", "Detection Type_*"),
         needs={"protein": ("Protein Groups",), "ion": ("Sequence",), "intensity": ("Intensity_*",)},
+    ),
+    IonFormat(
+        "FlashLFQ's peaks",
+        marks=("Base Sequence", "Full Sequence", "Peak intensity", "Peak Detection Type"),
+        needs={
+            "protein": ("Protein Group",),
+            "ion": ("Full Sequence",),
+            # A peak spans all charges of its peptide, and its intensity is that of the highest.
+            "charge": ("Peak Charge", "Precursor Charge"),
+            "sample": ("File Name",),
+            "intensity": ("Peak intensity",),
+        },
+        may_have={"decoy": ("Decoy Peptide",)},
+        q_values=(("PIP Q-Value",),),
+        left_out=(
+            Rule(("Random RT",), TRUE, "matched at a decoy time"),
+            Rule(("Full Sequences Mapped",), r"^([2-9]|\d\d)", "a peak of several peptides"),
+            Rule(("Base Sequence",), r"\|", "a peak of several sequences"),
+            Rule(("Peak Charge",), "^-$", "no peak was found"),
+        ),
+        may_differ=("Precursor Charge",),
     ),
     IonFormat(
         "Sage's lfq.parquet",
@@ -313,7 +314,7 @@ FORMATS = (
     ),
     IonFormat(
         "AlphaPept's peptides",
-        marks=("shortname", "sequence_naked"),
+        marks=("shortname", "sequence_naked", "ms1_int_sum_apex", "ms1_int_sum_apex_dn", "ms1_int_sum"),
         needs={
             "protein": ("protein_group", "protein"),
             "ion": ("sequence",),
@@ -323,11 +324,13 @@ FORMATS = (
         },
         may_have={"decoy": ("decoy",)},
         q_values=(("q_value",),),
+        spare=("fdr",),
+        one_per_sample=("filename",),
         protein_separator=",",
     ),
     IonFormat(
         "AlphaDIA's precursors",
-        marks=("pg_qval", "raw.name", *_ALPHADIA_HASH),
+        marks=("pg_qval", "raw.name", "weighted_ms1_intensity", *_ALPHADIA_HASH),
         # Version 1 has a column `intensity`, but that is the protein's.
         needs=_ALPHADIA
         | {"sample": ("raw.name", "run"), "intensity": ("precursor.intensity", "weighted_ms1_intensity")},
@@ -362,23 +365,71 @@ FORMATS = (
     ),
     IonFormat(
         "Proteome Discoverer's PSMs",
-        marks=("Spectrum File",),
+        marks=("Spectrum File", "Precursor Abundance", "PSM Ambiguity", *_DISCOVERER_MARKS),
         needs=_DISCOVERER
         | {"charge": ("Charge",), "sample": ("Spectrum File",), "intensity": ("Precursor Abundance", "Precursor Area")},
         may_have=_DISCOVERER_MORE,
         q_values=(("Percolator q-Value", "q-Value"),),
         left_out=(Rule(("PSM Ambiguity",), "(?i)^(rejected|unconsidered)$", "rejected PSM"), _UNSURE),
         repeats="same",
+        peak_columns=("First Scan", "RT [min]", "RT in min", "Apex RT [min]"),
+        may_differ=("Annotated Sequence",),
+        unequal_remedy="If they are different peaks, export 'First Scan' or 'RT [min]' too, and the largest counts.",
+        one_per_sample=("File ID",),
     ),
     IonFormat(
         "Proteome Discoverer's peptide groups",
-        marks=("Master Protein Accessions",),
+        marks=(*_DISCOVERER_MARKS, "Qvality q-value"),
         needs=_DISCOVERER | {"intensity": ("Abundance: *",)},
         may_have=_DISCOVERER_MORE,
         q_values=(("Qvality q-value",),),
         left_out=(_UNSURE,),
+        spare=("*q-Value (by Search Engine)*",),
         not_samples=r"Ratios?\b.*",
         unless=("Spectrum File", "First Scan"),
+    ),
+    _PEAKS_FEATURES,
+    _PEAKS_FEATURES._replace(
+        kind="PEAKS's peptides", marks=_PEAKS_MARKS, needs=_PEAKS | {"intensity": ("Area *", "* Area", "*")}
+    ),
+    IonFormat(
+        "Proline's quantified ions",
+        marks=("master_quant_peptide_ion_charge", "master_quant_peptide_ion_id", "samesets_accessions"),
+        needs={
+            "protein": ("samesets_accessions", "accession"),
+            "ion": ("sequence",),
+            "charge": ("master_quant_peptide_ion_charge",),
+            "intensity": ("raw_abundance_*", "abundance_*"),
+        },
+        may_have={"modifications": ("modifications",)},
+        left_out=(Rule(("is_validated",), "(?i)^false$", "its protein set is not validated"),),
+    ),
+    IonFormat(
+        "i2MassChroQ's ions",
+        marks=("ProForma", "rawfile"),
+        needs={
+            "protein": ("proteins",),
+            "ion": ("ProForma",),
+            "charge": ("charge",),
+            "sample": ("rawfile",),
+            "intensity": ("area",),
+        },
+    ),
+    IonFormat(
+        "MSAID's precursors",
+        marks=("FASTA_HEADERS", "QUANTIFICATION", "SE_SCORE"),
+        needs={
+            "protein": ("FASTA_HEADERS",),
+            "ion": ("MODIFIED_SEQUENCE",),
+            "charge": ("PRECURSOR_CHARGE",),
+            "sample": ("RAW_FILE_NAME", "SAMPLE_NAME"),
+            "intensity": ("QUANTIFICATION",),
+        },
+        may_have={"decoy": ("DECOY",)},
+        q_values=(("Q_VALUE",), ("GLOBAL_Q_VALUE",)),
+        one_per_sample=("SAMPLE_NAME",),
+        # The first word of each header.
+        protein_member=r"(?:^|[;>])[^\s;>]+",
     ),
     IonFormat(
         "directLFQ's reformatted table",

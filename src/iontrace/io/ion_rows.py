@@ -80,6 +80,13 @@ class RowReader:
         pieces = self._table.pieces(piece_bytes, len(self._names) + len(self._layout.intensities))
         return (result for _, result in self._table.map(read, lambda pair: pair[0], pieces, workers))
 
+    def named_rows(self, piece: Piece, further: Sequence[str]) -> pl.DataFrame:
+        """``protein``, ``ion`` and any ``sample``, and further columns, which are named by their places from 0 up."""
+        frame = self._table.read_piece(piece, {}, [*self._names, *further])
+        roles = dict(zip(("protein", "ion", "sample"), self._names, strict=False))
+        roles |= {str(place): name for place, name in enumerate(further)}
+        return pl.DataFrame({role: frame[name] for role, name in roles.items()})
+
     def _read(self, piece: Piece) -> Rows:
         rows = (self._read_fast(piece) if isinstance(piece, Chunk) else None) or self._read_generally(piece)
         for names, place, expected in (rows.ions, 1, NEEDS_ION), (rows.samples, 0, "Every row needs a sample name."):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import polars as pl
 
 from iontrace.io.foreign_rows import row_reader
-from iontrace.io.ion_layout import find_layout
+from iontrace.io.ion_layout import open_ion_table
 from iontrace.io.ion_rows import Rows
 from iontrace.io.long_ions import ROW_BYTES
-from iontrace.io.table import Table, stripped
+from iontrace.io.table import stripped
 from iontrace.settings import TableSettings
 
 _PIECE_BYTES, _N_PIECES = 1 << 22, 6
@@ -28,8 +28,7 @@ class TableSize(NamedTuple):
 
 def estimate_ion_table(path: Path, settings: TableSettings | None = None) -> TableSize:
     """Count what the first 24 MB of text hold, and extend that to the whole file."""
-    table = Table(path)
-    layout = find_layout(table, settings or TableSettings())
+    table, layout = open_ion_table(path, settings or TableSettings())
     is_wide_parquet = layout.sample is None and table.text is None and layout.match is None
     if is_wide_parquet:
         protein, ion = map(stripped, table.read_parquet([layout.protein, layout.ion]))

@@ -1,11 +1,16 @@
 """What wide and long tables have in common: after one pass, they give the cube in strips of whole samples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
+
+#: How the rows of one cell compare: all alike, some without a value, or of different values. 0 is for a single row.
+EQUAL, PARTLY_MISSING, UNEQUAL = 1, 2, 3
+#: Values that differ by less than this share are equal. Tools round what they write.
+EQUAL_WITHIN = 1e-5
 
 
 class Budget(NamedTuple):
@@ -37,6 +42,8 @@ class Strip(NamedTuple):
     #: Rows of the table that show only here to be repeats, or to lack a protein. They add to those of ``Contents``.
     n_merged: int = 0
     n_without_protein: int = 0
+    #: If rows were merged: how those of each cell compare. A wide table has one row of these for the whole strip.
+    agreement: NDArray[np.uint8] | None = None
 
 
 class Contents(NamedTuple):
@@ -48,6 +55,8 @@ class Contents(NamedTuple):
     n_merged: int
     #: From a start and a stop in the reader's own order of samples. Each sample must be asked for exactly once.
     read_strip: Callable[[int, int], Strip]
+    #: Of a long table: the samples as its rows name them.
+    written_samples: Sequence[str] = ()
 
 
 def sort_keys(keys: pl.DataFrame) -> tuple[pl.DataFrame, NDArray[np.int64]]:

@@ -14,7 +14,7 @@ from iontrace.io.design import refuse_key_names
 from iontrace.io.foreign_rows import ForeignRows
 from iontrace.io.ion_layout import Layout
 from iontrace.io.ion_rows import RowReader, Rows
-from iontrace.io.ion_strips import Budget, Contents, Strip, sort_keys
+from iontrace.io.ion_strips import EQUAL, EQUAL_WITHIN, PARTLY_MISSING, UNEQUAL, Budget, Contents, Strip, sort_keys
 from iontrace.io.scratch import Scratch
 from iontrace.io.table import Table
 from iontrace.jit import frozen, kernel
@@ -85,13 +85,16 @@ def read_long(
 
     names = sample_numbers.names()
     used = names.is_not_null().arg_true().to_numpy()
-    names = pl.Series(layout.sample_names(names.drop_nulls().to_list()), dtype=pl.String)
+    written = names.drop_nulls()
+    names = pl.Series(layout.sample_names(written.to_list()), dtype=pl.String)
     samples, sample_places = names.sort().to_list(), np.argsort(names.arg_sort().to_numpy())
     refuse_key_names(table.path, samples)
     ions, ion_places = sort_keys(_split_keys(ion_numbers.names()))
+    sums = layout.repeats == "sum"
 
     def read_strip(start: int, stop: int) -> Strip:
-        intensity = np.full((stop - start, ions.height), _UNSEEN, np.float64 if layout.sums else np.float32)
+        intensity = np.full((stop - start, ions.height), _UNSEEN, np.float64 if sums else np.float32)
+        agreement = np.zeros(intensity.shape, np.uint8)  # takes no memory until it is written to
         wanted = used[start:stop]
         n_merged = n_without_protein = 0
         for block in blocks:
@@ -102,11 +105,19 @@ def read_long(
                 pairs = scratch.read(offset, n_words, np.uint32)
                 rows = wanted.searchsorted(block.samples[first:end])
                 values, starts = pairs.view(np.float32), starts - starts[0]
-                counts = _combine(pairs, values, rows, starts, ion_places, layout.sums, intensity)
+                counts = _combine(pairs, values, rows, starts, ion_places, sums, intensity, agreement)
                 n_merged, n_without_protein = n_merged + counts[0], n_without_protein + counts[1]
-        return Strip(sample_places[start:stop], intensity.astype(np.float32, copy=False), n_merged, n_without_protein)
+        return Strip(
+            samples=sample_places[start:stop],
+            intensity=intensity.astype(np.float32, copy=False),
+            n_merged=n_merged,
+            n_without_protein=n_without_protein,
+            agreement=agreement if n_merged else None,
+        )
 
-    return Contents(samples, ions, scratch.size // ROW_BYTES, 0, 0, read_strip)
+    return Contents(
+        samples, ions, scratch.size // ROW_BYTES, 0, 0, read_strip, written.gather(names.arg_sort()).to_list()
+    )
 
 
 def _join_keys(names: pl.DataFrame) -> pl.Series:
@@ -151,6 +162,7 @@ def _combine(
     ion_places: NDArray[np.int64],
     sums: bool,
     intensity: NDArray[Any],
+    agreement: NDArray[np.uint8],
 ) -> tuple[int, int]:
     """``codes`` and ``values`` are views of the same pairs. Counts the repeats, and the rows without a protein.
 
@@ -166,6 +178,11 @@ def _combine(
                 n_without_protein += 1
                 continue
             value = values[2 * pair + 1] if values[2 * pair + 1] > 0 else np.float32(0)
-            n_merged += known[ion] != _UNSEEN
+            if known[ion] != _UNSEEN:
+                n_merged += 1
+                level = EQUAL
+                if not sums and abs(value - known[ion]) > EQUAL_WITHIN * value:
+                    level = UNEQUAL if min(value, known[ion]) > 0 else PARTLY_MISSING
+                agreement[rows[sample], ion] = max(agreement[rows[sample], ion], level)
             known[ion] = max(known[ion], 0) + value if sums else max(known[ion], value)
     return n_merged, n_without_protein

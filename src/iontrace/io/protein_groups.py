@@ -4,7 +4,7 @@ from pathlib import Path
 
 import polars as pl
 
-from iontrace.io.ion_formats import TRUE
+from iontrace.io.ion_roles import TRUE
 from iontrace.io.sheets import open_first_fitting
 from iontrace.io.table import LARGE_PIECE, Table
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from iontrace.errors import InputError, listing
 from iontrace.io.table import Table
-from iontrace.io.workbook import is_workbook, read_sheet, read_sheet_starts
+from iontrace.io.workbook import is_workbook, read_sheet, read_sheet_starts, sheet_names
 
 #: Raises an ``InputError`` for a table that lacks the wanted columns.
 ColumnCheck = Callable[[Table], object]
@@ -18,13 +18,24 @@ def open_first_fitting(path: Path, check_columns: ColumnCheck) -> Table:
     return Table(path, read_sheet(path, _fitting_sheets(path, check_columns)[0]))
 
 
-def open_only_fitting(path: Path, check_columns: ColumnCheck, sheet: str | None) -> Table:
-    """A table of any format. Of a workbook, this is the named sheet, or else the only one that has the columns."""
-    if not is_workbook(path):
-        if sheet is not None:
-            raise InputError(f"{path}: this is no xlsx workbook, so it has no sheet {sheet!r}. Drop --sheet.")
-        return Table(path)
+def require_sheet(path: Path, sheet: str | None) -> None:
+    """Refuse a ``--sheet`` that the file lacks."""
     if sheet is None:
+        return
+    if not is_workbook(path):
+        raise InputError(f"{path}: this is no xlsx workbook, so it has no sheet {sheet!r}. Drop --sheet.")
+    if not _has_sheet(path, sheet):
+        raise InputError(f"{path}: there is no sheet {sheet!r}. Give --sheet one of {listing(sheet_names(path), 12)}.")
+
+
+def open_only_fitting(path: Path, check_columns: ColumnCheck, sheet: str | None) -> Table:
+    """A table of any format. Of a workbook, this is the named sheet, or else the only one that has the columns.
+
+    A table that is added to a result need not have the sheet that the first table had.
+    """
+    if not is_workbook(path):
+        return Table(path)
+    if sheet is None or not _has_sheet(path, sheet):
         sheet, *others = _fitting_sheets(path, check_columns)
         if others:
             raise InputError(
@@ -32,6 +43,10 @@ def open_only_fitting(path: Path, check_columns: ColumnCheck, sheet: str | None)
                 "Name one with --sheet, or save it as a file of its own."
             )
     return Table(path, read_sheet(path, sheet))
+
+
+def _has_sheet(path: Path, sheet: str) -> bool:
+    return sheet.casefold() in map(str.casefold, sheet_names(path))
 
 
 def _fitting_sheets(path: Path, check_columns: ColumnCheck) -> list[str]:

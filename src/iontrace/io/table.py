@@ -6,7 +6,6 @@ import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -113,6 +112,10 @@ class Table:
         """The column of the first of these names that ``find`` finds."""
         return next(filter(None, map(self.find, names)), None)
 
+    def find_all(self, *names: str) -> list[str]:
+        """The columns of those names that ``find`` finds."""
+        return list(filter(None, map(self.find, names)))
+
     def shown_columns(self, most: int = 8) -> str:
         """For a message. Long names differ as often at their end as at their start."""
         return listing((name if len(name) <= 40 else f"{name[:24]}…{name[-15:]}" for name in self.columns), most)
@@ -130,16 +133,25 @@ class Table:
         opaque = (pl.Binary, pl.Duration, pl.Object)
         return [name for name in names if not (self._schema[name].is_nested() or self._schema[name] in opaque)]
 
-    def is_stored_as_numbers(self, column: str) -> bool:
-        return self.text is None and self._schema[column].is_numeric()
+    def without_plain_numbers(self, columns: Sequence[str]) -> list[str]:
+        """Those that show no number in their first rows; in parquet, those that are not stored as numbers."""
+        if self.text is None:
+            return [name for name in columns if not self._schema[name].is_numeric()]
+        left = {name: self.places[name] for name in columns}
+        for row in self.text.first_rows():
+            left = {name: at for name, at in left.items() if at >= len(row) or not row[at].replace(".", "").isdigit()}
+            if not left:
+                break
+        return list(left)
 
     def first_cells(self, columns: Sequence[str]) -> dict[str, list[str]]:
         """The cells of the first rows, as stripped text. A missing value is empty."""
         if not columns:
             return {}
         if self.text:
-            by_place = dict(enumerate(zip_longest(*self.text.first_rows(), fillvalue="")))
-            cells = {name: list(map(str.strip, by_place.get(self.places[name], ()))) for name in columns}
+            rows = list(self.text.first_rows())
+            places = {name: self.places[name] for name in columns}
+            cells = {name: [row[at].strip() if at < len(row) else "" for row in rows] for name, at in places.items()}
         else:
             frame = self.read_parquet(columns, RowRange(0, _FIRST_ROWS, 0))
             cells = {column.name: stripped(column).fill_null("").to_list() for column in frame}

@@ -72,12 +72,10 @@ class TextFile:
         self._ends_with_return = raw[shape.lines.stop - 1].endswith(b"\r")
         self._first_body_lines = lines[shape.lines.stop :]
 
-    def first_rows(self) -> list[list[str]]:
+    def first_rows(self) -> Iterator[list[str]]:
         """The fields of the rows that the shape was told from, as far as they can be read."""
-        rows: list[list[str]] = []
         with suppress(csv.Error):  # reading the table names the fault
-            rows.extend(csv.reader(self._first_body_lines, delimiter=self.separator, skipinitialspace=True))
-        return rows
+            yield from csv.reader(self._first_body_lines, delimiter=self.separator, skipinitialspace=True)
 
     def note(self, what: str) -> None:
         if (line := f"{self.path}: {what}") not in self.notes:

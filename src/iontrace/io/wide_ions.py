@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from iontrace.io.foreign_rows import ForeignRows
 from iontrace.io.ion_layout import Layout
 from iontrace.io.ion_rows import NEEDS_ION, RowReader, Rows, refuse_intensities
-from iontrace.io.ion_strips import Budget, Contents, Strip, sort_keys
+from iontrace.io.ion_strips import EQUAL, EQUAL_WITHIN, UNEQUAL, Budget, Contents, Strip, sort_keys
 from iontrace.io.scratch import Scratch
 from iontrace.io.table import Table, parse_numbers, stripped
 from iontrace.jit import frozen, kernel
@@ -91,23 +91,30 @@ def _contents(
 ) -> Contents:
     """``read_block`` takes two neighbours in ``bounds``, which are rows, and then a range of samples."""
     ions, places = sort_keys(keys)
+    n_without_protein = keys["protein"].null_count()
+    n_merged = keys.height - n_without_protein - ions.height
+    is_repeated = np.bincount(places[places >= 0], minlength=ions.height) > 1
 
     def read_strip(start: int, stop: int) -> Strip:
         intensity = np.zeros((stop - start, ions.height), np.float32)
+        agreement = np.where(is_repeated, np.uint8(EQUAL), np.uint8(0))
         for first, end in pairwise(bounds):
-            _keep_largest(frozen(read_block(first, end, start, stop), np.float32), places[first:end], intensity)
-        return Strip(np.arange(start, stop), intensity)
+            block = frozen(read_block(first, end, start, stop), np.float32)
+            _keep_largest(block, places[first:end], intensity, agreement)
+        return Strip(np.arange(start, stop), intensity, agreement=agreement[None] if n_merged else None)
 
-    n_without_protein = keys["protein"].null_count()
-    n_merged = keys.height - n_without_protein - ions.height
     return Contents(layout.sample_names(layout.intensities), ions, keys.height, n_without_protein, n_merged, read_strip)
 
 
 @kernel
-def _keep_largest(block: NDArray[np.float32], places: NDArray[np.int64], intensity: NDArray[np.float32]) -> None:
+def _keep_largest(
+    block: NDArray[np.float32], places: NDArray[np.int64], intensity: NDArray[np.float32], agreement: NDArray[np.uint8]
+) -> None:
     for sample in range(block.shape[0]):
         for row in range(block.shape[1]):
             if places[row] >= 0:
                 ion = np.uint64(places[row])
                 value, known = block[sample, row], intensity[sample, ion]
+                if known > 0 and value > 0 and abs(value - known) > EQUAL_WITHIN * value:
+                    agreement[ion] = UNEQUAL
                 intensity[sample, ion] = value if value > known else known

@@ -57,9 +57,6 @@ def read_sheet(path: Path, name: str | None = None) -> Sheet:
             wanted = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
         else:
             wanted = [sheet for sheet in sheets if sheet.title.casefold() == name.casefold()]
-            if not wanted:
-                titles = listing((sheet.title for sheet in sheets), 12)
-                raise InputError(f"{path}: there is no sheet {name!r}. Give --sheet one of {titles}.")
         for sheet in wanted:
             if text := _as_text(path, sheet.iter_rows(values_only=True)):
                 return Sheet(sheet.title, text, has_others=len(sheets) > 1)

@@ -16,6 +16,7 @@ from iontrace.io.design import read_design
 from iontrace.io.fasta import read_fasta
 from iontrace.io.files import head
 from iontrace.io.ion_table import table_settings
+from iontrace.io.sheets import require_sheet
 from iontrace.pipeline import forecast, sizing
 from iontrace.pipeline.addition import stored_digest
 from iontrace.pipeline.cube_stages import adopt_cube, cube_key, quantify_cube, store_cube
@@ -52,6 +53,7 @@ _MEASURED = (LIBRARY.name, EVIDENCE.name, FEATURES.name, RUNS.name, COHORT, SURP
 #: Where tools keep their ion tables.
 _TOOLS_TABLES = (
     *("combined_ion.tsv", "*report.parquet", "*report.tsv", "lfq.tsv", "QuantifiedPeptides.tsv", "precursors.*"),
+    *("QuantifiedPeaks.tsv", "lfq*.features.csv"),
     *(f"{folder}{name}.txt" for folder in ("", "txt/", "combined/txt/") for name in ("evidence", "peptides")),
 )
 _ESTIMATION = (
@@ -74,6 +76,8 @@ def lfq(
     max_q: float = TableSettings.max_q,
     keep_contaminants: bool = False,
     protein_groups: PathLike | None = None,
+    max_channel_q: float | None = None,
+    sheet: str | None = None,
     preset: Preset | None = None,
     normalize: Normalization | None = None,
     normalize_within: Grouping | None = None,
@@ -111,11 +115,20 @@ def lfq(
     given |= {"method": method, "min_ions": min_ions, "fill_ions": fill_ions, "center_batches": center_batches}
     given |= {"linked_samples": linked_samples, "linked_ions": linked_ions}
     asked = {"method", "fill_ions"} if preset or method else set()
-    reading = table_settings(columns, quantity, max_q, keep_contaminants, protein_groups)
+    reading = table_settings(
+        columns=columns,
+        quantity=quantity,
+        max_q=max_q,
+        max_channel_q=max_channel_q,
+        keep_contaminants=keep_contaminants,
+        protein_groups=protein_groups,
+        sheet=sheet,
+    )
     if source.is_dir():
         _refuse_a_tools_folder(source)
     else:
         head(source, 1)  # before `out` is made, which may have the same name
+        require_sheet(source, sheet)
     if source.is_dir() and reading != TableSettings():
         raise InputError(f"{source}: this is a result, so options for reading a table do not apply. Drop them.")
     counts = None if fasta is None else digest(read_fasta(local_path(fasta)))

@@ -66,7 +66,7 @@ class StagedTable:
     def _read(self) -> tuple[IonTable, dict[str, Any]]:
         remove(self._folder)
         self._folder.mkdir()
-        resources, size = self._job.resources, sizing.of_table(self.path, self._settings)
+        resources, size = self._job.resources, sizing.estimate_of_table(self.path, self._settings)
         forecast.require_room(self._job, forecast.of_cube(size, resources))
         self._is_checked = True
         # On a cluster, this process reads the table, with the cores that it has.
