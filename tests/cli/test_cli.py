@@ -57,3 +57,15 @@ def test_the_demo_compares_with_the_truth_and_info_describes_it(tmp_path, cli):
     assert "max_q=0.01" in described
     assert "B3" in described
     assert "MS1" in cli("info", tmp_path / "data/runs/A1.mzML")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_output_that_is_redirected_in_a_narrow_encoding_spells_out_what_that_lacks(encoding, tmp_path):
+    samples = ["a1", "a2", "b1", "b2"]
+    table = write_rows(tmp_path / "table.tsv", ["protein", *samples], ["P", 10, 11, 40, 42], ["Q", 70, 72, 71, 69])
+    conditions = ["control"] * 2 + ["\u0394sod1"] * 2
+    design = write_rows(tmp_path / "design.tsv", ["sample", "condition"], *zip(samples, conditions, strict=True))
+    command = [sys.executable, "-m", "iontrace", "compare", table, "--design", design, "--out", tmp_path / "calls.tsv"]
+    printed = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": encoding}, capture_output=True, check=True)
+    assert b"q <= 0.05" in printed.stdout
+    assert rb"\u0394sod1 vs control" in printed.stdout

@@ -1,7 +1,9 @@
 """The entry point: parse, dispatch, and turn bad input into one message and exit code 2."""
 
 import atexit
+import codecs
 import gc
+import io
 import logging
 import os
 import sys
@@ -10,6 +12,8 @@ from collections.abc import Sequence
 from iontrace.cli.arguments import parse
 from iontrace.cli.parser import build_parser
 from iontrace.errors import InputError
+
+_ASCII_SIGNS = str.maketrans({"≤": "<=", "≥": ">=", "×": "x", "−": "-", "–": "-", "±": "+/-"})
 
 
 class _Notices(logging.Handler):
@@ -21,10 +25,25 @@ class _Notices(logging.Handler):
             print(record.getMessage(), file=sys.stderr, flush=True)
 
 
+def _spell_in_ascii(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end]
+    return text.translate(_ASCII_SIGNS).encode("ascii", "backslashreplace").decode(), error.end
+
+
+def _print_in_any_encoding() -> None:
+    """Redirected output has the system's encoding, such as cp1252 on Windows, which lacks some signs and names."""
+    codecs.register_error("iontrace", _spell_in_ascii)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="iontrace")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # the process is ours, and collecting among the libraries' objects would take a tenth of its start
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
+    _print_in_any_encoding()
     logger, handler = logging.getLogger("iontrace"), _Notices()
     level = logger.level
     logger.setLevel(logging.INFO)

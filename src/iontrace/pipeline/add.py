@@ -16,7 +16,7 @@ from iontrace.pipeline.add_table import add_table
 from iontrace.pipeline.job import start_job
 from iontrace.schema import RUNS
 from iontrace.settings import BackendName, PathLike, Paths, Resources, RunSettings, local_path, stored_settings
-from iontrace.store.layout import COHORT, START_ANEW, STORE, finished_store, read_record
+from iontrace.store.layout import COHORT, START_ANEW, STORE, finished_store, recoverable_record
 from iontrace.store.results import open_proteins
 from iontrace.store.tiles import MEND
 
@@ -47,7 +47,7 @@ def add(
     """
     resources, out = Resources.resolve(backend, workers, memory, scheduler), local_path(result)
     out = out.parent if out.name == STORE else out
-    if not (record := read_record(out / STORE)):
+    if not (record := recoverable_record(out / STORE)):
         finished_store(out)
         raise InputError(f"{out}: this is a store by another name. Put it in a folder, as {STORE}, and name that.")
     if new is None and not refit:

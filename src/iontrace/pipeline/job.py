@@ -15,11 +15,12 @@ from iontrace.backends.cuda.device import cuda_versions
 from iontrace.errors import InputError, counted, listing, sized
 from iontrace.pipeline.executor import Executor, local_executor, progress_bars
 from iontrace.pipeline.steps import Step
-from iontrace.schema import Schema
+from iontrace.schema import CUBE, Schema
 from iontrace.settings import Resources
 from iontrace.store.files import remove
 from iontrace.store.layout import file_fingerprint, fingerprint
 from iontrace.store.output import Output, claim_output
+from iontrace.store.results import open_variables
 
 _LIBRARIES = ("numpy", "numba", "xarray", "zarr", "dask", "polars", "pyteomics")
 
@@ -94,12 +95,26 @@ class Job:
     def require_added(self, samples: Collection[str]) -> list[str]:
         """A job that is run again must not undo an `add`. Returns the samples that were added."""
         added: list[str] = self.output.earlier.get("added", [])
+        if self.output.earlier.get("was_lost"):
+            self._require_stored_samples(samples)
         if lacking := sorted(set(added) - set(samples)):
             raise InputError(
                 f"{self.output.folder}: the result has {counted(len(lacking), 'sample')} from `iontrace add` that this "
                 f"job lacks: {listing(lacking, 3)}. Use `iontrace add {self.output.folder} --refit`, or another --out."
             )
         return added
+
+    def _require_stored_samples(self, samples: Collection[str]) -> None:
+        """Without the record, any of them may have been added."""
+        try:
+            stored = open_variables(self.output.store, CUBE, ["sample"])["sample"].values
+        except InputError:
+            return
+        if lacking := sorted(set(stored) - set(samples)):
+            raise InputError(
+                f"{self.output.folder}: the store has lost its record, and has {counted(len(lacking), 'sample')} that "
+                f"this job lacks: {listing(lacking, 3)}. Give those too, or choose another --out."
+            )
 
     def commit(
         self,

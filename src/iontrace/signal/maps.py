@@ -32,7 +32,7 @@ _WHY_SET_ASIDE = {
     SetAside.CALIBRATION: "calibration, lock mass or a further Waters function",
     SetAside.OTHER_KIND: "zoom scans, scans of fragments, or SIM scans without a window",
     SetAside.OTHER_ANALYSER: "a second analyser",
-    SetAside.EMPTY: "empty, while the scans around them have signal",
+    SetAside.EMPTY: "empty, while scans around them have signal",
     SetAside.REDUNDANT: "other scans of the cycle see their m/z range at least as well",
 }
 _SAME_MZ_TH = 0.002

@@ -68,9 +68,13 @@ def stitch_scans(scans: Sequence[Ms1Scan]) -> Stitched:
         _joined(scans, parts)._replace(number=scans[group.start].number, rt_seconds=float(rt_seconds[group].mean()))
         for group, parts in zip(groups, pieces, strict=True)
     ]
-    used = {source for parts in pieces for source, _, _ in parts}
-    whole_range = join_windows(window for windows in patterns for window in windows)
-    n_partial = sum(scans[source].windows != whole_range for source in used)
+    # A scan that gave no more than the edge of its windows does not count as used.
+    used_widths: dict[int, float] = defaultdict(float)
+    for source, low, high in chain(*pieces):
+        used_widths[source] += min(high, limits[-1]) - max(low, limits[0])
+    used = [scans[source] for source, width in used_widths.items() if width > 0.05 * width_of(scans[source].windows)]
+    whole_range = join_windows(chain(*patterns))
+    n_partial = sum(_lies_within(scan.windows, whole_range) for scan in used)
     return Stitched(stitched, n_partial=n_partial, n_unused=n_given - len(used))
 
 

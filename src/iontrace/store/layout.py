@@ -9,6 +9,7 @@ from typing import Any
 
 from iontrace.errors import InputError
 from iontrace.settings import PathLike, local_path
+from iontrace.store.durable import sync
 
 FORMAT_VERSION = 3
 STORE, STAGING, STEPS, LOCK = "store.zarr", "staging", "steps", "lock"
@@ -17,6 +18,9 @@ MAPS, PSMS = "maps", "psms"
 #: What `add` needs besides the datasets.
 COHORT, NORMALIZER, STUDY, SURPLUS = "cohort.record", "normalizer.record", "study.record", "surplus"
 ROOT = "zarr.json"
+#: The record again, from which a job restores one that was lost.
+ROOT_COPY = f"{ROOT}.copy"
+ROOT_DRAFT = f"{ROOT}.partial"
 START_ANEW = "Restore it, or start anew in another folder."
 
 
@@ -46,7 +50,7 @@ def code_fingerprint() -> str:
 def read_record(store: Path, name: str = ROOT) -> dict[str, Any] | None:
     """The store's record, finished or not; None if this is no iontrace store."""
     try:
-        record = json.loads((store / name).read_text())["attributes"]["iontrace"]
+        record = json.loads((store / name).read_bytes())["attributes"]["iontrace"]
         version = int(record["format_version"])
     except (OSError, ValueError, KeyError, TypeError):
         return None
@@ -58,15 +62,28 @@ def read_record(store: Path, name: str = ROOT) -> dict[str, Any] | None:
     return record
 
 
+def recoverable_record(store: Path) -> dict[str, Any] | None:
+    """The record as it will be once a job has claimed the store."""
+    return read_record(store) or read_record(store, ROOT_COPY)
+
+
 def write_record(store: Path, record: dict[str, Any], name: str = ROOT) -> None:
+    """It is on the disk when this returns."""
     attributes = {"iontrace": {"format_version": FORMAT_VERSION, **record}}
-    draft = store / f"{ROOT}.partial"
-    draft.write_text(json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=2))
-    draft.replace(store / name)
+    text = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=2)
+    draft = store / ROOT_DRAFT
+    for target in (ROOT_COPY, ROOT) if name == ROOT else (name,):
+        draft.write_bytes(text.encode())
+        sync(draft)
+        draft.replace(store / target)
+    sync(store)
 
 
-def lost_record(store: Path) -> InputError:
-    return InputError(f"{store / ROOT}: the store is damaged (its record cannot be read). {START_ANEW}")
+def _lost_record(store: Path) -> InputError:
+    command = "command that last wrote it" if read_record(store, ROOT_COPY) else "`iontrace run` or `lfq` that made it"
+    return InputError(
+        f"{store / ROOT}: the store is damaged (its record cannot be read). Run the {command} again, which mends it."
+    )
 
 
 def finished_store(path: PathLike) -> tuple[Path, dict[str, Any]]:
@@ -75,8 +92,8 @@ def finished_store(path: PathLike) -> tuple[Path, dict[str, Any]]:
     store = path / STORE if (path / STORE).is_dir() else path
     record = read_record(store)
     if record is None:
-        if (store / LOCK).exists() and any((store / name).exists() for name in (ROOT, STEPS)):
-            raise lost_record(store)
+        if (store / LOCK).exists() and any((store / name).exists() for name in (ROOT, ROOT_COPY, STEPS)):
+            raise _lost_record(store)
         cause = "holds no iontrace result" if path.is_dir() else "is no folder"
         raise InputError(f"{path}: this {cause}. Give the --out folder of `iontrace run` or `iontrace lfq`.")
     if not record.get("complete"):

@@ -230,7 +230,7 @@ def _arrays(spectrum: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
 
 def _array(spectrum: dict[str, Any], name: str) -> np.ndarray:
     record, length = spectrum.get(name), spectrum.get("defaultArrayLength", spectrum.get("peaksCount"))
-    if record is None and length:
+    if record is None and int(length or 0):
         raise KeyError(name)
     if record is None or isinstance(record, np.ndarray):
         return np.empty(0) if record is None else record
