@@ -69,6 +69,11 @@ def test_spectronauts_labelled_sequences_tell_its_channels_apart(spellings, chan
     assert sums_of(it.read_ions(table), "P") == expected_sums(channels)
 
 
+def test_a_plan_counts_the_channels_that_only_a_second_reading_shows(tmp_path, cli):
+    table = write_piped(tmp_path / "t", diann_report(["{}", "{}(UniMod:259)"]))
+    assert "4 samples and 2 ions" in cli("lfq", table, "--out", tmp_path / "out", "--dry-run")
+
+
 def test_one_reagent_on_every_peptide_is_no_channel(tmp_path):
     cube = it.read_ions(write_piped(tmp_path / "t", diann_report(["(mTRAQ0){}"])))
     assert cells_of(cube)["P", "(mTRAQ0)ELVISK2", "r1"] == 100

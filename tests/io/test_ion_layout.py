@@ -110,6 +110,12 @@ def test_one_familiar_column_brings_no_tools_rules(familiar, tmp_path):
     assert cube.attrs["source"].startswith("a table with mapped columns")
 
 
+def test_a_given_ion_keeps_its_name_so_that_a_stored_result_still_has_it(tmp_path):
+    columns = {"protein": "Accession", "ion": "Peptide", "intensity": "* Normalized Area"}
+    cube = it.read_ions(write_piped(tmp_path / "t", PEAKS), columns=columns)
+    assert cells_of(cube)["P|X_HUMAN:Q|Y_HUMAN", "AM(+15.99)K", "a"] == 70
+
+
 def test_columns_complete_a_table_that_is_plainly_a_tools(tmp_path):
     text = "Lauf|Protein.Group|Precursor.Id|Q.Value|Precursor.Quantity\na|P|AK2|0.001|70\na|P|CK2|0.5|80"
     cube = it.read_ions(write_piped(tmp_path / "t", text), columns={"sample": "Lauf"})
@@ -174,9 +180,10 @@ def test_columns_of_text_in_a_wide_table_are_no_samples(file, tmp_path, caplog):
     [
         ("protein|ion|a|b" + "".join(f"\nP|x{n}|70|n.d." for n in range(400)) + "\nP|y|70|80", "row 401, column 'b'"),
         ("protein|ion|file|area\nP|x|a|70\nP|y|b|80", "'file' seems to name each row's sample"),
+        ("protein|ion|channel|a\nP|x|0|700\nP|x|4|800", "'channel' seems to name each row's channel"),
         ("protein|ion|gene\nP|x|ALB", "no sample column, as 'gene' holds text"),
     ],
-    ids=["a sample that starts with words", "a long table", "only text"],
+    ids=["a sample that starts with words", "a long table", "numbered channels", "only text"],
 )
 def test_no_sample_is_lost_as_a_column_of_text(text, cause, tmp_path):
     with pytest.raises(it.InputError, match=cause):

@@ -17,7 +17,7 @@ _MEANINGS = {
     "decoy": r"(eg|precursor|peptide)?(is)?(decoy|reversed?)(peptide|hit|flag)?|targetdecoy|istarget",
     "contaminant": r"(is)?(potential)?contaminant",
     "q_value": r".*qval(ue)?|q|.*fdr|mscore",
-    "charge": r"(fg|precursor|peptide|ion|peak)?(charge(state)?|z)",
+    "charge": r"(fg|precursor|peptide|(masterquantpeptide)?ion|peak)?(charge(state)?|z)",
     "sample": rf"(r|raw|ms|spectrum|spectra|data|source|bio|tech|techrep)?({_SAMPLE_WORDS})(name|id|index|path|number)?"
     "|(r|run)label",
     "channel": r".*channel(name|id)?|silac"

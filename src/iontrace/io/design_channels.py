@@ -34,10 +34,13 @@ def data_channels(runs: pl.Series, channels: pl.Series, written: pl.Series, samp
     ``written`` has the labels as the file does, and ``channels`` has our names for them. A channel that the data
     lack keeps our name.
     """
-    known_runs, known_samples = set(runs), set(samples)
-    endings = {ending for run, _, ending in (name.rpartition("_") for name in samples) if run in known_runs}
-    by_key = {_key(ending): ending for ending in sorted(endings)}
-    label_keys = set(map(_key, written))
+    design_runs = set(runs)
+    known_samples = set(samples)
+    parts = [(run, ending) for run, _, ending in (name.rpartition("_") for name in samples) if run in design_runs]
+    by_key = {_key(ending): ending for _, ending in sorted(parts)}
+    # The rest of a project may have other labels.
+    data_runs = {run for run, _ in parts}
+    label_keys = {_key(label) for run, label in zip(runs, written, strict=True) if run in data_runs}
     in_order = _paired_by_mass(label_keys, by_key.keys())
 
     def spelling(run: str, channel: str, label: str) -> str:

@@ -178,7 +178,8 @@ class ForeignRows:
         if self._groups is not None:
             tests["in no group of --protein-groups"] = pl.lit(proteins["protein"].is_null())
             tests["its group was only identified by a site"] = pl.lit(proteins["is_by_site"])
-        reason = pl.coalesce(pl.when(test).then(pl.lit(text)) for text, test in tests.items())
+        reasons = pl.Enum(list({_AS_CONTAMINANT, *tests}))
+        reason = pl.coalesce(pl.when(test).then(pl.lit(text, reasons)) for text, test in tests.items())
         return _Judged(frame, columns, roles, proteins, frame.select(reason=reason).to_series())
 
     def _proteins(self, written: pl.Series) -> pl.DataFrame:
@@ -232,7 +233,10 @@ class ForeignRows:
     def _values_of_samples(self, judged: _Judged, column: str) -> pl.DataFrame:
         fraction = judged.columns[self._fraction].fill_null("") if self._fraction else pl.lit("")
         values = judged.frame.select(sample=judged.roles["sample"], fraction=fraction, value=judged.columns[column])
-        return values.filter(judged.reason.is_null()).drop_nulls().unique()
+        values = values.filter(judged.reason.is_null()).drop_nulls()
+        # Long paths are compared much faster by their hashes.
+        hashes = pl.col("sample").hash(0) ^ pl.col("fraction").hash(1) ^ pl.col("value").hash(2)
+        return values[values.select(hashes.arg_unique()).to_series()]
 
     def _refuse_shared_name(self, column: str, values: pl.DataFrame) -> None:
         clashes = values.filter(pl.struct("sample", "fraction").is_duplicated()).sort(values.columns)

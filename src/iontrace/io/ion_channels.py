@@ -116,8 +116,8 @@ class Channels:
 
 
 def _has_labels(sequences: pl.Series) -> bool:
-    # Most peptides have no modification, which a search for one character shows much faster.
-    is_modified = sequences.str.contains("(", literal=True) | sequences.str.contains("[", literal=True)
+    # Most peptides have no modification, which a search for a bracket shows much faster.
+    is_modified = sequences.str.contains_any(["(", "["])
     return sequences.filter(is_modified).str.contains(_ANY_LABEL).any()
 
 

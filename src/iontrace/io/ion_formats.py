@@ -164,6 +164,7 @@ _PEAKS_FEATURES = IonFormat(
     may_have={"charge": ("z",)},
     not_samples=r"Avg\.?",
     samples_between=("Avg. Area", "Sample Profile (Ratio)"),
+    keeps_given_ion=True,
     protein_member="[^:;]+",
 )
 
@@ -295,6 +296,7 @@ FORMATS = (
             Rule(("Peak Charge",), "^-$", "no peak was found"),
         ),
         may_differ=("Precursor Charge",),
+        keeps_given_ion=True,
     ),
     IonFormat(
         "Sage's lfq.parquet",
@@ -403,6 +405,7 @@ FORMATS = (
         },
         may_have={"modifications": ("modifications",)},
         left_out=(Rule(("is_validated",), "(?i)^false$", "its protein set is not validated"),),
+        keeps_given_ion=True,
     ),
     IonFormat(
         "i2MassChroQ's ions",
@@ -428,6 +431,7 @@ FORMATS = (
         may_have={"decoy": ("DECOY",)},
         q_values=(("Q_VALUE",), ("GLOBAL_Q_VALUE",)),
         one_per_sample=("SAMPLE_NAME",),
+        keeps_given_ion=True,
         # The first word of each header.
         protein_member=r"(?:^|[;>])[^\s;>]+",
     ),

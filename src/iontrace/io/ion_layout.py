@@ -11,7 +11,7 @@ from iontrace.io.column_meanings import is_among, meaning_of, meaningfully_named
 from iontrace.io.design import refuse_key_names
 from iontrace.io.files import run_name
 from iontrace.io.ion_formats import FORMATS, MAPPED, MAPPED_WIDE
-from iontrace.io.ion_roles import CHANNEL_MARK, ROLES, IonFormat, RepeatRule
+from iontrace.io.ion_roles import CHANNEL_MARK, ION_PARTS, ROLES, IonFormat, RepeatRule
 from iontrace.io.sample_columns import columns_like, odd_samples, samples_like, sort_further_columns, summary_columns
 from iontrace.io.sheets import open_only_fitting
 from iontrace.io.table import Table, loose_name
@@ -168,6 +168,9 @@ def _match(table: Table, form: IonFormat, given: dict[str, str], settings: Table
         if sequence and table.first(*wanted["ion"]) == sequence:
             wanted["bare_charge"] = form.bare_charge[1:]
             needed.append("bare_charge")
+    if form.keeps_given_ion and "ion" in given:
+        wanted = {role: names for role, names in wanted.items() if role not in ION_PARTS}
+        needed = [role for role in needed if role not in ION_PARTS]
     wanted |= {role: (name,) for role, name in given.items()}
 
     roles, values = dict[str, str](), dict[str, str]()

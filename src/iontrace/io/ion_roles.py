@@ -118,6 +118,8 @@ class IonFormat(NamedTuple):
     # Names
     #: If ``ion`` is the first column, it lacks the charge, which is in the second.
     bare_charge: tuple[str, str] | None = None
+    #: A column that ``--columns`` gives for ``ion`` is joined only to the parts that it gives too.
+    keeps_given_ion: bool = False
     protein_separator: str = ";"
     #: A pattern for each protein of a group, where the tool's own column holds more than a list of them.
     protein_member: str = ""

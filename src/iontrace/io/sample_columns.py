@@ -24,6 +24,9 @@ _CELLS_OF = {
     "decoy": re.compile(r"-?[01]([.,]0*)?|\D+"),
     "contaminant": re.compile(r"[01]([.,]0*)?|\D+"),
 }
+#: The meanings of columns that only a long table has, and how they number samples or channels.
+_NAMING = ("sample", "channel")
+_COUNT = re.compile(r"\d{1,2}")
 _STATISTIC = re.compile(r"(.*[\W_])?(mean|avg|average|median|stdev)([\W_].*)?|cv|sd", re.IGNORECASE)
 _GROUP = re.compile(r"group[\W_]?\w{1,2}", re.IGNORECASE)
 _TOTAL = re.compile(r"total|sum", re.IGNORECASE)
@@ -69,7 +72,7 @@ def sort_further_columns(table: Table, columns: Sequence[str]) -> FurtherColumns
     """Of a table in which any further column may be a sample. Those of charges, q-values and flags are none."""
     doubtful = {*meaningfully_named(columns), *table.without_plain_numbers(columns)}.difference(table.repeated)
     meanings = {name: meaning_of(name) for name in columns if name in doubtful}
-    text, evident = [], []
+    text, evident, numbering = [], [], []
     for name, cells in table.first_cells(list(meanings)).items():
         filled = list(filter(None, cells))
         cell_pattern = _CELLS_OF.get(meanings[name] or "")
@@ -80,7 +83,12 @@ def sort_further_columns(table: Table, columns: Sequence[str]) -> FurtherColumns
             evident.append(name)
         elif _holds_text(name, filled):
             text.append(name)
-    if naming := [name for name in text if meanings[name] in ("sample", "channel")]:
+        elif meanings[name] in _NAMING and filled and all(map(_COUNT.fullmatch, filled)):
+            numbering.append(name)
+    naming = [name for name in text if meanings[name] in _NAMING]
+    if numbering and _has_large_numbers(table, [name for name in columns if name not in numbering]):
+        naming += numbering
+    if naming:
         raise InputError(
             f"{table.path}: the column {naming[0]!r} seems to name each row's {meanings[naming[0]]}, but in a wide "
             "table the columns are the samples. If the table is long, pass --columns sample=… intensity=…; "
@@ -163,7 +171,7 @@ def _holds_text(column: str, filled: list[str]) -> bool:
 
 
 def _has_large_numbers(table: Table, columns: Sequence[str]) -> bool:
-    """Whether the first rows have a number that no charge comes near."""
+    """Whether the first rows have a number that no charge or count comes near."""
     return any(_as_number(cell) >= 100 for cells in table.first_cells(columns).values() for cell in cells)
 
 
