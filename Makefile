@@ -8,10 +8,10 @@ demo: $(VENV)/installed
 	$(BIN)/iontrace demo
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(PYTEST_OPTIONS)
 
-test-all: $(VENV)/installed
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --slow
+test-all:
+	$(MAKE) test PYTEST_OPTIONS=--slow
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -17,6 +17,7 @@ import iontrace as it
 from iontrace.io import fasta, files, xml
 from iontrace.io.psms import read_psms
 from iontrace.io.spectra import arrays, markup, scans
+from iontrace.io.spectra.compressions import Compression
 from iontrace.io.spectra.fragments import with_spectra
 from tests.io.test_spectra import saved, text, with_groups  # noqa: F401
 
@@ -147,7 +148,7 @@ def test_an_array_unpacks_no_further_than_its_declared_length(read, text, tmp_pa
 def test_numpress_unpacks_no_further_than_its_declared_length(scheme):
     data = base64.b64encode(np.array(1.0, ">f8").tobytes() + b"\x88" * 800)
     with pytest.raises(ValueError, match="longer than declared"):
-        arrays.decode(data, arrays.Encoding("mz", "<f8", False, scheme), 100)
+        arrays.decode(data, arrays.Encoding("mz", np.dtype("<f8"), Compression(None, scheme)), 100)
 
 
 @pytest.mark.parametrize("quote", "\"'")

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 import iontrace as it
 from iontrace.schema import NO_SAMPLE_GROUP
 from iontrace.settings import Estimator
-from tests.made_up import read_tsv, write_rows
+from tests.made_up import ion_table, read_tsv, write_rows
 from tests.store.test_released_stores import unpacked
 
 SAMPLES = ["a1", "a2", "a3", "b1", "b2", "b3"]
@@ -41,6 +41,14 @@ def test_groups_are_the_connected_parts_of_the_graph_of_shared_ions(has_value):
         group = proteins.sample_group.sel(protein=name).values[is_measured]
         np.testing.assert_array_equal(group[:, None] == group, part[:, None] == part)
         assert proteins.n_sample_groups.sel(protein=name) == n_parts
+
+
+def test_a_cube_on_the_device_has_the_same_groups(cuda):
+    values, protein = ion_table(12, [1, 5, 9, 30], missing=0.92)
+    on_host = it.quantify(it.make_cube(values, protein=protein), method="sum", backend="numba")
+    on_device = it.quantify(it.make_cube(cuda.xp.asarray(values), protein=protein), method="sum", backend="cuda")
+    assert on_host.sample_group.max() > 1
+    np.testing.assert_array_equal(cuda.to_host(on_device.sample_group.data), on_host.sample_group)
 
 
 @pytest.mark.parametrize("method", get_args(Estimator))

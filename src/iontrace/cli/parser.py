@@ -135,7 +135,8 @@ def _add_table_options(parser: ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="ROLE=COLUMN",
-        help="for protein, ion, charge, sample, intensity, q_value or decoy; for a wide table, intensity='* Area'",
+        help="for protein, ion, charge, modifications, sample, channel, intensity, q_value, decoy or contaminant; "
+        "for a wide table, intensity='* Area'",
     )
     add("--quantity", choices=get_args(Quantity), help="fragments come with MS1 (default: precursors, if there)")
     add("--max-q", type=float, metavar="Q", help=f"keep rows up to this q-value (default: {TableSettings.max_q})")

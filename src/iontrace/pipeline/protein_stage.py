@@ -193,7 +193,7 @@ def _add_up_large(work: _Work, ions: slice) -> dict[str, Any]:
     else:  # which hangs only on whether an ion has any value
         stand_in = np.where(_ranks(work, ions)[0] > 0, np.float32(1), np.nan)[None]
         fit = IonFit.of(whole.of_samples(numbers[:1]).estimate(stand_in, offsets, own, engine))
-        links = IonLinks(offsets, fit.is_used)
+        links = IonLinks(offsets, fit.is_used, engine)
         for rows in batches:
             links.add_samples(work.cube[rows, ions])
         fit = fit._replace(sample_group=links.ion_groups())

@@ -80,11 +80,12 @@ def _comparison(result: Result) -> xr.Dataset | str:
 
 
 def _read_comparison(file: Path) -> xr.Dataset:
-    variables = [variable for variable in COMPARISON if not variable.optional]
-    types = {v.name: pl.String if v.is_label else pl.Series(np.empty(0, v.dtype)).dtype for v in variables}
-    rows = pl.read_csv(file.read_bytes(), separator="\t", schema_overrides=types)
+    types = {v.name: pl.String if v.is_label else pl.Series(np.empty(0, v.dtype)).dtype for v in COMPARISON}
+    del types["unlinked"]  # the file has a note in its place, unless an earlier version wrote it
+    rows = pl.read_csv(file.read_bytes(), separator="\t", schema_overrides=types, infer_schema=False)
     # Less the apostrophe that keeps a name from being a spreadsheet's formula.
     rows = rows.with_columns(pl.col("protein", "contrast").str.replace(r"^'('*[=+\-@\t\r])", "$1"))
+    rows = rows.with_columns(unlinked=pl.col("note").is_not_null() if "note" in rows else False)
     n_proteins = rows["protein"].n_unique()
-    values = {v.name: rows[v.name].to_numpy().reshape(-1, n_proteins) for v in variables}
+    values = {v.name: rows[v.name].to_numpy().reshape(-1, n_proteins) for v in COMPARISON}
     return COMPARISON.build(None, **values | {"contrast": values["contrast"][:, 0], "protein": values["protein"][0]})

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.backends.protocol import Flags, Ints
+from iontrace.backends.protocol import Backend, Bulk, Flags, Ints, is_on_device
 from iontrace.jit import frozen, kernel
 from iontrace.schema import NO_SAMPLE_GROUP
 
@@ -19,6 +19,7 @@ Groups = NDArray[np.uint16]
 
 #: Whatever is not a positive, normal float32 is missing.
 _LEAST_VALUE = float(np.finfo(np.float32).tiny)
+_NO_LABEL = 2**31 - 1
 
 
 class IonLinks:
@@ -27,14 +28,18 @@ class IonLinks:
     The ions of protein ``p`` are the columns ``offsets[p]:offsets[p + 1]``, and only those that are used link anything.
     """
 
-    def __init__(self, offsets: Ints, is_used: Flags) -> None:
+    def __init__(self, offsets: Ints, is_used: Flags, backend: Backend) -> None:
+        self._backend = backend
         self._offsets = frozen(offsets, np.int64)
         self._is_used = frozen(is_used, np.bool_)
         #: Each ion points towards the first of its group.
         self._leader = np.arange(is_used.size)
 
-    def add_samples(self, block: NDArray[Any]) -> None:
-        _join_ions(_read_only(block), self._offsets, self._is_used, self._leader)
+    def add_samples(self, block: Bulk) -> None:
+        if is_on_device(block):
+            self._leader = _join_on_device(block, self._offsets, self._is_used, self._leader, self._backend)
+        else:
+            _join_ions(_read_only(block), self._offsets, self._is_used, self._leader)
 
     def ion_groups(self) -> Groups:
         """Within each protein, groups count from 0 in the order of their first ions. An unused ion has 0."""
@@ -51,15 +56,50 @@ def count_groups(ion_groups: Groups, offsets: Ints, is_used: Flags) -> Ints:
     return np.maximum.reduceat((ion_groups.astype(np.int64) + 1) * is_used, offsets[:-1])
 
 
-def sample_groups(block: NDArray[Any], offsets: Ints, is_used: Flags, ion_groups: Groups) -> Groups:
-    """Each sample's group in each protein, as (sample, protein); 0 where it has no value.
+def sample_groups(block: Bulk, offsets: Ints, is_used: Flags, ion_groups: Groups, backend: Backend) -> Bulk:
+    """Each sample's group in each protein, as (sample, protein); 0 where it has no value. They are where the block is.
 
     A sample that was added after the fit may have ions of several groups. Its value mixes them, and is of none.
     """
+    if is_on_device(block):
+        has_value, numbers, xp = _has_value(block, is_used, backend), ion_groups.astype(np.int32), backend.xp
+        lowest = _least_of_ions(has_value, offsets, numbers, backend)
+        highest = -_least_of_ions(has_value, offsets, -numbers, backend)
+        return xp.where(lowest == highest, lowest, (lowest < highest) * NO_SAMPLE_GROUP).astype(np.uint16)
     groups = np.zeros((offsets.size - 1, block.shape[0]), np.uint16)
     columns = frozen(offsets, np.int64), frozen(is_used, np.bool_), frozen(ion_groups, np.uint16)
     _assign_samples(_read_only(block), *columns, groups)
     return groups.T
+
+
+def _has_value(block: Bulk, is_used: Flags, backend: Backend) -> Bulk:
+    return (block >= _LEAST_VALUE) & (block < np.inf) & backend.xp.asarray(is_used)
+
+
+def _least_of_ions(has_value: Bulk, offsets: Ints, labels: NDArray[np.int32], backend: Backend) -> Bulk:
+    """For each sample and protein, the least label among the ions that have a value."""
+    xp, sizes = backend.xp, np.diff(offsets)
+    least = xp.full((has_value.shape[0], sizes.size), _NO_LABEL, np.int32)
+    for place in range(sizes.max()):
+        proteins = np.flatnonzero(sizes > place)
+        ions = offsets[proteins] + place
+        offered = xp.where(has_value[:, ions], xp.asarray(labels[ions]), _NO_LABEL)
+        least[:, proteins] = xp.minimum(least[:, proteins], offered)
+    return least
+
+
+def _join_on_device(block: Bulk, offsets: Ints, is_used: Flags, leader: Ints, backend: Backend) -> Ints:
+    """Ions pass their leaders on through the samples that they share, so that only vectors cross to the host."""
+    has_value = _has_value(block, is_used, backend)
+    protein = np.repeat(np.arange(offsets.size - 1), np.diff(offsets))
+    while True:
+        least = _least_of_ions(has_value, offsets, leader.astype(np.int32), backend)
+        offered = backend.to_host(backend.xp.where(has_value, least[:, protein], _NO_LABEL).min(axis=0))
+        joined = np.minimum(leader, offered)
+        np.minimum.at(joined, leader, offered)
+        if np.array_equal(joined := joined[joined], leader):
+            return leader
+        leader = joined
 
 
 def _read_only(block: NDArray[Any]) -> NDArray[Any]:

@@ -105,7 +105,7 @@ def _centroided(recorded: Scans, order: list[int], counts: Counter[str]) -> Iter
             labelled_profile = recorded.is_profile[first]
             if is_profile(columns[0], columns[1], labelled_profile=labelled_profile):
                 columns = list(centroid(columns[0], columns[1]))
-                counts[CENTROIDED] += bool(columns[0].size)
+                counts[CENTROIDED] += 1
                 counts[UNLABELLED_PROFILES] += not labelled_profile
             else:
                 counts[LABELLED_AS_PROFILES] += labelled_profile

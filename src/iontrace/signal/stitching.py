@@ -1,7 +1,7 @@
 """Stitching scans of different windows, such as BoxCar, SIM and segmented scans, into scans of the whole range.
 
 1. The limits of all windows cut the m/z axis into stripes, each of which a scan either covers or does not.
-2. Consecutive scans make one stitched scan, until a scan mostly repeats the stripes that those before it covered.
+2. Consecutive scans make one stitched scan, until the next one and they mostly cover the same stripes.
 3. Each stripe of a stitched scan gets the peaks of the nearest scan that covered it. No peak is made up or scaled.
 
 Narrow windows fill the trap for longer, so they may see ions that a full scan does not. Where they see clearly more
@@ -46,6 +46,15 @@ class Stitched(NamedTuple):
     n_unused: int
 
 
+class _Groups(NamedTuple):
+    """The scans of each stitched scan. Means are weighted by the range that each scan adds."""
+
+    first_scan: Ints
+    #: Their mean place among all scans.
+    middle: Floats
+    rt_seconds: Floats
+
+
 def stitch_scans(scans: Sequence[Ms1Scan]) -> Stitched:
     """The scans are of one FAIMS voltage, in order of time. If all have the same windows, they stay as they are."""
     n_given = len(scans)
@@ -59,14 +68,14 @@ def stitch_scans(scans: Sequence[Ms1Scan]) -> Stitched:
     pattern = np.array([number_of[scan.windows] for scan in scans])
     rt_seconds = np.array([scan.rt_seconds for scan in scans])
     limits, view = _stripes(patterns, _narrow_views(scans))
-    groups = _groups(pattern, view, limits)
+    groups = _groups(pattern, view, limits, rt_seconds)
 
-    pieces: list[list[tuple[int, float, float]]] = [[] for _ in groups]
+    pieces: list[list[tuple[int, float, float]]] = [[] for _ in groups.first_scan]
     for group, source, low, high in _pieces(limits, _sources(groups, pattern, view, rt_seconds)):
         pieces[group].append((source, low, high))
     stitched = [
-        _joined(scans, parts)._replace(number=scans[group.start].number, rt_seconds=float(rt_seconds[group].mean()))
-        for group, parts in zip(groups, pieces, strict=True)
+        _joined(scans, parts)._replace(number=scans[first].number, rt_seconds=float(seconds))
+        for first, seconds, parts in zip(groups.first_scan, groups.rt_seconds, pieces, strict=True)
     ]
     # A scan that gave no more than the edge of its windows does not count as used.
     used_widths: dict[int, float] = defaultdict(float)
@@ -151,42 +160,45 @@ def _stripes(patterns: list[Windows], narrow_views: dict[Windows, int]) -> tuple
     return limits, view
 
 
-def _groups(pattern: Ints, view: Ints, limits: Floats) -> list[slice]:
-    """The scans that set the time of each stitched scan."""
+def _groups(pattern: Ints, view: Ints, limits: Floats, rt_seconds: Floats) -> _Groups:
     # On a log scale, because a Th at the top of the range holds fewer ions than one at the bottom.
     stripe_widths = np.diff(np.log1p(limits.clip(0)))
     covers = view > _UNSEEN
     has_best_view = covers & (view == view.max(axis=0))
-    starts, widths, best_widths = [], [], []
-    covered: Flags = np.ones(stripe_widths.size, bool)
+    # For each scan, the range that it adds to its group, and how much of that it sees best.
+    starts, added, added_best = [], np.zeros(pattern.size), np.zeros(pattern.size)
+    covered: Flags = np.zeros(stripe_widths.size, bool)
     for at, row in enumerate(pattern):
-        if 2 * stripe_widths[covers[row] & covered].sum() >= stripe_widths[covers[row]].sum():
+        repeated = stripe_widths[covers[row] & covered].sum()
+        if 2 * repeated >= min(stripe_widths[covers[row]].sum(), stripe_widths[covered].sum()):
             starts.append(at)
-            widths.append(0.0)
-            best_widths.append(0.0)
             covered = np.zeros_like(covered)
-        widths[-1] += stripe_widths[covers[row] & ~covered].sum()
-        best_widths[-1] += stripe_widths[has_best_view[row] & ~covered].sum()
+        added[at] = stripe_widths[covers[row] & ~covered].sum()
+        added_best[at] = stripe_widths[has_best_view[row] & ~covered].sum()
         covered = covered | covers[row]
+    widths, best_widths = np.add.reduceat(added, starts), np.add.reduceat(added_best, starts)
     # A group that adds little, such as a SIM scan between full scans, would only repeat its neighbours' peaks.
     # Where no group has that share, those that come nearest are kept.
     is_kept = best_widths >= np.minimum(_LEAST_SHARE * _nearby_maximum(widths), 0.9 * _nearby_maximum(best_widths))
-    ends = [*starts[1:], pattern.size]
-    return [slice(starts[at], ends[at]) for at in np.flatnonzero(is_kept)]
+    share = added / np.repeat(widths, np.diff([*starts, pattern.size]))
+    return _Groups(
+        first_scan=np.array(starts)[is_kept],
+        middle=np.add.reduceat(share * np.arange(pattern.size), starts)[is_kept].round(3),
+        rt_seconds=np.add.reduceat(share * rt_seconds, starts)[is_kept],
+    )
 
 
-def _nearby_maximum(values: list[float]) -> Floats:
+def _nearby_maximum(values: Floats) -> Floats:
     return sliding_window_view(np.pad(values, _NEIGHBOURS), 2 * _NEIGHBOURS + 1).max(axis=1)
 
 
-def _sources(groups: list[slice], pattern: Ints, view: Ints, rt_seconds: Floats) -> Iterator[Ints]:
+def _sources(groups: _Groups, pattern: Ints, view: Ints, rt_seconds: Floats) -> Iterator[Ints]:
     """For each stripe in turn, the scan that gives each group its peaks there; -1 if none is near."""
     # Nearness is counted in scans, which jitter in time cannot turn from one side to the other.
-    middles = np.array([(group.start + group.stop - 1) / 2 for group in groups])
-    seconds = np.array([rt_seconds[group].mean() for group in groups])
-    longest_gap = longest_gap_seconds(seconds)
+    middles = groups.middle
+    longest_gap = longest_gap_seconds(groups.rt_seconds)
     for stripe_view in view.T:
-        source, scan_view = np.full(len(groups), -1), stripe_view[pattern]
+        source, scan_view = np.full(middles.size, -1), stripe_view[pattern]
         for level in (_AT_EDGE, _SPARE, _INSIDE, _SENSITIVE):
             seeing = np.flatnonzero(scan_view == level)
             if not seeing.size:
@@ -196,7 +208,7 @@ def _sources(groups: list[slice], pattern: Ints, view: Ints, rt_seconds: Floats)
             after = np.searchsorted(seeing, middles) + 1
             is_between = times[after] - times[after - 1] <= longest_gap
             # At the start or end of a series, a scan serves its own cycle and no later one.
-            is_own = np.isin(np.arange(len(groups)), _nearest(middles, seeing))
+            is_own = np.isin(np.arange(middles.size), _nearest(middles, seeing))
             source = np.where(is_between | is_own, nearest, source)
         yield source
 

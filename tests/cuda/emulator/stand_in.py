@@ -39,6 +39,7 @@ METHODS = {
     "argmax": ("axis",),
     "astype": ("dtype", "order", "casting", "subok", "copy"),
     "copy": ("order",),
+    "min": ("axis",),
     "reshape": (),
     "sum": ("axis", "dtype"),
     "take": ("indices", "axis"),

@@ -14,6 +14,7 @@ from iontrace.io.psms.evident import columns_of_runs, first_rank
 from iontrace.io.psms.formats import GENERIC, Format
 from iontrace.io.psms.layout import Layout, find_layout
 from iontrace.io.psms.notation import MODIFICATION, PEPTIDE, inline, listed
+from iontrace.io.sheets import open_first_fitting
 from iontrace.io.table import Piece, Table
 from iontrace.io.text import Chunk
 
@@ -34,7 +35,7 @@ _ABOUT_TITLE = re.compile("for the header, and skipped|end in an empty field")
 
 def read_table(path: Path, piece_bytes: int, given: Mapping[str, str], max_rank: int = 1) -> Iterator[PsmFile]:
     """The table in pieces, of which there is at least one."""
-    table = Table(path)
+    table = open_first_fitting(path, lambda sheet: find_layout(sheet, given))
     reader = _PieceReader(table, find_layout(table, given), max_rank)
     return table.map(reader.read, lambda file: file.psms.height, table.pieces(piece_bytes))
 

@@ -52,6 +52,15 @@ class _MzML(mzml.MzML):  # type: ignore[misc]
         return info if length is None else info | {f"{name} length": length for name in info}
 
 
+class _MzXML(mzxml.MzXML):  # type: ignore[misc]
+    def _decode_peaks(self, info: dict[str, Any]) -> None:
+        """pyteomics fails on the empty element of a scan without peaks."""
+        if isinstance(info["peaks"], list) and _PEAK_ARRAYS[0] not in info["peaks"][0]:
+            del info["peaks"]
+        else:
+            super()._decode_peaks(info)
+
+
 def read_mzml(path: Path) -> Scans:
     return _collect(path, _mzml_spectra, _add_mzml)
 
@@ -82,7 +91,7 @@ def _mzml_spectra(stream: IO[bytes]) -> Iterable[dict[str, Any]]:
 
 def _mzxml_scans(stream: IO[bytes]) -> Iterable[dict[str, Any]]:
     # The reader's own iteration reorders scans, and fails on numbers that do not count up by one.
-    return mzxml.MzXML(stream, **_OPTIONS).iterfind("scan")
+    return _MzXML(stream, **_OPTIONS).iterfind("scan")
 
 
 def _collect(
@@ -174,6 +183,8 @@ def _record_mzml(spectrum: dict[str, Any], position: int) -> Recorded | None:
     accessions = {getattr(name, "accession", None) for name in params}
     activation = next((code for code in ACTIVATIONS if f"MS:{code}" in accessions), 0)
     acquisition = _mzml_acquisition(spectrum)
+    if level > 1:
+        acquisition = Acquisition(analyser=acquisition.analyser)
     fields = *place, *_arrays(spectrum), "profile spectrum" in spectrum, *precursor, activation, acquisition
     return Recorded._make((level, *fields))
 

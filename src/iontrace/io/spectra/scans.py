@@ -59,6 +59,7 @@ class Recorded(NamedTuple):
     above_th: float
     #: One of ``ACTIVATIONS``, or 0.
     activation: int
+    #: Of a fragment scan, only the analyser is certain to be read.
     acquisition: Acquisition
 
 

@@ -85,17 +85,16 @@ class Estimation(NamedTuple):
         nothing is learned from these samples.
         """
         found = self._estimate(block, offsets, ions, backend, earlier)
-        host = backend.to_host(block)
         if earlier:
             is_used, ion_groups = earlier.is_used, earlier.sample_group
         else:
             is_used = backend.to_host(found["ion_status"]) == IonStatus.USED
-            links = IonLinks(offsets, is_used)
-            links.add_samples(host)
+            links = IonLinks(offsets, is_used, backend)
+            links.add_samples(block)
             ion_groups = links.ion_groups()
             found["n_sample_groups"] = count_groups(ion_groups, offsets, is_used)
         found["ion_sample_group"] = ion_groups
-        found["sample_group"] = beside(block, sample_groups(host, offsets, is_used, ion_groups), backend)
+        found["sample_group"] = sample_groups(block, offsets, is_used, ion_groups, backend)
         return self.centred(found, backend)
 
     def centred(self, found: dict[str, Any], backend: Backend) -> dict[str, Any]:
