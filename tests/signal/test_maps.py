@@ -166,6 +166,18 @@ def test_a_scan_does_not_stand_for_a_long_stretch_in_the_other_polarity(tmp_path
     assert np.nanmax(areas(tmp_path, cycle)) == pytest.approx(AREA, rel=0.03)
 
 
+def test_a_long_failure_of_the_spray_is_set_aside_and_a_quiet_stretch_is_not(tmp_path):
+    def with_noise(mz, intensity):
+        return np.r_[np.linspace(201, 390, 100), mz], np.r_[np.full(100, 50.0), intensity]
+
+    def failing(scan):
+        return lambda seconds: [Scan(records=nothing) if 40 < seconds < 70 else scan]
+
+    rich = it.read_map(runs.write_mzml_run(tmp_path / "rich.mzML", failing(Scan(records=with_noise))))
+    assert (rich.attrs["empty_scans"], rich.sizes["scan"]) == (20, 60)
+    assert it.read_map(runs.write_mzml_run(tmp_path / "quiet.mzML", failing(Scan()))).sizes["scan"] == 80
+
+
 def test_a_window_that_is_only_the_range_of_the_scans_own_peaks_is_no_segment(tmp_path):
     def cycle(seconds):
         mz = next(peaks for _, time, peaks, _ in runs.recorded([Scan()]) if time == seconds)

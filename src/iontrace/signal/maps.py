@@ -92,6 +92,7 @@ def _no_usable_scan(counts: Mapping[str, int]) -> UnusableRun:
 
 def _centroided(recorded: Scans, order: list[int], counts: Counter[str]) -> Iterator[Ms1Scan]:
     has_mobility = any(recorded.mobility[at] is not None for at in order)
+    n_empty_profiles = 0
     # A file may give each step of mobility as a spectrum of its own. Those of one time are one scan.
     for _, group in groupby(order, lambda at: recorded.rt_seconds[at] if has_mobility else at):
         spectra = list(group)
@@ -103,7 +104,10 @@ def _centroided(recorded: Scans, order: list[int], counts: Counter[str]) -> Iter
         # Centroiding would merge peaks that differ in mobility.
         if not has_mobility:
             labelled_profile = recorded.is_profile[first]
-            if is_profile(columns[0], columns[1], labelled_profile=labelled_profile):
+            if not columns[1].any():
+                columns = [column[:0] for column in columns]
+                n_empty_profiles += labelled_profile
+            elif is_profile(columns[0], columns[1], labelled_profile=labelled_profile):
                 columns = list(centroid(columns[0], columns[1]))
                 counts[CENTROIDED] += 1
                 counts[UNLABELLED_PROFILES] += not labelled_profile
@@ -116,6 +120,9 @@ def _centroided(recorded: Scans, order: list[int], counts: Counter[str]) -> Iter
             windows=_stated_windows(recorded, spectra, columns[0]),
             columns=columns,
         )
+    # An empty scan tells nothing, so it counts as a profile only beside real ones.
+    if counts[CENTROIDED]:
+        counts[CENTROIDED] += n_empty_profiles
 
 
 def _with_mobility(recorded: Scans, spectra: list[int]) -> list[Any]:

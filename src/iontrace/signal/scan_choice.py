@@ -19,6 +19,8 @@ from iontrace.io.spectra.acquisition import LOW_RESOLUTION, Acquisition, Windows
 #: A trace is continued over a gap between scans of up to this time, or of up to this many cycles if that is longer.
 _GAP_SECONDS, _GAP_CYCLES = 12.0, 3.5
 _SAME_ION_PPM = 20.0
+#: The signal does not fall from this many peaks to none from one scan to the next, unless the spray or the scan fails.
+_RICH_PEAKS = 100
 
 
 class SetAside(StrEnum):
@@ -119,8 +121,8 @@ def _repeating_functions(times: dict[Acquisition, list[float]]) -> set[int]:
 def failed_scans(scans: Sequence[Ms1Scan]) -> Flags:
     """Of the scans of one voltage, in order of time, those that are empty although ions were there to be seen.
 
-    An empty scan may also be a true zero. It has failed if the like scans shortly before and after it share an ion, or
-    if no scan with its windows ever has a peak.
+    An empty scan may also be a true zero. It has failed if no scan with its windows ever has a peak, if the like scans
+    around it are too rich for that, or if they are near and share an ion.
     """
     is_empty = np.array([not scan.columns[1].any() for scan in scans])
     has_failed = np.zeros(len(scans), bool)
@@ -133,14 +135,16 @@ def failed_scans(scans: Sequence[Ms1Scan]) -> Flags:
     for places in map(np.array, series.values()):
         filled = np.flatnonzero(~is_empty[places])
         if not filled.size:
-            # Boxes of a sparse sample may be empty throughout, and then nothing is lost.
             has_failed[places] = True
             continue
         longest_gap = longest_gap_seconds(rt_seconds[places])
-        for gap in np.flatnonzero(np.diff(filled) > 1):
-            before, after = scans[places[filled[gap]]], scans[places[filled[gap + 1]]]
-            if after.rt_seconds - before.rt_seconds <= longest_gap and _share_an_ion(before, after):
-                has_failed[places[filled[gap] + 1 : filled[gap + 1]]] = True
+        bounds = np.r_[-1, filled, places.size]
+        for gap in np.flatnonzero(np.diff(bounds) > 1):
+            around = [scans[places[at]] for at in bounds[gap : gap + 2] if 0 <= at < places.size]
+            is_brief = len(around) == 2 and around[1].rt_seconds - around[0].rt_seconds <= longest_gap
+            is_rich = all(scan.seen_mz.size >= _RICH_PEAKS for scan in around)
+            if is_rich or (is_brief and _share_an_ion(*around)):
+                has_failed[places[bounds[gap] + 1 : bounds[gap + 1]]] = True
     return has_failed
 
 
