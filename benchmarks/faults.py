@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 import iontrace as it
-from iontrace.pipeline import forecast
+from iontrace.pipeline.forecast import forecast
 from iontrace.schema import SCHEMAS
 from iontrace.store.layout import finished_store
 from iontrace.store.results import open_datasets

@@ -12,7 +12,7 @@ from matplotlib.ticker import NullFormatter
 from benchmarks.harness import Bench, Outcome, Scaling
 from iontrace.backends.cuda.device import NoDevice, list_devices
 from iontrace.errors import sized
-from iontrace.pipeline.job import versions
+from iontrace.pipeline.engine.job import versions
 from iontrace.settings import available_cores
 
 

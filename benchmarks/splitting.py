@@ -11,7 +11,7 @@ from benchmarks.harness import Bench, Finding, Outcome, Result, best_of, measure
 from iontrace.errors import sized
 from iontrace.io.spectra.fragments import with_spectra
 from iontrace.io.spectra.general import vocabulary
-from iontrace.pipeline.split_run import fragment_batches
+from iontrace.pipeline.split.one_run import fragment_batches
 from iontrace.settings import SplitSettings
 from iontrace.signal.chimeras import split_spectra
 from iontrace.simulate.mixtures import simulate_mixtures

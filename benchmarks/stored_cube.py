@@ -24,10 +24,10 @@ from benchmarks.harness import (
     measure_iontrace,
 )
 from iontrace.errors import sized
-from iontrace.pipeline import plan
-from iontrace.pipeline.cube_stages import store_cube
-from iontrace.pipeline.job import start_job
-from iontrace.pipeline.steps import Made
+from iontrace.pipeline.cube.stages import store_cube
+from iontrace.pipeline.engine import plan
+from iontrace.pipeline.engine.job import start_job
+from iontrace.pipeline.engine.steps import Made
 from iontrace.settings import Resources, available_cores
 from iontrace.store.files import bytes_under
 from iontrace.store.layout import finished_store

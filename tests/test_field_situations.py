@@ -8,10 +8,10 @@ import pytest
 
 import iontrace as it
 from iontrace.backends.numba import NumbaBackend
-from iontrace.pipeline import forecast, run_forecast
+from iontrace.pipeline.forecast import forecast, run_forecast
 from iontrace.settings import Resources, RunSettings
 from tests.made_up import ion_table, read_tsv, write_rows, write_table
-from tests.pipeline.test_separations import some, write_run
+from tests.pipeline.runs.test_separations import some, write_run
 
 
 def test_an_extra_output_changes_no_number(tmp_path, cli):

@@ -10,15 +10,16 @@ from iontrace.errors import InputError
 
 if TYPE_CHECKING:
     from iontrace.cube import make_cube
-    from iontrace.io.ion_table import read_ions
-    from iontrace.pipeline.add import add
+    from iontrace.identity.signal_alignment import align_maps
+    from iontrace.io.ions.table import read_ions
+    from iontrace.pipeline.add.add import add
     from iontrace.pipeline.compare import compare
-    from iontrace.pipeline.export import export
+    from iontrace.pipeline.export.export import export
     from iontrace.pipeline.lfq import lfq
-    from iontrace.pipeline.maps import read_map
     from iontrace.pipeline.report import write_report
     from iontrace.pipeline.run import run
-    from iontrace.pipeline.split import split_chimeras
+    from iontrace.pipeline.runs.map_files import read_map
+    from iontrace.pipeline.split.split import split_chimeras
     from iontrace.quant.normalization import normalize
     from iontrace.quant.peptides import sum_peptides
     from iontrace.quant.proteins import quantify
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from iontrace.report.traces import plot_protein
     from iontrace.report.volcano import plot_volcano
     from iontrace.report.xics import plot_xics
-    from iontrace.signal.signal_alignment import align_maps
     from iontrace.signal.xics import extract_xics
     from iontrace.store.results import open_cube, open_evidence, open_features, open_proteins
 
@@ -61,10 +61,10 @@ __all__ = [
 
 # Imported on first use, so that `iontrace --help` loads no numerical library.
 _HOMES = {
-    "add": "pipeline.add",
-    "align_maps": "signal.signal_alignment",
+    "add": "pipeline.add.add",
+    "align_maps": "identity.signal_alignment",
     "compare": "pipeline.compare",
-    "export": "pipeline.export",
+    "export": "pipeline.export.export",
     "extract_xics": "signal.xics",
     "lfq": "pipeline.lfq",
     "make_cube": "cube",
@@ -78,10 +78,10 @@ _HOMES = {
     "plot_volcano": "report.volcano",
     "plot_xics": "report.xics",
     "quantify": "quant.proteins",
-    "read_ions": "io.ion_table",
-    "read_map": "pipeline.maps",
+    "read_ions": "io.ions.table",
+    "read_map": "pipeline.runs.map_files",
     "run": "pipeline.run",
-    "split_chimeras": "pipeline.split",
+    "split_chimeras": "pipeline.split.split",
     "sum_peptides": "quant.peptides",
     "write_report": "pipeline.report",
 }

@@ -3,14 +3,14 @@ import polars as pl
 import pytest
 
 import iontrace as it
+from iontrace.identity.alignment import NO_WARP
 from iontrace.identity.donors import RunFit
-from iontrace.identity.frames import measure_frames
 from iontrace.identity.identified import measure_identified
 from iontrace.identity.library import build_library
 from iontrace.identity.placement import RunMatcher, place_psms
+from iontrace.identity.transfer.frames import measure_frames
 from iontrace.schema import Origin
 from iontrace.settings import RunSettings
-from iontrace.signal.alignment import NO_WARP
 from iontrace.signal.curves import Curve
 from iontrace.signal.xics import IndexedRun
 from tests.made_up import STEP, eluting, map_of

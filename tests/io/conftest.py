@@ -1,7 +1,7 @@
 import polars as pl
 import pytest
 
-from iontrace.pipeline.psm_file import stage_psm_file
+from iontrace.identity.psm_file import stage_psm_file
 from iontrace.settings import RunSettings
 from tests.made_up import write_rows
 

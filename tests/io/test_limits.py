@@ -19,7 +19,7 @@ from iontrace.io.psms import read_psms
 from iontrace.io.spectra import arrays, markup, scans
 from iontrace.io.spectra.compressions import Compression
 from iontrace.io.spectra.fragments import with_spectra
-from tests.io.test_spectra import saved, text, with_groups  # noqa: F401
+from tests.io.spectra.test_spectra import saved, text, with_groups  # noqa: F401
 
 MZXML = (
     '<mzXML><msRun><scan num="1" msLevel="1" peaksCount="1" retentionTime="PT1S" centroided="1">@@'

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import iontrace as it
-from iontrace.pipeline import text_stage
+from iontrace.pipeline.cube import text_files
 from tests.made_up import ion_table, read_tsv, write_rows, write_table
 
 
@@ -96,7 +96,7 @@ def test_an_empty_result_says_why(tmp_path, refused):
 
 
 def test_text_files_past_the_limit_are_left_out_and_the_command_says_so(table, tmp_path, cli, monkeypatch):
-    monkeypatch.setattr(text_stage, "MAX_TEXT_CELLS", 10_000)
+    monkeypatch.setattr(text_files, "MAX_TEXT_CELLS", 10_000)
     assert "not ions.tsv" in cli("lfq", table, "--out", tmp_path / "out")
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["proteins.tsv", "store.zarr"]
 

@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 
 import iontrace as it
-from iontrace.pipeline import maps, plan
+from iontrace.pipeline.engine import plan
+from iontrace.pipeline.runs import map_files as maps
 from iontrace.schema import Origin
 from iontrace.simulate.accuracy import compare_with_truth, judged_cells
 from tests.made_up import read_tsv

@@ -6,7 +6,7 @@ import xarray as xr
 
 import iontrace as it
 from iontrace.backends import get_backend
-from iontrace.signal.alignment import Anchors, Consensus, fit_warp
+from iontrace.identity.alignment import Anchors, Consensus, fit_warp
 from iontrace.signal.calibration import calibrate
 from iontrace.signal.centroids import centroid
 from iontrace.signal.peaks import Targets

@@ -5,8 +5,8 @@ import xarray as xr
 from polars.testing import assert_frame_equal
 
 import iontrace as it
-from iontrace.quant import imputation
 from iontrace.settings import CompareSettings
+from iontrace.stats import imputation
 from tests.made_up import ion_table, proteins_of, read_tsv, write_rows, write_table
 from tests.stats.test_significance import BATCH, CONDITION, experiment
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import iontrace as it
+from iontrace.identity.alignment import NO_WARP
 from iontrace.schema import CUBE, PROTEINS
-from iontrace.signal.alignment import NO_WARP
 from iontrace.store.frames import read_part, write_parts
 from iontrace.store.records import load_record, save_record
 from iontrace.store.tags import STORED_CLASSES, class_of, tag_of

@@ -8,7 +8,7 @@ from iontrace.backends.cuda.device import NoDevice, cuda_versions, list_devices
 from iontrace.backends.selfcheck import Outcome, check_backend, check_device
 from iontrace.cli.describe import print_sections, print_table
 from iontrace.errors import counted
-from iontrace.pipeline.job import versions
+from iontrace.pipeline.engine.job import versions
 from iontrace.settings import available_cores
 
 

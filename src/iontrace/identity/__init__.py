@@ -1,1 +1,1 @@
-"""What was identified: peptides, their proteins, the library, and transfer between runs."""
+"""What was identified: peptides, their proteins, the library, the alignment of runs, and transfer between them."""

@@ -7,8 +7,8 @@ import polars as pl
 import xarray as xr
 
 from iontrace.backends.protocol import Floats
+from iontrace.identity.alignment import Warp
 from iontrace.schema import LIBRARY
-from iontrace.signal.alignment import Warp
 from iontrace.signal.calibration import Calibration
 
 #: In each fraction.

@@ -10,12 +10,12 @@ import xarray as xr
 from iontrace import presets
 from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
-from iontrace.io.comparison import check_comparison_path, write_comparison
-from iontrace.io.design import read_design
-from iontrace.io.ion_table import LARGEST_LOGARITHM
-from iontrace.io.protein_table import read_proteins
-from iontrace.pipeline.compare_stage import settings_for, stored_table
-from iontrace.pipeline.executor import local_executor, progress_bars
+from iontrace.io.design.design import read_design
+from iontrace.io.export.comparison import check_comparison_path, write_comparison
+from iontrace.io.ions.protein_table import read_proteins
+from iontrace.io.ions.table import LARGEST_LOGARITHM
+from iontrace.pipeline.cube.comparison import settings_for, stored_table
+from iontrace.pipeline.engine.executor import local_executor, progress_bars
 from iontrace.schema import PROTEINS, RUNS
 from iontrace.settings import CompareSettings, Correction, Imputation, PathLike, Preset, Resources, Test, local_path
 from iontrace.stats.comparison import ProteinTable, compare_table

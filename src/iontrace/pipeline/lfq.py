@@ -12,19 +12,19 @@ from iontrace import presets
 from iontrace.columns import Columns
 from iontrace.cube import sample_labels
 from iontrace.errors import InputError, listing
-from iontrace.io.design import read_design
+from iontrace.io.design.design import read_design
 from iontrace.io.fasta import read_fasta
 from iontrace.io.files import head
-from iontrace.io.ion_table import table_settings
-from iontrace.io.sheets import require_sheet
-from iontrace.pipeline import forecast, sizing
-from iontrace.pipeline.addition import stored_digest
-from iontrace.pipeline.cube_stages import adopt_cube, cube_key, quantify_cube, store_cube
-from iontrace.pipeline.job import Job, Summary, start_job
-from iontrace.pipeline.normalize_stage import unidentified_features
-from iontrace.pipeline.protein_stage import NoProteins
-from iontrace.pipeline.table_stage import StagedTable
-from iontrace.pipeline.text_stage import write_text_files
+from iontrace.io.ions.table import table_settings
+from iontrace.io.tables.sheets import require_sheet
+from iontrace.pipeline.add.commit import stored_digest
+from iontrace.pipeline.cube.normalization import unidentified_features
+from iontrace.pipeline.cube.proteins import NoProteins
+from iontrace.pipeline.cube.stages import adopt_cube, cube_key, quantify_cube, store_cube
+from iontrace.pipeline.cube.table import StagedTable
+from iontrace.pipeline.cube.text_files import write_text_files
+from iontrace.pipeline.engine.job import Job, Summary, start_job
+from iontrace.pipeline.forecast import forecast, sizing
 from iontrace.quant.normalization import protein_names
 from iontrace.quant.study import digest, require_inputs
 from iontrace.schema import CUBE, EVIDENCE, FEATURES, LIBRARY, RUNS, TALLY

@@ -7,8 +7,8 @@ import polars as pl
 import xarray as xr
 
 from iontrace.errors import InputError
-from iontrace.pipeline.compare_stage import FILE, settings_for, stored_table
-from iontrace.pipeline.executor import local_executor, progress_bars
+from iontrace.pipeline.cube.comparison import FILE, settings_for, stored_table
+from iontrace.pipeline.engine.executor import local_executor, progress_bars
 from iontrace.report.page import render_page
 from iontrace.report.result import Result
 from iontrace.schema import COMPARISON, PROTEINS

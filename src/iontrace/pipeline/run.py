@@ -11,19 +11,20 @@ from iontrace import presets
 from iontrace.columns import Columns, parse_columns, spell_columns
 from iontrace.errors import InputError
 from iontrace.identity.channels import resolve_labels
-from iontrace.io.design import read_design
+from iontrace.io.design.design import read_design
 from iontrace.io.fasta import read_fasta
 from iontrace.io.files import RUN_SUFFIXES, expand
 from iontrace.io.psms.folders import find_identifications
 from iontrace.io.psms.formats import ROLES
 from iontrace.labels import spell_labels
-from iontrace.pipeline import forecast, run_forecast, run_sizing
-from iontrace.pipeline.intake import list_runs, run_names
-from iontrace.pipeline.job import start_job
-from iontrace.pipeline.library_stage import make_library
-from iontrace.pipeline.map_stage import settle_faults, store_maps
-from iontrace.pipeline.psm_stage import link_psms, store_psms
-from iontrace.pipeline.run_stages import Intake, quantify_cohort
+from iontrace.pipeline.engine.job import start_job
+from iontrace.pipeline.forecast import forecast, run_forecast
+from iontrace.pipeline.runs import run_sizing
+from iontrace.pipeline.runs.intake import list_runs, run_names
+from iontrace.pipeline.runs.library import make_library
+from iontrace.pipeline.runs.maps import settle_faults, store_maps
+from iontrace.pipeline.runs.psms import link_psms, store_psms
+from iontrace.pipeline.runs.stages import Intake, quantify_cohort
 from iontrace.quant.normalization import housekeeping_ions, protein_names
 from iontrace.quant.study import require_inputs
 from iontrace.settings import (

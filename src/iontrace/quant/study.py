@@ -8,7 +8,7 @@ import xarray as xr
 
 from iontrace.backends.protocol import Ints
 from iontrace.errors import InputError, listing
-from iontrace.io.design import by_value
+from iontrace.io.design.design import by_value
 from iontrace.quant.estimators.batch import Ions, Study
 from iontrace.quant.mixtures import find_mixtures
 from iontrace.quant.normalization import sample_groups

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iontrace.backends.protocol import Flags, Floats, Ints
-from iontrace.io.design import by_value
+from iontrace.io.design.design import by_value
 from iontrace.store.tiles import Matrix, Region
 
 #: The samples that are held: at most this many, with at most this many values.

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 
 from iontrace.backends.protocol import Floats
 from iontrace.errors import counted
-from iontrace.io.design import by_value
+from iontrace.io.design.design import by_value
 from iontrace.report import style
 from iontrace.report.outliers import LEAST_DEVIATIONS, LEAST_PEERS, find_outliers
 from iontrace.report.profiles import COMPLETE, LEAST_REPLICATES, principal_components, variation

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from iontrace.backends import get_backend
 from iontrace.backends.protocol import Floats, Ints
 from iontrace.errors import InputError, counted, listing
-from iontrace.io.design import by_value
+from iontrace.io.design.design import by_value
 from iontrace.quant.normalizer import Scaling
 from iontrace.report import style
 from iontrace.report.result import Result

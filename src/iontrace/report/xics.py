@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from iontrace.backends import get_backend
 from iontrace.errors import InputError, listing
+from iontrace.identity.alignment import Warp
 from iontrace.identity.donors import RunFit
 from iontrace.schema import RUNS, Origin
 from iontrace.settings import PathLike, check_range
-from iontrace.signal.alignment import Warp
 from iontrace.signal.calibration import Calibration
 from iontrace.signal.curves import Curve
 from iontrace.signal.peaks import Targets

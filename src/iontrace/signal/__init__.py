@@ -1,1 +1,1 @@
-"""Within a run: centroids, calibration, alignment, XICs and peaks."""
+"""Within a run: maps, calibration, XICs, peaks, features and chimeric spectra."""

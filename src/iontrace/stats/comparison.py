@@ -10,10 +10,9 @@ import xarray as xr
 
 from iontrace.backends.protocol import Flags, Floats, Ints
 from iontrace.errors import counted, listing
-from iontrace.quant import imputation
 from iontrace.schema import COMPARISON
 from iontrace.settings import CompareSettings
-from iontrace.stats import corrections
+from iontrace.stats import corrections, imputation
 from iontrace.stats.groups import DesignError, Groups, choose_contrasts, make_groups, null_groups
 from iontrace.stats.linked import linked_values
 from iontrace.stats.models import Moments, reduce_block

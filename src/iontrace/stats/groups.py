@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from iontrace.backends.protocol import Ints
 from iontrace.errors import InputError, counted, listing
-from iontrace.io.design import by_value
+from iontrace.io.design.design import by_value
 
 _BETWEEN = re.compile(r"(?=(\s+vs\.?\s+|_vs_|[-:/,]))")
 

@@ -16,7 +16,7 @@ from iontrace.io.psms.mzid import read_mzid
 from iontrace.io.psms.mztab import read_mztab
 from iontrace.io.psms.pepxml import read_pepxml
 from iontrace.io.psms.tables import read_table
-from iontrace.io.table import LARGE_PIECE
+from iontrace.io.tables.table import LARGE_PIECE
 
 _Reader = Callable[[Path, int, int], Iterable[PsmFile]]
 _XML_FORMATS: dict[bytes, _Reader] = {

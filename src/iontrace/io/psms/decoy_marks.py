@@ -5,7 +5,7 @@ from functools import cached_property
 
 import polars as pl
 
-from iontrace.io.table import LARGE_PIECE, Table, loose_name
+from iontrace.io.tables.table import LARGE_PIECE, Table, loose_name
 
 #: These mean the same whatever the column is called. Percolator's label for a decoy is -1.
 _DECOY_WORDS = ("decoy", "d", "reverse", "reversed", "rev", "-1")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from iontrace.errors import listing
 from iontrace.io.psms.decoy_marks import are_decoy_labels, are_truth_values, count_values
-from iontrace.io.table import Table, loose_name
+from iontrace.io.tables.table import Table, loose_name
 
 
 class _Meaning(NamedTuple):

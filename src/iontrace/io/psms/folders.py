@@ -9,7 +9,7 @@ from pathlib import Path
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.files import ID_SUFFIXES, expand
 from iontrace.io.psms.layout import is_nearly_psms, repeats_pepxml
-from iontrace.io.table import Table
+from iontrace.io.tables.table import Table
 from iontrace.settings import PathLike, Paths, local_path
 
 #: For each tool, where it keeps its PSMs. The first place that has any counts.

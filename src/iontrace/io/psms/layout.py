@@ -6,7 +6,7 @@ from typing import NamedTuple
 from iontrace.errors import InputError, listing
 from iontrace.io.psms.evident import evident_columns, unused_columns
 from iontrace.io.psms.formats import FORMATS, GENERIC, Format
-from iontrace.io.table import Table
+from iontrace.io.tables.table import Table
 
 #: A column that is given for one role of a pair also displaces that of the other.
 _RIVALS = (("rt_seconds", "rt_minutes"), ("score", "e_value"), ("decoy", "target"))

@@ -13,7 +13,7 @@ from iontrace.io.files import opened
 from iontrace.io.psms.columns import AMBIGUOUS, NO_PSM, PsmFile, completed, located, neutral_mass, rank_reason
 from iontrace.io.psms.notation import listed, with_declared
 from iontrace.io.psms.vocabulary import best_score, q_value_name
-from iontrace.io.table import parse_numbers
+from iontrace.io.tables.table import parse_numbers
 
 _NEEDED = ("sequence", "psm_id", "accession", "modifications", "charge", "spectra_ref")
 _DECOY = "opt_global_cv_ms:1002217_decoy_peptide"

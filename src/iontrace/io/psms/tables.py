@@ -14,9 +14,9 @@ from iontrace.io.psms.evident import columns_of_runs, first_rank
 from iontrace.io.psms.formats import GENERIC, Format
 from iontrace.io.psms.layout import Layout, find_layout
 from iontrace.io.psms.notation import MODIFICATION, PEPTIDE, inline, listed
-from iontrace.io.sheets import open_first_fitting
-from iontrace.io.table import Piece, Table
-from iontrace.io.text import Chunk
+from iontrace.io.tables.sheets import open_first_fitting
+from iontrace.io.tables.table import Piece, Table
+from iontrace.io.tables.text import Chunk
 
 _WHOLE = ("charge", "scan", "rank", "label_state", "n_proteins")
 _CALCULATED = ("mass", "mh", "mz", "calculated_mass")

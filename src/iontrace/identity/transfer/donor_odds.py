@@ -1,0 +1,97 @@
+"""How far an ion's donors can be trusted. They may have the wrong peptide, or the right one on a neighbour's peak.
+
+Either error repeats in every run that the ion is transferred to, and no decoy time can show it. Decoy peptides stand
+for the first, and rivals for the second.
+
+A third error has no decoy: an isomer's spectrum passes for the peptide. Where other runs identify the peptide itself,
+such a donor shows as a stray. Strays are taken to be as common among the ions that no run identified rightly, whose
+number is Chao's estimate from those identified once and twice.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import xarray as xr
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from iontrace.backends.protocol import Flags, Floats, Ints
+from iontrace.identity.donors import Donors
+from iontrace.identity.transfer.discriminant import FOLDS, learn
+
+#: Fewer rivals or strays cannot show where the doubt lies, and are not used.
+MIN_DOUBTS = 20
+
+
+class DonorOdds(NamedTuple):
+    """Per ion. Log odds are of being right, and infinite where there is no decoy to tell otherwise."""
+
+    #: A peptide's charges, modified forms and runs are all in one fold.
+    fold: Ints
+    peptide: Floats
+    peak: Floats
+
+
+def judge_donors(library: xr.Dataset, all_donors: Donors) -> DonorOdds:
+    _, sequence, n_forms = np.unique(library["sequence"].values.astype(str), return_inverse=True, return_counts=True)
+    odds = DonorOdds(sequence % FOLDS, *np.full((2, sequence.size), np.inf))
+    # The fraction where an ion is most intense speaks for it.
+    donors = all_donors.summary.sort("ion", "log2_area", "fraction").unique("ion", keep="last", maintain_order=True)
+    rivals, strays = (
+        own.join(donors, on=["ion", "fraction"], how="semi", maintain_order="left") for own in all_donors[1:]
+    )
+    rows = pl.concat([donors, rivals]).with_columns(pl.col("mass_error").abs())
+    ion, own = rows["ion"].to_numpy(), slice(donors.height)
+    rows = rows.with_columns(
+        n_runs=np.log(library["n_runs_identified"].values[ion]),
+        n_forms=np.log(n_forms[sequence[ion]]),
+        rank=np.log(pl.Series(library["evidence"].values).rank().to_numpy()[ion] / sequence.size),
+    )
+
+    # Wrong identifications have the weakest evidence.
+    traits = rows[own].select("rank", "n_runs", "n_forms", "log2_area", "misfit", "dissent")
+    guess = 1.5 * pl.col("rank") + _seldom("n_runs")
+    odds.peptide[ion[own]] = _log_odds(traits, guess, library["is_decoy"].values[ion[own]], odds.fold[ion[own]])
+
+    # A neighbour's peak lies off the PSM, and is seldom of just the ion's mass and envelope.
+    traits = rows.select(
+        "n_runs", "log2_area", "log2_width", "misfit", "lower_share", "mass_error", "lag", "distance_to_psm", "dissent"
+    )
+    guess = (
+        -3 * pl.col("distance_to_psm")
+        - 0.75 * pl.col("misfit").clip(-4)
+        - 6 * (pl.col("lower_share") + pl.col("mass_error"))
+    )
+    if rivals.height >= MIN_DOUBTS:
+        odds.peak[ion[own]] = _log_odds(traits, guess, np.arange(ion.size) >= donors.height, odds.fold[ion])[own]
+
+    rows, n_runs = pl.concat([donors, strays]), library["n_runs_identified"].values[ion[own]]
+    unseen = min((n_runs == 1).sum() ** 2 / (2 * (n_runs == 2).sum() + 2) / max((n_runs > 1).sum(), 1), 1)
+    traits, is_stray = rows.select(pl.col("n_donors").log(), "log2_area"), np.arange(rows.height) >= donors.height
+    if strays.height >= MIN_DOUBTS:
+        stray = _log_odds(traits, _seldom("n_donors"), is_stray, odds.fold[rows["ion"].to_numpy()], unseen)[own]
+        odds.peak[ion[own]] = -np.logaddexp(-odds.peak[ion[own]], -stray)
+    return odds
+
+
+def _seldom(log_count: str) -> pl.Expr:
+    """Errors seldom repeat. Nor does the right identification of a weak ion, but that of an intense one would."""
+    return 2.5 * pl.col(log_count) - 0.7 * pl.col("log2_area")
+
+
+def _log_odds(traits: pl.DataFrame, guess: pl.Expr, is_decoy: Flags, fold: Ints, weight: float = 1) -> Floats:
+    """Each decoy stands for ``weight`` false targets."""
+    if is_decoy.all() or not is_decoy.any() or not weight:
+        return np.full(fold.size, np.inf)
+    traits = traits.cast(pl.Float32)
+    log_odds = _counted(traits.select(guess).to_series().to_numpy().astype(np.float64), is_decoy, 1)
+    model = learn(traits.to_numpy(), log_odds, is_decoy, fold)
+    return _counted(log_odds if model is None else model.log_odds(traits.to_numpy(), log_odds, fold), is_decoy, weight)
+
+
+def _counted(log_odds: Floats, is_decoy: Flags, weight: float) -> Floats:
+    """Shift the odds so that they expect as many false targets as the decoys stand for."""
+    targets, wanted = log_odds[~is_decoy], min(weight * is_decoy.sum(), 0.99 * (~is_decoy).sum())
+    reach = np.abs(targets).max() + 50
+    return log_odds + brentq(lambda shift: expit(-targets - shift).sum() - wanted, -reach, reach)

@@ -1,0 +1,207 @@
+"""The experimental design: which sample, fraction and labels each run of the data has."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+
+from iontrace.cube import repeats
+from iontrace.errors import InputError, counted, listing
+from iontrace.io.design.rows import read_rows
+from iontrace.io.files import run_name
+from iontrace.schema import DESIGN_VARIABLES
+
+_TOO_LOW, _NO_DATA = ", whose sums will be too low.", ": no data for "
+
+
+class Design(NamedTuple):
+    #: ``sample`` and the design's variables, for each sample in the order of the data.
+    labels: dict[str, list[str]]
+    warnings: list[str]
+    #: For each run, its place among the samples and among the fractions. Its other channels are the next samples.
+    sample: list[int]
+    fraction: list[int]
+    #: In order; just an empty name if there are none.
+    fractions: list[str]
+    n_channels: int = 1
+
+    def of_runs(self, names: Sequence[str], wanted: Sequence[str]) -> "Design":
+        """For some of the runs that have these ``names``, in a new order."""
+        place = {name: at for at, name in enumerate(names)}
+        runs = [place[name] for name in wanted]
+        n_runs, n_before = Counter(self.sample[run] for run in runs), Counter(self.sample)
+        samples = {sample: at for at, sample in enumerate(self._with_channels(n_runs))}
+        short = [self.labels["sample"][sample] for sample in n_runs if n_runs[sample] < n_before[sample]]
+        return Design(
+            {role: [own[sample] for sample in samples] for role, own in self.labels.items()},
+            self.warnings + [f"A fraction was skipped for {listing(short)}{_TOO_LOW}"] * bool(short),
+            [samples[self.sample[run]] for run in runs],
+            [self.fraction[run] for run in runs],
+            self.fractions,
+            self.n_channels,
+        )
+
+    def joined(self, other: "Design") -> "Design":
+        """With the runs of another design, which has the same fractions. A sample of both keeps its labels."""
+        known = set(self.labels["sample"])
+        fresh = [at for at, name in enumerate(other.labels["sample"]) if name not in known]
+        labels = join_labels(self.labels, {role: [own[at] for at in fresh] for role, own in other.labels.items()})
+        place = {name: at for at, name in enumerate(labels["sample"])}
+        sample = self.sample + [place[other.labels["sample"][at]] for at in other.sample]
+        return Design(labels, [], sample, self.fraction + other.fraction, self.fractions, self.n_channels)
+
+    def parts(self) -> set[tuple[str, int]]:
+        """Each run's sample and fraction."""
+        runs = zip(self.sample, self.fraction, strict=True)
+        return {
+            (self.labels["sample"][at], fraction) for first, fraction in runs for at in self._with_channels([first])
+        }
+
+    def absent_fractions(self) -> list[str]:
+        """A warning, if a sample lacks a fraction that another has."""
+        n_runs, n_fractions = Counter(self.sample), len(set(self.fraction))
+        firsts = sorted(at for at, count in n_runs.items() if count < n_fractions)
+        short = [self.labels["sample"][at] for at in self._with_channels(firsts)]
+        return [f"Some fractions are absent for {listing(short)}{_TOO_LOW}"] * bool(short)
+
+    def _with_channels(self, firsts: Iterable[int]) -> list[int]:
+        return [first + channel for first in firsts for channel in range(self.n_channels)]
+
+
+def lasting(warnings: Sequence[str]) -> list[str]:
+    """Less those about runs that a design lacked, which an addition may have brought."""
+    return [line for line in warnings if not is_about_fractions(line) and not is_about_spare_rows(line)]
+
+
+def is_about_spare_rows(warning: str) -> bool:
+    return _NO_DATA in warning
+
+
+def is_about_fractions(warning: str) -> bool:
+    return warning.endswith(_TOO_LOW)
+
+
+def join_labels(*parts: dict[str, list[str]]) -> dict[str, list[str]]:
+    """A label that some samples lack is empty for them."""
+    roles = dict.fromkeys(role for part in parts for role in part)
+    return {role: [label for part in parts for label in part.get(role, [""] * len(part["sample"]))] for role in roles}
+
+
+def refuse_key_names(place: object, samples: Sequence[str]) -> None:
+    if taken := [name for name in samples if name in ("protein", "ion")]:
+        raise InputError(f"{place}: a sample cannot be named {listing(taken)}, as an output column is. Rename it.")
+
+
+def read_design(
+    path: Path | None,
+    names: Sequence[str],
+    *,
+    of_runs: bool = False,
+    ignoring: Collection[str] = (),
+    is_renamed: bool | None = False,
+    has_fractions: bool = False,
+    channels: Sequence[str] = (),
+) -> Design:
+    """Match a design to the data's runs or samples. With both ``run`` and ``sample``, it renames them.
+
+    Only runs can be fractions of a sample. A name may be one row's run and another's sample; ``is_renamed`` then says
+    whether a design has named the data before, and is None if that is unknown. Unless the cohort is known to have
+    fractions, a column with just one is ignored. With ``channels``, each run has a row for each.
+    """
+    parts = [f"{name}_{channel}" for name in names for channel in channels] if channels else list(names)
+    if path is None:
+        refuse_key_names("runs", parts)
+        labels = {"channel": list(channels) * len(names), "mixture": [name for name in names for _ in channels]}
+        design = Design(
+            {"sample": parts} | (labels if channels else {}), [], list(range(len(parts))), [0] * len(parts), [""]
+        )
+    else:
+        frame, notes = read_rows(path, names, ignoring, has_fractions, channels if of_runs else None)
+        design = _matched(path, frame, parts, of_runs, is_renamed)
+        design = design._replace(warnings=design.warnings + notes)
+    return _by_run(path, design, names, len(channels)) if channels else design
+
+
+def _by_run(path: Path | None, design: Design, names: Sequence[str], n_channels: int) -> Design:
+    """From a design in which each channel of a run stands as a run."""
+    sample, fraction = design.sample[::n_channels], design.fraction[::n_channels]
+    for at, own in enumerate(zip(design.sample, design.fraction, strict=True)):
+        run, channel = divmod(at, n_channels)
+        if own != (sample[run] + channel, fraction[run]) or sample[run] % n_channels:
+            raise InputError(
+                f"{path}: the channels of run {names[run]!r} differ in fraction, or in the samples that they are mixed "
+                "with. Give all fractions of a mixture the same sample for each channel."
+            )
+    return design._replace(sample=sample, fraction=fraction, n_channels=n_channels)
+
+
+def _matched(path: Path, frame: pl.DataFrame, names: Sequence[str], of_runs: bool, is_renamed: bool | None) -> Design:
+    if "fraction" in frame and not of_runs:
+        if not set(names) <= set(frame["sample"]):
+            raise InputError(
+                f"{path}: the design has more than one fraction, and only `iontrace run` combines fractions. "
+                f"Give one row to each column of the data ({listing(names, 3)}), without a fraction."
+            )
+        frame = frame.drop("run", "fraction").unique("sample", maintain_order=True)
+    keys = [role for role in ("run", "sample") if role in frame]
+    for column in keys[: 1 if "fraction" in frame else 2]:
+        if repeated := repeats(frame[column]):
+            remedy = "Give each just one." if column == keys[0] else "Give each just one, or add a column 'fraction'."
+            raise InputError(f"{path}: {column} {listing(repeated)} has more than one row. {remedy}")
+
+    rows = _match(path, frame[keys[0]], frame[keys[-1]], names)
+    if is_renamed is not False and set(names) <= set(frame[keys[-1]]):
+        by_sample = _match(path, frame[keys[-1]], frame[keys[-1]], names)
+        if is_renamed is None and by_sample != rows:
+            raise InputError(f"{path}: the data's names fit both 'run' and 'sample', in other rows. Remove one column.")
+        rows = by_sample
+    unused = frame[keys[0]].gather(sorted(set(range(frame.height)) - set(rows)))
+    warnings = [f"{path}{_NO_DATA}{counted(len(unused), 'row')}: {listing(unused)}."] if len(unused) else []
+    data = frame[rows] if len(keys) == 2 else frame[rows].with_columns(sample=pl.Series(names))
+    samples = data.unique("sample", maintain_order=True)
+    refuse_key_names(path, samples["sample"].to_list())
+    roles = [role for role in ("sample", *(variable.name for variable in DESIGN_VARIABLES)) if role in samples]
+    labels = {role: samples[role].fill_null("").to_list() for role in roles}
+    place = {name: at for at, name in enumerate(labels["sample"])}
+    sample = [place[name] for name in data["sample"]]
+    if "fraction" not in frame:
+        return Design(labels, warnings, sample, [0] * len(names), [""])
+
+    # Of the whole design, so that fractions on both sides of one without data do not become neighbours.
+    fractions = sorted(set(frame["fraction"]), key=_natural)
+    design = Design(labels, warnings, sample, [fractions.index(name) for name in data["fraction"]], fractions)
+    return design._replace(warnings=warnings + design.absent_fractions())
+
+
+def _match(path: Path, first: pl.Series, last: pl.Series, names: Sequence[str]) -> list[int]:
+    stems = pl.Series([run_name(name) for name in first], dtype=pl.String)
+    # The first column alone, if it can: one row's run may be another's sample.
+    for columns in ([stems, first], [stems, last, first]):
+        row_of: dict[str, int] = {}
+        for spellings in columns:
+            ambiguous = set(repeats(spellings))
+            row_of |= {name: row for row, name in enumerate(spellings) if name not in ambiguous}
+        rows = [row_of.get(name, row_of.get(run_name(name), -1)) for name in names]
+        if -1 not in rows:
+            break
+    if unknown := [name for name, row in zip(names, rows, strict=True) if row < 0]:
+        raise InputError(
+            f"{path}: the design has no row for {listing(unknown)}. "
+            f"It names {listing(first)}. Add a row for each, or correct the names."
+        )
+    if shared := repeats(rows):
+        raise InputError(f"{path}: {first[shared[0]]!r} matches several samples. Give each its own row.")
+    return rows
+
+
+def by_value(name: str) -> tuple[list[str | float], str]:
+    """A dose of 0.25 comes before one of 0.5, and day 2 before day 10."""
+    return [float(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+(?:\.\d+)?)", name))], name
+
+
+def _natural(name: str) -> list[str | int]:
+    """F2 comes before F10."""
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", name))]

@@ -1,0 +1,1 @@
+"""Ion tables, as search tools write them."""

@@ -1,0 +1,337 @@
+"""The rows of another tool's ion table: filtered by its conventions, and named as a generic table's would be."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from iontrace.errors import InputError, counted, listing
+from iontrace.io.fasta import DECOY_PREFIXES
+from iontrace.io.ions.channels import ChannelPlan, Channels
+from iontrace.io.ions.layout import Layout
+from iontrace.io.ions.protein_groups import read_protein_groups
+from iontrace.io.ions.roles import CHANNEL_MARK, FRAGMENT_PARTS, ION_PARTS, TRUE, Rule
+from iontrace.io.ions.rows import NEEDS_ION, Names, RowReader, Rows, refuse_intensities
+from iontrace.io.tables.table import Float, Piece, Table, parse_numbers
+
+Result = TypeVar("Result")
+#: What is left out, which is a row or a value, and why.
+_Reason = tuple[str, str]
+#: An expression for each column of a piece, or for each role.
+_Expressions = dict[str, pl.Expr]
+
+_DECOY = rf"(?i)^\s*({'|'.join(DECOY_PREFIXES)}|#DECOY#)"
+_CONTAMINANT = r"(?i)^\s*(\w\w\|)?(con__|cont_|contam(inant)?[_|]|crap-|#CONTAM#)"
+_AS_CONTAMINANT = "contaminant (--keep-contaminants)"
+
+
+class _Judged(NamedTuple):
+    """A piece's rows, with what was made of each."""
+
+    frame: pl.DataFrame
+    columns: _Expressions
+    roles: _Expressions
+    #: As ``_proteins`` gives them.
+    proteins: pl.DataFrame
+    #: The first reason to leave the row out.
+    reason: pl.Series
+
+
+class _Tally(NamedTuple):
+    n_rows: int
+    left_out: dict[_Reason, int]
+    warned: dict[str, int]
+    mixed_groups: list[str]
+    #: For each column that must have one value for a sample: the samples and their values.
+    of_samples: dict[str, pl.DataFrame]
+
+
+def row_reader(table: Table, layout: Layout) -> "RowReader | ForeignRows":
+    return ForeignRows(table, layout, ChannelPlan()) if layout.match else RowReader(table, layout)
+
+
+class ForeignRows:
+    """Reads like a ``RowReader``. The counts are complete once all pieces have been taken."""
+
+    def __init__(self, table: Table, layout: Layout, plan: ChannelPlan) -> None:
+        assert layout.match
+        match = layout.match
+        form, roles = match.format, match.roles
+        self._table = table
+        self._match = match
+        self._is_long = layout.sample is not None
+        self.channels = Channels(table, match, plan)
+
+        left_out = [rule for rule in form.left_out if not (rule.is_spare and match.q_values)]
+        # Rows that are told apart by their channel need not be left out for it.
+        self._rules = [rule for rule in self._applying(left_out) if rule.column[0] != roles.get("channel")]
+        self._caveats = self._applying(form.warned_of)
+        self._refusals = self._applying(form.refused)
+        groups = match.settings.protein_groups
+        self._groups = read_protein_groups(Path(groups)) if groups else None
+
+        self._fraction = table.find(form.fractions[0]) if form.fractions else None
+        self._one_per_sample = [name for name in table.find_all(*form.one_per_sample) if name not in roles.values()]
+        if not self._is_long or ("sample" in match.given and layout.repeats == "sum"):
+            self._one_per_sample = []  # the sum over a given column's rows is what was asked for
+
+        self._values = list(match.values) or ([roles["intensity"]] if "intensity" in roles else [])
+        self._intensities = [*self._values, *filter(None, [roles.get("ms1")])]
+        q_values = [column for columns in match.q_values for column in columns]
+        q_values += [*match.beside.get("q_value", {}).values(), *filter(None, [roles.get("channel_q_value")])]
+        self._numbers: dict[str, Float] = dict.fromkeys(self._intensities + q_values, pl.Float32)
+        flags = [rule.column[0] for rule in self._rules + self._caveats + self._refusals]
+        flags += [column for columns in match.beside.values() for column in columns.values()]
+        names = [*self.channels.columns, *self._one_per_sample, *filter(None, [self._fraction])]
+        self._columns = list(dict.fromkeys([*roles.values(), *self._numbers, *flags, *names]))
+
+        self.n_rows = 0
+        self._left_out = Counter[_Reason]()
+        self._warned = Counter[str]()
+        self._mixed_groups = set[str]()
+
+    @property
+    def left_out(self) -> list[str]:
+        return [f"{counted(count, noun)}: {why}" for (noun, why), count in sorted(self._left_out.items()) if count]
+
+    @property
+    def warnings(self) -> list[str]:
+        lines = [f"{counted(n, 'row')} {reason}" for reason, n in self._warned.items() if n]
+        if self._mixed_groups:
+            # Those that a real protein leads are the likeliest to be missed.
+            groups = sorted(self._mixed_groups, key=lambda group: (bool(re.match(_CONTAMINANT, group)), group))
+            lines.append(
+                f"left out {counted(len(groups), 'protein group')} in which a contaminant is grouped with other "
+                f"proteins: {listing(groups, 10)}. Pass --keep-contaminants to keep them"
+            )
+        if 2 * (n_lost := sum(n for (noun, _), n in self._left_out.items() if noun == "row")) > self.n_rows:
+            lines.append(f"{n_lost / self.n_rows:.0%} of the rows were left out. Check that the reasons are meant")
+        return [f"{self._table.path}: {line}." for line in lines]
+
+    def map(self, function: Callable[[Rows], Result], piece_bytes: int, workers: int) -> Iterator[Result]:
+        def read(piece: Piece) -> tuple[_Tally, Result]:
+            judged = self._judge(piece)
+            rows = self._rows(judged, piece.progress)
+            tally = self._tally(judged)
+            tally.left_out.update(self._blank_doubtful(judged, rows.intensity))
+            return tally, function(rows)
+
+        pieces = self._table.pieces(piece_bytes, len(self._columns))
+        of_samples: dict[str, pl.DataFrame] = {}
+        for tally, result in self._table.map(read, lambda pair: pair[0].n_rows, pieces, workers):
+            for name, values in tally.of_samples.items():
+                of_samples[name] = pl.concat([of_samples.get(name, values), values]).unique()
+                self._refuse_shared_name(name, of_samples[name])
+            self.n_rows += tally.n_rows
+            self._left_out.update(tally.left_out)
+            self._warned.update(tally.warned)
+            self._mixed_groups.update(tally.mixed_groups)
+            yield result
+
+    def named_rows(self, piece: Piece, further: Sequence[str]) -> pl.DataFrame:
+        """As ``RowReader.named_rows``, for the rows that count."""
+        judged = self._judge(piece, further)
+        names = self._names(judged) | {str(place): judged.columns[name] for place, name in enumerate(further)}
+        rows = pl.concat(self._cells(judged, names)) if self._is_long else judged.frame.select(**names)
+        return rows.filter("is_kept")
+
+    def _applying(self, rules: Sequence[Rule]) -> list[Rule]:
+        """Those whose column the table has, with its name there."""
+        return [rule._replace(column=(name,)) for rule in rules if (name := self._table.first(*rule.column))]
+
+    def _check(self, frame: pl.DataFrame) -> None:
+        for role, expected in ("ion", NEEDS_ION), ("sample", "Every row needs a sample name."):
+            if column := self._match.roles.get(role):
+                self._table.refuse(frame[column], frame[column].is_null(), expected)
+        for rule in self._refusals:
+            self._table.refuse(cells := frame[rule.column[0]], cells.str.contains(rule.pattern), rule.reason)
+        if self._intensities:
+            values = np.stack([frame[name].to_numpy() for name in self._intensities], axis=1)
+            refuse_intensities(self._table, self._intensities, values)
+
+    def _judge(self, piece: Piece, further: Sequence[str] = ()) -> _Judged:
+        frame = self._table.read_piece(piece, self._numbers, [*self._columns, *further])
+        # By place, since a name such as '^a$' would be taken for a pattern.
+        columns = {name: pl.nth(place) for place, name in enumerate(frame.columns)}
+        self._check(frame)
+        roles = self.channels.roles(frame, columns)
+        written = frame[self._match.roles["protein"]]
+        proteins = self._proteins(written)
+
+        def flagged(role: str) -> pl.Expr:
+            by_name = pl.lit(proteins[role].fill_null(False))
+            return by_name | roles[role].str.contains(TRUE).fill_null(False) if role in roles else by_name
+
+        tests = {"decoy": flagged("decoy")}
+        if not self._match.settings.keep_contaminants:
+            tests[_AS_CONTAMINANT] = flagged("contaminant")
+        tests |= self._q_value_tests(columns)
+        tests |= {rule.reason: _holds(rule, columns) for rule in self._rules}
+        tests["no protein"] = pl.lit(written.is_null())
+        if self.channels.plan.mixed_runs:
+            tests["of no channel"] = pl.lit(self.channels.lacks_channel(frame, roles))
+        if self._groups is not None:
+            tests["in no group of --protein-groups"] = pl.lit(proteins["protein"].is_null())
+            tests["its group was only identified by a site"] = pl.lit(proteins["is_by_site"])
+        reasons = pl.Enum(list({_AS_CONTAMINANT, *tests}))
+        reason = pl.coalesce(pl.when(test).then(pl.lit(text, reasons)) for text, test in tests.items())
+        return _Judged(frame, columns, roles, proteins, frame.select(reason=reason).to_series())
+
+    def _proteins(self, written: pl.Series) -> pl.DataFrame:
+        """For each row: its ``protein``, and what the names of the group's members say."""
+        form, member = self._match.format, pl.element()
+        if form.protein_member and "protein" not in self._match.given:
+            members = pl.col("written").str.extract_all(form.protein_member).list.eval(member.str.strip_chars(";> "))
+        else:
+            members = pl.col("written").str.split(form.protein_separator).list.eval(member.str.strip_chars())
+        rows = written.to_frame("written")
+        proteins = rows.unique().select(
+            "written",
+            first=members.list.first(),
+            # A tool that writes commas keeps no order either.
+            protein=(members if form.protein_separator == ";" else members.list.sort()).list.join(";"),
+            decoy=members.list.eval(member.str.contains(_DECOY)).list.all(),
+            contaminant=members.list.eval(member.str.contains(_CONTAMINANT)).list.any(),
+        )
+        if self._groups is not None:
+            proteins = proteins.join(self._groups, left_on="first", right_on="member", how="left").with_columns(
+                protein="group", **{flag: pl.col(flag) | pl.col(f"is_{flag}") for flag in ("decoy", "contaminant")}
+            )
+        return rows.join(proteins, on="written", how="left", maintain_order="left")
+
+    def _q_value_tests(self, columns: _Expressions) -> _Expressions:
+        """For each reason, whether it holds."""
+        settings = self._match.settings
+        limits = [(names, settings.max_q, "--max-q") for names in self._match.q_values]
+        if channel_q_value := self._match.roles.get("channel_q_value"):
+            limits.append(([channel_q_value], settings.channel_q_limit, "--max-channel-q"))
+        tests, tested = {}, set[str]()
+        for names, limit, option in limits:
+            if untested := [name for name in names if name not in tested]:
+                q_value = pl.coalesce(pl.when(columns[name] > 0).then(columns[name]) for name in names).fill_nan(None)
+                tests[f"{' or '.join(untested)} above {limit:g} ({option})"] = q_value > pl.lit(limit, pl.Float32)
+                tested.update(names)
+        return tests
+
+    def _tally(self, judged: _Judged) -> _Tally:
+        frame, reason = judged.frame, judged.reason
+        contaminants = judged.proteins["protein"].filter(reason == _AS_CONTAMINANT).drop_nulls().unique()
+        is_named = contaminants.str.split(";").list.eval(pl.element().str.contains(_CONTAMINANT)).list.all()
+        return _Tally(
+            n_rows=frame.height,
+            left_out={("row", why): count for why, count in reason.drop_nulls().value_counts().iter_rows()},
+            warned={rule.reason: frame.select(_holds(rule, judged.columns).sum()).item() for rule in self._caveats},
+            mixed_groups=contaminants.filter(~is_named).to_list(),
+            of_samples={name: self._values_of_samples(judged, name) for name in self._one_per_sample},
+        )
+
+    def _values_of_samples(self, judged: _Judged, column: str) -> pl.DataFrame:
+        fraction = judged.columns[self._fraction].fill_null("") if self._fraction else pl.lit("")
+        values = judged.frame.select(sample=judged.roles["sample"], fraction=fraction, value=judged.columns[column])
+        values = values.filter(judged.reason.is_null()).drop_nulls()
+        # Long paths are compared much faster by their hashes.
+        hashes = pl.col("sample").hash(0) ^ pl.col("fraction").hash(1) ^ pl.col("value").hash(2)
+        return values[values.select(hashes.arg_unique()).to_series()]
+
+    def _refuse_shared_name(self, column: str, values: pl.DataFrame) -> None:
+        clashes = values.filter(pl.struct("sample", "fraction").is_duplicated()).sort(values.columns)
+        if clashes.height:
+            sample, fraction, _ = clashes.row(0)
+            place = f"fraction {fraction} of the sample {sample!r}" if fraction else f"the sample {sample!r}"
+            raise InputError(
+                f"{self._table.path}: {place} has rows that differ in {column!r}: {listing(clashes['value'].head(2))}. "
+                f'They would be pooled. Pass --columns "sample={column}".'
+            )
+
+    def _blank_doubtful(self, judged: _Judged, intensity: NDArray[np.float32]) -> dict[_Reason, int]:
+        """Take out the values of a wide table that their own sample's columns speak against, and count them."""
+        counts, max_q = {}, self._match.settings.max_q
+        for role, columns in self._match.beside.items():
+            if not columns:
+                continue
+            places = [place for place, name in enumerate(self._values) if name in columns]
+            cells = pl.DataFrame([judged.frame[name] for name in columns.values()]).filter(judged.reason.is_null())
+            if role == "q_value":
+                reason, is_doubtful = f"q-value above {max_q:g} (--max-q)", cells.to_numpy() > np.float32(max_q)
+            else:
+                reason, is_doubtful = role, cells.select(pl.all().str.contains(TRUE).fill_null(False)).to_numpy()
+            values = intensity[:, places]
+            counts["value", reason] = int((is_doubtful & (values > 0)).sum())
+            intensity[:, places] = np.where(is_doubtful, np.nan, values)
+        return counts
+
+    def _names(self, judged: _Judged) -> _Expressions:
+        """``protein``, ``ion``, ``is_kept``, and in a long table ``sample``."""
+        roles = judged.roles
+        names = {
+            "protein": pl.lit(judged.proteins["protein"]),
+            "ion": self._ion_name(roles),
+            "is_kept": pl.lit(judged.reason.is_null()),
+        }
+        if self._is_long:
+            channel = roles.get("channel", pl.lit(None))
+            names["sample"] = pl.concat_str(roles["sample"], channel, separator=CHANNEL_MARK, ignore_nulls=True)
+        return names
+
+    def _rows(self, judged: _Judged, progress: float) -> Rows:
+        frame, names = judged.frame, self._names(judged)
+        if not self._is_long:
+            ions = frame.select(**names).filter("is_kept").drop("is_kept")
+            intensity = np.stack([frame[name].to_numpy() for name in self._values], axis=1)
+            is_kept = judged.reason.is_null().to_numpy()
+            return Rows(Names(ions, np.arange(ions.height, dtype=np.uint32)), None, intensity[is_kept], progress)
+
+        cells = pl.concat(self._cells(judged, names))
+        # A sample keeps its place, even if all its rows are left out.
+        samples = self.channels.keep_samples(cells["sample"].unique().sort())
+        cells = cells.filter("is_kept")
+        return Rows(
+            Names(cells.select("protein", "ion"), np.arange(cells.height, dtype=np.uint32)),
+            Names(samples.to_frame(), samples.search_sorted(cells["sample"]).to_numpy().astype(np.uint32)),
+            np.array(cells["intensity"].to_numpy(), np.float32)[:, None],
+            progress,
+        )
+
+    def _cells(self, judged: _Judged, names: _Expressions) -> Iterator[pl.DataFrame]:
+        """A long table's row may hold several channels or ions."""
+        frame, roles, match = judged.frame, judged.roles, self._match
+        ion, sample = names["ion"], names["sample"]
+        if "fragments" in match.roles:
+            listed = frame[match.roles["fragments"]].str.strip_chars_end(";").str.split(";")
+            for place in range(listed.list.len().max() or 0):  # type: ignore[arg-type]
+                text = listed.list.get(place, null_on_oob=True)
+                numbers, bad = parse_numbers(text.str.replace(",", ".", literal=True), pl.Float32)
+                self._table.refuse_text(text, bad)
+                refuse_intensities(self._table, [text.name], numbers.to_numpy()[:, None])
+                cells = frame.select(**names | {"ion": ion + f" fragment {place + 1}"}, intensity=numbers)
+                yield cells.filter(text.is_not_null())
+        for name in self._values:
+            of_column = {}
+            if "fragments" in match.format.needs:
+                of_column["ion"] = ion + f" fragment {int(match.values[name]) + 1}"
+            elif match.values:
+                of_column["sample"] = sample + CHANNEL_MARK + match.values[name]
+            yield frame.select(**names | of_column, intensity=judged.columns[name])
+        if "ms1" in roles:
+            precursor = self._ion_name({role: part for role, part in roles.items() if role not in FRAGMENT_PARTS})
+            yield frame.select(**names | {"ion": precursor + " MS1"}, intensity=roles["ms1"])
+        elif not self._values:  # so that a piece without any fragment still has its samples
+            yield frame.select(**names | {"is_kept": pl.lit(False)}, intensity=pl.lit(None, pl.Float32))
+
+    def _ion_name(self, roles: _Expressions) -> pl.Expr:
+        parts, named = [roles["ion"]], self._match.roles
+        for role, (mark, nothing) in ION_PARTS.items():
+            if role in roles and named[role] != named["ion"]:
+                # A whole number may have been saved as 2.0, and Spectronaut's precursor ends with its charge.
+                text = roles[role].str.replace(r"^(-?\d+)[.,]0+$|^_.*_\.(\d+)$", "${1}${2}")
+                parts.append(pl.when(~text.is_in(list(nothing))).then(mark + text))
+        return pl.concat_str(parts, ignore_nulls=True)
+
+
+def _holds(rule: Rule, columns: _Expressions) -> pl.Expr:
+    return columns[rule.column[0]].str.contains(rule.pattern)

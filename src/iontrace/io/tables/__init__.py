@@ -1,0 +1,1 @@
+"""Delimited text, workbooks and parquet, however they were saved."""

@@ -1,0 +1,1 @@
+"""Adding runs, or a table's samples, to a result."""

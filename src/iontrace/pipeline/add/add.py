@@ -1,0 +1,96 @@
+"""Further samples for a finished result."""
+
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from iontrace.columns import parse_columns
+from iontrace.errors import InputError
+from iontrace.io.files import RUN_SUFFIXES, expand
+from iontrace.io.psms.folders import find_identifications
+from iontrace.io.psms.formats import ROLES
+from iontrace.pipeline.add.runs import add_runs
+from iontrace.pipeline.add.table import add_table
+from iontrace.pipeline.engine.job import start_job
+from iontrace.pipeline.forecast import forecast
+from iontrace.pipeline.runs import run_sizing
+from iontrace.schema import RUNS
+from iontrace.settings import BackendName, PathLike, Paths, Resources, RunSettings, local_path, stored_settings
+from iontrace.store.layout import COHORT, START_ANEW, STORE, finished_store, recoverable_record
+from iontrace.store.results import open_proteins
+from iontrace.store.tiles import MEND
+
+_TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".parquet")
+
+
+def add(
+    result: PathLike,
+    new: Paths | None = None,
+    *,
+    ids: Paths | None = None,
+    design: PathLike | None = None,
+    refit: bool = False,
+    skip_bad_runs: bool = False,
+    backend: BackendName = "auto",
+    workers: int | None = None,
+    memory: str | int | None = None,
+    scheduler: Any = None,
+    dry_run: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Add runs, or the samples of an ion table, to the folder ``result``, with the settings that it was made with.
+
+    This is ``iontrace add``, and the arguments are its options. The new samples are quantified against the stored
+    library, reference trace and ion shifts, and earlier values do not change. ``refit`` computes the whole cohort anew
+    instead, from the store alone; it needs nothing ``new``. Returns the stored proteins of all samples, lazily; or with
+    ``dry_run``, the plan.
+    """
+    resources, out = Resources.resolve(backend, workers, memory, scheduler), local_path(result)
+    out = out.parent if out.name == STORE else out
+    if not (record := recoverable_record(out / STORE)):
+        finished_store(out)
+        raise InputError(f"{out}: this is a store by another name. Put it in a folder, as {STORE}, and name that.")
+    if new is None and not refit:
+        raise InputError("There is nothing to add. Name runs or an ion table, or pass --refit.")
+    design = None if design is None else local_path(design)
+    # In the middle of a commit, there is no list.
+    is_of_runs = RUNS.name in record["datasets"] if "datasets" in record else (out / STORE / COHORT).exists()
+    role, suffixes = ("runs", RUN_SUFFIXES) if is_of_runs else ("ion tables", _TABLE_SUFFIXES)
+    files = [] if new is None else expand(new, suffixes, role)
+    mapped = parse_columns(record.get("settings", {}).get("columns", ()) if is_of_runs else (), ROLES)
+    id_files, chosen = ([], []) if ids is None else find_identifications(ids, mapped)
+    _check_kinds(out, files, id_files, is_of_runs)
+    if dry_run:
+        settings = stored_settings(RunSettings, finished_store(out)[1]["settings"])
+        stages, description = run_sizing.of_addition(out, files, settings if is_of_runs else None, refit, resources)
+        return forecast.as_dataset(stages, description, resources, out)
+
+    with start_job(out, [*files, *id_files, design], resources, progress, scheduler) as job:
+        _, record = finished_store(out)
+        job.summary.read += chosen
+        try:
+            if RUNS.name in record["datasets"]:
+                add_runs(job, record, files, id_files, design, refit, skip_bad_runs)
+            else:
+                add_table(job, record, files[0] if files else None, design, refit)
+        except InputError as error:
+            if refit and MEND in str(error):  # what a refit starts from, it cannot mend
+                raise InputError(str(error).replace(MEND, START_ANEW)) from None
+            raise
+    return open_proteins(out)
+
+
+def _check_kinds(out: Path, files: list[Path], id_files: list[Path], is_of_runs: bool) -> None:
+    def is_named(path: Path, suffixes: tuple[str, ...]) -> bool:
+        return path.name.lower().removesuffix(".gz").endswith(suffixes)
+
+    if is_of_runs and (tables := [file for file in files if is_named(file, _TABLE_SUFFIXES)]):
+        raise InputError(
+            f"{tables[0]}: {out} was made from runs, so only runs can be added. Identifications go after --ids. "
+            f"To add a table, first take out the cube with `iontrace lfq {out} --out NEW`."
+        )
+    if not is_of_runs and (id_files or any(is_named(file, RUN_SUFFIXES) for file in files)):
+        raise InputError(f"{out}: the result has no library to measure runs against. Add an ion table instead.")
+    if not is_of_runs and len(files) > 1:
+        raise InputError(f"{files[1]}: this is a second ion table. Add one at a time.")

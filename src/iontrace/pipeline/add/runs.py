@@ -1,0 +1,143 @@
+"""Adding runs to a result."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from iontrace.cube import sample_labels
+from iontrace.errors import InputError, counted, listing
+from iontrace.io.design.design import Design, is_about_fractions, lasting, read_design
+from iontrace.pipeline.add.commit import commit_addition, nothing_to_add, refuse_repeats, stored_fit, unused_options
+from iontrace.pipeline.engine.job import Job, Summary
+from iontrace.pipeline.runs import run_sizing
+from iontrace.pipeline.runs.intake import list_runs, run_names
+from iontrace.pipeline.runs.library import make_library
+from iontrace.pipeline.runs.map_files import is_map_of
+from iontrace.pipeline.runs.maps import settle_faults, store_maps, without_mended
+from iontrace.pipeline.runs.psms import link_psms, store_psms
+from iontrace.pipeline.runs.stages import Intake, StoredCohort, measure_runs, quantify_cohort
+from iontrace.quant.study import require_inputs
+from iontrace.schema import CUBE
+from iontrace.settings import QuantSettings, RunSettings, stored_settings
+from iontrace.store.layout import COHORT
+from iontrace.store.records import load_record, save_record
+from iontrace.store.results import open_datasets
+
+
+def add_runs(
+    job: Job,
+    record: dict[str, Any],
+    files: list[Path],
+    id_files: list[Path],
+    design: Path | None,
+    refit: bool,
+    skip_bad_runs: bool,
+) -> None:
+    if record["format_version"] < 2 or not (job.output.store / COHORT).exists():
+        raise InputError(
+            f"{job.output.folder}: the result lacks {COHORT}, which was lost, or not kept by store format 1. "
+            "Run the `iontrace run` that made it again; it reuses the stored maps."
+        )
+    settings = stored_settings(RunSettings, record["settings"])
+    quant = stored_settings(QuantSettings, record["settings"])
+    old, learned = load_record(job.output.store / COHORT)
+    # `lfq` may have given the samples other names since.
+    old = old._replace(design=old.design._replace(labels=sample_labels(open_datasets(job.output.store, CUBE)[0])))
+    new = None
+    if fresh := _not_yet_in(old, files):
+        samples = _design(design, run_names(fresh), old, list(settings.channels), refit)
+        new = _take_in(job, old, fresh, id_files, samples, settings, skip_bad_runs, learned.precursors.library)
+        if len(fresh) < len(files):
+            job.summary.left_out.append(f"{counted(len(files) - len(fresh), 'run')} that the result has already")
+    whole = _joined(old, new) if new else old
+
+    if refit:
+        job.summary, whole = Summary(), _in_order(whole)
+        job.summary.extend(whole.summary)
+        job.summary.warnings += [] if new else unused_options(job, design, id_files)
+        added = record.get("added", []) + (new.design.labels["sample"] if new else [])
+        require_inputs(whole.design.labels, quant, whole.fasta is not None)
+        precursors = make_library(job, whole.runs, whole.fasta, settings)
+        quantify_cohort(job, "add --refit", whole, precursors, settings, quant, added=added)
+    elif new:
+        job.summary.warnings += whole.design.absent_fractions()
+        fit = stored_fit(job, record)
+        cube, _ = measure_runs(job, new, learned.precursors, settings, quant, (learned, fit))
+        save_record(job.output.staging / COHORT, StoredCohort(whole, learned))
+        commit_addition(job, record, cube, fit)
+    else:
+        nothing_to_add(f"all {counted(len(files), 'run')}")
+
+
+def _not_yet_in(old: Intake, files: list[Path]) -> list[Path]:
+    """So that a folder which has grown can be given whole."""
+    maps, names = {run.name: run.map_name for run in old.runs}, run_names(files)
+    for file, name in zip(files, names, strict=True):
+        if name in maps and not is_map_of(maps[name], file):
+            raise InputError(
+                f"{file}: the result has a run named {name!r}, from another file or from before this one was moved or "
+                "changed. Leave it out; only if it is another run, rename it."
+            )
+    return [file for file, name in zip(files, names, strict=True) if name not in maps]
+
+
+def _take_in(
+    job: Job,
+    old: Intake,
+    files: list[Path],
+    id_files: list[Path],
+    samples: Design,
+    settings: RunSettings,
+    skip_bad_runs: bool,
+    library: Any,
+) -> Intake:
+    names, earlier = run_names(files), [run.name for run in old.runs]
+    psm_files, faults = store_psms(job, id_files, settings)
+    sources, account = link_psms(psm_files, names, settings, earlier)
+    run_sizing.require_room_for_runs(job, files, library, settings, len(samples.labels["sample"]))
+    maps = store_maps(job, list_runs(files, names, sources, samples, first=1 + max(run.number for run in old.runs)))
+    settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=bool(maps.runs))
+    samples = samples.of_runs(names, [run.name for run in maps.runs])
+    job.summary.extend(asdict(account))
+    job.summary.warnings += [line for line in samples.warnings if not is_about_fractions(line)]
+    return Intake(maps.runs, samples, None, asdict(job.summary), maps.most_peaks)
+
+
+def _design(path: Path | None, names: list[str], old: Intake, channels: list[str], refit: bool) -> Design:
+    earlier, has_fractions = {run.name for run in old.runs}, len(old.design.fractions) > 1
+    design = read_design(path, names, of_runs=True, ignoring=earlier, has_fractions=has_fractions, channels=channels)
+    if not set(design.fractions) <= set(old.design.fractions):
+        own, theirs = (listing(filter(None, each.fractions), 12) for each in (design, old.design))
+        raise InputError(
+            f"{path or 'runs'}: the fractions are {own}, but the result's are {theirs}. "
+            "Give a --design with the result's fractions."
+        )
+    fraction = [old.design.fractions.index(design.fractions[at]) for at in design.fraction]
+    design = design._replace(fraction=fraction, fractions=old.design.fractions)
+    refuse_repeats(
+        path or "runs", [name for name, _ in design.parts() & old.design.parts()], old.design.labels["sample"]
+    )
+    if not refit and (begun := sorted(set(design.labels["sample"]) & set(old.design.labels["sample"]))):
+        raise InputError(f"{path}: a further fraction changes the values of {listing(begun, 3)}. Pass --refit.")
+    return design
+
+
+def _joined(old: Intake, new: Intake) -> Intake:
+    n_rows, design = len(old.design.sample), old.design.joined(new.design)
+    later = {
+        name: own if name == "warnings" else [f"added: {line}" for line in own] for name, own in new.summary.items()
+    }
+    earlier = without_mended(old.summary | {"warnings": lasting(old.summary["warnings"])}, new.runs)
+    summary = {name: own + later[name] for name, own in earlier.items()}
+    summary["warnings"] += design.absent_fractions()
+    runs = old.runs[:n_rows] + new.runs + old.runs[n_rows:]
+    return Intake(runs, design, old.fasta, summary, max(old.most_peaks, new.most_peaks))
+
+
+def _in_order(intake: Intake) -> Intake:
+    """As `run` would have them."""
+    runs = sorted(intake.runs, key=lambda run: (run.is_library, run.name))
+    names = ([run.name for run in own if not run.is_library] for own in (intake.runs, runs))
+    return intake._replace(
+        runs=[run._replace(number=at) for at, run in enumerate(runs)], design=intake.design.of_runs(*names)
+    )

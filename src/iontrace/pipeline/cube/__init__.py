@@ -1,0 +1,1 @@
+"""The stages from the cube to proteins and text files."""

@@ -1,0 +1,165 @@
+"""Normalising the rows of a stored matrix: the samples of the cube, or the runs of one fraction."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from iontrace.backends import get_backend
+from iontrace.backends.protocol import Floats, Ints
+from iontrace.pipeline.engine import plan
+from iontrace.pipeline.engine.job import Job
+from iontrace.pipeline.engine.steps import Step
+from iontrace.quant import directlfq
+from iontrace.quant.mixtures import pool
+from iontrace.quant.normalizer import (
+    Aim,
+    Normalizer,
+    centre_of,
+    centred,
+    fit_normalizer,
+    join_blocks,
+    join_groups,
+    measure_block,
+    no_normalization,
+)
+from iontrace.schema import FEATURES
+from iontrace.settings import QuantSettings
+from iontrace.store.datasets import read_dataset
+from iontrace.store.tiles import ALL, Matrix
+
+
+class Rows(NamedTuple):
+    """Some rows of a stored matrix, with the time of each column."""
+
+    matrix: Matrix
+    numbers: Ints
+    seconds: Floats
+    #: If given, each row is the sum of these rows of the matrix (-1 for none), or each column of these columns.
+    members: Ints | None = None
+    columns: Ints | None = None
+
+    @property
+    def depth(self) -> int:
+        """The cells that are held for each one that is read."""
+        return next((2 * own.shape[1] + 1 for own in (self.members, self.columns) if own is not None), 1)
+
+    def take(self, which: Ints) -> "Rows":
+        return self._replace(numbers=self.numbers[which], members=None if self.members is None else self.members[which])
+
+    def read(self, which: slice | Ints, borrowed: bool = False) -> NDArray[Any]:
+        if self.members is not None:
+            members = self.members[which]
+            needed, place = np.unique(members[members >= 0], return_inverse=True)
+            block, places = self._read(needed, borrowed), np.zeros(members.shape, np.int64)
+            places[members >= 0] = place
+            return pool([block[own] * has[:, None] for own, has in zip(places.T, members.T >= 0, strict=True)])
+        block = self._read(self.numbers[which], borrowed)
+        return block if self.columns is None else pool([block[:, own] for own in self.columns.T])
+
+    def _read(self, numbers: Ints, borrowed: bool) -> NDArray[Any]:
+        if (np.diff(numbers) == 1).all():
+            return self.matrix.read((slice(numbers[0], numbers[-1] + 1), ALL), borrowed=borrowed)
+        return self.matrix.rows(numbers)
+
+
+def unidentified_features(group: Path, n_samples: int) -> Rows | None:
+    """Those of a group, if it is there and each run is a sample."""
+    if not group.exists():
+        return None
+    features = read_dataset(group, FEATURES, group)
+    if features.sizes["run"] != n_samples:
+        return None
+    return Rows(Matrix(group / "area"), np.arange(n_samples), features["reference_rt_seconds"].values)
+
+
+def normalize_rows(
+    job: Job,
+    step: Step,
+    rows: Rows,
+    counts: directlfq.ValueCounts,
+    settings: QuantSettings,
+    aim: Aim,
+    background: Rows | None = None,
+    given: Normalizer | None = None,
+    group: str = "",
+) -> tuple[xr.Dataset, Normalizer | None]:
+    """``background`` has further columns for the same rows, which only inform the drift."""
+    if settings.normalize == "none":
+        return no_normalization(rows.numbers.size, rows.seconds.size), None
+    parts = [rows, background] if background and settings.normalize == "rt" and aim.housekeeping is None else [rows]
+    aim = aim._replace(times=[part.seconds for part in parts])
+
+    def work() -> tuple[xr.Dataset, Normalizer]:
+        normalizer = given.for_new_rows() if given else _fit(job, step, parts, counts, settings, aim, group)
+        width = normalizer.n_columns * rows.depth
+        batches = plan.sample_batches(rows.matrix.tiling, rows.numbers.size, width, job.resources)
+        task, keys = partial(_shift, parts, normalizer, job.backend), [(group, batch) for batch in batches]
+        return join_blocks(step.map("Normalising", task, batches, keys=keys), normalizer), normalizer
+
+    # As a whole too, since the batches change with the budget.
+    return step.whole(work, f"whole {group}")
+
+
+def normalize_groups(
+    job: Job,
+    step: Step,
+    rows: Rows,
+    counts: directlfq.ValueCounts,
+    settings: QuantSettings,
+    aim: Aim,
+    groups: dict[str, Ints],
+    given: dict[str, Normalizer],
+) -> tuple[xr.Dataset, dict[str, Normalizer]]:
+    """Each group by itself, about its own median sample. A group that is not ``given`` is fitted."""
+    parts, normalizers = [], dict(given)
+    for name, members in groups.items():
+        own = rows.take(members), counts._replace(per_sample=counts.per_sample[members])
+        part, normalizer = normalize_rows(job, step, *own, settings, aim, given=given.get(name), group=name)
+        assert normalizer
+        if name not in given:
+            normalizers[name], part = normalizer._replace(log2_centre=centre_of(part)), centred(part)
+        parts.append(part)
+    return join_groups(parts, list(groups.values())), normalizers
+
+
+def pick_rows(job: Job, label: str, parts: list[Rows], which: Ints) -> NDArray[np.float32]:
+    """In the order given. Each task reads one row of tiles."""
+    order, tile_row = np.argsort(which), parts[0].numbers[np.sort(which)] // parts[0].matrix.tiling.tile[0]
+    groups = np.split(which[order], np.flatnonzero(np.diff(tile_row)) + 1)
+    return np.concatenate(job.executor.map(label, partial(_read, parts), groups))[np.argsort(order)]
+
+
+def _fit(
+    job: Job,
+    step: Step,
+    parts: list[Rows],
+    counts: directlfq.ValueCounts,
+    settings: QuantSettings,
+    aim: Aim,
+    group: str,
+) -> Normalizer:
+    linked = directlfq.choose_linked_samples(counts, settings)
+
+    def work() -> Normalizer:
+        picked = pick_rows(job, "Picking the fullest samples", parts, linked)
+        return job.executor.map("Linking samples", partial(_link, aim, linked, counts, job.backend), [picked])[0]
+
+    return step.whole(work, f"reference {group}")
+
+
+def _read(parts: list[Rows], which: slice | Ints) -> NDArray[np.float32]:
+    blocks = [part.read(which) for part in parts]
+    return np.hstack(blocks) if len(blocks) > 1 else blocks[0]
+
+
+def _link(aim: Aim, linked: Ints, counts: directlfq.ValueCounts, backend: str, rows: NDArray[np.float32]) -> Normalizer:
+    return fit_normalizer(aim, linked, counts, get_backend(backend), rows)
+
+
+def _shift(parts: list[Rows], normalizer: Normalizer, backend: str, batch: slice) -> dict[str, Any]:
+    block = _read(parts, batch) if parts[1:] else parts[0].read(batch, borrowed=True)
+    return measure_block(block, batch.start, normalizer, get_backend(backend))

@@ -1,0 +1,207 @@
+"""Estimating proteins from the stored cube, a block of them at a time."""
+
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from iontrace.backends import get_backend
+from iontrace.backends.protocol import Ints
+from iontrace.cube import protein_offsets, sample_labels
+from iontrace.errors import InputError, counted
+from iontrace.pipeline.engine import plan
+from iontrace.pipeline.engine.job import Job
+from iontrace.pipeline.engine.steps import Step
+from iontrace.quant import directlfq
+from iontrace.quant.blocks import protein_bounds
+from iontrace.quant.estimators import Estimation, variables_of
+from iontrace.quant.estimators.batch import IonFit, Ions
+from iontrace.quant.proteins import caveats
+from iontrace.quant.sample_groups import IonLinks, count_groups
+from iontrace.schema import EVIDENCE, ION_FIT, PROTEINS, IonStatus
+from iontrace.store.datasets import write_dataset
+from iontrace.store.tiles import ALL, Matrix
+
+_COPIES = 6
+#: If this share of the proteins has no value, the summary says what would give them one.
+_MANY_LOST = 0.25
+_ION_REASONS = {
+    IonStatus.NO_VALUE: "without a value",
+    IonStatus.SINGLE_VALUE: "with a value in only one sample",
+    IonStatus.NO_OVERLAP: "in no sample that their protein's most complete ions are in",
+    IonStatus.OVER_LIMIT: "beyond their protein's best {most_ions:,}",
+    IonStatus.SHARED: "of peptides that several proteins share",
+    IonStatus.OUTLYING_ION: "rejected as outliers within their peptide",
+    IonStatus.OUTLYING_PEPTIDE: "of peptides rejected as outliers",
+    IonStatus.LOW_WEIGHT: "of peptides that do not follow their protein",
+    IonStatus.NOT_TOP: "beyond their protein's three strongest peptides",
+    IonStatus.NO_SEQUENCE: "of proteins without a theoretical peptide in the FASTA",
+}
+
+
+class _Work(NamedTuple):
+    cube: Matrix
+    outputs: dict[str, Matrix]
+    offsets: Ints
+    #: The most that a task may hold.
+    max_ions: int
+    estimation: Estimation
+    ions: Ions
+    backend: str
+    #: That of the cohort, for samples that are added to it.
+    earlier: IonFit | None
+
+    def read(self, ions: slice) -> NDArray[np.float32]:
+        block = self.cube.read((ALL, ions), order="F", borrowed=True)
+        return self.estimation.scaling.bend_in_place(block, self.ions.seconds[ions], get_backend(self.backend))
+
+    def estimate(self, block: NDArray[np.float32], ions: slice | Ints, offsets: Ints) -> dict[str, Any]:
+        earlier = self.earlier and self.earlier.take(ions)
+        return self.estimation.estimate(block, offsets, self.ions.take(ions), get_backend(self.backend), earlier)
+
+
+class NoProteins(InputError):
+    """The message names no file."""
+
+
+def estimate_proteins(
+    job: Job, step: Step, labels: xr.Dataset, cube: Matrix, estimation: Estimation, ions: Ions, earlier: IonFit | None
+) -> None:
+    """With an ``earlier`` fit, the samples are laid on that, and it stays as it is."""
+    (n_samples, n_ions), protein, settings = cube.shape, labels["protein"].values, estimation.settings
+    offsets = protein_offsets(protein)
+    shape = (n_samples, offsets.size - 1)
+    tiling = plan.protein_tiling(n_samples, n_ions, shape[1], job.resources)
+    tiling = step.settle(tiling, plan.most_cells(job.resources) * tiling.shard[0] // n_samples // 2)
+    outputs = step.matrices(PROTEINS, shape, tiling, variables_of(settings.method))
+    max_ions = max(3 * plan.task_cells(job.resources, n_samples * n_ions) // n_samples, 1)
+    receipts = step.map(
+        "Estimating proteins",
+        partial(_estimate_shards, _Work(cube, outputs, offsets, max_ions, estimation, ions, job.backend, earlier)),
+        plan.slices(shape[1], tiling.shard[1]),
+        files=lambda proteins: [shard for matrix in outputs.values() for shard in matrix.shards((ALL, proteins))],
+    )
+    found = _joined(receipts)
+    by_ion = {variable.name: found.pop(variable.name) for variable in ION_FIT if variable.name in found}
+    n_values, status = found.pop("n_values"), by_ion["ion_status"]
+    attrs = {"normalization": settings.normalize, "method": settings.method, "min_ions": settings.min_ions}
+    attrs |= caveats(settings.normalize_within, settings.center_batches)
+    names = {"protein": protein[offsets[:-1]], **sample_labels(labels)}
+    write_dataset(job.built(PROTEINS), PROTEINS, PROTEINS.build(attrs | {"backend": job.backend}, **names, **found))
+    if earlier is None:
+        write_dataset(
+            job.built(ION_FIT), ION_FIT, ION_FIT.build(ion=labels["ion"].values, ion_protein=protein, **by_ion)
+        )
+        _account_for_ions(job, np.bincount(status, minlength=len(IonStatus)), n_values, estimation)
+    n_found = np.count_nonzero(n_values)
+    job.summary.found.append(
+        f"{counted(n_found, 'protein')} in {counted(n_samples, 'sample')}, from "
+        f"{counted((status == IonStatus.USED).sum(), 'ion')}; "
+        f"{1 - n_values.sum() / max(n_found * n_samples, 1):.1%} missing"
+    )
+    job.summary.found += estimation.remarks(found, is_fitted=earlier is None)
+
+
+def _account_for_ions(job: Job, reasons: Ints, n_values: Ints, estimation: Estimation) -> None:
+    unused = [
+        f"{counted(reasons[code], 'ion')} {reason.format(most_ions=estimation.most_ions)}"
+        for code, reason in _ION_REASONS.items()
+        if reasons[code]
+    ]
+    if not n_values.any():
+        remedy = "directLFQ needs ions that two samples share, so give more samples or choose --method sum"
+        cause = f"left out were {', '.join(unused)}. {'Choose another --method' if estimation.method else remedy}"
+        if reasons[IonStatus.USED]:
+            cause = f"none has {estimation.settings.min_ions} ions in one sample. Lower --min-ions"
+        if not job.built(EVIDENCE).exists():
+            raise NoProteins(f"No protein has a value: {cause}.")
+        # What the runs gave is worth keeping even so.
+        job.summary.warnings.append(f"No protein has a value: {cause}. The ions are in evidence.tsv.")
+    job.summary.left_out += unused
+    if not n_values.all():
+        job.summary.left_out.append(f"{counted((n_values == 0).sum(), 'protein')} without a value in any sample")
+    if _MANY_LOST <= (share := np.mean(n_values == 0)) < 1 and reasons[IonStatus.SINGLE_VALUE]:
+        job.summary.warnings.append(
+            f"{share:.0%} of the proteins have no value. This estimator cannot use an ion that is in only one sample; "
+            "--method sum can."
+        )
+
+
+def _joined(parts: list[dict[str, Any]], axis: int = -1) -> dict[str, Any]:
+    return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]} if parts[1:] else parts[0]
+
+
+def _estimate_shards(work: _Work, proteins: slice) -> dict[str, Any]:
+    """Return the variables that are no matrices, and each protein's count of values."""
+    offsets, parts, method = work.offsets[proteins.start : proteins.stop + 1], [], work.estimation.method
+    # Working on a protein takes several times the memory of its block, so a large one stands alone.
+    is_large = np.diff(offsets) > work.max_ions // _COPIES
+    is_large &= (method and method.is_additive) or np.diff(offsets) > work.estimation.most_ions + 1
+    apart = np.flatnonzero(is_large)
+    for first, end in pairwise(np.union1d(protein_bounds(offsets, work.max_ions), np.r_[apart, apart + 1])):
+        ions = slice(offsets[first], offsets[end])
+        if is_large[first] and method and method.is_additive:
+            parts.append(_add_up_large(work, ions))
+        elif is_large[first]:
+            parts.append(_estimate_large(work, ions))
+        else:
+            parts.append(work.estimate(work.read(ions), ions, offsets[first : end + 1] - ions.start))
+    found = _joined(parts)
+    found["n_values"] = (found["intensity"] > 0).sum(axis=0)
+    for name, matrix in work.outputs.items():
+        matrix[ALL, proteins] = found.pop(name)
+    return found
+
+
+def _ranks(work: _Work, ions: slice) -> list[Any]:
+    """Each ion's count of values, and the sum of their logarithms."""
+    shifts, engine = work.estimation.sample_shifts, get_backend(work.backend)
+    ranks = (
+        directlfq.ion_ranks(work.read(own), shifts, engine) for own in plan.slices(ions.stop, work.max_ions, ions.start)
+    )
+    return list(map(np.concatenate, zip(*ranks, strict=True)))
+
+
+def _estimate_large(work: _Work, ions: slice) -> dict[str, Any]:
+    """A protein that is too large to hold. One pass ranks its ions, and another gathers the few that can count."""
+    n_values, log2_sum = _ranks(work, ions)
+    if work.earlier is None:
+        chosen = directlfq.contenders(n_values, log2_sum, work.estimation.most_ions)
+    else:
+        chosen = np.union1d([0], np.flatnonzero(~np.isnan(work.earlier.log2_shift[ions])))
+    places, block = chosen + ions.start, np.empty((work.cube.shape[0], chosen.size), np.float32, order="F")
+    for piece in plan.slices(ions.stop, work.max_ions, ions.start):
+        if (here := (places >= piece.start) & (places < piece.stop)).any():
+            block[:, here] = work.read(piece)[:, places[here] - piece.start]
+    found = work.estimate(block, places, np.array([0, chosen.size]))
+    for name, whole in IonFit.unused(n_values).as_variables().items():
+        if name in found:
+            whole[chosen], found[name] = found[name], whole
+    return found
+
+
+def _add_up_large(work: _Work, ions: slice) -> dict[str, Any]:
+    """A sum needs all of a protein's ions, but only some samples at a time."""
+    whole, engine, own = work.estimation, get_backend(work.backend), work.ions.take(ions)
+    offsets, numbers = np.array([0, ions.stop - ions.start]), np.arange(work.cube.shape[0])
+    batches = plan.slices(numbers.size, max(work.max_ions * numbers.size // offsets[1] // _COPIES, 1))
+    if work.earlier:
+        fit, of_protein = work.earlier.take(ions), {}
+    else:  # which hangs only on whether an ion has any value
+        stand_in = np.where(_ranks(work, ions)[0] > 0, np.float32(1), np.nan)[None]
+        fit = IonFit.of(whole.of_samples(numbers[:1]).estimate(stand_in, offsets, own, engine))
+        links = IonLinks(offsets, fit.is_used, engine)
+        for rows in batches:
+            links.add_samples(work.cube[rows, ions])
+        fit = fit._replace(sample_group=links.ion_groups())
+        of_protein = {"n_sample_groups": count_groups(fit.sample_group, offsets, fit.is_used)}
+    parts = []
+    for rows in batches:
+        part = whole.of_samples(numbers[rows])
+        block = part.scaling.bend_in_place(work.cube[rows, ions], own.seconds, engine)
+        found = part.estimate(block, offsets, own, engine, fit)
+        parts.append({name: found[name] for name in work.outputs})
+    return whole.centred(_joined(parts, axis=0) | fit.as_variables() | of_protein, engine)

@@ -1,0 +1,191 @@
+"""The stages from the cube on: store it, normalise samples, and estimate proteins."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+import xarray as xr
+from numpy.typing import NDArray
+
+from iontrace.backends import get_backend
+from iontrace.backends.protocol import Ints
+from iontrace.cube import sample_labels
+from iontrace.errors import spanned
+from iontrace.pipeline.cube.normalization import Rows, normalize_groups, normalize_rows
+from iontrace.pipeline.cube.proteins import estimate_proteins
+from iontrace.pipeline.cube.study import StoredStudy, learn_study
+from iontrace.pipeline.engine import plan
+from iontrace.pipeline.engine.job import Job
+from iontrace.pipeline.engine.steps import Made
+from iontrace.quant import directlfq
+from iontrace.quant.estimators import Estimation
+from iontrace.quant.estimators.batch import IonFit, Study
+from iontrace.quant.mixtures import find_mixtures, unmixed_channels
+from iontrace.quant.normalization import make_aim, normalization_warnings, sample_groups
+from iontrace.quant.normalizer import Aim, Normalizer, Scaling
+from iontrace.quant.study import describe_ions, describe_study
+from iontrace.schema import CUBE, NORMALIZATION, TALLY
+from iontrace.settings import QuantSettings
+from iontrace.store.datasets import write_dataset
+from iontrace.store.layout import NORMALIZER, STUDY, fingerprint
+from iontrace.store.records import save_record
+from iontrace.store.tiles import ALL, Matrix
+
+
+class StoredCube(NamedTuple):
+    labels: xr.Dataset
+    intensity: Matrix
+    counts: directlfq.ValueCounts
+    made: Made
+
+
+class Fit(NamedTuple):
+    """What a cohort's samples were quantified with."""
+
+    #: By group of samples; under "" if there are no groups.
+    normalizers: dict[str, Normalizer]
+    ions: IonFit
+    study: StoredStudy
+    made: Made
+
+
+def cube_key(record: dict[str, Any]) -> Made:
+    """Stands for the values of a result's cube. Store format 1 has only a key for the whole result."""
+    return Made(record.get("cube", record["fingerprint"]))
+
+
+def store_cube(
+    job: Job, labels: xr.Dataset, source: Any, depends: dict[str, Made], prepare: Callable[[], object] = lambda: None
+) -> StoredCube:
+    """Tile anything that reads as a sample × ion matrix. It is read, after ``prepare``, only if a shard is lacking."""
+    step, shape = job.step("cube", **depends), (labels.sizes["sample"], labels.sizes["ion"])
+    tiling = step.settle(plan.cube_tiling(*shape, job.resources), plan.most_cells(job.resources))
+    intensity = step.matrices(CUBE, shape, tiling)["intensity"]
+    receipts = step.map(
+        "Storing ions",
+        partial(_store_samples, source, intensity),
+        plan.slices(shape[0], tiling.shard[0]),
+        files=lambda samples: intensity.shards((samples, ALL)),
+        prepare=prepare,
+    )
+    per_sample, bits = zip(*receipts, strict=True)
+    has_value = np.unpackbits(np.bitwise_or.reduce(bits), count=shape[1]).astype(bool)
+    counts = directlfq.ValueCounts(np.concatenate(per_sample), has_value)
+    return _with_labels(job, StoredCube(labels, intensity, counts, step.made))
+
+
+def adopt_cube(job: Job, labels: xr.Dataset, intensity: Matrix, tally: xr.Dataset, made: Made) -> StoredCube:
+    """Take over another result's cube without reading it."""
+    own = Matrix.create(job.built(CUBE), CUBE["intensity"], intensity.shape, intensity.tiling)
+    own.take_shards(intensity.path)
+    intensity.require_current()
+    counts = directlfq.ValueCounts(tally["sample_n_values"].values, tally["ion_has_value"].values)
+    return _with_labels(job, StoredCube(labels, own, counts, made))
+
+
+def quantify_cube(
+    job: Job,
+    cube: StoredCube,
+    settings: QuantSettings,
+    background: Rows | None = None,
+    fit: Fit | None = None,
+    digest: pl.DataFrame | None = None,
+) -> None:
+    """With a ``fit``, the samples are quantified against it. iBAQ needs the ``digest`` of a FASTA file."""
+    job.ions_summary, labels = asdict(job.summary), sample_labels(cube.labels)
+    aim, warnings = make_aim(cube.labels, settings, get_backend("numpy"))
+    rows = Rows(cube.intensity, np.arange(cube.intensity.shape[0]), aim.times[0])
+    job.summary.warnings += [] if fit else warnings
+    normalization, normalised = _normalize(job, cube, rows, settings, aim, background, fit)
+
+    scaling = Scaling.of({name: variable.values for name, variable in normalization.items()}, get_backend("numpy"))
+    if fit:
+        study, digest = Study(log2_fill=fit.study.log2_fill, noise=fit.study.noise), fit.study.digest
+    else:
+        study, digest = describe_study(labels, settings), digest if settings.method == "ibaq" else None
+    ions = describe_ions(cube.labels, settings, digest, rows.seconds)
+    step = job.step(
+        "proteins",
+        **{
+            "the normalisation": normalised,
+            "the design": Made(
+                fingerprint([own.tolist() for own in (study.condition, study.batch) if own is not None])
+            ),
+            "the FASTA": Made(fingerprint(ions.n_theoretical[ions.n_theoretical > 0].tolist())),
+        },
+        **{name: getattr(settings, name) for name in ("method", "min_ions", "fill_ions", "center_batches")},
+        linked_ions=settings.linked_ions,
+    )
+    if not fit:
+        study = learn_study(job, step, cube.labels, rows, scaling, settings, study)
+        save_record(job.output.staging / STUDY, StoredStudy(study.log2_fill, study.noise, digest))
+    estimation = Estimation(settings, study, scaling)
+    estimate_proteins(job, step, cube.labels, cube.intensity, estimation, ions, fit.ions if fit else None)
+
+
+def _normalize(
+    job: Job, cube: StoredCube, rows: Rows, settings: QuantSettings, aim: Aim, background: Rows | None, fit: Fit | None
+) -> tuple[xr.Dataset, Made]:
+    labels, within = sample_labels(cube.labels), settings.normalize_within
+    counts, mixtures = cube.counts, find_mixtures(labels, settings)
+    job.summary.warnings += unmixed_channels(labels, settings)
+    if mixtures:
+        labels, members = mixtures.labels(labels), mixtures.members
+        rows = rows._replace(numbers=members[:, 0], members=members)
+        counts = counts._replace(per_sample=(counts.per_sample[members] * (members >= 0)).max(axis=1))
+    step = job.step(
+        "normalisation",
+        **{"the cube": cube.made, "the groups": Made(fingerprint(labels.get(within or "")))},
+        **{"the mixtures": Made(fingerprint(mixtures and mixtures.of_sample.tolist()))},
+        normalize=settings.normalize,
+        normalize_within=within,
+        housekeeping=settings.housekeeping,
+        linked_samples=settings.linked_samples,
+        features=background is not None,
+        backend=job.backend,
+    )
+    given = fit.normalizers if fit else {}
+    if given:
+        aim = aim._replace(n_curve_knots=getattr(next(iter(given.values())).reference, "n_knots", 0))
+    if within:
+        groups = sample_groups(labels, within)
+        normalization, normalizers = normalize_groups(job, step, rows, counts, settings, aim, groups, given)
+    else:
+        normalization, own = normalize_rows(job, step, rows, counts, settings, aim, background, given.get(""))
+        normalizers = {"": own} if own else {}
+    if mixtures:
+        normalization = normalization.isel(sample=mixtures.of_sample)
+    normalization.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend}
+    normalization.attrs |= {"normalize_within": within} if within else {}
+    write_dataset(job.built(NORMALIZATION), NORMALIZATION, normalization)
+    save_record(job.output.staging / NORMALIZER, normalizers)
+    if not fit:
+        job.summary.warnings += normalization_warnings(normalization, cube.labels["sample"].values)
+    if normalizers:
+        job.summary.found.append(_factors(normalization) + "; the channels of a run share theirs" * bool(mixtures))
+    return normalization, step.made
+
+
+def _factors(normalization: xr.Dataset) -> str:
+    drift = ""
+    if "log2_drift" in normalization:
+        widest = np.exp2(np.ptp(normalization["log2_drift"].values, axis=1).max())
+        drift = f", changing up to {widest:.2f}-fold along the gradient"
+        drift = drift if widest > 1 else "; too few shared ions to follow a drift"
+    return f"normalisation factors of {spanned(np.exp2(normalization['log2_shift'].values), '.3g')}{drift}"
+
+
+def _with_labels(job: Job, cube: StoredCube) -> StoredCube:
+    write_dataset(job.built(CUBE), CUBE, cube.labels)
+    tally = TALLY.build(sample_n_values=cube.counts.per_sample, ion_has_value=cube.counts.ion_has_value)
+    write_dataset(job.built(TALLY), TALLY, tally)
+    return cube
+
+
+def _store_samples(source: Any, cube: Matrix, samples: slice) -> tuple[Ints, NDArray[np.uint8]]:
+    cube[samples, ALL] = block = source[samples, ALL]
+    counts = directlfq.count_values(block, get_backend("numpy"))
+    return counts.per_sample, np.packbits(counts.ion_has_value)

@@ -1,0 +1,56 @@
+"""The text files of a result, for those that are small enough."""
+
+from pathlib import Path
+
+from iontrace.io.export.formulas import defuse, defuse_names
+from iontrace.io.export.grid import Grid
+from iontrace.io.export.rows import evidence_rows
+from iontrace.io.export.text import write_rows, write_wide
+from iontrace.pipeline.cube.comparison import write_job_comparison
+from iontrace.pipeline.engine.job import Job
+from iontrace.pipeline.engine.plan import MAX_TEXT_CELLS
+from iontrace.pipeline.export.tables import Tables
+from iontrace.schema import CUBE, EVIDENCE, FEATURES, PROTEINS, RUNS, Schema
+from iontrace.settings import QuantSettings
+
+
+def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) -> None:
+    """From the datasets that the job has built."""
+
+    def home(schema: Schema) -> Path:
+        # An addition leaves the fit of the ions where it is.
+        return job.built(schema) if job.built(schema).exists() else job.output.store / schema.name
+
+    def is_wanted(table: str, n_cells: int) -> bool:
+        remedy = f"write it with `iontrace export DIR --table {table} --out {table}.tsv`"
+        too_large = f"not {table}.tsv: {n_cells:,} cells are over {MAX_TEXT_CELLS:,}; {remedy}"
+        job.summary.written.append(f"{table}.tsv" if n_cells <= MAX_TEXT_CELLS else too_large)
+        return n_cells <= MAX_TEXT_CELLS
+
+    def write(table: str, grid: Grid, *, with_empty_rows: bool) -> None:
+        if is_wanted(table, grid.samples.height * grid.keys.height):
+            with (staging / f"{table}.tsv").open("wb") as stream:
+                write_wide(defuse_names(grid if with_empty_rows else grid.where(grid.count_values()[1])), stream)
+
+    tables, staging = Tables(home), job.output.staging
+    with job.executor.step("Writing text files"):
+        if with_evidence:
+            runs = tables.dataset(RUNS)
+            n_values = int((runs["n_identified"] + runs["n_transferred"]).values[runs["run_sample"].values != ""].sum())
+            if is_wanted("evidence", n_values * len(list(EVIDENCE))):
+                with (staging / "evidence.tsv").open("wb") as stream:
+                    write_rows(evidence_rows(defuse_names(tables.evidence())), stream)
+        if job.built(FEATURES).exists():
+            write("features", tables.features(), with_empty_rows=True)
+        if job.built(PROTEINS).exists():
+            write("proteins", tables.proteins(), with_empty_rows=False)
+        if job.built(CUBE).exists():
+            write("ions", tables.ions(), with_empty_rows=True)
+        if settings.peptides:
+            write("peptides", tables.peptides(), with_empty_rows=False)
+        if settings.method in ("ican", "ionstar", "farms"):
+            with (staging / "rejected.tsv").open("wb") as stream:
+                write_rows([defuse(tables.rejected())], stream)
+            job.summary.written.append("rejected.tsv")
+    write_job_comparison(job, settings.preset)
+    job.summary.written.append("store.zarr")

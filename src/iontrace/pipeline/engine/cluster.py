@@ -1,0 +1,142 @@
+"""Running a job's tasks on the workers of a Dask scheduler, which share its file system.
+
+What the tasks of a stage have in common, such as the library, goes through that file system. The scheduler then carries
+only paths, and a worker that joins late, or takes over from a dead one, needs nothing from the others.
+"""
+
+import hashlib
+import logging
+import pickle
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, KilledWorker, as_completed
+from distributed.comm import CommClosedError
+from rich.progress import Progress
+
+from iontrace.backends import get_backend
+from iontrace.errors import InputError
+from iontrace.pipeline.engine.executor import Executor, in_turn
+from iontrace.settings import DEFAULT_BYTES, Resources, local_path
+from iontrace.store.layout import code_fingerprint
+
+_CONNECT_SECONDS = 20
+#: Dask pauses a worker at 80% of its limit, and kills it at 95%.
+_SHARE_OF_LIMIT = 0.7
+
+_loading, _thread, _thread_numbers = threading.Lock(), threading.local(), count()
+
+
+class ClusterExecutor(Executor):
+    is_remote = True
+
+    def __init__(self, progress: Progress, client: Client, folder: Path) -> None:
+        super().__init__(progress)
+        self._client, self._folder = client, folder
+        #: Once it is chosen, each thread is tied to a device.
+        self.backend: str | None = None
+
+    def _run(
+        self,
+        label: str,
+        task: Callable[[Any], Any],
+        items: Sequence[Any],
+        threads: int | None,
+        advance: Callable[[], None],
+    ) -> list[Any]:
+        name, shared = uuid.uuid4().hex, pickle.dumps((task, threads))
+        (file := self._folder / f"{name}.task").write_bytes(shared)
+        work = partial(_work, str(file), hashlib.sha256(shared).digest(), code_fingerprint(), self.backend)
+        places = {f"{label}-{name}-{at}": at for at in range(len(items))}
+        receipts: list[Any] = [None] * len(items)
+        futures = []
+        try:
+            # As bytes, or Dask would search the items for keys and take them apart.
+            futures = self._client.map(work, [pickle.dumps(item) for item in items], key=list(places))
+            for future in as_completed(futures, loop=self._client.loop):
+                receipts[places[future.key]] = future.result()
+                advance()
+        except KilledWorker:
+            raise InputError(
+                f"Workers kept dying in the stage {label!r}, most likely for lack of memory. Give them more, or "
+                "lower --memory, and run the same command, which resumes."
+            ) from None
+        except (CancelledError, CommClosedError):
+            raise InputError(
+                "The scheduler has gone. Start it again and run the same command, which resumes."
+            ) from None
+        finally:
+            with suppress(OSError, RuntimeError, AttributeError):
+                self._client.cancel(futures)
+        file.unlink()
+        return receipts
+
+
+@contextmanager
+def connected(scheduler: Any) -> Iterator[Client]:
+    """To an address or a scheduler file. A client of the user's own stays open. No port is opened here."""
+    if isinstance(scheduler, Client):
+        if scheduler.asynchronous or scheduler.status != "running":
+            raise InputError("The Dask client is closed or asynchronous. Pass a running, blocking one.")
+        yield scheduler
+        return
+    place = str(scheduler)
+    file = None if "://" in place else local_path(place)
+    where: dict[str, Any] = {"scheduler_file": str(file)} if file and file.is_file() else {"address": place}
+    if "address" in where and ":" not in place:
+        raise InputError(f"{place}: this is no scheduler file, and no address such as tcp://node1:8786. Check it.")
+    try:
+        client = Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False, direct_to_workers=False)
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"{place}: no Dask scheduler answers ({error}). Check the address, and that `dask scheduler` runs there."
+        ) from None
+    with client:
+        yield client
+
+
+def cluster_resources(client: Client, resources: Resources) -> Resources:
+    """Tasks are sized for the least memory and the most threads that a worker has."""
+    if not client.nthreads():
+        logging.getLogger("iontrace").info("Waiting for the scheduler's first worker.")
+        client.wait_for_workers(1)
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    threads = [worker["nthreads"] for worker in workers]
+    limits = [int(_SHARE_OF_LIMIT * worker["memory_limit"]) for worker in workers if worker["memory_limit"]]
+    memory = min(limits + [resources.memory_bytes] * resources.is_memory_given, default=DEFAULT_BYTES)
+    return replace(resources, workers=max(threads), slots=sum(threads), memory_bytes=memory)
+
+
+def _work(file: str, digest: bytes, code: str, backend: str | None, item: bytes) -> Any:
+    if code != code_fingerprint():
+        raise InputError("A worker has another version of iontrace than this command. Install the same one on all.")
+    with _loading:
+        task, turns = _load(file, digest)
+    if backend and getattr(_thread, "backend", None) != backend:
+        get_backend(backend).bind_thread(next(_thread_numbers))
+        _thread.backend = backend
+    return in_turn(turns, task, pickle.loads(item))
+
+
+@lru_cache(maxsize=1)
+def _load(file: str, digest: bytes) -> tuple[Callable[[Any], Any], threading.Semaphore | None]:
+    try:
+        shared = Path(file).read_bytes()
+    except OSError:
+        shared = b""
+    # The digest came through the scheduler, so only what this job wrote is unpickled.
+    if hashlib.sha256(shared).digest() != digest:
+        raise InputError(
+            f"{Path(file).parents[2]}: a worker does not see this folder. "
+            "Put the inputs and --out on a file system that all workers have under the same path."
+        )
+    task, threads = pickle.loads(shared)
+    return task, threading.Semaphore(threads) if threads else None

@@ -1,0 +1,206 @@
+"""What the stages of one job share, and the summary that they fill in."""
+
+import logging
+import platform
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from iontrace import __version__
+from iontrace.backends.choice import choose_backend
+from iontrace.backends.cuda.device import cuda_versions
+from iontrace.errors import InputError, counted, listing, sized
+from iontrace.pipeline.engine.executor import Executor, local_executor, progress_bars
+from iontrace.pipeline.engine.steps import Step
+from iontrace.schema import CUBE, Schema
+from iontrace.settings import Resources
+from iontrace.store.files import remove
+from iontrace.store.layout import file_fingerprint, fingerprint
+from iontrace.store.output import Output, claim_output
+from iontrace.store.results import open_variables
+
+_LIBRARIES = ("numpy", "numba", "xarray", "zarr", "dask", "polars", "pyteomics")
+
+
+@dataclass
+class Summary:
+    """The account of a job that is stored with its result, in lines for people to read."""
+
+    read: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    found: list[str] = field(default_factory=list)
+    written: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def extend(self, lines: dict[str, list[str]]) -> None:
+        for section, own in lines.items():
+            getattr(self, section).extend(own)
+
+
+class Engine(NamedTuple):
+    """The backend, as it was chosen where the tasks run."""
+
+    name: str
+    reason: str
+    versions: dict[str, str]
+
+
+@dataclass
+class Job:
+    output: Output
+    executor: Executor
+    resources: Resources
+    engine: Engine
+    #: Of all input files.
+    fingerprint: str
+    summary: Summary = field(default_factory=Summary)
+    #: The summary as it stood when the cube was complete. It stays true when the cube is quantified again.
+    ions_summary: dict[str, list[str]] = field(default_factory=dict)
+    steps: list[Step] = field(default_factory=list)
+    #: What was done about memory, and about earlier work.
+    notes: list[str] = field(default_factory=list)
+    #: The stored PSMs that the job has read, whether or not a run has any of them.
+    psm_files: list[Path] = field(default_factory=list)
+
+    @property
+    def backend(self) -> str:
+        return self.engine.name
+
+    def step(self, name: str, **depends: Any) -> Step:
+        """``depends`` holds every setting and earlier outcome that the step's values depend on."""
+        self.steps.append(step := Step(self.output, self.executor, name, depends))
+        return step
+
+    def built(self, schema: Schema) -> Path:
+        """Where this job builds a dataset."""
+        homes = (step.folder for step in reversed(self.steps) if schema.name in step.datasets)
+        return next(homes, self.output.staging) / schema.name
+
+    def reachable(self, path: Path) -> Path:
+        """An input as a task must name it. Workers have a working directory of their own."""
+        return path.absolute() if self.executor.is_remote else path
+
+    def threads_for(self, task_bytes: int, work: str) -> int:
+        """How many tasks of this size a process may run at once."""
+        budget, workers = self.resources.working_bytes, self.resources.workers
+        if (threads := budget // max(task_bytes, 1)) < workers:
+            outcome = f"so only {threads:,} of {workers:,} threads did it" if threads else "which is over the budget"
+            note = f"{work} may take {sized(task_bytes)}, {outcome}; raise --memory"
+            self.notes += [note] * (note not in self.notes)
+        return min(max(threads, 1), workers)
+
+    def require_added(self, samples: Collection[str]) -> list[str]:
+        """A job that is run again must not undo an `add`. Returns the samples that were added."""
+        added: list[str] = self.output.earlier.get("added", [])
+        if self.output.earlier.get("was_lost"):
+            self._require_stored_samples(samples)
+        if lacking := sorted(set(added) - set(samples)):
+            raise InputError(
+                f"{self.output.folder}: the result has {counted(len(lacking), 'sample')} from `iontrace add` that this "
+                f"job lacks: {listing(lacking, 3)}. Use `iontrace add {self.output.folder} --refit`, or another --out."
+            )
+        return added
+
+    def _require_stored_samples(self, samples: Collection[str]) -> None:
+        """Without the record, any of them may have been added."""
+        try:
+            stored = open_variables(self.output.store, CUBE, ["sample"])["sample"].values
+        except InputError:
+            return
+        if lacking := sorted(set(stored) - set(samples)):
+            raise InputError(
+                f"{self.output.folder}: the store has lost its record, and has {counted(len(lacking), 'sample')} that "
+                f"this job lacks: {listing(lacking, 3)}. Give those too, or choose another --out."
+            )
+
+    def commit(
+        self,
+        command: str,
+        settings: dict[str, Any],
+        *,
+        keep: Collection[str] = (),
+        files: Collection[Path] | None = None,
+        **more: Any,
+    ) -> None:
+        """``keep`` names the parts of the earlier result that stay. Of maps and PSMs ``files`` stay, or else all."""
+        steps = list({step.folder: step for step in reversed(self.steps)}.values())[::-1]
+        is_redone = any(step.n_done for step in steps)
+        if self.output.earlier.get("complete") and is_redone and command != "add":
+            self.summary.written.append("These replace the earlier result in this folder.")
+        if command.startswith("add"):  # its steps have nothing to do with those of the job before
+            for step in steps:
+                step.changes.clear()
+        worked = {step.name for step in steps if step.n_done}
+        reused = dict.fromkeys(step.name for step in steps if step.n_reused and step.name not in worked)
+        work = [f"reused: {', '.join(reused) if is_redone else 'everything'}"] * bool(reused)
+        record = {
+            "command": command,
+            "settings": settings,
+            "backend": self.engine.name,
+            "backend_reason": self.engine.reason,
+            "fingerprint": fingerprint(self.fingerprint, settings, __version__),
+            "inputs": self.fingerprint,
+            "fit": fingerprint([step.made for step in steps]),
+            "versions": versions() | self.engine.versions,
+            "summary": asdict(self.summary),
+            "ions_summary": self.ions_summary,
+            "work": [*work, *filter(None, (step.account() for step in steps)), *self.notes],
+            "seconds": {label: round(seconds, 3) for label, seconds in self.executor.seconds.items()},
+        }
+        built = {name: step.folder / name for step in steps for name in step.datasets}
+        self.output.commit(record | more, built, keep)
+        self._clear(steps, files)
+        for warning in self.summary.warnings:
+            logging.getLogger("iontrace").warning(warning)
+
+    def _clear(self, steps: list[Step], files: Collection[Path] | None) -> None:
+        """Remove what the new result has made stale."""
+        names, folders = {step.name for step in steps}, {step.folder for step in steps}
+        for folder in set(self.output.steps.glob("*")) - folders:
+            if files is not None or folder.name.rpartition("-")[0] in names:
+                remove(folder)
+        for step in steps:
+            step.tidy()
+        if files is not None:
+            for file in {*self.output.maps.glob("*"), *self.output.psms.glob("*")} - {*files, *self.psm_files}:
+                remove(file)
+
+
+def versions() -> dict[str, str]:
+    return {"iontrace": __version__, "python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+
+
+def inputs_fingerprint(inputs: Sequence[Path | None]) -> str:
+    return fingerprint([file_fingerprint(path) for path in inputs if path is not None])
+
+
+@contextmanager
+def start_job(
+    out: Path, inputs: Sequence[Path | None], resources: Resources, progress: bool, scheduler: Any = None
+) -> Iterator[Job]:
+    given, bars = [path for path in inputs if path is not None], progress_bars(progress)
+    with ExitStack() as stack:
+        if scheduler is None:
+            engine = _choose(resources.backend)
+            output = stack.enter_context(claim_output(out, given))
+            executor = stack.enter_context(local_executor(resources.workers, engine.name, bars))
+        else:
+            from iontrace.pipeline.engine import cluster  # a local job need not wait for this import
+
+            client = stack.enter_context(cluster.connected(scheduler))
+            output = stack.enter_context(claim_output(out, given))
+            resources = cluster.cluster_resources(client, resources)
+            executor = cluster.ClusterExecutor(bars, client, output.staging)
+            # This machine may be a login node, without the workers' GPUs.
+            (engine,) = executor.map("Reaching the workers", _choose, [resources.backend])
+            executor.backend = engine.name
+        stack.enter_context(bars)
+        yield Job(output, executor, resources, engine, inputs_fingerprint(given))
+
+
+def _choose(wish: str) -> Engine:
+    backend, reason = choose_backend(wish)
+    return Engine(backend.name, reason, cuda_versions() if backend.name == "cuda" else {})

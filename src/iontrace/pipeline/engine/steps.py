@@ -1,0 +1,199 @@
+"""Work that is done once. A step is named by all that it depends on, and each of its tasks leaves a receipt.
+
+A job always goes through all of its stages. A task is skipped if its receipt is there and the files that it wrote still
+have their checksums. So a finished, a killed and a damaged job are all mended the same way: by running it again.
+"""
+
+import json
+import os
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from functools import partial
+from math import prod
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from iontrace.errors import InputError, counted
+from iontrace.pipeline.engine.executor import Executor
+from iontrace.schema import Schema
+from iontrace.store.files import checksum, drafted, remove
+from iontrace.store.layout import code_fingerprint, fingerprint
+from iontrace.store.output import Output
+from iontrace.store.records import load_record, pack, save_record, unpack
+from iontrace.store.tiles import Matrix, Tiling
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_DEPENDS, _TILING, _FINISHED, _RECEIPT = "depends.json", "tiling.record", "finished", ".receipt"
+
+
+class Made(NamedTuple):
+    """Stands for the outcome of an earlier step, or for input files, in what a step depends on."""
+
+    key: str
+
+
+class _Task(NamedTuple):
+    """Paths are absolute, and text, which is cheaper to send."""
+
+    store: str
+    receipt: str
+    files: list[str]
+
+
+class Step:
+    def __init__(self, output: Output, executor: Executor, name: str, depends: dict[str, Any]) -> None:
+        self.name, self._output, self._executor = name, output, executor
+        self._depends = json.loads(json.dumps(depends | {"iontrace": Made(code_fingerprint())}))
+        self._opaque = {"iontrace"} | {name for name, value in depends.items() if isinstance(value, Made)}
+        self.made = Made(fingerprint(name, self._depends))
+        self.folder = output.steps / f"{name}-{self.made.key}"
+        #: Why earlier work of this name does not serve.
+        self.changes = [] if self.folder.exists() else self._changes()
+        self.n_reused = self.n_done = 0
+        #: The datasets that are built in this step's folder.
+        self.datasets: list[str] = []
+        self._own = {_DEPENDS, _TILING, _FINISHED}
+        with drafted(self.folder / _DEPENDS) as draft:
+            draft.write_text(json.dumps(self._depends))
+
+    def map(
+        self,
+        label: str,
+        task: Callable[[Item], Value],
+        items: Sequence[Item],
+        *,
+        keys: Sequence[object] | None = None,
+        files: Callable[[Item], Sequence[Path]] = lambda item: (),
+        threads: int | None = None,
+        prepare: Callable[[], object] = lambda: None,
+        is_final: Callable[[Value], bool] = lambda value: True,
+    ) -> list[Value]:
+        """Do the items that are not done yet, after ``prepare``; and return the value of every item.
+
+        ``keys`` tell the items apart, with whatever else they depend on; by default they are the items themselves.
+        ``files`` are those that an item's task writes. A value that is not final is worked out again by the next job.
+        """
+        store = str(self._output.store)
+        tasks = [
+            _Task(store, str(self._receipt(label, key)), [str(file) for file in files(item)])
+            for item, key in zip(items, items if keys is None else keys, strict=True)
+        ]
+        self._own.update(os.path.basename(file) for own in tasks for file in own.files)  # noqa: PTH119
+        there = {entry.path for entry in os.scandir(self.folder)}
+        begun = [at for at, own in enumerate(tasks) if own.receipt in there]
+        checked = self._executor.map("Checking earlier work", _finished, [tasks[at] for at in begun])
+        values = {at: found[0] for at, found in zip(begun, checked, strict=True) if found and is_final(found[0])}
+        if pending := [at for at in range(len(items)) if at not in values]:
+            prepare()
+            done = self._executor.map(label, partial(_do, task), [(tasks[at], items[at]) for at in pending], threads)
+            values |= zip(pending, done, strict=True)
+        self.n_reused, self.n_done = self.n_reused + len(items) - len(pending), self.n_done + len(pending)
+        (self.folder / _FINISHED).touch()
+        return [values[at] for at in range(len(items))]
+
+    def once(self, label: str, work: Callable[[], Value], *, again: bool = False) -> Value:
+        """Do something here, not on a worker, unless its value is stored."""
+
+        def shown() -> Value:
+            with self._executor.step(label):
+                value = work()
+            self.n_done += 1
+            return value
+
+        if again:
+            remove(self._receipt(label, None))
+        return self.whole(shown, label)
+
+    def whole(self, work: Callable[[], Value], key: str = "whole") -> Value:
+        """Keep the outcome of work that runs tasks of its own."""
+        receipt = self._receipt(key, None)
+        with suppress(InputError):
+            value = load_record(receipt)
+            self.n_reused += 1
+            return value
+        save_record(receipt, work())
+        return load_record(receipt)
+
+    def settle(self, wanted: Tiling, most_cells: int) -> Tiling:
+        """The tiling that the step began with, unless work is left and its shards are too large for this job."""
+        with suppress(InputError):
+            earlier: Tiling = load_record(self.folder / _TILING)
+            if (self.folder / _FINISHED).exists() or prod(earlier.shard) <= max(most_cells, prod(wanted.shard)):
+                return earlier
+            self.changes.append("its tiles were too large for --memory")
+        for path in self.folder.iterdir():
+            if path.name != _DEPENDS:
+                remove(path)
+        save_record(self.folder / _TILING, wanted)
+        return wanted
+
+    def matrices(
+        self, schema: Schema, shape: tuple[int, int], tiling: Tiling, optional: Collection[str] = ()
+    ) -> dict[str, Matrix]:
+        """A dataset's tiled variables, with the shards that this step has written before, here or in the result."""
+        self.datasets.append(schema.name)
+        variables = [v for v in schema.matrices if not v.optional or v.name in optional]
+        matrices = {v.name: Matrix.create(self.folder / schema.name, v, shape, tiling) for v in variables}
+        if (self.folder / _FINISHED).exists():
+            for name, matrix in matrices.items():
+                # Should these be another step's, their checksums will not be those of the receipts.
+                matrix.take_shards(self._output.store / schema.name / name)
+        return matrices
+
+    def tidy(self) -> None:
+        """Forget the tasks that this job did not have, with their files."""
+        for path in self.folder.iterdir():
+            if path.name not in self._own:
+                remove(path)
+
+    def account(self) -> str | None:
+        """How this step stands to earlier work, if there was any, and it did not all serve."""
+        if self.n_reused and self.n_done:
+            return f"{self.name}: {self.n_reused:,} of {counted(self.n_reused + self.n_done, 'task')} were done before"
+        return f"{self.name}: redone, as {' and '.join(self.changes)}" if self.changes and self.n_done else None
+
+    def _receipt(self, label: str, key: object) -> Path:
+        self._own.add(name := fingerprint(label, key) + _RECEIPT)
+        return self.folder / name
+
+    def _changes(self) -> list[str]:
+        records = sorted(self._output.steps.glob(f"{self.name}-*/{_DEPENDS}"), key=lambda path: path.stat().st_mtime)
+        try:
+            earlier = json.loads(records[-1].read_text())
+        except (IndexError, ValueError):
+            return []
+        changed = [name for name, value in self._depends.items() if earlier.get(name) != value]
+        return [
+            f"{name} changed"
+            if name in self._opaque or isinstance(self._depends[name], list) or isinstance(earlier.get(name), list)
+            else f"{name} changed from {_said(earlier.get(name))} to {_said(self._depends[name])}"
+            for name in (["iontrace"] if "iontrace" in changed else changed)
+        ]
+
+
+def _said(value: object) -> object:
+    return "its default" if value is None else value
+
+
+def _checksums(task: _Task) -> dict[str, list[int] | None]:
+    # By their place in the store, so that a result can be moved.
+    return {os.path.relpath(file, task.store): checksum(Path(file)) for file in task.files}
+
+
+def _finished(task: _Task) -> tuple[Any] | None:
+    try:
+        value, checksums = load_record(Path(task.receipt))
+    except InputError:
+        return None
+    return (value,) if checksums == _checksums(task) else None
+
+
+def _do(work: Callable[[Any], Any], task_and_item: tuple[_Task, Any]) -> Any:
+    task, item = task_and_item
+    value = work(item)
+    with drafted(Path(task.receipt)) as draft:
+        draft.write_bytes(data := pack((value, _checksums(task))))
+    # As a resumed job would get it.
+    return unpack(data)[0]

@@ -1,0 +1,1 @@
+"""A result's tables, for other tools."""

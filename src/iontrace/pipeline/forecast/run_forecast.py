@@ -1,0 +1,57 @@
+"""What the stages from runs to the cube will take."""
+
+from collections.abc import Sequence
+from math import ceil, prod
+from pathlib import Path
+
+from iontrace.identity.transfer.learned import training_runs
+from iontrace.io.spectra.size import estimate_ms1, plain_bytes
+from iontrace.pipeline.engine import plan
+from iontrace.pipeline.engine.plan import MAX_TEXT_CELLS
+from iontrace.pipeline.forecast.forecast import FIXED_FILES, TEXT_CELL, Size, Stage, files_of, of_cube, stage_of
+from iontrace.schema import EVIDENCE
+from iontrace.settings import Resources, RunSettings
+
+#: On disk, for each ion of the library in each run.
+_PEAK_BYTES, _CANDIDATE_BYTES, _APEX_BYTES, _PSM_BYTES, _EVIDENCE_CELL = 100, 300, 400, 30, 24
+#: In memory, while a run is measured: for each of its peaks, and each ion of the library.
+_TRACED_PEAK, _LINKED_PEAK, _TRACED_ION = 70, 190, 4000
+#: In memory while a run is read, for each point of its MS1 scans: without ion mobility, and with it.
+_READ_POINT, _READ_MOBILE_POINT = 36, 72
+
+
+def reading_bytes(runs: Sequence[Path]) -> int:
+    """For the largest run."""
+    if not runs:
+        return 0
+    size = estimate_ms1(max(runs, key=plain_bytes))
+    return size.n_points * (_READ_MOBILE_POINT if size.has_mobility else _READ_POINT)
+
+
+def tracing_bytes(n_peaks: int, n_ions: int, settings: RunSettings) -> int:
+    return n_peaks * (_LINKED_PEAK if settings.transfer == "demixq" else _TRACED_PEAK) + n_ions * _TRACED_ION
+
+
+def of_runs(size: Size, settings: RunSettings, resources: Resources) -> list[Stage]:
+    n_runs, n_ions, cells = size.n_runs, size.n_ions, size.n_runs * size.n_ions
+    n_batches, n_files = len(plan.batches(range(n_runs))), min(size.n_psm_files, plan.MOST_BATCHES)
+    tracing, evidence = (
+        tracing_bytes(size.most_peaks, n_ions, settings),
+        plan.evidence_tiling(n_runs, n_ions, 0, resources),
+    )
+    n_shards, n_sampled = ceil(n_runs / evidence.shard[0]), training_runs(n_ions, n_runs)
+    n_matrices = len(EVIDENCE.matrices) + 2 * (settings.transfer == "demixq")
+    rows = [
+        ("PSMs", n_files, n_ions * _TRACED_ION, _PSM_BYTES * cells, 2 * n_files),
+        ("maps", n_batches, size.reading_bytes, size.map_bytes, n_runs + n_batches),
+        ("survey", n_batches, tracing, _PEAK_BYTES * cells, 2 * n_batches),
+        ("alignment", n_batches, tracing, 0, n_batches),
+    ]
+    if settings.transfer == "learned":
+        rows.append(("score", n_sampled, tracing, _CANDIDATE_BYTES * n_sampled * n_ions, 2 * n_sampled))
+    if settings.transfer == "demixq":
+        rows.append(("features", n_batches, tracing, _APEX_BYTES * cells, 4 * n_batches))
+    text = TEXT_CELL * n_matrices * cells if n_matrices * cells <= MAX_TEXT_CELLS else 0
+    held, files = 32 * prod(evidence.shard), n_matrices * files_of(evidence, n_runs, n_ions) + n_shards
+    rows.append(("transfer", n_shards, tracing + held, _EVIDENCE_CELL * cells + text, files + FIXED_FILES))
+    return [stage_of(size, resources, *row) for row in rows] + of_cube(size, resources)

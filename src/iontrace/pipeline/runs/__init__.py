@@ -1,0 +1,1 @@
+"""The stages from runs and PSMs to the evidence."""

@@ -1,0 +1,184 @@
+"""What ``run`` learned about each run: as a dataset, and as lines of the summary."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from iontrace.backends.protocol import Floats, Ints
+from iontrace.errors import InputError, counted, listing, spanned
+from iontrace.io.design.design import Design
+from iontrace.pipeline.engine.job import Summary
+from iontrace.pipeline.runs.cohort import Cohort, Run
+from iontrace.pipeline.runs.evidence import Evidence
+from iontrace.pipeline.runs.measuring import Survey
+from iontrace.schema import RUNS, Origin
+from iontrace.settings import RunSettings
+from iontrace.signal.curves import MAX_KNOTS
+
+_REASONS = {
+    Origin.NO_SIGNAL: "no signal",
+    Origin.OUTSIDE_RUN: "outside the run's time",
+    Origin.PEAK_TAKEN: "the peak belongs to another ion",
+    Origin.WRONG_MONOISOTOPE: "the signal is a lighter ion's isotope",
+    Origin.SHARED_FRAME: "another peptide claims the frame",
+    Origin.ABOVE_FDR: "no peak passes the transfer FDR",
+    Origin.NO_DONOR: "no run has an identified peak to transfer",
+    Origin.OTHER_FRACTION: "identified only in distant fractions",
+    Origin.OTHER_VOLTAGE: "the run lacks the ion's FAIMS voltage",
+    Origin.FEW_CHANNELS: "too few of the ion's channels have signal (--min-channels)",
+}
+
+
+def refuse_empty(runs: list[Run], cohort: Cohort, evidence: Evidence) -> None:
+    if evidence.origins[:, [Origin.IDENTIFIED, Origin.TRANSFERRED]].any():
+        return
+    cause = (
+        "no identified ion has MS1 signal at its m/z and time. "
+        "Check that the PSMs are from these runs, and add any fixed modification that their peptides lack with "
+        "--fixed-mods"
+    )
+    if any(run.is_library for run in runs) and cohort.donors.summary.height:
+        cause = (
+            "no ion is identified here, and none could be transferred from the library runs. "
+            "Check that they are of the same sample and method, or raise --transfer-fdr"
+        )
+    raise InputError(f"{listing((run.source for run in runs if not run.is_library), 3)}: {cause}.")
+
+
+def describe_runs(runs: list[Run], design: Design, surveys: list[Survey], origins: Ints, shifts: Floats) -> xr.Dataset:
+    fits = [run.fit for run in runs]
+    calibrations, warps = [fit.calibration for fit in fits], [fit.warp for fit in fits]
+    n_library = len(runs) - len(origins)
+    return RUNS.build(
+        run=[run.name for run in runs],
+        map_file=[run.map_name for run in runs],
+        run_sample=[design.labels.get("mixture", design.labels["sample"])[at] for at in design.sample]
+        + [""] * n_library,
+        fraction=[design.fractions[at] for at in design.fraction] + [""] * n_library,
+        alignment=[warp.kind for warp in warps],
+        n_psms=[survey.n_psms for survey in surveys],
+        n_identified=np.r_[origins[:, Origin.IDENTIFIED], [survey.n_anchors for survey in surveys[len(origins) :]]],
+        n_transferred=np.pad(origins[:, Origin.TRANSFERRED], (0, n_library)),
+        mobility_factor=[
+            fit.mobility_factor if s.has_mobility else np.nan for fit, s in zip(fits, surveys, strict=True)
+        ],
+        fraction_log2_shift=np.pad(shifts, (0, n_library)),
+        peak_width_seconds=[c.width_seconds for c in calibrations],
+        mass_offset_ppm=[c.offset_ppm for c in calibrations],
+        tolerance_ppm=[c.tolerance_ppm for c in calibrations],
+        rt_spread_seconds=[warp.spread_seconds for warp in warps],
+        warp_rt_seconds=_padded(warp.offset.x for warp in warps),
+        warp_offset_seconds=_padded(warp.offset.y for warp in warps),
+        drift_rt_seconds=_padded(c.ppm_by_time.x for c in calibrations),
+        drift_ppm=_padded(c.ppm_by_time.y for c in calibrations),
+        bias_mz=_padded(c.ppm_by_mz.x for c in calibrations),
+        bias_ppm=_padded(c.ppm_by_mz.y for c in calibrations),
+    )
+
+
+def summarise_runs(
+    summary: Summary,
+    runs: xr.Dataset,
+    surveys: list[Survey],
+    evidence: Evidence,
+    settings: RunSettings,
+    has_decoys: bool,
+) -> None:
+    totals = evidence.origins.sum(axis=0)
+    summary.read.insert(0, "; ".join(_what_was_read(runs, surveys, settings)))
+    if unplaced := sum(survey.n_unplaced for survey in surveys):
+        summary.left_out.append(f"{counted(unplaced, 'PSM')}: the scan is not in the run")
+    summary.left_out += [f"{counted(totals[code], 'value')}: {why}" for code, why in _REASONS.items() if totals[code]]
+
+    offsets, tolerances = runs["mass_offset_ppm"].values, runs["tolerance_ppm"].values
+    if not np.isnan(offsets).all():
+        summary.found.append(
+            f"mass errors of {spanned(offsets, '+.1f')} ppm, corrected; tolerances of {spanned(tolerances, '.1f')} ppm"
+        )
+    if by_signal := (runs["alignment"].values == "signal").sum():
+        summary.found.append(f"the time warps of {counted(by_signal, 'run')} from their signal")
+    n_sought = totals.sum() - totals[[Origin.OTHER_FRACTION, Origin.OTHER_VOLTAGE]].sum()
+    is_controlled = settings.transfer in ("learned", "demixq") and totals[Origin.TRANSFERRED]
+    summary.found.append(
+        f"{totals[Origin.IDENTIFIED]:,} identified and {totals[Origin.TRANSFERRED]:,} transferred values"
+        f"{f' at an FDR of {settings.transfer_fdr:g}' if is_controlled else ''}; "
+        f"{1 - totals[[Origin.IDENTIFIED, Origin.TRANSFERRED]].sum() / n_sought:.1%} missing"
+    )
+    summary.warnings += _warnings_of_runs(runs, surveys, settings)
+    for note in dict.fromkeys(note for notes in evidence.notes for note in notes):
+        noted = (name for name, notes in zip(runs["run"].values, evidence.notes, strict=False) if note in notes)
+        summary.warnings.append(note.format(listing(noted)))
+    summary.warnings += _warnings_of_transfer(evidence, settings, has_decoys)
+
+
+def _what_was_read(runs: xr.Dataset, surveys: list[Survey], settings: RunSettings) -> Iterator[str]:
+    samples, n_scans = runs["run_sample"].values, sum(survey.n_scans for survey in surveys)
+    yield f"{counted(samples.size, 'run')}, with {counted(n_scans, 'MS1 scan')}"
+    if fractions := set(runs["fraction"].values) - {""}:
+        wholes = counted(len(set(samples) - {""}), "mixture" if settings.channels else "sample")
+        yield f"{counted(len(fractions), 'fraction')} of {wholes}"
+    if settings.channels:
+        yield f"the channels {', '.join(settings.channels)}"
+    if n_library := (samples == "").sum():
+        yield f"{counted(n_library, 'library run')}"
+    if volts := sorted({volts for survey in surveys for volts in survey.faims_volts if volts == volts}):
+        yield f"FAIMS at {', '.join(f'{each:g}' for each in volts)} V"
+    if with_mobility := sum(survey.has_mobility for survey in surveys):
+        use = "summed over" if settings.transfer == "demixq" else f"within {settings.mobility_window:.1%}"
+        yield f"ion mobility in {counted(with_mobility, 'run')}, {use}"
+
+
+def _warnings_of_runs(runs: xr.Dataset, surveys: list[Survey], settings: RunSettings) -> list[str]:
+    names, offsets = runs["run"].values, runs["mass_offset_ppm"].values
+    has_faims = np.array([not np.isnan(survey.faims_volts).all() for survey in surveys])
+    has_psms = runs["n_psms"].values > 0
+    transfers = settings.transfer != "off" and names.size > 1
+    n_anchors = np.array([survey.n_anchors for survey in surveys])
+    n_sought = np.array([survey.n_ions for survey in surveys])
+    cases = {
+        "No PSM for {}. Each keeps its column.": ~has_psms,
+        "Too few peaks to calibrate the mass of {}.": np.isnan(offsets),
+        "No FAIMS in {}. An ion is of one voltage or of none, so these share no ion with the others.": (
+            has_faims.any() & ~has_faims
+        ),
+        "Scan numbers and times of the PSMs disagree for {}. The times were used.": np.array(
+            [survey.scans_ignored for survey in surveys]
+        ),
+        (
+            "Under half of the identified ions have a whole peak in {}. Check that the PSMs are from these files, and "
+            "that their peptides have all fixed modifications, which --fixed-mods can add."
+        ): n_anchors < n_sought / 2,
+        "The signal did not align {}, so identifications were used.": (
+            (settings.align == "signal") & np.isin(runs["alignment"].values, ("shift", "line", "curve"))
+        ),
+        "Too little in common with other runs to align {}. Ions were sought there at the consensus time.": (
+            transfers & (runs["alignment"].values == "none")
+        ),
+    }
+    return [text.format(listing(names[which])) for text, which in cases.items() if which.any()]
+
+
+def _warnings_of_transfer(evidence: Evidence, settings: RunSettings, has_decoys: bool) -> list[str]:
+    transferred, refused = evidence.origins[:, [Origin.TRANSFERRED, Origin.ABOVE_FDR]].sum(axis=0)
+    if refused and not transferred:
+        return [
+            f"No transfer reaches an FDR of {settings.transfer_fdr:g}, even with the runs pooled. "
+            f"The {counted(refused, 'candidate')} are too few, or too like the decoys. "
+            "Raise --transfer-fdr, or add runs."
+        ]
+    warning = {
+        "frames": "Frames have no error control: a transferred value may be noise or another peptide.",
+        "demixq": "DeMix-Q's decoys do not stand for a wrong peak of the right mass, so its FDR is too low.",
+        "learned": not has_decoys
+        and "The identifications have no decoys, so the transfer FDR counts wrong peaks but not wrong peptides.",
+    }.get(settings.transfer)
+    return [str(warning)] if warning and transferred else []
+
+
+def _padded(rows: Iterable[Floats]) -> Floats:
+    rows = list(rows)
+    padded = np.full((len(rows), MAX_KNOTS), np.nan)
+    for place, row in zip(padded, rows, strict=True):
+        place[: row.size] = row
+    return padded

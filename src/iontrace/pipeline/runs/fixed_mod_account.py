@@ -1,0 +1,48 @@
+"""Warning of a fixed modification that the PSMs do not spell out, from the peptides that have no signal."""
+
+import numpy as np
+import polars as pl
+
+from iontrace.backends.protocol import Ints
+from iontrace.errors import counted, listing
+from iontrace.identity.fixed_mods import LostSite, find_lost_sites
+from iontrace.pipeline.runs.cohort import Cohort, Run
+from iontrace.schema import Origin
+
+#: The search is the same for a whole cohort, so this many runs tell as much as all.
+_MOST_RUNS = 128
+
+
+def warnings_of_lost_sites(runs: list[Run], cohort: Cohort) -> list[str]:
+    n_found = np.zeros(cohort.n_targets, np.int64)
+    n_lost = np.zeros(cohort.n_targets, np.int64)
+    lost_in = {}
+    for run in runs[:: -(-len(runs) // _MOST_RUNS)]:
+        found, lost_in[run.name] = _found_and_lost(run, cohort)
+        n_found[found] += 1
+        n_lost[lost_in[run.name]] += 1
+    peptides = pl.Series(cohort.library["peptide"].values[: cohort.n_targets].tolist(), dtype=pl.String)
+    counts = pl.DataFrame({"peptide": peptides, "n_found": n_found, "n_lost": n_lost}).group_by("peptide").sum()
+    counts = counts.filter(pl.col("n_found") + pl.col("n_lost") > 0)
+    warnings = []
+    for site in find_lost_sites(counts["peptide"], counts["n_lost"] > counts["n_found"]):
+        has_site = peptides.str.contains(rf"{site.residue}(?:[A-Z-]|$)").to_numpy()
+        warnings.append(_warning(site, [name for name, lost in lost_in.items() if has_site[lost].any()]))
+    return warnings
+
+
+def _found_and_lost(run: Run, cohort: Cohort) -> tuple[Ints, Ints]:
+    """The identified target ions that have a peak of their own, and those that have no signal."""
+    identified = cohort.identified(run).filter(pl.col("ion") < cohort.n_targets)
+    ions, origins = identified["ion"].to_numpy(), identified["origin"].to_numpy()
+    return ions[origins == Origin.IDENTIFIED], ions[np.isin(origins, (Origin.NO_SIGNAL, Origin.WRONG_MONOISOTOPE))]
+
+
+def _warning(site: LostSite, run_names: list[str]) -> str:
+    residue = "cysteine" if site.residue == "C" else site.residue
+    remedy = "Carbamidomethyl@C, or the search's own" if site.residue == "C" else f"NAME@{site.residue}"
+    return (
+        f"In {listing(run_names)}, {site.n_lost:,} of {counted(site.n_peptides, 'peptide')} with an unmodified "
+        f"{residue} have no signal, against {site.n_others_lost:,} of {site.n_others:,} others. The search probably "
+        f"had a fixed modification that its PSMs do not spell out. Add it with --fixed-mods {remedy}."
+    )

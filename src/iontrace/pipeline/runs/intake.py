@@ -1,0 +1,30 @@
+"""The runs that a job is given: their names, their PSMs and their places in the design."""
+
+from pathlib import Path
+
+from iontrace.cube import repeats
+from iontrace.errors import InputError, listing
+from iontrace.identity.donors import EVERY_FRACTION
+from iontrace.io.design.design import Design
+from iontrace.io.files import run_name
+from iontrace.pipeline.runs.cohort import PsmSource, Run
+from iontrace.pipeline.runs.map_files import map_file_name
+
+
+def run_names(files: list[Path]) -> list[str]:
+    names = [run_name(file) for file in files]
+    if repeated := repeats(names):
+        alike = [file for file, name in zip(files, names, strict=True) if name == repeated[0]]
+        raise InputError(f"{listing(alike)} are all the run {repeated[0]!r}. Give just one, or rename them.")
+    return names
+
+
+def list_runs(
+    files: list[Path], names: list[str], sources: list[list[PsmSource]], design: Design, first: int = 0
+) -> list[Run]:
+    """Those beyond the design's are library runs."""
+    fractions = design.fraction + [EVERY_FRACTION] * (len(files) - len(design.fraction))
+    return [
+        Run(first + at, name, file, map_file_name(file), own, fraction)
+        for at, (file, name, own, fraction) in enumerate(zip(files, names, sources, fractions, strict=True))
+    ]

@@ -1,0 +1,19 @@
+"""What was done to the runs' MS1 scans, as lines of the summary."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from iontrace.errors import listing
+from iontrace.pipeline.engine.job import Summary
+from iontrace.signal.maps import what_was_done, what_was_set_aside
+
+
+def summarise_scans(summary: Summary, run_names: Sequence[str], scan_counts: Sequence[dict[str, int]]) -> None:
+    """Each line names the runs that it concerns."""
+    totals = Counter[str]()
+    for counts in scan_counts:
+        totals.update(counts)
+    for name, total in totals.items():
+        runs = listing((run for run, counts in zip(run_names, scan_counts, strict=True) if name in counts), 3)
+        summary.read += [f"{line}, in {runs}" for line in what_was_done({name: total})]
+        summary.left_out += [f"{line}, in {runs}" for line in what_was_set_aside({name: total})]

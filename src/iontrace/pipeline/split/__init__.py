@@ -1,0 +1,1 @@
+"""Splitting the chimeric spectra of whole runs."""

@@ -1,0 +1,96 @@
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import iontrace as it
+from iontrace.identity import psms as identity
+from iontrace.identity.psm_file import stage_psm_file
+from iontrace.identity.psms import target_decoy_q_values
+from iontrace.io.psms.columns import PSM_COLUMNS
+from iontrace.settings import RunSettings
+from tests.io.psms.test_psms import IDXML
+
+TINY, AMPLE = 500_000, 1 << 30
+SETTINGS = RunSettings(max_q=0.05)
+
+
+def made_up(n_psms=2500):
+    """Shuffled, with tied scores, a run that outgrows a piece, and runs without an accepted target."""
+    rng = np.random.default_rng(0)
+    run = rng.choice([*(f"D:\\run {number}.raw" for number in range(12)), *["large"] * 6, "decoys", "weak"], n_psms)
+    is_decoy = (run == "decoys") | ((rng.random(n_psms) < 0.1) & (run != "weak"))
+    return pl.DataFrame(
+        {
+            "run": run,
+            "peptide": rng.choice(["PEPTIDEK", "PEM[+15.9949]K", "PEXK"], n_psms, p=[0.6, 0.3, 0.1]),
+            "charge": rng.integers(0, 9, n_psms),
+            "protein": np.where(is_decoy, "DECOY_P", "P;rev_Q"),
+            "scan": np.arange(n_psms),
+            "score": np.where(run == "weak", -9, rng.normal(3.0 * ~is_decoy, 1.5).round(1)),
+        }
+    )
+
+
+def staged(tmp_path, frame, memory_bytes, write=pl.DataFrame.write_csv):
+    write(frame, tmp_path / "ids")
+    try:
+        receipt = stage_psm_file(tmp_path / "ids", tmp_path / "staged[1]", SETTINGS, memory_bytes)
+    finally:
+        assert not list(tmp_path.glob("*.partial"))
+    return receipt, pl.read_parquet(tmp_path / "staged[1]", glob=False)
+
+
+@pytest.mark.parametrize("write", [pl.DataFrame.write_csv, pl.DataFrame.write_parquet])
+@pytest.mark.parametrize("memory_bytes", [TINY, AMPLE])
+def test_pieces_give_the_q_values_and_counts_of_the_whole_file(memory_bytes, write, tmp_path):
+    frame = made_up()
+    receipt, psms = staged(tmp_path, frame, memory_bytes, write)
+
+    is_decoy = frame["protein"] == "DECOY_P"
+    q_values = target_decoy_q_values(frame["score"].to_numpy(), is_decoy.to_numpy())
+    kept, left_out = frame.with_columns(q_value=q_values, is_decoy=is_decoy), {"decoy": is_decoy.sum()}
+    for reason, condition in {
+        "q-value above 0.05": pl.col("q_value") > 0.05,
+        "without a positive charge": pl.col("charge") == 0,
+        "with an unknown residue": pl.col("peptide") == "PEXK",
+    }.items():
+        left_out[reason], kept = kept.filter(condition, ~pl.col("is_decoy")).height, kept.filter(~condition)
+    spellings = {run: kept.filter(run=run, is_decoy=False).height for run in sorted(set(frame["run"]))}
+    assert spellings["decoys"] == spellings["weak"] == 0 < kept.filter(run="decoys").height
+
+    description = "PSM table, with q-values computed from decoys, by score"
+    assert receipt == (description, frame.height, spellings, left_out, True, True, "score", q_values.min(), [], [])
+    assert [*receipt.spellings, *receipt.left_out] == [*spellings, *left_out]
+    assert psms.schema == PSM_COLUMNS
+    columns = ["run", "scan", "q_value", "score", "is_decoy"]
+    expected = kept.filter(pl.col("run") != "decoys").sort("run", "scan")
+    assert_frame_equal(psms[columns], expected[columns], check_exact=True)
+    assert set(psms["peptide"]) == {"PEPTIDEK", "PEM[Oxidation]K"}
+
+
+def test_a_q_value_in_the_last_piece_counts_for_the_whole_file(tmp_path):
+    frame = made_up(800).with_columns(protein=pl.lit("P"), q_value=pl.when(pl.col("scan") == 799).then(0.5))
+    receipt, psms = staged(tmp_path, frame, TINY)
+    assert receipt.left_out == {"without a q-value": 799, "q-value above 0.05": 1}
+    assert (receipt.best_q, receipt.has_decoys, psms.height, psms.schema) == (0.5, False, 0, PSM_COLUMNS)
+
+
+@pytest.mark.parametrize(("sign", "ranked_by"), [(-1, "score"), (1, None)])
+def test_a_score_ranks_only_if_it_falls_with_the_q_value(sign, ranked_by, tmp_path, monkeypatch):
+    monkeypatch.setattr(identity, "_MOST_COMPARED", 100)
+    frame = made_up(800).with_columns(q_value=(sign * pl.col("score")).rank() / 800)
+    assert staged(tmp_path, frame, TINY)[0].ranked_by == ranked_by
+
+
+def test_a_fault_in_a_later_piece_has_its_true_row(tmp_path):
+    frame = made_up().with_columns(charge=pl.when(pl.col("scan") != 1999).then("charge"))
+    with pytest.raises(it.InputError, match="data row 2,000, column 'charge', is empty"):
+        staged(tmp_path, frame, TINY)
+
+
+def test_xml_and_a_table_without_rows_are_staged(tmp_path):
+    receipt, psms = staged(tmp_path, IDXML, TINY, lambda text, path: path.write_text(text))
+    assert (receipt.spellings, psms["scan"].to_list()) == ({"/raw/B.mzML": 1}, [7])
+    receipt, psms = staged(tmp_path, made_up().clear(), TINY)
+    assert (receipt.n_psms, receipt.spellings, receipt.best_q, psms.schema) == (0, {}, None, PSM_COLUMNS)
