@@ -27,7 +27,7 @@ from iontrace.errors import sized
 from iontrace.pipeline.cube.stages import store_cube
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import start_job
-from iontrace.pipeline.engine.steps import Made
+from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.settings import Resources, available_cores
 from iontrace.store.files import bytes_under
 from iontrace.store.layout import finished_store
@@ -63,7 +63,7 @@ def write_cube(folder: Path, cube: SimulatedCube) -> Path:
     for name in ("cube", "proteins"):
         shutil.rmtree(folder / name, ignore_errors=True)
     with start_job(folder / "cube", [], Resources.resolve("numpy", None, MEMORY), progress=False) as job:
-        stored = store_cube(job, cube.labels, cube, {"simulated": Made(f"{cube.shape}")})
+        stored = store_cube(job, cube.labels, cube, {"simulated": CacheKey(f"{cube.shape}")})
         job.summary.read.append("a simulated cube")
         job.ions_summary = asdict(job.summary)
         job.commit("simulate", {}, cube=stored.made.key)

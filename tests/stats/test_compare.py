@@ -76,7 +76,7 @@ def test_blocks_and_the_order_of_proteins_change_nothing(impute, monkeypatch):
 
 def imputed(log2, method):
     samples, proteins = ([str(at) for at in range(size)] for size in log2.shape)
-    given = [imputation.survey_block(log2)], samples, proteins, lambda which: log2[:, which]
+    given = [imputation.value_stats(log2)], samples, proteins, lambda which: log2[:, which]
     return imputation.impute(log2, proteins, imputation.make_imputer(CompareSettings(impute=method), *given))
 
 

@@ -144,6 +144,6 @@ def is_on_device(array: Any) -> bool:
     return hasattr(getattr(array, "_meta", array), "__cuda_array_interface__")
 
 
-def beside(given: Any, result: Any, backend: Backend) -> Any:
+def to_device_of(given: Any, result: Any, backend: Backend) -> Any:
     """Put a result where the user's array is: on the device or on the host."""
     return backend.xp.asarray(result) if is_on_device(given) else backend.to_host(result)

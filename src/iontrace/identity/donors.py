@@ -14,7 +14,7 @@ from iontrace.signal.calibration import Calibration
 #: In each fraction.
 DONORS_PER_ION = 9
 #: What a donor's peak is judged by.
-LOOKS = ("area", "width_seconds", "envelope_cosine", "lower_share", "mass_error_ppm", "psm_lag_seconds")
+PEAK_METRICS = ("area", "width_seconds", "envelope_cosine", "lower_share", "mass_error_ppm", "psm_lag_seconds")
 #: Its multiples scatter evenly between whole numbers, which serves for a lot that can be drawn again.
 GOLDEN = (5**0.5 - 1) / 2
 #: The fraction of a library run, which donates to all.
@@ -49,7 +49,7 @@ def offer_donors(peaks: pl.DataFrame, fit: RunFit, run: int, fraction: int) -> p
     width = fit.calibration.width_seconds
 
     def looks(prefix: str) -> pl.Expr:
-        area, own_width, cosine, lower, error, lag = (pl.col(prefix + name).fill_nan(None) for name in LOOKS)
+        area, own_width, cosine, lower, error, lag = (pl.col(prefix + name).fill_nan(None) for name in PEAK_METRICS)
         return pl.struct(
             log2_area=area.log(2) - fit.log2_load,
             log2_width=(own_width / width).log(2),

@@ -5,7 +5,7 @@ import polars as pl
 import xarray as xr
 
 from iontrace.backends.protocol import Floats, Ints, Peaks
-from iontrace.identity.donors import GOLDEN, LOOKS
+from iontrace.identity.donors import GOLDEN, PEAK_METRICS
 from iontrace.identity.neighbours import outranked
 from iontrace.schema import Origin
 from iontrace.signal.calibration import Calibration, calibrate
@@ -112,4 +112,4 @@ def _rivals(
     apart = (peaks.apex_scan < own.first_scan) | (peaks.apex_scan > own.last_scan)
     is_rival = apart & (peaks.area > own.area) & ~has_wrong_monoisotope(peaks, moved)
     values = describe_peaks(run, peaks, moved) | {"psm_lag_seconds": moved.seconds - peaks.apex_seconds}
-    return {f"rival_{name}": np.where(is_rival, values[name], np.nan) for name in LOOKS}
+    return {f"rival_{name}": np.where(is_rival, values[name], np.nan) for name in PEAK_METRICS}

@@ -20,7 +20,7 @@ from iontrace.schema import PROTEINS, RUNS
 from iontrace.settings import CompareSettings, Correction, Imputation, PathLike, Preset, Resources, Test, local_path
 from iontrace.stats.comparison import ProteinTable, compare_table
 from iontrace.stats.groups import DesignError
-from iontrace.store.durable import durably_drafted
+from iontrace.store.durable import durable_write
 from iontrace.store.layout import STORE, finished_store
 from iontrace.store.output import TEXT_FILES, unwritable
 from iontrace.store.results import open_datasets
@@ -125,7 +125,7 @@ def compare(
         logging.getLogger("iontrace").warning(warning)
     if out:
         try:
-            with durably_drafted(out) as draft:
+            with durable_write(out) as draft:
                 write_comparison(found.dataset, draft, out.name)
         except OSError as error:
             raise unwritable(out, error) from None

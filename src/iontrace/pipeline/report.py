@@ -15,7 +15,7 @@ from iontrace.schema import COMPARISON, PROTEINS
 from iontrace.settings import PathLike, local_path
 from iontrace.stats.comparison import compare_table
 from iontrace.stats.groups import DesignError
-from iontrace.store.durable import durably_drafted
+from iontrace.store.durable import durable_write
 from iontrace.store.layout import STORE, read_record
 from iontrace.store.output import REPORT, TEXT_FILES, is_as_written, is_report
 
@@ -34,7 +34,7 @@ def write_report(result: PathLike, out: PathLike | None = None) -> Path:
     _check_path(path)
     page = render_page(found, _comparison(found))
     try:
-        with durably_drafted(path) as draft:
+        with durable_write(path) as draft:
             # As bytes: the page's policy holds a digest of its style, which other line ends would break.
             draft.write_bytes(page.encode(errors="replace"))
     except OSError as error:

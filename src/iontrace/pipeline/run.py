@@ -24,7 +24,7 @@ from iontrace.pipeline.runs.intake import list_runs, run_names
 from iontrace.pipeline.runs.library import make_library
 from iontrace.pipeline.runs.maps import settle_faults, store_maps
 from iontrace.pipeline.runs.psms import link_psms, store_psms
-from iontrace.pipeline.runs.stages import Intake, quantify_cohort
+from iontrace.pipeline.runs.stages import RunInputs, quantify_cohort
 from iontrace.quant.normalization import housekeeping_ions, protein_names
 from iontrace.quant.study import require_inputs
 from iontrace.settings import (
@@ -168,7 +168,7 @@ def run(
         job.summary.read += chosen
         job.summary.extend(asdict(account))
         job.summary.warnings += samples.warnings
-        intake = Intake(maps.runs, samples, proteins, asdict(job.summary), maps.most_peaks)
+        intake = RunInputs(maps.runs, samples, proteins, asdict(job.summary), maps.most_peaks)
         quantify_cohort(job, "run", intake, precursors, settings, quant, added=added)
     return open_proteins(out)
 

@@ -15,7 +15,7 @@ from dask.graph_manipulation import checkpoint
 from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
-from iontrace.backends.protocol import Backend, Ints, beside
+from iontrace.backends.protocol import Backend, Ints, to_device_of
 
 #: Cells in a block of a lazy cube. Each is a copy, so the backend's batch size is no guide.
 LAZY_BLOCK_CELLS = 1 << 25
@@ -94,7 +94,7 @@ def _first(value: Any, _: Any) -> Any:
 
 
 def take_rows(array: Any, rows: Ints, backend: Backend) -> Any:
-    return array[rows] if is_lazy(array) else array.take(beside(array, rows, backend), axis=0)
+    return array[rows] if is_lazy(array) else array.take(to_device_of(array, rows, backend), axis=0)
 
 
 def constant(value: Any) -> Delayed:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iontrace.backends.batches import in_batches
-from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, beside, is_on_device
+from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, is_on_device, to_device_of
 from iontrace.quant.blocks import even_slices
 from iontrace.schema import IonStatus
 from iontrace.settings import QuantSettings
@@ -173,8 +173,8 @@ def _by_batch(
 
     for proteins, part in in_batches(backend, np.diff(offsets) * _cost(block.shape[0], backend), estimate):
         ions = slice(offsets[proteins.start], offsets[proteins.stop])
-        out.intensity[:, proteins] = beside(block, part.intensity, backend).T
-        out.n_ions[:, proteins] = beside(block, part.n_ions, backend).T
+        out.intensity[:, proteins] = to_device_of(block, part.intensity, backend).T
+        out.n_ions[:, proteins] = to_device_of(block, part.n_ions, backend).T
         out.ion_log2_shift[ions], out.ion_status[ions] = part.ion_log2_shift, part.ion_status
     return out
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iontrace.backends.batches import in_batches
-from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, beside
+from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, to_device_of
 
 WINDOW_IONS, STEP_IONS, NEAREST_WINDOWS = 500, 50, 15
 #: A window counts for a sample that has this many values in it.
@@ -35,7 +35,7 @@ class Drift(NamedTuple):
         place = np.interp(np.nan_to_num(seconds), self.knot_seconds, np.arange(self.knot_seconds.size))
         below = np.minimum(place.astype(np.int64), self.knot_seconds.size - 2)
         shares = (np.array([1 - (place - below), place - below]) * ~np.isnan(seconds)).astype(np.float32)
-        log2, below, shares = (beside(block, array, backend) for array in (self.log2, below, shares))
+        log2, below, shares = (to_device_of(block, array, backend) for array in (self.log2, below, shares))
         return block * np.exp2(log2.take(below, axis=1) * shares[0] + log2.take(below + 1, axis=1) * shares[1])
 
 
@@ -67,7 +67,7 @@ def measure_drift(block: Bulk, shifts: Floats, reference: DriftReference, backen
     (n_windows, width), xp = reference.ions.shape, backend.xp
     if not n_windows:
         return np.zeros((block.shape[0], reference.is_near.shape[1]), np.float32)
-    ions, references = beside(block, reference.ions.ravel(), backend), xp.asarray(reference.log2_intensity)
+    ions, references = to_device_of(block, reference.ions.ravel(), backend), xp.asarray(reference.log2_intensity)
 
     def window_medians(batch: slice) -> Floats:
         traces = backend.log2_traces(block[batch].take(ions, axis=1).reshape(-1, width), np.zeros(width))

@@ -10,14 +10,14 @@ import xarray as xr
 from dask.delayed import Delayed, delayed
 
 from iontrace.backends.choice import choose_backend
-from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, beside
+from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, to_device_of
 from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
 from iontrace.quant import blocks, directlfq, drift, levels
 from iontrace.quant.mixtures import find_mixtures, pool
 from iontrace.quant.normalizer import (
     CURVE_VARIABLES,
-    Aim,
+    NormalizationSpec,
     centred,
     fit_normalizer,
     join_blocks,
@@ -61,7 +61,7 @@ def normalize(
     )
     intensity = cube["intensity"].data
     engine = choose_backend(backend, intensity).backend
-    aim, notes = make_aim(cube, settings, engine)
+    spec, notes = make_spec(cube, settings, engine)
     labels, compared = sample_labels(cube), intensity
     if mixtures := find_mixtures(labels, settings):
         labels, compared = mixtures.labels(labels), _pooled(intensity, mixtures.members, engine)
@@ -70,13 +70,13 @@ def normalize(
     elif within:
         members = list(sample_groups(labels, within).values())
         rows = [blocks.take_rows(compared, own, engine) for own in members]
-        fit = delayed(join_groups)([delayed(centred)(_fit(own, aim, settings, engine)) for own in rows], members)
+        fit = delayed(join_groups)([delayed(centred)(_fit(own, spec, settings, engine)) for own in rows], members)
     else:
-        fit = _fit(compared, aim, settings, engine)
+        fit = _fit(compared, spec, settings, engine)
     if mixtures:
         fit = fit.isel(sample=mixtures.of_sample)
     if blocks.is_lazy(intensity):
-        empty = _template(aim, *intensity.shape)
+        empty = _template(spec, *intensity.shape)
         # The blocks' type, not the blocks, tells a task where its result belongs.
         placed = delayed(_beside)(blocks.constant(intensity._meta), fit, engine)
         arrays = {str(name): blocks.gather(intensity, placed[name], v.shape, v.dtype) for name, v in empty.items()}
@@ -95,13 +95,13 @@ def normalize(
     return cube.assign(result.data_vars).drop_attrs(deep=False).assign_attrs(attrs)
 
 
-def make_aim(labels: xr.Dataset, settings: QuantSettings, backend: Backend) -> tuple[Aim, list[str]]:
+def make_spec(labels: xr.Dataset, settings: QuantSettings, backend: Backend) -> tuple[NormalizationSpec, list[str]]:
     """With warnings."""
     ions, notes = housekeeping_ions(labels["protein"].values, settings.housekeeping)
     n_samples, n_ions = labels.sizes["sample"], labels.sizes["ion"]
     seconds = ion_seconds(labels, backend) if settings.normalize == "rt" else np.full(n_ions, np.nan)
     n_knots = levels.count_knots(settings.normalize, n_samples, n_ions if ions is None else int(ions.sum()))
-    return Aim(settings.normalize, [seconds], ions, n_knots), notes
+    return NormalizationSpec(settings.normalize, [seconds], ions, n_knots), notes
 
 
 def sample_groups(labels: dict[str, list[str]], role: str) -> dict[str, Ints]:
@@ -166,22 +166,25 @@ def normalization_warnings(
 def _pooled(intensity: Bulk, members: Ints, backend: Backend) -> Bulk:
     parts = [blocks.take_rows(intensity, own.clip(0), backend) for own in members.T]
     return pool(
-        [part * beside(intensity, (own >= 0)[:, None], backend) for part, own in zip(parts, members.T, strict=True)]
+        [
+            part * to_device_of(intensity, (own >= 0)[:, None], backend)
+            for part, own in zip(parts, members.T, strict=True)
+        ]
     )
 
 
-def _template(aim: Aim, n_samples: int, n_ions: int) -> xr.Dataset:
+def _template(spec: NormalizationSpec, n_samples: int, n_ions: int) -> xr.Dataset:
     """Has the variables and the shapes that the fit will."""
     more: dict[str, Any] = {}
-    if aim.method == "rt":
-        knots = drift.drift_knots(aim.times[0])
+    if spec.method == "rt":
+        knots = drift.drift_knots(spec.times[0])
         more = {"log2_drift": np.empty((n_samples, knots.size), np.float32), "drift_knot_seconds": knots}
-    elif aim.n_curve_knots:
-        more = dict.fromkeys(CURVE_VARIABLES, np.empty((n_samples, aim.n_curve_knots), np.float32))
+    elif spec.n_curve_knots:
+        more = dict.fromkeys(CURVE_VARIABLES, np.empty((n_samples, spec.n_curve_knots), np.float32))
     return no_normalization(n_samples, n_ions).assign(NORMALIZATION.build(None, **more).data_vars)
 
 
-def _fit(intensity: Bulk, aim: Aim, settings: QuantSettings, backend: Backend) -> Delayed:
+def _fit(intensity: Bulk, spec: NormalizationSpec, settings: QuantSettings, backend: Backend) -> Delayed:
     n_samples, n_ions = intensity.shape
     starts = [
         rows.start for rows in blocks.even_slices(n_samples, n_ions, cells=blocks.block_cells(intensity, backend))
@@ -201,20 +204,20 @@ def _fit(intensity: Bulk, aim: Aim, settings: QuantSettings, backend: Backend) -
         for block, start in zip(read(samples), starts, strict=True)
     ]
     linked = delayed(_in_linking_order)(rows, samples, backend)
-    normalizer = delayed(fit_normalizer)(blocks.constant(aim), samples, counts, backend, linked)
+    normalizer = delayed(fit_normalizer)(blocks.constant(spec), samples, counts, backend, linked)
     last_pass = zip(read(normalizer), starts, strict=True)
     parts = [delayed(measure_block)(block, start, normalizer, backend) for block, start in last_pass]
     return delayed(join_blocks)(parts, normalizer)
 
 
 def _beside(given: Any, normalization: xr.Dataset, backend: Backend) -> dict[str, Any]:
-    return {str(name): beside(given, variable.values, backend) for name, variable in normalization.items()}
+    return {str(name): to_device_of(given, variable.values, backend) for name, variable in normalization.items()}
 
 
 def _linked_rows(block: Bulk, first_sample: int, samples: Ints, backend: Backend) -> Bulk:
     rows = np.sort(samples) - first_sample
-    return block.take(beside(block, rows[(rows >= 0) & (rows < block.shape[0])], backend), axis=0)
+    return block.take(to_device_of(block, rows[(rows >= 0) & (rows < block.shape[0])], backend), axis=0)
 
 
 def _in_linking_order(rows: list[Bulk], samples: Ints, backend: Backend) -> Bulk:
-    return np.concatenate(rows).take(beside(rows[0], np.argsort(np.argsort(samples)), backend), axis=0)
+    return np.concatenate(rows).take(to_device_of(rows[0], np.argsort(np.argsort(samples)), backend), axis=0)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, beside
+from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, to_device_of
 from iontrace.quant import directlfq, drift, levels
 from iontrace.quant.blocks import even_slices
 from iontrace.quant.curves import Curves
@@ -15,7 +15,7 @@ from iontrace.schema import NORMALIZATION
 _SCALED_CELLS = 1 << 18
 
 
-class Aim(NamedTuple):
+class NormalizationSpec(NamedTuple):
     """What is known before any intensity is read."""
 
     method: str
@@ -43,16 +43,18 @@ class Normalizer(NamedTuple):
         return self._replace(reference=self.reference._replace(samples=np.empty(0, np.int64), shifts=np.empty(0)))
 
 
-def fit_normalizer(aim: Aim, linked: Ints, counts: directlfq.ValueCounts, backend: Backend, rows: Bulk) -> Normalizer:
+def fit_normalizer(
+    spec: NormalizationSpec, linked: Ints, counts: directlfq.ValueCounts, backend: Backend, rows: Bulk
+) -> Normalizer:
     """``rows`` are the intensities of the ``linked`` samples."""
-    sizes, knots, by_time = (aim.times[0].size, rows.shape[1]), drift.drift_knots(aim.times[0]), None
-    if aim.method not in ("directlfq", "rt"):
-        fitted = levels.fit_levels(aim.method, backend.to_host(rows), aim.housekeeping, aim.n_curve_knots)
+    sizes, knots, by_time = (spec.times[0].size, rows.shape[1]), drift.drift_knots(spec.times[0]), None
+    if spec.method not in ("directlfq", "rt"):
+        fitted = levels.fit_levels(spec.method, backend.to_host(rows), spec.housekeeping, spec.n_curve_knots)
         return Normalizer(fitted, None, knots, *sizes)
-    reference = directlfq.fit_reference(rows, linked, counts, aim.housekeeping, backend)
-    if aim.method == "rt":
-        seconds = np.concatenate(aim.times)
-        by_time = drift.fit_drift_reference(rows, reference.shifts, seconds, aim.housekeeping, knots, backend)
+    reference = directlfq.fit_reference(rows, linked, counts, spec.housekeeping, backend)
+    if spec.method == "rt":
+        seconds = np.concatenate(spec.times)
+        by_time = drift.fit_drift_reference(rows, reference.shifts, seconds, spec.housekeeping, knots, backend)
     return Normalizer(reference, by_time, knots, *sizes)
 
 
@@ -133,7 +135,7 @@ class Scaling(NamedTuple):
     def bend(self, block: Bulk, seconds: Floats, backend: Backend) -> Bulk:
         """Apply all but the shifts to a block of all samples, whose ions have these times."""
         if self.curves:
-            return beside(block, self.curves.apply(backend.to_host(block)), backend)
+            return to_device_of(block, self.curves.apply(backend.to_host(block)), backend)
         return self.by_time.apply(block, seconds, backend) if self.by_time else block
 
     def bend_in_place(self, block: Bulk, seconds: Floats, backend: Backend) -> Bulk:

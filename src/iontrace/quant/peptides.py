@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
-from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, beside, is_on_device
+from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, is_on_device, to_device_of
 from iontrace.cube import protein_offsets
 from iontrace.quant import blocks
 from iontrace.quant.estimators.batch import add_rows
@@ -51,4 +51,4 @@ def sum_peptides(cube: xr.Dataset) -> xr.Dataset:
 def _sum_block(block: Bulk, peptide: Ints, seconds: Floats, scaling: Scaling, backend: Backend) -> Any:
     linear = np.nan_to_num(backend.to_host(scaling.bend(block, seconds, backend)).T.astype(np.float64))
     sums = add_rows(linear, peptide, peptide.max() + 1) * np.exp2(scaling.log2_shift)
-    return beside(block, np.where(sums > 0, sums, np.nan).T.astype(np.float32), backend)
+    return to_device_of(block, np.where(sums > 0, sums, np.nan).T.astype(np.float32), backend)

@@ -10,7 +10,7 @@ import xarray as xr
 from dask.delayed import Delayed, delayed
 
 from iontrace.backends.choice import choose_backend
-from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, beside
+from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, to_device_of
 from iontrace.cube import protein_offsets, sample_labels, sort_ions
 from iontrace.errors import InputError, listing
 from iontrace.io.fasta import read_fasta
@@ -183,4 +183,4 @@ def _estimation(settings: QuantSettings, study: Study, scaling: Scaling, **learn
 
 def _estimate_block(offsets: Ints, ions: Ions, block: Bulk, estimation: Estimation, backend: Backend) -> dict[str, Any]:
     found = estimation.estimate(estimation.scaling.bend(block, ions.seconds, backend), offsets, ions, backend)
-    return {name: beside(block, values, backend) for name, values in found.items()}
+    return {name: to_device_of(block, values, backend) for name, values in found.items()}

@@ -11,7 +11,7 @@ from iontrace.io.spectra.writer import Precursor, Spectrum
 from iontrace.simulate import molecules
 from iontrace.simulate.physics import Physics
 from iontrace.simulate.sample import Sample
-from iontrace.simulate.survey import Survey
+from iontrace.simulate.survey import SurveyScans
 
 _NOISE_FRAGMENTS = 100
 
@@ -27,7 +27,7 @@ class Picks(NamedTuple):
     rt_seconds: Floats
 
 
-def pick_precursors(survey: Survey, n_ions: int, physics: Physics, rng: np.random.Generator) -> Picks:
+def pick_precursors(survey: SurveyScans, n_ions: int, physics: Physics, rng: np.random.Generator) -> Picks:
     """After each MS1 scan take the most intense ions that are not excluded."""
     appeal = survey.seen_intensity * np.exp2(rng.normal(0, physics.picking_log2_spread, n_ions))[survey.seen_ion]
     order = np.lexsort((-appeal, survey.seen_scan))
@@ -92,7 +92,7 @@ def search(sample: Sample, picks: Picks, physics: Physics, rng: np.random.Genera
 
 
 def spectra(
-    sample: Sample, survey: Survey, picks: Picks, physics: Physics, rng: np.random.Generator
+    sample: Sample, survey: SurveyScans, picks: Picks, physics: Physics, rng: np.random.Generator
 ) -> Iterator[Spectrum]:
     """All scans in order. A fragment spectrum holds some b and y ions of the picked peptide, and noise."""
     cycles = np.arange(survey.rt_seconds.size + 1)

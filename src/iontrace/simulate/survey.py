@@ -17,7 +17,7 @@ _BATCH_IONS = 1 << 13
 
 
 @dataclass(frozen=True)
-class Survey:
+class SurveyScans:
     rt_seconds: Floats
     # Centroids, by scan and then m/z
     scan: Ints
@@ -39,7 +39,9 @@ class Survey:
     recorded: Flags
 
 
-def acquire_survey(sample: Sample, amount: Floats, share: Floats, physics: Physics, rng: np.random.Generator) -> Survey:
+def acquire_survey(
+    sample: Sample, amount: Floats, share: Floats, physics: Physics, rng: np.random.Generator
+) -> SurveyScans:
     """Elute and record every ion, from each protein's ``amount`` and each peptide's ``share`` of that in this run."""
     duration = sample.gradient_seconds + 2 * physics.margin_seconds
     rt = np.cumsum(physics.cycle_seconds * rng.uniform(0.85, 1.15, int(duration / physics.cycle_seconds)))
@@ -109,7 +111,7 @@ def acquire_survey(sample: Sample, amount: Floats, share: Floats, physics: Physi
     inside = (apex >= rt[0]) & (apex <= rt[-1])
     scan, mz, intensity, own_share = _resolve(scan[intensity > 0], mz[intensity > 0], intensity[intensity > 0], physics)
     is_own = (own_share[np.concatenate(pairs)] > 0.5).all(axis=1)
-    return Survey(
+    return SurveyScans(
         rt,
         scan,
         mz,

@@ -168,8 +168,8 @@ def _log2(intensity: Any, proteins: slice) -> Floats:
     return np.log2(block, where=block > 0, out=np.full(block.shape, np.nan))
 
 
-def _survey(intensity: Any, proteins: slice) -> imputation.Survey:
-    return imputation.survey_block(_log2(intensity, proteins))
+def _value_stats(intensity: Any, proteins: slice) -> imputation.ValueStats:
+    return imputation.value_stats(_log2(intensity, proteins))
 
 
 def _pick(intensity: Any, wanted: Ints, proteins: slice) -> Floats:
@@ -180,8 +180,8 @@ def _imputer(table: ProteinTable, settings: CompareSettings, blocks: list[slice]
     def read(proteins: Ints) -> Floats:
         return np.hstack(mapper("Picking neighbours", partial(_pick, table.intensity, proteins), blocks))
 
-    surveys = mapper("Surveying the values", partial(_survey, table.intensity), blocks)
-    return imputation.make_imputer(settings, surveys, table.labels["sample"], table.proteins, read)
+    block_stats = mapper("Surveying the values", partial(_value_stats, table.intensity), blocks)
+    return imputation.make_imputer(settings, block_stats, table.labels["sample"], table.proteins, read)
 
 
 def _reduce(

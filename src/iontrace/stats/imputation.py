@@ -18,7 +18,7 @@ NEIGHBOURS, MOST_CANDIDATES, _CANDIDATE_CELLS = 10, 2048, 1 << 22
 _LEAST_SHARED = 3
 
 
-class Survey(NamedTuple):
+class ValueStats(NamedTuple):
     """Of log2 values."""
 
     lowest: float
@@ -39,31 +39,31 @@ class Imputer(NamedTuple):
     candidates: Floats
 
 
-def survey_block(log2: Floats) -> Survey:
+def value_stats(log2: Floats) -> ValueStats:
     present = ~np.isnan(log2)
     fixed = np.rint(np.nan_to_num(log2) * 2**16).astype(np.int64)
     sums = np.array([present.sum(axis=1), fixed.sum(axis=1), (fixed**2).sum(axis=1)])
-    return Survey(float(np.min(log2, where=present, initial=np.inf)), sums, present.sum(axis=0))
+    return ValueStats(float(np.min(log2, where=present, initial=np.inf)), sums, present.sum(axis=0))
 
 
 def make_imputer(
     settings: CompareSettings,
-    surveys: Sequence[Survey],
+    block_stats: Sequence[ValueStats],
     samples: Sequence[str],
     proteins: Sequence[str],
     read: Callable[[Ints], Floats],
 ) -> Imputer:
     """``read`` gives the log2 values of some proteins."""
-    count, total, squares = sum(survey.sums for survey in surveys) / np.array([[1], [2**16], [2**32]])
+    count, total, squares = sum(survey.sums for survey in block_stats) / np.array([[1], [2**16], [2**32]])
     mean = total / np.where(count > 1, count, np.nan)
     deviation = np.sqrt(np.maximum(squares - total * mean, 0) / np.maximum(count - 1, 1))
     candidates = np.empty((len(samples), 0))
     if settings.impute == "neighbours":
-        n_values = np.concatenate([survey.n_values for survey in surveys])
+        n_values = np.concatenate([survey.n_values for survey in block_stats])
         most = min(MOST_CANDIDATES, max(_CANDIDATE_CELLS // len(samples), 4 * NEIGHBOURS), np.count_nonzero(n_values))
         chosen = np.lexsort((np.array(proteins, str), _seeds(proteins), -n_values))[:most]
         candidates = _centred(read(np.sort(chosen))[:, np.argsort(np.argsort(chosen))])[0]
-    return Imputer(settings, min(survey.lowest for survey in surveys), mean, deviation, _seeds(samples), candidates)
+    return Imputer(settings, min(survey.lowest for survey in block_stats), mean, deviation, _seeds(samples), candidates)
 
 
 def impute(log2: Floats, proteins: Sequence[str], imputer: Imputer) -> Floats:

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 
-from iontrace.store.files import drafted
+from iontrace.store.files import atomic_write
 
 #: A sync mostly waits, and a file system serves many that wait together with one write of its journal.
 _THREADS, _BATCH_FILES = 16, 4096
@@ -44,9 +44,9 @@ def sync_trees(roots: Iterable[Path]) -> None:
 
 
 @contextmanager
-def durably_drafted(path: Path) -> Iterator[Path]:
-    """As ``drafted``, for a file that no checksum guards and no later job would make again."""
-    with drafted(path) as draft:
+def durable_write(path: Path) -> Iterator[Path]:
+    """As ``atomic_write``, for a file that no checksum guards and no later job would make again."""
+    with atomic_write(path) as draft:
         yield draft
         sync(draft)
     sync(path.parent)

@@ -14,7 +14,7 @@ _READ_BYTES = 1 << 20
 
 
 @contextmanager
-def drafted(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Write to a name of one's own, and rename. Two runs of one task can then never tear each other's file."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(uuid.uuid4().hex + DRAFT_SUFFIX)
@@ -43,7 +43,7 @@ def share(source: Path, target: Path) -> None:
     try:
         os.link(source, target)
     except OSError:
-        with drafted(target) as draft:
+        with atomic_write(target) as draft:
             shutil.copyfile(source, draft)
 
 

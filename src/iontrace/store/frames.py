@@ -7,7 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
-from iontrace.store.files import drafted
+from iontrace.store.files import atomic_write
 from iontrace.store.tiles import damaged
 
 _COUNT_BYTES = 8
@@ -15,7 +15,7 @@ _COUNT_BYTES = 8
 
 def write_parts(path: Path, parts: Iterable[tuple[str, pl.DataFrame]]) -> None:
     """Named tables, one at a time: each in Arrow's format, then a table of their places, then where that starts."""
-    with drafted(path) as draft, draft.open("wb") as stream:
+    with atomic_write(path) as draft, draft.open("wb") as stream:
         places = [(name, stream.tell(), stream.write(_packed(table))) for name, table in parts]
         start = stream.tell()
         stream.write(_packed(pl.DataFrame(places, schema=["name", "start", "size"], orient="row")))

@@ -8,7 +8,7 @@ from zarr.storage import ZipStore
 
 from iontrace.schema import MAP
 from iontrace.store.datasets import read_dataset, write_dataset
-from iontrace.store.files import drafted
+from iontrace.store.files import atomic_write
 from iontrace.store.tiles import damaged
 
 MAP_SUFFIX = ".zarr.zip"
@@ -16,7 +16,7 @@ MAP_SUFFIX = ".zarr.zip"
 
 def save_map(path: Path, lcms: xr.Dataset) -> None:
     """Commit by rename: a map that exists is complete."""
-    with drafted(path) as draft, ZipStore(draft, mode="w") as store:
+    with atomic_write(path) as draft, ZipStore(draft, mode="w") as store:
         write_dataset(store, MAP, lcms)
 
 

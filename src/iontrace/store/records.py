@@ -14,13 +14,13 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
-from iontrace.store.files import drafted
+from iontrace.store.files import atomic_write
 from iontrace.store.tags import class_of, tag_of
 from iontrace.store.tiles import DAMAGE, damaged
 
 
 def save_record(path: Path, value: Any) -> None:
-    with drafted(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_bytes(pack(value))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numcodecs import blosc
 from numpy.typing import NDArray
 
-from iontrace.store.files import drafted
+from iontrace.store.files import atomic_write
 
 COMPRESSOR: Final = "lz4"
 LEVEL = 5
@@ -70,7 +70,7 @@ def _checked(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
 def write_shard(path: Path, grid: tuple[int, int], tiles: Iterable[tuple[int, int, NDArray[Any]]]) -> None:
     """Each tile comes with its row and column in the grid, and is contiguous and of full size."""
     index = np.full((*grid, 2), _ABSENT, "<u8")
-    with drafted(path) as draft, draft.open("wb") as stream:
+    with atomic_write(path) as draft, draft.open("wb") as stream:
         for row, column, tile in tiles:
             data = blosc.compress(tile, COMPRESSOR.encode(), LEVEL, blosc.SHUFFLE)
             index[row, column] = stream.tell(), len(data) + 4

@@ -33,7 +33,7 @@ class DonorOdds(NamedTuple):
     peak: Floats
 
 
-def judge_donors(library: xr.Dataset, all_donors: Donors) -> DonorOdds:
+def donor_odds(library: xr.Dataset, all_donors: Donors) -> DonorOdds:
     _, sequence, n_forms = np.unique(library["sequence"].values.astype(str), return_inverse=True, return_counts=True)
     odds = DonorOdds(sequence % FOLDS, *np.full((2, sequence.size), np.inf))
     # The fraction where an ion is most intense speaks for it.

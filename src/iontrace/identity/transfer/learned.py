@@ -27,14 +27,14 @@ _LEAST_FOR_LOAD = 20
 #: The sample has enough runs to seek this many ions, within these bounds, and is thinned to this many candidates.
 TRAINING_IONS, TRAINING_RUNS, TRAINING_CANDIDATES = 100_000, (16, 256), 50_000
 #: What the discriminant of peaks sees.
-TRAITS = (
+SCORE_FEATURES = (
     *("time", "mass", "weighted_mass", "second_mass_error", "mobility_shift", "misfit", "extra_misfit", "lower_share"),
     *("coelution", "n_scans", "n_pairs", "width_change", "intensity_change", "intensity", "n_donors", "dissent"),
     *("distance", "guess"),
 )
 
 
-class Judge(NamedTuple):
+class TransferModel(NamedTuple):
     """All that the cohort contributes to the transfers of one run."""
 
     peaks: Discriminant | None
@@ -52,7 +52,7 @@ def training_runs(n_ions: int, n_runs: int) -> int:
     return min(int(np.clip(TRAINING_IONS // n_ions, *TRAINING_RUNS)), n_runs)
 
 
-def add_traits(candidates: pl.DataFrame, donors: pl.DataFrame, fit: RunFit) -> pl.DataFrame:
+def add_score_features(candidates: pl.DataFrame, donors: pl.DataFrame, fit: RunFit) -> pl.DataFrame:
     """Compare a run's candidates with their donors, on scales that runs share, and guess their log odds."""
     rows = candidates.join(donors, on="ion", suffix="_donor", maintain_order="left").with_columns(
         time=pl.col("time_error").abs(),
@@ -83,34 +83,38 @@ def add_traits(candidates: pl.DataFrame, donors: pl.DataFrame, fit: RunFit) -> p
         - pl.col("misfit").clip(-5)
         - 4 * pl.col("lower_share")
     )
-    return rows.with_columns(guess=shape - errors - 1.5).with_columns(pl.col(TRAITS).cast(pl.Float32))
+    return rows.with_columns(guess=shape - errors - 1.5).with_columns(pl.col(SCORE_FEATURES).cast(pl.Float32))
 
 
-def train_judge(
+def train_model(
     runs: list[tuple[pl.DataFrame, RunFit]], donors: DonorOdds, is_decoy: Flags, n_draws: int, mobility_window: float
-) -> Judge:
+) -> TransferModel:
     """Learn from the candidates of some runs, and pool them."""
     rows = pl.concat([candidates for candidates, _ in runs])
-    traits, guess = rows.select(TRAITS).to_numpy(), rows["guess"].to_numpy().astype(np.float64)
-    model = learn(traits, guess, rows["at_decoy_time"].to_numpy(), donors.fold[rows["ion"].to_numpy()], 1 / n_draws)
-    judge = Judge(model, donors, is_decoy, n_draws, mobility_window, np.empty(0), np.empty(0))
-    pool = pl.concat([compete(candidates, judge, fit).filter("wins") for candidates, fit in runs])
-    q_values = transfer_q_values(_ranking(pool, judge), 1 / n_draws)
-    return judge._replace(pooled_score=np.sort(pool["score"].to_numpy()), pooled_q=np.sort(q_values)[::-1])
+    traits, guess = rows.select(SCORE_FEATURES).to_numpy(), rows["guess"].to_numpy().astype(np.float64)
+    discriminant = learn(
+        traits, guess, rows["at_decoy_time"].to_numpy(), donors.fold[rows["ion"].to_numpy()], 1 / n_draws
+    )
+    model = TransferModel(discriminant, donors, is_decoy, n_draws, mobility_window, np.empty(0), np.empty(0))
+    pool = pl.concat([compete(candidates, model, fit).filter("wins") for candidates, fit in runs])
+    q_values = transfer_q_values(_ranking(pool, model), 1 / n_draws)
+    return model._replace(pooled_score=np.sort(pool["score"].to_numpy()), pooled_q=np.sort(q_values)[::-1])
 
 
-def judge_run(candidates: pl.DataFrame, judge: Judge, fit: RunFit, fdr: float) -> tuple[pl.DataFrame, bool]:
+def accept_transfers(
+    candidates: pl.DataFrame, model: TransferModel, fit: RunFit, fdr: float
+) -> tuple[pl.DataFrame, bool]:
     """Return each ion's best peak at its predicted time, with ``origin`` and ``q_value``; and whether it pooled."""
-    best = compete(candidates, judge, fit)
-    wins, ranking = best["wins"].to_numpy(), _ranking(best.filter("wins"), judge)
+    best = compete(candidates, model, fit)
+    wins, ranking = best["wins"].to_numpy(), _ranking(best.filter("wins"), model)
     q, is_pooled = np.full(best.height, np.nan), bool(ranking.weight.sum() * fdr < POOLING_DECOYS)
     if is_pooled:
-        q[wins] = np.r_[1, judge.pooled_q][np.searchsorted(judge.pooled_score, ranking.score, side="right")]
+        q[wins] = np.r_[1, model.pooled_q][np.searchsorted(model.pooled_score, ranking.score, side="right")]
         # A blank must not borrow the credit of the others: the run's own decoys may overrule the pool.
         q[wins] = np.maximum(q[wins], transfer_q_values(ranking, -POOLED_ALLOWANCE))
     else:
-        q[wins] = transfer_q_values(ranking, 1 / judge.n_draws)
-    if judge.peaks is None or judge.n_draws > 1:
+        q[wins] = transfer_q_values(ranking, 1 / model.n_draws)
+    if model.peaks is None or model.n_draws > 1:
         # There are too few decoys to vouch for a peak that looks more false than true.
         q[wins & (np.minimum(best["guess"].to_numpy(), best["score"].to_numpy()) < 0)] = 1
     origin = np.select(
@@ -119,28 +123,28 @@ def judge_run(candidates: pl.DataFrame, judge: Judge, fit: RunFit, fdr: float) -
     return best.with_columns(origin=origin.astype(np.uint8), q_value=q).filter(~pl.col("at_decoy_time")), is_pooled
 
 
-def _ranking(winners: pl.DataFrame, judge: Judge) -> Ranking:
+def _ranking(winners: pl.DataFrame, model: TransferModel) -> Ranking:
     ion, at_decoy_time = winners["ion"].to_numpy(), winners["at_decoy_time"].to_numpy()
     # Decoy times show how often another peak wins. Decoys at another mass cannot.
     unseen = winners.select(pl.col("has_shifted_decoy") * (1 - 1 / (1 + pl.col("rivalry")))).to_series().to_numpy()
-    doubts = expit(-judge.donors.peptide[ion]), expit(-judge.donors.peak[ion]) + unseen
-    weight = np.where(at_decoy_time, 1 / judge.n_draws, 1)
-    return Ranking(winners["score"].to_numpy(), weight, at_decoy_time, judge.is_decoy[ion], *doubts)
+    doubts = expit(-model.donors.peptide[ion]), expit(-model.donors.peak[ion]) + unseen
+    weight = np.where(at_decoy_time, 1 / model.n_draws, 1)
+    return Ranking(winners["score"].to_numpy(), weight, at_decoy_time, model.is_decoy[ion], *doubts)
 
 
-def compete(candidates: pl.DataFrame, judge: Judge, fit: RunFit) -> pl.DataFrame:
+def compete(candidates: pl.DataFrame, model: TransferModel, fit: RunFit) -> pl.DataFrame:
     """Each ion's best candidate of each draw. A decoy ``wins`` if it beats the ion's own, which wins unless most
     decoys do. Neither wins if its peak ``is_taken`` by another ion's that scores higher.
     """
     ion, log_odds = candidates["ion"].to_numpy(), candidates["guess"].to_numpy().astype(np.float64)
-    if judge.peaks is not None:
-        log_odds = judge.peaks.log_odds(candidates.select(TRAITS).to_numpy(), log_odds, judge.donors.fold[ion])
+    if model.peaks is not None:
+        log_odds = model.peaks.log_odds(candidates.select(SCORE_FEATURES).to_numpy(), log_odds, model.donors.fold[ion])
     # The odds that another peak in the same window is the right one.
     rivalry = (pl.col("log_odds").exp().sum().over("ion", "draw") / pl.col("log_odds").exp() - 1).clip(0)
     against = (
         (-pl.col("log_odds")).exp()
         + pl.col("rivalry")
-        + pl.Series(np.exp(-judge.donors.peptide[ion]) + np.exp(-judge.donors.peak[ion]))
+        + pl.Series(np.exp(-model.donors.peptide[ion]) + np.exp(-model.donors.peak[ion]))
     )
     ranked = (
         candidates.with_columns(log_odds=log_odds.clip(-100, 100))
@@ -150,11 +154,11 @@ def compete(candidates: pl.DataFrame, judge: Judge, fit: RunFit) -> pl.DataFrame
     ranked = ranked.sort("log_odds", descending=True, maintain_order=True)
     best = ranked.unique(["ion", "draw"], keep="first", maintain_order=True)
     beats = (~pl.col("at_decoy_time")).cum_sum().over("ion") == 0
-    best = best.with_columns(beats=beats).with_columns(is_beaten=2 * pl.col("beats").sum().over("ion") > judge.n_draws)
+    best = best.with_columns(beats=beats).with_columns(is_beaten=2 * pl.col("beats").sum().over("ion") > model.n_draws)
     best = best.filter(pl.col("beats") | ~pl.col("at_decoy_time")).sort("score", descending=True, maintain_order=True)
     contends = (best["at_decoy_time"] | ~best["is_beaten"]).to_numpy()
     is_taken = np.zeros(best.height, bool)
     is_taken[contends] = outranked(
-        best.filter(contends), np.flatnonzero(contends), fit.calibration.tolerance_ppm, judge.mobility_window
+        best.filter(contends), np.flatnonzero(contends), fit.calibration.tolerance_ppm, model.mobility_window
     )
     return best.with_columns(is_taken=is_taken, wins=contends & ~is_taken)

@@ -14,7 +14,7 @@ from iontrace.pipeline.add.join import join_datasets
 from iontrace.pipeline.cube.stages import Fit, StoredCube, cube_key
 from iontrace.pipeline.cube.text_files import write_text_files
 from iontrace.pipeline.engine.job import Job
-from iontrace.pipeline.engine.steps import Made
+from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.quant.estimators.batch import IonFit
 from iontrace.quant.normalization import normalization_warnings
 from iontrace.schema import ION_FIT, RUNS
@@ -36,7 +36,7 @@ def stored_fit(job: Job, record: dict[str, Any]) -> Fit:
     if record["settings"].get("center_batches"):
         raise InputError(f"{folder}: centring batches moves every sample when one is added. Pass --refit.")
     ions = IonFit.of(open_datasets(folder, ION_FIT)[0])
-    made = Made(fingerprint(cube_key(record), record["settings"], record["fit"]))
+    made = CacheKey(fingerprint(cube_key(record), record["settings"], record["fit"]))
     return Fit(load_record(job.output.store / NORMALIZER), ions, load_record(job.output.store / STUDY), made)
 
 

@@ -8,13 +8,13 @@ import xarray as xr
 
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
-from iontrace.pipeline.engine.steps import Made
+from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.schema import CUBE, EVIDENCE, FEATURES, NORMALIZATION, PROTEINS, RUNS, TALLY, Schema
 from iontrace.store.datasets import read_dataset, write_dataset
 from iontrace.store.tiles import ALL, Matrix, Region, Tiling
 
 
-def join_datasets(job: Job, earlier: Made) -> xr.Dataset:
+def join_datasets(job: Job, earlier: CacheKey) -> xr.Dataset:
     """Returns the normalisation of all samples, with their names."""
     added, joined = [step.made for step in job.steps], {}
     for schema in (EVIDENCE, FEATURES, RUNS, CUBE, TALLY, NORMALIZATION, PROTEINS):
@@ -48,7 +48,7 @@ def _join_small(schema: Schema, old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
 
 
 def _join_matrices(
-    job: Job, schema: Schema, pairs: dict[str, tuple[Matrix, Matrix]], earlier: Made, added: list[Made]
+    job: Job, schema: Schema, pairs: dict[str, tuple[Matrix, Matrix]], earlier: CacheKey, added: list[CacheKey]
 ) -> None:
     step = job.step(f"joined {schema.name}", result=earlier, added=added)
     old, new = next(iter(pairs.values()))

@@ -15,7 +15,7 @@ from iontrace.pipeline.runs.library import make_library
 from iontrace.pipeline.runs.map_files import is_map_of
 from iontrace.pipeline.runs.maps import settle_faults, store_maps, without_mended
 from iontrace.pipeline.runs.psms import link_psms, store_psms
-from iontrace.pipeline.runs.stages import Intake, StoredCohort, measure_runs, quantify_cohort
+from iontrace.pipeline.runs.stages import RunInputs, StoredCohort, measure_runs, quantify_cohort
 from iontrace.quant.study import require_inputs
 from iontrace.schema import CUBE
 from iontrace.settings import QuantSettings, RunSettings, stored_settings
@@ -69,7 +69,7 @@ def add_runs(
         nothing_to_add(f"all {counted(len(files), 'run')}")
 
 
-def _not_yet_in(old: Intake, files: list[Path]) -> list[Path]:
+def _not_yet_in(old: RunInputs, files: list[Path]) -> list[Path]:
     """So that a folder which has grown can be given whole."""
     maps, names = {run.name: run.map_name for run in old.runs}, run_names(files)
     for file, name in zip(files, names, strict=True):
@@ -83,14 +83,14 @@ def _not_yet_in(old: Intake, files: list[Path]) -> list[Path]:
 
 def _take_in(
     job: Job,
-    old: Intake,
+    old: RunInputs,
     files: list[Path],
     id_files: list[Path],
     samples: Design,
     settings: RunSettings,
     skip_bad_runs: bool,
     library: Any,
-) -> Intake:
+) -> RunInputs:
     names, earlier = run_names(files), [run.name for run in old.runs]
     psm_files, faults = store_psms(job, id_files, settings)
     sources, account = link_psms(psm_files, names, settings, earlier)
@@ -100,10 +100,10 @@ def _take_in(
     samples = samples.of_runs(names, [run.name for run in maps.runs])
     job.summary.extend(asdict(account))
     job.summary.warnings += [line for line in samples.warnings if not is_about_fractions(line)]
-    return Intake(maps.runs, samples, None, asdict(job.summary), maps.most_peaks)
+    return RunInputs(maps.runs, samples, None, asdict(job.summary), maps.most_peaks)
 
 
-def _design(path: Path | None, names: list[str], old: Intake, channels: list[str], refit: bool) -> Design:
+def _design(path: Path | None, names: list[str], old: RunInputs, channels: list[str], refit: bool) -> Design:
     earlier, has_fractions = {run.name for run in old.runs}, len(old.design.fractions) > 1
     design = read_design(path, names, of_runs=True, ignoring=earlier, has_fractions=has_fractions, channels=channels)
     if not set(design.fractions) <= set(old.design.fractions):
@@ -122,7 +122,7 @@ def _design(path: Path | None, names: list[str], old: Intake, channels: list[str
     return design
 
 
-def _joined(old: Intake, new: Intake) -> Intake:
+def _joined(old: RunInputs, new: RunInputs) -> RunInputs:
     n_rows, design = len(old.design.sample), old.design.joined(new.design)
     later = {
         name: own if name == "warnings" else [f"added: {line}" for line in own] for name, own in new.summary.items()
@@ -131,10 +131,10 @@ def _joined(old: Intake, new: Intake) -> Intake:
     summary = {name: own + later[name] for name, own in earlier.items()}
     summary["warnings"] += design.absent_fractions()
     runs = old.runs[:n_rows] + new.runs + old.runs[n_rows:]
-    return Intake(runs, design, old.fasta, summary, max(old.most_peaks, new.most_peaks))
+    return RunInputs(runs, design, old.fasta, summary, max(old.most_peaks, new.most_peaks))
 
 
-def _in_order(intake: Intake) -> Intake:
+def _in_order(intake: RunInputs) -> RunInputs:
     """As `run` would have them."""
     runs = sorted(intake.runs, key=lambda run: (run.is_library, run.name))
     names = ([run.name for run in own if not run.is_library] for own in (intake.runs, runs))

@@ -16,7 +16,7 @@ from iontrace.pipeline.engine.steps import Step
 from iontrace.quant import directlfq
 from iontrace.quant.mixtures import pool
 from iontrace.quant.normalizer import (
-    Aim,
+    NormalizationSpec,
     Normalizer,
     centre_of,
     centred,
@@ -82,7 +82,7 @@ def normalize_rows(
     rows: Rows,
     counts: directlfq.ValueCounts,
     settings: QuantSettings,
-    aim: Aim,
+    spec: NormalizationSpec,
     background: Rows | None = None,
     given: Normalizer | None = None,
     group: str = "",
@@ -90,18 +90,18 @@ def normalize_rows(
     """``background`` has further columns for the same rows, which only inform the drift."""
     if settings.normalize == "none":
         return no_normalization(rows.numbers.size, rows.seconds.size), None
-    parts = [rows, background] if background and settings.normalize == "rt" and aim.housekeeping is None else [rows]
-    aim = aim._replace(times=[part.seconds for part in parts])
+    parts = [rows, background] if background and settings.normalize == "rt" and spec.housekeeping is None else [rows]
+    spec = spec._replace(times=[part.seconds for part in parts])
 
     def work() -> tuple[xr.Dataset, Normalizer]:
-        normalizer = given.for_new_rows() if given else _fit(job, step, parts, counts, settings, aim, group)
+        normalizer = given.for_new_rows() if given else _fit(job, step, parts, counts, settings, spec, group)
         width = normalizer.n_columns * rows.depth
         batches = plan.sample_batches(rows.matrix.tiling, rows.numbers.size, width, job.resources)
         task, keys = partial(_shift, parts, normalizer, job.backend), [(group, batch) for batch in batches]
         return join_blocks(step.map("Normalising", task, batches, keys=keys), normalizer), normalizer
 
     # As a whole too, since the batches change with the budget.
-    return step.whole(work, f"whole {group}")
+    return step.cached(work, f"whole {group}")
 
 
 def normalize_groups(
@@ -110,7 +110,7 @@ def normalize_groups(
     rows: Rows,
     counts: directlfq.ValueCounts,
     settings: QuantSettings,
-    aim: Aim,
+    spec: NormalizationSpec,
     groups: dict[str, Ints],
     given: dict[str, Normalizer],
 ) -> tuple[xr.Dataset, dict[str, Normalizer]]:
@@ -118,7 +118,7 @@ def normalize_groups(
     parts, normalizers = [], dict(given)
     for name, members in groups.items():
         own = rows.take(members), counts._replace(per_sample=counts.per_sample[members])
-        part, normalizer = normalize_rows(job, step, *own, settings, aim, given=given.get(name), group=name)
+        part, normalizer = normalize_rows(job, step, *own, settings, spec, given=given.get(name), group=name)
         assert normalizer
         if name not in given:
             normalizers[name], part = normalizer._replace(log2_centre=centre_of(part)), centred(part)
@@ -139,16 +139,16 @@ def _fit(
     parts: list[Rows],
     counts: directlfq.ValueCounts,
     settings: QuantSettings,
-    aim: Aim,
+    spec: NormalizationSpec,
     group: str,
 ) -> Normalizer:
     linked = directlfq.choose_linked_samples(counts, settings)
 
     def work() -> Normalizer:
         picked = pick_rows(job, "Picking the fullest samples", parts, linked)
-        return job.executor.map("Linking samples", partial(_link, aim, linked, counts, job.backend), [picked])[0]
+        return job.executor.map("Linking samples", partial(_link, spec, linked, counts, job.backend), [picked])[0]
 
-    return step.whole(work, f"reference {group}")
+    return step.cached(work, f"reference {group}")
 
 
 def _read(parts: list[Rows], which: slice | Ints) -> NDArray[np.float32]:
@@ -156,8 +156,10 @@ def _read(parts: list[Rows], which: slice | Ints) -> NDArray[np.float32]:
     return np.hstack(blocks) if len(blocks) > 1 else blocks[0]
 
 
-def _link(aim: Aim, linked: Ints, counts: directlfq.ValueCounts, backend: str, rows: NDArray[np.float32]) -> Normalizer:
-    return fit_normalizer(aim, linked, counts, get_backend(backend), rows)
+def _link(
+    spec: NormalizationSpec, linked: Ints, counts: directlfq.ValueCounts, backend: str, rows: NDArray[np.float32]
+) -> Normalizer:
+    return fit_normalizer(spec, linked, counts, get_backend(backend), rows)
 
 
 def _shift(parts: list[Rows], normalizer: Normalizer, backend: str, batch: slice) -> dict[str, Any]:

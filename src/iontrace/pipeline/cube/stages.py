@@ -19,13 +19,13 @@ from iontrace.pipeline.cube.proteins import estimate_proteins
 from iontrace.pipeline.cube.study import StoredStudy, learn_study
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
-from iontrace.pipeline.engine.steps import Made
+from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.quant import directlfq
 from iontrace.quant.estimators import Estimation
 from iontrace.quant.estimators.batch import IonFit, Study
 from iontrace.quant.mixtures import find_mixtures, unmixed_channels
-from iontrace.quant.normalization import make_aim, normalization_warnings, sample_groups
-from iontrace.quant.normalizer import Aim, Normalizer, Scaling
+from iontrace.quant.normalization import make_spec, normalization_warnings, sample_groups
+from iontrace.quant.normalizer import NormalizationSpec, Normalizer, Scaling
 from iontrace.quant.study import describe_ions, describe_study
 from iontrace.schema import CUBE, NORMALIZATION, TALLY
 from iontrace.settings import QuantSettings
@@ -39,7 +39,7 @@ class StoredCube(NamedTuple):
     labels: xr.Dataset
     intensity: Matrix
     counts: directlfq.ValueCounts
-    made: Made
+    made: CacheKey
 
 
 class Fit(NamedTuple):
@@ -49,16 +49,20 @@ class Fit(NamedTuple):
     normalizers: dict[str, Normalizer]
     ions: IonFit
     study: StoredStudy
-    made: Made
+    made: CacheKey
 
 
-def cube_key(record: dict[str, Any]) -> Made:
+def cube_key(record: dict[str, Any]) -> CacheKey:
     """Stands for the values of a result's cube. Store format 1 has only a key for the whole result."""
-    return Made(record.get("cube", record["fingerprint"]))
+    return CacheKey(record.get("cube", record["fingerprint"]))
 
 
 def store_cube(
-    job: Job, labels: xr.Dataset, source: Any, depends: dict[str, Made], prepare: Callable[[], object] = lambda: None
+    job: Job,
+    labels: xr.Dataset,
+    source: Any,
+    depends: dict[str, CacheKey],
+    prepare: Callable[[], object] = lambda: None,
 ) -> StoredCube:
     """Tile anything that reads as a sample × ion matrix. It is read, after ``prepare``, only if a shard is lacking."""
     step, shape = job.step("cube", **depends), (labels.sizes["sample"], labels.sizes["ion"])
@@ -77,7 +81,7 @@ def store_cube(
     return _with_labels(job, StoredCube(labels, intensity, counts, step.made))
 
 
-def adopt_cube(job: Job, labels: xr.Dataset, intensity: Matrix, tally: xr.Dataset, made: Made) -> StoredCube:
+def adopt_cube(job: Job, labels: xr.Dataset, intensity: Matrix, tally: xr.Dataset, made: CacheKey) -> StoredCube:
     """Take over another result's cube without reading it."""
     own = Matrix.create(job.built(CUBE), CUBE["intensity"], intensity.shape, intensity.tiling)
     own.take_shards(intensity.path)
@@ -96,10 +100,10 @@ def quantify_cube(
 ) -> None:
     """With a ``fit``, the samples are quantified against it. iBAQ needs the ``digest`` of a FASTA file."""
     job.ions_summary, labels = asdict(job.summary), sample_labels(cube.labels)
-    aim, warnings = make_aim(cube.labels, settings, get_backend("numpy"))
-    rows = Rows(cube.intensity, np.arange(cube.intensity.shape[0]), aim.times[0])
+    spec, warnings = make_spec(cube.labels, settings, get_backend("numpy"))
+    rows = Rows(cube.intensity, np.arange(cube.intensity.shape[0]), spec.times[0])
     job.summary.warnings += [] if fit else warnings
-    normalization, normalised = _normalize(job, cube, rows, settings, aim, background, fit)
+    normalization, normalised = _normalize(job, cube, rows, settings, spec, background, fit)
 
     scaling = Scaling.of({name: variable.values for name, variable in normalization.items()}, get_backend("numpy"))
     if fit:
@@ -111,10 +115,10 @@ def quantify_cube(
         "proteins",
         **{
             "the normalisation": normalised,
-            "the design": Made(
+            "the design": CacheKey(
                 fingerprint([own.tolist() for own in (study.condition, study.batch) if own is not None])
             ),
-            "the FASTA": Made(fingerprint(ions.n_theoretical[ions.n_theoretical > 0].tolist())),
+            "the FASTA": CacheKey(fingerprint(ions.n_theoretical[ions.n_theoretical > 0].tolist())),
         },
         **{name: getattr(settings, name) for name in ("method", "min_ions", "fill_ions", "center_batches")},
         linked_ions=settings.linked_ions,
@@ -127,8 +131,14 @@ def quantify_cube(
 
 
 def _normalize(
-    job: Job, cube: StoredCube, rows: Rows, settings: QuantSettings, aim: Aim, background: Rows | None, fit: Fit | None
-) -> tuple[xr.Dataset, Made]:
+    job: Job,
+    cube: StoredCube,
+    rows: Rows,
+    settings: QuantSettings,
+    spec: NormalizationSpec,
+    background: Rows | None,
+    fit: Fit | None,
+) -> tuple[xr.Dataset, CacheKey]:
     labels, within = sample_labels(cube.labels), settings.normalize_within
     counts, mixtures = cube.counts, find_mixtures(labels, settings)
     job.summary.warnings += unmixed_channels(labels, settings)
@@ -138,8 +148,8 @@ def _normalize(
         counts = counts._replace(per_sample=(counts.per_sample[members] * (members >= 0)).max(axis=1))
     step = job.step(
         "normalisation",
-        **{"the cube": cube.made, "the groups": Made(fingerprint(labels.get(within or "")))},
-        **{"the mixtures": Made(fingerprint(mixtures and mixtures.of_sample.tolist()))},
+        **{"the cube": cube.made, "the groups": CacheKey(fingerprint(labels.get(within or "")))},
+        **{"the mixtures": CacheKey(fingerprint(mixtures and mixtures.of_sample.tolist()))},
         normalize=settings.normalize,
         normalize_within=within,
         housekeeping=settings.housekeeping,
@@ -149,12 +159,12 @@ def _normalize(
     )
     given = fit.normalizers if fit else {}
     if given:
-        aim = aim._replace(n_curve_knots=getattr(next(iter(given.values())).reference, "n_knots", 0))
+        spec = spec._replace(n_curve_knots=getattr(next(iter(given.values())).reference, "n_knots", 0))
     if within:
         groups = sample_groups(labels, within)
-        normalization, normalizers = normalize_groups(job, step, rows, counts, settings, aim, groups, given)
+        normalization, normalizers = normalize_groups(job, step, rows, counts, settings, spec, groups, given)
     else:
-        normalization, own = normalize_rows(job, step, rows, counts, settings, aim, background, given.get(""))
+        normalization, own = normalize_rows(job, step, rows, counts, settings, spec, background, given.get(""))
         normalizers = {"": own} if own else {}
     if mixtures:
         normalization = normalization.isel(sample=mixtures.of_sample)

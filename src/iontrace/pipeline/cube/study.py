@@ -44,8 +44,8 @@ def learn_study(
             return task(get_backend("numba"), picked)
 
     if settings.ion_fill == "lowest":
-        study = study._replace(log2_fill=step.whole(lowest, "lowest"))
-    return study._replace(noise=step.whole(noise_model, "noise")) if settings.method == "weighted" else study
+        study = study._replace(log2_fill=step.cached(lowest, "lowest"))
+    return study._replace(noise=step.cached(noise_model, "noise")) if settings.method == "weighted" else study
 
 
 def _lowest(rows: Rows, scaling: Scaling, batch: slice) -> float:

@@ -12,7 +12,7 @@ from iontrace.errors import counted
 from iontrace.io.files import head
 from iontrace.io.ions.table import IonTable, read_spill, spill_ion_table
 from iontrace.pipeline.engine.job import Job
-from iontrace.pipeline.engine.steps import Made
+from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.pipeline.forecast import forecast, sizing
 from iontrace.schema import CUBE
 from iontrace.settings import TableSettings, available_cores
@@ -36,10 +36,10 @@ class StagedTable:
 
     def __init__(self, job: Job, path: Path, settings: TableSettings) -> None:
         self._job, self.path, self._is_checked = job, path, False
-        self._settings, files = settings, {"the file": Made(file_fingerprint(path))}
+        self._settings, files = settings, {"the file": CacheKey(file_fingerprint(path))}
         if groups := settings.protein_groups:
             head(Path(groups))  # says what is wrong with a file that cannot be read
-            files["the protein groups"] = Made(file_fingerprint(Path(groups)))
+            files["the protein groups"] = CacheKey(file_fingerprint(Path(groups)))
         self._step = job.step("table", **files, **asdict(settings))
         self._folder = self._step.folder / "scratch"
         table, self._checksums = self._step.once("Reading the table", self._read)

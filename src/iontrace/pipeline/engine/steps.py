@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 from iontrace.errors import InputError, counted
 from iontrace.pipeline.engine.executor import Executor
 from iontrace.schema import Schema
-from iontrace.store.files import checksum, drafted, remove
+from iontrace.store.files import atomic_write, checksum, remove
 from iontrace.store.layout import code_fingerprint, fingerprint
 from iontrace.store.output import Output
 from iontrace.store.records import load_record, pack, save_record, unpack
@@ -28,7 +28,7 @@ Value = TypeVar("Value")
 _DEPENDS, _TILING, _FINISHED, _RECEIPT = "depends.json", "tiling.record", "finished", ".receipt"
 
 
-class Made(NamedTuple):
+class CacheKey(NamedTuple):
     """Stands for the outcome of an earlier step, or for input files, in what a step depends on."""
 
     key: str
@@ -45,9 +45,9 @@ class _Task(NamedTuple):
 class Step:
     def __init__(self, output: Output, executor: Executor, name: str, depends: dict[str, Any]) -> None:
         self.name, self._output, self._executor = name, output, executor
-        self._depends = json.loads(json.dumps(depends | {"iontrace": Made(code_fingerprint())}))
-        self._opaque = {"iontrace"} | {name for name, value in depends.items() if isinstance(value, Made)}
-        self.made = Made(fingerprint(name, self._depends))
+        self._depends = json.loads(json.dumps(depends | {"iontrace": CacheKey(code_fingerprint())}))
+        self._opaque = {"iontrace"} | {name for name, value in depends.items() if isinstance(value, CacheKey)}
+        self.made = CacheKey(fingerprint(name, self._depends))
         self.folder = output.steps / f"{name}-{self.made.key}"
         #: Why earlier work of this name does not serve.
         self.changes = [] if self.folder.exists() else self._changes()
@@ -55,7 +55,7 @@ class Step:
         #: The datasets that are built in this step's folder.
         self.datasets: list[str] = []
         self._own = {_DEPENDS, _TILING, _FINISHED}
-        with drafted(self.folder / _DEPENDS) as draft:
+        with atomic_write(self.folder / _DEPENDS) as draft:
             draft.write_text(json.dumps(self._depends))
 
     def map(
@@ -104,9 +104,9 @@ class Step:
 
         if again:
             remove(self._receipt(label, None))
-        return self.whole(shown, label)
+        return self.cached(shown, label)
 
-    def whole(self, work: Callable[[], Value], key: str = "whole") -> Value:
+    def cached(self, work: Callable[[], Value], key: str = "whole") -> Value:
         """Keep the outcome of work that runs tasks of its own."""
         receipt = self._receipt(key, None)
         with suppress(InputError):
@@ -193,7 +193,7 @@ def _finished(task: _Task) -> tuple[Any] | None:
 def _do(work: Callable[[Any], Any], task_and_item: tuple[_Task, Any]) -> Any:
     task, item = task_and_item
     value = work(item)
-    with drafted(Path(task.receipt)) as draft:
+    with atomic_write(Path(task.receipt)) as draft:
         draft.write_bytes(data := pack((value, _checksums(task))))
     # As a resumed job would get it.
     return unpack(data)[0]

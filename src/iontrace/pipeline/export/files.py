@@ -11,7 +11,7 @@ from typing import IO, cast
 from polars.exceptions import PolarsError
 
 from iontrace.errors import InputError
-from iontrace.store.durable import durably_drafted
+from iontrace.store.durable import durable_write
 from iontrace.store.layout import STORE, read_record
 from iontrace.store.output import TEXT_FILES
 
@@ -33,7 +33,7 @@ def check_target(path: Path) -> None:
 def appearing(path: Path) -> Iterator[Path]:
     """Yields the place for a draft."""
     try:
-        with durably_drafted(path) as draft:
+        with durable_write(path) as draft:
             yield draft
             check_target(path)  # a large export takes long
     except (OSError, PolarsError) as error:

@@ -11,7 +11,7 @@ from iontrace.io.design.design import Design
 from iontrace.pipeline.engine.job import Summary
 from iontrace.pipeline.runs.cohort import Cohort, Run
 from iontrace.pipeline.runs.evidence import Evidence
-from iontrace.pipeline.runs.measuring import Survey
+from iontrace.pipeline.runs.measuring import RunStats
 from iontrace.schema import RUNS, Origin
 from iontrace.settings import RunSettings
 from iontrace.signal.curves import MAX_KNOTS
@@ -46,7 +46,9 @@ def refuse_empty(runs: list[Run], cohort: Cohort, evidence: Evidence) -> None:
     raise InputError(f"{listing((run.source for run in runs if not run.is_library), 3)}: {cause}.")
 
 
-def describe_runs(runs: list[Run], design: Design, surveys: list[Survey], origins: Ints, shifts: Floats) -> xr.Dataset:
+def describe_runs(
+    runs: list[Run], design: Design, run_stats: list[RunStats], origins: Ints, shifts: Floats
+) -> xr.Dataset:
     fits = [run.fit for run in runs]
     calibrations, warps = [fit.calibration for fit in fits], [fit.warp for fit in fits]
     n_library = len(runs) - len(origins)
@@ -57,11 +59,11 @@ def describe_runs(runs: list[Run], design: Design, surveys: list[Survey], origin
         + [""] * n_library,
         fraction=[design.fractions[at] for at in design.fraction] + [""] * n_library,
         alignment=[warp.kind for warp in warps],
-        n_psms=[survey.n_psms for survey in surveys],
-        n_identified=np.r_[origins[:, Origin.IDENTIFIED], [survey.n_anchors for survey in surveys[len(origins) :]]],
+        n_psms=[stats.n_psms for stats in run_stats],
+        n_identified=np.r_[origins[:, Origin.IDENTIFIED], [stats.n_anchors for stats in run_stats[len(origins) :]]],
         n_transferred=np.pad(origins[:, Origin.TRANSFERRED], (0, n_library)),
         mobility_factor=[
-            fit.mobility_factor if s.has_mobility else np.nan for fit, s in zip(fits, surveys, strict=True)
+            fit.mobility_factor if s.has_mobility else np.nan for fit, s in zip(fits, run_stats, strict=True)
         ],
         fraction_log2_shift=np.pad(shifts, (0, n_library)),
         peak_width_seconds=[c.width_seconds for c in calibrations],
@@ -80,14 +82,14 @@ def describe_runs(runs: list[Run], design: Design, surveys: list[Survey], origin
 def summarise_runs(
     summary: Summary,
     runs: xr.Dataset,
-    surveys: list[Survey],
+    run_stats: list[RunStats],
     evidence: Evidence,
     settings: RunSettings,
     has_decoys: bool,
 ) -> None:
     totals = evidence.origins.sum(axis=0)
-    summary.read.insert(0, "; ".join(_what_was_read(runs, surveys, settings)))
-    if unplaced := sum(survey.n_unplaced for survey in surveys):
+    summary.read.insert(0, "; ".join(_what_was_read(runs, run_stats, settings)))
+    if unplaced := sum(stats.n_unplaced for stats in run_stats):
         summary.left_out.append(f"{counted(unplaced, 'PSM')}: the scan is not in the run")
     summary.left_out += [f"{counted(totals[code], 'value')}: {why}" for code, why in _REASONS.items() if totals[code]]
 
@@ -105,15 +107,15 @@ def summarise_runs(
         f"{f' at an FDR of {settings.transfer_fdr:g}' if is_controlled else ''}; "
         f"{1 - totals[[Origin.IDENTIFIED, Origin.TRANSFERRED]].sum() / n_sought:.1%} missing"
     )
-    summary.warnings += _warnings_of_runs(runs, surveys, settings)
+    summary.warnings += _warnings_of_runs(runs, run_stats, settings)
     for note in dict.fromkeys(note for notes in evidence.notes for note in notes):
         noted = (name for name, notes in zip(runs["run"].values, evidence.notes, strict=False) if note in notes)
         summary.warnings.append(note.format(listing(noted)))
     summary.warnings += _warnings_of_transfer(evidence, settings, has_decoys)
 
 
-def _what_was_read(runs: xr.Dataset, surveys: list[Survey], settings: RunSettings) -> Iterator[str]:
-    samples, n_scans = runs["run_sample"].values, sum(survey.n_scans for survey in surveys)
+def _what_was_read(runs: xr.Dataset, run_stats: list[RunStats], settings: RunSettings) -> Iterator[str]:
+    samples, n_scans = runs["run_sample"].values, sum(stats.n_scans for stats in run_stats)
     yield f"{counted(samples.size, 'run')}, with {counted(n_scans, 'MS1 scan')}"
     if fractions := set(runs["fraction"].values) - {""}:
         wholes = counted(len(set(samples) - {""}), "mixture" if settings.channels else "sample")
@@ -122,20 +124,20 @@ def _what_was_read(runs: xr.Dataset, surveys: list[Survey], settings: RunSetting
         yield f"the channels {', '.join(settings.channels)}"
     if n_library := (samples == "").sum():
         yield f"{counted(n_library, 'library run')}"
-    if volts := sorted({volts for survey in surveys for volts in survey.faims_volts if volts == volts}):
+    if volts := sorted({volts for stats in run_stats for volts in stats.faims_volts if volts == volts}):
         yield f"FAIMS at {', '.join(f'{each:g}' for each in volts)} V"
-    if with_mobility := sum(survey.has_mobility for survey in surveys):
+    if with_mobility := sum(stats.has_mobility for stats in run_stats):
         use = "summed over" if settings.transfer == "demixq" else f"within {settings.mobility_window:.1%}"
         yield f"ion mobility in {counted(with_mobility, 'run')}, {use}"
 
 
-def _warnings_of_runs(runs: xr.Dataset, surveys: list[Survey], settings: RunSettings) -> list[str]:
+def _warnings_of_runs(runs: xr.Dataset, run_stats: list[RunStats], settings: RunSettings) -> list[str]:
     names, offsets = runs["run"].values, runs["mass_offset_ppm"].values
-    has_faims = np.array([not np.isnan(survey.faims_volts).all() for survey in surveys])
+    has_faims = np.array([not np.isnan(stats.faims_volts).all() for stats in run_stats])
     has_psms = runs["n_psms"].values > 0
     transfers = settings.transfer != "off" and names.size > 1
-    n_anchors = np.array([survey.n_anchors for survey in surveys])
-    n_sought = np.array([survey.n_ions for survey in surveys])
+    n_anchors = np.array([stats.n_anchors for stats in run_stats])
+    n_sought = np.array([stats.n_ions for stats in run_stats])
     cases = {
         "No PSM for {}. Each keeps its column.": ~has_psms,
         "Too few peaks to calibrate the mass of {}.": np.isnan(offsets),
@@ -143,7 +145,7 @@ def _warnings_of_runs(runs: xr.Dataset, surveys: list[Survey], settings: RunSett
             has_faims.any() & ~has_faims
         ),
         "Scan numbers and times of the PSMs disagree for {}. The times were used.": np.array(
-            [survey.scans_ignored for survey in surveys]
+            [stats.scans_ignored for stats in run_stats]
         ),
         (
             "Under half of the identified ions have a whole peak in {}. Check that the PSMs are from these files, and "

@@ -26,8 +26,8 @@ from iontrace.identity.signal_alignment import Outline, align_by_signal, calibra
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import Step
-from iontrace.pipeline.runs.cohort import Cohort, Run, Tracer
-from iontrace.pipeline.runs.measuring import Survey
+from iontrace.pipeline.runs.cohort import Cohort, Run, RunReader
+from iontrace.pipeline.runs.measuring import RunStats
 from iontrace.signal.curves import robust_spread
 
 #: A run that shares fewer identified peaks with the consensus is aligned by signal, if it can be.
@@ -38,7 +38,7 @@ _WORSE, _SLACK_SECONDS = 2.0, 10.0
 _DONOR_BYTES = 1200
 
 
-class Scales(NamedTuple):
+class AlignmentReference(NamedTuple):
     """The consensus that runs are brought to."""
 
     times: Consensus
@@ -72,53 +72,58 @@ def richest_runs(runs: list[Run], richness: list[int]) -> list[Run]:
 
 
 def align_runs(
-    job: Job, step: Step, runs: list[Run], surveys: list[Survey], tracer: Tracer, scales: Scales | int
-) -> tuple[list[Run], Scales]:
+    job: Job,
+    step: Step,
+    runs: list[Run],
+    run_stats: list[RunStats],
+    reader: RunReader,
+    scales: AlignmentReference | int,
+) -> tuple[list[Run], AlignmentReference]:
     """Give each run its fit: to a cohort's ``scales``, or to new ones for this number of precursors."""
     if isinstance(scales, int):
-        chosen = richest_runs(runs, [survey.n_anchors for survey in surveys])
-        scales = step.once("Making the consensus", partial(_scales, chosen, scales, tracer))._replace(runs=chosen)
+        chosen = richest_runs(runs, [stats.n_anchors for stats in run_stats])
+        scales = step.once("Making the consensus", partial(_scales, chosen, scales, reader))._replace(runs=chosen)
     known, consensus = {run.number: run for run in (*scales.runs, *runs)}, scales._replace(runs=[])
 
     def refit(label: str, task: Callable[[Run], RunFit], own: list[Run]) -> None:
         batches = plan.batches(own)
         keys = [[run.number for run in batch] for batch in batches]
-        fits = step.map(label, partial(_each, task), batches, keys=keys, threads=tracer.threads)
+        fits = step.map(label, partial(_each, task), batches, keys=keys, threads=reader.threads)
         known.update({run.number: run._replace(fit=fit) for run, fit in zip(own, chain(*fits), strict=True)})
 
     def wanting() -> list[Run]:
-        return [known[run.number] for run in runs if _wants_signal(known[run.number].fit, tracer)]
+        return [known[run.number] for run in runs if _wants_signal(known[run.number].fit, reader)]
 
     def by_signal(label: str, leaders: dict[int, Run]) -> None:
         own = [known[run.number] for run in leaders.values()]
         keys = [(label, run.number) for run in own]
         unique = dict(zip(keys, own, strict=True))
-        found = step.map("Outlining references", partial(_reference, tracer), [*unique.values()], keys=[*unique])
+        found = step.map("Outlining references", partial(_reference, reader), [*unique.values()], keys=[*unique])
         outlined = {reference.number: reference for reference in found}
         references = {fraction: outlined[run.number] for fraction, run in leaders.items()}
-        task = partial(_by_signal, consensus, references, tracer)
+        task = partial(_by_signal, consensus, references, reader)
         refit(label, task, [run for run in wanting() if run.fraction in leaders])
 
-    refit("Aligning runs", partial(_by_anchors, consensus, tracer), runs)
+    refit("Aligning runs", partial(_by_anchors, consensus, reader), runs)
     if wanting() and len(known) > 1:
         first, richest = known[scales.runs[0].number], {run.fraction: known[run.number] for run in scales.runs[::-1]}
         leaders = {run.fraction: richest.get(run.fraction, first) for run in wanting()}
         # With no identification to go by, a library run and the samples can only meet in signal.
         by_signal("Aligning by signal", {key: first if _is_adrift(run, first) else run for key, run in leaders.items()})
         # Library runs may be fractions with nothing in common, each of which a whole sample overlaps.
-        samples = [run for run in scales.runs if not (run.is_library or _wants_signal(known[run.number].fit, tracer))]
+        samples = [run for run in scales.runs if not (run.is_library or _wants_signal(known[run.number].fit, reader))]
         if samples and any(run.is_library for run in wanting()):
             by_signal("Aligning library runs", {EVERY_FRACTION: samples[0]})
     return [known[run.number] for run in runs], scales._replace(runs=[known[run.number] for run in scales.runs])
 
 
-def choose_donors(job: Job, step: Step, runs: list[Run], library: xr.Dataset, tracer: Tracer) -> Cohort:
+def choose_donors(job: Job, step: Step, runs: list[Run], library: xr.Dataset, reader: RunReader) -> Cohort:
     def work() -> tuple[xr.Dataset, pl.DataFrame, Donors]:
         # Every part's donors are held until all have been gathered, and then once more as they are merged.
         part_bytes = _DONOR_BYTES * DONORS_PER_ION * library.sizes["ion"]
         groups = plan.batches(runs, min(job.resources.reducers, max(job.resources.working_bytes // part_bytes, 1)))
-        offers = _merge(job.executor.map("Gathering donors", partial(_offers, tracer), groups))
-        channels = tracer.settings.channels
+        offers = _merge(job.executor.map("Gathering donors", partial(_offers, reader), groups))
+        channels = reader.settings.channels
         seen = seen_in_all_channels(offers.seen, len(channels)) if channels else offers.seen
         split, ions = split_by_voltage(library, seen)
         split, donors = settle_donors(split, offers.donors.join(ions, on=["precursor", "faims_volts"]))
@@ -126,24 +131,24 @@ def choose_donors(job: Job, step: Step, runs: list[Run], library: xr.Dataset, tr
             split, donors = choose_leaders(split, donors, channels)
         return split, ions, donors
 
-    return Cohort(*step.once("Choosing donors", work), tracer, step.made)
+    return Cohort(*step.once("Choosing donors", work), reader, step.made)
 
 
-def _scales(chosen: list[Run], n_precursors: int, tracer: Tracer) -> Scales:
-    anchors = {run.number: _anchors(tracer.peaks(run)) for run in chosen}
+def _scales(chosen: list[Run], n_precursors: int, reader: RunReader) -> AlignmentReference:
+    anchors = {run.number: _anchors(reader.peaks(run)) for run in chosen}
     areas, mobilities = (
         Levels.of([(own["precursor"].to_numpy(), own[name].to_numpy()) for own in anchors.values()], n_precursors)
         for name in ("log2_area", "log_mobility")
     )
     times = Consensus.of({number: _times(own) for number, own in anchors.items()}, n_precursors)
-    return Scales(times, areas, mobilities, [])
+    return AlignmentReference(times, areas, mobilities, [])
 
 
-def _wants_signal(fit: RunFit, tracer: Tracer) -> bool:
+def _wants_signal(fit: RunFit, reader: RunReader) -> bool:
     if fit.warp.kind in ("signal", "reference"):
         return False
-    return tracer.settings.align == "signal" or (
-        tracer.settings.align == "auto" and fit.warp.n_anchors < ENOUGH_ANCHORS
+    return reader.settings.align == "signal" or (
+        reader.settings.align == "auto" and fit.warp.n_anchors < ENOUGH_ANCHORS
     )
 
 
@@ -166,12 +171,12 @@ def _each(task: Callable[[Run], RunFit], batch: Sequence[Run]) -> list[RunFit]:
     return [task(run) for run in batch]
 
 
-def _reference(tracer: Tracer, run: Run) -> _Reference:
-    return _Reference(run.number, outline_run(tracer.open_on_cpu(run), run.fit.calibration), run.fit.warp)
+def _reference(reader: RunReader, run: Run) -> _Reference:
+    return _Reference(run.number, outline_run(reader.open_on_cpu(run), run.fit.calibration), run.fit.warp)
 
 
-def _by_anchors(scales: Scales, tracer: Tracer, run: Run) -> RunFit:
-    anchors = _anchors(tracer.peaks(run))
+def _by_anchors(scales: AlignmentReference, reader: RunReader, run: Run) -> RunFit:
+    anchors = _anchors(reader.peaks(run))
     ions, seconds = _times(anchors)
     return RunFit(
         run.fit.calibration,
@@ -181,34 +186,34 @@ def _by_anchors(scales: Scales, tracer: Tracer, run: Run) -> RunFit:
     )
 
 
-def _by_signal(scales: Scales, references: dict[int, _Reference], tracer: Tracer, run: Run) -> RunFit:
+def _by_signal(scales: AlignmentReference, references: dict[int, _Reference], reader: RunReader, run: Run) -> RunFit:
     fit, reference = run.fit, references[run.fraction]
     if run.number == reference.number:
-        is_alone = fit.warp.kind in ("none", "shift") or tracer.settings.align == "signal"
+        is_alone = fit.warp.kind in ("none", "shift") or reader.settings.align == "signal"
         return fit._replace(warp=fit.warp._replace(kind="reference")) if is_alone else fit
-    voltages = tracer.open_on_cpu(run)
+    voltages = reader.open_on_cpu(run)
     outline = outline_run(voltages, fit.calibration)
     found = align_by_signal(outline, reference.outline)
     if found is None:
         return fit
     warp = found.warp.then(reference.warp)
-    ions, seconds = _times(_anchors(tracer.peaks(run)))
+    ions, seconds = _times(_anchors(reader.peaks(run)))
     expected = scales.times.seconds(run.number, ions)
     seconds, expected = seconds[~np.isnan(expected)], expected[~np.isnan(expected)]
-    if seconds.size > 2 and tracer.settings.align == "auto":
+    if seconds.size > 2 and reader.settings.align == "auto":
         misfit, own_misfit = (robust_spread(each.to_reference(seconds) - expected) for each in (warp, fit.warp))
         if misfit > _WORSE * own_misfit + _SLACK_SECONDS:
             return fit
     if np.isnan(fit.calibration.offset_ppm):
-        calibration = calibrate_by_signal(voltages, outline, reference.outline, found, tracer.settings.tolerance_ppm)
+        calibration = calibrate_by_signal(voltages, outline, reference.outline, found, reader.settings.tolerance_ppm)
         fit = fit._replace(calibration=calibration)
     return fit._replace(warp=warp)
 
 
-def _offers(tracer: Tracer, runs: Sequence[Run]) -> _Offers:
+def _offers(reader: RunReader, runs: Sequence[Run]) -> _Offers:
     held: list[_Offers] = []
     for run in runs:
-        peaks = tracer.peaks(run)
+        peaks = reader.peaks(run)
         seen = peaks.select("precursor", "faims_volts", n_runs=pl.lit(1, pl.Int64))
         held.append(_Offers(offer_donors(peaks, run.fit, run.number, run.fraction), seen))
         if len(held) > DONORS_PER_ION:

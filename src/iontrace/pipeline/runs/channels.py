@@ -69,7 +69,7 @@ def _measure_channels(cohort: Cohort, library: _Library, run: Run, row: Row) -> 
     for name in row.keys() - {"origin", "q_value"}:
         row[name][:] = np.nan
 
-    for voltage in cohort.tracer.open(run):
+    for voltage in cohort.reader.open(run):
         which = rows[(standing[anchor] >= 3) & voltage.has_voltage(cohort.library["faims_volts"].values[anchor])]
         if not which.size:
             continue

@@ -10,7 +10,7 @@ import xarray as xr
 from iontrace.backends import get_backend
 from iontrace.identity.alignment import NO_WARP
 from iontrace.identity.donors import EVERY_FRACTION, Donors, RunFit
-from iontrace.pipeline.engine.steps import Made
+from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.settings import RunSettings
 from iontrace.signal.calibration import UNCALIBRATED
 from iontrace.signal.xics import IndexedRun, index_voltages
@@ -68,7 +68,7 @@ def runs_key(runs: Iterable[Run]) -> str:
     return fingerprint([(run.name, run.map_name, [source.key for source in run.psms]) for run in runs])
 
 
-class Tracer(NamedTuple):
+class RunReader(NamedTuple):
     """Opens runs for extraction."""
 
     store: Path
@@ -107,8 +107,8 @@ class Cohort(NamedTuple):
     #: The ``ion`` for each ``precursor`` and ``faims_volts``.
     ions: pl.DataFrame
     donors: Donors
-    tracer: Tracer
-    made: Made
+    reader: RunReader
+    made: CacheKey
 
     @property
     def n_targets(self) -> int:
@@ -116,7 +116,7 @@ class Cohort(NamedTuple):
 
     @property
     def settings(self) -> RunSettings:
-        return self.tracer.settings
+        return self.reader.settings
 
     def identified(self, run: Run) -> pl.DataFrame:
-        return self.tracer.peaks(run).join(self.ions, on=["precursor", "faims_volts"], maintain_order="left")
+        return self.reader.peaks(run).join(self.ions, on=["precursor", "faims_volts"], maintain_order="left")

@@ -16,11 +16,11 @@ from iontrace.identity.transfer import demixq
 from iontrace.identity.transfer.linking import build_consensus, free_features, link
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
-from iontrace.pipeline.engine.steps import Made
+from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.pipeline.runs.alignment import richest_runs
 from iontrace.pipeline.runs.cohort import Cohort, Run
 from iontrace.pipeline.runs.evidence import Measured, Method, add_transfers, count_scores
-from iontrace.pipeline.runs.measuring import Survey
+from iontrace.pipeline.runs.measuring import RunStats
 from iontrace.schema import FEATURES, Origin
 from iontrace.store.frames import read_part, write_parts
 from iontrace.store.layout import fingerprint
@@ -55,12 +55,12 @@ class _Work(NamedTuple):
 
 
 def link_features(
-    job: Job, cohort: Cohort, runs: list[Run], conditions: list[str] | None, linked: Linked | list[Survey]
+    job: Job, cohort: Cohort, runs: list[Run], conditions: list[str] | None, linked: Linked | list[RunStats]
 ) -> Method:
     """Runs of one condition and fraction are replicates. The consensus is given, or made of the richest runs."""
     step, work = job.step("features", **{"the alignment": cohort.made}), _Work(cohort, {}, {})
     if not isinstance(linked, Linked):
-        chosen = richest_runs(runs, [survey.n_anchors for survey in linked])
+        chosen = richest_runs(runs, [stats.n_anchors for stats in linked])
         work.features.update({run.number: step.folder / f"{run.number}.features" for run in chosen})
         step.map(
             "Detecting features",
@@ -68,7 +68,7 @@ def link_features(
             chosen,
             keys=list(work.features),
             files=lambda run: [work.features[run.number]],
-            threads=cohort.tracer.threads,
+            threads=cohort.reader.threads,
         )
         linked = step.once("Linking features", partial(_link, work, chosen, 1 + max(run.fraction for run in runs)))
     batches = plan.batches(runs)
@@ -80,7 +80,7 @@ def link_features(
         batches,
         keys=[[run.number for run in batch] for batch in batches],
         files=lambda batch: [work.apexes[batch[0].number]],
-        threads=cohort.tracer.threads,
+        threads=cohort.reader.threads,
     )
 
     groups = defaultdict(list)
@@ -95,11 +95,11 @@ def link_features(
     rest = linked.entries[cohort.library.sizes["ion"] :].rename({"seconds": "reference_rt_seconds"})
     job.summary.found.append(counted(rest.height, "unidentified feature"))
     features = FEATURES.build(None, **rest.to_dict()) if rest.height else None
-    return Method(partial(_transfer, work, cv_parts), linked, features, Made(fingerprint(replicates)))
+    return Method(partial(_transfer, work, cv_parts), linked, features, CacheKey(fingerprint(replicates)))
 
 
 def _detect(work: _Work, run: Run) -> None:
-    features = free_features(work.cohort.tracer.open_on_cpu(run), run.fit, work.owners(run))
+    features = free_features(work.cohort.reader.open_on_cpu(run), run.fit, work.owners(run))
     write_parts(work.features[run.number], [("features", features)])
 
 
@@ -122,12 +122,12 @@ def _trace_batch(work: _Work, consensus: Linked, batch: Sequence[Run]) -> None:
 
 def _trace(work: _Work, entries: pl.DataFrame, decoys: pl.DataFrame, counts: Ints, run: Run) -> pl.DataFrame:
     cohort, n_ions = work.cohort, work.cohort.library.sizes["ion"]
-    fit, owners, voltages = run.fit, work.owners(run), cohort.tracer.open(run)
+    fit, owners, voltages = run.fit, work.owners(run), cohort.reader.open(run)
     if run.number in work.features:
         features = read_part(work.features[run.number], "features")
     else:
         features = free_features(
-            cohort.tracer.open_on_cpu(run) if cohort.tracer.backend == "cuda" else voltages, fit, owners
+            cohort.reader.open_on_cpu(run) if cohort.reader.backend == "cuda" else voltages, fit, owners
         )
     # An added run may be of a fraction that the consensus has no run of.
     counts = np.pad(counts, ((0, 0), (0, max(run.fraction + 1 - counts.shape[1], 0))))

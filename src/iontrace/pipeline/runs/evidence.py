@@ -15,7 +15,7 @@ from iontrace.identity.donors import donors_for
 from iontrace.identity.transfer.frames import measure_frames
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
-from iontrace.pipeline.engine.steps import Made
+from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.pipeline.runs.cohort import Cohort, Run
 from iontrace.schema import EVIDENCE, FEATURES, RUNS, Origin
 from iontrace.store.datasets import write_dataset
@@ -44,7 +44,7 @@ class Method(NamedTuple):
     learned: Any = None
     features: xr.Dataset | None = None
     #: Stands for the grouping of runs, if that counts.
-    replicates: Made = Made("")
+    replicates: CacheKey = CacheKey("")
     #: Has the last word on a run's row of each variable, and changes them in place.
     revise: Callable[[Run, dict[str, NDArray[Any]]], None] | None = None
 
@@ -54,7 +54,7 @@ class Evidence(NamedTuple):
     #: (run, origin)
     origins: Ints
     notes: list[tuple[str, ...]]
-    made: Made
+    made: CacheKey
     #: The variables of the runs that hold the scores, if there are any.
     scores: xr.Dataset
 
@@ -105,7 +105,7 @@ def write_evidence(job: Job, cohort: Cohort, runs: list[Run], method: Method) ->
         [(rows, runs[rows]) for rows in batches],
         keys=batches,
         files=lambda batch: [shard for matrix in matrices for shard in matrix.shards((batch[0], ALL))],
-        threads=cohort.tracer.threads,
+        threads=cohort.reader.threads,
     )
     per_run, scores, n_scored = zip(*receipts, strict=True)
     origins, notes = zip(*chain(*per_run), strict=True)
@@ -177,7 +177,7 @@ def _identified_only(cohort: Cohort, run: Run) -> Measured:
 def _frames(cohort: Cohort, run: Run) -> Measured:
     identified, parts = cohort.identified(run), []
     wanted = np.union1d(donors_for(cohort.donors, run.fraction)["ion"].to_numpy(), identified["ion"].to_numpy())
-    for voltage in cohort.tracer.open(run):
+    for voltage in cohort.reader.open(run):
         ions = wanted[voltage.has_voltage(cohort.library["faims_volts"].values[wanted])]
         own = identified.filter(voltage.has_voltage(identified["faims_volts"].to_numpy()))
         own = own.with_columns(ion=np.searchsorted(ions, own["ion"].to_numpy()))

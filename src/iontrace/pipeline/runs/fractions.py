@@ -19,7 +19,7 @@ from iontrace.quant import directlfq
 from iontrace.quant.drift import Drift, drift_knots
 from iontrace.quant.levels import CURVED
 from iontrace.quant.normalization import normalization_warnings
-from iontrace.quant.normalizer import Aim, Normalizer
+from iontrace.quant.normalizer import NormalizationSpec, Normalizer
 from iontrace.settings import QuantSettings
 from iontrace.store.tiles import Matrix
 
@@ -75,17 +75,17 @@ def sum_fractions(
     compared = seconds if multiplets is None else seconds[multiplets[:, 0]]
     knots, fraction, fits = drift_knots(compared), np.array(design.fraction), dict(given)
     # A fraction holds only some of the ions, so its runs get one factor each, or a drift; curves are for the sums.
-    aim = Aim("directlfq" if settings.normalize in CURVED else settings.normalize, [compared], None, 0)
+    spec = NormalizationSpec("directlfq" if settings.normalize in CURVED else settings.normalize, [compared], None, 0)
     shifts, drifts = np.zeros(fraction.size), np.zeros((fraction.size, knots.size), np.float32)
     for number in np.unique(fraction).tolist() if settings.normalize != "none" else ():
         step = job.step(f"fraction {number + 1}", **{"the evidence": evidence.made}, normalize=settings.normalize)
         rows = Rows(evidence.areas, runs := np.flatnonzero(fraction == number), compared, columns=multiplets)
-        counts = step.whole(partial(_count_values, job, rows), "counts")
+        counts = step.cached(partial(_count_values, job, rows), "counts")
         if not counts.ion_has_value.any():
             continue
         earlier = given.get(number)
         fit, normalizer = normalize_rows(
-            job, step, rows, counts, settings, aim, given=earlier.normalizer if earlier else None
+            job, step, rows, counts, settings, spec, given=earlier.normalizer if earlier else None
         )
         job.summary.warnings += normalization_warnings(fit, np.array(names)[runs], "run")
         # The fraction as a whole keeps its scale, so that it counts in a sum for what it holds.

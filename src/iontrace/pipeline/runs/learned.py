@@ -10,14 +10,14 @@ from iontrace.backends.protocol import Floats
 from iontrace.identity.donors import donors_for
 from iontrace.identity.neighbours import owned
 from iontrace.identity.transfer.candidates import seek_ions
-from iontrace.identity.transfer.donor_odds import judge_donors
+from iontrace.identity.transfer.donor_odds import donor_odds
 from iontrace.identity.transfer.learned import (
     TRAINING_CANDIDATES,
-    Judge,
-    add_traits,
+    TransferModel,
+    accept_transfers,
+    add_score_features,
     compete,
-    judge_run,
-    train_judge,
+    train_model,
     training_runs,
 )
 from iontrace.pipeline.engine.job import Job
@@ -45,32 +45,32 @@ def learn_transfer(job: Job, cohort: Cohort, runs: list[Run]) -> Method:
         sample,
         keys=list(files),
         files=lambda run: [files[run.number]],
-        threads=cohort.tracer.threads,
+        threads=cohort.reader.threads,
     )
 
-    def train() -> Judge:
+    def train() -> TransferModel:
         kept = pl.col("ion") % max(-(-sum(counts) // TRAINING_CANDIDATES), 1) == 0
-        return train_judge(
+        return train_model(
             [(read_part(files[run.number], "candidates").filter(kept), run.fit) for run in sample],
-            judge_donors(cohort.library, cohort.donors),
+            donor_odds(cohort.library, cohort.donors),
             cohort.library["is_decoy"].values,
             _draws(cohort),
             cohort.settings.mobility_window,
         )
 
-    judge = step.once("Learning to score", train)
+    model = step.once("Learning to score", train)
     if sum(counts):
         job.summary.found.append(
             f"{sum(counts):,} candidates for transfer"
             + (f" in {n_runs:,} sampled runs" if n_runs < len(runs) else "")
-            + (", too few to learn from, so a fixed score was used" if judge.peaks is None else ", and learned a score")
+            + (", too few to learn from, so a fixed score was used" if model.peaks is None else ", and learned a score")
         )
-    return Method(partial(_transfer, cohort, judge, files), judge)
+    return Method(partial(_transfer, cohort, model, files), model)
 
 
-def by_judge(cohort: Cohort, judge: Judge) -> Method:
+def by_judge(cohort: Cohort, model: TransferModel) -> Method:
     """For runs that are added to a cohort."""
-    return Method(partial(_transfer, cohort, judge, {}), judge)
+    return Method(partial(_transfer, cohort, model, {}), model)
 
 
 def _draws(cohort: Cohort) -> int:
@@ -92,7 +92,7 @@ def _seek(cohort: Cohort, run: Run, identified: pl.DataFrame) -> tuple[pl.DataFr
     ions = donors["ion"].to_numpy()
     volts = cohort.library["faims_volts"].values[ions]
     parts = [
-        seek_ions(v, cohort.library, ions[v.has_voltage(volts)], fit, _draws(cohort)) for v in cohort.tracer.open(run)
+        seek_ions(v, cohort.library, ions[v.has_voltage(volts)], fit, _draws(cohort)) for v in cohort.reader.open(run)
     ]
     candidates, reasons = (pl.concat(tables) for tables in zip(*parts, strict=True))
 
@@ -100,26 +100,26 @@ def _seek(cohort: Cohort, run: Run, identified: pl.DataFrame) -> tuple[pl.DataFr
     taken = owned(candidates, targets, fit.calibration.tolerance_ppm, cohort.settings.mobility_window)
     robbed = pl.col("ion").is_in(candidates.filter(taken).filter(~pl.col("at_decoy_time"))["ion"].implode())
     reasons = reasons.with_columns(origin=pl.when(robbed).then(Origin.PEAK_TAKEN.value).otherwise("origin"))
-    return add_traits(candidates.filter(~taken), donors, fit), reasons
+    return add_score_features(candidates.filter(~taken), donors, fit), reasons
 
 
-def _transfer(cohort: Cohort, judge: Judge, files: dict[int, Path], run: Run) -> Measured:
+def _transfer(cohort: Cohort, model: TransferModel, files: dict[int, Path], run: Run) -> Measured:
     identified = cohort.identified(run)
     if run.number in files:
         candidates, reasons = (read_part(files[run.number], name) for name in _TABLES)
     else:
         candidates, reasons = _seek(cohort, run, identified)
-    best, is_pooled = judge_run(candidates, judge, run.fit, cohort.settings.transfer_fdr)
+    best, is_pooled = accept_transfers(candidates, model, run.fit, cohort.settings.transfer_fdr)
     notes = {_POOLED: is_pooled and best.height, _SHORT: reasons["has_shifted_decoy"].sum() > reasons.height / 10}
-    scores = _count_scores(candidates, best, judge, run) if run.number in files else None
+    scores = _count_scores(candidates, best, model, run) if run.number in files else None
     said = tuple(note for note in notes if notes[note])
     return Measured(add_transfers(identified, best, reasons), notes=said, scores=scores)
 
 
-def _count_scores(candidates: pl.DataFrame, best: pl.DataFrame, judge: Judge, run: Run) -> Floats:
+def _count_scores(candidates: pl.DataFrame, best: pl.DataFrame, model: TransferModel, run: Run) -> Floats:
     """Of the ranking that the FDR is taken from. A decoy is a peak at a decoy time, or of a decoy peptide."""
-    winners = compete(candidates, judge, run.fit).filter("wins")
+    winners = compete(candidates, model, run.fit).filter("wins")
     ion, is_late = winners["ion"].to_numpy(), winners["at_decoy_time"].to_numpy()
     is_accepted = np.isin(ion, best.filter(pl.col("origin") == Origin.TRANSFERRED.value)["ion"].to_numpy())
-    weight = np.where(is_late, 1 / judge.n_draws, 1)
-    return count_scores(winners["score"].to_numpy(), is_late | judge.is_decoy[ion], is_accepted, weight)
+    weight = np.where(is_late, 1 / model.n_draws, 1)
+    return count_scores(winners["score"].to_numpy(), is_late | model.is_decoy[ion], is_accepted, weight)

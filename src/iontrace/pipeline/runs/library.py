@@ -17,7 +17,7 @@ from iontrace.identity.cohort_fdr import passing_proteins, peptide_q_values
 from iontrace.identity.library import build_decoys, build_library, join_tallies, tally_run
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job, Summary
-from iontrace.pipeline.engine.steps import Made
+from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.pipeline.runs.cohort import PsmSource, Run
 from iontrace.settings import RunSettings
 from iontrace.store.layout import fingerprint
@@ -31,9 +31,9 @@ class Precursors(NamedTuple):
     #: Targets, then the decoys that transfer will use; with ``is_decoy``, and the ``evidence`` of the best PSM.
     library: xr.Dataset
     #: Of what a run's survey sees, which further runs may leave as it is.
-    made: Made
+    made: CacheKey
     #: Of all of it.
-    scored: Made
+    scored: CacheKey
     summary: dict[str, list[str]]
 
 
@@ -42,8 +42,8 @@ def make_library(job: Job, runs: Sequence[Run], fasta: pl.DataFrame | None, sett
     fdr = settings.max_q if settings.library_fdr is None else settings.library_fdr
     step = job.step(
         "library",
-        **{"the PSMs": Made(fingerprint([[(s.key, s.spellings) for s in sources] for sources in identified]))},
-        **{"the FASTA": Made(_digest(None if fasta is None else fasta.rows()))},
+        **{"the PSMs": CacheKey(fingerprint([[(s.key, s.spellings) for s in sources] for sources in identified]))},
+        **{"the FASTA": CacheKey(_digest(None if fasta is None else fasta.rows()))},
         library_fdr=fdr,
         decoy_prefix=settings.decoy_prefix,
         labels=settings.labels,
@@ -63,7 +63,7 @@ def make_library(job: Job, runs: Sequence[Run], fasta: pl.DataFrame | None, sett
             summary.warnings += _unexpected_labels(tally)
             library = _controlled_library(tally, used, fasta, fdr, settings, summary)
         seen = library.drop_vars(["evidence", "n_runs_identified"])
-        return Precursors(library, Made(_digest(seen)), Made(_digest(library)), asdict(summary))
+        return Precursors(library, CacheKey(_digest(seen)), CacheKey(_digest(library)), asdict(summary))
 
     return step.once("Building the library", work)
 

@@ -15,8 +15,8 @@ from iontrace.identity.identified import measure_identified
 from iontrace.identity.placement import place_psms, separation_of_psms
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
-from iontrace.pipeline.engine.steps import Made
-from iontrace.pipeline.runs.cohort import Run, Tracer, runs_key
+from iontrace.pipeline.engine.steps import CacheKey
+from iontrace.pipeline.runs.cohort import Run, RunReader, runs_key
 from iontrace.pipeline.runs.library import Precursors
 from iontrace.signal.calibration import Calibration
 from iontrace.signal.maps import scan_counts
@@ -29,7 +29,7 @@ _PLACED = pl.Schema(
 )
 
 
-class Survey(NamedTuple):
+class RunStats(NamedTuple):
     """What the first pass learns about a run. Decoys are not counted."""
 
     calibration: Calibration
@@ -47,66 +47,68 @@ class Survey(NamedTuple):
     scans_ignored: bool
 
 
-def survey_runs(
-    job: Job, runs: list[Run], precursors: Precursors, tracer: Tracer
-) -> tuple[list[Run], list[Survey], Made]:
+def measure_identified_ions(
+    job: Job, runs: list[Run], precursors: Precursors, reader: RunReader
+) -> tuple[list[Run], list[RunStats], CacheKey]:
     """Returns the runs with their peaks, voltages and calibration."""
     step = job.step(
         "survey",
         **{"the library": precursors.made},
-        ppm=tracer.settings.tolerance_ppm,
-        mobility_window=tracer.mobility_window,
-        backend=tracer.backend,
+        ppm=reader.settings.tolerance_ppm,
+        mobility_window=reader.mobility_window,
+        backend=reader.backend,
     )
     batches, keys = [], [runs_key(batch) for batch in plan.batches(runs)]
     for batch, key in zip(plan.batches(runs), keys, strict=True):
-        name = (step.folder / f"{key}.peaks").relative_to(tracer.store).as_posix()
+        name = (step.folder / f"{key}.peaks").relative_to(reader.store).as_posix()
         batches.append([run._replace(peaks_name=name) for run in batch])
     receipts = step.map(
         "Measuring runs",
-        partial(_survey_batch, precursors.library, tracer),
+        partial(_survey_batch, precursors.library, reader),
         batches,
         keys=keys,
-        files=lambda batch: [tracer.store / batch[0].peaks_name],
-        threads=tracer.threads,
+        files=lambda batch: [reader.store / batch[0].peaks_name],
+        threads=reader.threads,
     )
-    surveys = list(chain(*receipts))
+    run_stats = list(chain(*receipts))
     runs = [
-        run._replace(faims_volts=survey.faims_volts, fit=RunFit(survey.calibration, NO_WARP))
-        for run, survey in zip(chain(*batches), surveys, strict=True)
+        run._replace(faims_volts=stats.faims_volts, fit=RunFit(stats.calibration, NO_WARP))
+        for run, stats in zip(chain(*batches), run_stats, strict=True)
     ]
-    return runs, surveys, Made(fingerprint(step.made, keys, [(run.number, run.fraction) for run in runs]))
+    return runs, run_stats, CacheKey(fingerprint(step.made, keys, [(run.number, run.fraction) for run in runs]))
 
 
-def _survey_batch(library: xr.Dataset, tracer: Tracer, batch: list[Run]) -> list[Survey]:
+def _survey_batch(library: xr.Dataset, reader: RunReader, batch: list[Run]) -> list[RunStats]:
     keys = pl.DataFrame({name: library[name].values.tolist() for name in ("peptide", "charge", "is_decoy")})
-    precursors, surveys = keys.with_columns(precursor=pl.int_range(pl.len())), []
+    precursors, run_stats = keys.with_columns(precursor=pl.int_range(pl.len())), []
 
     def peaks(run: Run) -> tuple[str, pl.DataFrame]:
-        survey, found = _survey(run, library, precursors, tracer)
-        surveys.append(survey)
+        stats, found = _survey(run, library, precursors, reader)
+        run_stats.append(stats)
         return run.name, found
 
-    write_parts(tracer.store / batch[0].peaks_name, map(peaks, batch))
-    return surveys
+    write_parts(reader.store / batch[0].peaks_name, map(peaks, batch))
+    return run_stats
 
 
-def _survey(run: Run, library: xr.Dataset, precursors: pl.DataFrame, tracer: Tracer) -> tuple[Survey, pl.DataFrame]:
-    lcms, parts, scans_ignored, n_given = tracer.load(run), [pl.DataFrame(schema=_PLACED)], False, 0
+def _survey(
+    run: Run, library: xr.Dataset, precursors: pl.DataFrame, reader: RunReader
+) -> tuple[RunStats, pl.DataFrame]:
+    lcms, parts, scans_ignored, n_given = reader.load(run), [pl.DataFrame(schema=_PLACED)], False, 0
     for source in run.psms:
-        psms = source.read(tracer.store)
-        if channels := tracer.settings.channels:
+        psms = source.read(reader.store)
+        if channels := reader.settings.channels:
             psms = psms.with_columns(peptide=respell_labelled(psms["peptide"], channels))
         placed = place_psms(psms, lcms, source.original, run.name)
         psms = psms.with_columns(rt_seconds=placed.seconds, **separation_of_psms(psms, placed.seconds, lcms))
         parts.append(psms.join(precursors, on=_PRECURSOR, maintain_order="left").select(_PLACED.names()))
         scans_ignored, n_given = scans_ignored | placed.scans_ignored, n_given + int((~psms["is_decoy"]).sum())
-    psms, voltages = pl.concat(parts), tracer.by_voltage(lcms)
+    psms, voltages = pl.concat(parts), reader.by_voltage(lcms)
     known = np.any([voltage.has_voltage(psms["faims_volts"].to_numpy()) for voltage in voltages], axis=0)
     usable = known & np.isfinite(psms["rt_seconds"].to_numpy())
-    calibration, found = measure_identified(voltages, library, psms.filter(usable), tracer.settings.tolerance_ppm)
+    calibration, found = measure_identified(voltages, library, psms.filter(usable), reader.settings.tolerance_ppm)
     is_target, targets = ~library["is_decoy"].values[psms["precursor"].to_numpy()], found.filter(~pl.col("is_decoy"))
-    survey = Survey(
+    stats = RunStats(
         calibration,
         faims_volts=tuple(voltage.faims_volts for voltage in voltages),
         has_mobility="mobility" in lcms,
@@ -119,4 +121,4 @@ def _survey(run: Run, library: xr.Dataset, precursors: pl.DataFrame, tracer: Tra
         n_anchors=int(targets["is_anchor"].sum()),
         scans_ignored=scans_ignored,
     )
-    return survey, found
+    return stats, found

@@ -21,7 +21,7 @@ from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job, Summary
 from iontrace.pipeline.runs.cohort import PsmSource
 from iontrace.settings import RunSettings
-from iontrace.store.files import drafted
+from iontrace.store.files import atomic_write
 from iontrace.store.layout import file_fingerprint, fingerprint
 
 _ROW_GROUP = 1 << 14
@@ -199,7 +199,7 @@ def _prefix(at: int, batch: _Batch) -> str:
 def _store_batch(settings: RunSettings, memory_bytes: int, batch: _Batch) -> list[PsmReceipt | str]:
     """A receipt for each file, or what is wrong with it."""
     outcomes: list[PsmReceipt | str] = []
-    with drafted(batch.stored) as draft, ExitStack() as stack:
+    with atomic_write(batch.stored) as draft, ExitStack() as stack:
         parts = []
         for at, original in enumerate(batch.originals):
             part = draft if len(batch.keys) == 1 else draft.with_name(f"{at}-{draft.name}")

@@ -24,7 +24,7 @@ from iontrace.signal.centroids import centroid, is_profile
 from iontrace.signal.chimeras import Fragments, split_spectra
 from iontrace.signal.mass_accuracy import MassAccuracy
 from iontrace.signal.scan_choice import is_survey_scan
-from iontrace.store.durable import durably_drafted
+from iontrace.store.durable import durable_write
 from iontrace.store.layout import code_fingerprint, file_fingerprint, fingerprint
 from iontrace.store.output import unwritable
 
@@ -53,7 +53,7 @@ def split_run(source: Path, target: Path, settings: SplitSettings) -> tuple[dict
         return dict(zip(COUNTS, earlier["counts"], strict=True)), True
     note = {"version": __version__, "settings": asdict(settings), "key": key}
     try:
-        with durably_drafted(target) as draft, draft.open("w+b") as stream:
+        with durable_write(target) as draft, draft.open("w+b") as stream:
             write = partial(_write, source, target, stream, settings, note)
             return with_spectra(source, write, with_ms1=settings.ms1_check), False
     except OSError as error:

@@ -7,7 +7,7 @@ import numpy as np
 
 from iontrace.backends import get_backend
 from iontrace.backends.batches import in_batches
-from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, beside
+from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, to_device_of
 from iontrace.errors import counted
 from iontrace.quant import directlfq
 from iontrace.quant.estimators.batch import Batch, Found, IonFit, Ions, Method, Study, add_rows
@@ -101,7 +101,7 @@ class Estimation(NamedTuple):
         if self.study.batch is None:
             return found
         centred = centre_batches(backend.to_host(found["intensity"]), self.study.batch)
-        return found | {"intensity": beside(found["intensity"], centred, backend)}
+        return found | {"intensity": to_device_of(found["intensity"], centred, backend)}
 
     def of_samples(self, samples: Ints) -> "Estimation":
         """For the part of the work that goes sample by sample."""
@@ -142,7 +142,7 @@ class Estimation(NamedTuple):
             return self._batch(host[:, part], own - own[0], ions.take(part), earlier and earlier.take(part))
 
         parts = [part for _, part in in_batches(get_backend("numba"), np.diff(offsets) * len(host), work)]
-        return {name: beside(block, np.concatenate([own[name] for own in parts]).T, backend) for name in parts[0]}
+        return {name: to_device_of(block, np.concatenate([own[name] for own in parts]).T, backend) for name in parts[0]}
 
     def _batch(self, block: Any, offsets: Ints, ions: Ions, fit: IonFit | None) -> dict[str, Any]:
         method = self.method
