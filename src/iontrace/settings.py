@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeVar, get_args
 
 from iontrace.errors import InputError, listing
 from iontrace.labels import Channels, parse_labels
+from iontrace.transfer_methods import TRANSFER_METHODS, Transfer, TransferMethod
 
 BackendName = Literal["auto", "cuda", "numba", "numpy"]
 Estimator = Literal[
@@ -21,7 +22,6 @@ Test = Literal["moderated", "student", "welch", "anova"]
 Correction = Literal["bh", "holm", "sequential-fisher", "none"]
 Imputation = Literal["none", "lowest", "constant", "normal", "neighbours"]
 Preset = Literal["demixq", "ican", "ionstar"]
-Transfer = Literal["learned", "demixq", "frames", "off"]
 Alignment = Literal["auto", "ids", "signal"]
 Quantity = Literal["precursors", "fragments"]
 SplitFormat = Literal["mgf", "mzML"]
@@ -258,6 +258,15 @@ class RunSettings:
             check_range("min_channels (--min-channels)", self.least_channels, 1, len(self.channels))
         elif self.min_channels is not None:
             raise InputError("--min-channels is for labelled runs. Add --labels, or drop it.")
+
+    @property
+    def transfer_method(self) -> TransferMethod:
+        return TRANSFER_METHODS[self.transfer]
+
+    @property
+    def traced_mobility_window(self) -> float | None:
+        """None where ion mobility is summed over."""
+        return None if self.transfer_method.detects_features else self.mobility_window
 
     @property
     def channels(self) -> Channels:

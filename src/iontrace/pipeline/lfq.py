@@ -23,7 +23,7 @@ from iontrace.pipeline.cube.proteins import NoProteins
 from iontrace.pipeline.cube.stages import adopt_cube, cube_key, quantify_cube, store_cube
 from iontrace.pipeline.cube.table import StagedTable
 from iontrace.pipeline.cube.text_files import write_text_files
-from iontrace.pipeline.engine.job import Job, Summary, start_job
+from iontrace.pipeline.engine.job import Job, start_job
 from iontrace.pipeline.forecast import forecast, sizing
 from iontrace.quant.normalization import protein_names
 from iontrace.quant.study import digest, require_inputs
@@ -47,6 +47,7 @@ from iontrace.store.layout import COHORT, STORE, SURPLUS, finished_store
 from iontrace.store.output import check_output
 from iontrace.store.results import open_datasets, open_proteins
 from iontrace.store.tiles import Matrix
+from iontrace.summary import Summary
 
 #: What was measured stays when a result is quantified again in place.
 _MEASURED = (LIBRARY.name, EVIDENCE.name, FEATURES.name, RUNS.name, COHORT, SURPLUS, "evidence.tsv", "features.tsv")

@@ -181,6 +181,6 @@ def _run_files(runs: Paths, library_runs: Paths | None, settings: RunSettings) -
         files = [file for file in files if file.resolve() not in apart]
     if not files:
         raise InputError("Every run is also a library run, so there is no sample. Name the samples' runs too.")
-    if donors and settings.transfer == "off":
+    if donors and not settings.transfer_method.seeks_ions:
         raise InputError("Library runs only donate identifications, but transfer is off. Drop one of the two.")
     return files + donors, len(files)

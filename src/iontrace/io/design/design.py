@@ -53,6 +53,12 @@ class Design(NamedTuple):
         sample = self.sample + [place[other.labels["sample"][at]] for at in other.sample]
         return Design(labels, [], sample, self.fraction + other.fraction, self.fractions, self.n_channels)
 
+    def conditions_of_runs(self) -> list[str] | None:
+        """None without conditions, and for labelled runs, each of which holds several samples."""
+        if "condition" not in self.labels or self.n_channels > 1:
+            return None
+        return [self.labels["condition"][sample] for sample in self.sample]
+
     def parts(self) -> set[tuple[str, int]]:
         """Each run's sample and fraction."""
         runs = zip(self.sample, self.fraction, strict=True)

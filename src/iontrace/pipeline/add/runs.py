@@ -8,20 +8,21 @@ from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.design.design import Design, is_about_fractions, lasting, read_design
 from iontrace.pipeline.add.commit import commit_addition, nothing_to_add, refuse_repeats, stored_fit, unused_options
-from iontrace.pipeline.engine.job import Job, Summary
+from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.runs import run_sizing
 from iontrace.pipeline.runs.intake import list_runs, run_names
 from iontrace.pipeline.runs.library import make_library
 from iontrace.pipeline.runs.map_files import is_map_of
 from iontrace.pipeline.runs.maps import settle_faults, store_maps, without_mended
 from iontrace.pipeline.runs.psms import link_psms, store_psms
-from iontrace.pipeline.runs.stages import RunInputs, StoredCohort, measure_runs, quantify_cohort
+from iontrace.pipeline.runs.stages import RunInputs, StoredCohort, quantify_cohort, quantify_further_runs
 from iontrace.quant.study import require_inputs
 from iontrace.schema import CUBE
 from iontrace.settings import QuantSettings, RunSettings, stored_settings
 from iontrace.store.layout import COHORT
 from iontrace.store.records import load_record, save_record
 from iontrace.store.results import open_datasets
+from iontrace.summary import Summary
 
 
 def add_runs(
@@ -62,7 +63,7 @@ def add_runs(
     elif new:
         job.summary.warnings += whole.design.absent_fractions()
         fit = stored_fit(job, record)
-        cube, _ = measure_runs(job, new, learned.precursors, settings, quant, (learned, fit))
+        cube = quantify_further_runs(job, new, learned, fit, settings, quant)
         save_record(job.output.staging / COHORT, StoredCohort(whole, learned))
         commit_addition(job, record, cube, fit)
     else:

@@ -41,6 +41,10 @@ class StoredCube(NamedTuple):
     counts: directlfq.ValueCounts
     made: CacheKey
 
+    @property
+    def n_samples(self) -> int:
+        return self.intensity.shape[0]
+
 
 class Fit(NamedTuple):
     """What a cohort's samples were quantified with."""

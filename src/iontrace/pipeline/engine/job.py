@@ -1,6 +1,5 @@
 """What the stages of one job share, and the summary that they fill in."""
 
-import logging
 import platform
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -21,23 +20,9 @@ from iontrace.store.files import remove
 from iontrace.store.layout import file_fingerprint, fingerprint
 from iontrace.store.output import Output, claim_output
 from iontrace.store.results import open_variables
+from iontrace.summary import Summary
 
 _LIBRARIES = ("numpy", "numba", "xarray", "zarr", "dask", "polars", "pyteomics")
-
-
-@dataclass
-class Summary:
-    """The account of a job that is stored with its result, in lines for people to read."""
-
-    read: list[str] = field(default_factory=list)
-    left_out: list[str] = field(default_factory=list)
-    found: list[str] = field(default_factory=list)
-    written: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def extend(self, lines: dict[str, list[str]]) -> None:
-        for section, own in lines.items():
-            getattr(self, section).extend(own)
 
 
 class Engine(NamedTuple):
@@ -153,8 +138,7 @@ class Job:
         built = {name: step.folder / name for step in steps for name in step.datasets}
         self.output.commit(record | more, built, keep)
         self._clear(steps, files)
-        for warning in self.summary.warnings:
-            logging.getLogger("iontrace").warning(warning)
+        self.summary.log_warnings()
 
     def _clear(self, steps: list[Step], files: Collection[Path] | None) -> None:
         """Remove what the new result has made stale."""

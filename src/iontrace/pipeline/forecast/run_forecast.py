@@ -9,7 +9,7 @@ from iontrace.io.spectra.size import estimate_ms1, plain_bytes
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.plan import MAX_TEXT_CELLS
 from iontrace.pipeline.forecast.forecast import FIXED_FILES, TEXT_CELL, Size, Stage, files_of, of_cube, stage_of
-from iontrace.schema import EVIDENCE
+from iontrace.schema import EVIDENCE, FEATURES
 from iontrace.settings import Resources, RunSettings
 
 #: On disk, for each ion of the library in each run.
@@ -29,7 +29,9 @@ def reading_bytes(runs: Sequence[Path]) -> int:
 
 
 def tracing_bytes(n_peaks: int, n_ions: int, settings: RunSettings) -> int:
-    return n_peaks * (_LINKED_PEAK if settings.transfer == "demixq" else _TRACED_PEAK) + n_ions * _TRACED_ION
+    return (
+        n_peaks * (_LINKED_PEAK if settings.transfer_method.detects_features else _TRACED_PEAK) + n_ions * _TRACED_ION
+    )
 
 
 def of_runs(size: Size, settings: RunSettings, resources: Resources) -> list[Stage]:
@@ -40,17 +42,18 @@ def of_runs(size: Size, settings: RunSettings, resources: Resources) -> list[Sta
         plan.evidence_tiling(n_runs, n_ions, 0, resources),
     )
     n_shards, n_sampled = ceil(n_runs / evidence.shard[0]), training_runs(n_ions, n_runs)
-    n_matrices = len(EVIDENCE.matrices) + 2 * (settings.transfer == "demixq")
+    method = settings.transfer_method
+    n_matrices = len(EVIDENCE.matrices) + len(FEATURES.matrices) * method.detects_features
     rows = [
         ("PSMs", n_files, n_ions * _TRACED_ION, _PSM_BYTES * cells, 2 * n_files),
         ("maps", n_batches, size.reading_bytes, size.map_bytes, n_runs + n_batches),
         ("survey", n_batches, tracing, _PEAK_BYTES * cells, 2 * n_batches),
         ("alignment", n_batches, tracing, 0, n_batches),
     ]
-    if settings.transfer == "learned":
-        rows.append(("score", n_sampled, tracing, _CANDIDATE_BYTES * n_sampled * n_ions, 2 * n_sampled))
-    if settings.transfer == "demixq":
-        rows.append(("features", n_batches, tracing, _APEX_BYTES * cells, 4 * n_batches))
+    if method.detects_features:
+        rows.append((method.step, n_batches, tracing, _APEX_BYTES * cells, 4 * n_batches))
+    elif method.step:
+        rows.append((method.step, n_sampled, tracing, _CANDIDATE_BYTES * n_sampled * n_ions, 2 * n_sampled))
     text = TEXT_CELL * n_matrices * cells if n_matrices * cells <= MAX_TEXT_CELLS else 0
     held, files = 32 * prod(evidence.shard), n_matrices * files_of(evidence, n_runs, n_ions) + n_shards
     rows.append(("transfer", n_shards, tracing + held, _EVIDENCE_CELL * cells + text, files + FIXED_FILES))

@@ -7,14 +7,15 @@ import xarray as xr
 
 from iontrace.backends.protocol import Floats, Ints
 from iontrace.errors import InputError, counted, listing, spanned
+from iontrace.identity.cohort import Cohort
+from iontrace.identity.measuring import RunStats
 from iontrace.io.design.design import Design
-from iontrace.pipeline.engine.job import Summary
-from iontrace.pipeline.runs.cohort import Cohort, Run
-from iontrace.pipeline.runs.evidence import Evidence
-from iontrace.pipeline.runs.measuring import RunStats
+from iontrace.pipeline.runs.cohort import StoredRun
+from iontrace.pipeline.runs.evidence import StoredEvidence
 from iontrace.schema import RUNS, Origin
 from iontrace.settings import RunSettings
 from iontrace.signal.curves import MAX_KNOTS
+from iontrace.summary import Summary
 
 _REASONS = {
     Origin.NO_SIGNAL: "no signal",
@@ -30,7 +31,7 @@ _REASONS = {
 }
 
 
-def refuse_empty(runs: list[Run], cohort: Cohort, evidence: Evidence) -> None:
+def refuse_empty(runs: list[StoredRun], cohort: Cohort, evidence: StoredEvidence) -> None:
     if evidence.origins[:, [Origin.IDENTIFIED, Origin.TRANSFERRED]].any():
         return
     cause = (
@@ -47,7 +48,7 @@ def refuse_empty(runs: list[Run], cohort: Cohort, evidence: Evidence) -> None:
 
 
 def describe_runs(
-    runs: list[Run], design: Design, run_stats: list[RunStats], origins: Ints, shifts: Floats
+    runs: list[StoredRun], design: Design, run_stats: list[RunStats], origins: Ints, shifts: Floats
 ) -> xr.Dataset:
     fits = [run.fit for run in runs]
     calibrations, warps = [fit.calibration for fit in fits], [fit.warp for fit in fits]
@@ -83,7 +84,7 @@ def summarise_runs(
     summary: Summary,
     runs: xr.Dataset,
     run_stats: list[RunStats],
-    evidence: Evidence,
+    evidence: StoredEvidence,
     settings: RunSettings,
     has_decoys: bool,
 ) -> None:
@@ -101,7 +102,7 @@ def summarise_runs(
     if by_signal := (runs["alignment"].values == "signal").sum():
         summary.found.append(f"the time warps of {counted(by_signal, 'run')} from their signal")
     n_sought = totals.sum() - totals[[Origin.OTHER_FRACTION, Origin.OTHER_VOLTAGE]].sum()
-    is_controlled = settings.transfer in ("learned", "demixq") and totals[Origin.TRANSFERRED]
+    is_controlled = settings.transfer_method.controls_fdr and totals[Origin.TRANSFERRED]
     summary.found.append(
         f"{totals[Origin.IDENTIFIED]:,} identified and {totals[Origin.TRANSFERRED]:,} transferred values"
         f"{f' at an FDR of {settings.transfer_fdr:g}' if is_controlled else ''}; "
@@ -127,7 +128,7 @@ def _what_was_read(runs: xr.Dataset, run_stats: list[RunStats], settings: RunSet
     if volts := sorted({volts for stats in run_stats for volts in stats.faims_volts if volts == volts}):
         yield f"FAIMS at {', '.join(f'{each:g}' for each in volts)} V"
     if with_mobility := sum(stats.has_mobility for stats in run_stats):
-        use = "summed over" if settings.transfer == "demixq" else f"within {settings.mobility_window:.1%}"
+        use = "summed over" if settings.traced_mobility_window is None else f"within {settings.mobility_window:.1%}"
         yield f"ion mobility in {counted(with_mobility, 'run')}, {use}"
 
 
@@ -135,7 +136,7 @@ def _warnings_of_runs(runs: xr.Dataset, run_stats: list[RunStats], settings: Run
     names, offsets = runs["run"].values, runs["mass_offset_ppm"].values
     has_faims = np.array([not np.isnan(stats.faims_volts).all() for stats in run_stats])
     has_psms = runs["n_psms"].values > 0
-    transfers = settings.transfer != "off" and names.size > 1
+    transfers = settings.transfer_method.seeks_ions and names.size > 1
     n_anchors = np.array([stats.n_anchors for stats in run_stats])
     n_sought = np.array([stats.n_ions for stats in run_stats])
     cases = {
@@ -161,7 +162,7 @@ def _warnings_of_runs(runs: xr.Dataset, run_stats: list[RunStats], settings: Run
     return [text.format(listing(names[which])) for text, which in cases.items() if which.any()]
 
 
-def _warnings_of_transfer(evidence: Evidence, settings: RunSettings, has_decoys: bool) -> list[str]:
+def _warnings_of_transfer(evidence: StoredEvidence, settings: RunSettings, has_decoys: bool) -> list[str]:
     transferred, refused = evidence.origins[:, [Origin.TRANSFERRED, Origin.ABOVE_FDR]].sum(axis=0)
     if refused and not transferred:
         return [
@@ -169,13 +170,13 @@ def _warnings_of_transfer(evidence: Evidence, settings: RunSettings, has_decoys:
             f"The {counted(refused, 'candidate')} are too few, or too like the decoys. "
             "Raise --transfer-fdr, or add runs."
         ]
-    warning = {
-        "frames": "Frames have no error control: a transferred value may be noise or another peptide.",
-        "demixq": "DeMix-Q's decoys do not stand for a wrong peak of the right mass, so its FDR is too low.",
-        "learned": not has_decoys
-        and "The identifications have no decoys, so the transfer FDR counts wrong peaks but not wrong peptides.",
-    }.get(settings.transfer)
-    return [str(warning)] if warning and transferred else []
+    method = settings.transfer_method
+    warnings = [method.caveat] if method.caveat else []
+    if method.seeks_decoy_peptides and not has_decoys:
+        warnings.append(
+            "The identifications have no decoys, so the transfer FDR counts wrong peaks but not wrong peptides."
+        )
+    return warnings if transferred else []
 
 
 def _padded(rows: Iterable[Floats]) -> Floats:

@@ -1,19 +1,17 @@
-"""The runs of a job, and what its stages have learned of them."""
+"""The runs of a job, and where the store has their maps, PSMs and peaks."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
 import xarray as xr
 
-from iontrace.backends import get_backend
 from iontrace.identity.alignment import NO_WARP
-from iontrace.identity.donors import EVERY_FRACTION, Donors, RunFit
-from iontrace.pipeline.engine.steps import CacheKey
-from iontrace.settings import RunSettings
+from iontrace.identity.cohort import RunReader
+from iontrace.identity.donors import EVERY_FRACTION, RunFit
 from iontrace.signal.calibration import UNCALIBRATED
-from iontrace.signal.xics import IndexedRun, index_voltages
 from iontrace.store.frames import read_part
 from iontrace.store.layout import MAPS, PSMS, fingerprint
 from iontrace.store.maps import load_map
@@ -43,7 +41,7 @@ class PsmSource(NamedTuple):
             raise damaged(file, str(error).splitlines()[0]) from None
 
 
-class Run(NamedTuple):
+class StoredRun(NamedTuple):
     """Its files are named from the store on, so that a result can be moved."""
 
     number: int
@@ -53,7 +51,7 @@ class Run(NamedTuple):
     psms: list[PsmSource]
     #: Its place among the fractions, in order.
     fraction: int
-    #: From the survey on: where its identified peaks are, with those of its batch; its voltages; and its fit so far.
+    #: Once it is measured: where its identified peaks are, with those of its batch; its voltages; its fit so far.
     peaks_name: str = ""
     faims_volts: tuple[float, ...] = ()
     fit: RunFit = UNFITTED
@@ -62,61 +60,23 @@ class Run(NamedTuple):
     def is_library(self) -> bool:
         return self.fraction == EVERY_FRACTION
 
+    def with_fit(self, fit: RunFit) -> "StoredRun":
+        return self._replace(fit=fit)
 
-def runs_key(runs: Iterable[Run]) -> str:
+
+def runs_key(runs: Iterable[StoredRun]) -> str:
     """Of the runs' names, spectra and PSMs."""
     return fingerprint([(run.name, run.map_name, [source.key for source in run.psms]) for run in runs])
 
 
-class RunReader(NamedTuple):
-    """Opens runs for extraction."""
-
+@dataclass(frozen=True)
+class StoredRunReader(RunReader):
     store: Path
-    backend: str
-    settings: RunSettings
     #: How many runs a process has the memory to have open.
     threads: int
 
-    @property
-    def mobility_window(self) -> float | None:
-        # DeMix-Q's features have no mobility, and all of its values must be of one kind.
-        return None if self.settings.transfer == "demixq" else self.settings.mobility_window
-
-    def load(self, run: Run) -> xr.Dataset:
+    def load(self, run: StoredRun) -> xr.Dataset:
         return load_map(self.store / MAPS / run.map_name)
 
-    def by_voltage(self, lcms: xr.Dataset) -> list[IndexedRun]:
-        return index_voltages(lcms, get_backend(self.backend), self.mobility_window)
-
-    def open(self, run: Run) -> list[IndexedRun]:
-        return self.by_voltage(self.load(run))
-
-    def open_on_cpu(self, run: Run) -> list[IndexedRun]:
-        """For features and alignment, which walk along the peaks. Ion mobility is summed over."""
-        return index_voltages(self.load(run), get_backend("numba" if self.backend == "cuda" else self.backend))
-
-    def peaks(self, run: Run) -> pl.DataFrame:
+    def peaks(self, run: StoredRun) -> pl.DataFrame:
         return read_part(self.store / run.peaks_name, run.name)
-
-
-class Cohort(NamedTuple):
-    """What the tasks of an aligned cohort share. Nothing here grows with the runs."""
-
-    #: The targets, and then the decoys.
-    library: xr.Dataset
-    #: The ``ion`` for each ``precursor`` and ``faims_volts``.
-    ions: pl.DataFrame
-    donors: Donors
-    reader: RunReader
-    made: CacheKey
-
-    @property
-    def n_targets(self) -> int:
-        return int((~self.library["is_decoy"].values).sum())
-
-    @property
-    def settings(self) -> RunSettings:
-        return self.reader.settings
-
-    def identified(self, run: Run) -> pl.DataFrame:
-        return self.reader.peaks(run).join(self.ions, on=["precursor", "faims_volts"], maintain_order="left")

@@ -7,7 +7,7 @@ from iontrace.errors import InputError, listing
 from iontrace.identity.donors import EVERY_FRACTION
 from iontrace.io.design.design import Design
 from iontrace.io.files import run_name
-from iontrace.pipeline.runs.cohort import PsmSource, Run
+from iontrace.pipeline.runs.cohort import PsmSource, StoredRun
 from iontrace.pipeline.runs.map_files import map_file_name
 
 
@@ -21,10 +21,10 @@ def run_names(files: list[Path]) -> list[str]:
 
 def list_runs(
     files: list[Path], names: list[str], sources: list[list[PsmSource]], design: Design, first: int = 0
-) -> list[Run]:
+) -> list[StoredRun]:
     """Those beyond the design's are library runs."""
     fractions = design.fraction + [EVERY_FRACTION] * (len(files) - len(design.fraction))
     return [
-        Run(first + at, name, file, map_file_name(file), own, fraction)
+        StoredRun(first + at, name, file, map_file_name(file), own, fraction)
         for at, (file, name, own, fraction) in enumerate(zip(files, names, sources, fractions, strict=True))
     ]

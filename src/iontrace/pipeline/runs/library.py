@@ -16,12 +16,13 @@ from iontrace.identity.channels import INDISTINCT, MISLABELLED, read_channels, w
 from iontrace.identity.cohort_fdr import passing_proteins, peptide_q_values
 from iontrace.identity.library import build_decoys, build_library, join_tallies, tally_run
 from iontrace.pipeline.engine import plan
-from iontrace.pipeline.engine.job import Job, Summary
+from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import CacheKey
-from iontrace.pipeline.runs.cohort import PsmSource, Run
+from iontrace.pipeline.runs.cohort import PsmSource, StoredRun
 from iontrace.settings import RunSettings
 from iontrace.store.layout import fingerprint
 from iontrace.store.records import pack
+from iontrace.summary import Summary
 
 #: Runs whose tallies are held before they are joined to those of the runs before.
 _HELD_RUNS = 16
@@ -37,7 +38,7 @@ class Precursors(NamedTuple):
     summary: dict[str, list[str]]
 
 
-def make_library(job: Job, runs: Sequence[Run], fasta: pl.DataFrame | None, settings: RunSettings) -> Precursors:
+def make_library(job: Job, runs: Sequence[StoredRun], fasta: pl.DataFrame | None, settings: RunSettings) -> Precursors:
     identified = [run.psms for run in runs if run.psms]
     fdr = settings.max_q if settings.library_fdr is None else settings.library_fdr
     step = job.step(

@@ -10,7 +10,7 @@ from iontrace.identity.placement import place_psms
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.forecast import run_forecast
-from iontrace.pipeline.runs.cohort import Run, runs_key
+from iontrace.pipeline.runs.cohort import StoredRun, runs_key
 from iontrace.pipeline.runs.map_files import stored_map
 from iontrace.store.layout import MAPS
 
@@ -22,12 +22,12 @@ _SKIPPED, _NAMED = "Skipped ", ", named in the warnings"
 
 class Maps(NamedTuple):
     #: The runs that can be used, numbered anew.
-    runs: list[Run]
+    runs: list[StoredRun]
     faults: list[str]
     most_peaks: int
 
 
-def store_maps(job: Job, runs: Sequence[Run]) -> Maps:
+def store_maps(job: Job, runs: Sequence[StoredRun]) -> Maps:
     """A bad file stops no other."""
     batches = plan.batches([run._replace(source=job.reachable(run.source)) for run in runs])
     receipts = job.step("maps").map(
@@ -68,7 +68,7 @@ def settle_faults(job: Job, faults: list[str], skip: bool, any_good: bool) -> No
     raise InputError("\n  ".join([f"{counted(len(faults), 'file')} cannot be used.{remedy * any_good}", *lines]))
 
 
-def without_mended(summary: dict[str, list[str]], runs: Sequence[Run]) -> dict[str, list[str]]:
+def without_mended(summary: dict[str, list[str]], runs: Sequence[StoredRun]) -> dict[str, list[str]]:
     """An earlier summary, less the skipped files that have since been added as these runs."""
     mended = {run.source.name for run in runs}
     skipped = [line for line in summary["warnings"] if line.startswith(_SKIPPED)]
@@ -77,7 +77,7 @@ def without_mended(summary: dict[str, list[str]], runs: Sequence[Run]) -> dict[s
     return summary | {"left_out": left_out, "warnings": [line for line in summary["warnings"] if line not in gone]}
 
 
-def _store_batch(store: Path, batch: Sequence[Run]) -> list[int | str]:
+def _store_batch(store: Path, batch: Sequence[StoredRun]) -> list[int | str]:
     """Each run's number of peaks, or what is wrong with it."""
     outcomes: list[int | str] = []
     for run in batch:

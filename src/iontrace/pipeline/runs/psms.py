@@ -18,11 +18,12 @@ from iontrace.io.files import run_name
 from iontrace.io.psms.columns import MAX_RANK_ADVICE, NO_PSM, NOT_BEST
 from iontrace.io.sink import parquet_sink
 from iontrace.pipeline.engine import plan
-from iontrace.pipeline.engine.job import Job, Summary
+from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.runs.cohort import PsmSource
 from iontrace.settings import RunSettings
 from iontrace.store.files import atomic_write
 from iontrace.store.layout import file_fingerprint, fingerprint
+from iontrace.summary import Summary
 
 _ROW_GROUP = 1 << 14
 _READING_SETTINGS = ("max_q", "decoy_prefix", "columns", "labels", "fixed_mods", "max_rank")

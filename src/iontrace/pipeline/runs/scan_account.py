@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from iontrace.errors import listing
-from iontrace.pipeline.engine.job import Summary
 from iontrace.signal.maps import what_was_done, what_was_set_aside
+from iontrace.summary import Summary
 
 
 def summarise_scans(summary: Summary, run_names: Sequence[str], scan_counts: Sequence[dict[str, int]]) -> None:

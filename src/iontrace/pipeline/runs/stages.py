@@ -1,35 +1,47 @@
-"""The stages from stored maps to proteins, for a whole cohort or for runs that are added to one."""
+"""The stages from stored maps to proteins. ``run`` fits a cohort's model, and ``add`` applies it to further runs."""
 
 from dataclasses import asdict
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+import xarray as xr
 
+from iontrace.backends.protocol import Floats
 from iontrace.errors import counted
+from iontrace.identity.cohort import Cohort
 from iontrace.identity.donors import Donors
-from iontrace.identity.transfer.learned import TransferModel
+from iontrace.identity.measuring import RunStats
+from iontrace.identity.run_alignment import AlignmentReference, align_to_reference, fit_reference
+from iontrace.identity.transfer.evidence import TransferInputs, Transferrer, apply_transfer, fit_transfer
 from iontrace.io.design.design import Design
 from iontrace.pipeline.cube.normalization import unidentified_features
 from iontrace.pipeline.cube.stages import Fit, StoredCube, quantify_cube, store_cube
 from iontrace.pipeline.cube.text_files import write_text_files
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import CacheKey
+from iontrace.pipeline.engine.workspace import StepWorkspace
 from iontrace.pipeline.forecast import run_forecast
 from iontrace.pipeline.runs.account import describe_runs, refuse_empty, summarise_runs
-from iontrace.pipeline.runs.alignment import AlignmentReference, align_runs, choose_donors
-from iontrace.pipeline.runs.channels import ByChannel, in_all_channels
-from iontrace.pipeline.runs.cohort import Cohort, Run, RunReader
-from iontrace.pipeline.runs.demixq import Linked, link_features
-from iontrace.pipeline.runs.evidence import Method, by_frames, without_transfer, write_evidence
+from iontrace.pipeline.runs.alignment import alignment_workspace, gather_donors
+from iontrace.pipeline.runs.cohort import StoredRun, StoredRunReader
+from iontrace.pipeline.runs.evidence import StoredEvidence, write_evidence
 from iontrace.pipeline.runs.fixed_mod_account import warnings_of_lost_sites
-from iontrace.pipeline.runs.fractions import FractionFit, sum_fractions
-from iontrace.pipeline.runs.learned import by_judge, learn_transfer
+from iontrace.pipeline.runs.fractions import normalize_fraction
 from iontrace.pipeline.runs.library import Precursors
-from iontrace.pipeline.runs.measuring import RunStats, measure_identified_ions
+from iontrace.pipeline.runs.measuring import measure_identified_ions
 from iontrace.pipeline.runs.scan_account import summarise_scans
+from iontrace.quant.samples import (
+    ByChannel,
+    FractionFit,
+    SummedFractions,
+    cube_labels,
+    multiplets_of,
+    scale_fractions,
+)
 from iontrace.quant.study import digest
-from iontrace.schema import CUBE, FEATURES, LIBRARY, RUNS
+from iontrace.schema import FEATURES, LIBRARY, RUNS
 from iontrace.settings import Normalization, QuantSettings, RunSettings
 from iontrace.store.datasets import write_dataset
 from iontrace.store.layout import COHORT, fingerprint
@@ -40,7 +52,7 @@ class RunInputs(NamedTuple):
     """All that a cohort is computed from, once its maps and PSMs are in the store."""
 
     #: Library runs come last.
-    runs: list[Run]
+    runs: list[StoredRun]
     design: Design
     fasta: pl.DataFrame | None
     #: Of the reading.
@@ -53,10 +65,11 @@ class CohortModel(NamedTuple):
 
     precursors: Precursors
     scales: AlignmentReference
-    library: Any
+    library: xr.Dataset
     ions: pl.DataFrame
     donors: Donors
-    transfer: TransferModel | Linked | None
+    #: The ``model`` of the way of transfer.
+    transfer: Any
     fraction_normalize: Normalization
     fractions: dict[int, FractionFit]
 
@@ -66,104 +79,170 @@ class StoredCohort(NamedTuple):
     learned: CohortModel
 
 
+class _Aligned(NamedTuple):
+    """The runs of a job, ready for transfer."""
+
+    cohort: Cohort
+    #: Library runs come last.
+    runs: list[StoredRun]
+    run_stats: list[RunStats]
+    design: Design
+    made: CacheKey
+    threads: int
+
+    @property
+    def sample_runs(self) -> list[StoredRun]:
+        return self.runs[: len(self.design.sample)]
+
+    @property
+    def targets(self) -> xr.Dataset:
+        return self.cohort.library.isel(ion=slice(self.cohort.n_targets))
+
+
+class _Samples(NamedTuple):
+    #: Reads as the cube's intensities, which ``depends`` stands for.
+    source: Any
+    labels: xr.Dataset
+    depends: dict[str, CacheKey]
+    #: Of each run, before fractions were summed.
+    log2_shifts: Floats
+    fraction_fits: dict[int, FractionFit]
+
+
 def quantify_cohort(
     job: Job,
     command: str,
-    intake: RunInputs,
+    inputs: RunInputs,
     precursors: Precursors,
     settings: RunSettings,
     quant: QuantSettings,
     **more: Any,
 ) -> None:
+    """Fit the cohort's model, build every dataset, and commit the result."""
     job.summary.extend(precursors.summary)
-    cube, learned = measure_runs(job, intake, precursors, settings, quant)
-    save_record(job.output.staging / COHORT, StoredCohort(intake, learned))
+    reader = _reader(job, inputs, precursors, settings)
+    runs, run_stats, measured = measure_identified_ions(job, inputs.runs, precursors, reader)
+    workspace = alignment_workspace(job, reader, measured, precursors)
+    n_anchors = [stats.n_anchors for stats in run_stats]
+    reference = fit_reference(runs, n_anchors, precursors.library.sizes["ion"], reader, workspace)
+    runs, reference = align_to_reference(runs, reference, reader, workspace)
+    cohort = gather_donors(job, workspace, runs, precursors.library, reader)
+    aligned = _Aligned(cohort, runs, run_stats, inputs.design, workspace.step.made, reader.threads)
+
+    transferrer = fit_transfer(_transfer_inputs(job, aligned))
+    evidence = _store_evidence(job, aligned, transferrer)
+    samples = _samples(job, aligned, evidence, quant, earlier_fits={})
+    has_decoys = any(source.has_decoys for run in runs for source in run.psms)
+    _account_for_runs(job, aligned, evidence, samples, has_decoys=has_decoys)
+
+    cube = store_cube(job, samples.labels, samples.source, samples.depends)
+    peptide_counts = digest(inputs.fasta) if inputs.fasta is not None and quant.method == "ibaq" else None
+    quantify_cube(job, cube, quant, unidentified_features(job.built(FEATURES), cube.n_samples), digest=peptide_counts)
+    model = CohortModel(
+        precursors=precursors,
+        scales=reference,
+        library=cohort.library,
+        ions=cohort.ions,
+        donors=cohort.donors,
+        transfer=transferrer.model,
+        fraction_normalize=quant.normalize,
+        fractions=samples.fraction_fits,
+    )
+    save_record(job.output.staging / COHORT, StoredCohort(inputs, model))
     write_text_files(job, quant, with_evidence=True)
-    summed = {"fraction_normalize": quant.normalize} if len(intake.design.fractions) > 1 else {}
-    files = [job.output.maps / run.map_name for run in intake.runs]
-    files += {job.output.psms / source.file_name for run in intake.runs for source in run.psms}
+
+    summed = {"fraction_normalize": quant.normalize} if len(inputs.design.fractions) > 1 else {}
+    files = [job.output.maps / run.map_name for run in inputs.runs]
+    files += {job.output.psms / source.file_name for run in inputs.runs for source in run.psms}
     job.commit(command, asdict(settings) | asdict(quant) | summed, files=files, cube=cube.made.key, **more)
 
 
-def measure_runs(
-    job: Job,
-    intake: RunInputs,
-    precursors: Precursors,
-    settings: RunSettings,
-    quant: QuantSettings,
-    earlier: tuple[CohortModel, Fit] | None = None,
-) -> tuple[StoredCube, CohortModel]:
-    """Build every dataset of these runs. With ``earlier``, nothing is learned from them."""
-    given, fit = earlier or (None, None)
-    design, n_precursors = intake.design, precursors.library.sizes["ion"]
-    threads = job.threads_for(run_forecast.tracing_bytes(intake.most_peaks, n_precursors, settings), "Measuring a run")
-    reader = RunReader(job.output.store, job.backend, settings, threads)
-    runs, run_stats, surveyed = measure_identified_ions(job, intake.runs, precursors, reader)
-    step = job.step(
-        "alignment",
-        **{"the survey": surveyed, "the library": precursors.scored, "the result": fit.made if fit else None},
-        align=settings.align,
-    )
-    runs, scales = align_runs(job, step, runs, run_stats, reader, given.scales if given else n_precursors)
-    if given:
-        cohort = Cohort(given.library, given.ions, given.donors, reader, step.made)
-    else:
-        cohort = choose_donors(job, step, runs, precursors.library, reader)
-    library, rows = cohort.library.isel(ion=slice(cohort.n_targets)), runs[: len(design.sample)]
-    write_dataset(job.built(LIBRARY), LIBRARY, library)
+def quantify_further_runs(
+    job: Job, inputs: RunInputs, model: CohortModel, fit: Fit, settings: RunSettings, quant: QuantSettings
+) -> StoredCube:
+    """Build every dataset of these runs alone. Nothing is learned from them."""
+    reader = _reader(job, inputs, model.precursors, settings)
+    runs, run_stats, measured = measure_identified_ions(job, inputs.runs, model.precursors, reader)
+    workspace = alignment_workspace(job, reader, measured, model.precursors, fit.made)
+    runs, _ = align_to_reference(runs, model.scales, reader, workspace)
+    cohort = Cohort(model.library, model.ions, model.donors, reader)
+    aligned = _Aligned(cohort, runs, run_stats, inputs.design, workspace.step.made, reader.threads)
 
-    method = _prepare_transfer(job, cohort, rows, run_stats, design, given)
-    method, multiplets = in_all_channels(cohort, method) if settings.channels else (method, None)
-    evidence = write_evidence(job, cohort, rows, method)
-    refuse_empty(runs, cohort, evidence)
-    job.summary.warnings += warnings_of_lost_sites(rows, cohort)
-
-    source: Any = evidence.areas
-    shifts, depends, fractions = np.zeros(len(rows)), {"the evidence": evidence.made}, given.fractions if given else {}
-    summing = QuantSettings(normalize=given.fraction_normalize) if given else quant
-    if len(design.fractions) > 1:
-        seconds, names = library["reference_rt_seconds"].values, [run.name for run in rows]
-        source, fractions = sum_fractions(job, evidence, seconds, names, design, summing, fractions, multiplets)
-        shifts = source.log2_shift
-        depends["the summing of fractions"] = CacheKey(fingerprint(design.sample, summing.normalize))
-    account = describe_runs(runs, design, run_stats, evidence.origins, shifts)
-    if not given:  # an addition keeps the scores of the runs that the fit was made from
-        account = account.assign(evidence.scores.data_vars).assign_attrs(evidence.scores.attrs)
-    write_dataset(job.built(RUNS), RUNS, account)
-    has_decoys = any(source.has_decoys for run in runs for source in run.psms)
-    summarise_scans(job.summary, [run.name for run in runs], [stats.scan_counts for stats in run_stats])
-    summarise_runs(job.summary, account, run_stats, evidence, settings, has_decoys or bool(given))
-    if given and (n_foreign := sum(stats.n_foreign for stats in run_stats)):
+    evidence = _store_evidence(job, aligned, apply_transfer(_transfer_inputs(job, aligned), model.transfer))
+    samples = _samples(job, aligned, evidence, QuantSettings(normalize=model.fraction_normalize), model.fractions)
+    # The result keeps the scores of the runs that the fit was made from, and has said whether it had decoys.
+    _account_for_runs(job, aligned, evidence._replace(scores=xr.Dataset()), samples, has_decoys=True)
+    if n_foreign := sum(stats.n_foreign for stats in run_stats):
         job.summary.left_out.append(f"{counted(n_foreign, 'PSM')}: the library lacks the ion; --refit considers them")
 
-    ions = {name: library[name].values for name in ("ion", "protein", "reference_rt_seconds", "shared")}
-    if multiplets is not None:
-        ions = {name: own[multiplets[:, 0]] for name, own in (ions | {"ion": library["multiplet"].values}).items()}
-        source = ByChannel(source, multiplets)
-    cube = store_cube(job, CUBE.build(None, **ions, **design.labels), source, depends)
-    counts = digest(intake.fasta) if intake.fasta is not None and quant.method == "ibaq" else None
-    quantify_cube(
-        job, cube, quant, unidentified_features(job.built(FEATURES), len(design.labels["sample"])), fit, counts
+    cube = store_cube(job, samples.labels, samples.source, samples.depends)
+    quantify_cube(job, cube, quant, unidentified_features(job.built(FEATURES), cube.n_samples), fit)
+    return cube
+
+
+def _reader(job: Job, inputs: RunInputs, precursors: Precursors, settings: RunSettings) -> StoredRunReader:
+    task_bytes = run_forecast.tracing_bytes(inputs.most_peaks, precursors.library.sizes["ion"], settings)
+    return StoredRunReader(job.backend, settings, job.output.store, job.threads_for(task_bytes, "Measuring a run"))
+
+
+def _transfer_inputs(job: Job, aligned: _Aligned) -> TransferInputs:
+    step_name = aligned.cohort.settings.transfer_method.step
+    return TransferInputs(
+        cohort=aligned.cohort,
+        runs=aligned.sample_runs,
+        n_anchors=[stats.n_anchors for stats in aligned.run_stats],
+        conditions=aligned.design.conditions_of_runs(),
+        workspace=StepWorkspace(job, step_name, {"the alignment": aligned.made}, aligned.threads),
     )
-    known = cohort.library, cohort.ions, cohort.donors, method.learned
-    return cube, CohortModel(precursors, scales, *known, summing.normalize, fractions)
 
 
-def _prepare_transfer(
-    job: Job, cohort: Cohort, rows: list[Run], run_stats: list[RunStats], design: Design, given: CohortModel | None
-) -> Method:
-    learned = given.transfer if given else None
-    match cohort.settings.transfer:
-        case "learned" if isinstance(learned, TransferModel):
-            return by_judge(cohort, learned)
-        case "learned" if given:
-            job.summary.warnings.append("One run taught no score for transfer, so there was none. Use --refit.")
-        case "learned" if len(run_stats) > 1:
-            return learn_transfer(job, cohort, rows)
-        case "demixq":
-            labels = design.labels.get("condition") if design.n_channels == 1 else None
-            conditions = labels and [labels[at] for at in design.sample]
-            return link_features(job, cohort, rows, conditions, learned if isinstance(learned, Linked) else run_stats)
-        case "frames":
-            return by_frames(cohort)
-    return without_transfer(cohort)
+def _store_evidence(job: Job, aligned: _Aligned, transferrer: Transferrer) -> StoredEvidence:
+    job.summary.found += transferrer.found
+    job.summary.warnings += transferrer.warnings
+    write_dataset(job.built(LIBRARY), LIBRARY, aligned.targets)
+    evidence = write_evidence(job, aligned.cohort, aligned.sample_runs, transferrer, aligned.made, aligned.threads)
+    refuse_empty(aligned.runs, aligned.cohort, evidence)
+    job.summary.warnings += warnings_of_lost_sites(aligned.sample_runs, aligned.cohort)
+    return evidence
+
+
+def _samples(
+    job: Job, aligned: _Aligned, evidence: StoredEvidence, quant: QuantSettings, earlier_fits: dict[int, FractionFit]
+) -> _Samples:
+    design = aligned.design
+    multiplets = multiplets_of(aligned.targets, aligned.cohort.settings.channels)
+    labels = cube_labels(aligned.targets, design, multiplets)
+    samples = _Samples(
+        evidence.areas, labels, {"the evidence": evidence.made}, np.zeros(len(design.sample)), earlier_fits
+    )
+    if len(design.fractions) > 1:
+        scales = scale_fractions(
+            [run.name for run in aligned.sample_runs],
+            design,
+            labels["reference_rt_seconds"].values,
+            quant.normalize,
+            partial(normalize_fraction, job, evidence, quant, multiplets),
+            earlier_fits,
+        )
+        job.summary.extend(asdict(scales.summary))
+        samples = samples._replace(
+            source=SummedFractions.of(
+                evidence.areas.rows, aligned.targets["reference_rt_seconds"].values, design, scales
+            ),
+            depends=samples.depends
+            | {"the summing of fractions": CacheKey(fingerprint(design.sample, quant.normalize))},
+            log2_shifts=scales.log2_shift,
+            fraction_fits=scales.fits,
+        )
+    return samples if multiplets is None else samples._replace(source=ByChannel(samples.source, multiplets))
+
+
+def _account_for_runs(
+    job: Job, aligned: _Aligned, evidence: StoredEvidence, samples: _Samples, *, has_decoys: bool
+) -> None:
+    runs, run_stats = aligned.runs, aligned.run_stats
+    account = describe_runs(runs, aligned.design, run_stats, evidence.origins, samples.log2_shifts)
+    account = account.assign(evidence.scores.data_vars).assign_attrs(evidence.scores.attrs)
+    write_dataset(job.built(RUNS), RUNS, account)
+    summarise_scans(job.summary, [run.name for run in runs], [stats.scan_counts for stats in run_stats])
+    summarise_runs(job.summary, account, run_stats, evidence, aligned.cohort.settings, has_decoys)

@@ -1,0 +1,121 @@
+"""``--transfer learned``: seek candidates in a bounded sample of runs, learn a score from them, and judge every run."""
+
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from iontrace.backends.protocol import Floats
+from iontrace.identity.cohort import Cohort, Run, Tables, numbers_of
+from iontrace.identity.donors import donors_for
+from iontrace.identity.neighbours import owned
+from iontrace.identity.transfer import off
+from iontrace.identity.transfer.candidates import seek_ions
+from iontrace.identity.transfer.donor_odds import donor_odds
+from iontrace.identity.transfer.evidence import Measured, TransferInputs, Transferrer, add_transfers, count_scores
+from iontrace.identity.transfer.learned import (
+    TRAINING_CANDIDATES,
+    TransferModel,
+    accept_transfers,
+    add_score_features,
+    compete,
+    train_model,
+    training_runs,
+)
+from iontrace.schema import Origin
+
+#: In a small library one lucky decoy would decide all, so each ion is sought at several decoy times.
+SMALL_LIBRARY, SMALL_DRAWS = 2000, 4
+_POOLED = "Too few candidates for a transfer FDR of its own in {}, so runs were pooled."
+_SHORT = "No room for decoy times in {}. Decoys at another mass stood in, which miss a wrong peak of the right mass."
+
+
+def fit(inputs: TransferInputs) -> Transferrer:
+    cohort, runs = inputs.cohort, inputs.runs
+    if len(inputs.n_anchors) == 1:
+        return off.fit(inputs)
+    n_sampled = training_runs(cohort.n_targets, len(runs))
+    # A fixed shuffle, since an even step could fall in with the order of fractions or conditions.
+    sample = [runs[at] for at in np.sort(np.random.default_rng(0).permutation(len(runs))[:n_sampled])]
+    sought = inputs.workspace.tables("Seeking ions", partial(_seek, cohort), sample, numbers_of(sample))
+    n_candidates = sought.count_rows("candidates")
+
+    def train() -> TransferModel:
+        thinning = max(-(-n_candidates // TRAINING_CANDIDATES), 1)
+        return train_model(
+            [(sought.read(run.number, "candidates").filter(pl.col("ion") % thinning == 0), run.fit) for run in sample],
+            donor_odds(cohort.library, cohort.donors),
+            cohort.library["is_decoy"].values,
+            _count_decoy_times(cohort),
+            cohort.settings.mobility_window,
+        )
+
+    model = inputs.workspace.once("Learning to score", train)
+    where = f" in {n_sampled:,} sampled runs" if n_sampled < len(runs) else ""
+    outcome = "too few to learn from, so a fixed score was used" if model.peaks is None else "and learned a score"
+    found = (f"{n_candidates:,} candidates for transfer{where}, {outcome}",) if n_candidates else ()
+    return Transferrer(partial(_transfer, cohort, model, sought), model=model, found=found)
+
+
+def apply(inputs: TransferInputs, model: TransferModel | None) -> Transferrer:
+    if model is None:
+        warning = "One run taught no score for transfer, so there was none. Use --refit."
+        return off.fit(inputs)._replace(warnings=(warning,))
+    return Transferrer(partial(_transfer, inputs.cohort, model, None), model=model)
+
+
+def _count_decoy_times(cohort: Cohort) -> int:
+    return SMALL_DRAWS if cohort.n_targets < SMALL_LIBRARY else 1
+
+
+def _seek(cohort: Cohort, run: Run) -> dict[str, pl.DataFrame]:
+    """The ``candidates`` whose peak is free, and as ``reasons`` each sought ion's origin in case it has none."""
+    owners = cohort.peak_owners(run)
+    measured_ions = owners["ion"].to_numpy()
+    if "leader" in cohort.library:
+        measured_ions = cohort.library["leader"].values[measured_ions]
+    donors = donors_for(cohort.donors, run.fraction).filter(~pl.col("ion").is_in(pl.Series(measured_ions).implode()))
+    ions = donors["ion"].to_numpy()
+    volts = cohort.library["faims_volts"].values[ions]
+    parts = [
+        seek_ions(voltage, cohort.library, ions[voltage.has_voltage(volts)], run.fit, _count_decoy_times(cohort))
+        for voltage in cohort.reader.open(run)
+    ]
+    candidates, reasons = (pl.concat(tables) for tables in zip(*parts, strict=True))
+
+    targets = owners.filter(~pl.col("is_decoy"))
+    is_taken = owned(candidates, targets, run.fit.calibration.tolerance_ppm, cohort.settings.mobility_window)
+    lost_a_peak = pl.col("ion").is_in(candidates.filter(is_taken).filter(~pl.col("at_decoy_time"))["ion"].implode())
+    return {
+        "candidates": add_score_features(candidates.filter(~is_taken), donors, run.fit),
+        "reasons": reasons.with_columns(origin=pl.when(lost_a_peak).then(Origin.PEAK_TAKEN.value).otherwise("origin")),
+    }
+
+
+def _transfer(cohort: Cohort, model: TransferModel, sought: Tables | None, run: Run) -> Measured:
+    is_sampled = sought is not None and run.number in sought
+    if sought is not None and is_sampled:
+        candidates, reasons = sought.read(run.number, "candidates"), sought.read(run.number, "reasons")
+    else:
+        candidates, reasons = _seek(cohort, run).values()
+    best, is_pooled = accept_transfers(candidates, model, run.fit, cohort.settings.transfer_fdr)
+    notes = []
+    if is_pooled and best.height:
+        notes.append(_POOLED)
+    if reasons["has_shifted_decoy"].sum() > reasons.height / 10:
+        notes.append(_SHORT)
+    return Measured(
+        cells=add_transfers(cohort.identified(run), best, reasons),
+        notes=tuple(notes),
+        scores=_count_scores(candidates, best, model, run) if is_sampled else None,
+    )
+
+
+def _count_scores(candidates: pl.DataFrame, best: pl.DataFrame, model: TransferModel, run: Run) -> Floats:
+    """Of the ranking that the FDR is taken from. A decoy is a peak at a decoy time, or of a decoy peptide."""
+    winners = compete(candidates, model, run.fit).filter("wins")
+    ion = winners["ion"].to_numpy()
+    at_decoy_time = winners["at_decoy_time"].to_numpy()
+    is_accepted = np.isin(ion, best.filter(pl.col("origin") == Origin.TRANSFERRED.value)["ion"].to_numpy())
+    weight = np.where(at_decoy_time, 1 / model.n_draws, 1)
+    return count_scores(winners["score"].to_numpy(), at_decoy_time | model.is_decoy[ion], is_accepted, weight)

@@ -1,0 +1,27 @@
+"""The account of a job or a step: what was read, left out, found and written."""
+
+import logging
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Summary:
+    """Lines for people to read. A job stores them with its result."""
+
+    read: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    found: list[str] = field(default_factory=list)
+    written: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def extend(self, lines: dict[str, list[str]]) -> None:
+        for section, further in lines.items():
+            getattr(self, section).extend(further)
+
+    def log_warnings(self) -> None:
+        for warning in self.warnings:
+            logging.getLogger("iontrace").warning(warning)
+
+    def as_attrs(self) -> dict[str, list[str]]:
+        """For the dataset that a step returns."""
+        return {"read": self.read, "left_out": self.left_out, "found": self.found, "warnings": self.warnings}
