@@ -1,6 +1,7 @@
 """Writing and reading one dataset of the schema as a zarr group that xarray understands."""
 
 import zipfile
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,21 +41,32 @@ def write_dataset(where: Any, schema: Schema, dataset: xr.Dataset) -> None:
         create_array(where, variable, values.shape, chunks=chunks)[...] = values
 
 
-def read_dataset(where: Any, schema: Schema, path: Path) -> xr.Dataset:
-    """Load the small variables, and open the tiled ones lazily."""
+def read_dataset(
+    where: Any, schema: Schema, path: Path, openers: Mapping[str, Callable[[Any], da.Array]] | None = None
+) -> xr.Dataset:
+    """Load the small variables, and open the tiled ones lazily.
+
+    ``openers`` names further variables that are not to be loaded, each with a function that makes its zarr array lazy.
+    """
     arrays: dict[str, Any] = {}
     try:
         group = zarr.open_group(where, mode="r", zarr_format=3, use_consolidated=False)
         stored_names = _names_within(path)
+        written_optionals = str(group.attrs.get(_OPTIONAL, "")).split()
         for variable in schema:
             # zarr answers for an absent array with an exception that refers to itself. That cycle would keep the
             # variables of every caller, a whole run among them, until the cyclic collector runs.
             array: Any = group.get(variable.name) if variable.name in stored_names else None
-            if array is None and variable.optional and variable.name not in str(group.attrs.get(_OPTIONAL, "")).split():
+            if array is None and variable.optional and variable.name not in written_optionals:
                 continue
             if array is None or (not array.shards and array.nchunks_initialized < array.nchunks and array.size):
                 raise FileNotFoundError(f"{variable.name} is absent")
-            arrays[variable.name] = None if array.shards else array[...]
+            if array.shards:
+                arrays[variable.name] = None  # opened below, since a matrix words its own faults
+            elif openers and variable.name in openers:
+                arrays[variable.name] = openers[variable.name](array)
+            else:
+                arrays[variable.name] = array[...]
     except DAMAGE as error:
         raise damaged(path, error) from None
     for name in [name for name, values in arrays.items() if values is None]:
