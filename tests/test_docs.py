@@ -12,7 +12,7 @@ from pyteomics.mass import fast_mass
 import iontrace as it
 from iontrace.cli.arguments import parse
 from iontrace.cli.parser import build_parser
-from iontrace.schema import COMPARISON, PEPTIDES, SCHEMAS
+from iontrace.schema import COMPARISON, PEPTIDES, SCHEMAS, STEP_SCHEMAS
 from tests import manual
 from tests.made_up import read_tsv, write_rows
 from tests.manual import DOCS
@@ -22,7 +22,7 @@ MARK = "<!-- Generated from schema.py by `python -m tests.test_docs`. -->\n"
 
 def schema_tables():
     lines = []
-    for schema in (*SCHEMAS, PEPTIDES, COMPARISON):
+    for schema in (*SCHEMAS, PEPTIDES, COMPARISON, *STEP_SCHEMAS):
         lines += ["", f"### {schema.name}", "", "| Variable | Dimensions | Type | Unit | Meaning |", "|---" * 5 + "|"]
         for v in schema:
             codes = "".join(f"; {code.value} `{code.name.lower()}`" for code in v.codes or ())

@@ -317,5 +317,105 @@ ION_FIT = Schema(
     Variable("ion_status", ("ion",), "uint8", "whether the ion was used, or why not", codes=IonStatus),
 )
 
+PSMS = Schema(
+    "PSMs",
+    Variable("run", ("psm",), "str", "run name"),
+    Variable("peptide", ("psm",), "str", LIBRARY["peptide"].meaning),
+    Variable("proteins", ("psm",), "str", "the peptide's proteins, with `;` between them"),
+    Variable("charge", ("psm",), "int64", "charge"),
+    Variable("scan", ("psm",), "int64", "number of the fragment scan; -1 if the file has none"),
+    Variable("rt_seconds", ("psm",), "float64", "time of the fragment scan", "s"),
+    Variable("q_value", ("psm",), "float64", "q-value"),
+    Variable("score", ("psm",), "float64", "the search engine's score, turned so that higher is better"),
+    Variable("is_decoy", ("psm",), "bool", "the peptide is a decoy"),
+    Variable("faims_volts", ("psm",), "float64", "FAIMS compensation voltage", "V"),
+    Variable("mobility", ("psm",), "float64", "ion mobility of the precursor"),
+    Variable("file", ("psm",), "str", "the file that the PSM was read from"),
+    Variable("score_name", ("psm",), "str", "that file's name for the score"),
+    Variable("file_has_decoys", ("psm",), "bool", "that file has decoys, accepted or not"),
+    made_by="iontrace.read_psms",
+)
+
+PRECURSORS = Schema(
+    "library with decoys",
+    *LIBRARY,
+    Variable("is_decoy", ("ion",), "bool", "the peptide is a decoy; those come last"),
+    Variable("evidence", ("ion",), "float64", "score of the best PSM, or else its q-value, negated"),
+    made_by="iontrace.build_library",
+)
+
+_CALIBRATION = [
+    RUNS[name]
+    for name in (
+        *("peak_width_seconds", "mass_offset_ppm", "tolerance_ppm"),
+        *("drift_rt_seconds", "drift_ppm", "bias_mz", "bias_ppm"),
+    )
+]
+#: What match between runs scores a peak by.
+_PEAK_SHAPE = [
+    *(
+        replace(EVIDENCE[name], dims=("peak",), dtype="float64")
+        for name in ("area", "mass_error_ppm", "envelope_cosine")
+    ),
+    Variable("width_seconds", ("peak",), "float64", "width at half height", "s"),
+    Variable("lower_share", ("peak",), "float64", "signal one isotope below the monoisotope, as a share"),
+    Variable("psm_lag_seconds", ("peak",), "float64", "time of the nearest PSM less that of the apex", "s"),
+]
+PEAKS = Schema(
+    "peaks",
+    Variable("peak_run", ("peak",), "str", "run name"),
+    Variable("peak_ion", ("peak",), "str", "ion name"),
+    Variable("precursor", ("peak",), "int64", "the ion's place in the library"),
+    Variable("faims_volts", ("peak",), "float64", LIBRARY["faims_volts"].meaning, "V"),
+    Variable("is_decoy", ("peak",), "bool", "the peptide is a decoy"),
+    Variable("q_value", ("peak",), "float64", "q-value of the best PSM"),
+    Variable("mz", ("peak",), "float64", "monoisotopic m/z, where this run shows it", "Th"),
+    Variable("charge", ("peak",), "int64", "charge"),
+    Variable("mobility", ("peak",), "float64", "ion mobility at the apex"),
+    replace(EVIDENCE["origin"], dims=("peak",)),
+    Variable("seconds", ("peak",), "float64", "apex time, or else the PSM's", "s"),
+    Variable("apex_scan", ("peak",), "int64", "place of the apex among the voltage's scans; -1 without a peak"),
+    Variable("is_anchor", ("peak",), "bool", "the peak is whole, so it aligns runs and can be a donor"),
+    *(replace(EVIDENCE[f"{point}_rt_seconds"], dims=("peak",), dtype="float64") for point in ("apex", "start", "end")),
+    *_PEAK_SHAPE,
+    *(replace(own, name=f"rival_{own.name}", meaning=f"`{own.name}` of a nearby other peak") for own in _PEAK_SHAPE),
+    RUNS["run"],
+    RUNS["n_psms"],
+    Variable("has_mobility", ("run",), "bool", "the run has ion mobility"),
+    Variable("n_voltages", ("run",), "int64", "FAIMS voltages of the run; 1 without FAIMS"),
+    Variable("run_faims_volts", ("run", "voltage"), "float64", "those voltages", "V"),
+    *_CALIBRATION,
+    made_by="iontrace.measure_ions",
+)
+
+ALIGNED_RUNS = Schema(
+    "aligned runs",
+    RUNS["run"],
+    Variable("sample", ("run",), "str", RUNS["run_sample"].meaning),
+    *(replace(variable, dims=("run",)) for variable in DESIGN_VARIABLES[:3]),
+    replace(RUNS["fraction"], optional=True),
+    Variable("fraction_number", ("run",), "int64", "place of the run's fraction; negative for a library run"),
+    *(RUNS[name] for name in ("alignment", "rt_spread_seconds", "warp_rt_seconds", "warp_offset_seconds")),
+    Variable("local_spread_rt_seconds", ("run", "knot"), "float64", "knots of the spread over time", "s"),
+    Variable("local_spread", ("run", "knot"), "float64", "deviation of apexes there, over the whole run's"),
+    Variable("n_shared_peaks", ("run",), "int64", "peaks that the warp was fitted to"),
+    Variable("log2_load", ("run",), "float64", "the run's areas over those of the richest runs"),
+    RUNS["mobility_factor"],
+    *_CALIBRATION,
+    made_by="iontrace.align_runs",
+)
+
+#: DeMix-Q's unidentified features, beside the evidence and beside the cube.
+MATCHED_FEATURES = Schema(
+    "features of the evidence", *(replace(own, name=f"feature_{own.name}") for own in FEATURES if own.name != "run")
+)
+CUBE_FEATURES = Schema(
+    "features of the cube",
+    Variable("feature_intensity", ("sample", "feature"), "float32", "raw intensity of an unidentified feature"),
+    MATCHED_FEATURES["feature_reference_rt_seconds"],
+)
+
+#: Those that only the steps return.
+STEP_SCHEMAS = (PSMS, PRECURSORS, PEAKS, ALIGNED_RUNS, MATCHED_FEATURES, CUBE_FEATURES)
 #: Those that are stored.
 SCHEMAS = (MAP, LIBRARY, EVIDENCE, FEATURES, RUNS, CUBE, TALLY, NORMALIZATION, PROTEINS, ION_FIT)

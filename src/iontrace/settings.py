@@ -269,6 +269,10 @@ class RunSettings:
         return None if self.transfer_method.detects_features else self.mobility_window
 
     @property
+    def cohort_fdr(self) -> float:
+        return self.max_q if self.library_fdr is None else self.library_fdr
+
+    @property
     def channels(self) -> Channels:
         return {} if self.labels is None else parse_labels(self.labels)
 

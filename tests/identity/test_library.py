@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pyteomics import mass
 
 from iontrace.identity.groups import group_proteins
-from iontrace.identity.library import build_library, join_tallies, tally_run
+from iontrace.identity.library import build_targets, join_tallies, tally_run
 from iontrace.identity.neighbours import close_pairs
 from iontrace.identity.peptides import masses_and_envelopes, respell
 from iontrace.identity.psms import target_decoy_q_values
@@ -100,7 +100,7 @@ def test_a_fasta_replaces_the_engines_proteins_where_it_has_the_peptide(tmp_path
     psms = pl.DataFrame(rows, schema=["run", "peptide", "charge", "proteins"], orient="row")
     psms = psms.with_columns(is_decoy=False, score=1.0, q_value=0.0)
     tally = join_tallies([tally_run(own) for own in psms.partition_by("run")])
-    ions, warnings = build_library(tally, read_fasta(tmp_path / "p.fasta"), None)
+    ions, warnings = build_targets(tally, read_fasta(tmp_path / "p.fasta"), None)
     assert ions.protein.values.tolist() == ["E2", "F1;F2"]
     assert ions.n_runs_identified.values.tolist() == [1, 2]
     assert ions.mz.sel(ion="PEPTIDEK/2") == pytest.approx(mass.calculate_mass(sequence="PEPTIDEK", charge=2))

@@ -6,7 +6,7 @@ import iontrace as it
 from iontrace.identity.alignment import NO_WARP
 from iontrace.identity.donors import RunFit
 from iontrace.identity.identified import measure_identified
-from iontrace.identity.library import build_library
+from iontrace.identity.library import build_targets
 from iontrace.identity.placement import RunMatcher, place_psms
 from iontrace.identity.transfer.frames import measure_frames
 from iontrace.schema import Origin
@@ -21,7 +21,7 @@ SECONDS = np.arange(0, 900, 1.5)
 def library_of(*peptides):
     """In the order given, and identified in fewer and fewer runs."""
     rows = [(len(peptides) - i, p, 2, [f"P{i}"]) for i, p in enumerate(peptides)]
-    return build_library(
+    return build_targets(
         pl.DataFrame(rows, schema=["n_runs", "peptide", "charge", "proteins"], orient="row"), None, None
     ).ions
 

@@ -31,7 +31,7 @@ def join_tallies(tallies: list[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(tallies).group_by(_PRECURSOR).agg(proteins, *best, pl.col("n_runs").sum())
 
 
-def build_library(tally: pl.DataFrame, fasta: pl.DataFrame | None, decoy_prefix: str | None) -> Library:
+def build_targets(tally: pl.DataFrame, fasta: pl.DataFrame | None, decoy_prefix: str | None) -> Library:
     """Make ions, in the cube's order, of a tally of targets. Reference times come later."""
     ions, matches, warnings = _ions(tally), _matches(tally), []
     if fasta is not None:

@@ -11,7 +11,7 @@ from iontrace.backends import get_backend
 from iontrace.identity.channels import respell_labelled
 from iontrace.identity.identified import measure_identified
 from iontrace.identity.placement import place_psms, separation_of_psms
-from iontrace.settings import RunSettings
+from iontrace.labels import Channels
 from iontrace.signal.calibration import Calibration
 from iontrace.signal.maps import scan_counts
 from iontrace.signal.xics import index_voltages
@@ -54,7 +54,9 @@ def measure_run(
     *,
     library: xr.Dataset,
     precursors: pl.DataFrame,
-    settings: RunSettings,
+    channels: Channels,
+    tolerance_ppm: float | None,
+    mobility_window: float | None,
     backend: str,
 ) -> tuple[RunStats, pl.DataFrame]:
     """``precursors`` is what ``number_precursors`` gives. The table has a row for each identified ion and voltage."""
@@ -62,8 +64,8 @@ def measure_run(
     scans_ignored = False
     n_given = 0
     for file, psms in psms_by_file:
-        if settings.channels:
-            psms = psms.with_columns(peptide=respell_labelled(psms["peptide"], settings.channels))
+        if channels:
+            psms = psms.with_columns(peptide=respell_labelled(psms["peptide"], channels))
         placed = place_psms(psms, lcms, file, name)
         psms = psms.with_columns(rt_seconds=placed.seconds, **separation_of_psms(psms, placed.seconds, lcms))
         parts.append(psms.join(precursors, on=_PRECURSOR, maintain_order="left").select(_PLACED.names()))
@@ -71,10 +73,10 @@ def measure_run(
         n_given += int((~psms["is_decoy"]).sum())
     psms = pl.concat(parts)
 
-    voltages = index_voltages(lcms, get_backend(backend), settings.traced_mobility_window)
+    voltages = index_voltages(lcms, get_backend(backend), mobility_window)
     has_voltage = np.any([voltage.has_voltage(psms["faims_volts"].to_numpy()) for voltage in voltages], axis=0)
     is_placed = has_voltage & np.isfinite(psms["rt_seconds"].to_numpy())
-    calibration, peaks = measure_identified(voltages, library, psms.filter(is_placed), settings.tolerance_ppm)
+    calibration, peaks = measure_identified(voltages, library, psms.filter(is_placed), tolerance_ppm)
 
     is_target = ~library["is_decoy"].values[psms["precursor"].to_numpy()]
     target_peaks = peaks.filter(~pl.col("is_decoy"))

@@ -71,6 +71,8 @@ def normalize(
         members = list(sample_groups(labels, within).values())
         rows = [blocks.take_rows(compared, own, engine) for own in members]
         fit = delayed(join_groups)([delayed(centred)(_fit(own, spec, settings, engine)) for own in rows], members)
+    elif method == "rt" and "feature_intensity" in cube and not mixtures and spec.housekeeping is None:
+        fit = _fit_with_features(cube, spec, settings, engine)
     else:
         fit = _fit(compared, spec, settings, engine)
     if mixtures:
@@ -93,6 +95,14 @@ def normalize(
         {"normalize_within": within} if within else {}
     )
     return cube.assign(result.data_vars).drop_attrs(deep=False).assign_attrs(attrs)
+
+
+def fit_in_memory(intensity: Bulk, spec: NormalizationSpec, settings: QuantSettings, backend: Backend) -> xr.Dataset:
+    """The normalisation of the rows of a plain array."""
+    if settings.normalize == "none":
+        return no_normalization(*intensity.shape)
+    normalization: xr.Dataset = blocks.compute_now(backend, _fit(intensity, spec, settings, backend))[0]
+    return normalization
 
 
 def make_spec(labels: xr.Dataset, settings: QuantSettings, backend: Backend) -> tuple[NormalizationSpec, list[str]]:
@@ -184,11 +194,20 @@ def _template(spec: NormalizationSpec, n_samples: int, n_ions: int) -> xr.Datase
     return no_normalization(n_samples, n_ions).assign(NORMALIZATION.build(None, **more).data_vars)
 
 
+def _fit_with_features(cube: xr.Dataset, spec: NormalizationSpec, settings: QuantSettings, backend: Backend) -> Delayed:
+    """Unidentified features stand beside the ions, and only inform the drift."""
+    intensity = cube["intensity"].data
+    features = cube["feature_intensity"].data
+    feature_seconds = backend.to_host(cube["feature_reference_rt_seconds"].compute().data)
+    spec = spec._replace(times=[*spec.times, feature_seconds])
+    return _fit(np.concatenate([intensity, features], axis=1), spec, settings, backend)
+
+
 def _fit(intensity: Bulk, spec: NormalizationSpec, settings: QuantSettings, backend: Backend) -> Delayed:
-    n_samples, n_ions = intensity.shape
-    starts = [
-        rows.start for rows in blocks.even_slices(n_samples, n_ions, cells=blocks.block_cells(intensity, backend))
-    ]
+    n_samples, n_columns = intensity.shape
+    n_ions = spec.times[0].size
+    slices = blocks.even_slices(n_samples, n_columns, cells=blocks.block_cells(intensity, backend))
+    starts = [rows.start for rows in slices]
 
     # Each pass reads its blocks anew. Were they shared, Dask would hold the whole cube between passes.
     def read(after: Delayed | None = None) -> list[Delayed]:
@@ -197,7 +216,7 @@ def _fit(intensity: Bulk, spec: NormalizationSpec, settings: QuantSettings, back
             source = blocks.read_after(intensity, after)
         return blocks.split(source, 0, [*starts, n_samples])
 
-    counts = delayed(directlfq.join_counts)([delayed(directlfq.count_values)(block, backend) for block in read()])
+    counts = delayed(directlfq.join_counts)([delayed(_count_ion_values)(block, n_ions, backend) for block in read()])
     samples = delayed(directlfq.choose_linked_samples)(counts, blocks.constant(settings))
     rows = [
         delayed(_linked_rows)(block, start, samples, backend)
@@ -208,6 +227,10 @@ def _fit(intensity: Bulk, spec: NormalizationSpec, settings: QuantSettings, back
     last_pass = zip(read(normalizer), starts, strict=True)
     parts = [delayed(measure_block)(block, start, normalizer, backend) for block, start in last_pass]
     return delayed(join_blocks)(parts, normalizer)
+
+
+def _count_ion_values(block: Bulk, n_ions: int, backend: Backend) -> directlfq.ValueCounts:
+    return directlfq.count_values(block[:, :n_ions], backend)
 
 
 def _beside(given: Any, normalization: xr.Dataset, backend: Backend) -> dict[str, Any]:

@@ -37,7 +37,7 @@ def identifications(result: Result) -> Plot:
     bars["transferred"] = axes.barh(rows[:n_runs], transferred[:n_runs], 0.7, identified[:n_runs], color=ORANGE)
     if n_runs < rows.size:
         bars["library run"] = axes.barh(rows[n_runs:], identified[n_runs:], 0.7, color=PALE)
-    style.legend(axes, [own[0] for own in bars.values()], list(bars), to_device_of=True)
+    style.legend(axes, [own[0] for own in bars.values()], list(bars), beside=True)
     style.label(axes, "Ions per run", "ions with a value")
     style.whole_numbers(axes.xaxis)
     axes.set_xlim(0, 1.03 * max((identified + transferred).max(), 1))
@@ -99,7 +99,7 @@ def scores(result: Result) -> Plot:
     style.label(right, "The same, on a logarithmic scale", f"score ({meaning})", "peaks")
     right.set(yscale="log", ylim=(0.5, top := 1.5 * max(targets.max(), decoys.max(), 10)))
     style.in_factors(right.yaxis, 0.5, top)
-    style.legend(right, drawn, ["accepted targets", "other targets", "decoys"], to_device_of=True)
+    style.legend(right, drawn, ["accepted targets", "other targets", "decoys"], beside=True)
     kinds = (
         "Targets are the peaks that won at an ion's predicted time. Decoys won at a decoy time, or are decoy peptides."
         if transfer == "learned"
@@ -150,7 +150,7 @@ def _corrections(result: Result, found: Residuals) -> tuple[Figure, list[Axes]]:
     if is_few:
         x, y, width, height = left.get_position().bounds
         left.set_position((x, y, width - (0.3 + 0.07 * max(map(len, names))) / style.WIDTH, height))
-        style.legend(left, lines, names, to_device_of=True)
+        style.legend(left, lines, names, beside=True)
     return figure, [left, right]
 
 

@@ -205,7 +205,7 @@ def outliers(result: Result) -> Plot:
         axes.set_ylim(0, max(1.15 * np.nanmax(profiles.deviation), 0.01))
         _name_points(axes, points, result.samples, list(dict.fromkeys(flagged))[:_MOST_NAMES])
     handles = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in (BLUE, RED)]
-    style.legend(row[-1], handles, ["sample", "outlier"], to_device_of=True)
+    style.legend(row[-1], handles, ["sample", "outlier"], beside=True)
     peers = "its condition" if profiles.by_condition else "the cohort"
     n_unjudged, n_hidden = int((~profiles.is_judged).sum()), int(np.isnan(profiles.deviation).sum())
     return Plot(
@@ -245,7 +245,7 @@ def _scatter(axes: Axes, points: Floats, groups: list[str], longest: int) -> str
     )
     if names.size > 1:
         handles = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in (*colours.values(), PALE)]
-        style.legend(axes, handles[: len(labels)], labels, to_device_of=True)
+        style.legend(axes, handles[: len(labels)], labels, beside=True)
     return f" Only the {most} largest of {names.size:,} groups have a colour." * (names.size > most)
 
 

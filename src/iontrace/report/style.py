@@ -111,8 +111,8 @@ def label(axes: Axes, title: str, x: str, y: str = "") -> None:
     axes.set_ylabel(y, fontsize=9, color=INK)
 
 
-def legend(axes: Axes, handles: Sequence[Artist], names: Sequence[str], *, to_device_of: bool = False) -> None:
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if to_device_of else {"loc": "upper right"}
+def legend(axes: Axes, handles: Sequence[Artist], names: Sequence[str], *, beside: bool = False) -> None:
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {"loc": "upper right"}
     axes.legend(handles, names, fontsize=8.5, frameon=False, handlelength=1.3, **place)
 
 

@@ -54,7 +54,7 @@ def plot_protein(result: PathLike, protein: str, *, samples: Iterable[str] | Non
         if used.size <= len(_ION_COLOURS):
             lines, names = [*lines, *drawn], [*names, style.plain(fit["ion"].values[ions[ion]], 20)]
     drawn = right.plot(profile, "o-", color=style.INK, linewidth=2.2, markersize=4)
-    style.legend(right, [*drawn, *lines], ["protein", *names], to_device_of=True)
+    style.legend(right, [*drawn, *lines], ["protein", *names], beside=True)
 
     n_ions = counted(ions.size, "ion") if shown.size == ions.size else f"{shown.size} of {ions.size:,} ions"
     style.label(left, f"{style.plain(group, 24)}: {n_ions}", "", "normalised log2 intensity")

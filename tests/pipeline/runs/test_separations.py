@@ -119,10 +119,10 @@ def test_a_real_timstof_frame_is_traced_within_its_mobility_window(public_data):
         frame[f"{name} array"] for name in ("m/z", "intensity", "mean inverse reduced ion mobility")
     )
     top, lcms = intensity.argmax(), it.read_map(path)
-    near, to_device_of = np.abs(mz / mz[top] - 1) <= 2e-5, np.abs(mobility / mobility[top] - 1) <= 0.01
+    near, beside = np.abs(mz / mz[top] - 1) <= 2e-5, np.abs(mobility / mobility[top] - 1) <= 0.01
     xics = it.extract_xics(lcms, {"mz": mz[top], "mobility": mobility[top]}, ppm=20, n_isotopes=1, mobility_window=0.01)
-    assert xics[0, 0, 0] == pytest.approx(intensity[near & to_device_of].sum())
-    assert intensity[near & to_device_of].sum() < 0.9 * intensity[near].sum()
+    assert xics[0, 0, 0] == pytest.approx(intensity[near & beside].sum())
+    assert intensity[near & beside].sum() < 0.9 * intensity[near].sum()
     np.testing.assert_allclose(lcms.ms2_mobility, read_mzml(path).ms2_mobility)
 
 

@@ -10,9 +10,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from iontrace.backends.protocol import Flags, Floats, Ints
+from iontrace.errors import counted, listing
 from iontrace.identity.cohort import Cohort, Run, Workspace
 from iontrace.identity.transfer.multiplets import Row, multiplet_measurer
 from iontrace.schema import EVIDENCE, FEATURES, RUNS, Origin, Schema
+from iontrace.settings import RunSettings
 
 _SCORE_STEP, _SCORE_LIMIT = 0.25, 16
 _SCORE_EDGES = np.arange(-_SCORE_LIMIT, _SCORE_LIMIT + _SCORE_STEP, _SCORE_STEP)
@@ -100,6 +102,33 @@ def add_transfers(identified: pl.DataFrame, sought: pl.DataFrame, origins: pl.Da
     """A PSM without a value keeps its own reason, unless the transfer succeeds."""
     accepted = pl.col("origin") == Origin.TRANSFERRED.value
     return [origins, sought.filter(~accepted).select("ion", "origin", "q_value"), identified, sought.filter(accepted)]
+
+
+def warnings_of_transfer(
+    names: Sequence[str], origins: Ints, notes: Sequence[tuple[str, ...]], settings: RunSettings, has_decoys: bool
+) -> list[str]:
+    """``origins`` counts each run's values by their origin, and ``notes`` are each run's own."""
+    warnings = []
+    for note in dict.fromkeys(note for of_run in notes for note in of_run):
+        warnings.append(
+            note.format(listing(name for name, of_run in zip(names, notes, strict=False) if note in of_run))
+        )
+
+    n_transferred, n_refused = origins[:, [Origin.TRANSFERRED, Origin.ABOVE_FDR]].sum(axis=0)
+    method = settings.transfer_method
+    if n_refused and not n_transferred:
+        warnings.append(
+            f"No transfer reaches an FDR of {settings.transfer_fdr:g}, even with the runs pooled. "
+            f"The {counted(n_refused, 'candidate')} are too few, or too like the decoys. "
+            "Raise --transfer-fdr, or add runs."
+        )
+    if n_transferred and method.caveat:
+        warnings.append(method.caveat)
+    if n_transferred and method.seeks_decoy_peptides and not has_decoys:
+        warnings.append(
+            "The identifications have no decoys, so the transfer FDR counts wrong peaks but not wrong peptides."
+        )
+    return warnings
 
 
 def count_scores(score: Floats, is_decoy: Flags, is_accepted: Flags, weight: Floats | float = 1.0) -> Floats:

@@ -83,10 +83,10 @@ class ForeignRows:
         self._values = list(match.values) or ([roles["intensity"]] if "intensity" in roles else [])
         self._intensities = [*self._values, *filter(None, [roles.get("ms1")])]
         q_values = [column for columns in match.q_values for column in columns]
-        q_values += [*match.to_device_of.get("q_value", {}).values(), *filter(None, [roles.get("channel_q_value")])]
+        q_values += [*match.beside.get("q_value", {}).values(), *filter(None, [roles.get("channel_q_value")])]
         self._numbers: dict[str, Float] = dict.fromkeys(self._intensities + q_values, pl.Float32)
         flags = [rule.column[0] for rule in self._rules + self._caveats + self._refusals]
-        flags += [column for columns in match.to_device_of.values() for column in columns.values()]
+        flags += [column for columns in match.beside.values() for column in columns.values()]
         names = [*self.channels.columns, *self._one_per_sample, *filter(None, [self._fraction])]
         self._columns = list(dict.fromkeys([*roles.values(), *self._numbers, *flags, *names]))
 
@@ -251,7 +251,7 @@ class ForeignRows:
     def _blank_doubtful(self, judged: _Judged, intensity: NDArray[np.float32]) -> dict[_Reason, int]:
         """Take out the values of a wide table that their own sample's columns speak against, and count them."""
         counts, max_q = {}, self._match.settings.max_q
-        for role, columns in self._match.to_device_of.items():
+        for role, columns in self._match.beside.items():
             if not columns:
                 continue
             places = [place for place, name in enumerate(self._values) if name in columns]

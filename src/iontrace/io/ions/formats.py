@@ -118,13 +118,13 @@ _SKYLINE_PRECURSORS = IonFormat(
     },
     one_per_sample=_SKYLINE_REPLICATE,
     not_samples=r"(?:mean|stdev|cv|min|max|range)(?:\W\w+)?|(.+?)\W(?:total|normalized|total\Wion\Wcurrent)",
-    to_device_of={"q_value": ("* Detection Q Value",)},
+    beside={"q_value": ("* Detection Q Value",)},
 )
 _SKYLINE_TRANSITIONS = _SKYLINE_PRECURSORS._replace(
     needs=_SKYLINE | _SKYLINE_SAMPLE | {"intensity": ("Area",)},
     may_have={"fragment": ("Fragment Ion",), "fragment_charge": ("Product Charge",), "decoy": ("Is Decoy",)},
     left_out=(*_SKYLINE_PRECURSORS.left_out, Rule(("Truncated",), TRUE, "truncated peak")),
-    to_device_of={**_SKYLINE_PRECURSORS.to_device_of, "truncated peak": ("* Truncated",)},
+    beside={**_SKYLINE_PRECURSORS.beside, "truncated peak": ("* Truncated",)},
     quantity="fragments",
     repeats="largest",
     may_differ=(),
@@ -221,7 +221,7 @@ FORMATS = (
         spare=_SPECTRONAUT_SPARE,
         repeats="same",
         telling=_SPECTRONAUT_REPORT.telling,
-        to_device_of={"q_value": ("*.EG.Qvalue",), "imputed": ("*.EG.IsImputed",)},
+        beside={"q_value": ("*.EG.Qvalue",), "imputed": ("*.EG.IsImputed",)},
     ),
     IonFormat(
         "MaxQuant's evidence.txt",

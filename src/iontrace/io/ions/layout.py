@@ -36,7 +36,7 @@ class Match(NamedTuple):
     #: Each column of intensities, with the sample, channel or fragment that it is of.
     values: dict[str, str]
     #: For each role of ``IonFormat.beside``, the column that goes with each column of intensities.
-    to_device_of: dict[str, dict[str, str]]
+    beside: dict[str, dict[str, str]]
     #: The format's ``q_values`` that the table has.
     q_values: list[list[str]]
     lacking: list[str]
@@ -201,16 +201,16 @@ def _match(table: Table, form: IonFormat, given: dict[str, str], settings: Table
         roles["charge"] = roles["ion"]  # which ends with it
 
     found_roles = roles.keys() | ({"intensity", "fragments"} if values else set())
-    to_device_of = {}
-    for role, patterns in form.to_device_of.items() if "sample" not in form.needs else ():
+    beside = {}
+    for role, patterns in form.beside.items() if "sample" not in form.needs else ():
         of_sample = {sample: name for pattern in patterns for name, sample in columns_like(table, pattern).items()}
-        to_device_of[role] = {name: of_sample[sample] for name, sample in values.items() if sample in of_sample}
+        beside[role] = {name: of_sample[sample] for name, sample in values.items() if sample in of_sample}
     q_values = [[roles["q_value"]]] if "q_value" in roles else [table.find_all(*names) for names in form.q_values]
     return Match(
         format=form,
         roles=roles,
         values=values,
-        to_device_of=to_device_of,
+        beside=beside,
         q_values=[columns for columns in q_values if columns],
         lacking=[wanted[role][0] for role in needed if role not in found_roles],
         given=given,
@@ -241,11 +241,10 @@ def _foreign(table: Table, match: Match) -> Layout:
         if summaries := summary_columns(table, values, form):
             layout.warnings.append(f"{table.path}: took {listing(summaries)} for means or sums, and not for samples.")
         values = {column: sample for column, sample in values.items() if column not in summaries}
-    to_device_of = {
-        role: {name: columns[name] for name in values if name in columns}
-        for role, columns in match.to_device_of.items()
+    beside = {
+        role: {name: columns[name] for name in values if name in columns} for role, columns in match.beside.items()
     }
-    layout = layout._replace(intensities=list(values), match=match._replace(values=values, to_device_of=to_device_of))
+    layout = layout._replace(intensities=list(values), match=match._replace(values=values, beside=beside))
     names = layout.sample_names(layout.intensities)
     refuse_key_names(table.path, names)
     layout.warnings.extend(odd_samples(table, names))
@@ -270,7 +269,7 @@ def _naming_unused(table: Table, layout: Layout) -> Layout:
     if match:
         form = match.format
         used.update(name for names in match.q_values for name in names)
-        used.update(name for columns in match.to_device_of.values() for name in columns.values())
+        used.update(name for columns in match.beside.values() for name in columns.values())
         used.update(filter(None, (table.first(*rule.column) for rule in form.left_out)))
         spare = [*form.spare, *form.may_differ, *(name for names in form.q_values for name in names)]
     unused = _evident_columns(table, used)

@@ -103,7 +103,7 @@ class IonFormat(NamedTuple):
     #: The samples lie between these two columns, and the means of their groups follow.
     samples_between: tuple[str, str] | None = None
     #: Patterns for each sample's ``q_value``, and for flags, by what they say of its value.
-    to_device_of: Mapping[str, Names] = {}
+    beside: Mapping[str, Names] = {}
     #: A column that names a channel and then a sample. Beside such, the others are sums.
     channel_first: str = ""
 

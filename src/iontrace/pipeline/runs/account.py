@@ -1,6 +1,6 @@
 """What ``run`` learned about each run: as a dataset, and as lines of the summary."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -8,13 +8,14 @@ import xarray as xr
 from iontrace.backends.protocol import Floats, Ints
 from iontrace.errors import InputError, counted, listing, spanned
 from iontrace.identity.cohort import Cohort
+from iontrace.identity.fit_variables import calibration_variables, warp_variables
 from iontrace.identity.measuring import RunStats
+from iontrace.identity.transfer.evidence import warnings_of_transfer
 from iontrace.io.design.design import Design
 from iontrace.pipeline.runs.cohort import StoredRun
 from iontrace.pipeline.runs.evidence import StoredEvidence
 from iontrace.schema import RUNS, Origin
 from iontrace.settings import RunSettings
-from iontrace.signal.curves import MAX_KNOTS
 from iontrace.summary import Summary
 
 _REASONS = {
@@ -51,7 +52,6 @@ def describe_runs(
     runs: list[StoredRun], design: Design, run_stats: list[RunStats], origins: Ints, shifts: Floats
 ) -> xr.Dataset:
     fits = [run.fit for run in runs]
-    calibrations, warps = [fit.calibration for fit in fits], [fit.warp for fit in fits]
     n_library = len(runs) - len(origins)
     return RUNS.build(
         run=[run.name for run in runs],
@@ -59,7 +59,6 @@ def describe_runs(
         run_sample=[design.labels.get("mixture", design.labels["sample"])[at] for at in design.sample]
         + [""] * n_library,
         fraction=[design.fractions[at] for at in design.fraction] + [""] * n_library,
-        alignment=[warp.kind for warp in warps],
         n_psms=[stats.n_psms for stats in run_stats],
         n_identified=np.r_[origins[:, Origin.IDENTIFIED], [stats.n_anchors for stats in run_stats[len(origins) :]]],
         n_transferred=np.pad(origins[:, Origin.TRANSFERRED], (0, n_library)),
@@ -67,16 +66,8 @@ def describe_runs(
             fit.mobility_factor if s.has_mobility else np.nan for fit, s in zip(fits, run_stats, strict=True)
         ],
         fraction_log2_shift=np.pad(shifts, (0, n_library)),
-        peak_width_seconds=[c.width_seconds for c in calibrations],
-        mass_offset_ppm=[c.offset_ppm for c in calibrations],
-        tolerance_ppm=[c.tolerance_ppm for c in calibrations],
-        rt_spread_seconds=[warp.spread_seconds for warp in warps],
-        warp_rt_seconds=_padded(warp.offset.x for warp in warps),
-        warp_offset_seconds=_padded(warp.offset.y for warp in warps),
-        drift_rt_seconds=_padded(c.ppm_by_time.x for c in calibrations),
-        drift_ppm=_padded(c.ppm_by_time.y for c in calibrations),
-        bias_mz=_padded(c.ppm_by_mz.x for c in calibrations),
-        bias_ppm=_padded(c.ppm_by_mz.y for c in calibrations),
+        **calibration_variables([fit.calibration for fit in fits]),
+        **warp_variables([fit.warp for fit in fits]),
     )
 
 
@@ -109,10 +100,8 @@ def summarise_runs(
         f"{1 - totals[[Origin.IDENTIFIED, Origin.TRANSFERRED]].sum() / n_sought:.1%} missing"
     )
     summary.warnings += _warnings_of_runs(runs, run_stats, settings)
-    for note in dict.fromkeys(note for notes in evidence.notes for note in notes):
-        noted = (name for name, notes in zip(runs["run"].values, evidence.notes, strict=False) if note in notes)
-        summary.warnings.append(note.format(listing(noted)))
-    summary.warnings += _warnings_of_transfer(evidence, settings, has_decoys)
+    names = runs["run"].values.tolist()
+    summary.warnings += warnings_of_transfer(names, evidence.origins, evidence.notes, settings, has_decoys)
 
 
 def _what_was_read(runs: xr.Dataset, run_stats: list[RunStats], settings: RunSettings) -> Iterator[str]:
@@ -160,28 +149,3 @@ def _warnings_of_runs(runs: xr.Dataset, run_stats: list[RunStats], settings: Run
         ),
     }
     return [text.format(listing(names[which])) for text, which in cases.items() if which.any()]
-
-
-def _warnings_of_transfer(evidence: StoredEvidence, settings: RunSettings, has_decoys: bool) -> list[str]:
-    transferred, refused = evidence.origins[:, [Origin.TRANSFERRED, Origin.ABOVE_FDR]].sum(axis=0)
-    if refused and not transferred:
-        return [
-            f"No transfer reaches an FDR of {settings.transfer_fdr:g}, even with the runs pooled. "
-            f"The {counted(refused, 'candidate')} are too few, or too like the decoys. "
-            "Raise --transfer-fdr, or add runs."
-        ]
-    method = settings.transfer_method
-    warnings = [method.caveat] if method.caveat else []
-    if method.seeks_decoy_peptides and not has_decoys:
-        warnings.append(
-            "The identifications have no decoys, so the transfer FDR counts wrong peaks but not wrong peptides."
-        )
-    return warnings if transferred else []
-
-
-def _padded(rows: Iterable[Floats]) -> Floats:
-    rows = list(rows)
-    padded = np.full((len(rows), MAX_KNOTS), np.nan)
-    for place, row in zip(padded, rows, strict=True):
-        place[: row.size] = row
-    return padded

@@ -61,7 +61,9 @@ def _measure_batch(library: xr.Dataset, reader: StoredRunReader, batch: list[Sto
             ((source.original, source.read(reader.store)) for source in run.psms),
             library=library,
             precursors=precursors,
-            settings=reader.settings,
+            channels=reader.settings.channels,
+            tolerance_ppm=reader.settings.tolerance_ppm,
+            mobility_window=reader.settings.traced_mobility_window,
             backend=reader.backend,
         )
         run_stats.append(stats)

@@ -12,6 +12,7 @@ from iontrace.backends.protocol import Floats
 from iontrace.errors import counted
 from iontrace.identity.cohort import Cohort
 from iontrace.identity.donors import Donors
+from iontrace.identity.lost_sites import warnings_of_lost_sites
 from iontrace.identity.measuring import RunStats
 from iontrace.identity.run_alignment import AlignmentReference, align_to_reference, fit_reference
 from iontrace.identity.transfer.evidence import TransferInputs, Transferrer, apply_transfer, fit_transfer
@@ -27,7 +28,6 @@ from iontrace.pipeline.runs.account import describe_runs, refuse_empty, summaris
 from iontrace.pipeline.runs.alignment import alignment_workspace, gather_donors
 from iontrace.pipeline.runs.cohort import StoredRun, StoredRunReader
 from iontrace.pipeline.runs.evidence import StoredEvidence, write_evidence
-from iontrace.pipeline.runs.fixed_mod_account import warnings_of_lost_sites
 from iontrace.pipeline.runs.fractions import normalize_fraction
 from iontrace.pipeline.runs.library import Precursors
 from iontrace.pipeline.runs.measuring import measure_identified_ions

@@ -1,20 +1,21 @@
 """Warning of a fixed modification that the PSMs do not spell out, from the peptides that have no signal."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
 from iontrace.backends.protocol import Ints
 from iontrace.errors import counted, listing
-from iontrace.identity.cohort import Cohort
+from iontrace.identity.cohort import Cohort, Run
 from iontrace.identity.fixed_mods import LostSite, find_lost_sites
-from iontrace.pipeline.runs.cohort import StoredRun
 from iontrace.schema import Origin
 
 #: The search is the same for a whole cohort, so this many runs tell as much as all.
 _MOST_RUNS = 128
 
 
-def warnings_of_lost_sites(runs: list[StoredRun], cohort: Cohort) -> list[str]:
+def warnings_of_lost_sites(runs: Sequence[Run], cohort: Cohort) -> list[str]:
     n_found = np.zeros(cohort.n_targets, np.int64)
     n_lost = np.zeros(cohort.n_targets, np.int64)
     lost_in = {}
@@ -32,7 +33,7 @@ def warnings_of_lost_sites(runs: list[StoredRun], cohort: Cohort) -> list[str]:
     return warnings
 
 
-def _found_and_lost(run: StoredRun, cohort: Cohort) -> tuple[Ints, Ints]:
+def _found_and_lost(run: Run, cohort: Cohort) -> tuple[Ints, Ints]:
     """The identified target ions that have a peak of their own, and those that have no signal."""
     identified = cohort.identified(run).filter(pl.col("ion") < cohort.n_targets)
     ions, origins = identified["ion"].to_numpy(), identified["origin"].to_numpy()

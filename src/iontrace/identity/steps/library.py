@@ -1,0 +1,63 @@
+"""``build_library``: the ions that a cohort's PSMs identify."""
+
+from collections import defaultdict
+
+import numpy as np
+import polars as pl
+import xarray as xr
+
+from iontrace.identity.cohort_library import Search, cohort_library, tally_runs
+from iontrace.identity.steps.psms import psms_by_run_and_file
+from iontrace.io.fasta import read_fasta
+from iontrace.schema import PRECURSORS
+from iontrace.settings import PathLike, RunSettings, local_path
+
+
+def build_library(psms: xr.Dataset, *, fasta: PathLike | None = None, fdr: float | None = None) -> xr.Dataset:
+    """Make an ion of each identified peptide and charge, group the proteins, and control the FDR over all runs.
+
+    Parameters
+    ----------
+    psms
+        What ``read_psms`` returned, or a selection of it. Keep the decoys, which the FDR is estimated from.
+    fasta
+        Find each peptide's proteins here, not in the PSMs.
+    fdr
+        For the cohort's peptides and proteins. By default it is the PSMs' ``max_q``, and 1 turns it off.
+
+    Returns
+    -------
+    xarray.Dataset
+        One entry for each ``ion``: the targets in order of protein, and then the decoys, which match between runs needs
+        for its own FDR. With labels, each channel is an ion. Reference times are NaN until ``match_between_runs``.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> library = it.build_library(it.read_psms("data/psms.tsv"))
+    >>> targets = library.isel(ion=~library.is_decoy.values)
+    >>> bool(targets.n_runs_identified.max() == 4)
+    True
+    """
+    by_run = defaultdict(list)
+    for run, _, table in psms_by_run_and_file(psms):
+        by_run[run].append(table)
+    settings = RunSettings(
+        max_q=psms.attrs.get("max_q", RunSettings.max_q),
+        library_fdr=fdr,
+        labels=psms.attrs.get("labels") or None,
+        decoy_prefix=psms.attrs.get("decoy_prefix") or None,
+    )
+    tally = tally_runs(pl.concat(tables) for tables in by_run.values())
+    proteins = None if fasta is None else read_fasta(local_path(fasta))
+    library, summary = cohort_library(tally, _searches(psms), proteins, settings)
+    summary.log_warnings()
+    attrs = {"labels": settings.labels or "", "has_decoys": int(psms["file_has_decoys"].any())}
+    arrays = {variable.name: library[variable.name].values for variable in PRECURSORS if variable.name in library}
+    return PRECURSORS.build(attrs | summary.as_attrs(), **arrays)
+
+
+def _searches(psms: xr.Dataset) -> list[Search]:
+    firsts = psms.isel(psm=np.sort(np.unique(psms["file"].values, return_index=True)[1]))
+    columns = (firsts[name].values.tolist() for name in ("file", "file_has_decoys", "score_name"))
+    return [Search(file, has_decoys, score_name or None) for file, has_decoys, score_name in zip(*columns, strict=True)]
