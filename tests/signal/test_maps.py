@@ -86,6 +86,30 @@ METHODS = {
         [scan._replace(native_id=f"function={at} scan={{}}") for at, scan in enumerate([LOW, MIDDLE, HIGH], 1)],
         "stitched 240 scans",
     ),
+    "SCIEX's second experiment": (
+        [Scan(native_id="cycle={} experiment=1"), Scan(native_id="cycle={} experiment=2", records=other_ions)],
+        "80 MS1 scans: calibration, lock mass or a further function",
+    ),
+    "in-source fragmentation": (
+        [Scan(filter_string="FTMS + c NSI sid=5.00 ms"), Scan(filter_string="FTMS + sid=80.00 ms", records=other_ions)],
+        "80 MS1 scans: zoom scans, scans of fragments",
+    ),
+    "all-ion fragmentation": (
+        [Scan(), Scan(params=param("MS:1000045", "collision energy", 30), records=other_ions)],
+        "80 MS1 scans: zoom scans, scans of fragments",
+    ),
+    "the obsolete term for polarity": (
+        [Scan(), Scan(params=param("MS:1000465", "scan polarity", "negative"), records=other_ions)],
+        "80 MS1 scans: negative mode",
+    ),
+    "an ion trap that alone is named": (
+        [Scan(configuration="unlisted"), Scan(filter_string="ITMS + c NSI", records=in_ion_trap)],
+        "80 MS1 scans: a second analyser",
+    ),
+    "two analysers that share the range": (
+        [Scan([(200, 700)], filter_string="FTMS + c NSI"), Scan([(700, 1800)], filter_string="ASTMS + c NSI")],
+        "stitched 160 scans",
+    ),
     "empty scans": ([Scan(), Scan(records=nothing)], "MS1 scans: empty"),
     "scans of zeros": ([Scan(), Scan(records=lambda mz, intensity: (mz, intensity * 0))], "MS1 scans: empty"),
     "centroids labelled as profiles": ([Scan(params=POSITIVE + PROFILE)], "scans that are labelled as profiles"),
@@ -104,6 +128,7 @@ def test_areas_are_those_of_plain_scans_and_the_summary_says_what_was_done(metho
     area = it.open_evidence(tmp_path / "out").area.compute()
     np.testing.assert_allclose(area.sel(run="plain"), AREA, rtol=0.03)
     np.testing.assert_allclose(area.sel(run="odd"), area.sel(run="plain"), rtol=0.03)
+    assert "take turns" not in printed
     if method != "a range that changes":
         assert [line for line in printed.splitlines() if said in line and line.endswith("in 'odd'")], printed
         assert said in cli("info", odd)
@@ -151,6 +176,45 @@ def test_boxes_that_see_what_the_full_scan_misses_are_the_only_source(tmp_path):
         return mz[intensity > 3e4], intensity[intensity > 3e4]
 
     np.testing.assert_allclose(areas(tmp_path, [Scan(records=insensitive), *map(Scan, BOXES)]), AREA, rtol=0.03)
+
+
+@pytest.mark.parametrize("change_seconds", [30, 58])
+@pytest.mark.parametrize("widens", [True, False])
+def test_no_scan_is_lost_beside_a_change_of_range(tmp_path, change_seconds, widens):
+    def with_solvent(mz, intensity):
+        return np.r_[371.1, mz], np.r_[500, intensity]
+
+    def cycle(seconds):
+        return [Scan([(200, 1800 if (seconds > change_seconds) == widens else 500)], records=with_solvent)]
+
+    assert it.read_map(runs.write_mzml_run(tmp_path / "run.mzML", cycle)).sizes["scan"] == 80
+
+
+@pytest.mark.parametrize("n_seeing", [1, 3])
+def test_scans_that_take_turns_without_saying_so_are_warned_of(tmp_path, cli, n_seeing):
+    odd = runs.write_mzml_run(tmp_path / "odd.mzML", [*[Scan()] * n_seeing, Scan(records=other_ions)])
+    plain = runs.write_mzml_run(tmp_path / "plain.mzML", [Scan()])
+    psms = runs.write_psms(tmp_path / "psms.tsv", "plain", "odd")
+    assert "MS1 scans of 'odd' take turns" in cli("run", plain, odd, "--ids", psms, "--out", tmp_path / "out")
+    assert "take turns" in cli("info", odd)
+    assert "take turns" not in cli("info", plain)
+
+
+def test_voltages_are_read_from_filter_strings_that_alternate(tmp_path):
+    cycle = [Scan(filter_string=f"FTMS + c NSI cv={volts:.2f} Full ms") for volts in (-45, -65)]
+    assert it.read_map(runs.write_mzml_run(tmp_path / "run.mzML", cycle)).faims_volts.values[:3].tolist() == [
+        -45,
+        -65,
+        -45,
+    ]
+
+
+def test_a_scan_with_a_lone_peak_amid_rich_ones_has_failed(tmp_path):
+    def rich(mz, intensity):
+        return np.r_[np.linspace(200, 300, 150), mz], np.r_[np.full(150, 100.0), intensity]
+
+    cycle = [Scan(records=rich), Scan(records=lambda *_: (np.array([445.12]), np.array([900.0]))), Scan(records=rich)]
+    np.testing.assert_allclose(areas(tmp_path, cycle), AREA, rtol=0.03)
 
 
 def test_boxes_add_points_between_full_scans_that_are_far_apart(tmp_path):

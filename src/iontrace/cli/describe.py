@@ -114,7 +114,7 @@ def print_plan(plan: "xr.Dataset") -> None:
 
 
 def print_map(lcms: "xr.Dataset") -> None:
-    from iontrace.signal.maps import scan_counts, what_was_done, what_was_set_aside
+    from iontrace.signal.maps import TAKING_TURNS, scan_counts, warning_of_turns, what_was_done, what_was_set_aside
 
     seconds, mz, n_scans = lcms["rt_seconds"].values, lcms["mz"].values, lcms.sizes["scan"]
     ms1 = [f"{counted(n_scans, 'scan')} from {seconds[0]:,.1f} to {seconds[-1]:,.1f} s"]
@@ -127,7 +127,8 @@ def print_map(lcms: "xr.Dataset") -> None:
         ms1.append(f"FAIMS at {', '.join(f'{volt:g}' for volt in volts)} V")
     ms2 = [counted(lcms.sizes["ms2_scan"], "scan")]
     set_aside = what_was_set_aside(scan_counts(lcms))
-    print_sections({"Run": [lcms.attrs["run"]], "MS1": ms1, "MS2": ms2, "Set aside": set_aside})
+    warnings = [warning_of_turns("this run")] if TAKING_TURNS in lcms.attrs else []
+    print_sections({"Run": [lcms.attrs["run"]], "MS1": ms1, "MS2": ms2, "Set aside": set_aside, "Warning": warnings})
 
 
 def _short(name: str, value: object) -> object:

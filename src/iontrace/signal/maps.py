@@ -12,6 +12,7 @@ from iontrace.errors import counted
 from iontrace.io.spectra.acquisition import Windows, join_windows
 from iontrace.io.spectra.scans import Scans
 from iontrace.schema import MAP
+from iontrace.signal.alternation import take_turns
 from iontrace.signal.centroids import centroid, is_profile
 from iontrace.signal.scan_choice import Ms1Scan, SetAside, failed_scans, unfit_scans
 from iontrace.signal.stitching import stitch_scans
@@ -21,6 +22,7 @@ CENTROIDED = "centroided_scans"
 UNLABELLED_PROFILES = "profiles_labelled_as_centroids"
 LABELLED_AS_PROFILES = "centroids_labelled_as_profiles"
 STITCHED = "stitched_scans"
+TAKING_TURNS = "scans_taking_turns"
 _DONE = {
     CENTROIDED: "centroided {:,} profile scans",
     UNLABELLED_PROFILES: "found profiles in {:,} scans that are not labelled so",
@@ -29,7 +31,7 @@ _DONE = {
 }
 _WHY_SET_ASIDE = {
     SetAside.NEGATIVE: "negative mode",
-    SetAside.CALIBRATION: "calibration, lock mass or a further Waters function",
+    SetAside.CALIBRATION: "calibration, lock mass or a further function of the same range",
     SetAside.OTHER_KIND: "zoom scans, scans of fragments, or SIM scans without a window",
     SetAside.OTHER_ANALYSER: "a second analyser",
     SetAside.EMPTY: "empty, while scans around them have signal",
@@ -57,6 +59,7 @@ def make_map(recorded: Scans, run: str) -> xr.Dataset:
         has_failed = failed_scans(series)
         stitched = stitch_scans([scan for scan, failed in zip(series, has_failed, strict=True) if not failed])
         scans += stitched.scans
+        counts[TAKING_TURNS] += len(stitched.scans) if take_turns(stitched.scans) else 0
         counts[SetAside.EMPTY] += int(has_failed.sum())
         counts[SetAside.REDUNDANT] += stitched.n_unused
         counts[STITCHED] += stitched.n_partial
@@ -67,7 +70,7 @@ def make_map(recorded: Scans, run: str) -> xr.Dataset:
 
 def scan_counts(lcms: xr.Dataset) -> dict[str, int]:
     """What was done to the scans of a map, and why any were set aside."""
-    return {str(name): lcms.attrs[name] for name in (*_DONE, *_WHY_SET_ASIDE) if lcms.attrs.get(name)}
+    return {str(name): lcms.attrs[name] for name in (*_DONE, *_WHY_SET_ASIDE, TAKING_TURNS) if lcms.attrs.get(name)}
 
 
 def what_was_done(counts: Mapping[str, int]) -> list[str]:
@@ -76,6 +79,14 @@ def what_was_done(counts: Mapping[str, int]) -> list[str]:
 
 def what_was_set_aside(counts: Mapping[str, int]) -> list[str]:
     return [f"{counted(counts[name], 'MS1 scan')}: {why}" for name, why in _WHY_SET_ASIDE.items() if counts.get(name)]
+
+
+def warning_of_turns(runs: str) -> str:
+    return (
+        f"The MS1 scans of {runs} take turns in which ions they see, and the file does not say how they differ. "
+        "Areas there are too low. Convert the raw file again, with scan windows and filter strings or with the "
+        "survey scans alone."
+    )
 
 
 def _no_usable_scan(counts: Mapping[str, int]) -> UnusableRun:
@@ -92,6 +103,7 @@ def _no_usable_scan(counts: Mapping[str, int]) -> UnusableRun:
 
 def _centroided(recorded: Scans, order: list[int], counts: Counter[str]) -> Iterator[Ms1Scan]:
     has_mobility = any(recorded.mobility[at] is not None for at in order)
+    faims_volts = _faims_volts(recorded)
     n_empty_profiles = 0
     # A file may give each step of mobility as a spectrum of its own. Those of one time are one scan.
     for _, group in groupby(order, lambda at: recorded.rt_seconds[at] if has_mobility else at):
@@ -116,13 +128,21 @@ def _centroided(recorded: Scans, order: list[int], counts: Counter[str]) -> Iter
         yield Ms1Scan(
             number=recorded.scan_number[first],
             rt_seconds=recorded.rt_seconds[first],
-            faims_volts=recorded.faims_volts[first],
+            faims_volts=faims_volts[first],
             windows=_stated_windows(recorded, spectra, columns[0]),
             columns=columns,
         )
     # An empty scan tells nothing, so it counts as a profile only beside real ones.
     if counts[CENTROIDED]:
         counts[CENTROIDED] += n_empty_profiles
+
+
+def _faims_volts(recorded: Scans) -> Sequence[float]:
+    """Old converters leave the voltage to the filter string, which matters if it changes from scan to scan."""
+    of_filters = [acquisition.faims_volts for acquisition in recorded.acquisition]
+    if len(set(of_filters) - {None}) < 2 or not np.isnan(recorded.faims_volts).all():
+        return recorded.faims_volts
+    return [np.nan if volts is None else volts for volts in of_filters]
 
 
 def _with_mobility(recorded: Scans, spectra: list[int]) -> list[Any]:

@@ -13,14 +13,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.backends.protocol import Flags, Floats
+from iontrace.backends.protocol import Flags, Floats, Ints
 from iontrace.io.spectra.acquisition import LOW_RESOLUTION, Acquisition, Windows, join_windows
 
 #: A trace is continued over a gap between scans of up to this time, or of up to this many cycles if that is longer.
 _GAP_SECONDS, _GAP_CYCLES = 12.0, 3.5
-_SAME_ION_PPM = 20.0
+SAME_ION_PPM = 20.0
 #: The signal does not fall from this many peaks to none from one scan to the next, unless the spray or the scan fails.
 _RICH_PEAKS = 100
+#: A scan with no more than this share of the peaks of those on both sides is as good as empty.
+_FEW_PEAKS_SHARE = 0.02
+#: Scans with this much more energy in the source or the collision cell are meant to break ions, in eV.
+_FRAGMENTING_EV = 10.0
+#: A series of scans can stand in for another if it has this share of that one's scans.
+_ENOUGH_SCANS_SHARE = 0.2
 
 
 class SetAside(StrEnum):
@@ -84,11 +90,38 @@ def unfit_scans(acquisitions: Sequence[Acquisition], rt_seconds: Sequence[float]
     # Only beside survey scans, since converters have called all of SCIEX's survey scans precursor ion spectra.
     if any(map(is_survey_scan, times)):
         set_aside(SetAside.OTHER_KIND, lambda scan: not is_survey_scan(scan))
+    fragmenting = _fragmenting(times)
+    set_aside(SetAside.OTHER_KIND, lambda scan: scan in fragmenting)
     repeating = _repeating_functions(times)
     set_aside(SetAside.CALIBRATION, lambda scan: scan.function in repeating)
-    analyser = _main_analyser(times)
-    set_aside(SetAside.OTHER_ANALYSER, lambda scan: scan.analyser not in (analyser, ""))
+    analysers = _usable_analysers(times)
+    set_aside(SetAside.OTHER_ANALYSER, lambda scan: scan.analyser not in analysers)
     return [reasons.get(acquisition) for acquisition in acquisitions]
+
+
+def _fragmenting(times: dict[Acquisition, list[float]]) -> set[Acquisition]:
+    """Scans of high energy that take turns with scans of low energy, as in all-ion fragmentation."""
+    lowest_ev = min((scan.energy_ev for scan in times), default=0)
+    high = {scan for scan in times if scan.energy_ev >= lowest_ev + _FRAGMENTING_EV}
+    if not high:
+        return high
+    high_seconds = [seconds for scan in high for seconds in times[scan]]
+    low_seconds = [seconds for scan in times.keys() - high for seconds in times[scan]]
+    take_turns = min(low_seconds) <= float(np.median(high_seconds)) <= max(low_seconds)
+    return high if take_turns and len(low_seconds) >= _ENOUGH_SCANS_SHARE * len(high_seconds) else set()
+
+
+def _usable_analysers(times: dict[Acquisition, list[float]]) -> set[str]:
+    """The main one, any other of high resolution that scans other m/z, and that of the scans which name none."""
+    windows: dict[str, Windows] = defaultdict(tuple)
+    for scan in times:
+        windows[scan.analyser] = join_windows([*windows[scan.analyser], *scan.windows])
+    main = _main_analyser(times)
+    usable = {main, ""}
+    for analyser, own in windows.items():
+        if analyser not in LOW_RESOLUTION and windows[main] and shared_width(own, windows[main]) < 0.1 * width_of(own):
+            usable.add(analyser)
+    return usable
 
 
 def _main_analyser(times: dict[Acquisition, list[float]]) -> str:
@@ -98,11 +131,13 @@ def _main_analyser(times: dict[Acquisition, list[float]]) -> str:
         n_full[scan.analyser] += len(seconds) if scan.kind == "full" else 0
         n_scans[scan.analyser] += len(seconds)
     named = [analyser for analyser in n_scans if analyser]
-    return max(named, key=lambda name: (name not in LOW_RESOLUTION, n_full[name], n_scans[name]), default="")
+    best = max(named, key=lambda name: (name not in LOW_RESOLUTION, n_full[name], n_scans[name]), default="")
+    # Where only an ion trap's scans are named, the others are those of the analyser that it is joined to.
+    return "" if best in LOW_RESOLUTION and n_scans[""] >= _ENOUGH_SCANS_SHARE * n_scans[best] else best
 
 
 def _repeating_functions(times: dict[Acquisition, list[float]]) -> set[int]:
-    """Waters' functions that scan the m/z of an earlier one while it runs: the lock mass, and MSE's high energy."""
+    """Functions that scan the m/z of an earlier one while it runs, such as the lock mass and MSE's high energy."""
     seconds: dict[int, list[float]] = defaultdict(list)
     windows: dict[int, list[tuple[float, float]]] = defaultdict(list)
     for scan in times:
@@ -124,16 +159,18 @@ def failed_scans(scans: Sequence[Ms1Scan]) -> Flags:
     An empty scan may also be a true zero. It has failed if no scan with its windows ever has a peak, if the like scans
     around it are too rich for that, or if they are near and share an ion.
     """
-    is_empty = np.array([not scan.columns[1].any() for scan in scans])
+    n_peaks = np.array([np.count_nonzero(scan.columns[1]) for scan in scans])
     has_failed = np.zeros(len(scans), bool)
-    if is_empty.all() or not is_empty.any():
+    if not n_peaks.any():
         return has_failed
     rt_seconds = np.array([scan.rt_seconds for scan in scans])
     series: dict[Windows, list[int]] = defaultdict(list)
     for at, scan in enumerate(scans):
         series[scan.windows].append(at)
     for places in map(np.array, series.values()):
-        filled = np.flatnonzero(~is_empty[places])
+        filled = np.flatnonzero(~_is_empty(n_peaks[places]))
+        if filled.size == places.size:
+            continue
         if not filled.size:
             has_failed[places] = True
             continue
@@ -148,7 +185,14 @@ def failed_scans(scans: Sequence[Ms1Scan]) -> Flags:
     return has_failed
 
 
+def _is_empty(n_peaks: Ints) -> Flags:
+    """A scan that fails may still hold a lock mass or a spike of noise."""
+    padded = np.pad(n_peaks, 1)
+    on_both_sides = np.minimum(padded[:-2], padded[2:])
+    return n_peaks <= np.where(on_both_sides >= _RICH_PEAKS, _FEW_PEAKS_SHARE * on_both_sides, 0)
+
+
 def _share_an_ion(one: Ms1Scan, other: Ms1Scan) -> bool:
     mz, other_mz = one.seen_mz, other.seen_mz
-    reach = mz * _SAME_ION_PPM * 1e-6
+    reach = mz * SAME_ION_PPM * 1e-6
     return bool((np.searchsorted(other_mz, mz - reach) < np.searchsorted(other_mz, mz + reach)).any())

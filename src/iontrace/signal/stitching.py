@@ -179,7 +179,7 @@ def _groups(pattern: Ints, view: Ints, limits: Floats, rt_seconds: Floats) -> _G
     widths, best_widths = np.add.reduceat(added, starts), np.add.reduceat(added_best, starts)
     # A group that adds little, such as a SIM scan between full scans, would only repeat its neighbours' peaks.
     # Where no group has that share, those that come nearest are kept.
-    is_kept = best_widths >= np.minimum(_LEAST_SHARE * _nearby_maximum(widths), 0.9 * _nearby_maximum(best_widths))
+    is_kept = best_widths >= np.minimum(_LEAST_SHARE * _on_both_sides(widths), 0.9 * _on_both_sides(best_widths))
     share = added / np.repeat(widths, np.diff([*starts, pattern.size]))
     return _Groups(
         first_scan=np.array(starts)[is_kept],
@@ -188,8 +188,14 @@ def _groups(pattern: Ints, view: Ints, limits: Floats, rt_seconds: Floats) -> _G
     )
 
 
-def _nearby_maximum(values: Floats) -> Floats:
-    return sliding_window_view(np.pad(values, _NEIGHBOURS), 2 * _NEIGHBOURS + 1).max(axis=1)
+def _on_both_sides(values: Floats) -> Floats:
+    """The most that is reached both shortly before and shortly after each value.
+
+    One side alone says nothing, since the method may change there. Only at the run's ends must it do.
+    """
+    maxima = sliding_window_view(np.pad(values, _NEIGHBOURS, constant_values=np.inf), _NEIGHBOURS + 1).max(axis=1)
+    both = np.minimum(maxima[:-_NEIGHBOURS], maxima[_NEIGHBOURS:])
+    return np.where(np.isinf(both), values.max(), both)
 
 
 def _sources(groups: _Groups, pattern: Ints, view: Ints, rt_seconds: Floats) -> Iterator[Ints]:

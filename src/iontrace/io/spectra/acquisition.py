@@ -44,7 +44,8 @@ _ANALYSERS = {
 }
 LOW_RESOLUTION = ("ITMS", "SQMS", "TQMS")
 _RANGE = re.compile(r"(\d{1,9}(?:\.\d{0,20})?)\s?-\s?(\d{1,9}(?:\.\d{0,20})?)")
-_WATERS_FUNCTION = re.compile(r"(?:^|\s)function=(\d{1,9})\b")
+_FUNCTION = re.compile(r"(?:^|\s)(?:function|experiment)=(\d{1,9})\b")
+_FILTER_SETTING = re.compile(r"(cv|sid)=([-+]?\d{1,9}(?:\.\d{0,20})?)")
 
 
 class Acquisition(NamedTuple):
@@ -56,9 +57,13 @@ class Acquisition(NamedTuple):
     analyser: str = ""
     #: The id of the instrument's configuration, which the file's header describes.
     configuration: str = ""
-    #: Waters numbers its scan functions. The survey scans come first, and the lock mass last.
+    #: Waters numbers its scan functions, and SCIEX its experiments. The survey scans come first.
     function: int = 0
     windows: Windows = ()
+    #: In the source or the collision cell.
+    energy_ev: float = 0
+    #: As the filter string has it.
+    faims_volts: float | None = None
 
 
 def acquisition_of(
@@ -70,11 +75,14 @@ def acquisition_of(
     filter_string: str = "",
     configuration: str = "",
     windows: Iterable[tuple[float, float]] = (),
+    energy_ev: float = 0,
 ) -> Acquisition:
     """Join what a scan's parameters say with what its filter string does."""
-    function = _WATERS_FUNCTION.search(native_id) if "function=" in native_id else None
+    function = _FUNCTION.search(native_id) if "function=" in native_id or "experiment=" in native_id else None
     number = int(function[1]) if function else 0
-    return _joined(is_negative, tuple(kinds), scan_type, filter_string, configuration, number, tuple(windows))
+    return _joined(
+        is_negative, tuple(kinds), scan_type, filter_string, configuration, number, tuple(windows), energy_ev
+    )
 
 
 @lru_cache(maxsize=256)
@@ -86,12 +94,14 @@ def _joined(
     configuration: str,
     function: int,
     windows: Windows,
+    energy_ev: float,
 ) -> Acquisition:
     # A filter string reads like "FTMS + p NSI SIM msx ms [400.0-423.2, 441.2-459.9]".
     before_ranges, _, ranges = filter_string.partition("[")
     words = before_ranges.split()
     named = [_KIND_WORDS[word] for word in map(str.lower, [scan_type, *words]) if word in _KIND_WORDS]
     stated_kinds = {*kinds, *named}
+    settings = {name: float(value) for name, value in _FILTER_SETTING.findall(before_ranges)}
     boxes = [(float(low), float(high)) for low, high in _RANGE.findall(ranges)]
     # Some converters give all the boxes of a scan as one window.
     uses_boxes = len(boxes) > len(windows)
@@ -102,7 +112,22 @@ def _joined(
         configuration=configuration,
         function=function,
         windows=join_windows(boxes if uses_boxes else windows),
+        energy_ev=max(0.0, abs(energy_ev), settings.get("sid", 0)),
+        faims_volts=settings.get("cv"),
     )
+
+
+def names_negative(polarity: object) -> bool:
+    """For the value of the obsolete term ``scan polarity``."""
+    return str(polarity).lower().startswith(("neg", "-"))
+
+
+def stated_energy(value: object) -> float:
+    """0 for a collision energy that is absent or no single number."""
+    try:
+        return float(str(value))
+    except ValueError:
+        return 0
 
 
 def join_windows(windows: Iterable[tuple[float, float]]) -> Windows:
@@ -119,6 +144,7 @@ def join_windows(windows: Iterable[tuple[float, float]]) -> Windows:
 def read_analysers(path: Path) -> dict[str, str]:
     """The analyser of each configuration in an mzML or mzXML header. The default one is under "" too."""
     analysers, default = {}, None
+    groups: dict[str, list[str]] = {}
     with opened(path) as stream:
         try:
             for event, element in etree.iterparse(stream, ("start", "end"), resolve_entities=False, huge_tree=True):
@@ -126,16 +152,20 @@ def read_analysers(path: Path) -> dict[str, str]:
                 if tag in ("run", "scan"):
                     default = element.get("defaultInstrumentConfigurationRef")
                     break
+                if event == "end" and tag == "referenceableParamGroup":
+                    groups[element.get("id", "")] = [param.get("name", "") for param in element.iterfind("{*}cvParam")]
                 if event == "end" and tag in ("instrumentConfiguration", "msInstrument"):
-                    analysers[element.get("id") or element.get("msInstrumentID")] = _best_analyser(element)
+                    analysers[element.get("id") or element.get("msInstrumentID")] = _best_analyser(element, groups)
         except etree.XMLSyntaxError as error:
             raise malformed(path, error.msg) from None
     return analysers | {"": analysers.get(default, "")}
 
 
-def _best_analyser(configuration: etree._Element) -> str:
+def _best_analyser(configuration: etree._Element, groups: dict[str, list[str]]) -> str:
     """A hybrid lists the quadrupole or trap that the ions pass through as well."""
     names = [param.get("name", "") for param in configuration.iterfind(".//{*}analyzer/{*}cvParam")]
+    for reference in configuration.iterfind(".//{*}analyzer/{*}referenceableParamGroupRef"):
+        names += groups.get(reference.get("ref", ""), [])
     names += [analyser.get("value", "") for analyser in configuration.iterfind("{*}msMassAnalyzer")]
     described = " ".join(names).lower()
     return next((analyser for analyser, pattern in _ANALYSERS.items() if re.search(pattern, described)), "")

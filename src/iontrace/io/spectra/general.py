@@ -14,7 +14,7 @@ from pyteomics.auxiliary import PyteomicsError
 
 from iontrace.errors import InputError
 from iontrace.io.files import opened
-from iontrace.io.spectra.acquisition import KINDS, Acquisition, acquisition_of
+from iontrace.io.spectra.acquisition import KINDS, Acquisition, acquisition_of, names_negative, stated_energy
 from iontrace.io.spectra.arrays import decode, encoding_of
 from iontrace.io.spectra.compressions import COMPRESSIONS
 from iontrace.io.spectra.scans import ACTIVATIONS, SECONDS_PER_UNIT, Recorded, Scans, scan_number
@@ -212,15 +212,17 @@ def _record_mzxml(scan: dict[str, Any], position: int) -> Recorded:
 def _mzml_acquisition(spectrum: dict[str, Any]) -> Acquisition:
     scans = spectrum.get("scanList", {}).get("scan", [{}])
     params = scans[0] | spectrum
+    activation = spectrum.get("precursorList", {}).get("precursor", [{}])[0].get("activation", {})
     windows = [window for scan in scans for window in scan.get("scanWindowList", {}).get("scanWindow", [])]
     limits = [(window.get("scan window lower limit"), window.get("scan window upper limit")) for window in windows]
     return acquisition_of(
         native_id=spectrum["id"],
-        is_negative="negative scan" in params,
+        is_negative="negative scan" in params or names_negative(params.get("scan polarity")),
         kinds=[kind for name, kind in KINDS.values() if name in params],
         filter_string=str(params.get("filter string", "")),
         configuration=str(params.get("instrumentConfigurationRef", "")),
         windows=[(float(low or 0), float(high or 0)) for low, high in limits],
+        energy_ev=stated_energy((activation | params).get("collision energy")),
     )
 
 
@@ -232,6 +234,7 @@ def _mzxml_acquisition(scan: dict[str, Any]) -> Acquisition:
         configuration=str(scan.get("msInstrumentID", "")),
         # Not lowMz and highMz, which are those of the peaks that were seen.
         windows=[(float(scan.get("startMz") or 0), float(scan["endMz"]))] if scan.get("endMz") else [],
+        energy_ev=stated_energy(scan.get("collisionEnergy")),
     )
 
 

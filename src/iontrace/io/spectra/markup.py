@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iontrace.errors import InputError
-from iontrace.io.spectra.acquisition import KINDS, Acquisition, acquisition_of
+from iontrace.io.spectra.acquisition import KINDS, Acquisition, acquisition_of, names_negative, stated_energy
 from iontrace.io.spectra.arrays import MOBILITY_ARRAYS, Encoding, decode, parse_encoding
 from iontrace.io.spectra.outline import is_plain, outline
 from iontrace.io.spectra.scans import SECONDS_PER_UNIT, scan_number
@@ -34,8 +34,9 @@ _START_TIME, _PROFILE, _FAIMS = b'"MS:1000016"', b'"MS:1000128"', b'"MS:1001581"
 _INVERSE_MOBILITY, _DRIFT_TIME = b'"MS:1002815"', b'"MS:1002476"'
 _NEGATIVE, _FILTER_STRING = b'"MS:1000129"', b'"MS:1000512"'
 _LOWER_LIMIT, _UPPER_LIMIT = b'"MS:1000501"', b'"MS:1000500"'
+_POLARITY, _ENERGY = b'"MS:1000465"', b'"MS:1000045"'
 _KINDS = {f'"{accession}"'.encode(): kind for accession, (_, kind) in KINDS.items()}
-_ACQUISITION = re.compile(b"|".join([_FILTER_STRING, _LOWER_LIMIT, _UPPER_LIMIT, *_KINDS]))
+_ACQUISITION = re.compile(b"|".join([_FILTER_STRING, _LOWER_LIMIT, _UPPER_LIMIT, _POLARITY, _ENERGY, *_KINDS]))
 #: The selected ion's m/z and charge; the isolation window's target, and its lower and upper offset.
 _PRECURSOR = [b'"MS:%d"' % code for code in (1000744, 1000041, 1000827, 1000828, 1000829)]
 _ANY_PRECURSOR = re.compile(b"|".join(_PRECURSOR))
@@ -224,13 +225,15 @@ class Markup:
         if len(lows) != len(highs) or _REFERENCE.search(filter_string):
             raise Unrecognised("style of scan windows or filter strings")
         configuration = _CONFIGURATION.search(self.params)
+        polarity, energy = (values.get(term, [b""])[0].decode("latin-1") for term in (_POLARITY, _ENERGY))
         return acquisition_of(
             native_id=self._attribute(_ID).decode("latin-1"),
-            is_negative=self._param(_NEGATIVE) is not None,
+            is_negative=self._param(_NEGATIVE) is not None or names_negative(polarity),
             kinds=[_KINDS[term] for term in values if term in _KINDS],
             filter_string=filter_string.decode("latin-1"),
             configuration=configuration[1].decode(errors="replace") if configuration else "",
             windows=zip(lows, highs, strict=True),
+            energy_ev=stated_energy(energy),
         )
 
     def arrays(self) -> dict[str, NDArray[np.generic]]:
