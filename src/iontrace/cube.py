@@ -9,8 +9,13 @@ import polars as pl
 import xarray as xr
 from numpy.typing import NDArray
 
-from iontrace.errors import InputError, listing
-from iontrace.schema import CUBE
+from iontrace.errors import InputError, counted, listing
+from iontrace.schema import CUBE, NORMALIZATION
+
+HOW_TO_JOIN = (
+    'To join cohorts, use xr.concat([a[["intensity"]], b[["intensity"]]], "sample", join="outer", coords="minimal", '
+    'compat="no_conflicts"), and then normalise.'
+)
 
 
 def make_cube(
@@ -67,6 +72,54 @@ def make_cube(
     if any(seconds.shape != (n_ions,) for seconds in times.values()):
         raise InputError(f"The array has {n_ions:,} columns, but rt_seconds has not. Give one time for each ion.")
     return sort_ions(CUBE.build(None, intensity=intensity, sample=samples, ion=ions, protein=proteins, **times))
+
+
+def check_cube(cube: xr.Dataset) -> None:
+    """Refuse what is no cube, or one that xarray has left in a state that would give wrong proteins."""
+    if isinstance(cube, xr.Dataset):
+        _refuse_gained_dimensions(cube)
+    CUBE.validate(cube)
+    keys = pl.DataFrame([_names(cube, "protein"), _names(cube, "ion")])
+    if (unassigned := keys.filter(pl.col("protein") == "")["ion"]).len():
+        raise InputError(
+            f"The cube has {counted(unassigned.len(), 'ion')} without a protein: {listing(unassigned, 3)}. "
+            f"Give each a protein, or leave it out. {HOW_TO_JOIN}"
+        )
+    if (repeated := keys.filter(keys.is_duplicated())["ion"].unique(maintain_order=True)).len():
+        raise InputError(f"A protein has more than one ion named {listing(repeated, 3)}. Keep one. {HOW_TO_JOIN}")
+    if "log2_shift" in cube and cube["log2_shift"].chunks is None and cube["log2_shift"].isnull().any():
+        raise InputError(f"Some samples of the cube have no log2_shift. Normalise it again. {HOW_TO_JOIN}")
+
+
+def require_unique_samples(dataset: xr.Dataset) -> None:
+    if repeated := repeats(map(str, dataset["sample"].values)):
+        raise InputError(
+            f"More than one sample is named {listing(repeated)}. Give each its own name, as with "
+            "assign_coords(sample=...) before cohorts are joined."
+        )
+
+
+def _refuse_gained_dimensions(cube: xr.Dataset) -> None:
+    """``Dataset.where`` and ``xarray.concat`` spread a variable over dimensions that it did not have."""
+    gained = [
+        variable.name
+        for variable in (*CUBE, *NORMALIZATION)
+        if variable.name in cube.variables and set(cube.variables[variable.name].dims) > set(variable.dims)
+    ]
+    if gained:
+        raise InputError(
+            f"The cube's {listing(gained, 3)} has gained a dimension, as after Dataset.where or xarray.concat. "
+            f"Mask only the intensities: cube.assign(intensity=cube.intensity.where(...)). {HOW_TO_JOIN}"
+        )
+
+
+def _names(cube: xr.Dataset, coordinate: str) -> pl.Series:
+    """As text, which is empty where a name is missing."""
+    names = cube[coordinate].values.tolist()
+    try:
+        return pl.Series(coordinate, names, pl.String).fill_null("")
+    except TypeError:  # some are numbers, or NaN
+        return pl.Series(coordinate, list(map(_text, names)), pl.String)
 
 
 def sort_ions(cube: xr.Dataset) -> xr.Dataset:

@@ -12,26 +12,27 @@ from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.design.design import read_design
 from iontrace.io.export.comparison import check_comparison_path, write_comparison
+from iontrace.io.frames import Frame, as_files, table_path
 from iontrace.io.ions.protein_table import read_proteins
 from iontrace.io.ions.table import LARGEST_LOGARITHM
 from iontrace.pipeline.cube.comparison import settings_for, stored_table
 from iontrace.pipeline.engine.executor import local_executor, progress_bars
-from iontrace.schema import PROTEINS, RUNS
+from iontrace.schema import PROTEINS
 from iontrace.settings import CompareSettings, Correction, Imputation, PathLike, Preset, Resources, Test, local_path
 from iontrace.stats.comparison import ProteinTable, compare_table
 from iontrace.stats.groups import DesignError
 from iontrace.store.durable import durable_write
 from iontrace.store.layout import STORE, finished_store
 from iontrace.store.output import TEXT_FILES, unwritable
-from iontrace.store.results import open_datasets
+from iontrace.store.results import library_run_names
 
 Contrast = str | tuple[str, str]
 
 
 def compare(
-    source: PathLike | xr.Dataset,
+    source: PathLike | xr.Dataset | Frame,
     *,
-    design: PathLike | None = None,
+    design: PathLike | Frame | None = None,
     out: PathLike | None = None,
     contrast: str | Iterable[Contrast] | None = None,
     exclude: str | Iterable[str] = (),
@@ -61,43 +62,48 @@ def compare(
     >>> calls.log2_fold_change.sel(contrast="b vs a").values.round(1).tolist()
     [2.0, -0.0]
     """
-    resources, library_runs = Resources.resolve("numpy", workers, None), []
-    design, out = (None if path is None else local_path(path) for path in (design, out))
-    path = None if isinstance(source, xr.Dataset) else local_path(source)
+    resources = Resources.resolve("numpy", workers, None)
+    out = None if out is None else local_path(out)
     if out:
         check_comparison_path(out)
         if out.name in TEXT_FILES and (out.parent / STORE).exists():
             raise InputError(f"{out}: this name belongs to the result in that folder. Choose another for --out.")
     warnings: list[str] = []
+    library_runs: list[str] = []
     resolve: Callable[..., CompareSettings] = partial(presets.resolve, CompareSettings)
-    if isinstance(source, xr.Dataset):
-        table = _in_memory(source)
-    elif path and path.is_dir():
-        store, record = finished_store(path)
-        table = stored_table(store / PROTEINS.name)
-        if not preset:
-            preset, resolve = record["settings"].get("preset"), partial(settings_for, table)
-        if RUNS.name in record["datasets"]:
-            (runs,) = open_datasets(store, RUNS)
-            library_runs = runs["run"].values[runs["run_sample"].values == ""].tolist()
-    else:
-        table = _in_memory(proteins := read_proteins(local_path(source)))
-        if (largest := float(proteins["intensity"].max())) < LARGEST_LOGARITHM:
-            warnings.append(f"{path}: the largest value is {largest:g}. If these are logarithms, undo that first.")
+    with as_files(source, "proteins") as source_file:
+        path = None if isinstance(source, xr.Dataset) else table_path(source_file)
+        is_table = path is not None and not path.is_dir()
+        if path is None:
+            table = _in_memory(source_file)
+        elif is_table:
+            table = _in_memory(proteins := read_proteins(path))
+            if (largest := float(proteins["intensity"].max())) < LARGEST_LOGARITHM:
+                warnings.append(f"{path}: the largest value is {largest:g}. If these are logarithms, undo that first.")
+        else:
+            store, record = finished_store(path)
+            table = stored_table(store / PROTEINS.name)
+            library_runs = library_run_names(store, record)
+            if not preset:
+                preset = record["settings"].get("preset")
+                resolve = partial(settings_for, table)
     excluded = sorted({exclude} if isinstance(exclude, str) else set(exclude))
     rows = _kept(table.labels["sample"], excluded, f"{path}: " if path else "")
     labels = _of_rows(table.labels, rows)
-    if design:
-        is_renamed = None if path and path.is_file() else "condition" in table.labels
-        match = partial(read_design, design, ignoring=library_runs, is_renamed=is_renamed)
-        try:
-            matched = match(table.labels["sample"])
-            labels = _of_rows(matched.labels, rows)
-        except InputError:  # an excluded sample needs no row
-            if not excluded:
-                raise
-            labels = (matched := match(labels["sample"])).labels
-        warnings += matched.warnings
+    with as_files(design, "design") as design_source:
+        design_file = None if design is None else table_path(design_source)
+        if design_file:
+            is_renamed = None if is_table else "condition" in table.labels
+            match = partial(read_design, design_file, ignoring=library_runs, is_renamed=is_renamed)
+            try:
+                matched = match(table.labels["sample"])
+                labels = _of_rows(matched.labels, rows)
+            except InputError:  # an excluded sample needs no row
+                if not excluded:
+                    raise
+                matched = match(labels["sample"])
+                labels = matched.labels
+            warnings += matched.warnings
     table = table._replace(labels=labels)
     if excluded:
         sample_group = None if table.sample_group is None else _Rows(table.sample_group, rows)
@@ -119,7 +125,8 @@ def compare(
         try:
             found = compare_table(table, settings, executor.map)
         except DesignError as error:
-            raise InputError(f"{design or path}: {error}" if design or path else str(error)) from None
+            place = design_file or path
+            raise InputError(f"{place}: {error}" if place else str(error)) from None
     warnings += found.warnings
     for warning in warnings:
         logging.getLogger("iontrace").warning(warning)
@@ -129,7 +136,9 @@ def compare(
                 write_comparison(found.dataset, draft, out.name)
         except OSError as error:
             raise unwritable(out, error) from None
-    left_out = [f"{counted(len(excluded), 'sample')}: {listing(excluded)}"] * bool(excluded) + found.left_out
+    left_out = list(found.left_out)
+    if excluded:
+        left_out.insert(0, f"{counted(len(excluded), 'sample')}: {listing(excluded)}")
     account = {"read": found.read, "left_out": left_out, "found": found.found, "warnings": warnings}
     return found.dataset.assign_attrs(account | ({"preset": preset} if preset else {}))
 
@@ -144,7 +153,7 @@ def _kept(samples: Sequence[str], excluded: list[str], place: str) -> list[int]:
 
 
 def _of_rows(labels: Mapping[str, Sequence[str]], rows: list[int]) -> dict[str, list[str]]:
-    return {role: [own[at] for at in rows] for role, own in labels.items()}
+    return {role: [names[at] for at in rows] for role, names in labels.items()}
 
 
 class _Rows:

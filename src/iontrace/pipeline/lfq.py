@@ -15,6 +15,7 @@ from iontrace.errors import InputError, listing
 from iontrace.io.design.design import read_design
 from iontrace.io.fasta import read_fasta
 from iontrace.io.files import head
+from iontrace.io.frames import Frame, as_files, placed_in, table_path
 from iontrace.io.ions.table import table_settings
 from iontrace.io.tables.sheets import require_sheet
 from iontrace.pipeline.add.commit import stored_digest
@@ -67,10 +68,10 @@ _Resolver = Callable[[Job, xr.Dataset, dict[str, Any]], QuantSettings]
 
 
 def lfq(
-    source: PathLike,
+    source: PathLike | Frame,
     *,
     out: PathLike,
-    design: PathLike | None = None,
+    design: PathLike | Frame | None = None,
     fasta: PathLike | None = None,
     columns: Columns | None = None,
     quantity: Quantity | None = None,
@@ -106,7 +107,6 @@ def lfq(
     proteins and groups. Returns the stored proteins, lazily; or with ``dry_run``, the plan.
     """
     resources, out = Resources.resolve(backend, workers, memory, scheduler), local_path(out)
-    source, design = local_path(source), None if design is None else local_path(design)
     given: dict[str, Any] = {
         "normalize": normalize,
         "normalize_within": normalize_within,
@@ -125,37 +125,42 @@ def lfq(
         protein_groups=protein_groups,
         sheet=sheet,
     )
-    if source.is_dir():
-        _refuse_a_tools_folder(source)
-    else:
-        head(source, 1)  # before `out` is made, which may have the same name
-        require_sheet(source, sheet)
-    if source.is_dir() and reading != TableSettings():
-        raise InputError(f"{source}: this is a result, so options for reading a table do not apply. Drop them.")
-    counts = None if fasta is None else digest(read_fasta(local_path(fasta)))
-
-    def resolved(job: Job, labels: xr.Dataset, stored: dict[str, Any]) -> QuantSettings:
-        kept = {} if normalize or preset else {name: stored[name] for name in _NORMALIZATION if name in stored}
-        kept |= {"housekeeping": protein_names(kept.get("housekeeping")), "preset": preset, "peptides": peptides}
-        settings = presets.resolve(QuantSettings, preset, kept, **given)
-        if preset and settings.normalize == "rt" and not normalize and "reference_rt_seconds" not in labels:
-            job.summary.warnings.append("The ions have no times, so the preset's rt normalisation became directlfq's.")
-            settings = replace(settings, normalize="directlfq")
-        if reset := _reset(stored, settings, asked):
-            job.summary.warnings.append(f"Not taken over from {source}: {reset}. Give that again to keep it.")
-        return settings
-
-    presets.resolve(QuantSettings, preset, **given)  # a wrong setting shows before a table is read
-    if dry_run:
-        check_output(out, [])
-        size = sizing.of_result(source) if source.is_dir() else sizing.of_table(source, reading)
-        return forecast.as_dataset(forecast.of_cube(size, resources), size.description, resources, out)
-    with start_job(out, [source, design], resources, progress, scheduler) as job:
+    with as_files(source, "ion table") as table, as_files(design, "design") as design_source:
+        source = table_path(table)
+        design = None if design is None else table_path(design_source)
         if source.is_dir():
-            store, record = finished_store(source)
-            _from_result(job, source, store, record, design, resolved, counts)
+            _refuse_a_tools_folder(source)
         else:
-            _from_table(job, source, reading, design, resolved, counts)
+            head(source, 1)  # before `out` is made, which may have the same name
+            require_sheet(source, sheet)
+        if source.is_dir() and reading != TableSettings():
+            raise InputError(f"{source}: this is a result, so options for reading a table do not apply. Drop them.")
+        counts = None if fasta is None else digest(read_fasta(local_path(fasta)))
+
+        def resolved(job: Job, labels: xr.Dataset, stored: dict[str, Any]) -> QuantSettings:
+            kept = {} if normalize or preset else {name: stored[name] for name in _NORMALIZATION if name in stored}
+            kept |= {"housekeeping": protein_names(kept.get("housekeeping")), "preset": preset, "peptides": peptides}
+            settings = presets.resolve(QuantSettings, preset, kept, **given)
+            if preset and settings.normalize == "rt" and not normalize and "reference_rt_seconds" not in labels:
+                job.summary.warnings.append(
+                    "The ions have no times, so the preset's rt normalisation became directlfq's."
+                )
+                settings = replace(settings, normalize="directlfq")
+            if reset := _reset(stored, settings, asked):
+                job.summary.warnings.append(f"Not taken over from {source}: {reset}. Give that again to keep it.")
+            return settings
+
+        presets.resolve(QuantSettings, preset, **given)  # a wrong setting shows before a table is read
+        if dry_run:
+            check_output(out, [])
+            size = sizing.of_result(source) if source.is_dir() else sizing.of_table(source, reading)
+            return forecast.as_dataset(forecast.of_cube(size, resources), size.description, resources, out)
+        with start_job(out, [source, design], resources, progress, scheduler) as job:
+            if source.is_dir():
+                store, record = finished_store(source)
+                _from_result(job, source, store, record, design, resolved, counts)
+            else:
+                _from_table(job, placed_in(job.output.staging, source), reading, design, resolved, counts)
     return open_proteins(out)
 
 

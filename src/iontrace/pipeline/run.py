@@ -14,6 +14,7 @@ from iontrace.identity.channels import resolve_labels
 from iontrace.io.design.design import read_design
 from iontrace.io.fasta import read_fasta
 from iontrace.io.files import RUN_SUFFIXES, expand
+from iontrace.io.frames import Frame, as_files, is_frame, placed_in, table_path
 from iontrace.io.psms.folders import find_identifications
 from iontrace.io.psms.formats import ROLES
 from iontrace.labels import spell_labels
@@ -51,9 +52,9 @@ from iontrace.store.results import open_proteins
 def run(
     runs: Paths,
     *,
-    ids: Paths,
+    ids: Paths | Frame,
     out: PathLike,
-    design: PathLike | None = None,
+    design: PathLike | Frame | None = None,
     fasta: PathLike | None = None,
     library_runs: Paths | None = None,
     labels: str | Mapping[str, Mapping[str, float]] | None = None,
@@ -128,48 +129,57 @@ def run(
         peptides=peptides,
     )
     mapped = parse_columns(settings.columns, ROLES)
-    resources, out = Resources.resolve(backend, workers, memory, scheduler), local_path(out)
+    resources = Resources.resolve(backend, workers, memory, scheduler)
+    out = local_path(out)
     files, n_rows = _run_files(runs, library_runs, settings)
-    (id_files, chosen), names = find_identifications(ids, mapped), run_names(files)
-    design, fasta = (None if path is None else local_path(path) for path in (design, fasta))
-    samples = read_design(
-        design,
-        names[:n_rows],
-        of_runs=True,
-        ignoring=set(names[n_rows:]),
-        channels=list(resolve_labels(settings.channels)),
-    )
-    require_inputs(samples.labels, quant, fasta is not None)
-    if dry_run:
-        check_output(out, [])
-        size = run_sizing.sample_cohort(files, id_files, settings, len(samples.labels["sample"]))
-        return forecast.as_dataset(run_forecast.of_runs(size, settings, resources), size.description, resources, out)
+    names = run_names(files)
+    fasta = None if fasta is None else local_path(fasta)
+    with as_files(ids, "PSMs") as id_source, as_files(design, "design") as design_source:
+        id_files, chosen = ([id_source], []) if is_frame(ids) else find_identifications(id_source, mapped)
+        design_file = None if design is None else table_path(design_source)
+        samples = read_design(
+            design_file,
+            names[:n_rows],
+            of_runs=True,
+            ignoring=set(names[n_rows:]),
+            channels=list(resolve_labels(settings.channels)),
+        )
+        require_inputs(samples.labels, quant, fasta is not None)
+        if dry_run:
+            check_output(out, [])
+            size = run_sizing.sample_cohort(files, id_files, settings, len(samples.labels["sample"]))
+            return forecast.as_dataset(
+                run_forecast.of_runs(size, settings, resources), size.description, resources, out
+            )
 
-    proteins = None if fasta is None else read_fasta(fasta)
-    with start_job(out, [*files, *id_files, design, fasta], resources, progress, scheduler) as job:
-        added = job.require_added(samples.labels["sample"])
-        psm_files, faults = store_psms(job, id_files, settings)
-        if not psm_files:
-            settle_faults(job, faults, skip_bad_runs, any_good=False)
-        sources, account = link_psms(psm_files, names, settings)
-        given = list_runs(files, names, sources, samples)
+        proteins = None if fasta is None else read_fasta(fasta)
+        with start_job(out, [*files, *id_files, design_file, fasta], resources, progress, scheduler) as job:
+            added = job.require_added(samples.labels["sample"])
+            id_files = [placed_in(job.output.staging, file) for file in id_files]
+            psm_files, faults = store_psms(job, id_files, settings)
+            if not psm_files:
+                settle_faults(job, faults, skip_bad_runs, any_good=False)
+            sources, account = link_psms(psm_files, names, settings)
+            given = list_runs(files, names, sources, samples)
 
-        # The library comes before the long pass over the runs, so that a wrong setting or a small disk shows early.
-        precursors = make_library(job, given, proteins, settings)
-        housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
-        run_sizing.require_room_for_runs(job, files, precursors.library, settings, len(samples.labels["sample"]))
-        maps = store_maps(job, given)
-        good = [run.name for run in maps.runs if not run.is_library]
-        settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=bool(good) and any(r.psms for r in maps.runs))
-        if maps.faults:
-            samples = samples.of_runs(names[:n_rows], good)
-            require_inputs(samples.labels, quant, fasta is not None)
-            precursors = make_library(job, maps.runs, proteins, settings)
-        job.summary.read += chosen
-        job.summary.extend(asdict(account))
-        job.summary.warnings += samples.warnings
-        intake = RunInputs(maps.runs, samples, proteins, asdict(job.summary), maps.most_peaks)
-        quantify_cohort(job, "run", intake, precursors, settings, quant, added=added)
+            # The library comes before the long pass over the runs, so that a wrong setting or a small disk shows early.
+            precursors = make_library(job, given, proteins, settings)
+            housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
+            run_sizing.require_room_for_runs(job, files, precursors.library, settings, len(samples.labels["sample"]))
+            maps = store_maps(job, given)
+            good = [run.name for run in maps.runs if not run.is_library]
+            settle_faults(
+                job, faults + maps.faults, skip_bad_runs, any_good=bool(good) and any(r.psms for r in maps.runs)
+            )
+            if maps.faults:
+                samples = samples.of_runs(names[:n_rows], good)
+                require_inputs(samples.labels, quant, fasta is not None)
+                precursors = make_library(job, maps.runs, proteins, settings)
+            job.summary.read += chosen
+            job.summary.extend(asdict(account))
+            job.summary.warnings += samples.warnings
+            intake = RunInputs(maps.runs, samples, proteins, asdict(job.summary), maps.most_peaks)
+            quantify_cohort(job, "run", intake, precursors, settings, quant, added=added)
     return open_proteins(out)
 
 

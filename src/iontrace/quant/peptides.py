@@ -9,13 +9,13 @@ import xarray as xr
 from dask.delayed import delayed
 
 from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, is_on_device, to_device_of
-from iontrace.cube import protein_offsets
+from iontrace.cube import check_cube, protein_offsets
 from iontrace.quant import blocks
 from iontrace.quant.estimators.batch import add_rows
 from iontrace.quant.normalizer import Scaling
 from iontrace.quant.proteins import cut_cube
 from iontrace.quant.study import number_peptides
-from iontrace.schema import CUBE, PEPTIDES
+from iontrace.schema import PEPTIDES
 
 
 def sum_peptides(cube: xr.Dataset) -> xr.Dataset:
@@ -28,7 +28,7 @@ def sum_peptides(cube: xr.Dataset) -> xr.Dataset:
     >>> sum_peptides(cube).intensity.values.tolist()
     [[3.0, 4.0]]
     """
-    CUBE.validate(cube)
+    check_cube(cube)
     cut = cut_cube(cube, "cuda" if is_on_device(cube["intensity"].data) else "numpy")
     frame, offsets = number_peptides(cut.cube), protein_offsets(cut.cube["protein"].values)
     number, intensity = frame["number"].to_numpy().astype(np.int64), cut.cube["intensity"].data

@@ -11,7 +11,7 @@ from dask.delayed import Delayed, delayed
 
 from iontrace.backends.choice import choose_backend
 from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, to_device_of
-from iontrace.cube import protein_offsets, sample_labels, sort_ions
+from iontrace.cube import check_cube, protein_offsets, sample_labels, sort_ions
 from iontrace.errors import InputError, listing
 from iontrace.io.fasta import read_fasta
 from iontrace.quant import blocks, noise
@@ -20,7 +20,7 @@ from iontrace.quant.estimators.batch import Ions, Study
 from iontrace.quant.normalization import ion_seconds
 from iontrace.quant.normalizer import CURVE_VARIABLES, Scaling
 from iontrace.quant.study import describe_ions, describe_study, digest, require_inputs
-from iontrace.schema import CUBE, ION_FIT, PROTEINS
+from iontrace.schema import ION_FIT, PROTEINS
 from iontrace.settings import BackendName, Estimator, IonFill, PathLike, QuantSettings, local_path
 
 #: What a normalisation leaves in the cube besides its shifts.
@@ -88,24 +88,27 @@ def caveats(normalize_within: str | None, center_batches: bool) -> dict[str, Any
     return {name: value for name, value in given.items() if value}
 
 
-def cut_cube(cube: xr.Dataset, backend: BackendName) -> CutCube:
-    if isinstance(cube, xr.Dataset) and "log2_shift" in cube and _is_broadcast(cube):
+def scaling_inputs(cube: xr.Dataset, backend: Backend) -> tuple[dict[str, Any], Floats]:
+    """The arrays of a cube's normalisation, by name; and each ion's time, if the normalisation needs it."""
+    no_times = np.full(cube.sizes["ion"], np.nan)
+    if "log2_shift" not in cube:
+        return {"log2_shift": np.zeros(cube.sizes["sample"])}, no_times
+    method = cube.attrs.get("normalization", "")
+    names = ("log2_shift", *_NEEDED.get(method, ()))
+    needed = (*names, "reference_rt_seconds") if method == "rt" else names
+    if absent := [name for name in needed if name not in cube]:
         raise InputError(
-            "The cube's log2_shift or drift has gained a dimension, as after Dataset.where. "
-            "Mask only the intensities: cube.assign(intensity=cube.intensity.where(...))."
+            f"The cube was normalised by {method}, but has lost {listing(absent)}. Keep that, or normalise again."
         )
-    CUBE.validate(cube)
+    arrays = {name: cube[name].data for name in names}
+    return arrays, ion_seconds(cube, backend) if method == "rt" else no_times
+
+
+def cut_cube(cube: xr.Dataset, backend: BackendName) -> CutCube:
+    check_cube(cube)
     engine = choose_backend(backend, cube["intensity"].data).backend
     cube = sort_ions(cube)
-    arrays, seconds = {"log2_shift": np.zeros(cube.sizes["sample"])}, np.full(cube.sizes["ion"], np.nan)
-    if "log2_shift" in cube:
-        names = ("log2_shift", *_NEEDED.get(method := cube.attrs.get("normalization", ""), ()))
-        if absent := [name for name in (*names, *["reference_rt_seconds"] * (method == "rt")) if name not in cube]:
-            raise InputError(
-                f"The cube was normalised by {method}, but has lost {listing(absent)}. Keep that, or normalise again."
-            )
-        arrays = {name: cube[name].data for name in names}
-        seconds = ion_seconds(cube, engine) if method == "rt" else seconds
+    arrays, seconds = scaling_inputs(cube, engine)
     scaling = delayed(Scaling.of)({name: _whole(array) for name, array in arrays.items()}, engine)
     intensity, offsets = cube["intensity"].data, protein_offsets(cube["protein"].values)
     bounds = blocks.protein_bounds(offsets, blocks.block_cells(intensity, engine) // intensity.shape[0])
@@ -166,11 +169,6 @@ def _estimate(cut: CutCube, ions: Ions, study: Study, settings: QuantSettings) -
         )
         for v in variables
     }
-
-
-def _is_broadcast(cube: xr.Dataset) -> bool:
-    has_knots = "log2_drift" in cube and cube.get("drift_knot_seconds", cube["log2_shift"]).ndim > 1
-    return "ion" in cube["log2_shift"].dims or has_knots
 
 
 def _whole(array: Any) -> Any:

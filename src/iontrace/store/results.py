@@ -2,11 +2,12 @@
 
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from iontrace.errors import InputError
-from iontrace.schema import CUBE, EVIDENCE, FEATURES, ION_FIT, LIBRARY, NORMALIZATION, PROTEINS, Schema
+from iontrace.schema import CUBE, EVIDENCE, FEATURES, ION_FIT, LIBRARY, NORMALIZATION, PROTEINS, RUNS, Schema
 from iontrace.settings import PathLike
 from iontrace.store.datasets import read_dataset
 from iontrace.store.layout import finished_store
@@ -33,6 +34,14 @@ def open_evidence(path: PathLike) -> xr.Dataset:
 def open_features(path: PathLike) -> xr.Dataset:
     """Open the unidentified features of a result of ``transfer="demixq"``, lazily."""
     return open_datasets(path, FEATURES)[0]
+
+
+def library_run_names(store: Path, record: dict[str, Any]) -> list[str]:
+    """The runs that only gave identifications. A design may have rows for them, but they are no samples."""
+    if RUNS.name not in record["datasets"]:
+        return []
+    runs = open_variables(store, RUNS, ["run", "run_sample"])
+    return runs["run"].values[runs["run_sample"].values == ""].tolist()
 
 
 def open_variables(store: Path, schema: Schema, names: Collection[str]) -> xr.Dataset:

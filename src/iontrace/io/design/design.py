@@ -10,8 +10,10 @@ import polars as pl
 
 from iontrace.cube import repeats
 from iontrace.errors import InputError, counted, listing
+from iontrace.io.design.other_columns import OTHER, without_varying
 from iontrace.io.design.rows import read_rows
 from iontrace.io.files import run_name
+from iontrace.io.frames import Frame, as_files
 from iontrace.schema import DESIGN_VARIABLES
 
 _TOO_LOW, _NO_DATA = ", whose sums will be too low.", ": no data for "
@@ -102,7 +104,7 @@ def refuse_key_names(place: object, samples: Sequence[str]) -> None:
 
 
 def read_design(
-    path: Path | None,
+    path: Path | Frame | None,
     names: Sequence[str],
     *,
     of_runs: bool = False,
@@ -124,11 +126,25 @@ def read_design(
         design = Design(
             {"sample": parts} | (labels if channels else {}), [], list(range(len(parts))), [0] * len(parts), [""]
         )
-    else:
-        frame, notes = read_rows(path, names, ignoring, has_fractions, channels if of_runs else None)
-        design = _matched(path, frame, parts, of_runs, is_renamed)
-        design = design._replace(warnings=design.warnings + notes)
-    return _by_run(path, design, names, len(channels)) if channels else design
+        return _by_run(None, design, names, len(channels)) if channels else design
+    with as_files(path, "design") as file:
+        frame, notes = read_rows(file, names, ignoring, has_fractions, channels if of_runs else None)
+    design, _ = _matched(file, frame, parts, of_runs, is_renamed)
+    design = design._replace(warnings=design.warnings + notes)
+    return _by_run(file, design, names, len(channels)) if channels else design
+
+
+def read_whole_design(path: Path, samples: Sequence[str], *, is_renamed: bool) -> tuple[Design, pl.DataFrame]:
+    """Match a design to samples. Also returns the columns that the design does not hold, with a row for each sample."""
+    frame, notes = read_rows(path, samples, ignoring=(), has_fractions=False, channels=None, keep_others=True)
+    if "fraction" in frame:
+        frame, varying = without_varying(path, frame, ["sample"])
+        notes += varying
+    design, rows = _matched(path, frame, samples, of_runs=False, is_renamed=is_renamed)
+    others = [column.alias(column.name.removeprefix(OTHER)) for column in rows if column.name.startswith(OTHER)]
+    if "run" in frame and "sample" in frame and "fraction" not in frame and "channel" not in frame:
+        others.append(rows["run"])
+    return design._replace(warnings=design.warnings + notes), pl.DataFrame(others)
 
 
 def _by_run(path: Path | None, design: Design, names: Sequence[str], n_channels: int) -> Design:
@@ -144,7 +160,10 @@ def _by_run(path: Path | None, design: Design, names: Sequence[str], n_channels:
     return design._replace(sample=sample, fraction=fraction, n_channels=n_channels)
 
 
-def _matched(path: Path, frame: pl.DataFrame, names: Sequence[str], of_runs: bool, is_renamed: bool | None) -> Design:
+def _matched(
+    path: Path, frame: pl.DataFrame, names: Sequence[str], of_runs: bool, is_renamed: bool | None
+) -> tuple[Design, pl.DataFrame]:
+    """The design, and the first row of each of its samples."""
     if "fraction" in frame and not of_runs:
         if not set(names) <= set(frame["sample"]):
             raise InputError(
@@ -174,12 +193,12 @@ def _matched(path: Path, frame: pl.DataFrame, names: Sequence[str], of_runs: boo
     place = {name: at for at, name in enumerate(labels["sample"])}
     sample = [place[name] for name in data["sample"]]
     if "fraction" not in frame:
-        return Design(labels, warnings, sample, [0] * len(names), [""])
+        return Design(labels, warnings, sample, [0] * len(names), [""]), samples
 
     # Of the whole design, so that fractions on both sides of one without data do not become neighbours.
     fractions = sorted(set(frame["fraction"]), key=_natural)
     design = Design(labels, warnings, sample, [fractions.index(name) for name in data["fraction"]], fractions)
-    return design._replace(warnings=warnings + design.absent_fractions())
+    return design._replace(warnings=warnings + design.absent_fractions()), samples
 
 
 def _match(path: Path, first: pl.Series, last: pl.Series, names: Sequence[str]) -> list[int]:

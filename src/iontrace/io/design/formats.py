@@ -9,6 +9,7 @@ import polars as pl
 
 from iontrace.cube import repeats
 from iontrace.errors import InputError, listing
+from iontrace.io.design import other_columns
 from iontrace.io.design.channels import our_channels
 from iontrace.io.files import run_name
 from iontrace.io.tables.delimited import rows_of
@@ -236,11 +237,16 @@ def require_design_columns(table: Table) -> None:
         _require_our_columns(table)
 
 
-def read_roles(table: Table, names: Collection[str], channels: Sequence[str] | None, has_fractions: bool) -> Roles:
-    """``names`` are those of the data, and ``channels`` those of its runs, if they are known."""
+def read_roles(
+    table: Table, names: Collection[str], channels: Sequence[str] | None, has_fractions: bool, keep_others: bool
+) -> Roles:
+    """``names`` are those of the data, and ``channels`` those of its runs, if they are known.
+
+    With ``keep_others``, the frame also has the columns that play no role.
+    """
     for known in FORMATS:
         if _has_marks(table, known) and not (table.first(*known.unless) and _names_data_as_ours(table, names)):
-            return _translated(table, known, names, channels, has_fractions)
+            return _translated(table, known, names, channels, has_fractions, keep_others)
     _require_our_columns(table)
     headers = {role: column for role in ROLES if (column := table.find(role))}
     if "replicate" not in headers and (column := table.find("BioReplicate")):
@@ -249,12 +255,16 @@ def read_roles(table: Table, names: Collection[str], channels: Sequence[str] | N
     if (column := table.first(*_FILE_COLUMNS)) and not _names_data_as_ours(table, names):
         headers["run"] = column
         notes.append(f"{table.path}: took the runs from {column!r}, as no sample is named as the data are.")
-    frame = table.read({}, list(headers.values()))
-    if unused := [column for column in table.columns if column not in headers.values()]:
+    others = [column for column in table.plain_columns if keep_others and column not in headers.values()]
+    frame = table.read({}, [*headers.values(), *others])
+    if keep_others:
+        notes += other_columns.unreadable(table)
+    elif unused := [column for column in table.columns if column not in headers.values()]:
         notes.append(
             f"{table.path}: no use is made of the column {listing(unused)}. Those of a design are {listing(ROLES, 9)}."
         )
     roles = pl.DataFrame({role: frame[column] for role, column in headers.items()})
+    roles = roles.with_columns(other_columns.marked(table, frame, others))
     return Roles(roles, headers, table.notes + notes)
 
 
@@ -278,10 +288,17 @@ def _names_data_as_ours(table: Table, names: Collection[str]) -> bool:
 
 
 def _translated(
-    table: Table, known: DesignFormat, names: Collection[str], channels: Sequence[str] | None, has_fractions: bool
+    table: Table,
+    known: DesignFormat,
+    names: Collection[str],
+    channels: Sequence[str] | None,
+    has_fractions: bool,
+    keep_others: bool,
 ) -> Roles:
     wanted = [getattr(known, role) for role in (*ROLES, "specimen", "repeat") if role != "sample"]
-    cells = known.cells(table, list(dict.fromkeys(name for each in wanted for name in _found(table.columns, each))))
+    used = list(dict.fromkeys(name for each in wanted for name in _found(table.columns, each)))
+    unused = [name for name in table.plain_columns if keep_others and name not in used]
+    cells = known.cells(table, used + unused)
     headers = {
         role: found[0] for role in ROLES if role != "sample" and (found := _found(cells.columns, getattr(known, role)))
     }
@@ -312,7 +329,7 @@ def _translated(
         else:
             frame, headers["replicate"] = frame.with_columns(replicate=specimen), specimen.name
         frame, is_kept = _for_the_data(frame, data, bool(channels), has_fractions)
-        is_kept &= cells.to_struct().is_first_distinct()  # as of a .wiff and its .wiff.scan
+        is_kept &= cells.drop(unused).to_struct().is_first_distinct()  # as of a .wiff and its .wiff.scan
     if "channel" in frame:
         frame = frame.with_columns(our_channels(frame["channel"], channels), frame["channel"].alias(WRITTEN_CHANNEL))
     if "fraction" in frame and (has_fractions or frame["fraction"].n_unique() > 1):
@@ -323,9 +340,15 @@ def _translated(
     sources = "".join(f", {role} from {headers[role]!r}" for role in shown)
     notes = [f"{table.path}: read as {known.kind}{sources}.", *notes, *table.notes]
     parts = [cells[name] for name in _found(cells.columns, known.condition + known.specimen + known.repeat)]
+    roles = [role for role in frame.columns if role != WRITTEN_CHANNEL]
+    if keep_others:
+        others = [name for name in cells.columns if name not in (_ROW, *headers.values())]
+        frame = frame.with_columns(other_columns.marked(table, cells, others))
+        frame, varying = other_columns.without_varying(table.path, frame, roles)
+        notes += other_columns.unreadable(table) + varying
     if _ROW not in cells:
         return Roles(frame.filter(is_kept), headers, notes, is_kept.arg_true(), parts)
-    is_first = frame.drop(WRITTEN_CHANNEL, strict=False).to_struct().is_first_distinct()
+    is_first = frame.select(roles).to_struct().is_first_distinct()
     return Roles(frame.filter(is_first), headers, notes, cells[_ROW].filter(is_first), parts)
 
 

@@ -25,11 +25,16 @@ _PLURALS = {
 
 
 def read_rows(
-    path: Path, names: Sequence[str], ignoring: Collection[str], has_fractions: bool, channels: Sequence[str] | None
+    path: Path,
+    names: Sequence[str],
+    ignoring: Collection[str],
+    has_fractions: bool,
+    channels: Sequence[str] | None,
+    keep_others: bool = False,
 ) -> tuple[pl.DataFrame, list[str]]:
     """The rows, and notices. With fractions, there is a ``sample``. ``channels`` are those of the runs."""
     table = open_first_fitting(path, require_design_columns)
-    frame, headers, notes, rows, parts = read_roles(table, [*names, *ignoring], channels, has_fractions)
+    frame, headers, notes, rows, parts = read_roles(table, [*names, *ignoring], channels, has_fractions, keep_others)
     # A no-break space, as pasted text has, would make a second condition that looks like the first.
     labels = [role for role in ("condition", "replicate", "batch", "fraction") if role in frame]
     frame = frame.with_columns(pl.col(labels).str.replace_all("\xa0", " "))

@@ -25,12 +25,10 @@ def require_anndata() -> None:
 def write_anndata(grid: Grid, path: Path, about: dict[str, str]) -> None:
     """Samples are ``obs``, and keys are ``var``. The quantity is ``X``, dense, as a missing value is no zero."""
     write_element = import_module("anndata.io").write_elem
-    last = grid.keys[:, -1]
-    is_named = last.dtype == pl.String and last.n_unique() == last.len()
     with create_hdf5(path) as (root, check):
         root.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
-        write_element(root, "obs", _annotations(grid.samples[:, 1:], grid.samples.to_series(), _categories))
-        write_element(root, "var", _annotations(grid.keys, last if is_named else range(last.len()), _texts))
+        write_element(root, "obs", sample_annotations(grid.samples))
+        write_element(root, "var", key_annotations(grid.keys, grid.keys[:, -1]))
         write_element(root, "uns", {"iontrace": about})
         for name in ("layers", "obsm", "obsp", "varm", "varp"):
             write_element(root, name, {})
@@ -43,6 +41,17 @@ def write_anndata(grid: Grid, path: Path, about: dict[str, str]) -> None:
                     arrays[name].attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
                 arrays[name][samples] = block
             check()
+
+
+def sample_annotations(samples: pl.DataFrame) -> Any:
+    """``obs``, indexed by the first column."""
+    return _annotations(samples[:, 1:], samples.to_series(), _categories)
+
+
+def key_annotations(keys: pl.DataFrame, names: pl.Series | None) -> Any:
+    """``var``, indexed by the ``names`` if they are distinct text, and else by number."""
+    is_named = names is not None and names.dtype == pl.String and names.n_unique() == names.len()
+    return _annotations(keys, names if is_named else range(keys.height), _texts)
 
 
 def _annotations(frame: pl.DataFrame, names: Any, as_text: Any) -> Any:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from iontrace.columns import Columns, spell_columns
 from iontrace.errors import InputError, counted, listing
+from iontrace.io.frames import Frame, as_files, table_path
 from iontrace.io.ions.channels import check_labels
 from iontrace.io.ions.foreign_rows import ForeignRows, row_reader
 from iontrace.io.ions.layout import open_ion_table
@@ -57,7 +58,7 @@ class IonCube(NamedTuple):
 
 
 def read_ions(
-    path: PathLike,
+    path: PathLike | Frame,
     *,
     columns: Columns | None = None,
     quantity: Quantity | None = None,
@@ -89,8 +90,9 @@ def read_ions(
         protein_groups=protein_groups,
         sheet=sheet,
     )
-    require_sheet(local_path(path), sheet)
-    table = read_ion_table(local_path(path), settings)
+    with as_files(path, "ion table") as file:
+        require_sheet(table_path(file), sheet)
+        table = read_ion_table(table_path(file), settings)
     for warning in table.warnings:
         logging.getLogger("iontrace").warning(warning)
     return table.cube

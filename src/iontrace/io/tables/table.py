@@ -1,5 +1,6 @@
 """Delimited text, xlsx and parquet, read piece by piece so that no cell is misplaced or misread in silence."""
 
+import os
 import re
 import threading
 import unicodedata
@@ -14,6 +15,7 @@ import polars as pl
 from iontrace.cube import repeats
 from iontrace.errors import InputError, listing
 from iontrace.io.files import head
+from iontrace.io.frames import FrameFile
 from iontrace.io.tables import decimals
 from iontrace.io.tables.delimited import read_fields
 from iontrace.io.tables.text import Chunk, TextFile
@@ -88,7 +90,7 @@ class Table:
         self._surveying = threading.Lock()
         if self.text is None:
             with self._reading_parquet():
-                self._scan = pl.scan_parquet(path.resolve(), glob=False)
+                self._scan = pl.scan_parquet(os.path.realpath(path), glob=False)
                 self._schema = self._scan.collect_schema()
             fields = [None if _PANDAS_INDEX.fullmatch(name) else name for name in self._schema]
         else:
@@ -132,6 +134,10 @@ class Table:
             return names
         opaque = (pl.Binary, pl.Duration, pl.Object)
         return [name for name in names if not (self._schema[name].is_nested() or self._schema[name] in opaque)]
+
+    def stored_type(self, column: str) -> pl.DataType:
+        """The type that a column has in parquet."""
+        return self._schema[column]
 
     def without_plain_numbers(self, columns: Sequence[str]) -> list[str]:
         """Those that show no number in their first rows; in parquet, those that are not stored as numbers."""
@@ -253,6 +259,9 @@ class Table:
 
     def as_names(self, column: pl.Series) -> pl.Series:
         """Stripped, and without the apostrophe that keeps a name in a text table from being taken for a formula."""
+        if isinstance(self.path, FrameFile) and column.dtype.is_float():
+            # pandas makes floats of whole numbers as soon as one is missing.
+            return stripped(column).str.strip_suffix(".0")
         text = stripped(column)
         return text.str.replace(_GUARDED.pattern, "${1}") if self.text and text.str.starts_with("'").any() else text
 

@@ -8,6 +8,7 @@ import xarray as xr
 from iontrace.columns import parse_columns
 from iontrace.errors import InputError
 from iontrace.io.files import RUN_SUFFIXES, expand
+from iontrace.io.frames import Frame, FrameFile, as_files, is_frame, placed_in, table_path
 from iontrace.io.psms.folders import find_identifications
 from iontrace.io.psms.formats import ROLES
 from iontrace.pipeline.add.runs import add_runs
@@ -26,10 +27,10 @@ _TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".parquet")
 
 def add(
     result: PathLike,
-    new: Paths | None = None,
+    new: Paths | Frame | None = None,
     *,
-    ids: Paths | None = None,
-    design: PathLike | None = None,
+    ids: Paths | Frame | None = None,
+    design: PathLike | Frame | None = None,
     refit: bool = False,
     skip_bad_runs: bool = False,
     backend: BackendName = "auto",
@@ -46,46 +47,66 @@ def add(
     instead, from the store alone; it needs nothing ``new``. Returns the stored proteins of all samples, lazily; or with
     ``dry_run``, the plan.
     """
-    resources, out = Resources.resolve(backend, workers, memory, scheduler), local_path(result)
+    resources = Resources.resolve(backend, workers, memory, scheduler)
+    out = local_path(result)
     out = out.parent if out.name == STORE else out
     if not (record := recoverable_record(out / STORE)):
         finished_store(out)
         raise InputError(f"{out}: this is a store by another name. Put it in a folder, as {STORE}, and name that.")
     if new is None and not refit:
         raise InputError("There is nothing to add. Name runs or an ion table, or pass --refit.")
-    design = None if design is None else local_path(design)
     # In the middle of a commit, there is no list.
     is_of_runs = RUNS.name in record["datasets"] if "datasets" in record else (out / STORE / COHORT).exists()
-    role, suffixes = ("runs", RUN_SUFFIXES) if is_of_runs else ("ion tables", _TABLE_SUFFIXES)
-    files = [] if new is None else expand(new, suffixes, role)
     mapped = parse_columns(record.get("settings", {}).get("columns", ()) if is_of_runs else (), ROLES)
-    id_files, chosen = ([], []) if ids is None else find_identifications(ids, mapped)
-    _check_kinds(out, files, id_files, is_of_runs)
-    if dry_run:
-        settings = stored_settings(RunSettings, finished_store(out)[1]["settings"])
-        stages, description = run_sizing.of_addition(out, files, settings if is_of_runs else None, refit, resources)
-        return forecast.as_dataset(stages, description, resources, out)
+    with (
+        as_files(new, "ion table") as new_source,
+        as_files(ids, "PSMs") as id_source,
+        as_files(design, "design") as design_source,
+    ):
+        files = _new_files(new_source, is_of_runs)
+        if ids is None:
+            id_files, chosen = list[Path](), list[str]()
+        else:
+            id_files, chosen = ([id_source], []) if is_frame(ids) else find_identifications(id_source, mapped)
+        design_file = None if design is None else table_path(design_source)
+        _check_kinds(out, files, id_files, is_of_runs)
+        if dry_run:
+            settings = stored_settings(RunSettings, finished_store(out)[1]["settings"])
+            stages, description = run_sizing.of_addition(out, files, settings if is_of_runs else None, refit, resources)
+            return forecast.as_dataset(stages, description, resources, out)
 
-    with start_job(out, [*files, *id_files, design], resources, progress, scheduler) as job:
-        _, record = finished_store(out)
-        job.summary.read += chosen
-        try:
-            if RUNS.name in record["datasets"]:
-                add_runs(job, record, files, id_files, design, refit, skip_bad_runs)
-            else:
-                add_table(job, record, files[0] if files else None, design, refit)
-        except InputError as error:
-            if refit and MEND in str(error):  # what a refit starts from, it cannot mend
-                raise InputError(str(error).replace(MEND, START_ANEW)) from None
-            raise
+        with start_job(out, [*files, *id_files, design_file], resources, progress, scheduler) as job:
+            _, record = finished_store(out)
+            job.summary.read += chosen
+            files = [placed_in(job.output.staging, file) for file in files]
+            id_files = [placed_in(job.output.staging, file) for file in id_files]
+            try:
+                if RUNS.name in record["datasets"]:
+                    add_runs(job, record, files, id_files, design_file, refit, skip_bad_runs)
+                else:
+                    add_table(job, record, files[0] if files else None, design_file, refit)
+            except InputError as error:
+                if refit and MEND in str(error):  # what a refit starts from, it cannot mend
+                    raise InputError(str(error).replace(MEND, START_ANEW)) from None
+                raise
     return open_proteins(out)
+
+
+def _new_files(new: Paths | None, is_of_runs: bool) -> list[Path]:
+    if new is None:
+        return []
+    if isinstance(new, FrameFile):
+        return [new]
+    return expand(new, RUN_SUFFIXES, "runs") if is_of_runs else expand(new, _TABLE_SUFFIXES, "ion tables")
 
 
 def _check_kinds(out: Path, files: list[Path], id_files: list[Path], is_of_runs: bool) -> None:
     def is_named(path: Path, suffixes: tuple[str, ...]) -> bool:
         return path.name.lower().removesuffix(".gz").endswith(suffixes)
 
-    if is_of_runs and (tables := [file for file in files if is_named(file, _TABLE_SUFFIXES)]):
+    if is_of_runs and (
+        tables := [file for file in files if isinstance(file, FrameFile) or is_named(file, _TABLE_SUFFIXES)]
+    ):
         raise InputError(
             f"{tables[0]}: {out} was made from runs, so only runs can be added. Identifications go after --ids. "
             f"To add a table, first take out the cube with `iontrace lfq {out} --out NEW`."

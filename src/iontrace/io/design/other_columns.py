@@ -1,0 +1,51 @@
+"""The columns of a design that play no role in quantification, such as age or sex."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from iontrace.errors import listing
+from iontrace.io.tables.table import Table, parse_numbers
+
+#: Such a column travels with the roles under its name with this before it, so that it cannot be taken for one.
+OTHER = "other column: "
+
+
+def marked(table: Table, cells: pl.DataFrame, names: Sequence[str]) -> list[pl.Series]:
+    """These columns of ``cells``, which are text, each with its type and under its marked name."""
+    return [_typed(table, cells[name]).alias(OTHER + name) for name in names]
+
+
+def unreadable(table: Table) -> list[str]:
+    """A warning for the columns that cannot be kept, if there are any."""
+    names = [name for name in table.columns if name and name not in table.plain_columns]
+    if not names:
+        return []
+    return [f"{table.path}: left out the column {listing(names)}, which is repeated or does not hold single values."]
+
+
+def without_varying(place: object, frame: pl.DataFrame, keys: Sequence[str]) -> tuple[pl.DataFrame, list[str]]:
+    """Drop each other column that differs among the rows of one sample, and warn of it. ``keys`` name a sample."""
+    n_samples = frame.n_unique(keys)
+    varying = [name for name in frame.columns if name.startswith(OTHER) and frame.n_unique([*keys, name]) > n_samples]
+    if not varying:
+        return frame, []
+    names = listing(name.removeprefix(OTHER) for name in varying)
+    return frame.drop(varying), [f"{place}: left out the column {names}, which has several values for one sample."]
+
+
+def _typed(table: Table, text: pl.Series) -> pl.Series:
+    if table.text is None:
+        stored = table.stored_type(text.name)
+        if stored == pl.Boolean:
+            return text == "true"
+        if not stored.is_numeric():
+            return text
+    # A code such as 007 is a name.
+    elif text.str.contains(r"^0\d").any():
+        return text
+    numbers, is_text = parse_numbers(text, pl.Float64)
+    if is_text.any() or numbers.is_null().all():
+        return text
+    integers = text.cast(pl.Int64, strict=False)
+    return numbers if integers.has_nulls() else integers
