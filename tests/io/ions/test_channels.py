@@ -112,6 +112,69 @@ def test_ions_that_still_differ_only_in_a_label_are_refused(text, tmp_path):
         it.read_ions(write_piped(tmp_path / "t", text))
 
 
+LISTED = "acc|seq|mods|file|area|plex\nP|{}|{}|a|100|L\nP|{}|{}|a|900|H"
+LISTED_COLUMNS = {"protein": "acc", "ion": "seq", "modifications": "mods", "sample": "file", "intensity": "area"}
+LABELLED_PAIRS = [
+    ("AMK", "", "AMK", "1xLabel:13C(6)15N(2) [K3]"),
+    ("KMK", "1xOxidation [M2]", "KMK", "2xLabel:13C(6)15N(2) [K1; K3]; 1xOxidation [M2]"),
+    ("AMK", "M2(Oxidation)", "AMK", "M2(Oxidation); K3(Label:13C(6))"),
+    ("AMK", "Dimethyl (K3)", "AMK", "Dimethyl:2H(4) (K3)"),
+    ("AMK", "", "AMK", "Label:13C(6)15N(2)@K"),
+    ("AMK", "", "AMK", "3K(8.0142)"),
+    ("AMK", "", "AMK[Unimod:Label:13C(6)15N(2) on K]", ""),
+    ("AoxMK", "", "AoxMlys8K", ""),
+    ("AMK2", "", "AMK(UniMod:193)2", ""),
+    ("ALK2", "", "AL(UniMod:695)K2", ""),
+    ("AMK(light)2", "", "AMK(heavy)2", ""),
+    ("AMK", "", "AMK[MOD:00582]", ""),
+    ("AMK_light", "", "AMK_heavy", ""),
+]
+
+
+@pytest.mark.parametrize(
+    "pair", [*LABELLED_PAIRS, ("AMK", "", "AMk", "K3(Lys8)"), ("AMK", "", "AMK[136]", ""), ("AK", "", "AK+8.014", "")]
+)
+def test_a_label_is_known_in_any_tools_spelling(pair, tmp_path):
+    table = write_piped(tmp_path / "t", LISTED.format(*pair).replace("plex", "note"))
+    with pytest.raises(it.InputError, match="differ from another only in an isotope label"):
+        it.read_ions(table, columns=LISTED_COLUMNS)
+
+
+@pytest.mark.parametrize("pair", LABELLED_PAIRS)
+def test_given_channels_share_their_ions_in_any_tools_spelling(pair, tmp_path):
+    cube = it.read_ions(write_piped(tmp_path / "t", LISTED.format(*pair)), columns=LISTED_COLUMNS | {"channel": "plex"})
+    assert sums_of(cube, "P") == {"a_L": 100, "a_H": 900}
+    assert cube.sizes["ion"] == 1
+
+
+def test_given_channels_share_their_ions_where_sites_have_a_column(tmp_path):
+    text = """
+        pg|sequence|charge|mods|mod_sites|run|weighted_ms1_intensity|channel
+        P|AMK|2|Oxidation@M|2|a|100|0
+        P|AMK|2|Label:13C(6)@K;Oxidation@M|3;2|a|900|6
+        P|AK|2|||a|100|0
+        P|AK|2|Label:13C(6)@K|2|a|900|6
+    """
+    cube = it.read_ions(write_piped(tmp_path / "t", text), columns={"channel": "channel"})
+    assert cube["ion"].values.tolist() == ["AK/2", "AMK Oxidation@M at 2/2"]
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("AK2", "", "AHEAVYK2", ""),
+        ("AK", "", "AK", "13C(57.0215), 15N(0.9840)"),
+        ("ANK", "", "ANK", "Deamidated:18O(1) (N2)"),
+        ("AMK", "", "AM(Oxidation (M))K", "Carbamidomethyl (C13)"),
+        ("AMK(UniMod:259)", "", "AM(UniMod:35)K(UniMod:259)", ""),
+        ("AK", "", "AK(UniMod:121)", ""),
+    ],
+)
+def test_other_modifications_are_no_channels(pair, tmp_path, caplog):
+    it.read_ions(write_piped(tmp_path / "t", LISTED.format(*pair).replace("plex", "note")), columns=LISTED_COLUMNS)
+    assert not caplog.messages
+
+
 def test_a_few_heavy_standards_are_named_in_a_warning(tmp_path, caplog):
     rows = "".join(f"\nr|P|A{number}K2|70" for number in range(20)) + "\nr|P|A1K(UniMod:259)2|80"
     assert it.read_ions(write_piped(tmp_path / "t", DIANN + rows))["sample"].values.tolist() == ["r"]

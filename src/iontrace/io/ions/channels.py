@@ -16,6 +16,7 @@ from iontrace.io.ions.isotope_labels import (
     SITE_TAG,
     ions_in_several_channels,
     without_labels,
+    without_listed_labels,
 )
 from iontrace.io.ions.layout import Layout, Match
 from iontrace.io.ions.roles import CHANNEL_MARK
@@ -61,7 +62,7 @@ class Channels:
         """The format's roles in a piece, with any ``channel``, and an ``ion`` that is the same in all channels."""
         roles = {role: columns[name] for role, name in self._match.roles.items()}
         if "channel" in self._match.given:
-            return roles | {"ion": without_labels(roles["ion"])}
+            return self._without_labels(roles)
         if "channel" in roles and frame[self._match.roles["channel"]].is_not_null().any():
             self._has_named_channels = True
         labelled = [name for name in self._sequences if _has_labels(frame[name])]
@@ -83,6 +84,15 @@ class Channels:
             sources.append(pl.lit("L"))
             ion = ion.str.replace_all(SILAC_RESIDUE, "")
         return roles | {"channel": pl.coalesce(sources), "ion": ion}
+
+    def _without_labels(self, roles: dict[str, pl.Expr]) -> dict[str, pl.Expr]:
+        bare = {"ion": without_labels(roles["ion"])}
+        if "modifications" in roles:
+            for role in {"modifications", "sites"} & roles.keys():
+                bare[role] = without_listed_labels(roles["modifications"], roles[role])
+            if self._match.roles["ion"] == self._table.find("Annotated Sequence"):  # a label shows as lower case
+                bare["ion"] = bare["ion"].str.to_uppercase()
+        return roles | bare
 
     def lacks_channel(self, frame: pl.DataFrame, roles: dict[str, pl.Expr]) -> pl.Series:
         """For each row, whether it has no channel though its run has channels, as a peptide without a labelled site."""
