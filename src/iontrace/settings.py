@@ -1,14 +1,17 @@
 """Every choice a user can make, with its default and its check. Imports nothing numerical."""
+# ruff: noqa: RUF009 - setting() returns a dataclass field
 
 import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
+from math import inf
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args
 
+from iontrace.declared import ALWAYS_REDONE, declarations, setting
 from iontrace.errors import InputError, listing
-from iontrace.labels import Channels, parse_labels
+from iontrace.labels import LABELS, Channels, parse_labels
 from iontrace.transfer_methods import TRANSFER_METHODS, Transfer, TransferMethod
 
 BackendName = Literal["auto", "cuda", "numba", "numpy"]
@@ -41,6 +44,11 @@ ICAN_BASELINE = 1000.0
 DEFAULT_MAX_CHANNEL_Q = 0.1
 _LEAST_MEMORY_BYTES = 10**6
 _MOST_REDUCERS = 16
+_PRESET = "a paper's workflow; other options override it"
+#: The headings of the help.
+_TO_IONS, _TO_PROTEINS = "from runs to ions", "from ions to proteins"
+_LABELLED, _TRANSFER = "labelled runs", "match between runs (transfer)"
+_TABLE, _CONSTANTS = "reading another tool's table", "constants"
 
 
 def check_choice(setting: str, value: str, choices: Sequence[str]) -> None:
@@ -52,6 +60,19 @@ def check_range(setting: str, value: float, least: float, most: float = float("i
     if not least <= value <= most:
         allowed = f"at least {least:g}" if most == float("inf") else f"from {least:g} to {most:g}"
         raise InputError(f"{setting} is {value:g}. It must be {allowed}.")
+
+
+def check_declared(settings: Any) -> None:
+    """Hold each setting to the choices and limits that it is declared with."""
+    for declared in declarations(settings):
+        value = getattr(settings, declared.name)
+        if value is None and declared.default is None:
+            continue
+        if declared.choices:
+            check_choice(declared.keyword, value, declared.choices)
+        if declared.within:
+            for number in value if declared.is_list else [value]:
+                check_range(f"{declared.keyword} ({declared.flag})", number, *declared.within)
 
 
 def stored_settings(kind: type[Settings], stored: dict[str, Any]) -> Settings:
@@ -132,39 +153,54 @@ def _default_bytes(workers: int) -> int:
 class QuantSettings:
     """From the cube to proteins."""
 
-    normalize: Normalization = "directlfq"
-    method: Estimator = "directlfq"
-    housekeeping: tuple[str, ...] | None = None
-    min_ions: int = 1
-    #: Normalise each condition or batch by itself.
-    normalize_within: Grouping | None = None
-    #: Give each channel of a labelled run a factor of its own.
-    normalize_channels: bool = False
-    center_batches: bool = False
-    #: None takes the estimator's own.
-    fill_ions: IonFill | None = None
-    #: Also write each peptide's intensity.
-    peptides: bool = False
     #: Its settings are resolved into these. It is kept for the comparison.
-    preset: Preset | None = None
-    #: directLFQ links this many traces pair by pair, and shifts the others to their median.
-    linked_samples: int = 50
-    linked_ions: int = 10
-    #: directLFQ estimates a protein from at most this many ions.
-    max_ions: int = 100
+    preset: Preset | None = setting(None, _PRESET, step=ALWAYS_REDONE)
+    normalize: Normalization = setting(
+        "directlfq", "how to even out the samples' loads", step=("fraction", "normalisation"), group=_TO_PROTEINS
+    )
+    normalize_within: Grouping | None = setting(
+        None, "normalise each of these by itself", step="normalisation", group=_TO_PROTEINS
+    )
+    normalize_channels: bool = setting(
+        False, "even out the channels of a run too, and so their mixing ratio", step="normalisation", group=_TO_PROTEINS
+    )
+    #: The command line takes them from a file.
+    housekeeping: tuple[str, ...] | None = setting(
+        None, "normalise on these proteins only", step="normalisation", has_flag=False
+    )
+    method: Estimator = setting("directlfq", "protein estimator", step="proteins", group=_TO_PROTEINS)
+    min_ions: int = setting(1, "ions a protein needs in a sample", step="proteins", metavar="N", group=_TO_PROTEINS)
+    fill_ions: IonFill | None = setting(
+        None,
+        "stands in for a missing ion",
+        step="proteins",
+        default_means=f"none; ican {ICAN_BASELINE:g}",
+        metavar="none|lowest|X",
+        group=_TO_PROTEINS,
+    )
+    center_batches: bool = setting(
+        False, "give each protein the same mean in every batch", step="proteins", group=_TO_PROTEINS
+    )
+    peptides: bool = setting(False, "also write peptides.tsv", step=ALWAYS_REDONE, group=_TO_PROTEINS)
+    #: directLFQ shifts the other traces to the median of these. Only ``lfq`` has the two flags.
+    linked_samples: int = setting(
+        50,
+        "samples that directLFQ links pair by pair",
+        step=("fraction", "normalisation"),
+        within=(1, 1000),
+        has_flag=False,
+    )
+    linked_ions: int = setting(10, "ions that directLFQ links pair by pair", step="proteins", has_flag=False)
+    max_ions: int = setting(100, "the most ions that directLFQ takes of a protein", step="proteins", has_flag=False)
 
     def __post_init__(self) -> None:
-        check_choice("normalize", self.normalize, get_args(Normalization))
-        check_choice("method", self.method, get_args(Estimator))
+        check_declared(self)
         check_range("min_ions (--min-ions)", self.min_ions, 1, self.max_ions)
-        check_range("linked_samples (--linked-samples)", self.linked_samples, 1, 1000)
         check_range("linked_ions (--linked-ions)", self.linked_ions, 1, self.max_ions)
         if self.housekeeping is not None and self.normalize == "none":
             raise InputError("Housekeeping proteins were given, but normalisation is off. Drop one of the two.")
-        if self.normalize_within is not None:
-            check_choice("normalize_within", self.normalize_within, get_args(Grouping))
-            if self.normalize == "none":
-                raise InputError("--normalize-within was given, but normalisation is off. Drop one of the two.")
+        if self.normalize_within is not None and self.normalize == "none":
+            raise InputError("--normalize-within was given, but normalisation is off. Drop one of the two.")
         if self.normalize_channels and self.normalize == "none":
             raise InputError("--normalize-channels was given, but normalisation is off. Drop one of the two.")
         if isinstance(self.ion_fill, str):
@@ -183,27 +219,23 @@ class QuantSettings:
 class CompareSettings:
     """From proteins to calls."""
 
-    #: None takes every pair of conditions.
-    contrast: tuple[str | tuple[str, str], ...] | None = None
-    test: Test = "moderated"
-    correction: Correction = "bh"
-    #: The control, or the contrast of two, that the experimental null is made of. It replaces the correction.
-    null: str | None = None
-    #: A call has at most this q-value, at least this fold change, and more than this signal-to-noise ratio.
-    alpha: float = 0.05
-    min_fold: float = 1.0
-    min_signal_to_noise: float = 0.0
-    impute: Imputation = "none"
-    impute_value: float = ICAN_BASELINE
+    contrast: tuple[str | tuple[str, str], ...] | None = setting(
+        None, "B over A", default_means="every pair of conditions", metavar="B:A"
+    )
+    test: Test = setting("moderated", "the test", default_means="moderated, which allows for batches")
+    correction: Correction = setting("bh", "for testing many proteins")
+    #: The control, or the contrast of two, that it is made of.
+    null: str | None = setting(
+        None, "choose the cut-offs by this experimental null, not by a correction", metavar="CONTROL|C2:C1"
+    )
+    alpha: float = setting(0.05, "call proteins up to this q-value", metavar="Q", within=(0, 1))
+    min_fold: float = setting(1.0, "and from this fold change on, up or down", metavar="X", within=(1, inf))
+    min_signal_to_noise: float = setting(0.0, "and above this, for --method farms", metavar="X", within=(0, inf))
+    impute: Imputation = setting("none", "for missing proteins")
+    impute_value: float = setting(ICAN_BASELINE, "the constant", metavar="X", within=(1e-30, 1e30))
 
     def __post_init__(self) -> None:
-        check_choice("test", self.test, get_args(Test))
-        check_choice("correction", self.correction, get_args(Correction))
-        check_choice("impute", self.impute, get_args(Imputation))
-        check_range("alpha (--alpha)", self.alpha, 0, 1)
-        check_range("min_fold (--min-fold)", self.min_fold, 1)
-        check_range("min_signal_to_noise (--min-signal-to-noise)", self.min_signal_to_noise, 0)
-        check_range("impute_value (--impute-value)", self.impute_value, 1e-30, 1e30)
+        check_declared(self)
         if self.null and self.correction != CompareSettings.correction:
             raise InputError("The experimental null takes the place of a correction. Drop --null or --correction.")
         if self.null and self.test == "anova":
@@ -216,42 +248,96 @@ class CompareSettings:
 class RunSettings:
     """From runs and identifications to the cube."""
 
-    max_q: float = 0.01
-    #: Besides the usual decoy prefixes.
-    decoy_prefix: str | None = None
-    #: For a PSM table of another layout, as ``spell_columns`` gives them.
-    columns: Sequence[str] = ()
-    #: Fixed modifications that the identifications leave unwritten, such as ``Carbamidomethyl@C``.
-    fixed_mods: Sequence[str] = ()
-    #: The hits of a spectrum that count. A chimeric search gives each co-isolated peptide a rank.
-    max_rank: int = 1
-    #: Half-width of the m/z window. None takes it from each run's calibration.
-    tolerance_ppm: float | None = None
-    #: For the cohort's peptides and proteins. None takes ``max_q``.
-    library_fdr: float | None = None
-    #: Half-width of the ion mobility window, as a share of the ion's mobility.
-    mobility_window: float = 0.04
-    align: Alignment = "auto"
-    transfer: Transfer = "learned"
-    transfer_fdr: float = 0.01
-    #: Full widths of a frame.
-    frame_ppm: float = 10.0
-    frame_seconds: float = 150.0
-    labels: str | None = None
-    #: The channels that an ion needs in a run. None takes all but one.
-    min_channels: int | None = None
+    max_q: float = setting(
+        0.01, "accept PSMs up to this q-value", step=("PSMs", "library"), metavar="Q", within=(0, 1), group=_TO_IONS
+    )
+    library_fdr: float | None = setting(
+        None,
+        "for the cohort's peptides and proteins",
+        step="library",
+        default_means="--max-q",
+        metavar="Q",
+        within=(0, 1),
+        group=_TO_IONS,
+    )
+    #: As ``spell_columns`` gives them.
+    columns: Sequence[str] = setting(
+        (), "for a PSM table of another layout", step="PSMs", metavar="ROLE=COLUMN", group=_TO_IONS
+    )
+    fixed_mods: Sequence[str] = setting(
+        (),
+        "fixed modifications that the peptides leave unwritten, such as Carbamidomethyl@C",
+        step="PSMs",
+        metavar="MOD@SITE",
+        group=_TO_IONS,
+    )
+    max_rank: int = setting(
+        1,
+        "use this many hits of a spectrum, as after a chimeric search",
+        step="PSMs",
+        metavar="N",
+        within=(1, inf),
+        group=_TO_IONS,
+    )
+    decoy_prefix: str | None = setting(
+        None,
+        "marks decoy proteins, besides DECOY_, rev_ and the like",
+        step=("PSMs", "library"),
+        metavar="TEXT",
+        group=_TO_IONS,
+    )
+    #: Half the width of the m/z window.
+    tolerance_ppm: float | None = setting(
+        None,
+        "trace peaks within this tolerance",
+        step="survey",
+        default_means="from each run's calibration",
+        within=(0.1, 500),
+        group=_TO_IONS,
+        keyword="ppm",
+    )
+    #: Half the width of the window.
+    mobility_window: float = setting(
+        0.04,
+        "trace peaks within this share of the ion's mobility",
+        step="survey",
+        metavar="SHARE",
+        within=(1e-3, 1),
+        group=_TO_IONS,
+    )
+    labels: str | None = setting(
+        None,
+        f"{', '.join(LABELS)}; or channels like {LABELS['silac']}",
+        step=("PSMs", "library"),
+        metavar="NAME|CHANNELS",
+        group=_LABELLED,
+    )
+    min_channels: int | None = setting(
+        None,
+        "channels that an ion needs in a run",
+        step="transfer",
+        default_means="all but one",
+        metavar="N",
+        group=_LABELLED,
+    )
+    transfer: Transfer = setting(
+        "learned", "how to measure ions in runs that did not identify them", step="transfer", group=_TRANSFER
+    )
+    transfer_fdr: float = setting(
+        0.01, "accept transfers up to this q-value", step="transfer", metavar="Q", within=(1e-6, 1), group=_TRANSFER
+    )
+    align: Alignment = setting(
+        "auto",
+        "what runs are aligned by",
+        step="alignment",
+        default_means="auto, which is by signal where identifications are few",
+        group=_TRANSFER,
+    )
+    frame_ppm: float = setting(10.0, "the full width of a frame in m/z", step="transfer", has_flag=False)
+    frame_seconds: float = setting(150.0, "the full width of a frame in time", step="transfer", has_flag=False)
 
     def __post_init__(self) -> None:
-        check_choice("transfer", self.transfer, get_args(Transfer))
-        check_range("max_q (--max-q)", self.max_q, 0, 1)
-        check_range("max_rank (--max-rank)", self.max_rank, 1)
-        check_choice("align", self.align, get_args(Alignment))
-        check_range("transfer_fdr (--transfer-fdr)", self.transfer_fdr, 1e-6, 1)
-        check_range("mobility_window (--mobility-window)", self.mobility_window, 1e-3, 1)
-        if self.library_fdr is not None:
-            check_range("library_fdr (--library-fdr)", self.library_fdr, 0, 1)
-        if self.tolerance_ppm is not None:
-            check_range("ppm", self.tolerance_ppm, 0.1, 500)
+        check_declared(self)
         if self.decoy_prefix == "":
             raise InputError("decoy_prefix is empty, which would make every protein a decoy. Leave it out.")
         if self.channels:
@@ -283,104 +369,109 @@ class RunSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class TableSettings:
-    """From another tool's ion table to the cube."""
+    """From another tool's ion table to the cube. That is one step, which depends on all of these."""
 
     #: As ``spell_columns`` gives them.
-    columns: Sequence[str] = ()
-    #: None takes precursors, where the table has them.
-    quantity: Quantity | None = None
-    max_q: float = 0.01
-    keep_contaminants: bool = False
-    #: The path of MaxQuant's proteinGroups.txt.
-    protein_groups: str | None = None
-    #: For the channels of plexDIA. None takes the default of ``channel_q_limit``.
-    max_channel_q: float | None = None
-    #: Of a workbook. None takes the sheet that has the columns.
-    sheet: str | None = None
+    columns: Sequence[str] = setting(
+        (),
+        "for protein, ion, charge, modifications, sample, channel, intensity, q_value, decoy or contaminant; "
+        "for a wide table, intensity='* Area'",
+        metavar="ROLE=COLUMN",
+        group=_TABLE,
+    )
+    quantity: Quantity | None = setting(
+        None, "fragments come with MS1", default_means="precursors, if there", group=_TABLE
+    )
+    max_q: float = setting(0.01, "keep rows up to this q-value", metavar="Q", within=(0, 1), group=_TABLE)
+    max_channel_q: float | None = setting(
+        None,
+        "keep plexDIA channels up to this q-value",
+        default_means=f"{DEFAULT_MAX_CHANNEL_Q}, or --max-q if higher",
+        metavar="Q",
+        within=(0, 1),
+        group=_TABLE,
+    )
+    sheet: str | None = setting(
+        None, "of a workbook", default_means="the sheet that has the columns", metavar="NAME", group=_TABLE
+    )
+    keep_contaminants: bool = setting(False, "also quantify what the tool marks as a contaminant", group=_TABLE)
+    protein_groups: str | None = setting(
+        None, "MaxQuant's proteinGroups.txt, to name proteins by their groups", metavar="FILE", group=_TABLE
+    )
 
     def __post_init__(self) -> None:
-        check_range("max_q (--max-q)", self.max_q, 0, 1)
-        if self.quantity is not None:
-            check_choice("quantity", self.quantity, get_args(Quantity))
-        check_range("max_channel_q (--max-channel-q)", self.channel_q_limit, 0, 1)
+        check_declared(self)
 
     @property
     def channel_q_limit(self) -> float:
         return max(DEFAULT_MAX_CHANNEL_Q, self.max_q) if self.max_channel_q is None else self.max_channel_q
 
 
+def _constant(default: Any, meaning: str, metavar: str, within: tuple[float, float]) -> Any:
+    return setting(default, meaning, metavar=metavar, within=within, group=_CONSTANTS)
+
+
 @dataclass(frozen=True, kw_only=True)
 class SplitSettings:
     """From a fragment scan to a spectrum for each precursor in it. Widths are in Th."""
 
+    ms1_check: bool = setting(False, "keep only the further precursors that the MS1 scan before shows")
+
     # SuperQuant's constants
-    charges: tuple[int, ...] = (2, 3, 4)
-    min_pairs: int = 3
-    group_ppm: float = 5.0
-    widen_below: float = 0.6
-    widen_above: float = 0.0
-    immonium_ppm: float = 10.0
-    #: Paired peaks are raised by this many times the base peak.
-    boost: float = 1.0
-    ms1_check: bool = False
+    charges: tuple[int, ...] = _constant((2, 3, 4), "of further precursors", "Z", (1, 10))
+    min_pairs: int = _constant(3, "complementary pairs that make a precursor", "N", (1, 100))
+    group_ppm: float = _constant(5.0, "pairs within this of each other are of one precursor", "PPM", (0.1, 100))
+    widen_below: float = _constant(0.6, "seek precursors this far below the isolation window", "TH", (0, 100))
+    widen_above: float = _constant(0.0, "and this far above it", "TH", (0, 100))
+    immonium_ppm: float = _constant(10.0, "peaks this near an immonium ion are in no pair", "PPM", (0, 100))
+    boost: float = _constant(1.0, "raise paired peaks by this many times the base peak", "X", (0, 100))
 
     # What the paper leaves open
     #: The selected mass comes from another scan than the fragments, so it agrees with them less well.
-    primary_ppm: float = 10.0
-    isotope_ppm: float = 15.0
-    max_fragment_charge: int = 3
-    ms1_ppm: float = 10.0
+    primary_ppm: float = _constant(10.0, "pairs within this of the selected mass are its own", "PPM", (0.1, 100))
+    isotope_ppm: float = _constant(15.0, "for the isotopes and charge states of a fragment", "PPM", (0.1, 100))
+    max_fragment_charge: int = _constant(3, "in deisotoping", "Z", (1, 10))
+    ms1_ppm: float = _constant(10.0, "for --ms1-check", "PPM", (0.1, 100))
     #: Chance groups grow with a high power of the peaks. These bound the work and the output of a crowded scan.
-    max_peaks: int = 300
-    max_precursors: int = 20
-    default_window: float = 2.0
-    default_charge: int = 2
+    max_peaks: int = _constant(300, "pair only the highest peaks of a scan", "N", (2, 2000))
+    max_precursors: int = _constant(
+        20, "keep only the further precursors of a scan that have the most pairs", "N", (0, 500)
+    )
+    default_window: float = _constant(2.0, "the isolation window's width, where a scan gives none", "TH", (0.1, 100))
+    default_charge: int = _constant(2, "the selected ion's charge, where a scan gives none", "Z", (1, 10))
 
     def __post_init__(self) -> None:
+        check_declared(self)
         if not self.charges:
             raise InputError("charges (--charges) is empty. Give at least one, such as 2.")
-        for charge in self.charges:
-            check_range("a charge (--charges)", charge, 1, 10)
-        bounds = {
-            **dict.fromkeys(("group_ppm", "primary_ppm", "isotope_ppm", "ms1_ppm"), (0.1, 100)),
-            **dict.fromkeys(("widen_below", "widen_above", "immonium_ppm", "boost"), (0, 100)),
-            **dict.fromkeys(("max_fragment_charge", "default_charge"), (1, 10)),
-            **{"min_pairs": (1, 100), "max_peaks": (2, 2000), "max_precursors": (0, 500), "default_window": (0.1, 100)},
-        }
-        for name, (least, most) in bounds.items():
-            check_range(f"{name} (--{name.replace('_', '-')})", getattr(self, name), least, most)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SimulationSettings:
     """The size of a simulated cohort. Its physics is in ``simulate.physics``."""
 
-    peptides: int = 2000
-    conditions: int = 2
-    replicates: int = 3
-    seed: int = 0
-    fractions: int = 1
-    #: Of the samples, against a bulk digest. Library runs have the whole load.
-    load: float = 1.0
-    blanks: int = 0
-    library_runs: int = 0
-    #: A third of the proteins are of a second species, which every other replicate lacks.
-    two_species: bool = False
-    #: As in the iPRG 2015 study: replicates are injections of one digest, and only six spiked proteins change.
-    spike_in: bool = False
-    labels: str | None = None
-    #: The channels' proportions; empty for equal ones.
-    mix: Sequence[float] = ()
+    peptides: int = setting(
+        2000, "peptides that can be identified; the gradient grows with them", metavar="N", within=(20, inf)
+    )
+    conditions: int = setting(2, "conditions", metavar="N", within=(1, 26))
+    replicates: int = setting(3, "runs per condition", metavar="N", within=(1, inf))
+    seed: int = setting(0, "the same seed gives the same files", metavar="N", within=(0, inf))
+    fractions: int = setting(1, "runs that each sample is split into", metavar="N", within=(1, inf))
+    #: Against a bulk digest. Library runs have the whole load.
+    load: float = setting(1.0, "of the samples; single cells have about 0.1", metavar="X", within=(0.01, 100))
+    blanks: int = setting(0, "further samples without any identifiable peptide", metavar="N", within=(0, inf))
+    library_runs: int = setting(
+        0, "further runs at the whole load, named library1 and so on", metavar="N", within=(0, inf)
+    )
+    two_species: bool = setting(False, "every other replicate lacks a third of the proteins")
+    #: Replicates are then injections of one digest.
+    spike_in: bool = setting(False, "only six spiked proteins change, as in iPRG 2015")
+    labels: str | None = setting(None, "each run has its digest in these channels", metavar="NAME|CHANNELS")
+    mix: Sequence[float] = setting(
+        (), "the channels' proportions", default_means="equal", metavar="X", within=(1e-6, 1e6)
+    )
 
     def __post_init__(self) -> None:
+        check_declared(self)
         if self.mix and len(self.mix) != len(parse_labels(self.labels) if self.labels else ()):
             raise InputError("--mix needs --labels, and a number for each of its channels.")
-        for part in self.mix:
-            check_range("a part of --mix", part, 1e-6, 1e6)
-        check_range("peptides", self.peptides, 20)
-        check_range("conditions", self.conditions, 1, 26)
-        check_range("replicates", self.replicates, 1)
-        check_range("fractions", self.fractions, 1)
-        check_range("load", self.load, 0.01, 100)
-        for name in ("seed", "blanks", "library_runs"):
-            check_range(name, getattr(self, name), 0)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from iontrace.backends import get_backend
 from iontrace.backends.protocol import Ints
 from iontrace.cube import sample_labels
+from iontrace.declared import settings_of_step
 from iontrace.errors import spanned
 from iontrace.pipeline.cube.normalization import Rows, normalize_groups, normalize_rows
 from iontrace.pipeline.cube.proteins import estimate_proteins
@@ -124,8 +125,7 @@ def quantify_cube(
             ),
             "the FASTA": CacheKey(fingerprint(ions.n_theoretical[ions.n_theoretical > 0].tolist())),
         },
-        **{name: getattr(settings, name) for name in ("method", "min_ions", "fill_ions", "center_batches")},
-        linked_ions=settings.linked_ions,
+        **settings_of_step(settings, "proteins"),
     )
     if not fit:
         study = learn_study(job, step, cube.labels, rows, scaling, settings, study)
@@ -154,10 +154,7 @@ def _normalize(
         "normalisation",
         **{"the cube": cube.made, "the groups": CacheKey(fingerprint(labels.get(within or "")))},
         **{"the mixtures": CacheKey(fingerprint(mixtures and mixtures.of_sample.tolist()))},
-        normalize=settings.normalize,
-        normalize_within=within,
-        housekeeping=settings.housekeeping,
-        linked_samples=settings.linked_samples,
+        **settings_of_step(settings, "normalisation"),
         features=background is not None,
         backend=job.backend,
     )

@@ -5,6 +5,7 @@ from functools import partial
 import polars as pl
 import xarray as xr
 
+from iontrace.declared import settings_of_step
 from iontrace.identity.cohort import Cohort
 from iontrace.identity.cohort_donors import choose_donors, gather_offers, merge_offers
 from iontrace.identity.donors import DONORS_PER_ION, Donors
@@ -23,8 +24,8 @@ def alignment_workspace(
     job: Job, reader: StoredRunReader, measured: CacheKey, precursors: Precursors, earlier: CacheKey | None = None
 ) -> StepWorkspace:
     """``earlier`` stands for the result that runs are added to."""
-    depends = {"the survey": measured, "the library": precursors.scored, "the result": earlier}
-    return StepWorkspace(job, "alignment", depends | {"align": reader.settings.align}, reader.threads)
+    depends = {"the identified peaks": measured, "the library": precursors.scored, "the result": earlier}
+    return StepWorkspace(job, "alignment", depends | settings_of_step(reader.settings, "alignment"), reader.threads)
 
 
 def gather_donors(

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from iontrace.backends.protocol import Floats, Ints
+from iontrace.declared import settings_of_step
 from iontrace.identity.cohort import Cohort
 from iontrace.identity.transfer.evidence import EvidenceMaker, Transferrer, no_scores, score_variables
 from iontrace.pipeline.engine import plan
@@ -37,9 +38,7 @@ def write_evidence(
     step = job.step(
         "transfer",
         **{"the alignment": aligned, "the replicates": CacheKey(fingerprint(transferrer.replicates))},
-        transfer=settings.transfer,
-        transfer_fdr=settings.transfer_fdr,
-        min_channels=settings.min_channels,
+        **settings_of_step(settings, "transfer"),
     )
     maker = EvidenceMaker(cohort, transferrer)
     names = [run.name for run in runs]

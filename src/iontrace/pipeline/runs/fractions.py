@@ -6,6 +6,7 @@ import xarray as xr
 
 from iontrace.backends import get_backend
 from iontrace.backends.protocol import Ints
+from iontrace.declared import settings_of_step
 from iontrace.pipeline.cube.normalization import Rows, normalize_rows
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
@@ -26,7 +27,9 @@ def normalize_fraction(
     earlier: Normalizer | None,
 ) -> tuple[xr.Dataset, Normalizer | None] | None:
     """Given its first four arguments, this is a ``FractionNormalizer``."""
-    step = job.step(f"fraction {number + 1}", **{"the evidence": evidence.made}, normalize=settings.normalize)
+    step = job.step(
+        f"fraction {number + 1}", **{"the evidence": evidence.made}, **settings_of_step(settings, "fraction")
+    )
     rows = Rows(evidence.areas, runs, spec.times[0], columns=multiplets)
     counts = step.cached(partial(_count_values, job, rows), "counts")
     if not counts.ion_has_value.any():

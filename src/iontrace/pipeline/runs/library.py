@@ -10,6 +10,7 @@ from typing import NamedTuple
 import polars as pl
 import xarray as xr
 
+from iontrace.declared import settings_of_step
 from iontrace.identity.cohort_library import Search, cohort_library, tally_runs
 from iontrace.identity.library import join_tallies
 from iontrace.pipeline.engine import plan
@@ -37,9 +38,7 @@ def make_library(job: Job, runs: Sequence[StoredRun], fasta: pl.DataFrame | None
         "library",
         **{"the PSMs": CacheKey(fingerprint([[(s.key, s.spellings) for s in sources] for sources in identified]))},
         **{"the FASTA": CacheKey(_digest(None if fasta is None else fasta.rows()))},
-        library_fdr=settings.cohort_fdr,
-        decoy_prefix=settings.decoy_prefix,
-        labels=settings.labels,
+        **settings_of_step(settings, "library"),
         learned_transfer=settings.transfer_method.seeks_decoy_peptides,
     )
 

@@ -6,6 +6,7 @@ from itertools import chain
 import polars as pl
 import xarray as xr
 
+from iontrace.declared import settings_of_step
 from iontrace.identity.alignment import NO_WARP
 from iontrace.identity.donors import RunFit
 from iontrace.identity.measuring import RunStats, measure_run, number_precursors
@@ -25,8 +26,8 @@ def measure_identified_ions(
     step = job.step(
         "survey",
         **{"the library": precursors.made},
-        ppm=reader.settings.tolerance_ppm,
-        mobility_window=reader.settings.traced_mobility_window,
+        **settings_of_step(reader.settings, "survey"),
+        sums_mobility=reader.settings.traced_mobility_window is None,
         backend=reader.backend,
     )
     keys = [runs_key(batch) for batch in plan.batches(runs)]

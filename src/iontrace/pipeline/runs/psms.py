@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from iontrace.declared import settings_of_step
 from iontrace.errors import InputError
 from iontrace.identity.fixed_mods import parse_fixed_mods
 from iontrace.identity.psm_file import PsmReceipt, stage_psm_file
@@ -23,7 +24,6 @@ from iontrace.store.layout import file_fingerprint, fingerprint
 from iontrace.summary import Summary
 
 _ROW_GROUP = 1 << 14
-_READING_SETTINGS = ("max_q", "decoy_prefix", "columns", "labels", "fixed_mods", "max_rank")
 
 
 class StoredPsms(NamedTuple):
@@ -45,7 +45,7 @@ class _Batch(NamedTuple):
 def store_psms(job: Job, files: Sequence[Path], settings: RunSettings) -> tuple[list[StoredPsms], list[str]]:
     """Return the files that could be read, and what is wrong with each of the others."""
     parse_fixed_mods(settings.fixed_mods)  # a fault in them is not one of each file
-    reading = {name: getattr(settings, name) for name in _READING_SETTINGS}
+    reading = settings_of_step(settings, "PSMs")
     step = job.step("PSMs", **reading)
     # By lot, so that a further file changes one batch only.
     lots = defaultdict[int, list[Path]](list)

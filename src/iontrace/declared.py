@@ -1,0 +1,90 @@
+"""How a setting is declared. Its flag, TOML key, help, checks and cache keys all follow from the one declaration.
+
+Imports nothing numerical.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import field, fields
+from types import NoneType, UnionType
+from typing import Any, Literal, NamedTuple, Union, get_args, get_origin
+
+#: In the place of a step, for a setting that no cached work depends on.
+ALWAYS_REDONE = "always redone"
+
+
+class Declared(NamedTuple):
+    #: The field's name, and that of the Python argument. The flag and the TOML key are spelled like the latter.
+    name: str
+    keyword: str
+    annotation: Any
+    default: Any
+    meaning: str
+    steps: tuple[str, ...]
+    default_means: str
+    metavar: str | None
+    within: tuple[float, float] | None
+    group: str | None
+    has_flag: bool
+
+    @property
+    def flag(self) -> str:
+        return f"--{self.keyword.replace('_', '-')}"
+
+    @property
+    def kinds(self) -> list[Any]:
+        """The types that it may have, other than None."""
+        is_union = get_origin(self.annotation) in (Union, UnionType)
+        return [kind for kind in (get_args(self.annotation) if is_union else [self.annotation]) if kind is not NoneType]
+
+    @property
+    def choices(self) -> tuple[str, ...]:
+        """Empty unless it must be one of some words."""
+        first, *others = self.kinds
+        return get_args(first) if get_origin(first) is Literal and not others else ()
+
+    @property
+    def is_list(self) -> bool:
+        return get_origin(self.kinds[0]) in (Sequence, tuple)
+
+
+def setting(
+    default: Any,
+    meaning: str,
+    *,
+    step: str | tuple[str, ...] = (),
+    default_means: str = "",
+    metavar: str | None = None,
+    within: tuple[float, float] | None = None,
+    group: str | None = None,
+    keyword: str = "",
+    has_flag: bool = True,
+) -> Any:
+    """Declare a field of a class of settings. Its annotation gives its type and its choices.
+
+    ``meaning`` is its help. ``step`` names the first resumable step whose values depend on it; later steps depend on
+    that one. ``default_means`` is shown in the place of the default. A number must lie ``within`` these limits, and so
+    must each number of a list. ``group`` is the heading that the help lists it under.
+    """
+    declared = {
+        "keyword": keyword,
+        "meaning": meaning,
+        "steps": (step,) if isinstance(step, str) else step,
+        "default_means": default_means,
+        "metavar": metavar,
+        "within": within,
+        "group": group,
+        "has_flag": has_flag,
+    }
+    return field(default=default, metadata=declared)
+
+
+def declarations(settings: Any) -> Iterator[Declared]:
+    """Of a class of settings, or of one of its instances."""
+    for own in fields(settings):
+        metadata = {**own.metadata, "keyword": own.metadata["keyword"] or own.name}
+        yield Declared(name=own.name, annotation=own.type, default=own.default, **metadata)
+
+
+def settings_of_step(settings: Any, step: str) -> dict[str, Any]:
+    """The values that a step depends on, by the names that a user knows."""
+    return {own.keyword: getattr(settings, own.name) for own in declarations(settings) if step in own.steps}
