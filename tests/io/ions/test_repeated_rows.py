@@ -99,6 +99,49 @@ def test_peaks_of_one_ion_and_sample_are_merged_with_a_notice(text, value, notic
     assert notice in caplog.text
 
 
+MSSTATS = "ProteinName|PeptideSequence|PrecursorCharge|Run|Intensity"
+
+
+@pytest.mark.parametrize("file", ["table.tsv", "table.parquet"])
+@pytest.mark.parametrize(
+    ("text", "columns", "column"),
+    [
+        (f"{MSSTATS}|Condition\nP|AK|2|a|70|x\nP|CK|2|a|80|y", {}, "Condition"),
+        (f"{MSSTATS}|BioReplicate\nP|AK|2|a|70|x\nP|CK|2|a|80|y", {}, "BioReplicate"),
+        (f"{SPECTRONAUT}|R.Condition\na|P|AK|2|70|x\na|P|CK|2|80|y", {}, "R.Condition"),
+        (f"{LONG}|folder\nP|AK|a|70|x\nP|CK|a|80|y", {}, "folder"),
+        (f"{LONG}|fraction|batch\nP|AK|a|70|1|x\nP|CK|a|80|2|y", {}, "batch"),
+        (f"{LONG}|fraction|run\nP|AK|a|70|1|x\nP|CK|a|80|1|y", {}, "run"),
+        ("acc|seq|file|area|Treatment\nP|AK|a|70|x\nP|CK|a|80|y", MAPPED, "Treatment"),
+    ],
+    ids=range(7),
+)
+def test_samples_of_one_name_are_not_pooled_though_their_ions_differ(text, columns, column, file, tmp_path):
+    table = write_piped(tmp_path / file, text)
+    with pytest.raises(it.InputError, match=f"sample 'a' has rows that differ in '{column}'.*channel={column}"):
+        it.read_ions(table, columns=columns)
+    assert sums_of(it.read_ions(table, columns=columns | {"channel": column}), "P") == {"a_x": 70, "a_y": 80}
+
+
+def test_samples_of_one_name_are_seen_at_the_ends_of_a_streamed_table(tmp_path, refused):
+    rows = [f"P|A{number}K|a|70|day1" for number in range(8000)]
+    table = write_piped(tmp_path / "t", "\n".join([f"{LONG}|folder", *rows, "P|CK|a|70|day2"]))
+    assert "'day1', 'day2'" in refused("lfq", table, "--memory", "1MB", "--out", tmp_path / "out")
+
+
+def test_the_runs_of_a_sample_are_named_unless_they_are_known_as_fractions(tmp_path, caplog):
+    text = f"{LONG}|run|fraction\nP|AK|a|70|r1|1\nP|CK|a|80|r2|2"
+    assert sums_of(it.read_ions(write_piped(tmp_path / "t", text)), "P") == {"a": 150}
+    assert not caplog.messages
+    it.read_ions(write_piped(tmp_path / "t", text.replace("fraction", "note")))
+    assert "differ in 'run', and they are pooled" in caplog.text
+
+
+def test_each_channel_of_a_run_may_have_its_own_condition(tmp_path):
+    text = f"{MSSTATS}|Channel|Condition\nP|AK|2|a|70|126|x\nP|AK|2|a|80|127|y"
+    assert sums_of(it.read_ions(write_piped(tmp_path / "t", text)), "P") == {"a_126": 70, "a_127": 80}
+
+
 def test_rows_that_are_left_out_tell_nothing_apart(tmp_path):
     text = f"{EVIDENCE}|Label|Reverse\na|P|AK|2|70|L|\na|P|AK|2|80|L|\na|P|AK|2|90|H|+"
     assert sums_of(it.read_ions(write_piped(tmp_path / "t", text)), "P") == {"a": 150}

@@ -10,16 +10,16 @@ from iontrace.io.tables.table import loose_name
 
 _SAMPLE_WORDS = (
     "file|run|sample|replicate|rep|fraction|experiment|condition|batch|mixture|plex|plate|well|injection|folder|"
-    "directory|path|subject|patient|donor|timepoint"
+    "directory|dir|path|subject|patient|donor|timepoint|treatment|genotype|animal|individual|cohort|day|visit"
 )
+_SAMPLE_KINDS = "raw|ms|spectrum|spectra|data|source|bio|biological|tech|technical|techrep|sub|sample|run|file"
 #: Each meaning's pattern is for names in lower case and without punctuation. The first that fits counts.
 _MEANINGS = {
     "decoy": r"(eg|precursor|peptide)?(is)?(decoy|reversed?)(peptide|hit|flag)?|targetdecoy|istarget",
     "contaminant": r"(is)?(potential)?contaminant",
     "q_value": r".*qval(ue)?|q|.*fdr|mscore",
     "charge": r"(fg|precursor|peptide|(masterquantpeptide)?ion|peak)?(charge(state)?|z)",
-    "sample": rf"(r|raw|ms|spectrum|spectra|data|source|bio|tech|techrep)?({_SAMPLE_WORDS})(name|id|index|path|number)?"
-    "|(r|run)label",
+    "sample": rf"r?({_SAMPLE_KINDS})?({_SAMPLE_WORDS})(name|id|index|path|number)?|(r|run)label|(sample|run)group",
     "channel": r".*channel(name|id)?|silac"
     r"|(fg|eg)?(isotope|isotopic|silac|tmt|mass)?(label(l?ing)?(type|state|name)?|tag)",
     "channel_intensity": r".*channel\d+quantity|abundance1[123]\d[nc]?|reporterintensity(corrected)?\d+",

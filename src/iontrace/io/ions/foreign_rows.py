@@ -10,10 +10,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import counted, listing
 from iontrace.io.fasta import DECOY_PREFIXES
 from iontrace.io.ions.channels import ChannelPlan, Channels
 from iontrace.io.ions.layout import Layout
+from iontrace.io.ions.pooled_samples import PooledSamples, SampleValues
 from iontrace.io.ions.protein_groups import read_protein_groups
 from iontrace.io.ions.roles import CHANNEL_MARK, FRAGMENT_PARTS, ION_PARTS, TRUE, Rule
 from iontrace.io.ions.rows import NEEDS_ION, Names, RowReader, Rows, refuse_intensities
@@ -47,8 +48,7 @@ class _Tally(NamedTuple):
     left_out: dict[_Reason, int]
     warned: dict[str, int]
     mixed_groups: list[str]
-    #: For each column that must have one value for a sample: the samples and their values.
-    of_samples: dict[str, pl.DataFrame]
+    of_samples: SampleValues
 
 
 def row_reader(table: Table, layout: Layout) -> "RowReader | ForeignRows":
@@ -75,10 +75,7 @@ class ForeignRows:
         groups = match.settings.protein_groups
         self._groups = read_protein_groups(Path(groups)) if groups else None
 
-        self._fraction = table.find(form.fractions[0]) if form.fractions else None
-        self._one_per_sample = [name for name in table.find_all(*form.one_per_sample) if name not in roles.values()]
-        if not self._is_long or ("sample" in match.given and layout.repeats == "sum"):
-            self._one_per_sample = []  # the sum over a given column's rows is what was asked for
+        self._pooled = PooledSamples(table, layout)
 
         self._values = list(match.values) or ([roles["intensity"]] if "intensity" in roles else [])
         self._intensities = [*self._values, *filter(None, [roles.get("ms1")])]
@@ -87,7 +84,7 @@ class ForeignRows:
         self._numbers: dict[str, Float] = dict.fromkeys(self._intensities + q_values, pl.Float32)
         flags = [rule.column[0] for rule in self._rules + self._caveats + self._refusals]
         flags += [column for columns in match.beside.values() for column in columns.values()]
-        names = [*self.channels.columns, *self._one_per_sample, *filter(None, [self._fraction])]
+        names = [*self.channels.columns, *self._pooled.columns]
         self._columns = list(dict.fromkeys([*roles.values(), *self._numbers, *flags, *names]))
 
         self.n_rows = 0
@@ -122,11 +119,8 @@ class ForeignRows:
             return tally, function(rows)
 
         pieces = self._table.pieces(piece_bytes, len(self._columns))
-        of_samples: dict[str, pl.DataFrame] = {}
         for tally, result in self._table.map(read, lambda pair: pair[0].n_rows, pieces, workers):
-            for name, values in tally.of_samples.items():
-                of_samples[name] = pl.concat([of_samples.get(name, values), values]).unique()
-                self._refuse_shared_name(name, of_samples[name])
+            self._pooled.check(tally.of_samples)
             self.n_rows += tally.n_rows
             self._left_out.update(tally.left_out)
             self._warned.update(tally.warned)
@@ -227,26 +221,14 @@ class ForeignRows:
             left_out={("row", why): count for why, count in reason.drop_nulls().value_counts().iter_rows()},
             warned={rule.reason: frame.select(_holds(rule, judged.columns).sum()).item() for rule in self._caveats},
             mixed_groups=contaminants.filter(~is_named).to_list(),
-            of_samples={name: self._values_of_samples(judged, name) for name in self._one_per_sample},
+            of_samples=self._values_of_samples(judged),
         )
 
-    def _values_of_samples(self, judged: _Judged, column: str) -> pl.DataFrame:
-        fraction = judged.columns[self._fraction].fill_null("") if self._fraction else pl.lit("")
-        values = judged.frame.select(sample=judged.roles["sample"], fraction=fraction, value=judged.columns[column])
-        values = values.filter(judged.reason.is_null()).drop_nulls()
-        # Long paths are compared much faster by their hashes.
-        hashes = pl.col("sample").hash(0) ^ pl.col("fraction").hash(1) ^ pl.col("value").hash(2)
-        return values[values.select(hashes.arg_unique()).to_series()]
-
-    def _refuse_shared_name(self, column: str, values: pl.DataFrame) -> None:
-        clashes = values.filter(pl.struct("sample", "fraction").is_duplicated()).sort(values.columns)
-        if clashes.height:
-            sample, fraction, _ = clashes.row(0)
-            place = f"fraction {fraction} of the sample {sample!r}" if fraction else f"the sample {sample!r}"
-            raise InputError(
-                f"{self._table.path}: {place} has rows that differ in {column!r}: {listing(clashes['value'].head(2))}. "
-                f'They would be pooled. Pass --columns "sample={column}".'
-            )
+    def _values_of_samples(self, judged: _Judged) -> SampleValues:
+        if not self._pooled.columns:
+            return {}
+        names = self._names(judged)
+        return self._pooled.values(judged.frame, pl.when(names["is_kept"]).then(names["sample"]), judged.columns)
 
     def _blank_doubtful(self, judged: _Judged, intensity: NDArray[np.float32]) -> dict[_Reason, int]:
         """Take out the values of a wide table that their own sample's columns speak against, and count them."""

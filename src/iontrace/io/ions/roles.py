@@ -92,7 +92,7 @@ class IonFormat(NamedTuple):
     telling: Mapping[str, str] = {}
     #: What to do about rows that should be equal and are not, if no column tells them apart.
     unequal_remedy: str = "Export the columns that tell them apart, or keep one of the rows."
-    #: Columns that must have one value for each sample, or for each of its fractions.
+    #: Columns that must have one value for each sample, or each of its fractions, even if they name files or runs.
     one_per_sample: Names = ()
 
     # Wide tables

@@ -12,6 +12,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from iontrace.io.ions.layout import Layout
+from iontrace.io.ions.pooled_samples import PooledSamples, SampleValues
 from iontrace.io.tables import fields
 from iontrace.io.tables.table import Piece, Table
 from iontrace.io.tables.text import Chunk
@@ -59,6 +60,7 @@ class RowReader:
     def __init__(self, table: Table, layout: Layout) -> None:
         self._table, self._layout = table, layout
         self._names = [layout.protein, layout.ion, *([layout.sample] if layout.sample else [])]
+        self._pooled = PooledSamples(table, layout)
         used = {*self._names, *layout.intensities}
         table.refuse_repeated(used)
         shape = table.text.shape if table.text else None
@@ -73,12 +75,14 @@ class RowReader:
     def map(self, function: Callable[[Rows], Result], piece_bytes: int, workers: int) -> Iterator[Result]:
         """Apply a function to the rows of each piece, in the thread that read them."""
 
-        def read(piece: Piece) -> tuple[int, Result]:
+        def read(piece: Piece) -> tuple[int, SampleValues, Result]:
             rows = self._read(piece)
-            return len(rows.intensity), function(rows)
+            return len(rows.intensity), self._values_of_samples(piece), function(rows)
 
         pieces = self._table.pieces(piece_bytes, len(self._names) + len(self._layout.intensities))
-        return (result for _, result in self._table.map(read, lambda pair: pair[0], pieces, workers))
+        for _, of_samples, result in self._table.map(read, lambda parts: parts[0], pieces, workers):
+            self._pooled.check(of_samples)
+            yield result
 
     def named_rows(self, piece: Piece, further: Sequence[str]) -> pl.DataFrame:
         """``protein``, ``ion`` and any ``sample``, and further columns, which are named by their places from 0 up."""
@@ -86,6 +90,13 @@ class RowReader:
         roles = dict(zip(("protein", "ion", "sample"), self._names, strict=False))
         roles |= {str(place): name for place, name in enumerate(further)}
         return pl.DataFrame({role: frame[name] for role, name in roles.items()})
+
+    def _values_of_samples(self, piece: Piece) -> SampleValues:
+        if not (self._layout.sample and self._pooled.columns):
+            return {}
+        frame = self._table.read_piece(piece, {}, [self._layout.sample, *self._pooled.columns])
+        columns = {name: pl.nth(place) for place, name in enumerate(frame.columns)}
+        return self._pooled.values(frame, columns[self._layout.sample], columns)
 
     def _read(self, piece: Piece) -> Rows:
         rows = (self._read_fast(piece) if isinstance(piece, Chunk) else None) or self._read_generally(piece)
