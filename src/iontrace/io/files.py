@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import IO, cast
 
 from iontrace.errors import InputError, listing
+from iontrace.io.run_formats import RUN_FORMATS
 from iontrace.settings import PathLike, local_path
 
-RUN_SUFFIXES = (".mzml", ".mzxml")
+RUN_SUFFIXES = tuple(suffix for run_format in RUN_FORMATS for suffix in run_format.suffixes)
 ID_SUFFIXES = (
     *(".pep.xml", ".pepxml", ".idxml", ".mzid", ".mztab"),
     *(".tsv", ".csv", ".txt", ".psmtsv", ".pout", ".parquet"),
@@ -25,8 +26,13 @@ MAX_GZIP_RATIO, GZIP_ALLOWANCE_BYTES = 500, 1 << 25
 #: For text that is read whole: a list of 100,000 paths has some 20 MB.
 MAX_LIST_BYTES, MAX_LINE_BYTES = 1 << 26, 1 << 24
 _BLOCK_BYTES, _LONGEST_PATH = 1 << 20, 4096
+#: Search engines name a run by whichever of its files they read or wrote.
+_OTHER_SUFFIXES_OF_RUNS = (
+    *(".gz", ".raw", ".d", ".wiff", ".wiff2", ".htrms", ".mgf", ".mzmlb"),
+    *(".pep.xml", ".pepxml", ".idxml"),
+)
 _RUN_NAME_SUFFIXES = re.compile(
-    r"(\.(gz|mzml|mzxml|raw|d|wiff2?|htrms|mgf|mzmlb|pep\.xml|pepxml|idxml))+$", flags=re.IGNORECASE
+    f"({'|'.join(map(re.escape, sorted({*RUN_SUFFIXES, *_OTHER_SUFFIXES_OF_RUNS})))})+$", flags=re.IGNORECASE
 )
 
 
