@@ -253,6 +253,27 @@ def test_a_window_is_centred_on_the_apex_or_else_on_the_consensus_time_in_the_ru
             np.testing.assert_array_equal(traces(lcms, targets), xics.sel(run=run))
 
 
+def test_only_a_library_without_any_time_is_traced_over_the_whole_run_and_it_is_said(caplog):
+    lcms = steady(np.arange(10.0))
+    for maps in (lcms, {"a": lcms}):
+        caplog.clear()
+        assert traces(maps, library_of([5, NAN])).count() == 3
+        assert not caplog.text
+        assert traces(maps, library_of([NAN, NAN])).count() == 20
+        assert "traced over the whole run" in caplog.text
+
+
+def test_the_public_steps_give_the_xics_of_the_result(study, evidence, expected):
+    maps = it.open_maps(study / "data/runs")
+    psms = it.read_psms(study / "data/psms.tsv")
+    library = it.build_library(psms)
+    assert it.extract_xics(maps, library, ppm=10).sel(run="A1").max() > 0
+    peaks = it.measure_ions(maps, psms, library)
+    runs = it.align_runs(peaks, maps, design=study / "data/design.tsv")
+    matched = it.match_between_runs(maps, peaks, runs, library).sel(ion=evidence.ion.values)
+    xr.testing.assert_allclose(it.extract_xics(maps, matched, runs=runs).compute(), expected)
+
+
 def test_a_librarys_mz_and_mobility_are_moved_into_the_run_and_a_tables_are_not():
     shifted_mz = 500 * (1 + 30e-6)
     lcms = map_of([[(500, 1), (shifted_mz, 2), (shifted_mz, 4)]], [0]).assign(
@@ -295,7 +316,6 @@ def test_runs_with_different_scan_rates_keep_their_own_scans():
         ({"a": "a.mzML"}, library_of([1]), {}, "Run 'a': The map is a str"),
         (None, "result", {}, "The targets are a str"),
         (None, {"mz": "heavy"}, {}, "'mz' must be one finite number"),
-        (None, library_of([NAN]), {}, "No ion of the library has a time"),
         (None, {"mz": [500], "apex_rt_seconds": [1]}, {}, "not a time for each named run and ion"),
         (None, library_of([1], apex_rt_seconds=[1]).assign_coords(run="b"), {}, "no run 'a', only 'b'"),
         (None, library_of([1]), {"runs": ["a"]}, "`runs` holds no time warps"),

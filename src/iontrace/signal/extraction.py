@@ -78,7 +78,8 @@ def extract_xics(
     3. ``reference_rt_seconds``, taken into the run by its warp.
     4. ``reference_rt_seconds`` as it is, for a map that has no warp, such as one read from a file.
 
-    An ion with none of these is all NaN. A library or evidence is never traced over the whole run.
+    An ion with none of these is all NaN. A library in which no ion has a time yet is traced over the whole run, with
+    a warning.
 
     **Mass and ion mobility.** A library's m/z is moved by the run's mass calibration, and its ``reference_mobility``
     by the run's ``mobility_factor``, if the run has them. A target without a mobility takes peaks of any.
@@ -130,7 +131,7 @@ def _of_one_map(
 
     coords: dict[str, Any] = {"rt_seconds": (("target", "point"), xics.rt_seconds)}
     if targets.is_library:
-        coords["centre_rt_seconds"] = ("target", placed.rt_seconds)
+        coords["centre_rt_seconds"] = ("target", placed.centres)
         coords |= ion_labels(table, targets.mz.size)
     return _labelled(("target", "isotope", "point"), xics.intensity, coords, targets, settings, backend.name)
 

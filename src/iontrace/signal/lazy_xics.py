@@ -159,5 +159,4 @@ class _RunTracer:
         lcms = self.source.load().assign({name: (MAP[name].dims, values) for name, values in map_variables.items()})
         placed = place_in_run(targets, self.scales, apex_seconds)
         xics = trace_run(lcms, placed, self.settings, backend, self.run)
-        centres = np.full(placed.mz.size, np.nan) if placed.rt_seconds is None else placed.rt_seconds.copy()
-        return xics.intensity[None], xics.rt_seconds[None], centres[None]
+        return xics.intensity[None], xics.rt_seconds[None], placed.centres[None]

@@ -4,6 +4,7 @@ Targets are of two kinds. A plain table gives the m/z, time and mobility as they
 evidence, gives them on the cohort's consensus scales, and each run's own fit moves them into that run.
 """
 
+import logging
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,11 @@ class XicTargets(NamedTuple):
     faims_volts: Floats
     #: The values are a library's, and so on the consensus scales.
     is_library: bool
+
+    @property
+    def centres(self) -> Floats:
+        """``rt_seconds``, with NaN if the whole run is traced."""
+        return np.full(self.mz.size, np.nan) if self.rt_seconds is None else self.rt_seconds.copy()
 
 
 class RunScales(NamedTuple):
@@ -105,10 +111,11 @@ def read_targets(targets: Any, n_isotopes: int) -> XicTargets:
     if is_library:
         rt_seconds = optional(_CONSENSUS_TIME)
         if mz.size and _APEX not in targets and np.isnan(rt_seconds).all():
-            raise InputError(
-                f"No ion of the library has a time: its {_CONSENSUS_TIME} are all NaN. Pass evidence, which has "
-                "times once the runs are aligned, or give the times yourself as rt_seconds."
+            logging.getLogger("iontrace").warning(
+                "The library has no retention times yet, so each ion is traced over the whole run. For windows, "
+                "pass the evidence of match_between_runs, or give the library times as rt_seconds."
             )
+            rt_seconds = None
     else:
         rt_seconds = _column(targets, "rt_seconds", mz.size) if "rt_seconds" in targets else None
     mobility_name = "reference_mobility" if is_library and "mobility" not in targets else "mobility"
@@ -156,13 +163,18 @@ def ion_labels(targets: Any, n_targets: int) -> dict[str, Any]:
 
 def place_in_run(targets: XicTargets, scales: RunScales, apex_seconds: Any = None) -> XicTargets:
     """Move a library's ions to where one run shows them. An apex that was measured there beats the warp."""
-    if not targets.is_library or targets.rt_seconds is None:
+    if not targets.is_library:
         return targets
-    rt_seconds = scales.to_run_seconds(targets.rt_seconds)
-    if apex_seconds is not None:
-        measured = host_values(apex_seconds).ravel()
-        rt_seconds = np.where(np.isnan(measured), rt_seconds, measured)
-    error_ppm = scales.ppm_by_time(np.nan_to_num(rt_seconds)) + scales.ppm_by_mz(targets.mz)
+    rt_seconds = targets.rt_seconds
+    error_ppm = scales.ppm_by_mz(targets.mz)
+    if rt_seconds is None:
+        error_ppm += np.median(scales.ppm_by_time.y)  # one m/z has to serve the whole run
+    else:
+        rt_seconds = scales.to_run_seconds(rt_seconds)
+        if apex_seconds is not None:
+            measured = host_values(apex_seconds).ravel()
+            rt_seconds = np.where(np.isnan(measured), rt_seconds, measured)
+        error_ppm += scales.ppm_by_time(np.nan_to_num(rt_seconds))
     return targets._replace(
         mz=targets.mz * (1 + 1e-6 * error_ppm),
         rt_seconds=rt_seconds,

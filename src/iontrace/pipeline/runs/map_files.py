@@ -19,11 +19,27 @@ _READER_REVISION = 3
 def read_map(path: PathLike) -> xr.Dataset:
     """Read the MS1 peaks of an mzML or mzXML file, plain or gzipped. Profile scans are centroided.
 
-    Peaks lie end to end along ``peak``; scan ``s`` has ``n_peaks[s]`` from ``first_peak[s]`` on. Scans are in
-    order of time, and their peaks in order of m/z. A map may be sliced along ``scan``, but not along ``peak``.
-
     Scans that could not have seen a peptide ion, such as negative ones, are set aside, and BoxCar, SIM and segmented
     scans are stitched into whole ones. The map's attributes count them.
+
+    Parameters
+    ----------
+    path
+        The run's file. Its format is told from its contents.
+
+    Returns
+    -------
+    xarray.Dataset
+        The map, in memory. Peaks lie end to end along ``peak``; scan ``s`` has ``n_peaks[s]`` from ``first_peak[s]``
+        on. Scans are in order of time, and their peaks in order of m/z. A map may be sliced along ``scan``, but not
+        along ``peak``.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> lcms = it.read_map("data/runs/A1.mzML")
+    >>> lcms.attrs["run"], int(lcms.n_peaks.sum()) == lcms.sizes["peak"]
+    ('A1', True)
     """
     path = local_path(path)
     try:
