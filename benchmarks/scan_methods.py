@@ -1,7 +1,8 @@
 """One simulated cohort, recorded with full scans and as BoxCar or in segments: its transfers and areas, side by side.
 
 The cohort is simulated at four times the usual scan rate. The plain runs keep every fourth scan. The others keep all,
-each cut down to the windows that its place in the cycle has, so every scan has noise of its own.
+each cut down to the windows that its place in the cycle has, so every scan has noise of its own. A second set of plain
+runs shows how much the count of transfers changes by that noise alone.
 """
 
 from collections.abc import Iterator
@@ -27,6 +28,7 @@ BOXES = [[(_LIMITS[box] - 0.5, _LIMITS[box + 1] + 0.5) for box in range(first, 3
 #: For each scan of a cycle, its windows and the least intensity that it sees.
 CYCLES = {
     "plain": [(FULL, 0), None, None, None],
+    "plain, with other noise": [None, None, (FULL, 0), None],
     "BoxCar": [(FULL, 0), *((boxes, 0) for boxes in BOXES)],
     "BoxCar with a weaker full scan": [(FULL, 3 * PHYSICS.detection_limit), *((boxes, 0) for boxes in BOXES)],
     "four segments": [([window], 0) for window in ((300, 505), (495, 655), (645, 855), (845, 1700))],

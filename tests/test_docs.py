@@ -49,7 +49,7 @@ def test_every_command_of_the_manual_is_one_that_exists():
 
 
 def test_every_link_leads_to_a_page_and_heading():
-    for page in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
+    for page in [*DOCS.parent.glob("*.md"), *DOCS.glob("*.md")]:
         for target, heading in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
             other = page.parent / (target or page.name)
             assert other.exists(), (page.name, target)
@@ -77,6 +77,7 @@ def test_the_python_examples_run(small_cohort, tmp_path, monkeypatch):
     names = manual.execute("python.md", "report.md", "store.md", Path=Path, xarray=xarray, zarr=zarr)
     assert names["proteins"].intensity.dims == ("sample", "protein")
     assert names["xics"].max() > 0
+    assert manual.execute("../README.md")["proteins"].sizes["sample"] == 4
 
 
 def test_the_examples_of_runs_and_their_additions_run(small_cohort, tmp_path, monkeypatch):

@@ -5,7 +5,17 @@ from typing import SupportsInt
 
 
 class InputError(ValueError):
-    """A file, folder or setting cannot be used. The message gives the place, the cause and the remedy."""
+    """A file, folder or setting cannot be used. The message gives the place, the cause and the remedy.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> try:
+    ...     it.read_ions("absent.tsv")
+    ... except it.InputError as error:
+    ...     print(str(error).partition(":")[0])
+    absent.tsv
+    """
 
 
 def listing(names: Iterable[object], most: int = 5) -> str:

@@ -12,7 +12,16 @@ from iontrace.errors import InputError, listing
 
 
 class Origin(IntEnum):
-    """Where an ion's value in a run came from, or why there is none. The codes are stored."""
+    """Where an ion's value in a run came from, or why there is none. The codes are stored.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> origin = it.open_evidence("result").origin
+    >>> n_transferred = (origin == it.Origin.TRANSFERRED).sum("ion")
+    >>> n_transferred.dims, it.Origin(3).name
+    (('run',), 'NO_SIGNAL')
+    """
 
     NOT_IDENTIFIED = 0
     IDENTIFIED = 1

@@ -62,9 +62,28 @@ class SignalAlignment(NamedTuple):
 
 
 def align_maps(lcms: xr.Dataset, reference: xr.Dataset) -> xr.DataArray:
-    """Align a map to another by their signal alone. Returns each scan's time on the reference's scale.
+    """Align a map to another by their signal alone, without any identification.
 
-    Its attributes give the number of features that were paired, and the spread of their apexes around the warp.
+    Parameters
+    ----------
+    lcms
+        The map whose times are wanted, as ``read_map`` or ``open_maps`` gives it.
+    reference
+        The map whose time scale they are wanted on.
+
+    Returns
+    -------
+    xarray.DataArray
+        Each scan's time on the reference's scale, in seconds. Its attributes give the number of features that were
+        paired, and the spread of their apexes around the warp.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> maps = it.open_maps("data/runs")
+    >>> seconds = it.align_maps(maps["A2"], maps["A1"])
+    >>> seconds.dims, seconds.attrs["n_features"] > 50
+    (('scan',), True)
     """
     for each in (lcms, reference):
         MAP.validate(each)

@@ -43,13 +43,32 @@ def normalize(
 ) -> xr.Dataset:
     """Remove differences in loading between samples, leaving raw intensities untouched.
 
-    Returns the cube with ``log2_shift`` per sample, which ``quantify`` applies. A sample that shares no
-    ion with the others keeps a shift of 0 and is marked ``unaligned``. With ``housekeeping``, only the
-    ions of those proteins are compared. ``method="rt"`` adds ``log2_drift``, a further shift that changes with
-    the ions' ``reference_rt_seconds``; ``loess`` and ``quantile`` add a curve over intensity. ``within`` normalises
-    each of the cube's conditions or batches by itself. The channels of a labelled run share one normalisation, so that
-    their ratio stays, unless ``channels`` is true. The result is lazy, or on the GPU, if the cube is.
+    Parameters
+    ----------
+    cube
+        Raw intensities over ``(sample, ion)``, in memory, on a GPU or behind Dask.
+    method
+        ``"directlfq"``, ``"median"``, ``"total"``, ``"upper-quartile"`` and ``"max"`` give each sample a factor.
+        ``"rt"`` adds a drift that changes with the ions' ``reference_rt_seconds``, and ``"loess"`` and ``"quantile"``
+        a curve over intensity. ``"none"`` changes nothing.
+    housekeeping
+        Compare only the ions of these proteins.
+    within
+        ``"condition"`` or ``"batch"``, to normalise each of them by itself.
+    channels
+        Give each channel of a labelled run a factor of its own. Otherwise they share one, so that their ratio stays.
+    backend
+        ``"auto"``, ``"cuda"``, ``"numba"`` or ``"numpy"``.
 
+    Returns
+    -------
+    xarray.Dataset
+        The cube with ``log2_shift`` for each sample, and any drift or curve, which ``quantify`` and ``normalized``
+        apply. A sample that shares no ion with the others keeps a shift of 0, and is marked ``unaligned``. It is lazy,
+        or on the GPU, if the cube is.
+
+    Examples
+    --------
     >>> from iontrace import make_cube
     >>> cube = make_cube([[1, 2, 4], [2, 4, 8]], protein=["P1", "P1", "P2"])
     >>> normalize(cube).log2_shift.values.round(6).tolist()

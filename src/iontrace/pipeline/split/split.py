@@ -50,10 +50,56 @@ def split_chimeras(
 ) -> xr.Dataset:
     """Write a spectrum for each peptide that was isolated in a run's fragment scans, for a search engine to read.
 
-    This is ``iontrace split-chimeras``, and the arguments are its options. ``out`` is one run's ``.mgf`` or ``.mzML``
-    file, or else a folder, where each run gets a file of its name in ``format``, by default MGF. Returns, along
-    ``run``: the ``file``, the fragment scans ``n_scans``, the ``n_chimeric`` of them that held further precursors,
-    and the ``n_secondary`` spectra of those.
+    This is ``iontrace split-chimeras``, and the arguments are its options.
+
+    Parameters
+    ----------
+    runs
+        Files, folders, globs or ``@list.txt``.
+    out
+        One run's ``.mgf`` or ``.mzML`` file; or a folder, where each run gets a file of its name.
+    format
+        Of the files in a folder: ``"mgf"``, which is the default, or ``"mzML"``.
+    charges
+        The charges that further precursors may have.
+    min_pairs
+        The complementary pairs of fragments that make a precursor.
+    group_ppm, primary_ppm
+        Pairs within the first of each other are of one precursor. Those within the second of the selected mass are
+        the selected ion's own.
+    widen_below, widen_above
+        Precursors are sought this many Th beyond the isolation window.
+    immonium_ppm
+        Peaks this near an immonium ion are in no pair.
+    boost
+        Paired peaks are raised by this many times the base peak.
+    isotope_ppm, max_fragment_charge
+        The tolerance and the highest charge in deisotoping the fragments.
+    ms1_check, ms1_ppm
+        Keep only the further precursors that the MS1 scan before shows, within this tolerance.
+    max_peaks, max_precursors
+        Pair only this many of a scan's highest peaks, and keep only this many further precursors.
+    default_window, default_charge
+        The isolation window's width in Th, and the selected ion's charge, where a scan gives none.
+    workers
+        Threads, each with a run. By default there is one for each core.
+    scheduler
+        A Dask ``Client``, or a scheduler's address or file.
+    progress
+        Show progress bars.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along ``run``: the ``file``, the fragment scans ``n_scans``, the ``n_chimeric`` of them that held further
+        precursors, and the ``n_secondary`` spectra of those.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> split = it.split_chimeras("data/runs/A1.mzML", out="A1.mgf")
+    >>> split.run.values.tolist(), bool(split.n_scans.item() > 100)
+    (['A1'], True)
     """
     settings = SplitSettings(
         charges=tuple(sorted(set(map(int, charges)))),
