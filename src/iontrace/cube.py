@@ -12,6 +12,16 @@ from numpy.typing import NDArray
 from iontrace.errors import InputError, counted, listing
 from iontrace.schema import CUBE, NORMALIZATION
 
+#: The attribute of a cube whose intensities have a normalisation applied to them. It names the method.
+APPLIED = "applied_normalization"
+#: Each table's quantity, and the dimensions of that.
+_TABLES = {
+    "proteins": ("intensity", "sample", "protein"),
+    "peptides": ("intensity", "sample", "peptide"),
+    "ions": ("intensity", "sample", "ion"),
+    "evidence": ("area", "run", "ion"),
+    "features": ("area", "run", "feature"),
+}
 HOW_TO_JOIN = (
     'To join cohorts, use xr.concat([a[["intensity"]], b[["intensity"]]], "sample", join="outer", coords="minimal", '
     'compat="no_conflicts"), and then normalise.'
@@ -26,22 +36,41 @@ def make_cube(
     sample: Iterable[object] | None = None,
     rt_seconds: Iterable[float] | None = None,
 ) -> xr.Dataset:
-    """Make a cube from a sample × ion array of raw intensities, of NumPy, CuPy or Dask.
+    """Make a cube from a sample × ion array of raw intensities.
 
-    Zero and NaN are missing. Ions are put in order of protein, then name; ions and samples take the labels of a
-    DataArray or data frame, or else numbers. The array is not changed. A Dask array stays lazy, so its values are
-    checked when they are computed. The ``rt`` normalisation needs each ion's ``rt_seconds``.
+    Parameters
+    ----------
+    array
+        An array of NumPy, CuPy or Dask, a DataArray or a pandas frame. Zero and NaN are missing. It is not changed.
+        A Dask array stays lazy, so its values are checked when they are computed.
+    protein
+        Each ion's protein group.
+    ion, sample
+        The names of the columns and of the rows. By default they are the array's own labels, or else numbers.
+    rt_seconds
+        Each ion's retention time, which the ``rt`` normalisation needs.
 
-    >>> cube = make_cube([[8, 2], [0, 4]], protein=["P2", "P1"], ion=["a", "b"], sample=["x", "y"])
+    Returns
+    -------
+    xarray.Dataset
+        ``intensity`` for each sample and ion. Ions are in order of protein, then name.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> cube = it.make_cube([[8, 2], [0, 4]], protein=["P2", "P1"], ion=["a", "b"], sample=["x", "y"])
     >>> cube.intensity.values.tolist()
     [[2.0, 8.0], [4.0, nan]]
     """
     if isinstance(array, xr.DataArray):
         array = array.T if array.dims[:1] == ("ion",) or array.dims[1:] == ("sample",) else array
-        own = [array.indexes.get(dim) for dim in (*array.dims, None, None)]
-        sample, ion, array = own[0] if sample is None else sample, own[1] if ion is None else ion, array.data
+        indexes = [array.indexes.get(dim) for dim in (*array.dims, None, None)]
+        sample = indexes[0] if sample is None else sample
+        ion = indexes[1] if ion is None else ion
+        array = array.data
     elif hasattr(array, "iloc") and array.ndim == 2:
-        sample, ion = array.index if sample is None else sample, array.columns if ion is None else ion
+        sample = array.index if sample is None else sample
+        ion = array.columns if ion is None else ion
     if np.ma.isMaskedArray(array):
         array = np.ma.filled(array.astype(np.float32), np.nan)
     if not hasattr(array, "__array_function__"):
@@ -65,9 +94,9 @@ def make_cube(
             "Combine those columns, or give each its own name."
         )
     if hasattr(array, "map_blocks"):
-        intensity = array.map_blocks(_as_intensity, meta=array._meta.astype(np.float32))
+        intensity = array.map_blocks(as_intensity, meta=array._meta.astype(np.float32))
     else:
-        intensity = _as_intensity(array)
+        intensity = as_intensity(array)
     times = {} if rt_seconds is None else {"reference_rt_seconds": np.array(list(rt_seconds), np.float64)}
     if any(seconds.shape != (n_ions,) for seconds in times.values()):
         raise InputError(f"The array has {n_ions:,} columns, but rt_seconds has not. Give one time for each ion.")
@@ -89,6 +118,21 @@ def check_cube(cube: xr.Dataset) -> None:
         raise InputError(f"A protein has more than one ion named {listing(repeated, 3)}. Keep one. {HOW_TO_JOIN}")
     if "log2_shift" in cube and cube["log2_shift"].chunks is None and cube["log2_shift"].isnull().any():
         raise InputError(f"Some samples of the cube have no log2_shift. Normalise it again. {HOW_TO_JOIN}")
+
+
+def table_of(dataset: xr.Dataset) -> tuple[str, str, str, str]:
+    """Which table a dataset holds, then that table's quantity and its two dimensions."""
+    for table, (quantity, row_dim, column_dim) in _TABLES.items():
+        if not isinstance(dataset, xr.Dataset) or quantity not in dataset or row_dim not in dataset.coords:
+            continue
+        if set(dataset[quantity].dims) == {row_dim, column_dim}:
+            if not dataset[quantity].size:
+                raise InputError(f"The dataset has no {row_dim} or no {column_dim}. Check the selection that made it.")
+            return table, quantity, row_dim, column_dim
+    raise InputError(
+        "This is no Dataset with an intensity for each sample and each protein, peptide or ion. Pass one as "
+        "iontrace.quantify or open_cube returns it; to keep one sample, select it with a list."
+    )
 
 
 def require_unique_samples(dataset: xr.Dataset) -> None:
@@ -163,7 +207,8 @@ def _labels(role: str, given: Iterable[object] | None, size: int, axis: str) -> 
     return labels
 
 
-def _as_intensity(block: Any) -> Any:
+def as_intensity(block: Any) -> Any:
+    """A copy in which every missing value is NaN."""
     with np.errstate(over="ignore"):
         block = block.astype(np.float32, order="C")
     if ((block < 0) | (block == np.inf)).any():

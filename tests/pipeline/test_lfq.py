@@ -120,5 +120,5 @@ def test_what_is_no_table_or_gives_few_proteins_is_explained(tmp_path, cli, refu
     message = refused("lfq", write_rows(table, header, *rows[::2]), "--out", out)
     assert f"{table}: No protein has a value" in message
     assert "2 rows: decoy" in message
-    with pytest.raises(it.InputError, match="A path is needed, but this is a Dataset"):
+    with pytest.raises(it.InputError, match="directLFQ needs ions that two samples share"):
         it.lfq(it.read_ions(table), out=out)

@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 
 import iontrace as it
+from iontrace.identity.transfer.by_demixq import _count_scores
 from iontrace.identity.transfer.demixq import DEVIATIONS, judge_apexes
-from iontrace.pipeline.runs.demixq import _count_scores
 from iontrace.report import profiles
 from iontrace.report.residuals import mass_residuals, time_residuals
 from iontrace.report.result import Result

@@ -48,18 +48,46 @@ def compare(
     workers: int | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Test which proteins differ between conditions. This is ``iontrace compare``, and the arguments are its options.
+    """Test which proteins differ between conditions. This is ``iontrace compare``.
 
-    ``source`` is a result folder, a protein table, or proteins as ``quantify`` returns them. Without a ``design``, its
-    own ``condition``, ``replicate`` and ``batch`` are used; a result's preset is too. A contrast is ``"B vs A"``, and
-    ``contrast`` may list several, also as pairs. The samples in ``exclude`` take no part, and need no design row.
-    Returns ``log2_fold_change``, ``p_value``, ``q_value`` and ``significant``
-    per contrast and protein, in memory. ``out`` gets them as a table.
+    Parameters
+    ----------
+    source
+        A result folder; a protein table, as a file or a data frame; or proteins as ``quantify`` returns them.
+    design
+        A file or a data frame. Without it, the source's own ``condition``, ``replicate`` and ``batch`` are used.
+    out
+        A file to write the calls to, as a table.
+    contrast
+        ``"B vs A"``, or a list of such contrasts or of pairs. By default, all pairs of conditions are compared.
+    exclude
+        Samples that take no part. They need no row in the design.
+    preset
+        The settings of a published workflow; by default a result's own. An argument that is None takes its value.
+    test, correction
+        The statistical test, and the correction for multiple testing.
+    null
+        A control condition, or a contrast of two, to make an experimental null of. It replaces the correction.
+    alpha, min_fold, min_signal_to_noise
+        A call has at most this q-value, at least this fold change, and more than this signal-to-noise ratio.
+    impute, impute_value
+        How missing values are filled in, and the value that ``"constant"`` gives them.
+    workers
+        The threads to use.
+    progress
+        Show progress bars in a terminal.
 
-    >>> from iontrace import make_cube, quantify
-    >>> cube = make_cube([[100, 50], [110, 52], [400, 51], [440, 49]], protein=["P1", "P2"])
-    >>> calls = compare(quantify(cube).assign_coords(condition=("sample", ["a", "a", "b", "b"])))
-    >>> calls.log2_fold_change.sel(contrast="b vs a").values.round(1).tolist()
+    Returns
+    -------
+    xarray.Dataset
+        ``log2_fold_change``, ``p_value``, ``q_value`` and ``significant`` for each contrast and protein, in memory.
+
+    Examples
+    --------
+    >>> import iontrace as it, polars as pl
+    >>> cube = it.make_cube([[100, 50], [110, 52], [400, 51], [440, 49]], protein=["P1", "P2"], sample=list("wxyz"))
+    >>> design = pl.DataFrame({"sample": list("wxyz"), "condition": ["a", "a", "b", "b"]})
+    >>> it.compare(it.quantify(cube), design=design).log2_fold_change.sel(contrast="b vs a").values.round(1).tolist()
     [2.0, -0.0]
     """
     resources = Resources.resolve("numpy", workers, None)
@@ -75,9 +103,9 @@ def compare(
         path = None if isinstance(source, xr.Dataset) else table_path(source_file)
         is_table = path is not None and not path.is_dir()
         if path is None:
-            table = _in_memory(source_file)
+            table = protein_table(source_file)
         elif is_table:
-            table = _in_memory(proteins := read_proteins(path))
+            table = protein_table(proteins := read_proteins(path))
             if (largest := float(proteins["intensity"].max())) < LARGEST_LOGARITHM:
                 warnings.append(f"{path}: the largest value is {largest:g}. If these are logarithms, undo that first.")
         else:
@@ -179,7 +207,7 @@ class _Columns:
         return block
 
 
-def _in_memory(proteins: xr.Dataset) -> ProteinTable:
+def protein_table(proteins: xr.Dataset) -> ProteinTable:
     if "intensity" not in proteins or set(proteins["intensity"].dims) != {"sample", "protein"}:
         raise InputError("The dataset has no intensity per sample and protein. Make one with iontrace.quantify.")
     if not proteins["intensity"].size:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 import xarray as xr
@@ -43,12 +43,16 @@ from iontrace.settings import (
     TableSettings,
     local_path,
 )
+from iontrace.store.datasets import write_dataset
 from iontrace.store.files import share_folder
 from iontrace.store.layout import COHORT, STORE, SURPLUS, finished_store
 from iontrace.store.output import check_output
-from iontrace.store.results import open_datasets, open_proteins
+from iontrace.store.results import CHANGED_CUBE, library_run_names, open_datasets, open_proteins, samples_of_runs
 from iontrace.store.tiles import Matrix
 from iontrace.summary import Summary
+
+if TYPE_CHECKING:
+    from iontrace.pipeline.cube.dataset import GivenCube
 
 #: What was measured stays when a result is quantified again in place.
 _MEASURED = (LIBRARY.name, EVIDENCE.name, FEATURES.name, RUNS.name, COHORT, SURPLUS, "evidence.tsv", "features.tsv")
@@ -68,7 +72,7 @@ _Resolver = Callable[[Job, xr.Dataset, dict[str, Any]], QuantSettings]
 
 
 def lfq(
-    source: PathLike | Frame,
+    source: PathLike | xr.Dataset | Frame,
     *,
     out: PathLike,
     design: PathLike | Frame | None = None,
@@ -99,14 +103,67 @@ def lfq(
     dry_run: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Quantify an ion table, or the cube of a result folder, into the folder ``out``.
+    """Quantify an ion table, a cube or a result's cube into a result folder. This is ``iontrace lfq``.
 
-    This is ``iontrace lfq``, and the arguments are its options; ``scheduler`` takes a Dask ``Client`` too, and
-    ``columns`` a mapping from roles to columns. Without
-    ``normalize`` or a preset, a table gets directLFQ's and a result keeps the one it has, with its housekeeping
-    proteins and groups. Returns the stored proteins, lazily; or with ``dry_run``, the plan.
+    Parameters
+    ----------
+    source
+        An ion table, as a file or a data frame; a result folder; or a cube, in memory or on Dask.
+    out
+        A new folder, or one with a result, which is replaced. It may be the result that the source came from. The
+        evidence, maps and PSMs of that result then stay.
+    design
+        A file or a data frame with each sample's condition, and perhaps its replicate and batch.
+    fasta
+        The proteins' sequences, which iBAQ needs.
+    columns
+        The table's column for each role, as in ``{"protein": "Accession"}``, where its names are not known ones.
+    quantity
+        Which of a tool's intensities to read.
+    max_q, max_channel_q
+        Rows are accepted up to these q-values. The second is for the channels of plexDIA.
+    keep_contaminants
+        Keep the rows that the tool marks as contaminants.
+    protein_groups
+        MaxQuant's ``proteinGroups.txt``, to name the proteins by.
+    sheet
+        The sheet of a workbook.
+    preset
+        The settings of a published workflow. An argument that is None takes its value, or else the default.
+    normalize, normalize_within, normalize_channels, housekeeping
+        How samples are normalised, as in ``normalize``. By default a table gets directLFQ's method. A result or a cube
+        is normalised anew by the method that it has, and a cube from ``normalized`` is left as it is.
+    method, min_ions, fill_ions, center_batches
+        How proteins are estimated, as in ``quantify``.
+    peptides
+        Also write ``peptides.tsv``.
+    linked_samples, linked_ions
+        directLFQ links this many samples, and ions of a protein, pair by pair.
+    backend
+        ``"auto"``, ``"cuda"``, ``"numba"`` or ``"numpy"``.
+    workers, memory
+        The threads to use, and the memory budget, such as ``"8GB"``.
+    scheduler
+        A Dask ``Client``, a scheduler's address or a scheduler file. The workers must see the same files.
+    dry_run
+        Only forecast memory, disk and files.
+    progress
+        Show progress bars in a terminal.
+
+    Returns
+    -------
+    xarray.Dataset
+        The stored proteins, lazily. With ``dry_run``, the forecast.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> cube = it.open_cube("result")
+    >>> it.lfq(cube.sel(sample=["A1", "A2", "B1"]), out="three").sample.values.tolist()
+    ['A1', 'A2', 'B1']
     """
-    resources, out = Resources.resolve(backend, workers, memory, scheduler), local_path(out)
+    resources = Resources.resolve(backend, workers, memory, scheduler)
+    out = local_path(out)
     given: dict[str, Any] = {
         "normalize": normalize,
         "normalize_within": normalize_within,
@@ -125,43 +182,63 @@ def lfq(
         protein_groups=protein_groups,
         sheet=sheet,
     )
+
+    def resolved(job: Job, labels: xr.Dataset, stored: dict[str, Any]) -> QuantSettings:
+        kept = {} if normalize or preset else {name: stored[name] for name in _NORMALIZATION if name in stored}
+        kept |= {"housekeeping": protein_names(kept.get("housekeeping")), "preset": preset, "peptides": peptides}
+        settings = presets.resolve(QuantSettings, preset, kept, **given)
+        if preset and settings.normalize == "rt" and not normalize and "reference_rt_seconds" not in labels:
+            job.summary.warnings.append("The ions have no times, so the preset's rt normalisation became directlfq's.")
+            settings = replace(settings, normalize="directlfq")
+        if reset := _reset(stored, settings, asked):
+            result = out if isinstance(source, xr.Dataset) else source
+            job.summary.warnings.append(f"Not taken over from {result}: {reset}. Give that again to keep it.")
+        return settings
+
     with as_files(source, "ion table") as table, as_files(design, "design") as design_source:
-        source = table_path(table)
-        design = None if design is None else table_path(design_source)
-        if source.is_dir():
-            _refuse_a_tools_folder(source)
-        else:
-            head(source, 1)  # before `out` is made, which may have the same name
-            require_sheet(source, sheet)
-        if source.is_dir() and reading != TableSettings():
-            raise InputError(f"{source}: this is a result, so options for reading a table do not apply. Drop them.")
+        design_file = None if design is None else table_path(design_source)
+        ions = _checked_source(table, reading)
         counts = None if fasta is None else digest(read_fasta(local_path(fasta)))
-
-        def resolved(job: Job, labels: xr.Dataset, stored: dict[str, Any]) -> QuantSettings:
-            kept = {} if normalize or preset else {name: stored[name] for name in _NORMALIZATION if name in stored}
-            kept |= {"housekeeping": protein_names(kept.get("housekeeping")), "preset": preset, "peptides": peptides}
-            settings = presets.resolve(QuantSettings, preset, kept, **given)
-            if preset and settings.normalize == "rt" and not normalize and "reference_rt_seconds" not in labels:
-                job.summary.warnings.append(
-                    "The ions have no times, so the preset's rt normalisation became directlfq's."
-                )
-                settings = replace(settings, normalize="directlfq")
-            if reset := _reset(stored, settings, asked):
-                job.summary.warnings.append(f"Not taken over from {source}: {reset}. Give that again to keep it.")
-            return settings
-
         presets.resolve(QuantSettings, preset, **given)  # a wrong setting shows before a table is read
         if dry_run:
             check_output(out, [])
-            size = sizing.of_result(source) if source.is_dir() else sizing.of_table(source, reading)
+            size = _size(ions, reading)
             return forecast.as_dataset(forecast.of_cube(size, resources), size.description, resources, out)
-        with start_job(out, [source, design], resources, progress, scheduler) as job:
-            if source.is_dir():
-                store, record = finished_store(source)
-                _from_result(job, source, store, record, design, resolved, counts)
+        inputs = [ions if isinstance(ions, Path) else None, design_file]
+        with start_job(out, inputs, resources, progress, scheduler) as job:
+            if not isinstance(ions, Path):
+                _from_cube(job, ions, design_file, resolved, counts, scheduler, is_method_new=bool(normalize or preset))
+            elif ions.is_dir():
+                store, record = finished_store(ions)
+                _from_result(job, ions, store, record, design_file, resolved, counts)
             else:
-                _from_table(job, placed_in(job.output.staging, source), reading, design, resolved, counts)
+                _from_table(job, placed_in(job.output.staging, ions), reading, design_file, resolved, counts)
     return open_proteins(out)
+
+
+def _checked_source(source: PathLike | xr.Dataset | xr.DataArray, reading: TableSettings) -> "Path | GivenCube":
+    """Before ``out`` is made, which may have the name of a table that is absent."""
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        from iontrace.pipeline.cube.dataset import GivenCube  # the command line need not wait for this import
+
+        if reading != TableSettings():
+            raise InputError("This is a cube, so options for reading a table do not apply. Drop them.")
+        return GivenCube(source)
+    path = table_path(source)
+    if path.is_dir():
+        _refuse_a_tools_folder(path)
+        if reading != TableSettings():
+            raise InputError(f"{path}: this is a result, so options for reading a table do not apply. Drop them.")
+    else:
+        head(path, 1)
+        require_sheet(path, reading.sheet)
+    return path
+
+
+def _size(ions: "Path | GivenCube", reading: TableSettings) -> forecast.Size:
+    if not isinstance(ions, Path):
+        return ions.size
+    return sizing.of_result(ions) if ions.is_dir() else sizing.of_table(ions, reading)
 
 
 def _reset(stored: dict[str, Any], settings: QuantSettings, asked: set[str]) -> str:
@@ -185,13 +262,15 @@ def _from_table(
 ) -> None:
     table = StagedTable(job, path, reading)
     labels = _labels(job, table.labels, design)
-    added, settings = job.require_added(labels["sample"].values), resolved(job, labels, {})
+    added = job.require_added(labels["sample"].values)
+    settings = resolved(job, labels, {})
     require_inputs(sample_labels(labels), settings, counts is not None)
     cube = store_cube(job, labels, table.source, {"the table": table.made}, table.restore)
     try:
         quantify_cube(job, cube, settings, digest=counts)
     except NoProteins as error:
-        before = f" In reading, left out were {'; '.join(job.summary.left_out)}." * bool(job.summary.left_out)
+        left_out = "; ".join(job.summary.left_out)
+        before = f" In reading, left out were {left_out}." if left_out else ""
         raise InputError(f"{path}: {error}{before}") from None
     write_text_files(job, settings, with_evidence=False)
     job.commit("lfq", asdict(settings), files=(), cube=cube.made.key, added=added, table=asdict(reading))
@@ -206,28 +285,28 @@ def _from_result(
     resolved: _Resolver,
     counts: pl.DataFrame | None,
 ) -> None:
-    in_place, stored = store.samefile(job.output.store), record["settings"]
+    in_place = store.samefile(job.output.store)
+    stored = record["settings"]
     job.summary = Summary(**record["ions_summary"] | {"written": []})
-    (given, tally), library_runs = open_datasets(store, CUBE, TALLY), []
-    if RUNS.name in record["datasets"]:
-        (runs,) = open_datasets(store, RUNS)
-        library_runs = runs["run"].values[runs["run_sample"].values == ""].tolist()
-    labels = _labels(job, given.drop_vars("intensity"), design, library_runs)
+    given, tally = open_datasets(store, CUBE, TALLY)
+    labels = _labels(job, given.drop_vars("intensity"), design, library_run_names(store, record))
     settings = resolved(job, labels, stored)
     if settings.method == "ibaq" and counts is None:
         counts = stored_digest(store)
     require_inputs(sample_labels(labels), settings, counts is not None)
     if in_place:
         renamed = dict(zip(given["sample"].values, labels["sample"].values, strict=True))
-        added = [renamed[name] for name in record.get("added", [])]
+        added = [renamed.get(name, name) for name in record.get("added", [])]
+        if record.get(CHANGED_CUBE):
+            _name_samples_of_runs(job, record, renamed)
     else:
         added = job.require_added(labels["sample"].values)
         share_folder(store / SURPLUS, job.output.staging / SURPLUS)
     forecast.require_room(job, forecast.of_cube(sizing.of_labels(labels, is_stored=True), job.resources))
     cube = adopt_cube(job, labels, Matrix(store / CUBE.name / "intensity"), tally, cube_key(record))
-    quantify_cube(
-        job, cube, settings, unidentified_features(store / FEATURES.name, cube.intensity.shape[0]), digest=counts
-    )
+    is_changed = record.get(CHANGED_CUBE, False)
+    features = None if is_changed else unidentified_features(store / FEATURES.name, cube.n_samples)
+    quantify_cube(job, cube, settings, features, digest=counts)
     write_text_files(job, settings, with_evidence=False)
     job.summary.read.insert(0, f"{source}: a stored cube, which came from")
     if (summed := stored.get("fraction_normalize")) and (design or summed != settings.normalize):
@@ -239,7 +318,66 @@ def _from_result(
         key: record.get(key, []) for key in ("added_tables", "surplus")
     }
     more["table"] = record.get("table", {})
-    job.commit("lfq", stored | asdict(settings), keep=_MEASURED * in_place, files=None if in_place else (), **more)
+    if is_changed and in_place:
+        more[CHANGED_CUBE] = True
+    keep = _MEASURED if in_place else ()
+    job.commit("lfq", stored | asdict(settings), keep=keep, files=None if in_place else (), **more)
+
+
+def _from_cube(
+    job: Job,
+    given: "GivenCube",
+    design: Path | None,
+    resolved: _Resolver,
+    counts: pl.DataFrame | None,
+    scheduler: Any,
+    *,
+    is_method_new: bool,
+) -> None:
+    """A cube that goes back into the result that it came from leaves the evidence, the maps and the PSMs there."""
+    earlier = job.output.earlier if given.is_from_earlier_result(job) else {}
+    has_runs = RUNS.name in earlier.get("datasets", ())
+    stored = earlier.get("settings", {})
+    labels = _labels(job, given.labels, design, library_run_names(job.output.store, earlier) if has_runs else ())
+    samples = labels["sample"].values
+    settings = resolved(job, labels, given.inherited_settings(stored))
+    if settings.method == "ibaq" and counts is None and earlier:
+        counts = stored_digest(job.output.store)
+    require_inputs(sample_labels(labels), settings, counts is not None)
+    added = sorted(set(earlier.get("added", [])) & set(samples)) if earlier else job.require_added(samples)
+    if not has_runs and RUNS.name in job.output.earlier.get("datasets", ()):
+        raise InputError(
+            f"{job.output.folder}: this result of runs has other samples or ions than the cube, and its evidence "
+            "would be lost. Choose another folder for out."
+        )
+    if has_runs:
+        job.summary = Summary(**earlier["ions_summary"] | {"written": []})
+        _name_samples_of_runs(
+            job, earlier, given.renamed(), dict(zip(given.labels["sample"].values, samples, strict=True))
+        )
+
+    cube = given.store(job, labels, scheduler)
+    quantify_cube(job, cube, settings, digest=counts)
+    if not is_method_new:
+        job.summary.warnings += given.warnings_of_new_factors(job)
+    write_text_files(job, settings, with_evidence=False)
+    more: dict[str, Any] = {"cube": cube.made.key, "added": added, "table": earlier.get("table", {})}
+    if has_runs:
+        more[CHANGED_CUBE] = True
+        keep = [name for name in _MEASURED if name not in (COHORT, SURPLUS)]
+        job.commit("lfq", stored | asdict(settings) | given.applied, keep=keep, **more)
+    else:
+        job.commit("lfq", asdict(settings) | given.applied, files=(), **more)
+
+
+def _name_samples_of_runs(job: Job, record: dict[str, Any], *renamings: dict[str, str]) -> None:
+    """Write down what each run's sample is called from now on. In a changed cube, its place no longer tells."""
+    (runs,) = open_datasets(job.output.store, RUNS)
+    names = samples_of_runs(job.output.store, record)["sample"].values.tolist()
+    for renamed in renamings:
+        names = [renamed.get(name, name) for name in names]
+    of_library_runs = [""] * (runs.sizes["run"] - len(names))
+    write_dataset(job.built(RUNS), RUNS, runs.assign_coords(RUNS.build(run_sample=names + of_library_runs).coords))
 
 
 def _labels(job: Job, labels: xr.Dataset, design: Path | None, ignoring: Collection[str] = ()) -> xr.Dataset:
@@ -250,5 +388,5 @@ def _labels(job: Job, labels: xr.Dataset, design: Path | None, ignoring: Collect
     )
     job.summary.warnings += matched.warnings
     # How samples were mixed is a fact of the measurement, which no later design changes.
-    measured = {role: own for role, own in sample_labels(labels).items() if role in ("channel", "mixture")}
+    measured = {role: names for role, names in sample_labels(labels).items() if role in ("channel", "mixture")}
     return labels.drop_dims("sample").assign_coords(CUBE.build(None, **matched.labels | measured).coords)

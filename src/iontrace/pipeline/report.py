@@ -7,8 +7,10 @@ import polars as pl
 import xarray as xr
 
 from iontrace.errors import InputError
+from iontrace.pipeline.compare import protein_table
 from iontrace.pipeline.cube.comparison import FILE, settings_for, stored_table
 from iontrace.pipeline.engine.executor import local_executor, progress_bars
+from iontrace.report.dataset import DatasetResult, open_result
 from iontrace.report.page import render_page
 from iontrace.report.result import Result
 from iontrace.schema import COMPARISON, PROTEINS
@@ -23,16 +25,32 @@ from iontrace.store.output import REPORT, TEXT_FILES, is_as_written, is_report
 _MOST_READ_BYTES = 100_000_000
 
 
-def write_report(result: PathLike, out: PathLike | None = None) -> Path:
-    """Write a result's quality control, calls and methods as one HTML file. This is ``iontrace report``.
+def write_report(result: PathLike | xr.Dataset, out: PathLike | None = None) -> Path:
+    """Write quality control, calls and methods as one HTML file. This is ``iontrace report``.
 
-    ``out`` is by default ``report.html`` in the result's folder. Only an earlier report is replaced.
-    Returns the file's path.
+    Parameters
+    ----------
+    result
+        A result folder; or a cube or proteins, in memory or on Dask. A cube is quantified as ``quantify`` does by
+        default. Only a folder has the runs, and proteins lack the ions, so each plot of those says that it is absent.
+    out
+        The file. For a folder, it is by default ``report.html`` there. Only an earlier report is replaced.
+
+    Returns
+    -------
+    pathlib.Path
+        The file's path.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> it.write_report(it.open_cube("result").drop_sel(sample="B2"), "three.html").name
+    'three.html'
     """
-    found = Result(result)
-    path = _default_path(found.store) if out is None else local_path(out)
-    _check_path(path)
-    page = render_page(found, _comparison(found))
+    with open_result(result) as found:
+        path = _default_path(found) if out is None else local_path(out)
+        _check_path(path)
+        page = render_page(found, _comparison(found))
     try:
         with durable_write(path) as draft:
             # As bytes: the page's policy holds a digest of its style, which other line ends would break.
@@ -41,13 +59,18 @@ def write_report(result: PathLike, out: PathLike | None = None) -> Path:
         cause = (error.strerror or str(error)).lower()
         raise InputError(f"{path}: cannot write here: {cause}. Give `iontrace report` another --out.") from None
     # Checked last. A job that commits after this removes the report itself.
-    if read_record(found.store) != found.record:
+    if not isinstance(found, DatasetResult) and read_record(found.store) != found.record:
         path.unlink(missing_ok=True)
         raise InputError(f"{result}: the result was replaced while its report was made. Run `iontrace report` again.")
     return path
 
 
-def _default_path(store: Path) -> Path:
+def _default_path(result: Result) -> Path:
+    if isinstance(result, DatasetResult):
+        raise InputError(
+            f"A dataset has no folder for its report. Name a file, as in write_report(dataset, {REPORT!r})."
+        )
+    store = result.store
     if store.resolve().name != STORE and store.name != STORE:
         raise InputError(f"{store}: this store is in no result folder. Name a file for the report with --out.")
     return (store if store.name == STORE else store.resolve()).with_name(REPORT)
@@ -67,10 +90,15 @@ def _check_path(path: Path) -> None:
 
 def _comparison(result: Result) -> xr.Dataset | str:
     """The one that the job made, or why there is none. If its file was changed or removed, it is made again."""
-    table, file = stored_table(result.store / PROTEINS.name), result.store.parent / FILE
-    settings = settings_for(table, result.settings.get("preset"))
-    if file.is_file() and file.stat().st_size < _MOST_READ_BYTES and is_as_written(file, result.record):
-        return _read_comparison(file).assign_attrs(vars(settings))
+    if isinstance(result, DatasetResult):
+        table = protein_table(result.proteins)._replace(intensity=result.protein_intensity)
+        settings = settings_for(table, None)
+    else:
+        table = stored_table(result.store / PROTEINS.name)
+        settings = settings_for(table, result.settings.get("preset"))
+        file = result.store.parent / FILE
+        if file.is_file() and file.stat().st_size < _MOST_READ_BYTES and is_as_written(file, result.record):
+            return _read_comparison(file).assign_attrs(vars(settings))
     # One thread, since each holds a block of proteins, and the report has no budget of its own.
     with progress_bars(False) as bars, local_executor(1, "numpy", bars) as executor:
         try:

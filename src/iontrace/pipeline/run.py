@@ -88,14 +88,75 @@ def run(
     dry_run: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Quantify LC-MS runs from their identifications into the folder ``out``.
+    """Quantify LC-MS runs from their identifications into a result folder. This is ``iontrace run``.
 
-    This is ``iontrace run``, and the arguments are its options. ``runs``, ``library_runs`` and ``ids`` take
-    files, folders, globs and ``@list.txt``; ``scheduler`` takes a Dask ``Client`` too. Runs are put in order of name.
-    ``labels`` may also map each channel to its shifts, as in ``{"light": {}, "heavy": {"K": 8.0142}}``.
-    ``columns`` maps roles to the columns of a PSM table, as in ``{"run": "File", "rt_minutes": "RT"}``.
-    An argument that is None takes the preset's value, or else the command's default.
-    Returns the stored proteins, lazily; or with ``dry_run``, the plan.
+    Parameters
+    ----------
+    runs
+        mzML or mzXML files, folders, globs or ``@list.txt``. Runs are put in order of name.
+    ids
+        The PSMs: files, folders, globs or ``@list.txt``; or one data frame.
+    out
+        A new folder, or one with a result. Work that is there and still holds is reused.
+    design
+        A file or a data frame with each run's condition, and perhaps its sample, fraction, replicate and batch.
+    fasta
+        The proteins that were searched, for grouping and for iBAQ.
+    library_runs
+        Runs that only give identifications to the others.
+    labels
+        The name of isotope labels, such as ``"silac"``, or each channel's shifts, as in
+        ``{"light": {}, "heavy": {"K": 8.0142}}``.
+    min_channels
+        The channels in which an ion of a labelled run needs signal.
+    max_q, library_fdr
+        PSMs are accepted up to the first, and peptides and protein groups of the cohort up to the second.
+    decoy_prefix
+        What the names of decoy proteins begin with, if it is not a usual prefix.
+    columns
+        A PSM table's column for each role, as in ``{"run": "File", "rt_minutes": "RT"}``.
+    fixed_mods
+        Fixed modifications that the PSMs do not spell out.
+    max_rank
+        How many of the best hits to a spectrum count.
+    ppm, mobility_window
+        The half-widths of the windows in m/z and in ion mobility. The first is by default fitted to each run.
+    align
+        What retention times are aligned by.
+    transfer, transfer_fdr
+        The method of match between runs (MBR), or ``"off"``, and the q-value up to which it accepts a transfer.
+    preset
+        The settings of a published workflow. An argument that is None takes its value, or else the default.
+    normalize, normalize_within, normalize_channels, housekeeping
+        How samples are normalised, as in ``normalize``. The default method is ``"rt"``.
+    method, min_ions, fill_ions, center_batches
+        How proteins are estimated, as in ``quantify``.
+    peptides
+        Also write ``peptides.tsv``.
+    skip_bad_runs
+        Go on without the files that cannot be read, and warn of them.
+    backend
+        ``"auto"``, ``"cuda"``, ``"numba"`` or ``"numpy"``.
+    workers, memory
+        The threads to use, and the memory budget, such as ``"8GB"``.
+    scheduler
+        A Dask ``Client``, a scheduler's address or a scheduler file. The workers must see the same files.
+    dry_run
+        Only forecast memory, disk and files.
+    progress
+        Show progress bars in a terminal.
+
+    Returns
+    -------
+    xarray.Dataset
+        The stored proteins, lazily. With ``dry_run``, the forecast.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> proteins = it.run("data/runs", ids="data/psms.tsv", design="data/design.tsv", out="study")
+    >>> proteins.condition.values.tolist()
+    ['A', 'A', 'B', 'B']
     """
     settings = presets.resolve(
         RunSettings,

@@ -10,7 +10,7 @@ import xarray as xr
 
 from iontrace.backends import get_backend
 from iontrace.backends.protocol import Backend, Bulk, Floats, is_on_device, to_device_of
-from iontrace.cube import check_cube
+from iontrace.cube import APPLIED, check_cube
 from iontrace.errors import InputError
 from iontrace.quant import blocks
 from iontrace.quant.normalizer import Scaling
@@ -52,7 +52,7 @@ def normalized(cube: xr.Dataset) -> xr.Dataset:
         values = scale(intensity, seconds, *(cube[name].compute().data for name in arrays))
     without_fit = cube.drop_vars([variable.name for variable in NORMALIZATION], errors="ignore")
     scaled = xr.Variable(("sample", "ion"), values, {"long_name": "normalised intensity"})
-    return without_fit.assign(intensity=scaled)
+    return without_fit.assign(intensity=scaled).assign_attrs({APPLIED: cube.attrs.get("normalization", "custom")})
 
 
 def _lazily(scale: Any, intensity: da.Array, seconds: Floats, arrays: dict[str, Any]) -> da.Array:

@@ -21,11 +21,21 @@ from iontrace.schema import PEPTIDES
 def sum_peptides(cube: xr.Dataset) -> xr.Dataset:
     """Sum the charge states of each modified peptide, after the cube's normalisation, if any.
 
-    Returns ``intensity`` per sample and peptide, with each peptide's ``protein``. It is lazy if the cube is.
+    Parameters
+    ----------
+    cube
+        A cube whose ions are named by peptide and charge, as in ``PEPTIDEK/2``.
 
-    >>> from iontrace import make_cube
-    >>> cube = make_cube([[1, 2, 4]], protein=["P1"] * 3, ion=["PEPTIDEK/2", "PEPTIDEK/3", "SAMPLER/2"])
-    >>> sum_peptides(cube).intensity.values.tolist()
+    Returns
+    -------
+    xarray.Dataset
+        ``intensity`` for each sample and peptide, with each peptide's ``protein``. It is lazy if the cube is.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> cube = it.make_cube([[1, 2, 4]], protein=["P1"] * 3, ion=["PEPTIDEK/2", "PEPTIDEK/3", "SAMPLER/2"])
+    >>> it.sum_peptides(cube).intensity.values.tolist()
     [[3.0, 4.0]]
     """
     check_cube(cube)

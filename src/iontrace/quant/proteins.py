@@ -50,16 +50,38 @@ def quantify(
     with_ions: bool = False,
     backend: BackendName = "auto",
 ) -> xr.Dataset:
-    """Estimate ``intensity`` and ``n_ions`` per sample and protein, after the cube's normalisation, if any.
+    """Estimate each protein's intensity in each sample, after the cube's normalisation, if any.
 
-    A protein is missing in a sample where fewer than ``min_ions`` of its ions have a value. Every protein
-    of the cube is returned, even one that is missing throughout. ``ican`` and ``ionstar`` need the cube's
-    ``condition``, ``center_batches`` its ``batch``, and ``ibaq`` a ``fasta``. ``with_ions`` adds each ion's shift, and
-    whether it was used. The result is lazy if the cube is, and on the GPU if the cube is.
+    Parameters
+    ----------
+    cube
+        A cube, in memory, on Dask or on the GPU.
+    method
+        The estimator. ``ican`` and ``ionstar`` need the cube's ``condition``, and ``ibaq`` needs a ``fasta``.
+    min_ions
+        A protein is missing in a sample where fewer of its ions have a value.
+    fill_ions
+        What a missing ion counts as: ``"none"``, ``"lowest"`` or a number. By default the estimator decides.
+    center_batches
+        Give each protein the same level in every ``batch`` of the cube.
+    fasta
+        The proteins' sequences.
+    with_ions
+        Add each ion's shift, and whether it was used.
+    backend
+        ``"auto"``, ``"cuda"``, ``"numba"`` or ``"numpy"``.
 
-    >>> from iontrace import make_cube
-    >>> cube = make_cube([[10, 100], [20, 200], [0, 400]], protein=["P1", "P1"])
-    >>> quantify(cube).intensity.sel(protein="P1").values.round().tolist()
+    Returns
+    -------
+    xarray.Dataset
+        ``intensity`` and ``n_ions`` for each sample and every protein of the cube, even one that is missing throughout.
+        It is lazy if the cube is, and on the GPU if the cube is.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> cube = it.make_cube([[10, 100], [20, 200], [0, 400]], protein=["P1", "P1"])
+    >>> it.quantify(cube).intensity.sel(protein="P1").values.round().tolist()
     [104.0, 209.0, 417.0]
     """
     settings = QuantSettings(method=method, min_ions=min_ions, fill_ions=fill_ions, center_batches=center_batches)

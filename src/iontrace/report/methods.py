@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from iontrace.cube import APPLIED
 from iontrace.errors import counted, spanned
 from iontrace.report.result import Result
 from iontrace.settings import QuantSettings, RunSettings, stored_settings
+from iontrace.store.results import CHANGED_CUBE
 
 _DIRECTLFQ = "directLFQ (Ammar et al., Mol. Cell. Proteomics 2023)"
 _DEMIXQ = "DeMix-Q (Zhang, Käll and Zubarev, Mol. Cell. Proteomics 2016)"
@@ -62,21 +64,32 @@ def methods_paragraph(result: Result, comparison: Mapping[str, Any] | None) -> s
     sentences = [
         f"{counted(len(result.samples), 'sample')} {'was' if len(result.samples) == 1 else 'were'} quantified with "
         f"iontrace {result.record['versions']['iontrace']}"
-        + f", from its {preset} preset" * bool(preset)
+        + (f", from its {preset} preset" if preset else "")
         + ("." if "transfer" in result.settings else ", from a table of ion intensities.")
     ]
     if "transfer" in result.settings:
         sentences += _of_runs(result, stored_settings(RunSettings, result.settings))
-    settings, fit = stored_settings(QuantSettings, result.settings), result.normalization
-    if settings.normalize == "rt" and not ("log2_drift" in fit and np.ptp(fit["log2_drift"].values, axis=1).any()):
+    if result.record.get(CHANGED_CUBE):
+        sentences.append("The ion intensities were then selected or changed in Python.")
+    settings = stored_settings(QuantSettings, result.settings)
+    if settings.normalize == "rt" and result.has_ions and not _has_drift(result):
         settings = replace(settings, normalize="directlfq")  # too few ions were shared to follow a drift
-    sentences += _of_proteins(settings, len(result.samples))
+    if settings.normalize == "none" and result.settings.get(APPLIED) in NORMALIZERS:
+        settings = replace(settings, normalize=result.settings[APPLIED])
+    # Proteins that have lost their attributes do not tell how they were made.
+    if result.has_ions or "method" in result.settings:
+        sentences += _of_proteins(settings, len(result.samples))
     if result.record["command"] == "add":
         n_added = len(result.samples) - result.record["n_fitted"]
         sentences.append(f"The fit was made without the {counted(n_added, 'sample')} added later.")
     if comparison:
         sentences += _of_tests(comparison, len(set(result.role("batch"))) > 1)
     return " ".join(sentences)
+
+
+def _has_drift(result: Result) -> bool:
+    fit = result.normalization
+    return "log2_drift" in fit and bool(np.ptp(fit["log2_drift"].values, axis=1).any())
 
 
 def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:

@@ -40,13 +40,17 @@ class _Measure(NamedTuple):
 
 def find_outliers(result: Result) -> list[Outlier]:
     """The farthest come first. The measures take turns, so that none crowds the others out of a short list."""
-    profiles, factors = result.profiles, np.exp2(result.normalization["log2_shift"].values)
-    measures = [
-        _Measure("ions with a value", result.tally["sample_n_values"].values, _LOW, 1.5, ",.0f"),
-        _Measure("normalisation factor", factors, _BOTH, 2, ".3g"),
-        _Measure("deviation (log2)", np.where(profiles.is_judged, profiles.deviation, np.nan), _HIGH, 2, ".2f"),
-    ]
-    found = [own for measure in measures for own in _apart("sample", measure, np.arange(len(result.samples)))]
+    profiles = result.profiles
+    if result.has_ions:
+        measures = [
+            _Measure("ions with a value", result.tally["sample_n_values"].values, _LOW, 1.5, ",.0f"),
+            _Measure("normalisation factor", np.exp2(result.normalization["log2_shift"].values), _BOTH, 2, ".3g"),
+        ]
+    else:
+        measures = [_Measure("proteins with a value", profiles.n_proteins.astype(float), _LOW, 1.5, ",.0f")]
+    deviation = np.where(profiles.is_judged, profiles.deviation, np.nan)
+    measures.append(_Measure("deviation (log2)", deviation, _HIGH, 2, ".2f"))
+    found = [outlier for measure in measures for outlier in _apart("sample", measure, np.arange(len(result.samples)))]
     if result.has_runs:
         runs = result.runs.isel(run=slice(result.n_measured_runs))
         measures = [
@@ -60,10 +64,10 @@ def find_outliers(result: Result) -> list[Outlier]:
         ]
         for fraction in np.unique(runs["fraction"].values):
             peers = np.flatnonzero(runs["fraction"].values == fraction)
-            found += [own for measure in measures for own in _apart("run", measure, peers)]
-    found.sort(key=lambda own: -own.excess)
+            found += [outlier for measure in measures for outlier in _apart("run", measure, peers)]
+    found.sort(key=lambda outlier: -outlier.excess)
     counters: dict[str, Iterator[int]] = defaultdict(count)
-    turns = [next(counters[own.measure]) for own in found]
+    turns = [next(counters[outlier.measure]) for outlier in found]
     return [found[at] for at in np.argsort(turns, kind="stable")]
 
 

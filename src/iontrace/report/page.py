@@ -68,7 +68,7 @@ def render_page(result: Result, comparison: xr.Dataset | str) -> str:
     return REPORT_OPENING + environment.from_string(template).render(
         css=css,
         css_digest=base64.b64encode(hashlib.sha256(css.encode()).digest()).decode(),
-        name=result.store.absolute().parent.name,
+        name=result.name,
         record=result.record,
         figures=dict(_figures(result)),
         warnings=_some(summary["warnings"]),
@@ -118,7 +118,8 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
     n_samples, counts = len(result.samples), result.profiles.n_samples
     totals = {"run": result.runs.sizes["run"] if result.has_runs else 0, "sample": n_samples}
     totals["condition"] = len(set(result.role("condition")) - {""})
-    totals |= {"ion": int(result.tally["ion_has_value"].sum()), "protein": int(np.count_nonzero(counts))}
+    totals["ion"] = int(result.tally["ion_has_value"].sum()) if result.has_ions else 0
+    totals["protein"] = int(np.count_nonzero(counts))
     for noun, count in totals.items():
         if count:
             yield counted(count, noun).partition(" ")[2], f"{count:,}"
@@ -162,12 +163,13 @@ def _accounts(result: Result) -> Iterator[Table]:
         }
         yield _table("Runs", texts, numbers)
     if len(result.samples) <= MOST_ROWS:
-        numbers = {
-            "ions": (result.tally["sample_n_values"].values, ",d"),
-            "proteins": (result.profiles.n_proteins, ",d"),
-            "factor": (np.exp2(result.normalization["log2_shift"].values), ".3f"),
-            "deviation (log2)": (result.profiles.deviation, ".3f"),
-        }
+        numbers = {}
+        if result.has_ions:
+            numbers["ions"] = (result.tally["sample_n_values"].values, ",d")
+        numbers["proteins"] = (result.profiles.n_proteins, ",d")
+        if result.has_ions:
+            numbers["factor"] = (np.exp2(result.normalization["log2_shift"].values), ".3f")
+        numbers["deviation (log2)"] = (result.profiles.deviation, ".3f")
         roles = {role: result.role(role) for role in ("condition", "replicate", "batch")}
         yield _table("Samples", {"sample": result.samples, **roles}, numbers)
 
@@ -179,7 +181,7 @@ def _table(title: str, texts: dict[str, Any], numbers: dict[str, tuple[Any, str]
 
 
 def _settings(result: Result) -> Table:
-    given = result.settings | {"backend": result.record["backend"]} | result.record["versions"]
+    given = result.settings | {"backend": result.record.get("backend")} | result.record["versions"]
     rows = [
         (name, ", ".join(map(str, value)) if isinstance(value, list) else str(value))
         for name, value in given.items()

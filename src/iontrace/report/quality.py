@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import xarray as xr
 from matplotlib.figure import Figure
 
 from iontrace.errors import InputError
 from iontrace.report import run_plots, sample_plots
+from iontrace.report.dataset import open_result
 from iontrace.report.result import Result
 from iontrace.report.style import Absent, Plot
 from iontrace.settings import PathLike, check_choice
@@ -30,18 +32,34 @@ TOPICS = {
 }
 
 
-def plot_quality(result: PathLike, name: str) -> Figure:
-    """Draw one of the report's plots of a result.
+def plot_quality(result: PathLike | xr.Dataset, name: str) -> Figure:
+    """Draw one of the report's plots.
 
-    ``name`` is ``identifications``, ``alignment``, ``mass_error``, ``scores``, ``normalization``, ``missing``, ``cv``,
-    ``pca`` or ``outliers``. If the result lacks what the plot needs, the error says what.
-    Returns a Matplotlib figure: save it with ``savefig``. Its ``get_label()`` is the report's caption, which says if
-    the plot is of a sample of the cohort.
+    Parameters
+    ----------
+    result
+        A result folder; or a cube or proteins, in memory or on Dask, as for ``write_report``. If it lacks what the
+        plot needs, the error says what.
+    name
+        ``identifications``, ``alignment``, ``mass_error``, ``scores``, ``normalization``, ``missing``, ``cv``, ``pca``
+        or ``outliers``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with ``savefig``. Its ``get_label()`` is the report's caption, which says if the plot is of only some
+        of the cohort.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> it.plot_quality(it.open_proteins("result"), "pca").savefig("pca.pdf")
     """
     check_choice("name", name, list(TOPICS))
-    try:
-        figure, caption = TOPICS[name].draw(Result(result))
-    except Absent as absent:
-        raise InputError(f"{result}: there is no plot of {name!r}. {absent}") from None
+    with open_result(result) as found:
+        try:
+            figure, caption = TOPICS[name].draw(found)
+        except Absent as absent:
+            raise InputError(f"{found.place}: there is no plot of {name!r}. {absent}") from None
     figure.set_label(caption)
     return figure

@@ -1,6 +1,7 @@
 """A finished result, as the plots see it. Each part is read when it is first needed, and only once."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,10 +17,16 @@ from iontrace.store.tiles import Matrix
 
 
 class Result:
+    #: Proteins that a user passes come without their ions.
+    has_ions = True
+
     def __init__(self, path: PathLike) -> None:
         self.store, self.record = finished_store(path)
         if PROTEINS.name not in self.record["datasets"]:
             raise InputError(f"{path}: the result has no proteins. Run `iontrace lfq` on it first.")
+        self.name = self.store.absolute().parent.name
+        #: What a message calls it.
+        self.place = str(path)
         self.settings = self.record["settings"]
         self.has_runs = RUNS.name in self.record["datasets"]
 
@@ -57,6 +64,10 @@ class Result:
         return open_variables(self.store, NORMALIZATION, [v.name for v in NORMALIZATION])
 
     @cached_property
+    def protein_intensity(self) -> Any:
+        return Matrix(self.store / PROTEINS.name / "intensity")
+
+    @cached_property
     def profiles(self) -> Profiles:
         conditions = self.role("condition") or [""] * len(self.samples)
-        return survey_proteins(Matrix(self.store / PROTEINS.name / "intensity"), conditions)
+        return survey_proteins(self.protein_intensity, conditions)

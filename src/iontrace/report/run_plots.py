@@ -67,7 +67,8 @@ def mass_error(result: Result) -> Plot:
 
 
 def scores(result: Result) -> Plot:
-    runs, transfer = result.runs, result.settings["transfer"]
+    runs = result.runs
+    transfer = result.settings["transfer"]
     if "score" not in runs:
         raise Absent(
             {"off": "Transfer was off, so nothing was scored.", "frames": "Frames have no score and no decoys."}.get(

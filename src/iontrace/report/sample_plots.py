@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from iontrace.backends.protocol import Floats
+from iontrace.cube import APPLIED
 from iontrace.errors import counted
 from iontrace.io.design.design import by_value
 from iontrace.report import style
@@ -21,7 +23,10 @@ _MOST_MARKERS = 300
 
 
 def normalization(result: Result) -> Plot:
-    fit, method = result.normalization, result.settings["normalize"]
+    fit = result.normalization
+    method = result.settings["normalize"]
+    if method == "none" and APPLIED in result.settings:
+        raise Absent("The factors are in the intensities. Pass the cube as it was before iontrace.normalized.")
     if method == "none":
         raise Absent("The samples were not normalised.")
     if len(result.samples) < 2:
@@ -64,32 +69,37 @@ def missing(result: Result) -> Plot:
     if n_samples < 2:
         raise Absent("With one sample, whatever has a value is complete.")
     seen = profiles.n_samples[profiles.n_samples > 0]
-    ions = 100 * (1 - result.tally["sample_n_values"].values / max(result.tally["ion_has_value"].values.sum(), 1))
     proteins = 100 * (1 - profiles.n_proteins / max(seen.size, 1))
+    # In percent of each sample's values, by what is missing.
+    gaps = {"protein": proteins}
+    if result.has_ions:
+        n_ions = max(result.tally["ion_has_value"].values.sum(), 1)
+        gaps = {"ion": 100 * (1 - result.tally["sample_n_values"].values / n_ions)} | gaps
     is_few = n_samples <= style.MOST_ROWS
     figure, (left, right) = style.panels(2, rows=style.distinct(result.samples) if is_few else ())
     style.label(left, "Gaps in each sample", "missing (%)", "" if is_few else "samples")
-    reach = min(1.05 * max(ions.max(), proteins.max(), 1), 100)
+    reach = min(1.05 * max(*(shares.max() for shares in gaps.values()), 1), 100)
     if is_few:
         rows = np.arange(n_samples)
-        drawn = [
-            left.barh(rows + at, own, 0.36, color=c)[0] for at, own, c in ((-0.18, ions, PALE), (0.18, proteins, BLUE))
-        ]
+        drawn: list[Artist] = []
+        if "ion" in gaps:
+            drawn.append(left.barh(rows - 0.18, gaps["ion"], 0.36, color=PALE)[0])
+        drawn.append(left.barh(rows + (0.18 if "ion" in gaps else 0), proteins, 0.36, color=BLUE)[0])
     else:
         # Each bin takes a whole number of proteins, or their counts would beat against the bins.
         unit = 100 / max(seen.size, 1)
         step = unit * np.ceil(reach / unit / (1.5 * style.n_bins(n_samples)))
         edges = np.arange(-unit / 2, reach + step, step)
-        drawn = [
-            left.stairs(np.histogram(ions, edges)[0], edges, fill=True, color=PALE),
-            left.stairs(np.histogram(proteins, edges)[0], edges, color=BLUE, linewidth=1.6),
-        ]
-        style.mark_extremes(left, ions, GREY)
+        drawn = []
+        if "ion" in gaps:
+            drawn.append(left.stairs(np.histogram(gaps["ion"], edges)[0], edges, fill=True, color=PALE))
+            style.mark_extremes(left, gaps["ion"], GREY)
+        drawn.append(left.stairs(np.histogram(proteins, edges)[0], edges, color=BLUE, linewidth=1.6))
         style.mark_extremes(left, proteins, BLUE)
     left.set_xlim(0, reach)
     left.legend(
         drawn,
-        ["ions", "proteins"],
+        [f"{noun}s" for noun in gaps],
         fontsize=8.5,
         frameon=False,
         ncols=2,
@@ -107,12 +117,12 @@ def missing(result: Result) -> Plot:
     style.label(right, "Completeness of proteins", "with a value in at least this many samples", "proteins")
     for axis in (right.xaxis, right.yaxis):
         style.whole_numbers(axis)
-    return Plot(
-        figure,
-        f"{ions.mean():.1f}% of the ion values and {proteins.mean():.1f}% of the protein values are missing, not "
-        f"counting what no sample has. Complete in all {n_samples:,} samples: {at_least[-1]:,} of "
-        f"{counted(seen.size, 'protein')}." + " Ticks mark the extremes." * (not is_few),
+    means = " and ".join(f"{shares.mean():.1f}% of the {noun} values" for noun, shares in gaps.items())
+    caption = (
+        f"{means} are missing, not counting what no sample has. "
+        f"Complete in all {n_samples:,} samples: {at_least[-1]:,} of {counted(seen.size, 'protein')}."
     )
+    return Plot(figure, caption if is_few else f"{caption} Ticks mark the extremes.")
 
 
 def cv(result: Result) -> Plot:
@@ -185,20 +195,23 @@ def outliers(result: Result) -> Plot:
         raise Absent(f"Outliers show only among {LEAST_PEERS} or more samples with proteins in common.")
     is_outlier = np.zeros(n_samples, bool)
     is_outlier[flagged := [own.position for own in find_outliers(result) if own.kind == "sample"]] = True
-    n_ions, factors = result.tally["sample_n_values"].values, np.exp2(result.normalization["log2_shift"].values)
-    is_scaled = result.settings["normalize"] != "none"
+    depth = result.tally["sample_n_values"].values if result.has_ions else profiles.n_proteins
+    is_scaled = result.has_ions and result.settings["normalize"] != "none"
+    factors = np.exp2(result.normalization["log2_shift"].values) if is_scaled else np.ones(n_samples)
     figure, row = style.panels(1 + is_scaled, height=3.3, right=1.3)
-    style.label(row[0], "Deviation and depth", "ions with a value", "deviation (log2)")
+    style.label(
+        row[0], "Deviation and depth", f"{'ions' if result.has_ions else 'proteins'} with a value", "deviation (log2)"
+    )
     style.whole_numbers(row[0].xaxis)
     # Wide enough that a tight cohort looks tight.
-    row[0].set_xlim(-0.03 * n_ions.max(), 1.12 * n_ions.max())
+    row[0].set_xlim(-0.03 * depth.max(), 1.12 * depth.max())
     if is_scaled:
         least, most = min(factors.min() / 1.3, np.median(factors) / 2), max(factors.max() * 1.3, np.median(factors) * 2)
         row[1].set(xscale="log", xlim=(least, most))
         style.label(row[1], "Deviation and loading", "normalisation factor", "deviation (log2)")
         style.in_factors(row[1].xaxis, least, most)
     is_many = n_samples > _MOST_MARKERS
-    for axes, x in zip(row, (n_ions, factors), strict=False):
+    for axes, x in zip(row, (depth, factors), strict=False):
         points = np.column_stack([x, profiles.deviation])
         for own, colour, size in (~is_outlier, BLUE, _size(n_samples)), (is_outlier, RED, max(_size(n_samples), 5)):
             axes.plot(*points[own].T, "o", color=colour, ms=size, mew=0, alpha=0.7, rasterized=is_many)

@@ -2,16 +2,22 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from iontrace.backends import get_backend
-from iontrace.backends.protocol import Floats, Ints
+from iontrace.backends.protocol import Flags, Floats, Ints
+from iontrace.cube import as_intensity, sort_ions
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.design.design import by_value
+from iontrace.quant.normalized import normalized
 from iontrace.quant.normalizer import Scaling
+from iontrace.quant.proteins import quantify
 from iontrace.report import style
+from iontrace.report.dataset import open_result
 from iontrace.report.result import Result
 from iontrace.schema import CUBE, ION_FIT, PROTEINS, IonStatus
 from iontrace.settings import PathLike
@@ -24,23 +30,57 @@ _MOST_TICKS = 24
 _ION_COLOURS = style.COLOURS[:-1]
 
 
-def plot_protein(result: PathLike, protein: str, *, samples: Iterable[str] | None = None) -> Figure:
-    """Draw a protein's normalised ions across the samples of a result, and beside that, aligned with its profile.
+class _Traces(NamedTuple):
+    """One protein in the samples that are drawn."""
 
-    ``protein`` is a group as ``proteins.tsv`` names it, or a member of one. By default the samples are in order of
-    condition, and of a large cohort 60 are drawn by lot. An ion that the estimator did not use is grey.
-    Returns a Matplotlib figure: save it with ``savefig``.
+    group: str
+    ions: list[str]
+    #: Normalised, by sample and ion.
+    log2_intensity: Floats
+    #: What lays each ion on the protein.
+    log2_shift: Floats
+    is_used: Flags
+    log2_profile: Floats
+
+
+def plot_protein(result: PathLike | xr.Dataset, protein: str, *, samples: Iterable[str] | None = None) -> Figure:
+    """Draw a protein's normalised ions across samples, and beside that, aligned with its profile.
+
+    Parameters
+    ----------
+    result
+        A result folder, or a cube in memory or on Dask. A cube's profile is the one that ``quantify`` gives by default.
+    protein
+        A group as ``proteins.tsv`` names it, or a member of one.
+    samples
+        The samples to draw. By default they are in order of condition, and of a large cohort 60 are drawn by lot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with ``savefig``. An ion that the estimator did not use is grey.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> cube = it.open_cube("result")
+    >>> it.plot_protein(cube, cube.protein.values[0]).savefig("protein.png")
     """
-    found = Result(result)
-    fit = open_variables(found.store, ION_FIT, [v.name for v in ION_FIT])
-    group, rows = _find(result, protein, fit["ion_protein"].values.tolist()), _rows(result, found, samples)
-    ions = np.flatnonzero(fit["ion_protein"].values == group)
-    log2 = _normalised(found, rows, slice(ions[0], ions[-1] + 1))
-    is_used = fit["ion_status"].values[ions] == IonStatus.USED
+    with open_result(result) as found:
+        if not found.has_ions:
+            raise InputError("Proteins come without their ions. Pass the cube, or a result folder.")
+        rows = _rows(found, samples)
+        if isinstance(result, xr.Dataset):
+            traces = _traces_of_cube(result, protein, rows)
+        else:
+            traces = _stored_traces(found, protein, rows)
+    log2 = traces.log2_intensity
+    is_used = traces.is_used
     shown = np.lexsort((np.isnan(log2).sum(axis=0), ~is_used))[:MOST_IONS]
-    used, unused = shown[is_used[shown]], shown[~is_used[shown]]
-    aligned = log2[:, used] + fit["ion_log2_shift"].values[ions[used]]
-    profile = _profile(found, rows, group)
+    used = shown[is_used[shown]]
+    unused = shown[~is_used[shown]]
+    aligned = log2[:, used] + traces.log2_shift[used]
+    profile = traces.log2_profile
 
     figure, (left, right) = style.panels(2, height=4.2, right=2.2, gap=0.7)
     lines = left.plot(log2[:, unused], ".-", color=style.PALE, linewidth=1, markersize=4)[:1]
@@ -52,15 +92,17 @@ def plot_protein(result: PathLike, protein: str, *, samples: Iterable[str] | Non
         drawn = left.plot(log2[:, ion], ".-", color=colour, linewidth=1, markersize=4)
         right.plot(aligned[:, at] - level, ".-", color=colour, linewidth=1, markersize=4, alpha=0.6)
         if used.size <= len(_ION_COLOURS):
-            lines, names = [*lines, *drawn], [*names, style.plain(fit["ion"].values[ions[ion]], 20)]
+            lines += drawn
+            names.append(style.plain(traces.ions[ion], 20))
     drawn = right.plot(profile, "o-", color=style.INK, linewidth=2.2, markersize=4)
     style.legend(right, [*drawn, *lines], ["protein", *names], beside=True)
 
-    n_ions = counted(ions.size, "ion") if shown.size == ions.size else f"{shown.size} of {ions.size:,} ions"
-    style.label(left, f"{style.plain(group, 24)}: {n_ions}", "", "normalised log2 intensity")
+    n_ions = counted(is_used.size, "ion") if shown.size == is_used.size else f"{shown.size} of {is_used.size:,} ions"
+    style.label(left, f"{style.plain(traces.group, 24)}: {n_ions}", "", "normalised log2 intensity")
     style.label(right, "Aligned with the protein", "")
     ticks = style.distinct([found.samples[at] for at in rows], 16) if rows.size <= _MOST_TICKS else []
-    places, is_named = np.arange(len(ticks), dtype=float), bool(ticks)
+    places = np.arange(len(ticks), dtype=float)
+    is_named = bool(ticks)
     conditions = np.array(found.role("condition") or [""] * len(found.samples))[rows]
     edges = np.r_[0, np.flatnonzero(conditions[1:] != conditions[:-1]) + 1, rows.size] - 0.5
     if not is_named and conditions[0] and edges.size <= _MOST_TICKS:
@@ -80,7 +122,37 @@ def plot_protein(result: PathLike, protein: str, *, samples: Iterable[str] | Non
     return figure
 
 
-def _find(result: PathLike, protein: str, groups: list[str]) -> str:
+def _stored_traces(result: Result, protein: str, rows: Ints) -> _Traces:
+    fit = open_variables(result.store, ION_FIT, [variable.name for variable in ION_FIT])
+    group = _find(result.place, protein, fit["ion_protein"].values.tolist())
+    ions = np.flatnonzero(fit["ion_protein"].values == group)
+    log2_intensity = _normalised(result, rows, slice(ions[0], ions[-1] + 1))
+    return _traces(group, fit.isel(ion=ions), log2_intensity, _profile(result, rows, group))
+
+
+def _traces_of_cube(cube: xr.Dataset, protein: str, rows: Ints) -> _Traces:
+    """Only this protein's ions are computed."""
+    groups = np.array(list(map(str, cube["protein"].values)))
+    group = _find("the cube", protein, groups.tolist())
+    ions = sort_ions(cube.isel(ion=groups == group)).compute().as_numpy()
+    ions["intensity"] = ions["intensity"].copy(data=as_intensity(ions["intensity"].values))
+    fit = quantify(ions, with_ions=True)
+    intensity = (normalized(ions) if "log2_shift" in ions else ions)["intensity"].values
+    return _traces(group, fit, np.log2(intensity[rows], dtype=np.float64), np.log2(fit["intensity"].values[rows, 0]))
+
+
+def _traces(group: str, fit: xr.Dataset, log2_intensity: Floats, log2_profile: Floats) -> _Traces:
+    return _Traces(
+        group=group,
+        ions=list(map(str, fit["ion"].values)),
+        log2_intensity=log2_intensity,
+        log2_shift=fit["ion_log2_shift"].values,
+        is_used=fit["ion_status"].values == IonStatus.USED,
+        log2_profile=log2_profile,
+    )
+
+
+def _find(result: str, protein: str, groups: list[str]) -> str:
     groups = list(dict.fromkeys(groups))
     if protein in groups:
         return protein
@@ -91,16 +163,17 @@ def _find(result: PathLike, protein: str, groups: list[str]) -> str:
     raise InputError(f"{result}: {cause} {protein!r}. Name it as proteins.tsv does, such as {listing(alike[:3])}.")
 
 
-def _rows(path: PathLike, result: Result, samples: Iterable[str] | None) -> Ints:
+def _rows(result: Result, samples: Iterable[str] | None) -> Ints:
     if samples is None:
-        rows, conditions = style.spread_out(len(result.samples), MOST_SAMPLES), result.role("condition")
+        rows = style.spread_out(len(result.samples), MOST_SAMPLES)
+        conditions = result.role("condition")
         return np.array(sorted(rows, key=lambda at: by_value(conditions[at]))) if conditions else rows
-    chosen, places = (
-        [samples] if isinstance(samples, str) else list(samples),
-        {n: at for at, n in enumerate(result.samples)},
-    )
+    chosen = [samples] if isinstance(samples, str) else list(samples)
+    places = {name: at for at, name in enumerate(result.samples)}
     if (unknown := [name for name in chosen if name not in places]) or not chosen:
-        raise InputError(f"{path}: there is no sample {listing(unknown)}. Choose among {listing(result.samples)}.")
+        raise InputError(
+            f"{result.place}: there is no sample {listing(unknown)}. Choose among {listing(result.samples)}."
+        )
     return np.array([places[name] for name in chosen])
 
 

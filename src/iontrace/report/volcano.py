@@ -20,22 +20,37 @@ _DRAWN = [variable for variable in COMPARISON if not variable.optional]
 
 
 def plot_volcano(comparison: xr.Dataset, contrast: str | Iterable[str] | None = None) -> Figure:
-    """Draw what ``compare`` returned, with a panel for each ``contrast``, such as ``"B vs A"``.
+    """Draw fold changes against p-values, with a panel for each contrast.
 
-    By default these are all, or the six with the most calls. Calls are coloured, and the strongest are named.
-    Returns a Matplotlib figure: save it with ``savefig``.
+    Parameters
+    ----------
+    comparison
+        What ``compare`` returned, or a selection of it.
+    contrast
+        One or more contrasts, such as ``"B vs A"``. By default these are all, or the six with the most calls.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with ``savefig``. Calls are coloured, and the strongest are named.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> it.plot_volcano(it.compare("result"), "B vs A").savefig("volcano.png")
     """
     if not isinstance(comparison, xr.Dataset) or any(v.name not in comparison.variables for v in _DRAWN):
         raise InputError("This is no comparison. Pass what iontrace.compare returns.")
     if "contrast" not in comparison.dims:
         comparison = comparison.expand_dims("contrast")
+    comparison = comparison.compute()
     names = comparison["contrast"].values.tolist()
     if contrast is None:
         n_calls = comparison["significant"].sum("protein").values
         chosen = [names[at] for at in np.sort(np.argsort(-n_calls, kind="stable")[:MOST_CONTRASTS])]
     else:
         spellings = {name.replace(" vs ", mark): name for mark in (":", "/", "-", " vs ") for name in names}
-        chosen = [spellings.get(own, own) for own in ([contrast] if isinstance(contrast, str) else contrast)]
+        chosen = [spellings.get(name, name) for name in ([contrast] if isinstance(contrast, str) else contrast)]
     if (unknown := [name for name in chosen if name not in names]) or not chosen:
         raise InputError(f"The comparison has no contrast {listing(unknown)}. Choose among {listing(names)}.")
 

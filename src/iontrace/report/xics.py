@@ -1,8 +1,8 @@
 """One ion's chromatograms across runs, with the borders of what was measured."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,7 @@ from iontrace.errors import InputError, listing
 from iontrace.identity.alignment import Warp
 from iontrace.identity.donors import RunFit
 from iontrace.schema import RUNS, Origin
-from iontrace.settings import PathLike, check_range
+from iontrace.settings import PathLike, RunSettings, check_range
 from iontrace.signal.calibration import Calibration
 from iontrace.signal.curves import Curve
 from iontrace.signal.peaks import Targets
@@ -26,22 +26,66 @@ from iontrace.store.results import open_datasets, open_evidence
 #: Without a choice of runs, at most this many panels are drawn.
 MOST_RUNS = 24
 _ISOTOPES = {"M": "#0b4f8a", "M+1": "#3d9bd1", "M+2": "#9ccbe8"}
+_DRAWN = (
+    *("run", "ion", "origin", "q_value", "start_rt_seconds", "end_rt_seconds"),
+    *("mz", "charge", "envelope", "faims_volts", "reference_rt_seconds", "reference_mobility"),
+)
 _SHADES = {Origin.IDENTIFIED: "#4daf4a", Origin.TRANSFERRED: "#ff9f1c"}
 
 
-def plot_xics(
-    result: PathLike, ion: str, *, runs: Iterable[str] | None = None, window_seconds: float = 180.0
-) -> Figure:
-    """Draw an ion's first three isotopes in each run of a result, on the consensus time scale.
+class _Runs(NamedTuple):
+    """Where the chromatograms come from."""
 
-    ``ion`` is a name of the library, such as ``PEPTIDEK/2``. The integrated peak is shaded; a run without a value
-    says why. An ion of labelled runs gets a panel for each channel.
-    Returns a Matplotlib figure: save it with ``savefig``.
+    #: Each run's calibration and warp.
+    fits: xr.Dataset
+    load_map: Callable[[str], xr.Dataset]
+    mobility_window: float | None
+
+
+def plot_xics(
+    result: PathLike | xr.Dataset,
+    ion: str,
+    *,
+    runs: Iterable[str] | None = None,
+    window_seconds: float = 180.0,
+    maps: Mapping[str, xr.Dataset] | None = None,
+    alignment: xr.Dataset | None = None,
+) -> Figure:
+    """Draw an ion's first three isotopes in each run, on the consensus time scale.
+
+    Parameters
+    ----------
+    result
+        The folder of a result of ``run``; or evidence, in memory or on Dask.
+    ion
+        A name of the library, such as ``PEPTIDEK/2``. An ion of labelled runs gets a panel for each channel.
+    runs
+        The runs to draw. By default these are all, or up to 24 of them.
+    window_seconds
+        The width of the time axis.
+    maps, alignment
+        What ``open_maps`` and ``align_runs`` returned. Evidence needs them unless it came from ``open_evidence``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with ``savefig``. The integrated peak is shaded, and a run without a value says why.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> evidence = it.open_evidence("result").sel(run=["A1", "B1"])
+    >>> it.plot_xics(evidence, evidence.ion.values[0]).savefig("xics.png")
     """
     check_range("window_seconds", window_seconds, 1)
-    store, record = finished_store(result)
-    evidence, (account,) = open_evidence(result), open_datasets(result, RUNS)
-    cells = evidence.isel(ion=_find(result, ion, evidence)).sortby("mz")
+    evidence = result if isinstance(result, xr.Dataset) else open_evidence(result)
+    if lacking := [name for name in _DRAWN if name not in evidence.variables]:
+        raise InputError(f"The dataset lacks {listing(lacking)}. Pass evidence, as iontrace.open_evidence returns it.")
+    if not {"run", "ion"} <= set(evidence.dims):
+        raise InputError("The evidence has lost a dimension. To keep one run or ion, select it with a list.")
+    place = "the evidence" if isinstance(result, xr.Dataset) else result
+    source = _runs_of(evidence, maps, alignment)
+    cells = evidence.isel(ion=_find(place, ion, evidence)).sortby("mz")
     n_channels = cells.sizes["ion"]
     names = evidence["run"].values.tolist()
     chosen = (
@@ -50,7 +94,7 @@ def plot_xics(
         else list(dict.fromkeys(runs or _some_runs(cells.isel(ion=0), MOST_RUNS // n_channels)))
     )
     if unknown := sorted(set(chosen) - set(names)):
-        raise InputError(f"{result}: there is no run {listing(unknown)}. Choose among {listing(names)}.")
+        raise InputError(f"{place}: there is no run {listing(unknown)}. Choose among {listing(names)}.")
     cells = cells.sel(run=chosen).compute()
 
     n_columns = n_channels if n_channels > 1 else min(len(chosen), 3 if len(chosen) <= 9 else 4)
@@ -59,14 +103,12 @@ def plot_xics(
     panels = figure.subplots(
         n_rows, n_columns, sharex=True, sharey="row" if n_channels > 1 else False, squeeze=False
     ).ravel()
-    settings = record["settings"]
-    mobility_window = None if settings["transfer"] == "demixq" else settings["mobility_window"]
     for at, name in enumerate(chosen):
-        run = account.sel(run=name)
-        lcms = load_map(store / MAPS / run["map_file"].item())
+        fit = _stored_fit(source.fits.sel(run=name))
+        lcms = source.load_map(name)
         for channel in range(n_channels):
             cell = cells.isel(run=at, ion=channel)
-            _draw(panels[at * n_channels + channel], lcms, cell, _stored_fit(run), window_seconds, mobility_window)
+            _draw(panels[at * n_channels + channel], lcms, cell, fit, window_seconds, source.mobility_window)
     for axes in panels:
         axes.set_ylim(bottom=0, top=max(axes.get_ylim()))
     for axes in panels[len(chosen) * n_channels :]:
@@ -79,11 +121,29 @@ def plot_xics(
     return figure
 
 
+def _runs_of(evidence: xr.Dataset, maps: Mapping[str, xr.Dataset] | None, alignment: xr.Dataset | None) -> _Runs:
+    if maps is None and alignment is None and "source" in evidence.encoding:
+        store, record = finished_store(evidence.encoding["source"])
+        (fits,) = open_datasets(store, RUNS)
+        settings = record["settings"]
+        window = None if settings["transfer"] == "demixq" else settings["mobility_window"]
+        return _Runs(fits, lambda name: load_map(store / MAPS / fits["map_file"].sel(run=name).item()), window)
+    if maps is None or not isinstance(alignment, xr.Dataset) or "warp_rt_seconds" not in alignment:
+        raise InputError(
+            "Evidence holds no spectra. Pass the maps that it was measured in as maps=, and what iontrace.align_runs "
+            "returned as alignment=. Or pass a result folder."
+        )
+    if lacking := sorted(set(evidence["run"].values) - (set(maps) & set(alignment["run"].values))):
+        raise InputError(f"The maps or the alignment lack the run {listing(lacking)}. Pass those of the evidence.")
+    window = None if evidence.attrs.get("transfer") == "demixq" else RunSettings.mobility_window
+    return _Runs(alignment, lambda name: maps[name].compute(), window)
+
+
 def _find(result: PathLike, ion: str, evidence: xr.Dataset) -> list[int]:
     names = evidence["multiplet" if "multiplet" in evidence.coords else "ion"].values.tolist()
-    for own in (names, evidence["ion"].values.tolist()):
-        if ion in own:
-            return [at for at, name in enumerate(own) if name == ion]
+    for spellings in (names, evidence["ion"].values.tolist()):
+        if ion in spellings:
+            return [at for at, name in enumerate(spellings) if name == ion]
     names = list(dict.fromkeys(names))
     alike = [name for name in names if name.startswith(ion)] or get_close_matches(ion, names) or names
     raise InputError(f"{result}: there is no ion {ion!r}. Name it as ions.tsv does, such as {listing(alike[:3])}.")

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from iontrace.errors import InputError
@@ -12,28 +13,135 @@ from iontrace.settings import PathLike
 from iontrace.store.datasets import read_dataset
 from iontrace.store.layout import finished_store
 
+#: In the record of a result of runs whose cube was then changed in Python, so that it no longer follows from them.
+CHANGED_CUBE = "has_changed_cube"
+
 
 def open_cube(path: PathLike) -> xr.Dataset:
-    """Open a result's raw ion intensities lazily, with the normalisation that was applied to them."""
+    """Open a result's raw ion intensities lazily, with the normalisation that was fitted to them.
+
+    Parameters
+    ----------
+    path
+        A result folder.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``intensity`` for each sample and ion, on Dask, with ``log2_shift`` and any drift or curve.
+        ``normalized`` applies those.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> it.open_cube("result").intensity.dims
+    ('sample', 'ion')
+    """
     cube, normalization = open_datasets(path, CUBE, NORMALIZATION)
     return cube.assign(normalization.data_vars).assign_attrs(normalization.attrs)
 
 
 def open_proteins(path: PathLike, *, with_ions: bool = False) -> xr.Dataset:
-    """Open a result's proteins lazily, as ``quantify`` returns them."""
+    """Open a result's proteins lazily.
+
+    Parameters
+    ----------
+    path
+        A result folder.
+    with_ions
+        Add each ion's shift, and whether it was used.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``intensity`` and ``n_ions`` for each sample and protein, on Dask, as ``quantify`` returns them.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> it.open_proteins("result").condition.values.tolist()
+    ['A', 'A', 'B', 'B']
+    """
     proteins, ion_fit = open_datasets(path, PROTEINS, ION_FIT)
     return proteins.merge(ion_fit) if with_ions else proteins
 
 
 def open_evidence(path: PathLike) -> xr.Dataset:
-    """Open what ``run`` measured for each run and ion, lazily, with the library's variables."""
+    """Open what ``run`` measured for each run and ion, lazily.
+
+    Parameters
+    ----------
+    path
+        The folder of a result of ``run``.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``area``, ``origin`` and each peak's other measures, on Dask, with the library's variables. Each run has its
+        ``sample``, and its ``condition`` if the result has conditions. Fractions share their sample. A labelled run has
+        the name of its mixture, and an empty condition unless all its channels have the same.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> evidence = it.open_evidence("result")
+    >>> evidence.area.sel(run=evidence.condition == "B").sample.values.tolist()
+    ['B1', 'B2']
+    """
     evidence, library = open_datasets(path, EVIDENCE, LIBRARY)
-    return evidence.merge(library, compat="override", join="exact")
+    store, record = finished_store(path)
+    evidence = evidence.merge(library, compat="override", join="exact")
+    evidence = evidence.assign_coords(samples_of_runs(store, record).coords)
+    evidence.encoding["source"] = str(store.absolute())  # as xarray's own readers do; `plot_xics` finds the maps by it
+    return evidence
 
 
 def open_features(path: PathLike) -> xr.Dataset:
-    """Open the unidentified features of a result of ``transfer="demixq"``, lazily."""
+    """Open the unidentified features of a result lazily.
+
+    Parameters
+    ----------
+    path
+        The folder of a result of ``run`` with ``transfer="demixq"``.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``area`` and ``q_value`` for each run and feature, on Dask, with each feature's m/z, charge and time.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> proteins = it.run("data/runs", ids="data/psms.tsv", transfer="demixq", out="demixq")
+    >>> it.open_features("demixq").area.dims
+    ('run', 'feature')
+    """
     return open_datasets(path, FEATURES)[0]
+
+
+def samples_of_runs(store: Path, record: dict[str, Any]) -> xr.Dataset:
+    """The ``sample`` of each run but the library runs, and its ``condition`` if the result has conditions.
+
+    A labelled run holds several samples. It gets the name of their mixture, and a condition only if they share one.
+    """
+    run_samples = open_variables(store, RUNS, ["run_sample"])["run_sample"].values
+    names = run_samples[run_samples != ""].tolist()
+    cube = open_variables(store, CUBE, ["sample", "condition", "mixture"])
+    is_labelled = record["settings"].get("labels") and "mixture" in cube.coords
+    samples = cube["mixture" if is_labelled else "sample"].values.tolist()
+    if not record.get(CHANGED_CUBE):
+        # A later design may have renamed the samples. They are still in the order of their first runs.
+        current = dict(zip(dict.fromkeys(names), dict.fromkeys(samples), strict=True))
+        names = [current[name] for name in names]
+    labels = {"sample": names}
+    if "condition" in cube.coords:
+        conditions: dict[str, str] = {}
+        for sample, condition in zip(samples, cube["condition"].values, strict=True):
+            conditions[sample] = condition if conditions.get(sample, condition) == condition else ""
+        labels["condition"] = [conditions.get(name, "") for name in names]
+    return xr.Dataset(
+        coords={role: ("run", np.array(cells, object), CUBE[role].attrs) for role, cells in labels.items()}
+    )
 
 
 def library_run_names(store: Path, record: dict[str, Any]) -> list[str]:

@@ -68,18 +68,44 @@ def read_ions(
     max_channel_q: float | None = None,
     sheet: str | None = None,
 ) -> xr.Dataset:
-    """Read an ion table, as text, gzipped text, xlsx or parquet, into a cube in memory.
+    """Read an ion table into a cube in memory.
 
-    The table may be as DIA-NN, MaxQuant or another tool wrote it, and the arguments are those of ``iontrace lfq`` for
-    such tables. ``columns`` maps roles to columns. The attribute ``source`` then says what was read.
-    ``max_channel_q`` is the limit for the q-values of plexDIA channels, and ``sheet`` names a workbook's sheet.
-
-    A generic wide table has ``protein``, ``ion`` and a column per sample. A long one has ``protein``, ``ion``,
-    ``sample`` or ``run``, and ``intensity``; its samples are put in order of name.
+    The table may be as DIA-NN, MaxQuant or another tool wrote it. A generic wide table has ``protein``, ``ion`` and a
+    column per sample. A long one has ``protein``, ``ion``, ``sample`` or ``run``, and ``intensity``; its samples are
+    put in order of name.
 
     Empty cells, ``NA`` and 0 are missing. Rows that repeat a protein and ion are merged, keeping the largest
     value in each sample, unless another column tells them apart; then the table is refused. Rows without a protein
     are left out. Both are counted in a warning.
+
+    Parameters
+    ----------
+    path
+        A file of text, gzipped text, xlsx or parquet; or a data frame of pandas or polars.
+    columns
+        The table's column for each role, as in ``{"protein": "Accession"}``, where its names are not known ones.
+    quantity
+        Which of a tool's intensities to read.
+    max_q, max_channel_q
+        Rows are accepted up to these q-values. The second is for the channels of plexDIA.
+    keep_contaminants
+        Keep the rows that the tool marks as contaminants.
+    protein_groups
+        MaxQuant's ``proteinGroups.txt``, to name the proteins by.
+    sheet
+        The sheet of a workbook.
+
+    Returns
+    -------
+    xarray.Dataset
+        Raw ``intensity`` for each sample and ion. For a tool's table, the attribute ``source`` says what was read.
+
+    Examples
+    --------
+    >>> import iontrace as it, polars as pl
+    >>> table = pl.DataFrame({"protein": ["P1", "P1"], "ion": ["AK/2", "GR/2"], "a": [100, 300], "b": [200, 0]})
+    >>> it.read_ions(table).intensity.values.tolist()
+    [[100.0, 300.0], [200.0, nan]]
     """
     settings = table_settings(
         columns=columns,

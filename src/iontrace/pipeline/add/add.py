@@ -19,7 +19,7 @@ from iontrace.pipeline.runs import run_sizing
 from iontrace.schema import RUNS
 from iontrace.settings import BackendName, PathLike, Paths, Resources, RunSettings, local_path, stored_settings
 from iontrace.store.layout import COHORT, START_ANEW, STORE, finished_store, recoverable_record
-from iontrace.store.results import open_proteins
+from iontrace.store.results import CHANGED_CUBE, open_proteins
 from iontrace.store.tiles import MEND
 
 _TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".parquet")
@@ -40,12 +40,47 @@ def add(
     dry_run: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Add runs, or the samples of an ion table, to the folder ``result``, with the settings that it was made with.
+    """Add runs, or the samples of an ion table, to a result, with the settings that it was made with.
 
-    This is ``iontrace add``, and the arguments are its options. The new samples are quantified against the stored
-    library, reference trace and ion shifts, and earlier values do not change. ``refit`` computes the whole cohort anew
-    instead, from the store alone; it needs nothing ``new``. Returns the stored proteins of all samples, lazily; or with
-    ``dry_run``, the plan.
+    This is ``iontrace add``. The new samples are quantified against the stored library, reference trace and ion shifts,
+    so earlier values do not change.
+
+    Parameters
+    ----------
+    result
+        The folder of a finished result.
+    new
+        For a result of ``run``, further runs. For one of ``lfq``, an ion table, as a file or a data frame.
+    ids
+        The PSMs of the new runs, as files or as one data frame.
+    design
+        A file or a data frame with a row for each new run or sample.
+    refit
+        Compute the whole cohort anew, from the store alone. This needs nothing ``new``.
+    skip_bad_runs
+        Go on without the files that cannot be read, and warn of them.
+    backend
+        ``"auto"``, ``"cuda"``, ``"numba"`` or ``"numpy"``.
+    workers, memory
+        The threads to use, and the memory budget, such as ``"8GB"``.
+    scheduler
+        A Dask ``Client``, a scheduler's address or a scheduler file. The workers must see the same files.
+    dry_run
+        Only forecast memory, disk and files.
+    progress
+        Show progress bars in a terminal.
+
+    Returns
+    -------
+    xarray.Dataset
+        The stored proteins of all samples, lazily. With ``dry_run``, the forecast.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> first = it.run("data/runs/A*.mzML", ids="data/psms.tsv", out="growing")
+    >>> it.add("growing", "data/runs/B1.mzML", ids="data/psms.tsv").sample.values.tolist()
+    ['A1', 'A2', 'B1']
     """
     resources = Resources.resolve(backend, workers, memory, scheduler)
     out = local_path(result)
@@ -55,6 +90,11 @@ def add(
         raise InputError(f"{out}: this is a store by another name. Put it in a folder, as {STORE}, and name that.")
     if new is None and not refit:
         raise InputError("There is nothing to add. Name runs or an ion table, or pass --refit.")
+    if record.get(CHANGED_CUBE):
+        raise InputError(
+            f"{out}: the cube was changed in Python, and no longer follows from the runs. "
+            "Run the `iontrace run` that made it again, with any new runs; it reuses the stored maps."
+        )
     # In the middle of a commit, there is no list.
     is_of_runs = RUNS.name in record["datasets"] if "datasets" in record else (out / STORE / COHORT).exists()
     mapped = parse_columns(record.get("settings", {}).get("columns", ()) if is_of_runs else (), ROLES)

@@ -8,18 +8,8 @@ import polars as pl
 import xarray as xr
 
 from iontrace import __version__
-from iontrace.cube import check_cube, require_unique_samples
-from iontrace.errors import InputError
+from iontrace.cube import APPLIED, check_cube, require_unique_samples, table_of
 from iontrace.io.export.annotated import key_annotations, require_anndata, sample_annotations
-
-#: The variables that can be ``X``, each with the table that it stands for.
-_TABLES = {
-    ("intensity", "sample", "protein"): "proteins",
-    ("intensity", "sample", "peptide"): "peptides",
-    ("intensity", "sample", "ion"): "ions",
-    ("area", "run", "ion"): "evidence",
-    ("area", "run", "feature"): "features",
-}
 
 
 def to_anndata(dataset: xr.Dataset) -> Any:
@@ -45,8 +35,7 @@ def to_anndata(dataset: xr.Dataset) -> Any:
     (['A1', 'A2', 'B1', 'B2'], ['A', 'A', 'B', 'B'])
     """
     require_anndata()
-    quantity, row_dim, column_dim = layout = _layout(dataset)
-    table = _TABLES[layout]
+    table, quantity, row_dim, column_dim = table_of(dataset)
     if table == "ions":
         check_cube(dataset)
     if row_dim == "sample":
@@ -57,9 +46,8 @@ def to_anndata(dataset: xr.Dataset) -> Any:
     # Copies, since scanpy changes its matrices in place.
     layers = {str(name): np.array(array.values, order="C") for name, array in loaded.items() if array.ndim == 2}
 
-    is_raw = row_dim == "run" or "log2_shift" in dataset
     about = {"version": __version__, "table": table}
-    about["normalization"] = "none" if is_raw else dataset.attrs.get("normalization", "none")
+    about["normalization"] = dataset.attrs.get(APPLIED if table == "ions" else "normalization", "none")
     if "method" in dataset.attrs:
         about["method"] = dataset.attrs["method"]
     keys = _columns_along(loaded, column_dim)
@@ -71,17 +59,6 @@ def to_anndata(dataset: xr.Dataset) -> Any:
         var=key_annotations(keys, names),
         layers=layers,
         uns={"iontrace": about},
-    )
-
-
-def _layout(dataset: xr.Dataset) -> tuple[str, str, str]:
-    if isinstance(dataset, xr.Dataset):
-        for quantity, row_dim, column_dim in _TABLES:
-            if quantity in dataset and set(dataset[quantity].dims) == {row_dim, column_dim} and row_dim in dataset:
-                return quantity, row_dim, column_dim
-    raise InputError(
-        "AnnData needs a Dataset with an intensity for each sample and each protein, peptide or ion. "
-        "Pass one from iontrace.quantify or open_proteins; to keep one sample, select it with a list."
     )
 
 

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 import polars as pl
+import xarray as xr
 from numpy.typing import NDArray
 
 from iontrace import __version__
@@ -17,14 +18,16 @@ from iontrace.io.design.design import read_design
 from iontrace.io.export import annotated, parquet, rows, text
 from iontrace.io.export.formulas import defuse_names, formula_names
 from iontrace.io.export.grid import Grid
+from iontrace.io.frames import Frame, as_files, table_path
 from iontrace.pipeline.engine.executor import Executor, progress_bars
 from iontrace.pipeline.export import directlfq, msstats
+from iontrace.pipeline.export.dataset import DatasetTables
 from iontrace.pipeline.export.files import appearing, check_target, text_stream
 from iontrace.pipeline.export.tables import Tables, sample_frame
-from iontrace.schema import EVIDENCE, FEATURES, PROTEINS, RUNS
+from iontrace.schema import EVIDENCE, FEATURES
 from iontrace.settings import PathLike, check_choice, local_path
 from iontrace.store.layout import finished_store
-from iontrace.store.results import open_datasets
+from iontrace.store.results import library_run_names, open_datasets
 
 Table = Literal["proteins", "peptides", "ions", "evidence", "features"]
 Format = Literal["tsv", "csv", "parquet", "anndata", "msstats", "directlfq"]
@@ -71,52 +74,108 @@ class _Request(NamedTuple):
 
 
 def export(
-    result: PathLike,
+    result: PathLike | xr.Dataset,
     out: PathLike,
     *,
     table: Table | None = None,
     format: Format | None = None,
     long: bool = False,
     normalized: bool = False,
-    design: PathLike | None = None,
+    design: PathLike | Frame | None = None,
     exact_names: bool = False,
     progress: bool = False,
 ) -> Exported:
-    """Write a table of a result, block by block. This is ``iontrace export``, and the arguments are its options.
+    """Write a table of a result or a dataset, block by block. This is ``iontrace export``.
 
-    ``out`` must be new. Its ending gives the ``format``, unless that is named. For ``directlfq`` without a ``table``,
-    it is the start of two files' names, or their folder. Ions are raw unless ``normalized``. In text, a name that a
-    spreadsheet would take for a formula gets a leading apostrophe, unless ``exact_names``. Returns the ``files``, each
-    with a description, what was ``left_out``, and ``warnings``.
+    Parameters
+    ----------
+    result
+        A result folder; or a cube, proteins, peptides, evidence or features, in memory or on Dask.
+    out
+        A new file. For both of a result's ``directlfq`` tables, it is the start of their names, or their folder.
+    table
+        ``"proteins"``, ``"peptides"``, ``"ions"``, ``"evidence"`` or ``"features"``. By default it is a result's
+        proteins, or the table that a dataset holds. A cube also gives peptides.
+    format
+        ``"tsv"``, ``"csv"``, ``"parquet"``, ``"anndata"``, ``"msstats"`` or ``"directlfq"``. By default the ending of
+        ``out`` tells.
+    long
+        Write a row for each value, in place of a column for each sample.
+    normalized
+        Apply the normalisation to the ions, which are otherwise raw.
+    design
+        A file or a data frame that labels the samples anew.
+    exact_names
+        In text, leave off the apostrophe that keeps a spreadsheet from taking a name for a formula.
+    progress
+        Show progress bars in a terminal.
+
+    Returns
+    -------
+    Exported
+        The ``files``, each with a description; what was ``left_out``; and ``warnings``.
+
+    Examples
+    --------
+    >>> import iontrace as it
+    >>> cube = it.make_cube([[1, 2, 4], [2, 4, 8]], protein=["P1", "P1", "P2"])
+    >>> list(it.export(it.quantify(cube), "proteins.csv").files.values())
+    ['2 proteins in 2 samples, normalised, as csv']
     """
-    requests = _requests(local_path(out), table, format, long, normalized)
-    store, record = finished_store(result)
-    for request in requests:
-        _check(request, design is not None)
-        if request.table in _OF_RUNS and request.table not in record["datasets"]:
-            open_datasets(result, _OF_RUNS[request.table])  # which says what measures it
-    tables, done = Tables(lambda schema: store / schema.name), Exported()
-    samples = tables.proteins().samples
-    if design is not None:
-        samples = _redesigned(samples, local_path(design), tables if RUNS.name in record["datasets"] else None, done)
-    if requests[0].format == "msstats":
-        msstats.require_conditions(samples, design or result)
-
-    with progress_bars(progress) as bars, ExitStack() as drafts:
-        executor = Executor(bars)
+    done = Exported()
+    with ExitStack() as stack:
+        tables: Tables
+        if isinstance(result, xr.Dataset | xr.DataArray):
+            tables = DatasetTables(result, stack)
+            requests = _requests_of_dataset(tables, local_path(out), table, format, long, normalized)
+            settings: dict[str, Any] = {}
+            library_runs = []
+        else:
+            requests = _requests(local_path(out), table, format, long, normalized)
+            store, record = finished_store(result)
+            tables = Tables(lambda schema: store / schema.name)
+            settings = record["settings"]
+            library_runs = [] if design is None else library_run_names(store, record)
         for request in requests:
-            draft = drafts.enter_context(appearing(request.path))
+            _check(request, design is not None)
+            if request.table in _OF_RUNS and not isinstance(result, xr.Dataset):
+                open_datasets(result, _OF_RUNS[request.table])  # which says what measures it, if it is absent
+        samples = pl.DataFrame() if requests[0].table in _OF_RUNS else tables.samples()
+        place: object = "the dataset" if isinstance(result, xr.Dataset) else result
+        if design is not None:
+            place = design_file = table_path(stack.enter_context(as_files(design, "design")))
+            samples = _redesigned(samples, design_file, library_runs, done)
+        if requests[0].format == "msstats":
+            msstats.require_conditions(samples, place)
+
+        executor = Executor(stack.enter_context(progress_bars(progress)))
+        for request in requests:
+            draft = stack.enter_context(appearing(request.path))
             with executor.step(f"Reading {request.table}"):
-                grid = _grid(request, tables, samples, record["settings"], done)
+                grid = _grid(request, tables, samples, settings, done)
             if request.format not in _BINARY and not exact_names:
                 done.warnings += _apostrophes(request.path, formula_names(grid))
                 grid = defuse_names(grid)
             with executor.step(f"Writing {request.table}", 100) as advance:
-                _write(request, _watched(grid, advance), draft, tables.dataset(PROTEINS).attrs)
+                _write(request, _watched(grid, advance), draft, tables.made_by)
             done.files[request.path] = _describe(request, grid)
     for warning in done.warnings:
         logging.getLogger("iontrace").warning(warning)
     return done
+
+
+def _requests_of_dataset(
+    tables: DatasetTables, out: Path, table: Table | None, format: Format | None, long: bool, normalized: bool
+) -> list[_Request]:
+    """By default, the table is the one that the dataset holds."""
+    table = table or cast(Table, tables.table)
+    if format == "directlfq" and table == "ions":
+        raise InputError(
+            "directLFQ's table of ions needs their fit. Store the cube with iontrace.lfq, and export that."
+        )
+    requests = _requests(out, table, format, long, normalized or tables.is_normalized)
+    tables.require(table, normalized=normalized)
+    return requests
 
 
 def _requests(out: Path, table: Table | None, format: Format | None, long: bool, normalized: bool) -> list[_Request]:
@@ -134,9 +193,9 @@ def _requests(out: Path, table: Table | None, format: Format | None, long: bool,
     if long and format in ("anndata", "directlfq"):
         raise InputError(f"The format {format} has no long form. Drop --long, or write tsv or parquet.")
     if format == "directlfq" and table is None:
-        names = {own: f"{own[:-1]}_intensities.tsv" for own in offered}
-        paths = {own: out / name if out.is_dir() else Path(f"{out}.{name}") for own, name in names.items()}
-        return [_Request(path, own, format, False, True) for own, path in paths.items()]
+        names = {table: f"{_noun(table)}_intensities.tsv" for table in offered}
+        paths = {table: out / name if out.is_dir() else Path(f"{out}.{name}") for table, name in names.items()}
+        return [_Request(path, table, format, long=False, normalized=True) for table, path in paths.items()]
     return [_Request(out, table or offered[0], format, long or table == "evidence" or format == "msstats", normalized)]
 
 
@@ -159,12 +218,8 @@ def _check(request: _Request, has_design: bool) -> None:
         annotated.require_anndata()
 
 
-def _redesigned(samples: pl.DataFrame, design: Path, with_runs: Tables | None, done: Exported) -> pl.DataFrame:
+def _redesigned(samples: pl.DataFrame, design: Path, library_runs: list[str], done: Exported) -> pl.DataFrame:
     """The channel of a sample, and its mixture, are facts of the result, and stay."""
-    library_runs = []
-    if with_runs:
-        runs = with_runs.dataset(RUNS)
-        library_runs = runs["run"].values[runs["run_sample"].values == ""].tolist()
     matched = read_design(design, samples["sample"].to_list(), ignoring=library_runs, is_renamed="condition" in samples)
     done.warnings += matched.warnings
     return sample_frame(matched.labels).with_columns(
@@ -222,7 +277,7 @@ def _apostrophes(path: Path, names: list[str]) -> list[str]:
         f"{path}: {counted(len(names), 'name')} got a leading apostrophe, to stay text in a spreadsheet: "
         f"{listing(names, 3)}. For a program other than iontrace, --exact-names leaves it off."
     )
-    return [warning] * bool(names)
+    return [warning] if names else []
 
 
 def _watched(grid: Grid, advance: Callable[[], None]) -> Grid:

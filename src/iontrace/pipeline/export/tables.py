@@ -31,6 +31,19 @@ class Tables:
             self._opened[schema.name] = read_dataset(self._home(schema), schema, self._home(schema))
         return self._opened[schema.name]
 
+    @property
+    def is_normalized(self) -> bool:
+        """Whether the ions have a normalisation applied to them already."""
+        return False
+
+    @property
+    def made_by(self) -> dict[str, str]:
+        """The ``normalization``, and the ``method`` of the proteins."""
+        return {name: self.dataset(PROTEINS).attrs[name] for name in ("normalization", "method")}
+
+    def samples(self) -> pl.DataFrame:
+        return self._samples(PROTEINS)
+
     def proteins(self) -> Grid:
         return Grid(self._samples(PROTEINS), self._columns(PROTEINS, "protein"), self._layers(PROTEINS))
 
@@ -40,13 +53,13 @@ class Tables:
 
     def bent_ions(self) -> tuple[Grid, NDArray[np.float64]]:
         """With all of the normalisation but each sample's log2 shift, which comes second."""
-        ions, cube, backend = self.ions(), self.dataset(CUBE), get_backend("numpy")
-        scaling = Scaling.of({name: own.values for name, own in self.dataset(NORMALIZATION).items()}, backend)
-        seconds = cube["reference_rt_seconds"].values if scaling.by_time else np.full(ions.keys.height, np.nan)
+        scaling, seconds = self._scaling()
+        ions = self.ions()
+        backend = get_backend("numpy")
 
         def read(samples: slice, keys: slice) -> NDArray[np.float32]:
-            own = scaling.of_samples(np.arange(samples.start, samples.stop))
-            return own.bend(ions.layers["intensity"](samples, keys), seconds[keys], backend)
+            of_block = scaling.of_samples(np.arange(samples.start, samples.stop))
+            return of_block.bend(ions.layers["intensity"](samples, keys), seconds[keys], backend)
 
         return ions._replace(layers={"intensity": read}), scaling.log2_shift
 
@@ -91,30 +104,37 @@ class Tables:
         frame = self._columns(ION_FIT, "ion_protein", "ion").rename({"ion_protein": "protein"}).with_columns(reasons)
         return frame.filter(~np.isin(status, [IonStatus.USED, IonStatus.NO_VALUE]))
 
+    def _scaling(self) -> tuple[Scaling, NDArray[np.float64]]:
+        """The normalisation, and each ion's time if that needs it."""
+        cube = self.dataset(CUBE)
+        arrays = {name: array.values for name, array in self.dataset(NORMALIZATION).items()}
+        scaling = Scaling.of(arrays, get_backend("numpy"))
+        return scaling, cube["reference_rt_seconds"].values if scaling.by_time else np.full(cube.sizes["ion"], np.nan)
+
     def _samples(self, schema: Schema) -> pl.DataFrame:
         return sample_frame(sample_labels(self.dataset(schema)))
 
     def _voltage(self, schema: Schema) -> list[str]:
-        return ["faims_volts"] * bool(self.dataset(schema)["faims_volts"].notnull().any())
+        return ["faims_volts"] if self.dataset(schema)["faims_volts"].notnull().any() else []
 
     def _columns(self, schema: Schema, *names: str) -> pl.DataFrame:
-        arrays = {name: self.dataset(schema)[name].values for name in names}
+        arrays = {name: self.dataset(schema)[name].to_numpy() for name in names}
         return pl.DataFrame(
-            pl.Series(name, own.tolist(), pl.String)
+            pl.Series(name, list(map(str, values)), pl.String)
             if schema[name].is_label
-            else pl.Series(name, own, nan_to_null=True)
-            for name, own in arrays.items()
+            else pl.Series(name, values, nan_to_null=True)
+            for name, values in arrays.items()
         )
 
     def _layers(self, schema: Schema) -> dict[str, Reader]:
-        def reader(name: str) -> Reader:
-            # Straight from the tiles: Dask would go through the graph of the whole matrix for each block.
-            array = self.dataset(schema)[name]
-            matrix: Any = Matrix(self._home(schema) / name) if array.chunks else array.values
-            return lambda samples, keys: matrix[samples, keys]
-
         names = [v.name for v in schema.matrices if v.name in self.dataset(schema) and v.name != "sample_group"]
-        return {name: reader(name) for name in names}
+        return {name: self._reader(schema, name) for name in names}
+
+    def _reader(self, schema: Schema, name: str) -> Reader:
+        # Straight from the tiles: Dask would go through the graph of the whole matrix for each block.
+        array = self.dataset(schema)[name]
+        matrix: Any = Matrix(self._home(schema) / name) if array.chunks else array.values
+        return lambda samples, keys: matrix[samples, keys]
 
 
 def sample_frame(labels: dict[str, list[str]]) -> pl.DataFrame:
