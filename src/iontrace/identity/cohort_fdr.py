@@ -9,7 +9,8 @@ import polars as pl
 import xarray as xr
 
 from iontrace.backends.protocol import Flags
-from iontrace.identity.psms import decoy_pattern, target_decoy_q_values
+from iontrace.identity.decoy_names import target_twin
+from iontrace.identity.psms import target_decoy_q_values
 
 
 def peptide_q_values(ions: pl.DataFrame) -> pl.DataFrame:
@@ -24,7 +25,7 @@ def peptide_q_values(ions: pl.DataFrame) -> pl.DataFrame:
 def passing_proteins(library: xr.Dataset, fdr: float, decoy_prefix: str | None) -> Flags:
     """Mark the ions whose group passes, in a library with ``is_decoy`` and ``evidence``."""
     ions = pl.DataFrame({name: library[name].values.tolist() for name in ("protein", "is_decoy", "evidence")})
-    twin = pl.col("protein").str.split(";").list.eval(pl.element().str.replace(decoy_pattern(decoy_prefix), ""))
+    twin = pl.col("protein").str.split(";").list.eval(target_twin(pl.element(), decoy_prefix))
     groups = (
         ions.group_by("protein", "is_decoy")
         .agg(pl.col("evidence").max())

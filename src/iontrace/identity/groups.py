@@ -12,7 +12,7 @@ import heapq
 import numpy as np
 import polars as pl
 
-from iontrace.identity.psms import decoy_pattern
+from iontrace.identity.decoy_names import is_decoy_name
 
 
 def group_proteins(matches: pl.DataFrame) -> pl.DataFrame:
@@ -54,7 +54,7 @@ def search_proteins(sequences: pl.Series, fasta: pl.DataFrame, decoy_prefix: str
     wanted = pl.DataFrame({"sequence": sequences}).with_columns(key=pl.col("sequence").str.replace_all("I", "L"))
     keys = wanted["key"].unique().to_list()
     return (
-        fasta.filter(~pl.col("protein").str.contains(decoy_pattern(decoy_prefix)))
+        fasta.filter(~is_decoy_name(pl.col("protein"), decoy_prefix))
         .select(
             "protein",
             key=pl.col("sequence").str.replace_all("I", "L").str.extract_many(keys, overlapping=True),

@@ -1,6 +1,5 @@
 """Which PSMs are accepted: decoys, q-values, and a reason for each one left out."""
 
-import re
 import shlex
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -12,20 +11,20 @@ import polars as pl
 
 from iontrace.backends.protocol import Floats
 from iontrace.errors import InputError
+from iontrace.identity.decoy_names import is_decoy_name, resembles_decoy_name
 from iontrace.identity.fixed_mods import describe_fixed, parse_fixed_mods
 from iontrace.identity.peptides import has_known_mass, respell, sign_masses
-from iontrace.identity.precursor_shifts import SHIFTED, ShiftRule, find_shift_rule
+from iontrace.identity.precursor_shifts import SHIFTED, ShiftRule, find_shift_rule, rough_mass
 from iontrace.identity.stated_masses import UNREADABLE, StatedMasses, known_masses
 from iontrace.identity.target_decoy import runs_backwards
 from iontrace.identity.target_decoy import target_decoy_q_values as target_decoy_q_values
-from iontrace.io.fasta import DECOY_PREFIXES
 from iontrace.io.psms.columns import NO_PSM, PSM_COLUMNS
 from iontrace.io.psms.notation import with_modifications
 from iontrace.settings import RunSettings
 
 MAX_CHARGE = 100
 #: What ``find_q_values`` reads of the surveyed pieces.
-COMPETING_COLUMNS = ("score", "is_decoy", "charge", "mass_shift")
+COMPETING_COLUMNS = ("score", "is_decoy", "charge", "mass_shift", "rough_mass")
 #: The direction of the score, and the kind of search, are told from at most this many PSMs, evenly spread.
 _MOST_COMPARED = 1 << 17
 #: PSMs up to this q-value show the kind of search, whatever --max-q.
@@ -44,11 +43,6 @@ class Accepted(NamedTuple):
     best_q: float | None
     #: Every PSM has a score, and higher ones have lower q-values.
     is_scored: bool
-
-
-def decoy_pattern(prefix: str | None) -> str:
-    prefixes = (*DECOY_PREFIXES, prefix) if prefix else DECOY_PREFIXES
-    return "(?i)^(?:" + "|".join(re.escape(each).replace("\\ ", " ") for each in prefixes) + ")"
 
 
 def accept_psms(path: Path, psms: pl.DataFrame, score_name: str | None, settings: RunSettings) -> Accepted:
@@ -85,6 +79,8 @@ class Acceptance:
         self.best_q: float | None = None
         self._left_out = Counter[str]()
         self._lacks_scores = False
+        #: The first protein that counts as a target, though its name suggests a decoy.
+        self._doubtful_target: str | None = None
         #: Some columns of every ``_stride``-th PSM.
         self._compared: list[pl.DataFrame] = []
         self._stride = 1
@@ -115,7 +111,12 @@ class Acceptance:
                 f"The score runs the other way, and was not used: better values of {self._score_name!r} have worse "
                 f"q-values. {self._score_remedy}"
             )
-        return warnings
+        if self._doubtful_target:
+            warnings.append(
+                f"Proteins such as {self._doubtful_target!r} were taken for targets. If they are decoys, pass "
+                "--decoy-prefix, or start their names with DECOY_."
+            )
+        return warnings + self._shift_rule.warnings
 
     @property
     def _correlation(self) -> float:
@@ -140,11 +141,15 @@ class Acceptance:
             self.masses = self.masses or StatedMasses(self._settings.channels, self._fixed)
             self.masses.survey(psms)
         psms = psms.with_columns(mass_shift=self._mass_shifts(psms))
-        decoy_name = pl.element().str.contains(decoy_pattern(self._settings.decoy_prefix))
+        psms = psms.with_columns(rough_mass=rough_mass(pl.when(pl.col("mass_shift").is_not_null()).then("peptide")))
+        decoy_name = is_decoy_name(pl.element(), self._settings.decoy_prefix)
         targets = pl.col("proteins").list.filter(~decoy_name)
         only_decoys = (pl.col("proteins").list.len() > 0) & (targets.list.len() == 0)
         psms = psms.with_columns(is_decoy=pl.col("is_decoy").fill_null(only_decoys))
         psms = psms.with_columns(proteins=pl.when("is_decoy").then("proteins").otherwise(targets))
+        if self._doubtful_target is None:
+            names = pl.col("proteins").filter(~pl.col("is_decoy")).explode()
+            self._doubtful_target = psms.select(names.filter(resembles_decoy_name(names)).first()).item()
 
         if psms["q_value"].is_not_null().any():
             self.q_source = "the file's q-values"

@@ -38,6 +38,9 @@ def of_peptides(*peptides):
         ("target", "1", "0"),
         ("Label", "1", "-1"),
         ("label", "target", "decoy"),
+        ("hit_type", "target", "decoy"),
+        ("class", "Target", "DECOY"),
+        ("remark", "", "decoy"),
     ],
 )
 @pytest.mark.parametrize("memory_bytes", [1, 1 << 28])
@@ -67,6 +70,10 @@ def test_a_q_value_under_another_name_filters(staged, column):
         ("label", ["heavy", "light"], "decoy"),
         ("label", ["C", "D"], "decoy"),
         ("label", [0, 1], "target"),
+        ("kind", ["T", "D"], "decoy"),
+        ("db", ["forward", "reverse"], "decoy"),
+        ("class", [1, -1], "decoy"),
+        ("hit_type", ["target", "entrapment", "decoy"], "decoy"),
         ("decoy_flag", [0, 1], "decoy"),
         ("FDR", [0, 40], "q_value"),
         ("PEP", [0, 0.9], "e_value"),

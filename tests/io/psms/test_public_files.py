@@ -13,6 +13,7 @@ from pyteomics import mzid, mztab
 
 import iontrace as it
 from iontrace.identity.peptides import bare_sequence, masses_and_envelopes
+from iontrace.identity.precursor_shifts import SHIFTED
 from iontrace.identity.psms import accept_psms
 from iontrace.identity.stated_masses import DISAGREES
 from iontrace.io.psms import read_psms
@@ -94,7 +95,14 @@ def test_fragpipe(public_data, tmp_path):
     assert files == sorted(tmp_path.glob("*/psm.tsv"))
     assert len(files) == 9
     for path in [*files, public_data / "formats/fragpipe/FraggerPsm_FragPipev21.1_psm.tsv"]:
-        (psms, _), rows = everything(path, "FragPipe psm.tsv"), rows_of(path)
+        (psms, accepted), rows = everything(path, "FragPipe psm.tsv"), rows_of(path)
+        # The search took deamidated peptides for isotope errors. Nearly all have an N, against half of the others.
+        kept = set(psms["faims_volts"].cast(pl.Int64))
+        shifted = [row for at, row in enumerate(rows) if at not in kept and not row["protein"].startswith("rev_")]
+        assert len(shifted) < 0.1 * len(rows)
+        assert (SHIFTED in accepted.left_out) == (path in files)
+        assert sum("N" in row["peptide"] for row in shifted) >= 0.8 * len(shifted)
+        rows = [row for at, row in enumerate(rows) if at in kept]
         names = {"mass": "calculated peptide mass", "seconds": "retention"}
         check(psms, rows, sequence="peptide", charge="charge", atol=2e-3, **names)
         spectra = [row["spectrum"].rsplit(".", 3) for row in rows]
@@ -136,7 +144,11 @@ def test_percolator(public_data):
     assert psms.height == 13949
     expected = [(int(r["psmid"].rpartition("=")[2]), float(r["q value"]), r["label"] == "-1") for r in rows]
     assert psms.select("scan", "q_value", "is_decoy").rows() == expected
-    assert psms["proteins"].list.join(";").to_list() == [";".join([r["proteinids"], *r.get(None, [])]) for r in rows]
+    for proteins, row in zip(psms["proteins"].to_list(), rows, strict=True):
+        names = [
+            name for name in (row["proteinids"], *row.get(None, [])) if row["label"] == "-1" or "_REVERSED" not in name
+        ]
+        assert ";".join(proteins) == ";".join(names)
     shifts = [sum(map(float, re.findall(r"\[(.*?)\]", row["peptide"]))) for row in rows]
     masses = [masses_and_envelopes(own)[0] for own in (psms["peptide"], bare_sequence(psms["peptide"]))]
     np.testing.assert_allclose(masses[0] - masses[1], shifts, atol=1e-4)

@@ -64,7 +64,40 @@ def test_sages_wide_window_search_keeps_all(staged, width_th, memory_bytes):
 
 def test_a_wide_window_around_a_selected_precursor_keeps_all_within_reach(staged):
     shifts = [0] * 90 + [*np.random.default_rng(0).uniform(-12, 12, 50), 250]
-    assert staged(*sage(shifts))[0].left_out == {SHIFTED: 1}
+    receipt, _ = staged(*sage(shifts))
+    assert receipt.left_out == {SHIFTED: 1}
+    assert "If it was an open search" in receipt.warnings[0]
+
+
+@pytest.mark.parametrize("shift", [0.98402, -0.98402, 1.96803, -2.01565, 4.02511, 0.94763, 3.1])
+@pytest.mark.parametrize(("n_modified", "bias_da", "sd_da"), [(1, 0, 0), (40, 0, 0), (10, 0.008, 0.001)])
+def test_a_modification_near_an_isotope_error_is_told_from_it(staged, shift, n_modified, bias_da, sd_da):
+    shifts = np.r_[[0] * 60, np.repeat([-2, -1, 1, 2, 3, 4], 5) * 1.00335, [shift] * n_modified]
+    receipt, psms = staged(*sage(shifts + np.random.default_rng(0).normal(bias_da, sd_da, shifts.size)))
+    assert psms["scan"].to_list() == list(range(90))
+    assert receipt.left_out == {SHIFTED: n_modified}
+
+
+@pytest.mark.parametrize("sd_da", [0.001, 0.005, 0.02, 0.05, 0.1, 0.3, 0.7])
+@pytest.mark.parametrize("bias_in_sd", [0, 2])
+def test_isotope_errors_stay_at_any_resolution(staged, sd_da, bias_in_sd):
+    shifts = np.r_[[0] * 100, [1] * 40, [2] * 10] * 1.00335
+    assert not staged(*sage(shifts + np.random.default_rng(0).normal(bias_in_sd, 1, 150) * sd_da))[0].left_out
+
+
+@pytest.mark.parametrize(
+    "shifts",
+    [
+        np.linspace(5, 28, 30),
+        np.linspace(-28, -5, 30),
+        [-7.3, *np.linspace(5, 28, 30)],
+        np.linspace(0.3, 0.7, 30),
+        [12.036, -12.036, 26.016, -26.016, 23.016, -9.033, 19.042, -19.042],
+    ],
+)
+def test_shifts_to_one_side_or_of_whole_masses_are_no_wide_window(staged, shifts):
+    receipt, _ = staged(*sage([0] * 60 + list(shifts)))
+    assert (receipt.left_out, receipt.notes) == ({SHIFTED: len(shifts)}, [])
 
 
 def test_wrong_psms_do_not_make_an_open_search_look_like_a_wide_window(staged):

@@ -1,6 +1,7 @@
 """A table's column that tells decoys from targets, in whatever words, letters or numbers it does so."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import polars as pl
@@ -16,6 +17,9 @@ _NO = ("false", "f", "no", "n", "0", "-")
 _EMPTY = ("", "na", "nan", "null", "none")
 #: ``T`` is "true" beside ``F``, but "target" beside ``D``. ``1`` is a yes beside ``0``, but a target beside ``-1``.
 _TARGET_BESIDE = {"t": "d", "1": "-1"}
+#: Patterns of the values that draw attention to a column of any name.
+_DECOY_LABEL = r"(?:decoy|reversed?|shuffled|scrambled)s?(?:[ _-]?(?:hit|psm|match|peptide|protein|db))?"
+_LABEL = rf"{_DECOY_LABEL}|(?:target|forward|normal|real)s?(?:[ _+-]?(?:hit|psm|match|peptide|protein|db|decoy))?"
 #: A pass over a single column needs no large pieces.
 _PIECE_BYTES = LARGE_PIECE // 16
 
@@ -35,6 +39,27 @@ def are_decoy_labels(values: Collection[str]) -> bool:
     if "d" in values and "t" not in values:  # the letter could be a condition's
         return False
     return set(values) <= {*_DECOY_WORDS, *_TARGET_WORDS, "t", "1"}
+
+
+def columns_of_labels(table: Table, columns: Sequence[str], *, is_of_tool: bool) -> dict[str, bool]:
+    """The columns whose values seem to mark decoys, whatever their names, each with whether that is certain.
+
+    It is for ``target`` and ``decoy``, while ``forward`` and ``reverse`` could also be strands, or swapped labels.
+    """
+    found = {}
+    plain = [column for column in columns if column in table.plain_columns]
+    for column, cells in table.first_cells(plain).items():
+        first = {cell.lower() for cell in cells} - {""}
+        # Only a promising column is worth a pass over the table. One that starts empty may mark just the decoys.
+        has_words = any(re.fullmatch(_LABEL, cell) for cell in first)
+        if not (has_words or (not is_of_tool and (first <= {"t", "d"} or first == {"1", "-1"}))):
+            continue
+        values = count_values(table, column).keys() - set(_EMPTY)
+        if "decoy" in values and values <= {*_DECOY_WORDS, *_TARGET_WORDS}:
+            found[column] = True
+        elif values in ({"t", "d"}, {"1", "-1"}) or any(re.fullmatch(_DECOY_LABEL, value) for value in values):
+            found[column] = False
+    return found
 
 
 def are_truth_values(values: Collection[str]) -> bool:

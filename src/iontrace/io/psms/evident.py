@@ -1,11 +1,11 @@
-"""Columns that no format asks for, but whose names say what they hold. Each is used, or named as unused."""
+"""Columns that no format asks for, but whose names or values say what they hold. Each is used, or named as unused."""
 
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from iontrace.errors import listing
-from iontrace.io.psms.decoy_marks import are_decoy_labels, are_truth_values, count_values
+from iontrace.io.psms.decoy_marks import are_decoy_labels, are_truth_values, columns_of_labels, count_values
 from iontrace.io.tables.table import Table, loose_name
 
 
@@ -61,7 +61,7 @@ _OF_A_RUN = r"(?:sample|experiment|condition|batch|plate|fraction|(?:bio)?replic
 _FEW_RANKS = 10
 
 
-def evident_columns(table: Table, columns: Mapping[str, str]) -> dict[str, str]:
+def evident_columns(table: Table, columns: Mapping[str, str], *, is_of_tool: bool) -> dict[str, str]:
     """By role, the further columns to read beside ``columns``."""
     found: dict[str, str] = {}
     for meaning in _MEANINGS:
@@ -75,6 +75,11 @@ def evident_columns(table: Table, columns: Mapping[str, str]) -> dict[str, str]:
         )
         if first := next(candidates, None):
             found[first[0]] = first[1]
+        elif "decoy" in meaning.names:
+            spare = [column for column in table.columns if column not in columns.values()]
+            labels = columns_of_labels(table, spare, is_of_tool=is_of_tool)
+            if certain := next((column for column, is_certain in labels.items() if is_certain), None):
+                found["decoy"] = certain
     return found
 
 
@@ -86,6 +91,8 @@ def unused_columns(table: Table, columns: Mapping[str, str], *, is_of_tool: bool
     warnings = []
     for meaning in _MEANINGS:
         alike = [column for column in spare if re.search(meaning.resembles, loose_name(column))]
+        if "decoy" in meaning.names and not _is_served(meaning, columns):
+            alike = list(dict.fromkeys([*alike, *columns_of_labels(table, spare, is_of_tool=is_of_tool)]))
         if not alike:
             continue
         # Beside q-values a score only ranks the PSMs that share one.

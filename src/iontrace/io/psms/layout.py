@@ -43,9 +43,10 @@ def find_layout(table: Table, given: Mapping[str, str]) -> Layout:
         if first in mapped and second in mapped:
             raise InputError(f"{table.path}: --columns gives both {first} and {second}. Give one of them.")
 
-    evident = evident_columns(table, layout.columns)
+    is_of_tool = layout.format is not GENERIC
+    evident = evident_columns(table, layout.columns, is_of_tool=is_of_tool)
     columns = layout.columns | evident
-    notes, warnings = unused_columns(table, columns, is_of_tool=layout.format is not GENERIC)
+    notes, warnings = unused_columns(table, columns, is_of_tool=is_of_tool)
     if renamed := [f"{column!r} as {role}" for role, column in evident.items() if column != role]:
         notes.insert(0, f"the column {', '.join(renamed)}")
     if given and not mapped:
