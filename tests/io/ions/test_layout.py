@@ -2,6 +2,7 @@
 
 import zipfile
 
+import numpy as np
 import openpyxl
 import pytest
 
@@ -138,6 +139,38 @@ def test_a_column_of_an_evident_meaning_is_named_if_it_is_not_used(text, columns
         assert f'--columns "{remedy}"' in caplog.text
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("FG.IsDecoy", "decoys", "Protein.Decoy", "target", "is_target", "Contaminants", "PG.IsContaminant"),
+        *("qvalues", "q_value_run", "Q.Value.Global", "global_q", "FDR_protein", "PEP", "p-value"),
+    ],
+)
+@pytest.mark.parametrize("text", ["protein|ion|sample|intensity|{}\nP|x|a|700|1", "protein|ion|a|{}\nP|x|700|1"])
+def test_flags_and_q_values_are_named_in_any_spelling(text, name, tmp_path, caplog):
+    assert cells_of(it.read_ions(write_piped(tmp_path / "t", text.format(name)))) == {("P", "x", "a"): 700}
+    assert f"no use is made of the column {name!r}" in caplog.text
+    assert "decoy=target" not in caplog.text
+
+
+def test_counts_in_a_wide_table_are_named_and_are_no_samples(tmp_path, caplog):
+    table = write_piped(tmp_path / "t", "protein|ion|n_psms|missed_cleavages|a\nP|x|3|1|700")
+    assert sums_of(it.read_ions(table), "P") == {"a": 700}
+    assert "'n_psms', 'missed_cleavages'. If it is a sample, give it another name." in caplog.text
+
+
+@pytest.mark.parametrize("name", ["target", "PEP", "qvalues", "n_psms", "Contaminants"])
+def test_a_sample_with_an_unlucky_name_is_kept(name, tmp_path):
+    table = write_piped(tmp_path / "t", f"protein|ion|a|{name}\nP|x|700|800")
+    assert sums_of(it.read_ions(table), "P") == {"a": 700, name: 800}
+
+
+@pytest.mark.parametrize(("name", "value"), [("Calc. Mass", 900.4), ("hyperscore", 120), ("odd", 0.3), ("PSMs", 400)])
+def test_a_sample_with_an_odd_name_or_odd_values_is_named(name, value, tmp_path, caplog):
+    it.read_ions(write_piped(tmp_path / "t", f"protein|ion|a|{name}\nP|x|700|{value}"))
+    assert f"is a sample, {name!r} too" in caplog.text
+
+
 def test_a_tools_spare_q_values_are_named_without_a_warning(tmp_path, caplog):
     text = "Run|Protein.Group|Precursor.Id|Precursor.Charge|GG.Q.Value|Precursor.Quantity\na|P|AK2|2|0.5|700"
     assert "not filtered on 'GG.Q.Value'" in it.read_ions(write_piped(tmp_path / "t", text)).attrs["source"]
@@ -166,6 +199,49 @@ def test_the_groups_of_a_trimmed_peaks_table_are_no_samples(columns, tmp_path, c
     cube = it.read_ions(write_piped(tmp_path / "t", f"{header}\nP|AK|2|70|90|80"), columns=columns)
     assert sums_of(cube, "P") == {"x": 70, "y": 90}
     assert "took 'Control Normalized Area' for means" in caplog.text
+
+
+def with_means(header, groups, n_rows=3):
+    """Rows of random samples, some missing, and then the means of their groups to three digits."""
+    samples = np.random.default_rng(0).uniform(1e3, 1e4, (n_rows, max(map(max, groups)) + 1))
+    samples[0, 0] = np.nan
+    means = np.stack([np.nanmean(samples[:, group], axis=1) for group in groups], axis=1)
+    digits = 3 if n_rows > 10 else 6
+    rows = ["|".join(f"{value:.{digits}g}" for value in row) for row in np.hstack([samples, means])]
+    return "\n".join([header, *(f"P|A{number}K|{row}" for number, row in enumerate(rows))])
+
+
+AREAS = {"protein": "acc", "ion": "seq", "intensity": "Area *"}
+
+
+@pytest.mark.parametrize("file", ["table.tsv", "table.parquet"])
+def test_means_that_are_named_after_their_groups_are_no_samples(file, tmp_path, caplog):
+    text = with_means("acc|seq|Area wt_1|Area wt_2|Area ko1|Area ko2|Area wt|Area ko", [[0, 1], [2, 3]])
+    cube = it.read_ions(write_piped(tmp_path / file, text), columns=AREAS)
+    assert cube["sample"].values.tolist() == ["wt_1", "wt_2", "ko1", "ko2"]
+    assert "took 'Area wt', 'Area ko' for means" in caplog.text
+
+
+@pytest.mark.parametrize("n_rows", [3, 60])
+def test_the_means_that_follow_the_samples_of_peaks_may_have_any_name(n_rows, tmp_path):
+    header = "|".join(f"{name} Normalized Area" for name in (*"abcd", "Ctrl", "Treated"))
+    table = write_piped(tmp_path / "t", with_means(f"Accession|Peptide|{header}", [[0, 2], [1, 3]], n_rows))
+    assert it.read_ions(table)["sample"].values.tolist() == list("abcd")
+
+
+@pytest.mark.parametrize("n_samples", [4, 20])
+@pytest.mark.parametrize(("keys", "columns"), [("acc|seq", AREAS), ("protein|ion", None)])
+def test_other_means_stay_samples_and_are_named(keys, columns, n_samples, tmp_path, caplog):
+    header = "|".join(f"Area {name}" for name in (*(f"s{number}" for number in range(n_samples)), "X", "Y"))
+    text = with_means(f"{keys}|{header}", [list(range(start, n_samples, 2)) for start in (0, 1)], 60)
+    assert it.read_ions(write_piped(tmp_path / "t", text), columns=columns).sizes["sample"] == n_samples + 2
+    assert "took 'Area X', 'Area Y' for samples" in caplog.text
+
+
+def test_a_sample_whose_name_is_part_of_others_or_that_lies_halfway_is_kept(tmp_path, caplog):
+    text = "acc|seq|Area a_1|Area a_2|Area a_3|Area a\nP|AK|100|200|300|470\nP|CK|200|400|600|130"
+    assert it.read_ions(write_piped(tmp_path / "t", text), columns=AREAS).sizes["sample"] == 4
+    assert not caplog.messages
 
 
 @pytest.mark.parametrize("file", ["table.tsv", "table.parquet"])

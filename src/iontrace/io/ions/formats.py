@@ -326,7 +326,7 @@ FORMATS = (
         },
         may_have={"decoy": ("decoy",)},
         q_values=(("q_value",),),
-        spare=("fdr",),
+        spare=("fdr", "target", "*_precursor", "*_protein", "*_protein_group"),
         one_per_sample=("filename",),
         protein_separator=",",
     ),

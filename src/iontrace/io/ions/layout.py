@@ -1,7 +1,8 @@
 """Which column of an ion table holds what."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,9 +12,11 @@ from iontrace.io.design.design import refuse_key_names
 from iontrace.io.files import run_name
 from iontrace.io.ions.column_meanings import is_among, meaning_of, meaningfully_named
 from iontrace.io.ions.formats import FORMATS, MAPPED, MAPPED_WIDE
+from iontrace.io.ions.group_means import find_group_means
 from iontrace.io.ions.roles import CHANNEL_MARK, ION_PARTS, ROLES, IonFormat, RepeatRule
 from iontrace.io.ions.sample_columns import (
     columns_like,
+    first_values,
     odd_samples,
     samples_like,
     sort_further_columns,
@@ -24,7 +27,8 @@ from iontrace.io.tables.table import Table, loose_name
 from iontrace.settings import TableSettings
 
 #: A column of these meanings changes which rows count, or what they are of. It is used, or else named.
-_NEVER_SILENT = ("decoy", "contaminant", "q_value", "charge", "channel", "channel_intensity")
+_NEVER_SILENT = ("decoy", "target", "contaminant", "q_value", "probability", "charge", "channel", "channel_intensity")
+_IF_A_SAMPLE = " If it is a sample, give it another name."
 
 
 class Match(NamedTuple):
@@ -60,6 +64,8 @@ class Layout(NamedTuple):
     repeats: RepeatRule = "largest"
     #: Of a wide table: further columns that are no samples, since their first rows hold text.
     text_columns: Sequence[str] = ()
+    #: Of a wide table: those that are no samples, since their names and values are those of flags or the like.
+    evident_columns: Sequence[str] = ()
     #: The q-values that the tool's rules have no use for.
     spare_q_values: Sequence[str] = ()
 
@@ -238,28 +244,56 @@ def _foreign(table: Table, match: Match) -> Layout:
         layout = _without_other_columns(table, layout)
     values = {column: match.values[column] for column in layout.intensities}
     if "intensity" in match.given or form.samples_between or not form.marks:
-        if summaries := summary_columns(table, values, form):
-            layout.warnings.append(f"{table.path}: took {listing(summaries)} for means or sums, and not for samples.")
+        summaries = summary_columns(table, values, form)
         values = {column: sample for column, sample in values.items() if column not in summaries}
+        means = find_group_means(
+            values,
+            partial(first_values, table),
+            means_follow=bool(form.samples_between),
+            takes_any=match.takes_every_column,
+        )
+        values = {column: sample for column, sample in values.items() if column not in means.certain}
+        if summaries := summaries + means.certain:
+            layout.warnings.append(
+                f"{table.path}: took {listing(summaries, len(summaries))} for means or sums, and not for samples."
+            )
+        layout.warnings.extend(_kept_means(table, means.suspected))
+    elif match.takes_every_column:
+        layout.warnings.extend(_means_among(table, values))
     beside = {
         role: {name: columns[name] for name in values if name in columns} for role, columns in match.beside.items()
     }
     layout = layout._replace(intensities=list(values), match=match._replace(values=values, beside=beside))
     names = layout.sample_names(layout.intensities)
     refuse_key_names(table.path, names)
-    layout.warnings.extend(odd_samples(table, names))
+    layout.warnings.extend(odd_samples(table, dict(zip(values, names, strict=True)), match.takes_every_column))
     return layout
+
+
+def _means_among(table: Table, samples: Mapping[str, str]) -> list[str]:
+    """For a table in which every further column is a sample."""
+    means = find_group_means(samples, partial(first_values, table), means_follow=False, takes_any=True)
+    return _kept_means(table, [*means.certain, *means.suspected])
+
+
+def _kept_means(table: Table, columns: Sequence[str]) -> list[str]:
+    if not columns:
+        return []
+    return [
+        f"{table.path}: took {listing(columns, len(columns))} for samples, but in the first rows each is the mean or "
+        "sum of other columns. Remove any that is no sample."
+    ]
 
 
 def _without_other_columns(table: Table, layout: Layout) -> Layout:
     """For a wide table whose ``intensities`` are all its further columns."""
-    samples, text = sort_further_columns(table, layout.intensities)
+    samples, text, evident = sort_further_columns(table, layout.intensities)
     if not samples:
         holding = f", as {listing(text)} holds text" if text else ""
         raise InputError(f"{table.path}: there is no sample column{holding}. Add one column of intensities per sample.")
     if text:
         layout.warnings.append(f"{table.path}: no use is made of the column {listing(text)}, which holds text.")
-    return layout._replace(intensities=samples, text_columns=text)
+    return layout._replace(intensities=samples, text_columns=text, evident_columns=evident)
 
 
 def _naming_unused(table: Table, layout: Layout) -> Layout:
@@ -279,12 +313,30 @@ def _naming_unused(table: Table, layout: Layout) -> Layout:
         spare = [name for name in spare if meaning_of(name) != "charge" or name in match.format.may_differ]
     spare_q_values = [name for name, meaning in unused.items() if meaning == "q_value" and is_among(name, spare)]
 
+    if match and (match.format.marks or match.q_values):  # other rules decide which rows count
+        unused = {name: meaning for name, meaning in unused.items() if meaning != "probability"}
+    unused = {name: meaning for name, meaning in unused.items() if not is_among(name, spare)}
+
     for meaning in _NEVER_SILENT:
-        if names := [name for name in unused if unused[name] == meaning and not is_among(name, spare)]:
-            can_be_given = meaning in ROLES and (layout.sample or meaning != "channel")
-            remedy = f' To use it, pass --columns "{meaning}={names[0]}".' if can_be_given else ""
-            layout.warnings.append(f"{table.path}: no use is made of the column {listing(names)}.{remedy}")
+        if names := [name for name in unused if unused[name] == meaning]:
+            remedy = _remedy(layout, meaning, names)
+            layout.warnings.append(f"{table.path}: no use is made of the column {listing(names, len(names))}.{remedy}")
+    if names := [name for name in layout.evident_columns if name not in {*unused, *used} and not is_among(name, spare)]:
+        layout.warnings.append(
+            f"{table.path}: no use is made of the column {listing(names, len(names))}.{_IF_A_SAMPLE}"
+        )
     return layout._replace(spare_q_values=spare_q_values)
+
+
+def _remedy(layout: Layout, meaning: str, unused: Sequence[str]) -> str:
+    remedy = ""
+    if meaning in ROLES and (layout.sample or meaning != "channel"):
+        remedy = f' To use it, pass --columns "{meaning}={unused[0]}".'
+    elif meaning in ("target", "probability"):
+        remedy = " If it shows that some rows are decoys or doubtful, remove those."
+    if any(name in layout.evident_columns for name in unused):
+        remedy += _IF_A_SAMPLE
+    return remedy
 
 
 def _evident_columns(table: Table, used: Collection[str]) -> dict[str, str]:
@@ -341,5 +393,6 @@ def _generic_wide(table: Table) -> Layout:
         raise InputError(f"{table.path}: column {table.places[''] + 1} has no name. Name it or remove it.")
     refuse_key_names(table.path, further)
     layout = _without_other_columns(table, Layout("a generic ion table", protein, ion, None, further, []))
-    layout.warnings.extend(odd_samples(table, layout.intensities))
+    samples = {name: name for name in layout.intensities}
+    layout.warnings.extend(odd_samples(table, samples, checks_values=True) + _means_among(table, samples))
     return layout

@@ -5,9 +5,12 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from iontrace.errors import InputError, listing
 from iontrace.io.files import run_name
-from iontrace.io.ions.column_meanings import is_annotation, meaning_of, meaningfully_named
+from iontrace.io.ions.column_meanings import is_annotation, is_property, meaning_of, meaningfully_named
 from iontrace.io.ions.roles import CHANNEL_MARK, IonFormat
 from iontrace.io.tables.table import Piece, Table
 
@@ -17,13 +20,24 @@ _UNLIKELY_SAMPLES = {
 }
 #: A number, or what was meant for one, such as ``12O0`` and ``<5``. It has at most two letters in a row.
 _NUMBER_LIKE = re.compile(r"^[-+<>]?[.,]?[0-9](?:[A-Za-z]{0,2}[^A-Za-z])*[A-Za-z]{0,2}$")
+_PROBABILITY = re.compile(r"0([.,]\d*)?|1([.,]0*)?|[\d.,]+e-\d+|[.,]\d+|0[.,]?0*e\+?0+|1[.,]?0*e\+?0+", re.IGNORECASE)
+_FLAG = re.compile(r"-?[01]([.,]0*)?|\D+")
 #: What the cells of a column must be like, if it is to mean what its name says.
 _CELLS_OF = {
     "charge": re.compile(r"[-+]?\d\+?([.,]0*)?"),
-    "q_value": re.compile(r"0([.,]\d*)?|1([.,]0*)?|[\d.,]+e-\d+", re.IGNORECASE),
-    "decoy": re.compile(r"-?[01]([.,]0*)?|\D+"),
-    "contaminant": re.compile(r"[01]([.,]0*)?|\D+"),
+    "q_value": _PROBABILITY,
+    "probability": _PROBABILITY,
+    "decoy": _FLAG,
+    "target": _FLAG,
+    "contaminant": _FLAG,
+    "count": re.compile(r"\d{1,2}([.,]0*)?"),
 }
+#: A sample may have such a name and such values, but then so have the others.
+_NEED_LARGE_NUMBERS = ("probability", "count", "target")
+#: Columns that describe ions stand before or after the samples. So many at each end are looked at.
+_OUTER_COLUMNS = 50
+#: No sample's largest value is below this number, and so many times below the typical value of the table.
+_SMALL_NUMBER, _SMALL_FACTOR = 100, 100
 #: The meanings of columns that only a long table has, and how they number samples or channels.
 _NAMING = ("sample", "channel")
 _COUNT = re.compile(r"\d{1,2}")
@@ -38,6 +52,8 @@ class FurtherColumns(NamedTuple):
     samples: list[str]
     #: Those with text in their first rows.
     text: list[str]
+    #: Those of charges, q-values, flags and counts.
+    evident: list[str]
 
 
 def columns_like(table: Table, pattern: str) -> dict[str, str]:
@@ -69,7 +85,7 @@ def samples_like(table: Table, pattern: str, taken: set[str | None], form: IonFo
 
 
 def sort_further_columns(table: Table, columns: Sequence[str]) -> FurtherColumns:
-    """Of a table in which any further column may be a sample. Those of charges, q-values and flags are none."""
+    """Of a table in which any further column may be a sample. Those of q-values, flags and the like are none."""
     doubtful = {*meaningfully_named(columns), *table.without_plain_numbers(columns)}.difference(table.repeated)
     meanings = {name: meaning_of(name) for name in columns if name in doubtful}
     text, evident, numbering = [], [], []
@@ -77,7 +93,8 @@ def sort_further_columns(table: Table, columns: Sequence[str]) -> FurtherColumns
         filled = list(filter(None, cells))
         cell_pattern = _CELLS_OF.get(meanings[name] or "")
         is_evident = cell_pattern is not None and all(map(cell_pattern.fullmatch, filled))
-        if is_evident and len(name) == 1:  # 'z' and 'q' may well be samples
+        # 'z' and 'q' may well be samples.
+        if is_evident and (len(name) == 1 or meanings[name] in _NEED_LARGE_NUMBERS):
             is_evident = bool(filled) and _has_large_numbers(table, columns)
         if is_evident:
             evident.append(name)
@@ -95,7 +112,7 @@ def sort_further_columns(table: Table, columns: Sequence[str]) -> FurtherColumns
             "or else remove the column."
         )
     no_samples = {*text, *evident}
-    return FurtherColumns([name for name in columns if name not in no_samples], text)
+    return FurtherColumns([name for name in columns if name not in no_samples], text, evident)
 
 
 def refuse_numbers_in(table: Table, text_columns: Sequence[str], piece_bytes: int) -> None:
@@ -143,12 +160,37 @@ def summary_columns(table: Table, samples: Mapping[str, str], form: IonFormat) -
     return list(dict.fromkeys(summaries))
 
 
-def odd_samples(table: Table, samples: Sequence[str]) -> list[str]:
-    """A warning, if a sample has the name of another kind of column."""
-    odd = [name for name in samples if name.lower() in _UNLIKELY_SAMPLES]
+def odd_samples(table: Table, samples: Mapping[str, str], checks_values: bool) -> list[str]:
+    """A warning, if a sample has the name or the values of another kind of column. Each column comes with its name."""
+    columns = list(samples)
+    outer = list(dict.fromkeys(columns[:_OUTER_COLUMNS] + columns[-_OUTER_COLUMNS:]))
+    suspects = {column for column in outer if _describes_ions(samples[column])}
+    if checks_values:
+        suspects.update(_of_small_numbers(table, outer))
+    odd = [name for column, name in samples.items() if column in suspects or name.lower() in _UNLIKELY_SAMPLES]
     return (
         [f"{table.path}: every further column is a sample, {listing(odd)} too. Remove any that is not."] if odd else []
     )
+
+
+def first_values(table: Table, columns: Sequence[str]) -> NDArray[np.float64]:
+    """The first rows, by row and column, with 0 for what is no intensity."""
+    values = np.array([list(map(_as_number, cells)) for cells in table.first_cells(columns).values()], np.float64)
+    return np.where(np.isfinite(values) & (values > 0), values, 0).T
+
+
+def _describes_ions(name: str) -> bool:
+    return is_property(name) or (len(name) > 1 and meaning_of(name) in ("q_value", "probability", "count"))
+
+
+def _of_small_numbers(table: Table, columns: Sequence[str]) -> list[str]:
+    values = first_values(table, columns)
+    largest = values.max(axis=0, initial=0)
+    large = values[:, largest >= _SMALL_NUMBER]
+    if not large.size:
+        return []
+    limit = min(_SMALL_NUMBER, np.median(large[large > 0]) / _SMALL_FACTOR)
+    return [column for column, value in zip(columns, largest, strict=True) if 0 < value <= limit]
 
 
 def _between(table: Table, found: dict[str, str], bounds: tuple[str, str], needs_bounds: bool) -> dict[str, str]:

@@ -160,7 +160,7 @@ class Table:
             cells = {name: [row[at].strip() if at < len(row) else "" for row in rows] for name, at in places.items()}
         else:
             frame = self.read_parquet(columns, RowRange(0, _FIRST_ROWS, 0))
-            cells = {column.name: stripped(column).fill_null("").to_list() for column in frame}
+            cells = {column.name: stripped(column.alias("")).fill_null("").to_list() for column in frame}
         return {name: ["" if cell.lower() in _MISSING else cell for cell in cells[name]] for name in columns}
 
     def name_fields_after(self, column: str) -> list[str] | None:
