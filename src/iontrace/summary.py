@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Summary:
-    """Lines for people to read. A job stores them with its result."""
+    """Lines for people to read. A job stores them with its result. Those that later work acts on are ``notes``."""
 
     read: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
@@ -24,4 +24,5 @@ class Summary:
 
     def as_attrs(self) -> dict[str, list[str]]:
         """For the dataset that a step returns."""
-        return {"read": self.read, "left_out": self.left_out, "found": self.found, "warnings": self.warnings}
+        sections = ("read", "left_out", "found", "warnings")
+        return {section: [str(line) for line in getattr(self, section)] for section in sections}

@@ -11,6 +11,8 @@ Transfer = Literal["learned", "demixq", "frames", "off"]
 class TransferMethod(NamedTuple):
     #: In ``identity.transfer``. It has ``fit(inputs)`` for a cohort, and ``apply(inputs, model)`` for further runs.
     module: str
+    #: For the report's methods paragraph, with places for the settings.
+    methods_sentence: str
     #: The name of the resumable step that keeps its interim tables, if it has any.
     step: str = ""
     seeks_ions: bool = True
@@ -22,19 +24,39 @@ class TransferMethod(NamedTuple):
     detects_features: bool = False
     #: The warning that any transferred value brings.
     caveat: str = ""
+    #: For the report: what its score is, and what its targets and decoys are.
+    score_meaning: str = ""
+    score_caption: str = ""
 
 
 TRANSFER_METHODS: dict[Transfer, TransferMethod] = {
-    "learned": TransferMethod("by_learning", step="score", controls_fdr=True, seeks_decoy_peptides=True),
+    "learned": TransferMethod(
+        "by_learning",
+        "Identifications were transferred between runs by a score tested against decoy retention times, "
+        "at an FDR of {transfer_fdr:g}.",
+        step="score",
+        controls_fdr=True,
+        seeks_decoy_peptides=True,
+        score_meaning="log odds of being right",
+        score_caption="Targets are the peaks that won at an ion's predicted time. Decoys won at a decoy time, or are "
+        "decoy peptides.",
+    ),
     "demixq": TransferMethod(
         "by_demixq",
+        "Identifications were transferred between runs as in DeMix-Q (Zhang, Käll and Zubarev, Mol. Cell. Proteomics "
+        "2016), at a nominal FDR of {transfer_fdr:g}.",
         step="features",
         controls_fdr=True,
         detects_features=True,
         caveat="DeMix-Q's decoys do not stand for a wrong peak of the right mass, so its FDR is too low.",
+        score_meaning="−log of the squared deviations",
+        score_caption="Targets are the complete features, and decoys their copies at another mass and time.",
     ),
     "frames": TransferMethod(
-        "by_frames", caveat="Frames have no error control: a transferred value may be noise or another peptide."
+        "by_frames",
+        "Ion currents were summed in frames of {frame_ppm:g} ppm by {frame_seconds:g} s in all runs, as in ICan "
+        "(Tu et al., J. Proteome Res. 2014), without error control.",
+        caveat="Frames have no error control: a transferred value may be noise or another peptide.",
     ),
-    "off": TransferMethod("off", seeks_ions=False),
+    "off": TransferMethod("off", "Identifications were not transferred between runs.", seeks_ions=False),
 }

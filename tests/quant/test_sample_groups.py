@@ -3,6 +3,7 @@
 from typing import get_args
 
 import numpy as np
+import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -75,6 +76,13 @@ def test_no_way_of_comparing_calls_them(options, tmp_path):
         assert calls.protein[calls.unlinked].values.tolist() == ["SPLIT"]
         assert calls.protein[calls.significant].values.tolist() == ["CHANGED"]
         assert "1 test where no ion links the two conditions: 'SPLIT'" in calls.attrs["left_out"]
+
+
+def test_comparing_the_results_own_table_says_that_the_folder_knows_more(tmp_path):
+    conditions = quantified(tmp_path, *SPLIT, *CHANGED).condition
+    design = pl.DataFrame({"sample": conditions.sample.values.tolist(), "condition": conditions.values.tolist()})
+    (warning,) = it.compare(tmp_path / "out/proteins.tsv", design=design).attrs["warnings"]
+    assert "in 1 protein, some samples share no ion" in warning
 
 
 def test_a_chain_of_samples_links_and_a_stray_value_is_left_out(tmp_path):

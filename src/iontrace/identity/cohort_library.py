@@ -11,6 +11,7 @@ from iontrace.errors import InputError, counted, listing
 from iontrace.identity.channels import INDISTINCT, MISLABELLED, read_channels, with_channels
 from iontrace.identity.cohort_fdr import passing_proteins, peptide_q_values
 from iontrace.identity.library import build_decoys, build_targets, join_tallies, tally_run
+from iontrace.notes import Code, note
 from iontrace.settings import RunSettings
 from iontrace.summary import Summary
 
@@ -129,14 +130,11 @@ def _controlled_library(
         groups = counted(len(set(proteins[dropped])), "protein group")
         summary.left_out.append(f"{groups} of {counted(dropped.sum(), 'ion')}: cohort-wide FDR above {fdr:g}")
     without_decoys = [search.original for search in searches if not search.has_decoys]
-    summary.found.append(
-        f"a library of {counted(kept.sum(), 'ion')} in {counted(len(set(proteins[kept])), 'protein group')}, "
-        + (
-            "with no decoys to control its FDR"
-            if len(without_decoys) == len(searches)
-            else f"at a cohort-wide FDR of {fdr:g}"
-        )
-    )
+    size = {"n_ions": int(kept.sum()), "n_proteins": len(set(proteins[kept]))}
+    if len(without_decoys) == len(searches):
+        summary.found.append(note(Code.UNCONTROLLED_LIBRARY, **size))
+    else:
+        summary.found.append(note(Code.CONTROLLED_LIBRARY, fdr=float(fdr), **size))
     if 0 < len(without_decoys) < len(searches):
         summary.warnings.append(
             f"No decoys in {listing(without_decoys, 3)}, so the library's FDR does not count their errors."

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -24,7 +25,7 @@ from iontrace.stats.groups import DesignError
 from iontrace.store.durable import durable_write
 from iontrace.store.layout import STORE, finished_store
 from iontrace.store.output import TEXT_FILES, unwritable
-from iontrace.store.results import library_run_names
+from iontrace.store.results import library_run_names, open_variables
 
 Contrast = str | tuple[str, str]
 
@@ -108,6 +109,7 @@ def compare(
             table = protein_table(proteins := read_proteins(path))
             if (largest := float(proteins["intensity"].max())) < LARGEST_LOGARITHM:
                 warnings.append(f"{path}: the largest value is {largest:g}. If these are logarithms, undo that first.")
+            warnings += _unlinked_in_result_beside(path)
         else:
             store, record = finished_store(path)
             table = stored_table(store / PROTEINS.name)
@@ -169,6 +171,22 @@ def compare(
         left_out.insert(0, f"{counted(len(excluded), 'sample')}: {listing(excluded)}")
     account = {"read": found.read, "left_out": left_out, "found": found.found, "warnings": warnings}
     return found.dataset.assign_attrs(account | ({"preset": preset} if preset else {}))
+
+
+def _unlinked_in_result_beside(table: Path) -> list[str]:
+    """A table cannot say which of its values are linked by ions, but the result that it is part of can."""
+    if table.name != "proteins.tsv":
+        return []
+    try:
+        n_groups = open_variables(finished_store(table.parent)[0], PROTEINS, ["n_sample_groups"]).get("n_sample_groups")
+    except InputError:  # there is no result
+        return []
+    if n_groups is None or not (n_unlinked := int((n_groups > 1).sum())):
+        return []
+    return [
+        f"{table}: in {counted(n_unlinked, 'protein')}, some samples share no ion with the others, so their ratios "
+        f"mean nothing. The table does not say which. Compare the folder {table.parent} instead."
+    ]
 
 
 def _kept(samples: Sequence[str], excluded: list[str], place: str) -> list[int]:

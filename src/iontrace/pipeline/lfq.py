@@ -48,6 +48,7 @@ from iontrace.store.files import share_folder
 from iontrace.store.layout import COHORT, STORE, SURPLUS, finished_store
 from iontrace.store.output import check_output
 from iontrace.store.results import CHANGED_CUBE, library_run_names, open_datasets, open_proteins, samples_of_runs
+from iontrace.store.summaries import ions_summary
 from iontrace.store.tiles import Matrix
 from iontrace.summary import Summary
 
@@ -287,7 +288,7 @@ def _from_result(
 ) -> None:
     in_place = store.samefile(job.output.store)
     stored = record["settings"]
-    job.summary = Summary(**record["ions_summary"] | {"written": []})
+    job.summary = Summary(**ions_summary(record) | {"written": []})
     given, tally = open_datasets(store, CUBE, TALLY)
     labels = _labels(job, given.drop_vars("intensity"), design, library_run_names(store, record))
     settings = resolved(job, labels, stored)
@@ -351,7 +352,7 @@ def _from_cube(
             "would be lost. Choose another folder for out."
         )
     if has_runs:
-        job.summary = Summary(**earlier["ions_summary"] | {"written": []})
+        job.summary = Summary(**ions_summary(earlier) | {"written": []})
         _name_samples_of_runs(
             job, earlier, given.renamed(), dict(zip(given.labels["sample"].values, samples, strict=True))
         )

@@ -1,16 +1,19 @@
 """A methods paragraph, from the settings that a result was made with."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from iontrace.cube import APPLIED
 from iontrace.errors import counted, spanned
+from iontrace.notes import Code, code_of
 from iontrace.report.result import Result
 from iontrace.settings import QuantSettings, RunSettings, stored_settings
 from iontrace.store.results import CHANGED_CUBE
+from iontrace.store.summaries import ions_summary
+from iontrace.transfer_methods import TRANSFER_METHODS
 
 _DIRECTLFQ = "directLFQ (Ammar et al., Mol. Cell. Proteomics 2023)"
 _DEMIXQ = "DeMix-Q (Zhang, Käll and Zubarev, Mol. Cell. Proteomics 2016)"
@@ -94,11 +97,10 @@ def _has_drift(result: Result) -> bool:
 
 def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
     # The cohort's FDR needs decoys, and only the summary tells whether there were any.
-    is_cut = any("cohort-wide FDR" in line for line in result.record["ions_summary"]["found"])
-    fdr = settings.max_q if settings.library_fdr is None else settings.library_fdr
+    is_cut = Code.CONTROLLED_LIBRARY in map(code_of, ions_summary(result.record)["found"])
     yield (
         f"PSMs were accepted up to a q-value of {settings.max_q:g}"
-        + f", and peptides and protein groups at a cohort-wide FDR of {fdr:g}" * is_cut
+        + f", and peptides and protein groups at a cohort-wide FDR of {settings.cohort_fdr:g}" * is_cut
         + "."
     )
     yield "Shared peptides were assigned to one protein group by the razor rule."
@@ -118,16 +120,11 @@ def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
         if done := [f"{way} in {counted(count, 'run')}" for way, count in counts.items() if count]:
             yield f"Retention times were aligned {' and '.join(done)}."
     is_alone = result.has_runs and result.runs.sizes["run"] == 1
-    yield {
-        "learned": "Identifications were transferred between runs by a score tested against decoy retention times, "
-        f"at an FDR of {settings.transfer_fdr:g}.",
-        "demixq": f"Identifications were transferred between runs as in {_DEMIXQ}, at a nominal FDR of "
-        f"{settings.transfer_fdr:g}.",
-        "frames": f"Ion currents were summed in frames of {settings.frame_ppm:g} ppm by {settings.frame_seconds:g} s "
-        f"in all runs, as in {_ICAN}, without error control.",
-        "off": "Identifications were not transferred between runs.",
-    }["off" if is_alone and settings.transfer != "frames" else settings.transfer]
-    if result.has_runs and not is_alone and settings.transfer != "off":
+    method = settings.transfer_method
+    # A lone run has nothing to transfer, but frames give the values of its identified ions too.
+    described = TRANSFER_METHODS["off"] if is_alone and method.controls_fdr else method
+    yield described.methods_sentence.format_map(asdict(settings))
+    if result.has_runs and not is_alone and method.seeks_ions:
         n_transferred = int(result.runs["n_transferred"].sum())
         n_values = n_transferred + int(result.runs["n_identified"][: result.n_measured_runs].sum())
         yield f"Of {counted(n_values, 'ion value')}, {n_transferred:,} came from transfer."

@@ -9,6 +9,7 @@ from iontrace.report import style
 from iontrace.report.residuals import Residuals, mass_residuals, time_residuals
 from iontrace.report.result import Result
 from iontrace.report.style import BLUE, GREY, ORANGE, PALE, RED, Absent, Plot
+from iontrace.transfer_methods import TRANSFER_METHODS
 
 
 def identifications(result: Result) -> Plot:
@@ -95,17 +96,13 @@ def scores(result: Result) -> Plot:
             axes.stairs(decoys, edges, color=RED, linewidth=1.4, zorder=3),
         ]
     style.whole_numbers(left.yaxis)
-    meaning = "log odds of being right" if transfer == "learned" else "−log of the squared deviations"
+    meaning = TRANSFER_METHODS[transfer].score_meaning
     style.label(left, "Targets and decoys", f"score ({meaning})", "peaks")
     style.label(right, "The same, on a logarithmic scale", f"score ({meaning})", "peaks")
     right.set(yscale="log", ylim=(0.5, top := 1.5 * max(targets.max(), decoys.max(), 10)))
     style.in_factors(right.yaxis, 0.5, top)
     style.legend(right, drawn, ["accepted targets", "other targets", "decoys"], beside=True)
-    kinds = (
-        "Targets are the peaks that won at an ion's predicted time. Decoys won at a decoy time, or are decoy peptides."
-        if transfer == "learned"
-        else "Targets are the complete features, and decoys their copies at another mass and time."
-    )
+    kinds = TRANSFER_METHODS[transfer].score_caption
     n_scored, n_runs = runs.attrs["n_scored_runs"], result.n_measured_runs
     scope = f"all {n_runs:,} runs" if n_scored == n_runs else f"{n_scored:,} of the {n_runs:,} runs"
     return Plot(

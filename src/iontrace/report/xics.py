@@ -14,7 +14,7 @@ from iontrace.errors import InputError, listing
 from iontrace.identity.alignment import Warp
 from iontrace.identity.donors import RunFit
 from iontrace.schema import RUNS, Origin
-from iontrace.settings import PathLike, RunSettings, check_range
+from iontrace.settings import PathLike, RunSettings, check_range, stored_settings
 from iontrace.signal.calibration import Calibration
 from iontrace.signal.curves import Curve
 from iontrace.signal.peaks import Targets
@@ -125,8 +125,7 @@ def _runs_of(evidence: xr.Dataset, maps: Mapping[str, xr.Dataset] | None, alignm
     if maps is None and alignment is None and "source" in evidence.encoding:
         store, record = finished_store(evidence.encoding["source"])
         (fits,) = open_datasets(store, RUNS)
-        settings = record["settings"]
-        window = None if settings["transfer"] == "demixq" else settings["mobility_window"]
+        window = stored_settings(RunSettings, record["settings"]).traced_mobility_window
         return _Runs(fits, lambda name: load_map(store / MAPS / fits["map_file"].sel(run=name).item()), window)
     if maps is None or not isinstance(alignment, xr.Dataset) or "warp_rt_seconds" not in alignment:
         raise InputError(
@@ -135,7 +134,7 @@ def _runs_of(evidence: xr.Dataset, maps: Mapping[str, xr.Dataset] | None, alignm
         )
     if lacking := sorted(set(evidence["run"].values) - (set(maps) & set(alignment["run"].values))):
         raise InputError(f"The maps or the alignment lack the run {listing(lacking)}. Pass those of the evidence.")
-    window = None if evidence.attrs.get("transfer") == "demixq" else RunSettings.mobility_window
+    window = RunSettings(transfer=evidence.attrs.get("transfer", RunSettings.transfer)).traced_mobility_window
     return _Runs(alignment, lambda name: maps[name].compute(), window)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
+from iontrace.notes import Note
 from iontrace.store.files import atomic_write
 from iontrace.store.tags import class_of, tag_of
 from iontrace.store.tiles import DAMAGE, damaged
@@ -57,6 +58,8 @@ def _encode(value: Any, payload: io.BytesIO) -> Any:
             payload.write(value.tobytes())
             kind = "array" if isinstance(value, np.ndarray) else "scalar"
             return {kind: [value.dtype.str, value.shape, start, payload.tell()]}
+        case Note():
+            return {"note": value.as_data()}
         case None | bool() | int() | float() | str():
             return value
         case PurePath():
@@ -90,6 +93,8 @@ def _decode(node: Any, payload: memoryview) -> Any:
         case "array" | "scalar":
             array = np.frombuffer(payload[parts[2] : parts[3]], parts[0]).reshape(parts[1]).copy()
             return array if kind == "array" else array[()]
+        case "note":
+            return Note(*parts)
         case "path":
             return Path(parts)
         case "table":

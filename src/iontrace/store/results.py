@@ -92,6 +92,7 @@ def open_evidence(path: PathLike) -> xr.Dataset:
     store, record = finished_store(path)
     evidence = evidence.merge(library, compat="override", join="exact")
     evidence = evidence.assign_coords(samples_of_runs(store, record).coords)
+    evidence = evidence.assign_attrs(labels=record["settings"].get("labels") or "")
     evidence.encoding["source"] = str(store.absolute())  # as xarray's own readers do; `plot_xics` finds the maps by it
     return evidence
 

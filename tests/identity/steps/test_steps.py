@@ -127,6 +127,13 @@ def test_psms_that_a_user_removed_identify_nothing(made):
     assert (origins == it.Origin.TRANSFERRED).sum() > 100
 
 
+def test_a_fresh_library_has_times_near_the_consensus_so_that_it_can_be_traced(made):
+    consensus = made.evidence.reference_rt_seconds
+    assert abs(made.library.reference_rt_seconds.sel(ion=consensus.ion) - consensus).median() < 10
+    xics = it.extract_xics(made.maps, made.library.isel(ion=slice(20)), window_seconds=60)
+    assert xics.sizes["point"] < made.maps["A1"].sizes["scan"] / 2
+
+
 def test_a_selection_of_the_evidence_makes_a_cube(made):
     cube = it.evidence_to_cube(made.evidence.sel(run=["B2", "A1"]).isel(ion=slice(50)))
     assert cube.condition.values.tolist() == ["B", "A"]

@@ -1,14 +1,19 @@
 """``build_library``: the ions that a cohort's PSMs identify."""
 
 from collections import defaultdict
+from itertools import chain
 
 import numpy as np
 import polars as pl
 import xarray as xr
 
+from iontrace.backends.protocol import Floats
+from iontrace.identity.channels import respell_labelled
 from iontrace.identity.cohort_library import Search, cohort_library, tally_runs
+from iontrace.identity.measuring import number_precursors
 from iontrace.identity.steps.psms import psms_by_run_and_file
 from iontrace.io.fasta import read_fasta
+from iontrace.labels import Channels
 from iontrace.schema import PRECURSORS
 from iontrace.settings import PathLike, RunSettings, local_path
 
@@ -29,7 +34,8 @@ def build_library(psms: xr.Dataset, *, fasta: PathLike | None = None, fdr: float
     -------
     xarray.Dataset
         One entry for each ``ion``: the targets in order of protein, and then the decoys, which match between runs needs
-        for its own FDR. With labels, each channel is an ion. Reference times are NaN until ``match_between_runs``.
+        for its own FDR. With labels, each channel is an ion. ``reference_rt_seconds`` is the median time of
+        an ion's PSMs, where they state one; the evidence has the consensus of its peaks instead.
 
     Examples
     --------
@@ -54,7 +60,21 @@ def build_library(psms: xr.Dataset, *, fasta: PathLike | None = None, fdr: float
     summary.log_warnings()
     attrs = {"labels": settings.labels or "", "has_decoys": int(psms["file_has_decoys"].any())}
     arrays = {variable.name: library[variable.name].values for variable in PRECURSORS if variable.name in library}
+    arrays["reference_rt_seconds"] = _median_seconds(library, pl.concat(chain(*by_run.values())), settings.channels)
     return PRECURSORS.build(attrs | summary.as_attrs(), **arrays)
+
+
+def _median_seconds(library: xr.Dataset, psms: pl.DataFrame, channels: Channels) -> Floats:
+    """The channels of a multiplet share theirs."""
+    if channels:
+        psms = psms.with_columns(peptide=respell_labelled(psms["peptide"], channels))
+    precursors = number_precursors(library)
+    of_precursors = psms.group_by("peptide", "charge", "is_decoy").agg(pl.col("rt_seconds").median())
+    seconds = precursors.join(of_precursors, on=["peptide", "charge", "is_decoy"], how="left", maintain_order="left")
+    if channels:
+        multiplet = pl.Series("multiplet", library["multiplet"].values.tolist())
+        seconds = seconds.with_columns(multiplet).select(pl.col("rt_seconds").median().over("multiplet"))
+    return seconds["rt_seconds"].to_numpy()
 
 
 def _searches(psms: xr.Dataset) -> list[Search]:

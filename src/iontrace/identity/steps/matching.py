@@ -84,6 +84,8 @@ def match_between_runs(
     require_maps(maps, [run.name for run in all_runs])
     sample_runs = [run for run in all_runs if not run.is_library]
     has_decoys = bool(library.attrs.get("has_decoys", library["is_decoy"].any()))
+    # The PSMs' times give way to the consensus of the peaks.
+    library = library.assign(reference_rt_seconds=xr.full_like(library["reference_rt_seconds"], np.nan))
     if not settings.transfer_method.seeks_decoy_peptides:
         library = library.isel(ion=~library["is_decoy"].values)
         tables = {name: table.filter(~pl.col("is_decoy")) for name, table in tables.items()}

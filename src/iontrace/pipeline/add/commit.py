@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from iontrace.errors import InputError, counted, listing
-from iontrace.io.design.design import is_about_spare_rows
+from iontrace.notes import Code, note, without
 from iontrace.pipeline.add.join import join_datasets
 from iontrace.pipeline.cube.stages import Fit, StoredCube, cube_key
 from iontrace.pipeline.cube.text_files import write_text_files
@@ -22,8 +22,7 @@ from iontrace.settings import QuantSettings, stored_settings
 from iontrace.store.layout import COHORT, NORMALIZER, STUDY, SURPLUS, fingerprint
 from iontrace.store.records import load_record
 from iontrace.store.results import open_datasets
-
-_ADDED = "since added: "
+from iontrace.store.summaries import ions_summary
 
 
 def stored_fit(job: Job, record: dict[str, Any]) -> Fit:
@@ -81,10 +80,10 @@ def commit_addition(job: Job, record: dict[str, Any], cube: StoredCube, fit: Fit
             f"The added samples now outnumber the {n_fitted:,} that the fit was made from. "
             f"`iontrace add {job.output.folder} --refit` would learn from all."
         )
-    read = [line for line in record["ions_summary"]["read"] if not line.startswith(_ADDED)]
-    job.ions_summary = record["ions_summary"] | {
-        "read": [*read, f"{_ADDED}{counted(len(added), 'sample')}"],
-        "warnings": [line for line in record["ions_summary"]["warnings"] if not is_about_spare_rows(line)],
+    earlier = ions_summary(record)
+    job.ions_summary = earlier | {
+        "read": [*without(earlier["read"], Code.ADDED_SAMPLES), note(Code.ADDED_SAMPLES, n_samples=len(added))],
+        "warnings": without(earlier["warnings"], Code.SPARE_DESIGN_ROWS),
     }
     keep = (ION_FIT.name, STUDY, COHORT, SURPLUS)
     made = fingerprint(cube_key(record), cube.made)

@@ -6,7 +6,8 @@ from typing import Any
 
 from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
-from iontrace.io.design.design import Design, is_about_fractions, lasting, read_design
+from iontrace.io.design.design import Design, read_design
+from iontrace.notes import Code, without
 from iontrace.pipeline.add.commit import commit_addition, nothing_to_add, refuse_repeats, stored_fit, unused_options
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.runs import run_sizing
@@ -22,6 +23,7 @@ from iontrace.settings import QuantSettings, RunSettings, stored_settings
 from iontrace.store.layout import COHORT
 from iontrace.store.records import load_record, save_record
 from iontrace.store.results import open_datasets
+from iontrace.store.summaries import with_released_notes
 from iontrace.summary import Summary
 
 
@@ -100,7 +102,7 @@ def _take_in(
     settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=bool(maps.runs))
     samples = samples.of_runs(names, [run.name for run in maps.runs])
     job.summary.extend(asdict(account))
-    job.summary.warnings += [line for line in samples.warnings if not is_about_fractions(line)]
+    job.summary.warnings += without(samples.warnings, Code.ABSENT_FRACTIONS, Code.SKIPPED_FRACTIONS)
     return RunInputs(maps.runs, samples, None, asdict(job.summary), maps.most_peaks)
 
 
@@ -128,7 +130,10 @@ def _joined(old: RunInputs, new: RunInputs) -> RunInputs:
     later = {
         name: own if name == "warnings" else [f"added: {line}" for line in own] for name, own in new.summary.items()
     }
-    earlier = without_mended(old.summary | {"warnings": lasting(old.summary["warnings"])}, new.runs)
+    earlier = without_mended(with_released_notes(old.summary), new.runs)
+    # The addition may have brought the runs that a design lacked.
+    outdated = Code.SPARE_DESIGN_ROWS, Code.ABSENT_FRACTIONS, Code.SKIPPED_FRACTIONS
+    earlier["warnings"] = without(earlier["warnings"], *outdated)
     summary = {name: own + later[name] for name, own in earlier.items()}
     summary["warnings"] += design.absent_fractions()
     runs = old.runs[:n_rows] + new.runs + old.runs[n_rows:]

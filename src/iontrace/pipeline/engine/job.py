@@ -20,6 +20,7 @@ from iontrace.store.files import remove
 from iontrace.store.layout import file_fingerprint, fingerprint
 from iontrace.store.output import Output, claim_output
 from iontrace.store.results import open_variables
+from iontrace.store.summaries import notes_of
 from iontrace.summary import Summary
 
 _LIBRARIES = ("numpy", "numba", "xarray", "zarr", "dask", "polars", "pyteomics")
@@ -132,6 +133,7 @@ class Job:
             "versions": versions() | self.engine.versions,
             "summary": asdict(self.summary),
             "ions_summary": self.ions_summary,
+            "notes": notes_of(asdict(self.summary), self.ions_summary),
             "work": [*work, *filter(None, (step.account() for step in steps)), *self.notes],
             "seconds": {label: round(seconds, 3) for label, seconds in self.executor.seconds.items()},
         }

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from iontrace.errors import InputError, counted
 from iontrace.identity.placement import place_psms
+from iontrace.notes import Code, Note, note, without
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.forecast import run_forecast
@@ -17,7 +18,6 @@ from iontrace.store.layout import MAPS
 #: Lists every fault while a job is stopped by more than its message can hold.
 FAULTS_FILE = "bad-files.txt"
 _SHOWN_FAULTS = 20
-_SKIPPED, _NAMED = "Skipped ", ", named in the warnings"
 
 
 class Maps(NamedTuple):
@@ -61,8 +61,8 @@ def settle_faults(job: Job, faults: list[str], skip: bool, any_good: bool) -> No
         listed.write_text("".join(f"{fault}\n" for fault in faults), encoding="utf-8")
         lines.append(f"... and {len(faults) - _SHOWN_FAULTS:,} more, all listed in {listed}")
     if skip and any_good:
-        job.summary.left_out.append(counted(len(faults), "bad file") + _NAMED)
-        job.summary.warnings += [_SKIPPED + line for line in lines]
+        job.summary.left_out.append(note(Code.BAD_FILES, n_files=len(faults)))
+        job.summary.warnings += [note(Code.SKIPPED_FILE, file_name=_file_named_by(line), fault=line) for line in lines]
         return
     remedy = " The others have been read. Mend them, or pass --skip-bad-runs; the same command then resumes."
     raise InputError("\n  ".join([f"{counted(len(faults), 'file')} cannot be used.{remedy * any_good}", *lines]))
@@ -71,10 +71,15 @@ def settle_faults(job: Job, faults: list[str], skip: bool, any_good: bool) -> No
 def without_mended(summary: dict[str, list[str]], runs: Sequence[StoredRun]) -> dict[str, list[str]]:
     """An earlier summary, less the skipped files that have since been added as these runs."""
     mended = {run.source.name for run in runs}
-    skipped = [line for line in summary["warnings"] if line.startswith(_SKIPPED)]
-    gone = {line for line in skipped if Path(line.removeprefix(_SKIPPED).partition(": ")[0]).name in mended}
-    left_out = [line for line in summary["left_out"] if not line.endswith(_NAMED) or len(gone) < len(skipped)]
+    skipped = [line for line in summary["warnings"] if isinstance(line, Note) and line.code == Code.SKIPPED_FILE]
+    gone = {line for line in skipped if line.facts["file_name"] in mended}
+    left_out = summary["left_out"] if len(gone) < len(skipped) else without(summary["left_out"], Code.BAD_FILES)
     return summary | {"left_out": left_out, "warnings": [line for line in summary["warnings"] if line not in gone]}
+
+
+def _file_named_by(fault: str) -> str:
+    """The message of every ``InputError`` about a file starts with its path."""
+    return Path(fault.partition(": ")[0]).name
 
 
 def _store_batch(store: Path, batch: Sequence[StoredRun]) -> list[int | str]:
