@@ -42,6 +42,12 @@ def test_a_selection_keeps_its_order_and_its_values(cube):
     assert it.normalized(fitted.isel(chosen)).identical(it.normalized(fitted).isel(chosen))
 
 
+@pytest.mark.parametrize("method", ["rt", "loess"])
+def test_a_cube_that_has_lost_its_attributes_keeps_its_drift_or_curves(cube, method):
+    fitted = it.normalize(cube, method=method)
+    assert it.normalized(fitted.drop_attrs()).equals(it.normalized(fitted))
+
+
 def test_a_cube_on_the_device_stays_there(cube, cuda):
     fitted = it.normalize(cube, method="rt", backend="numpy")
     on_device = fitted.assign(intensity=(("sample", "ion"), cuda.xp.asarray(fitted.intensity.values)))

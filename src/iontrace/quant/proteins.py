@@ -116,6 +116,8 @@ def scaling_inputs(cube: xr.Dataset, backend: Backend) -> tuple[dict[str, Any], 
     if "log2_shift" not in cube:
         return {"log2_shift": np.zeros(cube.sizes["sample"])}, no_times
     method = cube.attrs.get("normalization", "")
+    if not method:  # xarray drops attributes in some operations, and the drift or the curves must still count
+        method = next((name for name, needed in _NEEDED.items() if needed[0] in cube), "")
     names = ("log2_shift", *_NEEDED.get(method, ()))
     needed = (*names, "reference_rt_seconds") if method == "rt" else names
     if absent := [name for name in needed if name not in cube]:
