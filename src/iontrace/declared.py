@@ -80,11 +80,15 @@ def setting(
 
 def declarations(settings: Any) -> Iterator[Declared]:
     """Of a class of settings, or of one of its instances."""
-    for own in fields(settings):
-        metadata = {**own.metadata, "keyword": own.metadata["keyword"] or own.name}
-        yield Declared(name=own.name, annotation=own.type, default=own.default, **metadata)
+    for entry in fields(settings):
+        metadata = {**entry.metadata, "keyword": entry.metadata["keyword"] or entry.name}
+        yield Declared(name=entry.name, annotation=entry.type, default=entry.default, **metadata)
 
 
 def settings_of_step(settings: Any, step: str) -> dict[str, Any]:
     """The values that a step depends on, by the names that a user knows."""
-    return {own.keyword: getattr(settings, own.name) for own in declarations(settings) if step in own.steps}
+    return {
+        declared.keyword: getattr(settings, declared.name)
+        for declared in declarations(settings)
+        if step in declared.steps
+    }

@@ -387,7 +387,10 @@ PEAKS = Schema(
     Variable("is_anchor", ("peak",), "bool", "the peak is whole, so it aligns runs and can be a donor"),
     *(replace(EVIDENCE[f"{point}_rt_seconds"], dims=("peak",), dtype="float64") for point in ("apex", "start", "end")),
     *_PEAK_SHAPE,
-    *(replace(own, name=f"rival_{own.name}", meaning=f"`{own.name}` of a nearby other peak") for own in _PEAK_SHAPE),
+    *(
+        replace(metric, name=f"rival_{metric.name}", meaning=f"`{metric.name}` of a nearby other peak")
+        for metric in _PEAK_SHAPE
+    ),
     RUNS["run"],
     RUNS["n_psms"],
     Variable("has_mobility", ("run",), "bool", "the run has ion mobility"),
@@ -416,7 +419,8 @@ ALIGNED_RUNS = Schema(
 
 #: DeMix-Q's unidentified features, beside the evidence and beside the cube.
 MATCHED_FEATURES = Schema(
-    "features of the evidence", *(replace(own, name=f"feature_{own.name}") for own in FEATURES if own.name != "run")
+    "features of the evidence",
+    *(replace(variable, name=f"feature_{variable.name}") for variable in FEATURES if variable.name != "run"),
 )
 CUBE_FEATURES = Schema(
     "features of the cube",

@@ -117,8 +117,8 @@ class Levels(NamedTuple):
     @classmethod
     def of(cls, runs: list[tuple[Ints, Floats]], n_ions: int) -> "Levels":
         values = np.full((len(runs), n_ions), np.nan)
-        for row, (ions, own) in zip(values, runs, strict=True):
-            row[ions] = own
+        for row, (ions, of_run) in zip(values, runs, strict=True):
+            row[ions] = of_run
         shared: Flags = np.count_nonzero(~np.isnan(values), axis=0) > 1
         for _ in range(_POLISHING_ROUNDS if shared.any() else 0):
             values -= np.nan_to_num(column_medians((values[:, shared] - column_medians(values[:, shared])).T))[:, None]

@@ -43,7 +43,10 @@ class _Site(NamedTuple):
 
 def resolve_labels(channels: Channels) -> Resolved:
     try:
-        return {name: {site: find_modification(text) for site, text in own.items()} for name, own in channels.items()}
+        return {
+            name: {site: find_modification(text) for site, text in of_channel.items()}
+            for name, of_channel in channels.items()
+        }
     except ValueError as error:
         raise InputError(f"labels (--labels): {error}. Give the shift with four decimals.") from None
 
@@ -53,7 +56,7 @@ def read_channels(peptides: pl.Series, channels: Channels) -> pl.DataFrame:
     labels, distinct = list(resolve_labels(channels).values()), peptides.unique().sort().alias("peptide")
     text = distinct
     # Some engines put the terminus's label on the first residue.
-    for name in sorted({own["n"].name for own in labels if "n" in own}):
+    for name in sorted({of_channel["n"].name for of_channel in labels if "n" in of_channel}):
         label = re.escape(f"[{name}]")
         for pattern in (rf"^([^K\[]){label}", rf"^(K{label}){label}"):
             text = text.str.replace(pattern, f"[{name}]-${{1}}")
@@ -82,19 +85,19 @@ def read_channels(peptides: pl.Series, channels: Channels) -> pl.DataFrame:
 
 
 def _read_site(token: str, labels: list[dict[str, Modification]]) -> _Site:
-    site, own = token[0], [label.get(token[0]) for label in labels]
+    site, site_labels = token[0], [label.get(token[0]) for label in labels]
     rest, found = [find_modification(text[1:-1]) for text in re.findall(MODIFICATION, token)], None
     # An engine may give a heavy label as the fixed light one and a further shift, so the sum is tried first.
     total = sum(modification.mass for modification in rest)
-    for label in sorted(filter(None, own), key=lambda label: abs(label.mass - total) > _SAME_DA):
+    for label in sorted(filter(None, site_labels), key=lambda label: abs(label.mass - total) > _SAME_DA):
         if (others := [] if abs(label.mass - total) <= _SAME_DA else _without(rest, label)) is not None:
             rest, found = others, label
             break
-    is_of_another = any(own) and any(modification.name.startswith(_ISOTOPE_LABELS) for modification in rest)
-    if found is None and rest and all(own):  # a reagent does not reach a site that is taken
-        is_near = any(label and abs(label.mass - total) < _OTHER_CHANNEL_DA for label in own)
+    is_of_another = any(site_labels) and any(modification.name.startswith(_ISOTOPE_LABELS) for modification in rest)
+    if found is None and rest and all(site_labels):  # a reagent does not reach a site that is taken
+        is_near = any(label and abs(label.mass - total) < _OTHER_CHANNEL_DA for label in site_labels)
         is_of_another |= is_near and rest[0].name.startswith(("+", "-", "Dimethyl"))
-        own = [None] * len(own)
+        site_labels = [None] * len(site_labels)
 
     def spell(*modifications: Modification | None) -> str:
         text = "".join(f"[{modification.name}]" for modification in modifications if modification)
@@ -102,9 +105,9 @@ def _read_site(token: str, labels: list[dict[str, Modification]]) -> _Site:
 
     return _Site(
         spell(*rest),
-        [label == found and not is_of_another for label in own],
-        [spell(*rest, label) for label in own],
-        [label.mass if label else 0.0 for label in own],
+        [label == found and not is_of_another for label in site_labels],
+        [spell(*rest, label) for label in site_labels],
+        [label.mass if label else 0.0 for label in site_labels],
     )
 
 
@@ -156,8 +159,8 @@ def with_channels(library: xr.Dataset, tally: pl.DataFrame, channels: Channels) 
         envelope=envelope,
         n_runs_identified=ions["n_runs"].fill_null(0),
     )
-    return fresh.assign({name: own.variable for name, own in library.items() if name not in fresh}).assign_coords(
-        {name: own.variable for name, own in library.coords.items() if name not in fresh.coords}
+    return fresh.assign({name: array.variable for name, array in library.items() if name not in fresh}).assign_coords(
+        {name: array.variable for name, array in library.coords.items() if name not in fresh.coords}
     )
 
 
@@ -186,4 +189,6 @@ def choose_leaders(library: xr.Dataset, donors: Donors, channels: Channels) -> t
     leader[ions] = np.take_along_axis(ions, merit[ions].argmax(axis=1, keepdims=True), axis=1)
     places = {name: library[name].values[leader] for name in ("reference_rt_seconds", "reference_mobility")}
     library = library.assign(LIBRARY.build(None, **places).data_vars).assign(leader=("ion", leader))
-    return library, Donors._make(own.filter(leader[own["ion"].to_numpy()] == own["ion"].to_numpy()) for own in donors)
+    return library, Donors._make(
+        table.filter(leader[table["ion"].to_numpy()] == table["ion"].to_numpy()) for table in donors
+    )

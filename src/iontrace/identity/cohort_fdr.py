@@ -9,8 +9,8 @@ import polars as pl
 import xarray as xr
 
 from iontrace.backends.protocol import Flags
-from iontrace.identity.decoy_names import target_twin
 from iontrace.identity.psms import target_decoy_q_values
+from iontrace.io.decoy_names import target_twin
 
 
 def peptide_q_values(ions: pl.DataFrame) -> pl.DataFrame:

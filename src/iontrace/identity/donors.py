@@ -100,10 +100,10 @@ def settle_donors(library: xr.Dataset, donors: pl.DataFrame) -> tuple[xr.Dataset
         ).data_vars
     )
     peaks, group = donors.filter(pl.col("quality") > 0), ("ion", "fraction")
-    own = _summarise(peaks, "own", pl.col("agrees") | ~pl.col("agrees").any().over(group))
+    by_fraction = _summarise(peaks, "own", pl.col("agrees") | ~pl.col("agrees").any().over(group))
     rivals = _summarise(peaks, "rival", pl.col("rival").struct["log2_area"].is_not_null())
     strays = _summarise(peaks, "own", ~pl.col("agrees") & (pl.col("agrees").sum().over(group) > 1))
-    return library, Donors(own, rivals.filter(pl.col("dissent") <= 0.5), strays)
+    return library, Donors(by_fraction, rivals.filter(pl.col("dissent") <= 0.5), strays)
 
 
 def _summarise(donors: pl.DataFrame, looks: str, counts: pl.Expr) -> pl.DataFrame:

@@ -12,7 +12,7 @@ import heapq
 import numpy as np
 import polars as pl
 
-from iontrace.identity.decoy_names import is_decoy_name
+from iontrace.io.decoy_names import is_decoy_name
 
 
 def group_proteins(matches: pl.DataFrame) -> pl.DataFrame:
@@ -29,7 +29,7 @@ def group_proteins(matches: pl.DataFrame) -> pl.DataFrame:
     peptides = np.split(groups["peptides"].explode().to_numpy(), np.cumsum(groups["peptides"].list.len())[:-1])
 
     taken, n_groups = [], np.zeros(sequences.len(), np.int64)
-    queue = [(-own.size, -own.size, group) for group, own in enumerate(peptides)]
+    queue = [(-of_group.size, -of_group.size, group) for group, of_group in enumerate(peptides)]
     heapq.heapify(queue)
     while queue:
         claimed, size, group = heapq.heappop(queue)

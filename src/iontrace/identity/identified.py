@@ -100,7 +100,7 @@ def _measure(run: IndexedRun, library: xr.Dataset, psms: pl.DataFrame, calibrati
 
 
 def _rivals(
-    run: IndexedRun, psms: Targets, own: Peaks, precursors: Ints, calibration: Calibration
+    run: IndexedRun, psms: Targets, identified: Peaks, precursors: Ints, calibration: Calibration
 ) -> dict[str, Floats]:
     """Move each PSM a few peak widths, the same in every run, and measure again. A larger peak there is a rival:
     had the ion eluted beside it, the PSM would have led to it. Rivals show how often that happens, and how it looks.
@@ -109,7 +109,7 @@ def _rivals(
     moved = psms._replace(seconds=psms.seconds + widths * calibration.width_seconds)
     reach, rule = calibration.psm_reach_seconds(run), calibration.rule(run)
     peaks = measure_peaks(run, moved, ppm=calibration.tolerance_ppm, reach_seconds=reach, rule=rule)
-    apart = (peaks.apex_scan < own.first_scan) | (peaks.apex_scan > own.last_scan)
-    is_rival = apart & (peaks.area > own.area) & ~has_wrong_monoisotope(peaks, moved)
+    apart = (peaks.apex_scan < identified.first_scan) | (peaks.apex_scan > identified.last_scan)
+    is_rival = apart & (peaks.area > identified.area) & ~has_wrong_monoisotope(peaks, moved)
     values = describe_peaks(run, peaks, moved) | {"psm_lag_seconds": moved.seconds - peaks.apex_seconds}
     return {f"rival_{name}": np.where(is_rival, values[name], np.nan) for name in PEAK_METRICS}

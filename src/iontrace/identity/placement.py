@@ -108,8 +108,8 @@ def separation_of_psms(psms: pl.DataFrame, seconds: Floats, lcms: xr.Dataset) ->
         scan = np.where(exact, by_number, _nearest(times, seconds))
         for name, known in (("faims_volts", np.abs(times[scan] - seconds) <= _SAME_SCAN_SECONDS), ("mobility", exact)):
             if f"ms2_{name}" in lcms:
-                own = lcms[f"ms2_{name}"].values[scan]
-                values[name] = np.where(known & ~np.isnan(own), own, values[name])
+                of_fragment_scan = lcms[f"ms2_{name}"].values[scan]
+                values[name] = np.where(known & ~np.isnan(of_fragment_scan), of_fragment_scan, values[name])
     # A stated value counts only if the run has that dimension.
     stated = {name: psms[name].cast(pl.Float32).to_numpy() for name in values}
     usable = {

@@ -11,13 +11,13 @@ import polars as pl
 
 from iontrace.backends.protocol import Floats
 from iontrace.errors import InputError
-from iontrace.identity.decoy_names import is_decoy_name, resembles_decoy_name
 from iontrace.identity.fixed_mods import describe_fixed, parse_fixed_mods
 from iontrace.identity.peptides import has_known_mass, respell, sign_masses
 from iontrace.identity.precursor_shifts import SHIFTED, ShiftRule, find_shift_rule, rough_mass
 from iontrace.identity.stated_masses import UNREADABLE, StatedMasses, known_masses
 from iontrace.identity.target_decoy import runs_backwards
 from iontrace.identity.target_decoy import target_decoy_q_values as target_decoy_q_values
+from iontrace.io.decoy_names import is_decoy_name, resembles_decoy_name
 from iontrace.io.psms.columns import NO_PSM, PSM_COLUMNS
 from iontrace.io.psms.notation import with_modifications
 from iontrace.settings import RunSettings

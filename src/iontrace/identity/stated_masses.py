@@ -198,7 +198,9 @@ class StatedMasses:
     def _labelled(self, peptides: pl.Series, states: pl.Series) -> pl.Series:
         for state, shifts in enumerate(self._channels if states.is_not_null().any() else []):
             # A site that is labelled in every channel takes a reagent, which does not reach one that is taken.
-            reagents = {site: shift for site, shift in shifts.items() if all(site in own for own in self._channels)}
+            reagents = {
+                site: shift for site, shift in shifts.items() if all(site in channel for channel in self._channels)
+            }
             others = {site: shift for site, shift in shifts.items() if site not in reagents}
             labelled = with_modifications(
                 with_modifications(peptides, reagents, only_free=True), others, only_free=False

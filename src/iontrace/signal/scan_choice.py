@@ -118,8 +118,12 @@ def _usable_analysers(times: dict[Acquisition, list[float]]) -> set[str]:
         windows[scan.analyser] = join_windows([*windows[scan.analyser], *scan.windows])
     main = _main_analyser(times)
     usable = {main, ""}
-    for analyser, own in windows.items():
-        if analyser not in LOW_RESOLUTION and windows[main] and shared_width(own, windows[main]) < 0.1 * width_of(own):
+    for analyser, scanned in windows.items():
+        if (
+            analyser not in LOW_RESOLUTION
+            and windows[main]
+            and shared_width(scanned, windows[main]) < 0.1 * width_of(scanned)
+        ):
             usable.add(analyser)
     return usable
 

@@ -30,8 +30,8 @@ class IndexedRun:
         offsets = np.r_[0, np.cumsum(sizes)]
         peaks = [lcms[name].data for name in ("mz", "intensity", "mobility")[: 3 if self.mobility_window else 2]]
         if offsets[-1] != lcms.sizes["peak"]:  # some scans have been selected
-            own = np.arange(offsets[-1]) + np.repeat(first - offsets[:-1], sizes)
-            peaks = [values[own] for values in peaks]
+            kept_peaks = np.arange(offsets[-1]) + np.repeat(first - offsets[:-1], sizes)
+            peaks = [values[kept_peaks] for values in peaks]
         self.mz, self.intensity, self.offsets = peaks[0], peaks[1], offsets
         self.mobility = peaks[2] if self.mobility_window else None
         self._index = backend.index_peaks(self.mz, self.intensity, offsets, self.mobility)

@@ -44,8 +44,8 @@ def measure_apexes(run: IndexedRun, sought: pl.DataFrame, fit: RunFit, ppm: floa
     borders = (sought[name].fill_null(np.nan).to_numpy() for name in ("start_rt_seconds", "end_rt_seconds"))
     first, count = run.scans_between(
         *(
-            np.where(np.isnan(own), seconds + side * WINDOW_SECONDS, own)
-            for own, side in zip(borders, (-1, 1), strict=True)
+            np.where(np.isnan(border), seconds + side * WINDOW_SECONDS, border)
+            for border, side in zip(borders, (-1, 1), strict=True)
         )
     )
     mz = isotope_mz(targets.mz, charge, (0, 1))

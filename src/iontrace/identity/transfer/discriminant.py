@@ -53,8 +53,9 @@ def _balanced(values: Floats, is_decoy: Flags) -> Floats:
 
 def _ramps(traits: Floats, knots: list[Floats]) -> Any:
     """A constant, and for each stretch between knots a column that rises from −½ to ½ along it."""
-    trait = np.repeat(np.arange(len(knots)), [own.size - 1 for own in knots])
-    start, length = np.concatenate([own[:-1] for own in knots]), np.concatenate([np.diff(own) for own in knots])
+    trait = np.repeat(np.arange(len(knots)), [of_trait.size - 1 for of_trait in knots])
+    start = np.concatenate([of_trait[:-1] for of_trait in knots])
+    length = np.concatenate([np.diff(of_trait) for of_trait in knots])
     return np.column_stack([np.ones(len(traits)), np.clip((traits[:, trait] - start) / length, 0, 1) - 0.5])
 
 

@@ -39,10 +39,13 @@ def donor_odds(library: xr.Dataset, all_donors: Donors) -> DonorOdds:
     # The fraction where an ion is most intense speaks for it.
     donors = all_donors.summary.sort("ion", "log2_area", "fraction").unique("ion", keep="last", maintain_order=True)
     rivals, strays = (
-        own.join(donors, on=["ion", "fraction"], how="semi", maintain_order="left") for own in all_donors[1:]
+        table.join(donors, on=["ion", "fraction"], how="semi", maintain_order="left") for table in all_donors[1:]
     )
     rows = pl.concat([donors, rivals]).with_columns(pl.col("mass_error").abs())
-    ion, own = rows["ion"].to_numpy(), slice(donors.height)
+    ion = rows["ion"].to_numpy()
+    # The donors come first, and then their rivals.
+    of_donors = slice(donors.height)
+    donor_ion = ion[of_donors]
     rows = rows.with_columns(
         n_runs=np.log(library["n_runs_identified"].values[ion]),
         n_forms=np.log(n_forms[sequence[ion]]),
@@ -50,9 +53,9 @@ def donor_odds(library: xr.Dataset, all_donors: Donors) -> DonorOdds:
     )
 
     # Wrong identifications have the weakest evidence.
-    traits = rows[own].select("rank", "n_runs", "n_forms", "log2_area", "misfit", "dissent")
+    traits = rows[of_donors].select("rank", "n_runs", "n_forms", "log2_area", "misfit", "dissent")
     guess = 1.5 * pl.col("rank") + _seldom("n_runs")
-    odds.peptide[ion[own]] = _log_odds(traits, guess, library["is_decoy"].values[ion[own]], odds.fold[ion[own]])
+    odds.peptide[donor_ion] = _log_odds(traits, guess, library["is_decoy"].values[donor_ion], odds.fold[donor_ion])
 
     # A neighbour's peak lies off the PSM, and is seldom of just the ion's mass and envelope.
     traits = rows.select(
@@ -64,14 +67,14 @@ def donor_odds(library: xr.Dataset, all_donors: Donors) -> DonorOdds:
         - 6 * (pl.col("lower_share") + pl.col("mass_error"))
     )
     if rivals.height >= MIN_DOUBTS:
-        odds.peak[ion[own]] = _log_odds(traits, guess, np.arange(ion.size) >= donors.height, odds.fold[ion])[own]
+        odds.peak[donor_ion] = _log_odds(traits, guess, np.arange(ion.size) >= donors.height, odds.fold[ion])[of_donors]
 
-    rows, n_runs = pl.concat([donors, strays]), library["n_runs_identified"].values[ion[own]]
+    rows, n_runs = pl.concat([donors, strays]), library["n_runs_identified"].values[donor_ion]
     unseen = min((n_runs == 1).sum() ** 2 / (2 * (n_runs == 2).sum() + 2) / max((n_runs > 1).sum(), 1), 1)
     traits, is_stray = rows.select(pl.col("n_donors").log(), "log2_area"), np.arange(rows.height) >= donors.height
     if strays.height >= MIN_DOUBTS:
-        stray = _log_odds(traits, _seldom("n_donors"), is_stray, odds.fold[rows["ion"].to_numpy()], unseen)[own]
-        odds.peak[ion[own]] = -np.logaddexp(-odds.peak[ion[own]], -stray)
+        stray = _log_odds(traits, _seldom("n_donors"), is_stray, odds.fold[rows["ion"].to_numpy()], unseen)[of_donors]
+        odds.peak[donor_ion] = -np.logaddexp(-odds.peak[donor_ion], -stray)
     return odds
 
 

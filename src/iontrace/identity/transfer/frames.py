@@ -38,10 +38,12 @@ def measure_frames(
     settings: RunSettings,
 ) -> pl.DataFrame:
     """Return a row per ion of the library, which are all of the run's voltage, with the evidence's variables."""
-    n_ions, own = library.sizes["ion"], identified["ion"].to_numpy()
+    n_ions = library.sizes["ion"]
+    identified_ions = identified["ion"].to_numpy()
     seconds = fit.warp.to_run(library["reference_rt_seconds"].values)
     mobility = library["reference_mobility"].values * fit.mobility_factor
-    seconds[own], mobility[own] = identified["seconds"].to_numpy(), identified["mobility"].to_numpy()
+    seconds[identified_ions] = identified["seconds"].to_numpy()
+    mobility[identified_ions] = identified["mobility"].to_numpy()
     targets = fit.calibration.apply(Targets.from_library(library, slice(None), seconds, mobility))
     cells = np.full(n_ions, int(settings.frame_seconds / run.cycle_seconds) + 1)
     batches = in_batches(run.backend, cells, lambda batch: _integrate(run, targets.take(batch), settings))
@@ -49,7 +51,8 @@ def measure_frames(
     values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     has_psm, q_value = np.zeros(n_ions, bool), np.full(n_ions, np.nan)
-    has_psm[own], q_value[own] = True, identified["q_value"].to_numpy()
+    has_psm[identified_ions] = True
+    q_value[identified_ions] = identified["q_value"].to_numpy()
     origin = np.select(
         [shared_frames(library, settings), ~run.covers(seconds) & ~has_psm, ~(values["area"] > 0), has_psm],
         [Origin.SHARED_FRAME, Origin.OUTSIDE_RUN, Origin.NO_SIGNAL, Origin.IDENTIFIED],

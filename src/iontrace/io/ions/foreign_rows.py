@@ -11,7 +11,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from iontrace.errors import counted, listing
-from iontrace.io.fasta import DECOY_PREFIXES
+from iontrace.io.decoy_names import is_decoy_name
 from iontrace.io.ions.channels import ChannelPlan, Channels
 from iontrace.io.ions.layout import Layout
 from iontrace.io.ions.pooled_samples import PooledSamples, SampleValues
@@ -26,7 +26,6 @@ _Reason = tuple[str, str]
 #: An expression for each column of a piece, or for each role.
 _Expressions = dict[str, pl.Expr]
 
-_DECOY = rf"(?i)^\s*({'|'.join(DECOY_PREFIXES)}|#DECOY#)"
 _CONTAMINANT = r"(?i)^\s*(\w\w\|)?(con__|cont_|contam(inant)?[_|]|crap-|#CONTAM#)"
 _AS_CONTAMINANT = "contaminant (--keep-contaminants)"
 
@@ -189,7 +188,7 @@ class ForeignRows:
             first=members.list.first(),
             # A tool that writes commas keeps no order either.
             protein=(members if form.protein_separator == ";" else members.list.sort()).list.join(";"),
-            decoy=members.list.eval(member.str.contains(_DECOY)).list.all(),
+            decoy=members.list.eval(is_decoy_name(member.str.strip_chars(), None)).list.all(),
             contaminant=members.list.eval(member.str.contains(_CONTAMINANT)).list.any(),
         )
         if self._groups is not None:

@@ -39,7 +39,10 @@ def _join_small(schema: Schema, old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
             continue
         if dim in ("sample", "run"):
             # Only one of the two may have had a design.
-            parts = (own[name].values if name in own.variables else [""] * own.sizes[dim] for own in (old, new))
+            parts = (
+                dataset[name].values if name in dataset.variables else [""] * dataset.sizes[dim]
+                for dataset in (old, new)
+            )
             arrays[name] = np.concatenate([np.asarray(part, variable.numpy_dtype) for part in parts])
         else:
             arrays[name] = old[name].values | new[name].values if schema is TALLY else old[name].values
@@ -76,5 +79,5 @@ def _fresh_tiling(job: Job, schema: Schema, shape: tuple[int, int]) -> Tiling:
 def _write(matrices: list[tuple[Matrix, Matrix, Matrix]], region: Region) -> None:
     rows, columns = region
     for old, new, joined in matrices:
-        own = slice(max(rows.start - old.shape[0], 0), max(rows.stop - old.shape[0], 0))
-        joined[region] = np.concatenate([old[region], new[own, columns]])
+        added_rows = slice(max(rows.start - old.shape[0], 0), max(rows.stop - old.shape[0], 0))
+        joined[region] = np.concatenate([old[region], new[added_rows, columns]])

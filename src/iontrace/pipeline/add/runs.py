@@ -110,9 +110,9 @@ def _design(path: Path | None, names: list[str], old: RunInputs, channels: list[
     earlier, has_fractions = {run.name for run in old.runs}, len(old.design.fractions) > 1
     design = read_design(path, names, of_runs=True, ignoring=earlier, has_fractions=has_fractions, channels=channels)
     if not set(design.fractions) <= set(old.design.fractions):
-        own, theirs = (listing(filter(None, each.fractions), 12) for each in (design, old.design))
+        given, theirs = (listing(filter(None, each.fractions), 12) for each in (design, old.design))
         raise InputError(
-            f"{path or 'runs'}: the fractions are {own}, but the result's are {theirs}. "
+            f"{path or 'runs'}: the fractions are {given}, but the result's are {theirs}. "
             "Give a --design with the result's fractions."
         )
     fraction = [old.design.fractions.index(design.fractions[at]) for at in design.fraction]
@@ -128,13 +128,14 @@ def _design(path: Path | None, names: list[str], old: RunInputs, channels: list[
 def _joined(old: RunInputs, new: RunInputs) -> RunInputs:
     n_rows, design = len(old.design.sample), old.design.joined(new.design)
     later = {
-        name: own if name == "warnings" else [f"added: {line}" for line in own] for name, own in new.summary.items()
+        name: lines if name == "warnings" else [f"added: {line}" for line in lines]
+        for name, lines in new.summary.items()
     }
     earlier = without_mended(with_released_notes(old.summary), new.runs)
     # The addition may have brought the runs that a design lacked.
     outdated = Code.SPARE_DESIGN_ROWS, Code.ABSENT_FRACTIONS, Code.SKIPPED_FRACTIONS
     earlier["warnings"] = without(earlier["warnings"], *outdated)
-    summary = {name: own + later[name] for name, own in earlier.items()}
+    summary = {name: lines + later[name] for name, lines in earlier.items()}
     summary["warnings"] += design.absent_fractions()
     runs = old.runs[:n_rows] + new.runs + old.runs[n_rows:]
     return RunInputs(runs, design, old.fasta, summary, max(old.most_peaks, new.most_peaks))
@@ -143,7 +144,7 @@ def _joined(old: RunInputs, new: RunInputs) -> RunInputs:
 def _in_order(intake: RunInputs) -> RunInputs:
     """As `run` would have them."""
     runs = sorted(intake.runs, key=lambda run: (run.is_library, run.name))
-    names = ([run.name for run in own if not run.is_library] for own in (intake.runs, runs))
+    names = ([run.name for run in ordered if not run.is_library] for ordered in (intake.runs, runs))
     return intake._replace(
         runs=[run._replace(number=at) for at, run in enumerate(runs)], design=intake.design.of_runs(*names)
     )

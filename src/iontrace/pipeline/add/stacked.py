@@ -30,12 +30,12 @@ class Stacked:
         wanted = region[0]
         block = np.full((wanted.stop - wanted.start, self.n_columns), np.nan, np.float32)
         for source, rows, columns in self.layers:
-            own = np.flatnonzero(columns >= 0)
+            present = np.flatnonzero(columns >= 0)
             # A source may be far wider than the whole.
             step = max(block.size // columns.size, 1)
             for part in plan.slices(min(wanted.stop, rows.stop), step, max(wanted.start, rows.start)):
                 values = source[slice(part.start - rows.start, part.stop - rows.start), ALL]
-                block[part.start - wanted.start : part.stop - wanted.start, columns[own]] = values[:, own]
+                block[part.start - wanted.start : part.stop - wanted.start, columns[present]] = values[:, present]
         return block[:, region[1]]
 
 

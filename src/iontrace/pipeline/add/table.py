@@ -72,8 +72,8 @@ def _append(
 ) -> None:
     fit, places, rows = stored_fit(job, record), places_in(old, table.labels), range(len(samples["sample"]))
     if (places < 0).mean() > 0.5:
-        own, theirs = (listing(map(" ".join, ion_keys(cube).head(2).rows())) for cube in (table.labels, old))
-        names = f"It has {own}, and the result has {theirs}. Name proteins and ions as the first table did"
+        given, theirs = (listing(map(" ".join, ion_keys(cube).head(2).rows())) for cube in (table.labels, old))
+        names = f"It has {given}, and the result has {theirs}. Name proteins and ions as the first table did"
         if (places < 0).all():
             raise InputError(f"{table.path}: none of its ions is in the result. {names}.")
         job.summary.warnings.append(
@@ -137,7 +137,9 @@ def _refit(
     forecast.require_room(job, forecast.of_cube(sizing.of_labels(labels), job.resources))
     job.summary.read.insert(0, f"{job.output.folder}: a stored cube of {counted(old.sizes['sample'], 'sample')}")
 
-    layers = [Layer(own, range(at, at + part.sizes["sample"]), places_in(labels, part)) for own, at, part in parts]
+    layers = [
+        Layer(matrix, range(at, at + part.sizes["sample"]), places_in(labels, part)) for matrix, at, part in parts
+    ]
     depends = {"the result": cube_key(record)} | ({"the table": table.made} if table else {})
     cube = store_cube(job, labels, Stacked(layers, ions.height), depends, table.restore if table else lambda: None)
     quantify_cube(job, cube, settings, digest=stored_digest(job.output.store) if settings.method == "ibaq" else None)

@@ -44,7 +44,8 @@ def write_job_comparison(job: Job, preset: Preset | None) -> None:
     """A design that bears no test costs the job nothing but a warning."""
     table = stored_table(job.built(PROTEINS))
     if not any(table.labels.get("condition", ())):
-        job.summary.warnings += ["The preset makes no calls without conditions. Give a --design."] * bool(preset)
+        if preset:
+            job.summary.warnings.append("The preset makes no calls without conditions. Give a --design.")
         return
     try:
         found = compare_table(table, settings_for(table, preset), job.executor.map)

@@ -45,7 +45,7 @@ class Rows(NamedTuple):
     @property
     def depth(self) -> int:
         """The cells that are held for each one that is read."""
-        return next((2 * own.shape[1] + 1 for own in (self.members, self.columns) if own is not None), 1)
+        return next((2 * summed.shape[1] + 1 for summed in (self.members, self.columns) if summed is not None), 1)
 
     def take(self, which: Ints) -> "Rows":
         return self._replace(numbers=self.numbers[which], members=None if self.members is None else self.members[which])
@@ -56,9 +56,11 @@ class Rows(NamedTuple):
             needed, place = np.unique(members[members >= 0], return_inverse=True)
             block, places = self._read(needed, borrowed), np.zeros(members.shape, np.int64)
             places[members >= 0] = place
-            return pool([block[own] * has[:, None] for own, has in zip(places.T, members.T >= 0, strict=True)])
+            return pool(
+                [block[member_rows] * has[:, None] for member_rows, has in zip(places.T, members.T >= 0, strict=True)]
+            )
         block = self._read(self.numbers[which], borrowed)
-        return block if self.columns is None else pool([block[:, own] for own in self.columns.T])
+        return block if self.columns is None else pool([block[:, channel_ions] for channel_ions in self.columns.T])
 
     def _read(self, numbers: Ints, borrowed: bool) -> NDArray[Any]:
         if (np.diff(numbers) == 1).all():
@@ -117,8 +119,8 @@ def normalize_groups(
     """Each group by itself, about its own median sample. A group that is not ``given`` is fitted."""
     parts, normalizers = [], dict(given)
     for name, members in groups.items():
-        own = rows.take(members), counts._replace(per_sample=counts.per_sample[members])
-        part, normalizer = normalize_rows(job, step, *own, settings, spec, given=given.get(name), group=name)
+        of_group = rows.take(members), counts._replace(per_sample=counts.per_sample[members])
+        part, normalizer = normalize_rows(job, step, *of_group, settings, spec, given=given.get(name), group=name)
         assert normalizer
         if name not in given:
             normalizers[name], part = normalizer._replace(log2_centre=centre_of(part)), centred(part)

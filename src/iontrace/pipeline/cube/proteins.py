@@ -160,7 +160,8 @@ def _ranks(work: _Work, ions: slice) -> list[Any]:
     """Each ion's count of values, and the sum of their logarithms."""
     shifts, engine = work.estimation.sample_shifts, get_backend(work.backend)
     ranks = (
-        directlfq.ion_ranks(work.read(own), shifts, engine) for own in plan.slices(ions.stop, work.max_ions, ions.start)
+        directlfq.ion_ranks(work.read(some_ions), shifts, engine)
+        for some_ions in plan.slices(ions.stop, work.max_ions, ions.start)
     )
     return list(map(np.concatenate, zip(*ranks, strict=True)))
 

@@ -88,11 +88,11 @@ def store_cube(
 
 def adopt_cube(job: Job, labels: xr.Dataset, intensity: Matrix, tally: xr.Dataset, made: CacheKey) -> StoredCube:
     """Take over another result's cube without reading it."""
-    own = Matrix.create(job.built(CUBE), CUBE["intensity"], intensity.shape, intensity.tiling)
-    own.take_shards(intensity.path)
+    stored = Matrix.create(job.built(CUBE), CUBE["intensity"], intensity.shape, intensity.tiling)
+    stored.take_shards(intensity.path)
     intensity.require_current()
     counts = directlfq.ValueCounts(tally["sample_n_values"].values, tally["ion_has_value"].values)
-    return _with_labels(job, StoredCube(labels, own, counts, made))
+    return _with_labels(job, StoredCube(labels, stored, counts, made))
 
 
 def quantify_cube(
@@ -121,7 +121,7 @@ def quantify_cube(
         **{
             "the normalisation": normalised,
             "the design": CacheKey(
-                fingerprint([own.tolist() for own in (study.condition, study.batch) if own is not None])
+                fingerprint([groups.tolist() for groups in (study.condition, study.batch) if groups is not None])
             ),
             "the FASTA": CacheKey(fingerprint(ions.n_theoretical[ions.n_theoretical > 0].tolist())),
         },
@@ -165,8 +165,8 @@ def _normalize(
         groups = sample_groups(labels, within)
         normalization, normalizers = normalize_groups(job, step, rows, counts, settings, spec, groups, given)
     else:
-        normalization, own = normalize_rows(job, step, rows, counts, settings, spec, background, given.get(""))
-        normalizers = {"": own} if own else {}
+        normalization, normalizer = normalize_rows(job, step, rows, counts, settings, spec, background, given.get(""))
+        normalizers = {"": normalizer} if normalizer else {}
     if mixtures:
         normalization = normalization.isel(sample=mixtures.of_sample)
     normalization.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend}
@@ -176,7 +176,8 @@ def _normalize(
     if not fit:
         job.summary.warnings += normalization_warnings(normalization, cube.labels["sample"].values)
     if normalizers:
-        job.summary.found.append(_factors(normalization) + "; the channels of a run share theirs" * bool(mixtures))
+        factors = _factors(normalization)
+        job.summary.found.append(f"{factors}; the channels of a run share theirs" if mixtures else factors)
     return normalization, step.made
 
 

@@ -75,7 +75,8 @@ class Job:
         if (threads := budget // max(task_bytes, 1)) < workers:
             outcome = f"so only {threads:,} of {workers:,} threads did it" if threads else "which is over the budget"
             note = f"{work} may take {sized(task_bytes)}, {outcome}; raise --memory"
-            self.notes += [note] * (note not in self.notes)
+            if note not in self.notes:
+                self.notes.append(note)
         return min(max(threads, 1), workers)
 
     def require_added(self, samples: Collection[str]) -> list[str]:
@@ -121,7 +122,7 @@ class Job:
                 step.changes.clear()
         worked = {step.name for step in steps if step.n_done}
         reused = dict.fromkeys(step.name for step in steps if step.n_reused and step.name not in worked)
-        work = [f"reused: {', '.join(reused) if is_redone else 'everything'}"] * bool(reused)
+        work = [f"reused: {', '.join(reused) if is_redone else 'everything'}"] if reused else []
         record = {
             "command": command,
             "settings": settings,

@@ -80,9 +80,9 @@ class Step:
             _Task(store, str(self._receipt(label, key)), [str(file) for file in files(item)])
             for item, key in zip(items, items if keys is None else keys, strict=True)
         ]
-        self._own.update(os.path.basename(file) for own in tasks for file in own.files)  # noqa: PTH119
+        self._own.update(os.path.basename(file) for planned in tasks for file in planned.files)  # noqa: PTH119
         there = {entry.path for entry in os.scandir(self.folder)}
-        begun = [at for at, own in enumerate(tasks) if own.receipt in there]
+        begun = [at for at, planned in enumerate(tasks) if planned.receipt in there]
         checked = self._executor.map("Checking earlier work", _finished, [tasks[at] for at in begun])
         values = {at: found[0] for at, found in zip(begun, checked, strict=True) if found and is_final(found[0])}
         if pending := [at for at in range(len(items)) if at not in values]:

@@ -36,7 +36,7 @@ def _runs(samples: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
         "Replicates are numbered through all conditions, as MSstats takes a BioReplicate that is in two conditions "
         "for one subject. If the samples are paired, edit that column."
     )
-    return samples.select(Condition="condition", BioReplicate=replicate, Run="sample"), [renumbered] * (not is_own)
+    return samples.select(Condition="condition", BioReplicate=replicate, Run="sample"), [] if is_own else [renumbered]
 
 
 def _features(ions: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
@@ -61,4 +61,4 @@ def _features(ions: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
         f"{counted(shared.len(), 'peptide')} in more than one protein: {listing(shared, 3)}. "
         "MSstats expects each in one, so remove or rename them first."
     )
-    return features, [warning] * bool(shared.len())
+    return features, [warning] if shared.len() else []

@@ -139,4 +139,6 @@ class Tables:
 
 def sample_frame(labels: dict[str, list[str]]) -> pl.DataFrame:
     """An empty label is missing, and a column of only such is left out."""
-    return pl.DataFrame({role: [label or None for label in own] for role, own in labels.items() if any(own)})
+    return pl.DataFrame(
+        {role: [label or None for label in of_role] for role, of_role in labels.items() if any(of_role)}
+    )

@@ -98,7 +98,7 @@ def as_dataset(stages: list[Stage], description: str, resources: Resources, out:
     names = list(columns.pop("name"))
     attrs = {"input": description, "workers": resources.workers, "memory_bytes": resources.memory_bytes}
     attrs |= {"free_bytes": _free(out)[0], "shortage": _shortage(out, stages, [out]) or ""}
-    return xr.Dataset({name: ("stage", list(own)) for name, own in columns.items()}, {"stage": names}, attrs)
+    return xr.Dataset({name: ("stage", list(column)) for name, column in columns.items()}, {"stage": names}, attrs)
 
 
 def has_room(job: Job, stages: list[Stage]) -> bool:

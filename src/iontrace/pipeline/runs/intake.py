@@ -25,6 +25,6 @@ def list_runs(
     """Those beyond the design's are library runs."""
     fractions = design.fraction + [EVERY_FRACTION] * (len(files) - len(design.fraction))
     return [
-        StoredRun(first + at, name, file, map_file_name(file), own, fraction)
-        for at, (file, name, own, fraction) in enumerate(zip(files, names, sources, fractions, strict=True))
+        StoredRun(first + at, name, file, map_file_name(file), psm_sources, fraction)
+        for at, (file, name, psm_sources, fraction) in enumerate(zip(files, names, sources, fractions, strict=True))
     ]

@@ -89,8 +89,8 @@ def _store_batch(store: Path, batch: Sequence[StoredRun]) -> list[int | str]:
         psms = [(source.original, source.read(store)) for source in run.psms]
         try:
             lcms = stored_map(run.source, store / MAPS / run.map_name)
-            for original, own in psms:
-                place_psms(own, lcms, original, run.name)
+            for original, of_file in psms:
+                place_psms(of_file, lcms, original, run.name)
             outcomes.append(lcms.sizes["peak"])
         except InputError as fault:
             outcomes.append(str(fault))

@@ -210,7 +210,7 @@ def _join(source: Path, scans: list[Recorded], surveys: list[Floats | None]) -> 
     mz, intensity = (np.concatenate(column, dtype=np.float64) for column in (columns.mz, columns.intensity))
     if not all(0 <= values.min() <= values.max() < LARGEST_VALUE / 100 for values in (mz, intensity)):
         raise InputError(f"{source}: a fragment peak is negative, huge or no number. Convert the raw file again.")
-    scan = np.repeat(np.arange(len(scans)), [own.size for own in columns.mz])
+    scan = np.repeat(np.arange(len(scans)), [of_scan.size for of_scan in columns.mz])
     if not intensity.all():
         scan, mz, intensity = scan[intensity > 0], mz[intensity > 0], intensity[intensity > 0]
     if ((np.diff(mz) < 0) & (np.diff(scan) == 0)).any():
@@ -219,7 +219,7 @@ def _join(source: Path, scans: list[Recorded], surveys: list[Floats | None]) -> 
 
     distinct = {id(survey): survey for survey in surveys if survey is not None}
     ends = dict(zip(distinct, np.cumsum([survey.size for survey in distinct.values()]).tolist(), strict=True))
-    ranges = [(-1, -1) if own is None else (ends[id(own)] - own.size, ends[id(own)]) for own in surveys]
+    ranges = [(-1, -1) if ms1_mz is None else (ends[id(ms1_mz)] - ms1_mz.size, ends[id(ms1_mz)]) for ms1_mz in surveys]
     target = np.array(columns.target_mz)
     return Fragments(
         np.searchsorted(scan, np.arange(len(scans) + 1)),
@@ -229,7 +229,9 @@ def _join(source: Path, scans: list[Recorded], surveys: list[Floats | None]) -> 
         np.array(columns.charge, np.int64),
         target - columns.below_th,
         target + columns.above_th,
-        np.array([own.acquisition.analyser != "ITMS" and own.activation not in _ELECTRON for own in scans]),
+        np.array(
+            [spectrum.acquisition.analyser != "ITMS" and spectrum.activation not in _ELECTRON for spectrum in scans]
+        ),
         np.array(ranges)[:, 0],
         np.array(ranges)[:, 1],
         np.concatenate([np.empty(0), *distinct.values()]),

@@ -124,12 +124,14 @@ def split_chimeras(
     targets = _targets(files, names, local_path(out), format)
     with _executor(resources, scheduler, targets[0].parent, progress) as executor:
         paths = zip(files, targets, strict=True)
-        items = [(file.absolute(), own.absolute()) if executor.is_remote else (file, own) for file, own in paths]
+        items = [
+            (file.absolute(), written.absolute()) if executor.is_remote else (file, written) for file, written in paths
+        ]
         outcomes = executor.map("Splitting runs", partial(_split, settings), items)
     _refuse_faults([outcome for outcome in outcomes if isinstance(outcome, str)], len(files))
 
     done = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-    counts = {name: [own[name] for own, _ in done] for name in COUNTS}
+    counts = {name: [of_run[name] for of_run, _ in done] for name in COUNTS}
     account = _account(names, counts, settings)
     account["n_reused"] = sum(is_reused for _, is_reused in done)
     for warning in account["warnings"]:
@@ -142,13 +144,13 @@ def _targets(files: list[Path], names: list[str], out: Path, kind: str | None) -
     if kind is not None:
         check_choice("format", _FORMATS.get(f".{kind.lower()}", kind), get_args(SplitFormat))
         kind = _FORMATS[f".{kind.lower()}"]
-    if (own := _FORMATS.get(out.suffix.lower())) and not out.is_dir():
+    if (of_suffix := _FORMATS.get(out.suffix.lower())) and not out.is_dir():
         if len(files) > 1:
             raise InputError(
-                f"{out}: one file cannot hold {len(files):,} runs. Give --out a folder, and --format {own}."
+                f"{out}: one file cannot hold {len(files):,} runs. Give --out a folder, and --format {of_suffix}."
             )
-        if kind not in (None, own):
-            raise InputError(f"{out}: the name says {own}, but --format says {kind}. Drop --format.")
+        if kind not in (None, of_suffix):
+            raise InputError(f"{out}: the name says {of_suffix}, but --format says {kind}. Drop --format.")
         targets = [out]
     elif out.is_file() or (out.suffix.lower() in (".gz", ".mzxml", ".ms2") and not out.is_dir()):
         raise InputError(f"{out}: this is no folder, and no name of an MGF or mzML file. End it with .mgf or .mzML.")
@@ -195,14 +197,17 @@ def _refuse_faults(faults: list[str], n_runs: int) -> None:
     if len(faults) == n_runs == 1:
         raise InputError(faults[0])
     if faults:
-        others = " The others are written; the same command keeps them." * (len(faults) < n_runs)
-        more = [f"... and {len(faults) - _SHOWN_FAULTS:,} more"] * (len(faults) > _SHOWN_FAULTS)
-        head = f"{len(faults):,} of {n_runs:,} runs cannot be split.{others}"
-        raise InputError("\n  ".join([head, *faults[:_SHOWN_FAULTS], *more]))
+        head = f"{len(faults):,} of {n_runs:,} runs cannot be split."
+        if len(faults) < n_runs:
+            head += " The others are written; the same command keeps them."
+        lines = [head, *faults[:_SHOWN_FAULTS]]
+        if len(faults) > _SHOWN_FAULTS:
+            lines.append(f"... and {len(faults) - _SHOWN_FAULTS:,} more")
+        raise InputError("\n  ".join(lines))
 
 
 def _account(names: list[str], counts: dict[str, list[int]], settings: SplitSettings) -> dict[str, Any]:
-    total = {name: sum(own) for name, own in counts.items()}
+    total = {name: sum(of_runs) for name, of_runs in counts.items()}
 
     def lines(noun: str, **reasons: str) -> list[str]:
         return [f"{counted(total[name], noun)}: {reason}" for name, reason in reasons.items() if total[name]]
@@ -230,12 +235,14 @@ def _account(names: list[str], counts: dict[str, list[int]], settings: SplitSett
             "Unless these are blanks, check their calibration."
         )
     read = f"{counted(total['n_scans'], 'MS2 scan')} in {counted(len(names), 'run')}"
+    if total["n_profile"]:
+        read += f"; centroided {total['n_profile']:,}"
     found = (
         f"{counted(total['n_secondary'], 'further precursor')} in {counted(total['n_chimeric'], 'scan')} "
         f"({total['n_chimeric'] / total['n_scans']:.0%}); {total['n_scans'] + total['n_secondary']:,} spectra in all"
     )
     return {
-        "read": [read + f"; centroided {total['n_profile']:,}" * bool(total["n_profile"])],
+        "read": [read],
         "left_out": [
             *lines("scan", n_higher_level="MS3 or higher", n_without_precursor="no precursor", n_empty="no peak"),
             *lines(

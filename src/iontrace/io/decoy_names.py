@@ -1,4 +1,4 @@
-"""How databases mark the name of a decoy protein. PSMs, the FASTA file and the protein FDR all go by this."""
+"""How databases mark the name of a decoy protein. PSMs, ion tables, the FASTA and the protein FDR go by this."""
 
 import re
 
