@@ -9,6 +9,7 @@ import polars as pl
 import xarray as xr
 
 from iontrace.backends.protocol import Floats
+from iontrace.declared import settings_of_step
 from iontrace.errors import counted
 from iontrace.identity.cohort import Cohort
 from iontrace.identity.donors import Donors
@@ -186,13 +187,15 @@ def _reader(job: Job, inputs: RunInputs, precursors: Precursors, settings: RunSe
 
 
 def _transfer_inputs(job: Job, aligned: _Aligned) -> TransferInputs:
-    step_name = aligned.cohort.settings.transfer_method.step
+    settings = aligned.cohort.settings
+    step_name = settings.transfer_method.step
+    depends = {"the alignment": aligned.made} | settings_of_step(settings, step_name)
     return TransferInputs(
         cohort=aligned.cohort,
         runs=aligned.sample_runs,
         n_anchors=[stats.n_anchors for stats in aligned.run_stats],
         conditions=aligned.design.conditions_of_runs(),
-        workspace=StepWorkspace(job, step_name, {"the alignment": aligned.made}, aligned.threads),
+        workspace=StepWorkspace(job, step_name, depends, aligned.threads),
     )
 
 
