@@ -142,6 +142,25 @@ class Schema:
                     f"The {self.name}'s {variable.name!r} has dimensions {found.dims}, not {variable.dims}. {remedy}"
                 )
 
+    def conform(self, dataset: xr.Dataset) -> xr.Dataset:
+        """Validate a dataset, load it, and give it back the types that ``where`` or a file may have changed."""
+        self.validate(dataset)
+        if dataset.sizes.get("psm") == 0 or dataset.sizes.get("run") == 0:
+            raise InputError(f"Nothing is left of the {self.name}. Check the selection that made that.")
+        dataset = dataset.compute()
+        for variable in self:
+            found = dataset.variables.get(variable.name)
+            if found is None or found.dtype == variable.numpy_dtype:
+                continue
+            if variable.numpy_dtype.kind in "iub" and found.isnull().any():
+                raise InputError(
+                    f"In the {self.name}, {variable.name!r} has missing values. Select with isel, or with "
+                    "where(..., drop=True)."
+                )
+            restored = {variable.name: variable.wrap(found.values)}
+            dataset = dataset.assign_coords(restored) if variable.is_label else dataset.assign(restored)
+        return dataset
+
 
 _SAMPLE = Variable("sample", ("sample",), "str", "sample name")
 _ION = Variable("ion", ("ion",), "str", "ion name")
@@ -188,6 +207,7 @@ LIBRARY = Schema(
     Variable("reference_mobility", ("ion",), "float64", "ion mobility on the consensus scale"),
     Variable("n_runs_identified", ("ion",), "int32", "runs with an accepted PSM"),
     Variable("shared", ("ion",), "bool", "the peptide also occurs in another protein group"),
+    made_by="iontrace.match_between_runs or open_evidence",
 )
 
 EVIDENCE = Schema(
@@ -202,6 +222,7 @@ EVIDENCE = Schema(
     Variable("envelope_cosine", ("run", "ion"), "float32", "cosine of isotope areas and envelope"),
     Variable("q_value", ("run", "ion"), "float32", "q-value of the transfer, or else of the best PSM"),
     Variable("origin", ("run", "ion"), "uint8", "source of the value, or why it is missing", codes=Origin),
+    made_by="iontrace.match_between_runs or open_evidence",
 )
 
 FEATURES = Schema(
@@ -349,6 +370,7 @@ PRECURSORS = Schema(
     "library with decoys",
     *LIBRARY,
     Variable("is_decoy", ("ion",), "bool", "the peptide is a decoy; those come last"),
+    Variable("psm_rt_seconds", ("ion",), "float64", "median time of the ion's PSMs, over all runs", "s", optional=True),
     Variable("evidence", ("ion",), "float64", "score of the best PSM, or else its q-value, negated"),
     made_by="iontrace.build_library",
 )

@@ -134,7 +134,9 @@ def test_stored_maps_are_reused_and_quantifying_in_place_keeps_the_evidence(coho
     run_cohort(cohort, tmp_path / "out", transfer="off")
     it.lfq(tmp_path / "out", out=tmp_path / "out", min_ions=2)
     assert (tmp_path / "out/evidence.tsv").read_bytes() == (result / "evidence.tsv").read_bytes()
-    xr.testing.assert_identical(it.open_evidence(tmp_path / "out"), it.open_evidence(result).drop_vars("condition"))
+    xr.testing.assert_identical(
+        it.open_evidence(tmp_path / "out"), it.open_evidence(result).drop_vars(["condition", "replicate"])
+    )
     assert len(list((tmp_path / "out/store.zarr/maps").iterdir())) == 4
 
 

@@ -75,6 +75,11 @@ def evidence_to_cube(
     source: Any = areas
     warnings = list(matched.warnings)
     if len(matched.fractions) > 1:
+        if "fraction" not in evidence.coords:
+            warnings.append(
+                "The design has fractions, but the runs were aligned and matched without them, so ions were sought "
+                "in every fraction. For the values of `run`, give the design to align_runs too."
+            )
         fit = partial(_normalize_fraction, areas, multiplets, settings, choose_backend(backend).backend)
         scales = scale_fractions(names, matched, cube["reference_rt_seconds"].values, normalize, fit, {})
         source = SummedFractions.of(areas.__getitem__, evidence["reference_rt_seconds"].values, matched, scales)

@@ -76,7 +76,9 @@ def scan_series(scans: xr.Dataset, targets: XicTargets, run: str) -> list[ScanSe
     """Pair each target with the scans of its own FAIMS voltage. A target whose voltage the run lacks is in no pair."""
     voltages, voltage_of_scan = np.unique(host_values(scans["faims_volts"]), return_inverse=True)
     has_no_voltage = np.isnan(targets.faims_volts)
-    if voltages.size > 1 and has_no_voltage.any():
+    # Among ions that have voltages, one without is of a run without FAIMS, and so in no pair.
+    lacks_voltages = has_no_voltage.all() if targets.is_library else has_no_voltage.any()
+    if voltages.size > 1 and has_no_voltage.size and lacks_voltages:
         voltages = voltages.astype(np.float32)
         raise InputError(
             f"The scans of {f'run {run!r}' if run else 'the map'} alternate between FAIMS voltages "

@@ -25,7 +25,7 @@ FIT_VARIABLES = (
     "bias_ppm",
     "mobility_factor",
 )
-_APEX, _CONSENSUS_TIME = "apex_rt_seconds", "reference_rt_seconds"
+_APEX, _CONSENSUS_TIME, _PSM_TIME = "apex_rt_seconds", "reference_rt_seconds", "psm_rt_seconds"
 
 
 class XicTargets(NamedTuple):
@@ -40,6 +40,8 @@ class XicTargets(NamedTuple):
     faims_volts: Floats
     #: The values are a library's, and so on the consensus scales.
     is_library: bool
+    #: But the times are those of PSMs, which no warp moves.
+    has_psm_times: bool = False
 
     @property
     def centres(self) -> Floats:
@@ -108,8 +110,9 @@ def read_targets(targets: Any, n_isotopes: int) -> XicTargets:
 
     is_library = "rt_seconds" not in targets and (_CONSENSUS_TIME in targets or _APEX in targets)
     rt_seconds: Floats | None
+    has_psm_times = is_library and _PSM_TIME in targets and bool(np.isnan(optional(_CONSENSUS_TIME)).all())
     if is_library:
-        rt_seconds = optional(_CONSENSUS_TIME)
+        rt_seconds = optional(_PSM_TIME if has_psm_times else _CONSENSUS_TIME)
         if mz.size and _APEX not in targets and np.isnan(rt_seconds).all():
             logging.getLogger("iontrace").warning(
                 "The library has no retention times yet, so each ion is traced over the whole run. For windows, "
@@ -126,6 +129,7 @@ def read_targets(targets: Any, n_isotopes: int) -> XicTargets:
         mobility=optional(mobility_name) if mobility_name in targets else None,
         faims_volts=optional("faims_volts"),
         is_library=is_library,
+        has_psm_times=has_psm_times,
     )
 
 
@@ -170,7 +174,8 @@ def place_in_run(targets: XicTargets, scales: RunScales, apex_seconds: Any = Non
     if rt_seconds is None:
         error_ppm += np.median(scales.ppm_by_time.y)  # one m/z has to serve the whole run
     else:
-        rt_seconds = scales.to_run_seconds(rt_seconds)
+        if not targets.has_psm_times:
+            rt_seconds = scales.to_run_seconds(rt_seconds)
         if apex_seconds is not None:
             measured = host_values(apex_seconds).ravel()
             rt_seconds = np.where(np.isnan(measured), rt_seconds, measured)

@@ -4,11 +4,21 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from iontrace.errors import InputError
-from iontrace.schema import CUBE, EVIDENCE, FEATURES, ION_FIT, LIBRARY, NORMALIZATION, PROTEINS, RUNS, Schema
+from iontrace.schema import (
+    ALIGNED_RUNS,
+    CUBE,
+    EVIDENCE,
+    FEATURES,
+    ION_FIT,
+    LIBRARY,
+    NORMALIZATION,
+    PROTEINS,
+    RUNS,
+    Schema,
+)
 from iontrace.settings import PathLike
 from iontrace.store.datasets import read_dataset
 from iontrace.store.layout import finished_store
@@ -78,8 +88,8 @@ def open_evidence(path: PathLike) -> xr.Dataset:
     -------
     xarray.Dataset
         ``area``, ``origin`` and each peak's other measures, on Dask, with the library's variables. Each run has its
-        ``sample``, and its ``condition`` if the result has conditions. Fractions share their sample. A labelled run has
-        the name of its mixture, and an empty condition unless all its channels have the same.
+        ``sample``, and the design's ``condition``, ``replicate``, ``batch`` and ``fraction``. Fractions share their
+        sample. A labelled run has the name of its mixture, and an empty condition unless its channels share one.
 
     Examples
     --------
@@ -121,13 +131,14 @@ def open_features(path: PathLike) -> xr.Dataset:
 
 
 def samples_of_runs(store: Path, record: dict[str, Any]) -> xr.Dataset:
-    """The ``sample`` of each run but the library runs, and its ``condition`` if the result has conditions.
+    """The ``sample`` of each run but the library runs, and whatever else the design says of it.
 
-    A labelled run holds several samples. It gets the name of their mixture, and a condition only if they share one.
+    A labelled run holds several samples. It gets the name of their mixture, and any other label only if they share it.
     """
-    run_samples = open_variables(store, RUNS, ["run_sample"])["run_sample"].values
+    runs = open_variables(store, RUNS, ["run_sample", "fraction"])
+    run_samples = runs["run_sample"].values
     names = run_samples[run_samples != ""].tolist()
-    cube = open_variables(store, CUBE, ["sample", "condition", "mixture"])
+    cube = open_variables(store, CUBE, ["sample", "condition", "replicate", "batch", "mixture"])
     is_labelled = record["settings"].get("labels") and "mixture" in cube.coords
     samples = cube["mixture" if is_labelled else "sample"].values.tolist()
     if not record.get(CHANGED_CUBE):
@@ -135,14 +146,15 @@ def samples_of_runs(store: Path, record: dict[str, Any]) -> xr.Dataset:
         current = dict(zip(dict.fromkeys(names), dict.fromkeys(samples), strict=True))
         names = [current[name] for name in names]
     labels = {"sample": names}
-    if "condition" in cube.coords:
-        conditions: dict[str, str] = {}
-        for sample, condition in zip(samples, cube["condition"].values, strict=True):
-            conditions[sample] = condition if conditions.get(sample, condition) == condition else ""
-        labels["condition"] = [conditions.get(name, "") for name in names]
-    return xr.Dataset(
-        coords={role: ("run", np.array(cells, object), CUBE[role].attrs) for role, cells in labels.items()}
-    )
+    for role in ("condition", "replicate", "batch"):
+        if role in cube.coords:
+            shared: dict[str, str] = {}
+            for sample, label in zip(samples, cube[role].values, strict=True):
+                shared[sample] = label if shared.get(sample, label) == label else ""
+            labels[role] = [shared.get(name, "") for name in names]
+    if any(fractions := runs["fraction"].values[run_samples != ""].tolist()):
+        labels["fraction"] = fractions
+    return ALIGNED_RUNS.build(None, **labels)
 
 
 def library_run_names(store: Path, record: dict[str, Any]) -> list[str]:

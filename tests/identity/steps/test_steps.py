@@ -111,7 +111,7 @@ def test_psms_may_be_a_frame_and_their_order_changes_no_peak(made, small_cohort)
 def test_each_dataset_can_be_saved_and_used_again(made, tmp_path):
     def saved(name):
         getattr(made, name).to_zarr(tmp_path / name, zarr_format=2)
-        return xr.open_zarr(tmp_path / name).load()
+        return xr.open_zarr(tmp_path / name)
 
     xr.testing.assert_equal(it.build_library(saved("psms")), made.library)
     evidence = it.match_between_runs(made.maps, saved("peaks"), saved("runs"), saved("library"), fdr=0.05)
@@ -127,11 +127,47 @@ def test_psms_that_a_user_removed_identify_nothing(made):
     assert (origins == it.Origin.TRANSFERRED).sum() > 100
 
 
-def test_a_fresh_library_has_times_near_the_consensus_so_that_it_can_be_traced(made):
-    consensus = made.evidence.reference_rt_seconds
-    assert abs(made.library.reference_rt_seconds.sel(ion=consensus.ion) - consensus).median() < 10
-    xics = it.extract_xics(made.maps, made.library.isel(ion=slice(20)), window_seconds=60)
-    assert xics.sizes["point"] < made.maps["A1"].sizes["scan"] / 2
+def test_a_fresh_library_is_traced_around_its_psms_whatever_the_warps(made):
+    ions = made.library.isel(ion=slice(20))
+    of_psms = pl.DataFrame({name: made.psms[name].values.tolist() for name in ("peptide", "charge", "rt_seconds")})
+    first = of_psms.filter(peptide=ions.peptide.values[0], charge=ions.charge.values[0])["rt_seconds"].median()
+    xics = it.extract_xics(made.maps, ions, runs=made.runs, window_seconds=60)
+    np.testing.assert_allclose(xics.centre_rt_seconds.isel(target=0), first)
+
+
+def test_selecting_with_where_is_selecting_with_isel(made):
+    is_heavy = made.library.mz > 500
+    expected = it.measure_ions(made.maps, made.psms, made.library.isel(ion=is_heavy.values))
+    xr.testing.assert_equal(it.measure_ions(made.maps, made.psms, made.library.where(is_heavy, drop=True)), expected)
+    with pytest.raises(it.InputError, match="drop=True"):
+        it.build_library(made.psms.where(made.psms.charge == 2))
+    with pytest.raises(it.InputError, match="Nothing is left"):
+        it.build_library(made.psms.isel(psm=slice(0)))
+
+
+def test_a_masked_peak_is_one_that_was_not_identified_and_a_masked_centroid_is_no_signal(made):
+    is_masked = made.peaks.area < made.peaks.area.quantile(0.1).item()
+    masked, removed = made.peaks.assign(area=made.peaks.area.where(~is_masked)), made.peaks.isel(peak=~is_masked.values)
+    both = [it.match_between_runs(made.maps, peaks, made.runs, made.library, fdr=0.05) for peaks in (masked, removed)]
+    xr.testing.assert_equal(*both)
+
+    lcms, psms = made.maps["A1"], made.psms.isel(psm=made.psms.run.values == "A1")
+    is_kept = lcms.intensity > lcms.intensity.quantile(0.05).item()
+    maps = [{"A1": lcms.assign(intensity=lcms.intensity.where(is_kept, fill))} for fill in (np.nan, 0)]
+    xr.testing.assert_equal(*(it.measure_ions(each, psms, made.library) for each in maps))
+
+
+def test_broken_multiplets_are_refused_and_late_fractions_are_warned_of(tmp_path, caplog):
+    options = simulated(tmp_path, peptides=200, conditions=1, fractions=2, labels="silac")
+    maps, psms = it.open_maps(tmp_path / "runs"), it.read_psms(options["ids"], labels="silac")
+    library = it.build_library(psms)
+    for broken in (library.drop_isel(ion=[1, 40]), library.isel(ion=library.channel.values == "light")):
+        with pytest.raises(it.InputError, match="whole multiplets"):
+            it.measure_ions(maps, psms, broken)
+    peaks = it.measure_ions(maps, psms, library)
+    evidence = it.match_between_runs(maps, peaks, it.align_runs(peaks, maps), library, method="off")
+    it.evidence_to_cube(evidence, design=options["design"])
+    assert "give the design to align_runs too" in caplog.text
 
 
 def test_a_selection_of_the_evidence_makes_a_cube(made):

@@ -64,6 +64,9 @@ def test_voltage_is_part_of_an_ions_identity_and_optional(method, tmp_path, cli)
         assert (np.isnan(areas) == (cells.origin == Origin.OTHER_VOLTAGE).T).all()
     assert set(read_tsv(out / "evidence.tsv")["faims_volts"]) == {-45, -65, None}
     assert len(it.plot_xics(out, f"{PEPTIDES[0]}/2@-45V").axes[0].lines) == 4
+    ions = evidence.sel(ion=[f"{PEPTIDES[0]}/2@-45V", f"{PEPTIDES[0]}/2"])
+    is_traced = it.extract_xics(it.open_maps(out), ions).notnull().any(["isotope", "point"])
+    assert is_traced.sel(run="a").values.tolist() == [True, False]
 
 
 @pytest.mark.parametrize("method", ["learned", "frames"])

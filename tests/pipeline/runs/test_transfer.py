@@ -57,7 +57,9 @@ def test_no_peak_serves_two_ions(learned):
 
 def test_the_learned_transfer_does_not_see_the_design(cohort, learned, tmp_path):
     it.run(cohort / "runs", ids=cohort / "psms.tsv", out=tmp_path, transfer_fdr=0.05)
-    xr.testing.assert_identical(it.open_evidence(tmp_path), it.open_evidence(learned[0]))
+    xr.testing.assert_identical(
+        it.open_evidence(tmp_path), it.open_evidence(learned[0]).drop_vars(["condition", "replicate"])
+    )
 
 
 def test_a_stored_result_is_quantified_again_as_it_was(learned, tmp_path):

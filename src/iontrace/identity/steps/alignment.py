@@ -16,7 +16,7 @@ from iontrace.identity.run_alignment import align_to_reference, fit_reference
 from iontrace.identity.steps.in_memory import Maps, MemoryReader, MemoryWorkspace, NamedRun, require_maps
 from iontrace.identity.steps.measuring import count_anchors, peaks_by_run
 from iontrace.io.design.of_runs import design_of_runs, labels_of_runs
-from iontrace.schema import ALIGNED_RUNS
+from iontrace.schema import ALIGNED_RUNS, PEAKS
 from iontrace.settings import Alignment, BackendName, RunSettings
 from iontrace.summary import Summary
 
@@ -64,6 +64,7 @@ def align_runs(
     >>> runs.condition.values.tolist(), bool((runs.rt_spread_seconds < 10).all())
     (['A', 'A', 'B', 'B'], True)
     """
+    peaks = PEAKS.conform(peaks)
     tables = peaks_by_run(peaks)
     require_maps(maps, list(tables))
     samples, donors = _samples_and_donors(list(tables), library_runs)

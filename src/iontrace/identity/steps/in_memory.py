@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import dask
+import numpy as np
 import polars as pl
 import xarray as xr
 
@@ -93,4 +94,7 @@ def require_maps(maps: Maps, names: Sequence[str] = ()) -> None:
 def load_map(maps: Maps, name: str) -> xr.Dataset:
     lcms = maps[name]
     MAP.validate(lcms)
-    return lcms.compute(scheduler="synchronous")
+    lcms = lcms.compute(scheduler="synchronous")
+    # A peak that a user has masked is no signal.
+    is_masked = np.isnan(lcms["intensity"].data).any()
+    return lcms.assign(intensity=lcms["intensity"].fillna(0)) if is_masked else lcms

@@ -14,7 +14,7 @@ from iontrace.identity.measuring import number_precursors
 from iontrace.identity.steps.psms import psms_by_run_and_file
 from iontrace.io.fasta import read_fasta
 from iontrace.labels import Channels
-from iontrace.schema import PRECURSORS
+from iontrace.schema import PRECURSORS, PSMS
 from iontrace.settings import PathLike, RunSettings, local_path
 
 
@@ -34,8 +34,8 @@ def build_library(psms: xr.Dataset, *, fasta: PathLike | None = None, fdr: float
     -------
     xarray.Dataset
         One entry for each ``ion``: the targets in order of protein, and then the decoys, which match between runs needs
-        for its own FDR. With labels, each channel is an ion. ``reference_rt_seconds`` is the median time of
-        an ion's PSMs, where they state one; the evidence has the consensus of its peaks instead.
+        for its own FDR. With labels, each channel is an ion. ``psm_rt_seconds`` is the median time of
+        an ion's PSMs. Reference times are NaN, since they come from the peaks in ``match_between_runs``.
 
     Examples
     --------
@@ -45,6 +45,7 @@ def build_library(psms: xr.Dataset, *, fasta: PathLike | None = None, fdr: float
     >>> bool(targets.n_runs_identified.max() == 4)
     True
     """
+    psms = PSMS.conform(psms)
     by_run = defaultdict(list)
     for run, _, table in psms_by_run_and_file(psms):
         by_run[run].append(table)
@@ -60,7 +61,7 @@ def build_library(psms: xr.Dataset, *, fasta: PathLike | None = None, fdr: float
     summary.log_warnings()
     attrs = {"labels": settings.labels or "", "has_decoys": int(psms["file_has_decoys"].any())}
     arrays = {variable.name: library[variable.name].values for variable in PRECURSORS if variable.name in library}
-    arrays["reference_rt_seconds"] = _median_seconds(library, pl.concat(chain(*by_run.values())), settings.channels)
+    arrays["psm_rt_seconds"] = _median_seconds(library, pl.concat(chain(*by_run.values())), settings.channels)
     return PRECURSORS.build(attrs | summary.as_attrs(), **arrays)
 
 

@@ -13,7 +13,7 @@ from iontrace.identity.cohort_donors import choose_donors, gather_offers
 from iontrace.identity.fit_variables import fit_of
 from iontrace.identity.lost_sites import warnings_of_lost_sites
 from iontrace.identity.steps.in_memory import Maps, MemoryReader, MemoryWorkspace, NamedRun, require_maps
-from iontrace.identity.steps.measuring import count_anchors, peaks_by_run, require_library
+from iontrace.identity.steps.measuring import count_anchors, peaks_by_run, usable_library
 from iontrace.identity.transfer.evidence import (
     EvidenceMaker,
     RunEvidence,
@@ -22,7 +22,7 @@ from iontrace.identity.transfer.evidence import (
     fit_transfer,
     warnings_of_transfer,
 )
-from iontrace.schema import ALIGNED_RUNS, EVIDENCE, LIBRARY, MATCHED_FEATURES, Origin
+from iontrace.schema import ALIGNED_RUNS, EVIDENCE, LIBRARY, MATCHED_FEATURES, PEAKS, Origin
 from iontrace.settings import BackendName, RunSettings, Transfer
 from iontrace.summary import Summary
 
@@ -45,7 +45,7 @@ def match_between_runs(
     maps
         The maps that the peaks were measured in.
     peaks
-        What ``measure_ions`` returned.
+        What ``measure_ions`` returned. A peak that was removed, or whose area is NaN, counts as not identified.
     runs
         What ``align_runs`` returned.
     library
@@ -64,7 +64,7 @@ def match_between_runs(
     xarray.Dataset
         The evidence over ``(run, ion)``, with the library's variables, as ``open_evidence`` gives it. ``origin`` says
         where each value came from, or why there is none. Library runs and decoys are left out. Under ``"demixq"``, the
-        unidentified features come too, along ``feature``.
+        unidentified features come too, along ``feature``; a stored result keeps those apart, for ``open_features``.
 
     Examples
     --------
@@ -76,16 +76,16 @@ def match_between_runs(
     >>> evidence.area.dims, bool((evidence.origin == it.Origin.TRANSFERRED).any())
     (('run', 'ion'), True)
     """
+    peaks = PEAKS.conform(peaks)
+    runs = ALIGNED_RUNS.conform(runs)
+    library = usable_library(library)
     tables = peaks_by_run(peaks)
-    require_library(library)
     _require_same_library(peaks, library)
     settings = _settings(peaks, method, fdr, min_channels)
     all_runs = _named_runs(runs, peaks)
     require_maps(maps, [run.name for run in all_runs])
     sample_runs = [run for run in all_runs if not run.is_library]
     has_decoys = bool(library.attrs.get("has_decoys", library["is_decoy"].any()))
-    # The PSMs' times give way to the consensus of the peaks.
-    library = library.assign(reference_rt_seconds=xr.full_like(library["reference_rt_seconds"], np.nan))
     if not settings.transfer_method.seeks_decoy_peptides:
         library = library.isel(ion=~library["is_decoy"].values)
         tables = {name: table.filter(~pl.col("is_decoy")) for name, table in tables.items()}
@@ -142,7 +142,6 @@ def _require_same_library(peaks: xr.Dataset, library: xr.Dataset) -> None:
 
 
 def _named_runs(runs: xr.Dataset, peaks: xr.Dataset) -> list[NamedRun]:
-    ALIGNED_RUNS.validate(runs)
     names = runs["run"].values.tolist()
     if unknown := sorted(set(names) - set(peaks["run"].values)):
         raise InputError(f"The peaks lack the aligned run {listing(unknown)}. Pass the peaks that were aligned.")

@@ -15,7 +15,8 @@ from iontrace.identity.placement import RunMatcher
 from iontrace.identity.steps.in_memory import Maps, MemoryWorkspace, load_map, require_maps
 from iontrace.identity.steps.psms import psms_by_run_and_file
 from iontrace.io.files import run_name
-from iontrace.schema import PEAKS, PRECURSORS
+from iontrace.labels import parse_labels
+from iontrace.schema import PEAKS, PRECURSORS, PSMS, Origin
 from iontrace.settings import BackendName, RunSettings
 from iontrace.summary import Summary
 
@@ -65,7 +66,8 @@ def measure_ions(
     (True, True)
     """
     require_maps(maps)
-    require_library(library)
+    library = usable_library(library)
+    psms = PSMS.conform(psms)
     labels = library.attrs.get("labels") or None
     window = RunSettings.mobility_window if mobility_window is None else mobility_window
     settings = RunSettings(tolerance_ppm=ppm, labels=labels, mobility_window=window)
@@ -111,18 +113,33 @@ def measure_ions(
     )
 
 
-def require_library(library: xr.Dataset) -> None:
-    PRECURSORS.validate(library)
+def usable_library(library: xr.Dataset) -> xr.Dataset:
+    library = PRECURSORS.conform(library)
     if (np.diff(library["is_decoy"].values.astype(int)) < 0).any():
         raise InputError("The library's decoys no longer come last. Select its ions without changing their order.")
+    if "channel" in library.coords and not _has_whole_multiplets(library):
+        raise InputError(
+            "The library no longer has each ion in all of its channels, side by side. Select whole multiplets, and "
+            "keep their order and the attribute `labels`."
+        )
+    return library
+
+
+def _has_whole_multiplets(library: xr.Dataset) -> bool:
+    """The methods find an ion's other channels by their places."""
+    channels = list(parse_labels(library.attrs["labels"])) if library.attrs.get("labels") else []
+    if not channels or library.sizes["ion"] % len(channels):
+        return False
+    channel, multiplet = (library[name].values.reshape(-1, len(channels)) for name in ("channel", "multiplet"))
+    return bool((channel == np.array(channels, object)).all() and (multiplet == multiplet[:, :1]).all())
 
 
 def peaks_by_run(peaks: xr.Dataset) -> dict[str, pl.DataFrame]:
-    """The dataset as the tables that the methods take."""
-    PEAKS.validate(peaks)
+    """The dataset as the tables that the methods take. A peak whose area a user has masked is left out."""
     table = pl.DataFrame({name: peaks[name].values for name in _COLUMNS})
     runs = pl.Series("run", peaks["peak_run"].values.tolist(), dtype=pl.String)
-    parts = table.with_columns(runs).partition_by("run", as_dict=True, include_key=False)
+    is_masked = (pl.col("origin") == Origin.IDENTIFIED.value) & pl.col("area").is_nan()
+    parts = table.with_columns(runs).filter(~is_masked).partition_by("run", as_dict=True, include_key=False)
     return {name: parts.get((name,), table.clear()) for name in peaks["run"].values.tolist()}
 
 

@@ -14,7 +14,7 @@ from iontrace.identity.fixed_mods import parse_fixed_mods
 from iontrace.identity.psm_file import stage_psm_file
 from iontrace.identity.psm_runs import AcceptedPsms, match_files_to_runs
 from iontrace.io.files import run_name
-from iontrace.io.frames import as_files
+from iontrace.io.frames import as_files, is_frame
 from iontrace.io.psms.columns import PSM_COLUMNS
 from iontrace.io.psms.folders import find_identifications
 from iontrace.io.psms.formats import ROLES
@@ -80,12 +80,17 @@ def read_psms(
         max_rank=max_rank,
     )
     parse_fixed_mods(settings.fixed_mods)
-    with as_files(ids, "psms") as source:
-        paths, notes = find_identifications(source, parse_columns(settings.columns, ROLES))
+    with as_files(ids, "PSMs") as source:
+        mapped = parse_columns(settings.columns, ROLES)
+        paths, notes = ([source], []) if is_frame(ids) else find_identifications(source, mapped)
         files, tables = zip(*(_read_file(path, settings) for path in paths), strict=True)
         if runs is None:
             runs = {run_name(spelling) for file in files for spelling in file.receipt.spellings}
-        names = [runs] if isinstance(runs, str) else sorted(runs)
+        names = (
+            [runs]
+            if isinstance(runs, str)
+            else sorted(map(str, runs.values if isinstance(runs, xr.DataArray) else runs))
+        )
         of_runs, summary = match_files_to_runs(files, names, max_q)
 
     parts = [
@@ -102,7 +107,6 @@ def read_psms(
 
 def psms_by_run_and_file(psms: xr.Dataset) -> Iterator[tuple[str, str, pl.DataFrame]]:
     """The dataset as the tables that the methods take, each with the columns of ``PSM_COLUMNS``."""
-    PSMS.validate(psms)
     table = pl.DataFrame({variable.name: _column(psms[variable.name].values) for variable in PSMS})
     table = table.with_columns(
         pl.col(_FLOATS).fill_nan(None),
