@@ -89,9 +89,8 @@ def scan_series(scans: xr.Dataset, targets: XicTargets, run: str) -> list[ScanSe
     if voltages.size == 1 and (np.isnan(voltages[0]) or not targets.is_library):
         return [ScanSeries(voltage_of_scan == 0, np.ones(targets.mz.size, bool))]
     target_volts = targets.faims_volts.astype(np.float32)  # as the map has them
-    return [
-        ScanSeries(voltage_of_scan == at, has_no_voltage | (target_volts == volts)) for at, volts in enumerate(voltages)
-    ]
+    takes_any = has_no_voltage & lacks_voltages
+    return [ScanSeries(voltage_of_scan == at, takes_any | (target_volts == volts)) for at, volts in enumerate(voltages)]
 
 
 def most_points(scans: xr.Dataset, targets: XicTargets, window_seconds: float, run: str) -> int:
