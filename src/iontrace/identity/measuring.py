@@ -47,6 +47,11 @@ def number_precursors(library: xr.Dataset) -> pl.DataFrame:
     return keys.with_columns(precursor=pl.int_range(pl.len()))
 
 
+def count_anchors(peaks: pl.DataFrame) -> int:
+    """The targets that have a whole peak."""
+    return int((peaks["is_anchor"] & ~peaks["is_decoy"]).sum())
+
+
 def measure_run(
     name: str,
     lcms: xr.Dataset,
@@ -79,7 +84,6 @@ def measure_run(
     calibration, peaks = measure_identified(voltages, library, psms.filter(is_placed), tolerance_ppm)
 
     is_target = ~library["is_decoy"].values[psms["precursor"].to_numpy()]
-    target_peaks = peaks.filter(~pl.col("is_decoy"))
     stats = RunStats(
         calibration=calibration,
         faims_volts=tuple(voltage.faims_volts for voltage in voltages),
@@ -89,8 +93,8 @@ def measure_run(
         n_psms=int((is_placed & is_target).sum()),
         n_unplaced=int((~is_placed & is_target).sum()),
         n_foreign=n_given - int(is_target.sum()),
-        n_ions=target_peaks.height,
-        n_anchors=int(target_peaks["is_anchor"].sum()),
+        n_ions=int((~peaks["is_decoy"]).sum()),
+        n_anchors=count_anchors(peaks),
         scans_ignored=scans_ignored,
     )
     return stats, peaks

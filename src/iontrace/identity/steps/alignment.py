@@ -12,9 +12,10 @@ from iontrace.identity.alignment import NO_WARP
 from iontrace.identity.channels import resolve_labels
 from iontrace.identity.donors import EVERY_FRACTION, RunFit
 from iontrace.identity.fit_variables import calibration_of, fit_variables
+from iontrace.identity.measuring import count_anchors
 from iontrace.identity.run_alignment import align_to_reference, fit_reference
 from iontrace.identity.steps.in_memory import Maps, MemoryReader, MemoryWorkspace, NamedRun, require_maps
-from iontrace.identity.steps.measuring import count_anchors, peaks_by_run
+from iontrace.identity.steps.measuring import peaks_by_run
 from iontrace.io.design.of_runs import design_of_runs, labels_of_runs
 from iontrace.schema import ALIGNED_RUNS, PEAKS
 from iontrace.settings import Alignment, BackendName, RunSettings

@@ -12,8 +12,9 @@ from iontrace.identity.cohort import Cohort
 from iontrace.identity.cohort_donors import choose_donors, gather_offers
 from iontrace.identity.fit_variables import fit_of
 from iontrace.identity.lost_sites import warnings_of_lost_sites
+from iontrace.identity.measuring import count_anchors
 from iontrace.identity.steps.in_memory import Maps, MemoryReader, MemoryWorkspace, NamedRun, require_maps
-from iontrace.identity.steps.measuring import count_anchors, peaks_by_run, usable_library
+from iontrace.identity.steps.measuring import peaks_by_run, usable_library
 from iontrace.identity.transfer.evidence import (
     EvidenceMaker,
     RunEvidence,

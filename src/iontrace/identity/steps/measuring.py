@@ -143,10 +143,6 @@ def peaks_by_run(peaks: xr.Dataset) -> dict[str, pl.DataFrame]:
     return {name: parts.get((name,), table.clear()) for name in peaks["run"].values.tolist()}
 
 
-def count_anchors(peaks: pl.DataFrame) -> int:
-    return int((peaks["is_anchor"] & ~peaks["is_decoy"]).sum())
-
-
 def _psms_of_runs(psms: xr.Dataset, names: list[str]) -> tuple[dict[str, list[tuple[str, pl.DataFrame]]], Summary]:
     """For each run, its PSMs file by file."""
     matcher = RunMatcher(names)
