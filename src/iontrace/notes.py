@@ -1,71 +1,92 @@
-"""The lines of a summary that later work acts on. Each is data: a code and its facts. The sentence is made from those.
+"""The lines of a summary. Each is data: a code, and its facts. The sentence is made from those.
 
-A note is a string too, so it stands among the lines that are only for reading. Code looks at ``code_of`` a line and at
-its ``facts``, and never at its words.
+A package declares the lines that it can say in its own ``notes.py``, one function with ``@note`` for each. The
+function's name is the code, and its arguments are the facts. Both are stored, so they keep their names, while the
+sentence may be reworded. Code looks at a line's code and facts, and never at its words.
 """
 
-from collections.abc import Callable, Iterable
-from enum import StrEnum
-from typing import Any
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import PurePath
+from typing import Any, Generic, ParamSpec
 
-from iontrace.errors import counted, listing
+from iontrace.errors import listing
 
-
-class Code(StrEnum):
-    """The values are stored."""
-
-    ADDED_SAMPLES = "added_samples"
-    BAD_FILES = "bad_files"
-    SKIPPED_FILE = "skipped_file"
-    SPARE_DESIGN_ROWS = "spare_design_rows"
-    ABSENT_FRACTIONS = "absent_fractions"
-    SKIPPED_FRACTIONS = "skipped_fractions"
-    CONTROLLED_LIBRARY = "controlled_library"
-    UNCONTROLLED_LIBRARY = "uncontrolled_library"
-
-
-def _library(n_ions: int, n_proteins: int) -> str:
-    return f"a library of {counted(n_ions, 'ion')} in {counted(n_proteins, 'protein group')}"
-
-
-_TOO_LOW = "whose sums will be too low."
-_SENTENCES: dict[Code, Callable[..., str]] = {
-    Code.ADDED_SAMPLES: lambda n_samples: f"since added: {counted(n_samples, 'sample')}",
-    Code.BAD_FILES: lambda n_files: f"{counted(n_files, 'bad file')}, named in the warnings",
-    Code.SKIPPED_FILE: lambda file_name, fault: f"Skipped {fault}",
-    Code.SPARE_DESIGN_ROWS: lambda file, names: f"{file}: no data for {counted(len(names), 'row')}: {listing(names)}.",
-    Code.ABSENT_FRACTIONS: lambda samples: f"Some fractions are absent for {listing(samples)}, {_TOO_LOW}",
-    Code.SKIPPED_FRACTIONS: lambda samples: f"A fraction was skipped for {listing(samples)}, {_TOO_LOW}",
-    Code.CONTROLLED_LIBRARY: lambda fdr, **size: f"{_library(**size)}, at a cohort-wide FDR of {fdr:g}",
-    Code.UNCONTROLLED_LIBRARY: lambda **size: f"{_library(**size)}, with no decoys to control its FDR",
-}
+Facts = ParamSpec("Facts")
+#: A file as a fact. The function that makes the sentence gets it as text.
+File = str | PurePath
+_MOST_FILES = 3
 
 
 class Note(str):
-    code: Code
+    """A line of a summary. It is a string, so that it prints as its sentence."""
+
+    code: str
     #: Plain values, as JSON holds them.
     facts: dict[str, Any]
 
     def __new__(cls, sentence: str, code: str, facts: dict[str, Any]) -> "Note":
-        made = super().__new__(cls, sentence)
-        made.code, made.facts = Code(code), facts
-        return made
+        line = super().__new__(cls, sentence)
+        line.code = code
+        line.facts = facts
+        return line
 
     def __reduce__(self) -> tuple[type["Note"], tuple[str, str, dict[str, Any]]]:
         return Note, self.as_data()
 
     def as_data(self) -> tuple[str, str, dict[str, Any]]:
         """What ``Note`` is made of."""
-        return str(self), self.code.value, self.facts
+        return str(self), self.code, self.facts
+
+    def about_file(self, file: File) -> "Note":
+        """The same line, opening with the file that it is about."""
+        return Note(f"{file}: {self}", self.code, self.facts | {"about_files": [str(file)]})
+
+    def without_file(self) -> "Note":
+        """Undoes ``about_file``."""
+        facts = dict(self.facts)
+        (file,) = facts.pop("about_files")
+        return Note(self.removeprefix(f"{file}: "), self.code, facts)
+
+    def about_files(self, files: Iterable[File]) -> "Note":
+        """The same line, said once for several files, whose names are quoted."""
+        names = [str(file) for file in files]
+        return Note(f"{listing(names, _MOST_FILES)}: {self}", self.code, self.facts | {"about_files": names})
 
 
-def note(code: Code, **facts: Any) -> str:
-    return Note(_SENTENCES[code](**facts), code, facts)
+class NoteKind(Generic[Facts]):
+    """Makes the notes of one code."""
+
+    def __init__(self, sentence: Callable[Facts, str]) -> None:
+        self.code = sentence.__name__
+        self.sentence = sentence
+
+    def __call__(self, *args: Facts.args, **kwargs: Facts.kwargs) -> Note:
+        given = inspect.signature(self.sentence).bind(*args, **kwargs)
+        given.apply_defaults()
+        given.arguments.update(_plain(given.arguments))
+        return Note(self.sentence(*given.args, **given.kwargs), self.code, dict(given.arguments))
+
+    def matches(self, line: Note) -> bool:
+        return line.code == self.code
 
 
-def code_of(line: str) -> Code | None:
-    return line.code if isinstance(line, Note) else None
+def note(sentence: Callable[Facts, str]) -> NoteKind[Facts]:
+    """Declare a kind of line. ``sentence`` gets its arguments as plain values: any sequence comes as a list."""
+    return NoteKind(sentence)
 
 
-def without(lines: Iterable[str], *codes: Code) -> list[str]:
-    return [line for line in lines if code_of(line) not in codes]
+def without(lines: Iterable[Note], *kinds: NoteKind[...]) -> list[Note]:
+    return [line for line in lines if not any(kind.matches(line) for kind in kinds)]
+
+
+def _plain(fact: Any) -> Any:
+    if isinstance(fact, str | PurePath):
+        return str(fact)
+    if hasattr(fact, "tolist"):
+        return _plain(fact.tolist())
+    if fact is None or isinstance(fact, int | float):
+        return fact
+    if isinstance(fact, Mapping):
+        return {str(name): _plain(value) for name, value in fact.items()}
+    return [_plain(value) for value in fact]

@@ -3,18 +3,20 @@
 import logging
 from dataclasses import dataclass, field
 
+from iontrace.notes import Note
+
 
 @dataclass
 class Summary:
-    """Lines for people to read. A job stores them with its result. Those that later work acts on are ``notes``."""
+    """A job stores it with its result."""
 
-    read: list[str] = field(default_factory=list)
-    left_out: list[str] = field(default_factory=list)
-    found: list[str] = field(default_factory=list)
-    written: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    read: list[Note] = field(default_factory=list)
+    left_out: list[Note] = field(default_factory=list)
+    found: list[Note] = field(default_factory=list)
+    written: list[Note] = field(default_factory=list)
+    warnings: list[Note] = field(default_factory=list)
 
-    def extend(self, lines: dict[str, list[str]]) -> None:
+    def extend(self, lines: dict[str, list[Note]]) -> None:
         for section, further in lines.items():
             getattr(self, section).extend(further)
 

@@ -8,10 +8,10 @@ import polars as pl
 import xarray as xr
 
 from iontrace.errors import InputError, counted, listing
+from iontrace.identity import notes
 from iontrace.identity.channels import INDISTINCT, MISLABELLED, read_channels, with_channels
 from iontrace.identity.cohort_fdr import passing_proteins, peptide_q_values
 from iontrace.identity.library import build_decoys, build_targets, join_tallies, tally_run
-from iontrace.notes import Code, note
 from iontrace.settings import RunSettings
 from iontrace.summary import Summary
 
@@ -132,9 +132,9 @@ def _controlled_library(
     without_decoys = [search.original for search in searches if not search.has_decoys]
     size = {"n_ions": int(kept.sum()), "n_proteins": len(set(proteins[kept]))}
     if len(without_decoys) == len(searches):
-        summary.found.append(note(Code.UNCONTROLLED_LIBRARY, **size))
+        summary.found.append(notes.uncontrolled_library(**size))
     else:
-        summary.found.append(note(Code.CONTROLLED_LIBRARY, fdr=float(fdr), **size))
+        summary.found.append(notes.controlled_library(fdr=float(fdr), **size))
     if 0 < len(without_decoys) < len(searches):
         summary.warnings.append(
             f"No decoys in {listing(without_decoys, 3)}, so the library's FDR does not count their errors."

@@ -8,7 +8,7 @@ import numpy as np
 
 from iontrace.cube import APPLIED
 from iontrace.errors import counted, spanned
-from iontrace.notes import Code, code_of
+from iontrace.identity.notes import controlled_library
 from iontrace.report.result import Result
 from iontrace.settings import QuantSettings, RunSettings, stored_settings
 from iontrace.store.results import CHANGED_CUBE
@@ -97,7 +97,7 @@ def _has_drift(result: Result) -> bool:
 
 def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
     # The cohort's FDR needs decoys, and only the summary tells whether there were any.
-    is_cut = Code.CONTROLLED_LIBRARY in map(code_of, ions_summary(result.record)["found"])
+    is_cut = any(map(controlled_library.matches, ions_summary(result.record)["found"]))
     yield (
         f"PSMs were accepted up to a q-value of {settings.max_q:g}"
         + f", and peptides and protein groups at a cohort-wide FDR of {settings.cohort_fdr:g}" * is_cut

@@ -5,18 +5,20 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from iontrace.notes import Code, Note
+from iontrace.notes import Note
 
-Sections = dict[str, list[str]]
+Sections = dict[str, list[Note]]
+#: The code of a released line that no later work acts on. It has no facts.
+SENTENCE_ONLY = "sentence_only"
 
 #: Formats 1 and 2 have only sentences. These are theirs, so they stay as they are when ours are reworded.
 _RELEASED_SENTENCES = {
-    Code.ADDED_SAMPLES: re.compile(r"since added: .*"),
-    Code.BAD_FILES: re.compile(r".*, named in the warnings"),
-    Code.SKIPPED_FILE: re.compile(r"Skipped (?P<file>.*?): .*", re.DOTALL),
-    Code.SPARE_DESIGN_ROWS: re.compile(r".*: no data for .*"),
-    Code.ABSENT_FRACTIONS: re.compile(r".*, whose sums will be too low\."),
-    Code.CONTROLLED_LIBRARY: re.compile(r".*, at a cohort-wide FDR of .*"),
+    "added_samples": re.compile(r"since added: .*"),
+    "bad_files": re.compile(r".*, named in the warnings"),
+    "skipped_file": re.compile(r"Skipped (?P<file>.*?): .*", re.DOTALL),
+    "spare_design_rows": re.compile(r".*: no data for .*"),
+    "absent_fractions": re.compile(r".*, whose sums will be too low\."),
+    "controlled_library": re.compile(r".*, at a cohort-wide FDR of .*"),
 }
 
 
@@ -33,14 +35,14 @@ def ions_summary(record: Mapping[str, Any]) -> Sections:
     return with_released_notes(sections)
 
 
-def with_released_notes(summary: Sections) -> Sections:
+def with_released_notes(summary: Mapping[str, Iterable[str]]) -> Sections:
     return {name: [_recognised(line) for line in lines] for name, lines in summary.items()}
 
 
-def _recognised(line: str) -> str:
+def _recognised(line: str) -> Note:
     if isinstance(line, Note):
         return line
     for code, pattern in _RELEASED_SENTENCES.items():
         if found := pattern.fullmatch(line):
-            return Note(line, code, {"file_name": Path(found["file"]).name} if code == Code.SKIPPED_FILE else {})
-    return line
+            return Note(line, code, {"file_name": Path(found["file"]).name} if code == "skipped_file" else {})
+    return Note(line, SENTENCE_ONLY, {})

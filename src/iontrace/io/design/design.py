@@ -10,11 +10,11 @@ import polars as pl
 
 from iontrace.cube import repeats
 from iontrace.errors import InputError, listing
+from iontrace.io.design.notes import absent_fractions, skipped_fractions, spare_design_rows
 from iontrace.io.design.other_columns import OTHER, without_varying
 from iontrace.io.design.rows import read_rows
 from iontrace.io.files import run_name
 from iontrace.io.frames import Frame, as_files
-from iontrace.notes import Code, note
 from iontrace.schema import DESIGN_VARIABLES
 
 
@@ -38,7 +38,7 @@ class Design(NamedTuple):
         short = [self.labels["sample"][sample] for sample in n_runs if n_runs[sample] < n_before[sample]]
         return Design(
             {role: [own[sample] for sample in samples] for role, own in self.labels.items()},
-            self.warnings + ([note(Code.SKIPPED_FRACTIONS, samples=short)] if short else []),
+            self.warnings + ([skipped_fractions(samples=short)] if short else []),
             [samples[self.sample[run]] for run in runs],
             [self.fraction[run] for run in runs],
             self.fractions,
@@ -72,7 +72,7 @@ class Design(NamedTuple):
         n_runs, n_fractions = Counter(self.sample), len(set(self.fraction))
         firsts = sorted(at for at, count in n_runs.items() if count < n_fractions)
         short = [self.labels["sample"][at] for at in self._with_channels(firsts)]
-        return [note(Code.ABSENT_FRACTIONS, samples=short)] if short else []
+        return [absent_fractions(samples=short)] if short else []
 
     def _with_channels(self, firsts: Iterable[int]) -> list[int]:
         return [first + channel for first in firsts for channel in range(self.n_channels)]
@@ -170,7 +170,7 @@ def _matched(
             raise InputError(f"{path}: the data's names fit both 'run' and 'sample', in other rows. Remove one column.")
         rows = by_sample
     unused = frame[keys[0]].gather(sorted(set(range(frame.height)) - set(rows)))
-    warnings = [note(Code.SPARE_DESIGN_ROWS, file=str(path), names=unused.to_list())] if len(unused) else []
+    warnings = [spare_design_rows(file=str(path), names=unused.to_list())] if len(unused) else []
     data = frame[rows] if len(keys) == 2 else frame[rows].with_columns(sample=pl.Series(names))
     samples = data.unique("sample", maintain_order=True)
     refuse_key_names(path, samples["sample"].to_list())

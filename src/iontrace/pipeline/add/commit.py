@@ -9,7 +9,9 @@ import numpy as np
 import polars as pl
 
 from iontrace.errors import InputError, counted, listing
-from iontrace.notes import Code, note, without
+from iontrace.io.design.notes import spare_design_rows
+from iontrace.notes import without
+from iontrace.pipeline.add import notes
 from iontrace.pipeline.add.join import join_datasets
 from iontrace.pipeline.cube.stages import Fit, StoredCube, cube_key
 from iontrace.pipeline.cube.text_files import write_text_files
@@ -82,8 +84,8 @@ def commit_addition(job: Job, record: dict[str, Any], cube: StoredCube, fit: Fit
         )
     earlier = ions_summary(record)
     job.ions_summary = earlier | {
-        "read": [*without(earlier["read"], Code.ADDED_SAMPLES), note(Code.ADDED_SAMPLES, n_samples=len(added))],
-        "warnings": without(earlier["warnings"], Code.SPARE_DESIGN_ROWS),
+        "read": [*without(earlier["read"], notes.added_samples), notes.added_samples(n_samples=len(added))],
+        "warnings": without(earlier["warnings"], spare_design_rows),
     }
     keep = (ION_FIT.name, STUDY, COHORT, SURPLUS)
     made = fingerprint(cube_key(record), cube.made)

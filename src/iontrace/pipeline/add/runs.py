@@ -7,7 +7,8 @@ from typing import Any
 from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.design.design import Design, read_design
-from iontrace.notes import Code, without
+from iontrace.io.design.notes import absent_fractions, skipped_fractions, spare_design_rows
+from iontrace.notes import without
 from iontrace.pipeline.add.commit import commit_addition, nothing_to_add, refuse_repeats, stored_fit, unused_options
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.runs import run_sizing
@@ -102,7 +103,7 @@ def _take_in(
     settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=bool(maps.runs))
     samples = samples.of_runs(names, [run.name for run in maps.runs])
     job.summary.extend(asdict(account))
-    job.summary.warnings += without(samples.warnings, Code.ABSENT_FRACTIONS, Code.SKIPPED_FRACTIONS)
+    job.summary.warnings += without(samples.warnings, absent_fractions, skipped_fractions)
     return RunInputs(maps.runs, samples, None, asdict(job.summary), maps.most_peaks)
 
 
@@ -133,7 +134,7 @@ def _joined(old: RunInputs, new: RunInputs) -> RunInputs:
     }
     earlier = without_mended(with_released_notes(old.summary), new.runs)
     # The addition may have brought the runs that a design lacked.
-    outdated = Code.SPARE_DESIGN_ROWS, Code.ABSENT_FRACTIONS, Code.SKIPPED_FRACTIONS
+    outdated = spare_design_rows, absent_fractions, skipped_fractions
     earlier["warnings"] = without(earlier["warnings"], *outdated)
     summary = {name: lines + later[name] for name, lines in earlier.items()}
     summary["warnings"] += design.absent_fractions()

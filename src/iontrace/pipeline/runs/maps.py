@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 from iontrace.errors import InputError, counted
 from iontrace.identity.placement import place_psms
-from iontrace.notes import Code, Note, note, without
+from iontrace.notes import without
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.forecast import run_forecast
+from iontrace.pipeline.runs import notes
 from iontrace.pipeline.runs.cohort import StoredRun, runs_key
 from iontrace.pipeline.runs.map_files import stored_map
 from iontrace.store.layout import MAPS
@@ -61,8 +62,8 @@ def settle_faults(job: Job, faults: list[str], skip: bool, any_good: bool) -> No
         listed.write_text("".join(f"{fault}\n" for fault in faults), encoding="utf-8")
         lines.append(f"... and {len(faults) - _SHOWN_FAULTS:,} more, all listed in {listed}")
     if skip and any_good:
-        job.summary.left_out.append(note(Code.BAD_FILES, n_files=len(faults)))
-        job.summary.warnings += [note(Code.SKIPPED_FILE, file_name=_file_named_by(line), fault=line) for line in lines]
+        job.summary.left_out.append(notes.bad_files(n_files=len(faults)))
+        job.summary.warnings += [notes.skipped_file(file_name=_file_named_by(line), fault=line) for line in lines]
         return
     remedy = " The others have been read. Mend them, or pass --skip-bad-runs; the same command then resumes."
     raise InputError("\n  ".join([f"{counted(len(faults), 'file')} cannot be used.{remedy * any_good}", *lines]))
@@ -71,9 +72,9 @@ def settle_faults(job: Job, faults: list[str], skip: bool, any_good: bool) -> No
 def without_mended(summary: dict[str, list[str]], runs: Sequence[StoredRun]) -> dict[str, list[str]]:
     """An earlier summary, less the skipped files that have since been added as these runs."""
     mended = {run.source.name for run in runs}
-    skipped = [line for line in summary["warnings"] if isinstance(line, Note) and line.code == Code.SKIPPED_FILE]
+    skipped = [line for line in summary["warnings"] if notes.skipped_file.matches(line)]
     gone = {line for line in skipped if line.facts["file_name"] in mended}
-    left_out = summary["left_out"] if len(gone) < len(skipped) else without(summary["left_out"], Code.BAD_FILES)
+    left_out = summary["left_out"] if len(gone) < len(skipped) else without(summary["left_out"], notes.bad_files)
     return summary | {"left_out": left_out, "warnings": [line for line in summary["warnings"] if line not in gone]}
 
 
