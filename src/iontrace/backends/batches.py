@@ -16,7 +16,9 @@ def in_batches(backend: Backend, cells: Ints, work: Callable[[slice], Result]) -
 
     When memory runs out the batch is halved and done again, so ``work`` must be repeatable.
     """
-    ends, limit, start = np.r_[0, np.cumsum(cells)], backend.batch_cells, 0
+    ends = np.r_[0, np.cumsum(cells)]
+    limit = backend.batch_cells
+    start = 0
     while True:
         fitting = int(np.searchsorted(ends, ends[start] + limit, side="right")) - 1
         batch = slice(start, min(max(fitting, start + 1), cells.size))

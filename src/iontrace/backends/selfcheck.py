@@ -37,7 +37,8 @@ def check_backend(backend: Backend, *, quick: bool) -> list[Outcome]:
             seconds, found = (np.nan, found) if quick else _timed(case, backend)
             fault = _difference(found, expected)
         except Exception as error:  # whatever the compiler or the driver raises is the finding
-            seconds, fault = np.nan, f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+            seconds = np.nan
+            fault = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
         outcomes.append(Outcome(name, fault, seconds, np.nan if quick else numpy_seconds))
         if np.isnan(seconds) and fault:
             break  # a failed compilation or a lost device would only repeat itself
@@ -86,7 +87,9 @@ def _cases(scale: int) -> Iterator[tuple[str, Case]]:
         partial(_medians, traces[:, : 40 * scale].copy(), rng.integers(0, 24, offsets[-1]), offsets),
     )
 
-    n_scans, n_lines, n_targets = 150, 200, 50 * scale
+    n_scans = 150
+    n_lines = 200
+    n_targets = 50 * scale
     lines = np.sort(rng.uniform(400, 1200, n_lines))
     mz = np.sort(lines * (1 + rng.normal(0, 4e-6, (n_scans, n_lines))), axis=1).astype(np.float32)
     elution = 1e6 * np.exp(-0.5 * ((np.arange(n_scans)[:, None] - rng.uniform(0, n_scans, n_lines)) / 15) ** 2)
@@ -111,7 +114,8 @@ def _link(traces: Any, offsets: Any, backend: Backend) -> tuple[Any, ...]:
 
 
 def _shift(traces: Any, backend: Backend) -> tuple[Any, ...]:
-    rows, traces = np.arange(len(traces)), backend.xp.asarray(traces)
+    rows = np.arange(len(traces))
+    traces = backend.xp.asarray(traces)
     return (backend.shift_to_reference(traces, rows, traces, rows // 4 * 4 + 3),)
 
 
@@ -122,13 +126,16 @@ def _medians(traces: Any, rows: Any, offsets: Any, backend: Backend) -> tuple[An
 def _extract(
     run: tuple[Any, ...], windows: tuple[Any, ...], backend: Backend, mobilities: tuple[Any, Any] = (None, None)
 ) -> Any:
-    (mz, intensity, offsets), (centre, first, count) = run, windows
+    (mz, intensity, offsets) = run
+    (centre, first, count) = windows
     index = backend.index_peaks(mz, intensity, offsets, mobilities[0])
     return backend.extract_xics(index, centre, centre * 1e-5, first, count, True, mobilities[1])
 
 
 def _peaks(run: tuple[Any, ...], windows: tuple[Any, ...], envelope: Any, backend: Backend) -> tuple[Any, ...]:
-    xics, seconds = _extract(run, windows, backend), np.arange(run[2].size - 1.0)
+    xics = _extract(run, windows, backend)
+    seconds = np.arange(run[2].size - 1.0)
     rule = PeakRule(np.array([0.2, 0.7, 1, 0.7, 0.2]), max_points=45, valley=0.7, cutoff=0.02, excess=2.0)
-    middle, reach = xics.first_scan + xics.n_scans / 2, np.full(len(envelope), 10.0)
+    middle = xics.first_scan + xics.n_scans / 2
+    reach = np.full(len(envelope), 10.0)
     return backend.measure_peaks(xics, seconds, np.ones(seconds.size), envelope, middle, reach, rule)

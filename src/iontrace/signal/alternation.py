@@ -13,12 +13,14 @@ from iontrace.signal.scan_choice import SAME_ION_PPM, Ms1Scan
 #: The longest cycle that is looked for, in scans.
 _LONGEST_CYCLE = 8
 #: The run is sampled in this many stretches of consecutive scans.
-_STRETCHES, _STRETCH_SCANS = 5, 24
+_STRETCHES = 5
+_STRETCH_SCANS = 24
 _STRONGEST_PEAKS = 20
 #: A peak is found again if it keeps this share of its intensity.
 _KEPT_INTENSITY = 0.2
 #: Scans take turns if a later scan has this many times as many of the peaks as the next, and this many more.
-_MORE_TIMES, _MORE_PEAKS = 1.25, 30
+_MORE_TIMES = 1.25
+_MORE_PEAKS = 30
 
 
 def take_turns(scans: Sequence[Ms1Scan]) -> bool:
@@ -29,7 +31,8 @@ def take_turns(scans: Sequence[Ms1Scan]) -> bool:
     starts = (np.arange(_STRETCHES) + 0.5) / _STRETCHES * n_followed - _STRETCH_SCANS / 2
     sampled = np.unique((starts.astype(int)[:, None] + np.arange(_STRETCH_SCANS)).clip(0, n_followed - 1))
     n_found = np.sum([_count_found(scans[at], scans[at + 1 : at + 1 + _LONGEST_CYCLE]) for at in sampled], axis=0)
-    in_next, in_later = n_found[0], n_found[1:].max()
+    in_next = n_found[0]
+    in_later = n_found[1:].max()
     return bool(in_later >= _MORE_TIMES * in_next and in_later >= in_next + _MORE_PEAKS)
 
 

@@ -15,13 +15,18 @@ from iontrace.signal.peaks import Targets, mass_error_ppm, measure_peaks, peak_r
 from iontrace.signal.xics import IndexedRun, isotope_mz
 
 #: For a run with too few identifications to tell.
-DEFAULT_PPM, DEFAULT_WIDTH_SECONDS = 10.0, 15.0
+DEFAULT_PPM = 10.0
+DEFAULT_WIDTH_SECONDS = 15.0
 MIN_ANCHORS = 5
-MAX_OFFSET_PPM, SURVEY_PPM = 60.0, 20.0
+MAX_OFFSET_PPM = 60.0
+SURVEY_PPM = 20.0
 #: The tolerance is this many robust deviations, within these bounds.
-TOLERANCE_DEVIATIONS, TOLERANCE_BOUNDS_PPM = 5.0, (5.0, 50.0)
-_MAX_ANCHORS, _ANCHORS_PER_KNOT = 4000, 60
-_MAX_TIME_KNOTS, _MAX_MZ_KNOTS = 16, 6
+TOLERANCE_DEVIATIONS = 5.0
+TOLERANCE_BOUNDS_PPM = (5.0, 50.0)
+_MAX_ANCHORS = 4000
+_ANCHORS_PER_KNOT = 60
+_MAX_TIME_KNOTS = 16
+_MAX_MZ_KNOTS = 6
 
 
 class Calibration(NamedTuple):

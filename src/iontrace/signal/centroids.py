@@ -10,10 +10,12 @@ from iontrace.jit import frozen, kernel
 #: A step this many times longer than its neighbour is a gap, where the converter left out zeros.
 _GAP = 2.5
 #: A profile's points lie on a grid: in steps that are finer than isotopes are spaced, and about equal.
-_MOST_STEP_TH, _MOST_STEP_RATIO = 0.15, 1.25
+_MOST_STEP_TH = 0.15
+_MOST_STEP_RATIO = 1.25
 #: Most of a profile's current is on the flanks of its peaks, and almost none of a centroided scan's is.
 #: Between these two shares, the file's label stands.
-_CENTROID_FLANK_SHARE, _PROFILE_FLANK_SHARE = 0.1, 0.3
+_CENTROID_FLANK_SHARE = 0.1
+_PROFILE_FLANK_SHARE = 0.3
 #: Reporter ions or side lobes may lie on a grid by themselves, but they are few among a scan's centroids.
 _PROFILE_GRID_SHARE = 0.5
 
@@ -49,7 +51,8 @@ def _shares_on_grid(mz: NDArray[np.float64], intensity: NDArray[np.float64]) -> 
             n_on_grid += joins_before or joins_after
             if (joins_before and intensity[at - 1] >= height) or (joins_after and intensity[at + 1] > height):
                 flank_current += height
-        before_is_even, here_is_even = here_is_even, after_is_even
+        before_is_even = here_is_even
+        here_is_even = after_is_even
     return flank_current / current, n_on_grid / n_points
 
 
@@ -67,7 +70,8 @@ def centroid(mz: NDArray[Any], intensity: NDArray[Any]) -> tuple[NDArray[np.floa
     joined = (step > 0) & (step < _GAP * nearest)
     before, top, after = y[:-2] * joined[:-1], y[1:-1], y[2:] * joined[1:]
     apex = np.flatnonzero((top > before) & (top >= after) & (top > 0))
-    centre, height = x[apex + 1], top[apex]
+    centre = x[apex + 1]
+    height = top[apex]
 
     fitted = (before[apex] > 0) & (after[apex] > 0)
     at = apex[fitted]

@@ -21,9 +21,12 @@ _PROTON = 1.007276466621
 _IMMONIUM_MZ = np.unique([std_aa_mass[residue] for residue in "ACDEFGHIKLMNPQRSTVWY"]) + _PROTON
 _IMMONIUM_MZ -= calculate_mass(formula="CO")
 #: Between the first isotope peaks of a fragment, where nitrogen pulls a little below carbon's step.
-_ISOTOPE_STEP, _MOST_ISOTOPES = 1.003, 6
+_ISOTOPE_STEP = 1.003
+_MOST_ISOTOPES = 6
 #: M+1 is as high as M at this mass. An isotope may be this many times its due, plus this share of the one before.
-_EVEN_MASS, _ISOTOPE_EXCESS, _ISOTOPE_SLACK = 1800.0, 3.0, 0.3
+_EVEN_MASS = 1800.0
+_ISOTOPE_EXCESS = 3.0
+_ISOTOPE_SLACK = 0.3
 
 
 class Fragments(NamedTuple):
@@ -127,23 +130,32 @@ def _split_all(scans: Fragments, rule: _Rule, pairs: _Pairs, out: SplitSpectra, 
 
 @kernel
 def _describe(out: SplitSpectra, at: int, scan: int, part: int, mz: float, charge: int, n_pairs: int, end: int) -> None:
-    out.source[at], out.part[at], out.precursor_mz[at], out.charge[at] = scan, part, mz, charge
-    out.n_pairs[at], out.offsets[at + 1] = n_pairs, end
+    out.source[at] = scan
+    out.part[at] = part
+    out.precursor_mz[at] = mz
+    out.charge[at] = charge
+    out.n_pairs[at] = n_pairs
+    out.offsets[at + 1] = end
 
 
 @allocating_kernel
 def _deisotope(mz: Floats, intensity: Floats, rule: _Rule) -> tuple[Floats, Floats]:
     """A peak takes the charge that gives it the most isotopes, and their intensity. Without any, it counts as 1+."""
-    taken, chains = np.zeros(mz.size, np.bool_), np.empty((rule.max_fragment_charge + 1, _MOST_ISOTOPES), np.int64)
-    single, summed, n = np.empty(mz.size), np.empty(mz.size), 0
+    taken = np.zeros(mz.size, np.bool_)
+    chains = np.empty((rule.max_fragment_charge + 1, _MOST_ISOTOPES), np.int64)
+    single = np.empty(mz.size)
+    summed = np.empty(mz.size)
+    n = 0
     for peak in range(mz.size):
         if taken[peak]:
             continue
-        charge, longest = 1, 0
+        charge = 1
+        longest = 0
         for trial in range(1, rule.max_fragment_charge + 1):
             length = _follow(mz, intensity, taken, peak, trial, rule.isotope, chains[trial])
             if length > longest:
-                charge, longest = trial, length
+                charge = trial
+                longest = length
         single[n], summed[n] = (mz[peak] - _PROTON) * charge + _PROTON, intensity[peak]
         for isotope in chains[charge, :longest]:
             taken[isotope] = True
@@ -151,7 +163,9 @@ def _deisotope(mz: Floats, intensity: Floats, rule: _Rule) -> tuple[Floats, Floa
         n += 1
 
     # One fragment may have come in several charges.
-    merged_mz, merged, size = np.empty(n), np.empty(n), 0
+    merged_mz = np.empty(n)
+    merged = np.empty(n)
+    size = 0
     for peak in _ascending(single[:n]):
         if size and single[peak] - merged_mz[size - 1] <= rule.isotope * single[peak]:
             merged[size - 1] += summed[peak]
@@ -164,15 +178,19 @@ def _deisotope(mz: Floats, intensity: Floats, rule: _Rule) -> tuple[Floats, Floa
 
 @kernel
 def _follow(mz: Floats, intensity: Floats, taken: Flags, peak: int, charge: int, tolerance: float, chain: Ints) -> int:
-    last, due = peak, mz[peak] * charge / _EVEN_MASS
+    last = peak
+    due = mz[peak] * charge / _EVEN_MASS
     for length in range(_MOST_ISOTOPES):
-        wanted, found = mz[last] + _ISOTOPE_STEP / charge, -1
-        gap, highest = tolerance * wanted, intensity[last] * (_ISOTOPE_EXCESS * due / (length + 1) + _ISOTOPE_SLACK)
+        wanted = mz[last] + _ISOTOPE_STEP / charge
+        found = -1
+        gap = tolerance * wanted
+        highest = intensity[last] * (_ISOTOPE_EXCESS * due / (length + 1) + _ISOTOPE_SLACK)
         for other in range(last + 1, mz.size):
             if mz[other] - wanted > gap:
                 break
             if abs(mz[other] - wanted) <= gap and not taken[other] and intensity[other] <= highest:
-                found, gap = other, abs(mz[other] - wanted)
+                found = other
+                gap = abs(mz[other] - wanted)
         if found < 0:
             return length
         chain[length] = last = found
@@ -182,10 +200,13 @@ def _follow(mz: Floats, intensity: Floats, taken: Flags, peak: int, charge: int,
 @allocating_kernel
 def _ascending(values: Floats) -> Ints:
     """A stable order, by merging. NumPy's sorts take seconds to compile."""
-    order, spare, width = np.arange(values.size), np.empty(values.size, np.int64), 1
+    order = np.arange(values.size)
+    spare = np.empty(values.size, np.int64)
+    width = 1
     while width < values.size:
         for start in range(0, values.size, 2 * width):
-            middle, end = min(start + width, values.size), min(start + 2 * width, values.size)
+            middle = min(start + width, values.size)
+            end = min(start + 2 * width, values.size)
             left, right = start, middle
             for at in range(start, end):
                 if right == end or (left < middle and values[order[left]] <= values[order[right]]):
@@ -199,19 +220,23 @@ def _ascending(values: Floats) -> Ints:
 @allocating_kernel
 def _pairable(mz: Floats, intensity: Floats, rule: _Rule, counts: Ints) -> Ints:
     """The peaks that may be in a pair, in order of m/z."""
-    barred, surplus = np.zeros(mz.size, np.bool_), mz.size - rule.max_peaks
+    barred = np.zeros(mz.size, np.bool_)
+    surplus = mz.size - rule.max_peaks
     for peak in range(mz.size):
         if mz[peak] > _IMMONIUM_MZ[-1] * (1 + rule.immonium):
             break
         for immonium in _IMMONIUM_MZ:
             if not barred[peak] and abs(mz[peak] - immonium) < rule.immonium * immonium:
-                barred[peak], surplus = True, surplus - 1
+                barred[peak] = True
+                surplus = surplus - 1
     if surplus > 0:
         counts[2] += 1
         for peak in _ascending(intensity):
             if surplus and not barred[peak]:
-                barred[peak], surplus = True, surplus - 1
-    peaks, size = np.empty(mz.size, np.int64), 0
+                barred[peak] = True
+                surplus = surplus - 1
+    peaks = np.empty(mz.size, np.int64)
+    size = 0
     for peak in range(mz.size):
         peaks[size] = peak
         size += not barred[peak]
@@ -235,7 +260,9 @@ def _find_pairs(
                 break
             if not gap[0] <= mass <= gap[1]:
                 pairs.mass[n], pairs.weight[n] = mass, intensity[first] + intensity[second]
-                pairs.first[n], pairs.second[n], pairs.group[n] = first, second, -1
+                pairs.first[n] = first
+                pairs.second[n] = second
+                pairs.group[n] = -1
                 n += 1
     return n
 
@@ -248,8 +275,13 @@ def _group_pairs(pairs: _Pairs, start: int, end: int, rule: _Rule, n_groups: int
     ``last_group`` has the last that each was tried in.
     """
     order = _ascending(pairs.mass[start:end]) + start
-    lows, highs, merit = np.empty(order.size, np.int64), np.empty(order.size, np.int64), np.empty(order.size)
-    seeds, n_seeds, low, high = np.empty(order.size, np.int64), 0, 0, 0
+    lows = np.empty(order.size, np.int64)
+    highs = np.empty(order.size, np.int64)
+    merit = np.empty(order.size)
+    seeds = np.empty(order.size, np.int64)
+    n_seeds = 0
+    low = 0
+    high = 0
     for place in range(order.size):
         mass = pairs.mass[order[place]]
         while pairs.mass[order[low]] < mass * (1 - rule.group):
@@ -257,11 +289,14 @@ def _group_pairs(pairs: _Pairs, start: int, end: int, rule: _Rule, n_groups: int
         while high < order.size and pairs.mass[order[high]] <= mass * (1 + rule.group):
             high += 1
         if high - low >= rule.min_pairs:
-            seeds[n_seeds], lows[place], highs[place] = place, low, high
+            seeds[n_seeds] = place
+            lows[place] = low
+            highs[place] = high
             merit[n_seeds] = -_merit(high - low, pairs.weight[order[place]])
             n_seeds += 1
     for rank in _ascending(merit[:n_seeds]):
-        seed, size = seeds[rank], 0
+        seed = seeds[rank]
+        size = 0
         if pairs.group[order[seed]] >= 0:
             continue
         near = order[lows[seed] : highs[seed]]
@@ -297,43 +332,51 @@ def _split_one(
     n_out: int,
     counts: Ints,
 ) -> int:
-    peaks, last_group = _pairable(mz, intensity, rule, counts), np.full(mz.size, -1, np.int64)
+    peaks = _pairable(mz, intensity, rule, counts)
+    last_group = np.full(mz.size, -1, np.int64)
     selected = (scans.precursor_mz[scan] - _PROTON) * scans.charge[scan]
-    own = selected * (1 - rule.primary), selected * (1 + rule.primary)
-    n_pairs = _find_pairs(mz, intensity, peaks, own[0], own[1], (1.0, 0.0), pairs, np.int64(0))  # type: ignore[arg-type]
+    selected_window = selected * (1 - rule.primary), selected * (1 + rule.primary)
+    n_pairs = _find_pairs(mz, intensity, peaks, selected_window[0], selected_window[1], (1.0, 0.0), pairs, np.int64(0))  # type: ignore[arg-type]
     pairs.group[:n_pairs] = 0
     ends = np.empty(rule.charges.size, np.int64)
     n_groups: int = np.int64(1)  # type: ignore[assignment]  # a literal would be compiled apart
     low, high = scans.lowest_mz[scan] - rule.widen_below - _PROTON, scans.highest_mz[scan] + rule.widen_above - _PROTON
     for at, charge in enumerate(rule.charges):
         start = n_pairs
-        n_pairs = _find_pairs(mz, intensity, peaks, low * charge, high * charge, own, pairs, start)
+        n_pairs = _find_pairs(mz, intensity, peaks, low * charge, high * charge, selected_window, pairs, start)
         n_groups = _group_pairs(pairs, start, n_pairs, rule, n_groups, last_group)
         ends[at] = n_groups
 
-    sizes, weights, moments = np.zeros(n_groups, np.int64), np.zeros(n_groups), np.zeros(n_groups)
+    sizes = np.zeros(n_groups, np.int64)
+    weights = np.zeros(n_groups)
+    moments = np.zeros(n_groups)
     for pair in range(n_pairs):
         group = pairs.group[pair]
         if group >= 0:
             sizes[group] += 1
             weights[group] += pairs.weight[pair]
             moments[group] += pairs.weight[pair] * pairs.mass[pair]
-    charges, found_mz = np.full(n_groups, scans.charge[scan]), np.full(n_groups, scans.precursor_mz[scan])
-    merit, at = np.full(n_groups, -np.inf), 0
+    charges = np.full(n_groups, scans.charge[scan])
+    found_mz = np.full(n_groups, scans.precursor_mz[scan])
+    merit = np.full(n_groups, -np.inf)
+    at = 0
     for group in range(1, n_groups):
         while group >= ends[at]:
             at += 1
         charges[group], merit[group] = rule.charges[at], -_merit(sizes[group], weights[group])
         found_mz[group] = moments[group] / weights[group] / charges[group] + _PROTON
 
-    part, chosen, n_parts = np.full(n_groups, -1, np.int64), np.empty(n_groups, np.int64), 0
+    part = np.full(n_groups, -1, np.int64)
+    chosen = np.empty(n_groups, np.int64)
+    n_parts = 0
     for group in _ascending(merit):
         if group and not _is_in_survey(scans, scan, found_mz[group], rule.ms1):
             counts[0] += 1
         elif n_parts > rule.max_precursors:
             counts[1] += 1
         else:
-            part[group], chosen[n_parts] = n_parts, group
+            part[group] = n_parts
+            chosen[n_parts] = group
             n_parts += 1
     # The last row marks the peaks of any precursor.
     belongs = np.zeros((n_parts + 1, mz.size), np.bool_)
@@ -352,7 +395,9 @@ def _split_one(
 
 @kernel
 def _is_in_survey(scans: Fragments, scan: int, mz: float, tolerance: float) -> bool:
-    low, high, end = scans.survey_start[scan], scans.survey_end[scan], scans.survey_end[scan]
+    low = scans.survey_start[scan]
+    high = scans.survey_end[scan]
+    end = scans.survey_end[scan]
     if low < 0:
         return True
     while low < high:
@@ -363,10 +408,16 @@ def _is_in_survey(scans: Fragments, scan: int, mz: float, tolerance: float) -> b
 
 @kernel
 def _write_peaks(
-    mz: Floats, intensity: Floats, own: NDArray[np.bool_], paired: Flags, boost: float, out: SplitSpectra, at: int
+    mz: Floats,
+    intensity: Floats,
+    is_own_pair: NDArray[np.bool_],
+    paired: Flags,
+    boost: float,
+    out: SplitSpectra,
+    at: int,
 ) -> int:
     for peak in range(mz.size):
-        if own[peak] or not paired[peak]:
-            out.mz[at], out.intensity[at] = mz[peak], intensity[peak] + boost * own[peak]
+        if is_own_pair[peak] or not paired[peak]:
+            out.mz[at], out.intensity[at] = mz[peak], intensity[peak] + boost * is_own_pair[peak]
             at += 1
     return at

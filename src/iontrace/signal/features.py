@@ -18,11 +18,14 @@ from iontrace.signal.peaks import Targets, measure_peaks, take_peaks
 from iontrace.signal.traces import trace_peaks
 from iontrace.signal.xics import ISOTOPE_SPACING, IndexedRun
 
-MIN_SCANS, MAX_CHARGE, MIN_COSINE = 5, 6, 0.9
+MIN_SCANS = 5
+MAX_CHARGE = 6
+MIN_COSINE = 0.9
 #: Averagine's isotope peaks are close to a Poisson distribution, whose mean grows by this much per dalton.
 _NEUTRONS_PER_DALTON = 5.4e-4
 #: Isotopes that are sought below the highest peak, and that are compared from the monoisotope up.
-_BELOW, _COMPARED = 3, 6
+_BELOW = 3
+_COMPARED = 6
 
 
 class Features(NamedTuple):
@@ -37,7 +40,8 @@ def average_envelope(mz: Floats, charge: Ints) -> Floats:
 
 
 def detect_features(run: IndexedRun, calibration: Calibration) -> Features:
-    rule, ppm = calibration.rule(run), calibration.tolerance_ppm
+    rule = calibration.rule(run)
+    ppm = calibration.tolerance_ppm
     traces = trace_peaks(run, 1.5 * ppm, rule)
     seeds = np.flatnonzero(traces.last - traces.first + 1 >= MIN_SCANS)
     seeds = seeds[np.argsort(-traces.height[seeds], kind="stable")]
@@ -46,7 +50,8 @@ def detect_features(run: IndexedRun, calibration: Calibration) -> Features:
     _cluster(*traces, frozen(seeds, np.int64), ppm * 1e-6, *work, charge, isotope)
 
     seeds, isotope, charge = (column[charge > 0] for column in (seeds, isotope, charge))
-    mz, seconds = traces.mz[seeds] - isotope * ISOTOPE_SPACING / charge, run.rt_seconds[traces.apex[seeds].astype(int)]
+    mz = traces.mz[seeds] - isotope * ISOTOPE_SPACING / charge
+    seconds = run.rt_seconds[traces.apex[seeds].astype(int)]
     targets = Targets(mz, charge, average_envelope(mz, charge), seconds)
     peaks = measure_peaks(run, targets, ppm=ppm, reach_seconds=1.5 * run.cycle_seconds, rule=rule)
     # A trace that noise has cut in two leads to one peak twice.
@@ -71,9 +76,11 @@ def _cluster(
     out_charge: Ints,
     out_isotope: Ints,
 ) -> None:
-    chain, best_chain = work[0], work[1]
+    chain = work[0]
+    best_chain = work[1]
     for at in range(seeds.size):
-        seed, best = seeds[at], 0.0
+        seed = seeds[at]
+        best = 0.0
         if taken[seed]:
             continue
         for charge in range(1, MAX_CHARGE + 1):
@@ -91,7 +98,9 @@ def _cluster(
                     continue
                 merit = _merit(height, members, mz[members[0]] * charge * _NEUTRONS_PER_DALTON)
                 if merit > best:
-                    best, out_charge[at], out_isotope[at] = merit, charge, _BELOW - start
+                    best = merit
+                    out_charge[at] = charge
+                    out_isotope[at] = _BELOW - start
                     for place in range(_COMPARED):
                         best_chain[place] = members[place]
         for place in range(_COMPARED if best else 0):
@@ -111,24 +120,33 @@ def _partner(
     tolerance: float,
 ) -> int:
     """The free peak at the wanted m/z whose apex is nearest the seed's, if they elute together."""
-    found, nearest = -1, np.inf
+    found = -1
+    nearest = np.inf
     for peak in range(np.searchsorted(mz, wanted * (1 - tolerance)), mz.size):
         if mz[peak] > wanted * (1 + tolerance):
             break
         distance = abs(apex[peak] - apex[seed])
         span = min(last[peak] - first[peak], last[seed] - first[seed])
         if not taken[peak] and distance < nearest and distance <= max(2.0, span / 3):
-            found, nearest = peak, distance
+            found = peak
+            nearest = distance
     return found
 
 
 @kernel
 def _merit(height: Floats, members: Ints, mean: float) -> float:
     """The height that the envelope explains, marked down for a poor fit; 0 for one too poor."""
-    share, product, shares, squares, total = 1.0, 0.0, 0.0, 0.0, 0.0
+    share = 1.0
+    product = 0.0
+    shares = 0.0
+    squares = 0.0
+    total = 0.0
     for isotope in range(members.size):
         seen = height[members[isotope]] if members[isotope] >= 0 else 0.0
-        product, shares, squares, total = product + seen * share, shares + share**2, squares + seen**2, total + seen
+        product = product + seen * share
+        shares = shares + share**2
+        squares = squares + seen**2
+        total = total + seen
         share *= mean / (isotope + 1)
     cosine = product / np.sqrt(shares * squares)
     return total * cosine**8 if cosine >= MIN_COSINE else 0.0

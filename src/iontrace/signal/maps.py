@@ -11,32 +11,24 @@ import xarray as xr
 from iontrace.errors import counted
 from iontrace.io.spectra.acquisition import Windows, join_windows
 from iontrace.io.spectra.scans import Scans
+from iontrace.notes import Note
 from iontrace.schema import MAP
 from iontrace.signal.alternation import take_turns
 from iontrace.signal.centroids import centroid, is_profile
+from iontrace.signal.notes import (
+    CENTROIDED,
+    LABELLED_AS_PROFILES,
+    STITCHED,
+    TAKING_TURNS,
+    TREATMENTS,
+    UNLABELLED_PROFILES,
+    scans_set_aside,
+    scans_taking_turns,
+    treated_scans,
+)
 from iontrace.signal.scan_choice import Ms1Scan, SetAside, failed_scans, unfit_scans
 from iontrace.signal.stitching import stitch_scans
 
-#: The attributes of a map that count what was done to its scans. Only the first is there when it is 0.
-CENTROIDED = "centroided_scans"
-UNLABELLED_PROFILES = "profiles_labelled_as_centroids"
-LABELLED_AS_PROFILES = "centroids_labelled_as_profiles"
-STITCHED = "stitched_scans"
-TAKING_TURNS = "scans_taking_turns"
-_DONE = {
-    CENTROIDED: "centroided {:,} profile scans",
-    UNLABELLED_PROFILES: "found profiles in {:,} scans that are not labelled so",
-    LABELLED_AS_PROFILES: "found centroids in {:,} scans that are labelled as profiles",
-    STITCHED: "stitched {:,} scans of partial m/z ranges (BoxCar, SIM or segments) into whole ones",
-}
-_WHY_SET_ASIDE = {
-    SetAside.NEGATIVE: "negative mode",
-    SetAside.CALIBRATION: "calibration, lock mass or a further function of the same range",
-    SetAside.OTHER_KIND: "zoom scans, scans of fragments, or SIM scans without a window",
-    SetAside.OTHER_ANALYSER: "a second analyser",
-    SetAside.EMPTY: "empty, while scans around them have signal",
-    SetAside.REDUNDANT: "other scans of the cycle see their m/z range at least as well",
-}
 _SAME_MZ_TH = 0.002
 
 
@@ -70,23 +62,19 @@ def make_map(recorded: Scans, run: str) -> xr.Dataset:
 
 def scan_counts(lcms: xr.Dataset) -> dict[str, int]:
     """What was done to the scans of a map, and why any were set aside."""
-    return {str(name): lcms.attrs[name] for name in (*_DONE, *_WHY_SET_ASIDE, TAKING_TURNS) if lcms.attrs.get(name)}
+    return {str(name): lcms.attrs[name] for name in (*TREATMENTS, *SetAside, TAKING_TURNS) if lcms.attrs.get(name)}
 
 
-def what_was_done(counts: Mapping[str, int]) -> list[str]:
-    return [text.format(counts[name]) for name, text in _DONE.items() if counts.get(name)]
+def what_was_done(counts: Mapping[str, int], runs: Sequence[str] = ()) -> list[Note]:
+    return [treated_scans(name, counts[name], runs) for name in TREATMENTS if counts.get(name)]
 
 
-def what_was_set_aside(counts: Mapping[str, int]) -> list[str]:
-    return [f"{counted(counts[name], 'MS1 scan')}: {why}" for name, why in _WHY_SET_ASIDE.items() if counts.get(name)]
+def what_was_set_aside(counts: Mapping[str, int], runs: Sequence[str] = ()) -> list[Note]:
+    return [scans_set_aside(reason, counts[reason], runs) for reason in SetAside if counts.get(reason)]
 
 
-def warning_of_turns(runs: str) -> str:
-    return (
-        f"The MS1 scans of {runs} take turns in which ions they see, and the file does not say how they differ. "
-        "Areas there are too low. Convert the raw file again, with scan windows and filter strings or with the "
-        "survey scans alone."
-    )
+def warning_of_turns(counts: Mapping[str, int], runs: Sequence[str] = ()) -> list[Note]:
+    return [scans_taking_turns(runs)] if counts.get(TAKING_TURNS) else []
 
 
 def _no_usable_scan(counts: Mapping[str, int]) -> UnusableRun:

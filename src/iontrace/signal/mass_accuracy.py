@@ -11,11 +11,15 @@ from pyteomics.mass import std_aa_mass
 from iontrace.backends.protocol import Floats, Ints
 from iontrace.jit import frozen, kernel
 
-_STEPS_PER_DA, _NEAR, _BESIDE = 1000, 0.01, (0.02, 0.05)
+_STEPS_PER_DA = 1000
+_NEAR = 0.01
+_BESIDE = (0.02, 0.05)
 #: Of each scan, this many of the highest peaks are compared.
 _PEAKS = 60
 #: Accurate masses are this many times denser near a residue's mass. The verdict needs this many distances beside it.
-_LEAST_CONTRAST, _LEAST_BESIDE, _ENOUGH_NEAR = 1.3, 300, 1000
+_LEAST_CONTRAST = 1.3
+_LEAST_BESIDE = 300
+_ENOUGH_NEAR = 1000
 
 
 def _zones() -> NDArray[np.uint8]:
@@ -30,7 +34,8 @@ class MassAccuracy:
     """Gathers the evidence of one run, batch by batch."""
 
     def __init__(self) -> None:
-        self._zones, self._counts = frozen(_zones(), np.uint8), np.zeros(3, np.int64)
+        self._zones = frozen(_zones(), np.uint8)
+        self._counts = np.zeros(3, np.int64)
 
     def add(self, offsets: Ints, mz: Floats, intensity: Floats, counted: NDArray[np.bool_]) -> None:
         if self._counts[0] < _ENOUGH_NEAR or self.contrast < 2 * _LEAST_CONTRAST:

@@ -22,25 +22,37 @@ from iontrace.signal.peaks import EXCESS, Targets, envelope_cosine, has_wrong_mo
 from iontrace.signal.xics import ISOTOPE_SPACING, IndexedRun
 
 #: Channels elute within this of each other, as in SuperQuant, and within this many peak widths.
-MULTIPLET_SECONDS, _MULTIPLET_WIDTHS = 12.0, 1.5
+MULTIPLET_SECONDS = 12.0
+_MULTIPLET_WIDTHS = 1.5
 #: Isotopes of an envelope that may reach another channel, and those that a channel is measured by.
-N_SPILLING, _N_MEASURED = 14, 3
+N_SPILLING = 14
+_N_MEASURED = 3
 #: Between the centroids of a peptide's higher isotope peaks.
 _MEAN_SPACING = 1.00287
 #: An isotope of this share, this near, may or may not be resolved from a channel's. The window then takes in both.
-_LEAST_SPILL, _UNRESOLVED_PPM = 1e-3, 30.0
+_LEAST_SPILL = 1e-3
+_UNRESOLVED_PPM = 30.0
 #: How well spill is known. What is left of a channel must be more than this share of it.
 _SPILL_ERROR = 0.25
-_CLEAN_COSINE, _FAIR_COSINE, _LEAST_COELUTION, _LEAST_CELLS, _PEAK_FOOT = 0.9, 0.8, 0.8, 2, 0.1
+_CLEAN_COSINE = 0.9
+_FAIR_COSINE = 0.8
+_LEAST_COELUTION = 0.8
+_LEAST_CELLS = 2
+_PEAK_FOOT = 0.1
 #: A shift is measured from this many scans on, and the usual one from this many multiplets on.
-_SHIFT_SCANS, _SHIFT_MULTIPLETS, _SHIFT_TRIALS = 5, 10, 13
+_SHIFT_SCANS = 5
+_SHIFT_MULTIPLETS = 10
+_SHIFT_TRIALS = 13
 #: Noise, as a share of the detection limit; and the share of cells that are empty however strong, as a neighbour
 #: has drawn their centroid out of the window.
-_NOISE, _LOST = 1 / 3, 0.1
+_NOISE = 1 / 3
+_LOST = 0.1
 #: A ratio rests on the cells that should be this many times the limit, or else this share of the highest.
-_CLEAR, _NEAR_TOP = 1.3, 0.6
+_CLEAR = 1.3
+_NEAR_TOP = 0.6
 #: A reference is a pattern for the others if this many scans show each of its isotopes of this share.
-_PATTERN_SCANS, _MAIN_SHARE = 3, 0.1
+_PATTERN_SCANS = 3
+_MAIN_SHARE = 0.1
 _BATCH_CELLS = 1 << 20
 
 
@@ -79,7 +91,8 @@ def measure_multiplets(
     run: IndexedRun, multiplets: Multiplets, calibration: Calibration
 ) -> tuple[dict[str, Floats], Floats, Ints]:
     """The evidence's variables for each (multiplet, channel); then each reference's m/z and apex scan."""
-    rows, anchor = np.arange(multiplets.charge.size), multiplets.anchor
+    rows = np.arange(multiplets.charge.size)
+    anchor = multiplets.anchor
     reach = min(MULTIPLET_SECONDS, _MULTIPLET_WIDTHS * max(calibration.width_seconds, 2 * run.cycle_seconds))
     peaks, reference = _choose_references(run, multiplets, calibration, reach)
 
@@ -95,9 +108,12 @@ def measure_multiplets(
             which[np.argsort(lengths, kind="stable")], int(which.size * size // _BATCH_CELLS) + 1
         ):
             if batch.size:
-                own = take_peaks(peaks, (batch, reference[batch]))
+                of_reference = take_peaks(peaks, (batch, reference[batch]))
                 work(
-                    batch, _trace(run, multiplets.take(batch), reference[batch], own, calibration.tolerance_ppm, reach)
+                    batch,
+                    _trace(
+                        run, multiplets.take(batch), reference[batch], of_reference, calibration.tolerance_ppm, reach
+                    ),
                 )
 
     def find_shifts(batch: Ints, traces: _Traces) -> None:
@@ -107,14 +123,17 @@ def measure_multiplets(
         usual = slopes[reference[batch]] * masses_apart(batch)
         is_likely = np.abs(shifts[batch] - usual) <= leeway[reference[batch]]
         shift = np.where(is_likely, shifts[batch], usual) * (np.arange(usual.shape[1]) != reference[batch, None])
-        own = take_peaks(peaks, (batch, reference[batch]))
-        for name, column in _compare(run, traces, multiplets.take(batch), reference[batch], own, shift, floors).items():
+        of_reference = take_peaks(peaks, (batch, reference[batch]))
+        for name, column in _compare(
+            run, traces, multiplets.take(batch), reference[batch], of_reference, shift, floors
+        ).items():
             values[name][batch] = column
 
     def masses_apart(which: Ints) -> Floats:
         return (multiplets.mz[which] - multiplets.mz[which, reference[which], None]) * multiplets.charge[which, None]
 
-    shifts, floors = np.full(multiplets.mz.shape, np.nan), _lowest_peaks(run)
+    shifts = np.full(multiplets.mz.shape, np.nan)
+    floors = _lowest_peaks(run)
     names = ("area", "apex_rt_seconds", "start_rt_seconds", "end_rt_seconds", "mass_error_ppm", "envelope_cosine")
     values = {name: np.full(multiplets.mz.shape, np.nan) for name in names}
     each_batch(rows, find_shifts)
@@ -144,24 +163,27 @@ def _choose_references(
     run: IndexedRun, multiplets: Multiplets, calibration: Calibration, reach: float
 ) -> tuple[Peaks, Ints]:
     """Each channel's own peak, and the channel that is the reference."""
-    shape, rows, anchor = multiplets.mz.shape, np.arange(multiplets.charge.size), multiplets.anchor
-    each, envelope = rows.repeat(shape[1]), multiplets.envelope[:, :, :4].reshape(-1, 4)
+    shape = multiplets.mz.shape
+    rows = np.arange(multiplets.charge.size)
+    anchor = multiplets.anchor
+    each = rows.repeat(shape[1])
+    envelope = multiplets.envelope[:, :, :4].reshape(-1, 4)
     targets = Targets(
         multiplets.mz.ravel(), multiplets.charge[each], envelope, multiplets.seconds[each], multiplets.mobility[each]
     )
     options: dict[str, Any] = {"ppm": calibration.tolerance_ppm, "rule": calibration.rule(run)}
     near = calibration.psm_reach_seconds(run)
-    own = measure_peaks(run, targets.take(rows * shape[1] + anchor), reach_seconds=near, **options)
-    apex = np.where(own.apex_scan >= 0, own.apex_seconds, multiplets.seconds)
+    of_anchor = measure_peaks(run, targets.take(rows * shape[1] + anchor), reach_seconds=near, **options)
+    apex = np.where(of_anchor.apex_scan >= 0, of_anchor.apex_seconds, multiplets.seconds)
     peaks = measure_peaks(run, targets._replace(seconds=np.repeat(apex, shape[1])), reach_seconds=reach, **options)
     cosine = np.where(has_wrong_monoisotope(peaks, targets), 0, envelope_cosine(peaks, targets)).reshape(shape)
     cosine[rows, anchor] = 1
     peaks = Peaks._make(field.reshape(*shape, *field.shape[1:]) for field in peaks)
-    for field, anchors in zip(peaks, own, strict=True):
+    for field, anchors in zip(peaks, of_anchor, strict=True):
         field[rows, anchor] = anchors
 
     is_fit = (cosine >= _FAIR_COSINE) & (np.abs(peaks.apex_seconds - apex[:, None]) <= reach)
-    is_fit[rows, anchor] = own.apex_scan >= 0
+    is_fit[rows, anchor] = of_anchor.apex_scan >= 0
     below = (multiplets.mz[rows, anchor, None] - multiplets.mz) * multiplets.charge[:, None]
     is_fit &= ~multiplets.is_doubted[:, None] | ((below > 0) & (below < N_SPILLING))
     peaks.apex_scan[~is_fit] = -1
@@ -170,8 +192,11 @@ def _choose_references(
 
 
 def _trace(run: IndexedRun, multiplets: Multiplets, reference: Ints, peaks: Peaks, ppm: float, reach: float) -> _Traces:
-    mz, envelope, charge = multiplets.mz, multiplets.envelope, multiplets.charge[:, None, None]
-    rows, isotopes = np.arange(len(mz)), np.arange(_N_MEASURED)
+    mz = multiplets.mz
+    envelope = multiplets.envelope
+    charge = multiplets.charge[:, None, None]
+    rows = np.arange(len(mz))
+    isotopes = np.arange(_N_MEASURED)
     places = mz[:, :, None] + isotopes * ISOTOPE_SPACING / charge
 
     # (multiplet, channel, isotope, other channel): which of the other's isotopes lies there, and how far off.
@@ -185,7 +210,8 @@ def _trace(run: IndexedRun, multiplets: Multiplets, reference: Ints, peaks: Peak
     low, high = (extreme(off * (spilled > 0), axis=3, initial=0) for extreme in (np.min, np.max))
 
     first, count = run.scans_between(run.rt_seconds[peaks.first_scan] - reach, run.rt_seconds[peaks.last_scan] + reach)
-    centres, widths = places + (low + high) / 2, ppm + 1e6 * (high - low) / 2 / places
+    centres = places + (low + high) / 2
+    widths = ppm + 1e6 * (high - low) / 2 / places
     xics = run.extract(
         centres.reshape(len(mz), -1),
         widths.reshape(len(mz), -1),
@@ -201,7 +227,8 @@ def _trace(run: IndexedRun, multiplets: Multiplets, reference: Ints, peaks: Peak
         .reshape(*places.shape, -1)
         for array in xics[:2]
     )
-    spill, current = np.zeros(raw.shape), np.zeros((*mz.shape, raw.shape[3]))
+    spill = np.zeros(raw.shape)
+    current = np.zeros((*mz.shape, raw.shape[3]))
     for channel in np.argsort(mz, axis=1).T:
         spill[rows, channel] = spilled[rows, channel] @ current
         current[rows, channel] = _fit(np.maximum(raw[rows, channel] - spill[rows, channel], 0), shares[rows, channel])
@@ -214,7 +241,8 @@ def _trace(run: IndexedRun, multiplets: Multiplets, reference: Ints, peaks: Peak
 
 def _fit(intensity: Floats, shares: Floats) -> Floats:
     """Scan by scan, as for an unlabelled ion: least squares, with each isotope capped by what the strongest implies."""
-    rows, strongest = np.arange(len(shares)), shares.argmax(axis=1)
+    rows = np.arange(len(shares))
+    strongest = shares.argmax(axis=1)
     ceiling = EXCESS * intensity[rows, strongest] / shares[rows, strongest, None]
     capped = np.minimum(intensity, shares[:, :, None] * ceiling[:, None])
     return (shares[:, :, None] * capped).sum(axis=1) / (shares * shares).sum(axis=1, keepdims=True)
@@ -228,7 +256,8 @@ def _around(run: IndexedRun, traces: _Traces, shift: Floats | float) -> tuple[In
     scan = np.interp(
         traces.seconds - np.reshape(shift, (-1, 1)), run.rt_seconds, np.arange(run.rt_seconds.size), -1, -1
     )
-    point, last = scan - traces.first_scan[:, None], traces.seconds.shape[1] - 1
+    point = scan - traces.first_scan[:, None]
+    last = traces.seconds.shape[1] - 1
     point = np.where((scan >= 0) & (point >= 0) & (point < last), point, last)
     return point.astype(np.int64), point % 1
 
@@ -243,7 +272,8 @@ def _between(values: Floats, before: Ints, part: Floats) -> tuple[Floats, Flags]
 
 def _own_shifts(run: IndexedRun, traces: _Traces, reach: float) -> Floats:
     """How much later than the reference each channel elutes; NaN where its signal cannot tell."""
-    trials, scores = np.linspace(-reach, reach, _SHIFT_TRIALS), []
+    trials = np.linspace(-reach, reach, _SHIFT_TRIALS)
+    scores = []
     for trial in trials:
         shape = _between(traces.shape, *_around(run, traces, trial))[0][:, None]
         scores.append(_cosine(traces.current * (shape > 0), shape))
@@ -260,10 +290,12 @@ def _own_shifts(run: IndexedRun, traces: _Traces, reach: float) -> Floats:
 def _usual_shifts(shifts: Floats, masses_apart: Floats, reference: Ints, cycle_seconds: float) -> tuple[Floats, Floats]:
     """For each (reference, channel): the shift per dalton between them, and how far one may differ from that."""
     n_channels = shifts.shape[1]
-    slopes, leeway = np.zeros((n_channels, n_channels)), np.full((n_channels, n_channels), np.inf)
+    slopes = np.zeros((n_channels, n_channels))
+    leeway = np.full((n_channels, n_channels), np.inf)
     for one, other in zip(*np.triu_indices(n_channels, 1), strict=True):
         shift, apart = (
-            np.r_[own[reference == one, other], own[reference == other, one]] for own in (shifts, masses_apart)
+            np.r_[of_pairs[reference == one, other], of_pairs[reference == other, one]]
+            for of_pairs in (shifts, masses_apart)
         )
         shift, apart = shift[~np.isnan(shift)], apart[~np.isnan(shift)]
         if shift.size >= _SHIFT_MULTIPLETS:
@@ -281,7 +313,8 @@ def _compare(
     shifts: Floats,
     floors: Floats,
 ) -> dict[str, Floats]:
-    rows, scans = np.arange(len(shifts)), traces.first_scan[:, None] + np.arange(traces.raw.shape[3])
+    rows = np.arange(len(shifts))
+    scans = traces.first_scan[:, None] + np.arange(traces.raw.shape[3])
     durations = run.scan_seconds.take(scans, mode="clip")
     area = (traces.shape * durations).sum(axis=1)
     # The reference's current as each of its isotopes tells it. A cell that something else has swollen tells nothing.
@@ -302,16 +335,20 @@ def _compare(
     for channel, shift in enumerate(shifts.T):
         before, part = _around(run, traces, shift)
         current, is_whole = _between(told, before[:, None], part[:, None])
-        raw, spill, shares = traces.raw[:, channel], traces.spill[:, channel], traces.shares[:, channel]
+        raw = traces.raw[:, channel]
+        spill = traces.spill[:, channel]
+        shares = traces.shares[:, channel]
         model = current * is_whole * shares[..., None]
         ratio[:, channel] = _channel_ratio(raw, spill, model, shares, limit)
 
-        shape, own = _between(traces.shape, before, part)[0], traces.current[:, channel]
+        shape = _between(traces.shape, before, part)[0]
+        of_channel = traces.current[:, channel]
         is_due = (ratio[:, channel, None, None] * model >= EXCESS * limit).any(axis=1)
-        is_compared = (model > 0).any(axis=1) & (is_due | (own > 0))
-        ratio[_cosine(own * is_compared, shape * is_compared) < _LEAST_COELUTION, channel] = np.nan
+        is_compared = (model > 0).any(axis=1) & (is_due | (of_channel > 0))
+        ratio[_cosine(of_channel * is_compared, shape * is_compared) < _LEAST_COELUTION, channel] = np.nan
         within = _between(traces.in_peak.astype(np.float64), before, part)[0]
-        inside, strongest = (within >= 0.5)[:, None], shares.argmax(axis=1)
+        inside = (within >= 0.5)[:, None]
+        strongest = shares.argmax(axis=1)
         cells = ((raw > EXCESS * spill) & inside & (shares[..., None] > 0)).sum(axis=1)
         plain = _ratio((summed[:, channel] * within * durations).sum(axis=1), plain_area)
         is_plain = is_patchy & (cells.max(axis=1) > 1) & (cells.sum(axis=1) > _LEAST_CELLS) & (plain <= EXCESS)
@@ -338,29 +375,32 @@ def _channel_ratio(raw: Floats, spill: Floats, model: Floats, shares: Floats, li
         return [(values * (cells & (raw > 0))).sum(axis=axis) for values in (raw - spill, spill, model, np.ones(1))]
 
     # Each of the two strongest isotopes bounds the ratio, even by its absence. One far above that holds something else.
-    own, spilled, due, _ = sums(model > 0, 2)
+    signal, spilled, due, _ = sums(model > 0, 2)
     with np.errstate(divide="ignore", invalid="ignore"):
-        bounds = np.where(due > 0, (own + _SPILL_ERROR * spilled) / due, (limit / model).min(axis=2))
+        bounds = np.where(due > 0, (signal + _SPILL_ERROR * spilled) / due, (limit / model).min(axis=2))
     bound = np.take_along_axis(bounds, np.argsort(-shares, axis=1, kind="stable")[:, :2], axis=1).min(axis=1)
-    is_used = (model > 0) & (_ratio(own, due) <= EXCESS * bound[:, None])[..., None]
-    own, spilled, due, n_cells = sums(is_used, (1, 2))
-    rough = np.where((n_cells >= _LEAST_CELLS) & (own > _SPILL_ERROR * spilled), _ratio(own, due), np.nan)
+    is_used = (model > 0) & (_ratio(signal, due) <= EXCESS * bound[:, None])[..., None]
+    signal, spilled, due, n_cells = sums(is_used, (1, 2))
+    rough = np.where((n_cells >= _LEAST_CELLS) & (signal > _SPILL_ERROR * spilled), _ratio(signal, due), np.nan)
 
     # Near the limit, only the cells that noise has raised are seen. So cells are chosen by what they should hold,
     # and an empty one among them counts for what it is expected to have fallen short.
     expected = rough[:, None, None] * model * is_used / limit
     is_used &= expected >= np.minimum(_CLEAR, _NEAR_TOP * expected.max(axis=(1, 2), keepdims=True))
-    own, _, due, _ = sums(is_used, (1, 2))
+    signal, _, due, _ = sums(is_used, (1, 2))
     row, isotope, point = np.nonzero((raw == 0) & is_used)
     below = ndtr((1 - expected[row, isotope, point]) / _NOISE)
     weight = below / (below + _LOST * (1 - below))
-    spill, model, limit = spill[row, isotope, point], model[row, isotope, point], limit[row, 0, point]
-    high = np.where(due > 0, _ratio(own, due), np.nan)
+    spill = spill[row, isotope, point]
+    model = model[row, isotope, point]
+    limit = limit[row, 0, point]
+    high = np.where(due > 0, _ratio(signal, due), np.nan)
     low = high / 4
     for _ in range(10):
-        middle, noise = (low + high) / 2, _NOISE * limit
+        middle = (low + high) / 2
+        noise = _NOISE * limit
         shortfall = noise * np.sqrt(2 / np.pi) / erfcx((spill + middle[row] * model - limit) / (noise * np.sqrt(2)))
-        is_too_high = own - middle * due < np.bincount(row, weight * shortfall, minlength=len(own))
+        is_too_high = signal - middle * due < np.bincount(row, weight * shortfall, minlength=len(signal))
         low, high = np.where(is_too_high, low, middle), np.where(is_too_high, middle, high)
     return high
 

@@ -15,12 +15,16 @@ from iontrace.signal.xics import IndexedRun, isotope_mz
 
 #: M to M+2 give the quantity. The one below only shows a wrong monoisotopic peak.
 ISOTOPES = (-1, 0, 1, 2)
-VALLEY, CUTOFF, EXCESS = 0.8, 0.02, 2.0
+VALLEY = 0.8
+CUTOFF = 0.02
+EXCESS = 2.0
 #: In units of the run's peak width at half height.
-SMOOTHING_SIGMA, MAX_BORDER = 0.2, 6.0
+SMOOTHING_SIGMA = 0.2
+MAX_BORDER = 6.0
 _LEAST_SIGMA_SCANS = 0.7
 #: The envelope must fit this well one isotope lower, and this much better, to call the monoisotope wrong.
-_LOWER_COSINE, _LOWER_MARGIN = 0.97, 0.02
+_LOWER_COSINE = 0.97
+_LOWER_MARGIN = 0.02
 _MAX_MOVES = 3
 
 
@@ -58,9 +62,11 @@ def peak_rule(width_seconds: float, cycle_seconds: float) -> PeakRule:
 
 def measure_peaks(run: IndexedRun, targets: Targets, *, ppm: float, reach_seconds: float, rule: PeakRule) -> Peaks:
     """Measure the peak that holds the best signal within reach of each target's time."""
-    scans, measures = np.full((3, targets.mz.size), -1), np.full((4, targets.mz.size), np.nan)
+    scans = np.full((3, targets.mz.size), -1)
+    measures = np.full((4, targets.mz.size), np.nan)
     peaks = Peaks._make([*scans, *measures, np.full((targets.mz.size, len(ISOTOPES)), np.nan)])
-    centre, blur = run.nearest_scan(targets.seconds), rule.smoothing.size // 2 + 1
+    centre = run.nearest_scan(targets.seconds)
+    blur = rule.smoothing.size // 2 + 1
 
     def measure(which: Ints, start: Targets, reach_seconds: float, half_scans: int) -> None:
         for field, found in zip(
@@ -78,7 +84,8 @@ def measure_peaks(run: IndexedRun, targets: Targets, *, ppm: float, reach_second
     )
     lit = order[run.backend.to_host((glance.intensity[:, 0] > 0).any(axis=1))]
     slack = int(reach_seconds / run.cycle_seconds) + rule.max_points // 3 + 1
-    narrow, wide = slack + rule.max_points // 6 + blur, slack + rule.max_points + blur
+    narrow = slack + rule.max_points // 6 + blur
+    wide = slack + rule.max_points + blur
     measure(lit, targets, reach_seconds, narrow)
     extent = np.maximum(centre - peaks.first_scan, peaks.last_scan - centre)
     measure(lit[((peaks.apex_scan >= 0) & (extent > narrow - 2 * blur))[lit]], targets, reach_seconds, wide)

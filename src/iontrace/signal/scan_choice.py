@@ -17,7 +17,8 @@ from iontrace.backends.protocol import Flags, Floats, Ints
 from iontrace.io.spectra.acquisition import LOW_RESOLUTION, Acquisition, Windows, join_windows
 
 #: A trace is continued over a gap between scans of up to this time, or of up to this many cycles if that is longer.
-_GAP_SECONDS, _GAP_CYCLES = 12.0, 3.5
+_GAP_SECONDS = 12.0
+_GAP_CYCLES = 3.5
 SAME_ION_PPM = 20.0
 #: The signal does not fall from this many peaks to none from one scan to the next, unless the spray or the scan fails.
 _RICH_PEAKS = 100
@@ -107,8 +108,13 @@ def _fragmenting(times: dict[Acquisition, list[float]]) -> set[Acquisition]:
         return high
     high_seconds = [seconds for scan in high for seconds in times[scan]]
     low_seconds = [seconds for scan in times.keys() - high for seconds in times[scan]]
-    take_turns = min(low_seconds) <= float(np.median(high_seconds)) <= max(low_seconds)
-    return high if take_turns and len(low_seconds) >= _ENOUGH_SCANS_SHARE * len(high_seconds) else set()
+    has_enough_low = len(low_seconds) >= _ENOUGH_SCANS_SHARE * len(high_seconds)
+    return high if has_enough_low and _runs_during(high_seconds, low_seconds) else set()
+
+
+def _runs_during(seconds: Sequence[float], other_seconds: Sequence[float]) -> bool:
+    """Whether one series of scans takes turns with another, instead of coming before or after it."""
+    return min(other_seconds) <= float(np.median(seconds)) <= max(other_seconds)
 
 
 def _usable_analysers(times: dict[Acquisition, list[float]]) -> set[str]:
@@ -130,7 +136,8 @@ def _usable_analysers(times: dict[Acquisition, list[float]]) -> set[str]:
 
 def _main_analyser(times: dict[Acquisition, list[float]]) -> str:
     """One of high resolution if there is any, and of those the one with the most full scans, or else the most scans."""
-    n_full, n_scans = Counter[str](), Counter[str]()
+    n_full = Counter[str]()
+    n_scans = Counter[str]()
     for scan, seconds in times.items():
         n_full[scan.analyser] += len(seconds) if scan.kind == "full" else 0
         n_scans[scan.analyser] += len(seconds)
@@ -149,9 +156,10 @@ def _repeating_functions(times: dict[Acquisition, list[float]]) -> set[int]:
         windows[scan.function] += scan.windows
 
     def repeats(later: int, earlier: int) -> bool:
-        one, other = join_windows(windows[later]), join_windows(windows[earlier])
+        one = join_windows(windows[later])
+        other = join_windows(windows[earlier])
         is_same_range = 2 * shared_width(one, other) >= min(width_of(one), width_of(other))
-        return is_same_range and min(seconds[earlier]) <= float(np.median(seconds[later])) <= max(seconds[earlier])
+        return is_same_range and _runs_during(seconds[later], seconds[earlier])
 
     functions = sorted(seconds.keys() - {0})
     return {later for at, later in enumerate(functions) if any(repeats(later, earlier) for earlier in functions[:at])}
@@ -197,6 +205,7 @@ def _is_empty(n_peaks: Ints) -> Flags:
 
 
 def _share_an_ion(one: Ms1Scan, other: Ms1Scan) -> bool:
-    mz, other_mz = one.seen_mz, other.seen_mz
+    mz = one.seen_mz
+    other_mz = other.seen_mz
     reach = mz * SAME_ION_PPM * 1e-6
     return bool((np.searchsorted(other_mz, mz - reach) < np.searchsorted(other_mz, mz + reach)).any())

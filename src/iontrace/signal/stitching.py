@@ -28,7 +28,9 @@ _DECIMALS = 1
 #: Windows are part of the method if this many scans have them. Others were chosen by the data.
 _RECURRING_SCANS = 3
 #: Narrow windows are more sensitive than wide ones if they have this many times the peaks, over some sampled scans.
-_MORE_PEAKS, _LEAST_PEAKS, _SAMPLED_SCANS = 1.2, 50, 64
+_MORE_PEAKS = 1.2
+_LEAST_PEAKS = 50
+_SAMPLED_SCANS = 64
 #: Full scans at least this often trace a peak well enough by themselves.
 _AMPLE_SECONDS = 4.0
 #: A group of scans is compared with this many on each side.
@@ -166,7 +168,9 @@ def _groups(pattern: Ints, view: Ints, limits: Floats, rt_seconds: Floats) -> _G
     covers = view > _UNSEEN
     has_best_view = covers & (view == view.max(axis=0))
     # For each scan, the range that it adds to its group, and how much of that it sees best.
-    starts, added, added_best = [], np.zeros(pattern.size), np.zeros(pattern.size)
+    starts = []
+    added = np.zeros(pattern.size)
+    added_best = np.zeros(pattern.size)
     covered: Flags = np.zeros(stripe_widths.size, bool)
     for at, row in enumerate(pattern):
         repeated = stripe_widths[covers[row] & covered].sum()
@@ -176,7 +180,8 @@ def _groups(pattern: Ints, view: Ints, limits: Floats, rt_seconds: Floats) -> _G
         added[at] = stripe_widths[covers[row] & ~covered].sum()
         added_best[at] = stripe_widths[has_best_view[row] & ~covered].sum()
         covered = covered | covers[row]
-    widths, best_widths = np.add.reduceat(added, starts), np.add.reduceat(added_best, starts)
+    widths = np.add.reduceat(added, starts)
+    best_widths = np.add.reduceat(added_best, starts)
     # A group that adds little, such as a SIM scan between full scans, would only repeat its neighbours' peaks.
     # Where no group has that share, those that come nearest are kept.
     is_kept = best_widths >= np.minimum(_LEAST_SHARE * _on_both_sides(widths), 0.9 * _on_both_sides(best_widths))
@@ -204,7 +209,8 @@ def _sources(groups: _Groups, pattern: Ints, view: Ints, rt_seconds: Floats) -> 
     middles = groups.middle
     longest_gap = longest_gap_seconds(groups.rt_seconds)
     for stripe_view in view.T:
-        source, scan_view = np.full(middles.size, -1), stripe_view[pattern]
+        source = np.full(middles.size, -1)
+        scan_view = stripe_view[pattern]
         for level in (_AT_EDGE, _SPARE, _INSIDE, _SENSITIVE):
             seeing = np.flatnonzero(scan_view == level)
             if not seeing.size:

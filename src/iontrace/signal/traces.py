@@ -27,25 +27,31 @@ class TracePeaks(NamedTuple):
 def trace_peaks(run: IndexedRun, ppm: float, rule: PeakRule) -> TracePeaks:
     """Link each centroid to the nearest of the scan before, or else of the one before that, and cut at valleys."""
     mz, intensity, offsets = _merged(run, ppm / 2)
-    following, is_later = np.full(mz.size, -1, np.int32), np.zeros(mz.size, bool)
+    following = np.full(mz.size, -1, np.int32)
+    is_later = np.zeros(mz.size, bool)
     for gap in (1, 2):
         _link(mz, offsets, gap, ppm * 1e-6, following, is_later)
     found = np.empty((mz.size // MIN_POINTS + 1, len(TracePeaks._fields)))
-    weights, work = frozen(rule.smoothing, np.float64), np.empty((4, offsets.size))
+    weights = frozen(rule.smoothing, np.float64)
+    work = np.empty((4, offsets.size))
     count = _cut(mz, intensity, offsets, following, is_later, weights, float(rule.valley), work, found)
     return TracePeaks(*np.ascontiguousarray(found[np.argsort(found[:count, 0], kind="stable")].T))
 
 
 def _merged(run: IndexedRun, ppm: float) -> tuple[Singles, Singles, Ints]:
     """Ion mobility, and some converters, give one ion several peaks in a scan."""
-    mz, intensity, offsets = run.mz, run.intensity, run.offsets
+    mz = run.mz
+    intensity = run.intensity
+    offsets = run.offsets
     begins = np.ones(mz.size + 1, bool)
     begins[1:-1] = np.diff(mz) > mz[1:] * np.float32(ppm * 1e-6)
     begins[offsets] = True
     if not begins.all():
-        starts, weights = np.flatnonzero(begins), np.maximum(intensity, 1e-30, dtype=np.float64)
+        starts = np.flatnonzero(begins)
+        weights = np.maximum(intensity, 1e-30, dtype=np.float64)
         intensity = np.add.reduceat(weights, starts[:-1])
-        mz, offsets = np.add.reduceat(weights * mz, starts[:-1]) / intensity, np.searchsorted(starts, offsets)
+        mz = np.add.reduceat(weights * mz, starts[:-1]) / intensity
+        offsets = np.searchsorted(starts, offsets)
     return frozen(mz, np.float32), frozen(intensity, np.float32), frozen(offsets, np.int64)
 
 
@@ -54,7 +60,8 @@ def _link(
     mz: Singles, offsets: Ints, gap: int, tolerance: float, following: Links, is_later: NDArray[np.bool_]
 ) -> None:
     for scan in range(gap, offsets.size - 1):
-        earlier, end = offsets[scan - gap], offsets[scan - gap + 1]
+        earlier = offsets[scan - gap]
+        end = offsets[scan - gap + 1]
         if earlier == end:
             continue
         for peak in range(offsets[scan], offsets[scan + 1]):
@@ -64,7 +71,8 @@ def _link(
             if distance > mz[peak] * tolerance or is_later[peak] or following[earlier] >= 0:
                 continue
             if peak + 1 == offsets[scan + 1] or distance <= abs(mz[earlier] - mz[peak + 1]):
-                following[earlier], is_later[peak] = peak, True
+                following[earlier] = peak
+                is_later[peak] = True
 
 
 @kernel
@@ -79,12 +87,18 @@ def _cut(
     work: Floats,
     out: Floats,
 ) -> int:
-    count, scans, masses, heights, shape = 0, work[0], work[1], work[2], work[3]
+    count = 0
+    scans = work[0]
+    masses = work[1]
+    heights = work[2]
+    shape = work[3]
     for first_scan in range(offsets.size - 1):
         for start in range(offsets[first_scan], offsets[first_scan + 1]):
             if is_later[start] or following[start] < 0:
                 continue
-            size, peak, scan = 0, start, first_scan
+            size = 0
+            peak = start
+            scan = first_scan
             while peak >= 0:
                 while peak >= offsets[scan + 1]:
                     scan += 1
@@ -98,7 +112,9 @@ def _cut(
             for point in range(1, size):
                 if shape[lowest] < valley * min(shape[point], shape[summit]):
                     count = _emit(work, begin, summit, lowest + 1, out, count)
-                    begin, summit, lowest = lowest + 1, point, point
+                    begin = lowest + 1
+                    summit = point
+                    lowest = point
                 elif shape[point] > shape[summit]:
                     summit = lowest = point
                 elif shape[point] < shape[lowest]:
@@ -120,7 +136,10 @@ def _smooth(trace: Floats, weights: Floats, out: Floats) -> None:
 
 @kernel
 def _emit(work: Floats, begin: int, summit: int, end: int, out: Floats, count: int) -> int:
-    scans, masses, heights, shape = work[0], work[1], work[2], work[3]
+    scans = work[0]
+    masses = work[1]
+    heights = work[2]
+    shape = work[3]
     total = moment = 0.0
     for point in range(begin, end):
         total += heights[point]

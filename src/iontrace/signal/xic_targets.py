@@ -25,7 +25,9 @@ FIT_VARIABLES = (
     "bias_ppm",
     "mobility_factor",
 )
-_APEX, _CONSENSUS_TIME, _PSM_TIME = "apex_rt_seconds", "reference_rt_seconds", "psm_rt_seconds"
+_APEX = "apex_rt_seconds"
+_CONSENSUS_TIME = "reference_rt_seconds"
+_PSM_TIME = "psm_rt_seconds"
 
 
 class XicTargets(NamedTuple):

@@ -32,7 +32,9 @@ class IndexedRun:
         if offsets[-1] != lcms.sizes["peak"]:  # some scans have been selected
             kept_peaks = np.arange(offsets[-1]) + np.repeat(first - offsets[:-1], sizes)
             peaks = [values[kept_peaks] for values in peaks]
-        self.mz, self.intensity, self.offsets = peaks[0], peaks[1], offsets
+        self.mz = peaks[0]
+        self.intensity = peaks[1]
+        self.offsets = offsets
         self.mobility = peaks[2] if self.mobility_window else None
         self._index = backend.index_peaks(self.mz, self.intensity, offsets, self.mobility)
 

@@ -49,7 +49,8 @@ class CudaBackend:
 
     def log2_traces(self, intensity: Bulk, shift: Floats, coarse: bool = False) -> Traces:
         n_traces, length = intensity.shape
-        traces, sums = self.xp.empty((n_traces, length), np.float64), self.xp.empty((3, n_traces), np.float64)
+        traces = self.xp.empty((n_traces, length), np.float64)
+        sums = self.xp.empty((3, n_traces), np.float64)
         rest = *self._put(np.float64, shift), n_traces, length, traces
         if abs(intensity.strides[0]) < abs(intensity.strides[1]):
             n_tiles = -(-n_traces // WARP) * -(-length // WARP)
@@ -64,9 +65,12 @@ class CudaBackend:
         return self.xp.exp2(values)
 
     def link_traces(self, traces: Bulk, rows: Ints, offsets: Ints) -> Floats:
-        xp, length, n_groups = self.xp, traces.shape[1], offsets.size - 1
+        xp = self.xp
+        length = traces.shape[1]
+        n_groups = offsets.size - 1
         squares = np.r_[0, np.cumsum(np.diff(offsets) ** 2)]
-        variances, shifts = xp.empty(int(squares[-1]), np.float64), xp.empty(rows.size, np.float64)
+        variances = xp.empty(int(squares[-1]), np.float64)
+        shifts = xp.empty(rows.size, np.float64)
         pairs = *self._put(np.float64, traces), *self._put(np.int64, rows, offsets, squares), n_groups, length
         launch(f"variances_by_{_team(length)}", variances.size, *pairs, ZERO_VARIANCE, variances)
         scratch = xp.empty((rows.size, length), np.float64), xp.empty(2 * rows.size, np.int32)
@@ -74,7 +78,8 @@ class CudaBackend:
         return self.to_host(shifts)
 
     def shift_to_reference(self, traces: Bulk, rows: Ints, references: Bulk, groups: Ints) -> Floats:
-        length, shifts = traces.shape[1], self.xp.empty(rows.size, np.float64)
+        length = traces.shape[1]
+        shifts = self.xp.empty(rows.size, np.float64)
         traces, references = self._put(np.float64, traces, references)
         own_rows, own_groups = self._put(np.int64, rows, groups)
         launch(
@@ -83,7 +88,8 @@ class CudaBackend:
         return self.to_host(shifts)
 
     def group_medians(self, traces: Bulk, rows: Ints, offsets: Ints, shifts: Floats) -> tuple[Bulk, Bulk]:
-        length, sizes = traces.shape[1], np.diff(offsets)
+        length = traces.shape[1]
+        sizes = np.diff(offsets)
         outputs = self.xp.empty((sizes.size, length), np.float64), self.xp.empty((sizes.size, length), np.int32)
         inputs = *self._put(np.float64, traces), *self._put(np.int64, rows, offsets), *self._put(np.float64, shifts)
         kinds = np.searchsorted([REGISTER_GROUP, SHARED_GROUP], sizes)
@@ -114,7 +120,8 @@ class CudaBackend:
         mobility: Floats | None = None,
     ) -> Xics:
         shape = (*mz.shape, int(n_scans.max(initial=0)))
-        intensity, moment = self.xp.empty(shape, np.float32), self.xp.empty(shape if with_moment else 0, np.float32)
+        intensity = self.xp.empty(shape, np.float32)
+        moment = self.xp.empty(shape if with_moment else 0, np.float32)
         mobility = np.empty(0) if mobility is None or not index.mobility.size else mobility
         windows = *self._put(np.float64, mz, half_width, mobility), *self._put(np.int64, first_scan, n_scans)
         flags = int(with_moment), int(mobility.size > 0)
@@ -131,8 +138,10 @@ class CudaBackend:
         reach_seconds: Floats,
         rule: PeakRule,
     ) -> Peaks:
-        xp, (n_targets, n_isotopes, n_points) = self.xp, xics.intensity.shape
-        scans, measures = xp.full((3, n_targets), -1, np.int64), xp.full((4, n_targets), np.nan, np.float64)
+        xp = self.xp
+        (n_targets, n_isotopes, n_points) = xics.intensity.shape
+        scans = xp.full((3, n_targets), -1, np.int64)
+        measures = xp.full((4, n_targets), np.nan, np.float64)
         isotope_areas = xp.full((n_targets, n_isotopes), np.nan, np.float64)
         launch(
             "measure_peaks",

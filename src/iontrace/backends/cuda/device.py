@@ -9,7 +9,8 @@ from iontrace.errors import InputError
 class NoDevice(InputError):
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(cause, remedy)
-        self.cause, self.remedy = cause, remedy
+        self.cause = cause
+        self.remedy = remedy
 
     def __str__(self) -> str:
         return f"The cuda backend cannot run: {self.cause}. {self.remedy}, or use --backend numba."
@@ -36,9 +37,11 @@ def count_devices() -> int:
     """At least 1, or raise."""
     cupy = load_cupy()
     try:
-        count, detail = cupy.cuda.runtime.getDeviceCount(), "none is visible"
+        count = cupy.cuda.runtime.getDeviceCount()
+        detail = "none is visible"
     except (RuntimeError, OSError) as error:
-        count, detail = 0, str(error).partition(":")[0]
+        count = 0
+        detail = str(error).partition(":")[0]
     if not count:
         remedy = "Check that nvidia-smi shows a GPU and that CUDA_VISIBLE_DEVICES does not hide it"
         raise NoDevice(f"there is no usable CUDA device ({detail})", remedy)

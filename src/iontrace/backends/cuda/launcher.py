@@ -18,7 +18,8 @@ _BLOCKS_PER_MULTIPROCESSOR = 32
 
 def launch(name: str, n_items: int, *arguments: Any) -> None:
     """Queue a kernel on the current device, with a team of threads for each item as far as the grid goes."""
-    cupy, kernel = load_cupy(), KERNELS[name]
+    cupy = load_cupy()
+    kernel = KERNELS[name]
     if len(arguments) != len(kernel.parameters):
         raise TypeError(f"{name} takes {len(kernel.parameters)} arguments, not {len(arguments)}")
     device = cupy.cuda.Device()

@@ -12,7 +12,10 @@ SOURCE_FILES = ("teams.cuh", "median.cuh", "logarithm.cu", "shift.cu", "link.cu"
 OPTIONS = ("--std=c++17", "--fmad=false")
 
 #: These repeat constants of the sources, and a test holds them equal.
-WARP, BLOCK, REGISTER_GROUP, SHARED_GROUP = 32, 256, 16, 128
+WARP = 32
+BLOCK = 256
+REGISTER_GROUP = 16
+SHARED_GROUP = 128
 
 _DTYPES: dict[str, type[np.number]] = {"float": np.float32, "double": np.float64, "int": np.int32, "i64": np.int64}
 

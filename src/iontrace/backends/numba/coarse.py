@@ -21,7 +21,8 @@ LEAST_LENGTH = 4096
 _TINY, _HUGE = np.finfo(np.float32).tiny, np.finfo(np.float32).max
 _ROOT_HALF_BITS = np.float32(np.sqrt(0.5)).view(np.int32)
 _SERIES = tuple(np.float32(2 / np.log(2) / power) for power in (1, 3, 5, 7))
-_STRIP, _PROBES = 1024, 32
+_STRIP = 1024
+_PROBES = 32
 
 
 class CoarseTraces(NamedTuple):
@@ -34,16 +35,19 @@ class CoarseTraces(NamedTuple):
 
 
 def coarse_traces(intensity: Singles, shift: Floats) -> Traces:
-    values, (origin, *sums) = np.empty(intensity.shape, np.float32), np.empty((3, intensity.shape[0]))
+    values = np.empty(intensity.shape, np.float32)
+    (origin, *sums) = np.empty((3, intensity.shape[0]))
     traces = Traces(CoarseTraces(values, origin, intensity, shift), np.empty(origin.size, np.int64), *sums)
-    single, factor = shift.astype(np.float32), exp2(shift).astype(np.float32)
+    single = shift.astype(np.float32)
+    factor = exp2(shift).astype(np.float32)
     _log2(frozen(intensity, np.float32), single, factor, values, origin, *traces[1:])
     return traces
 
 
 def centred(traces: Floats) -> tuple[Singles, Floats]:
     """Float64 traces in the same form: their values, and their origins."""
-    values, origin = np.empty(traces.shape, np.float32), np.empty(traces.shape[0])
+    values = np.empty(traces.shape, np.float32)
+    origin = np.empty(traces.shape[0])
     _centre(frozen(traces, np.float64), values, origin)
     return values, origin
 
@@ -51,10 +55,13 @@ def centred(traces: Floats) -> tuple[Singles, Floats]:
 @kernel
 def _centre(traces: Floats, values: Singles, origin: Floats) -> None:
     for row in range(traces.shape[0]):
-        trace, total, count = traces[row], 0.0, 0
+        trace = traces[row]
+        total = 0.0
+        count = 0
         for i in range(trace.size):
             if trace[i] == trace[i]:
-                total, count = total + trace[i], count + 1
+                total = total + trace[i]
+                count = count + 1
                 if count == _PROBES:
                     break
         level = origin[row] = np.rint(total / max(count, 1))
@@ -64,10 +71,12 @@ def _centre(traces: Floats, values: Singles, origin: Floats) -> None:
 
 @kernel
 def _level(raw: Singles, shift: Singles) -> float:
-    total, count = 0.0, 0
+    total = 0.0
+    count = 0
     for i in range(raw.size):
         if _TINY <= raw[i] <= _HUGE:
-            total, count = total + np.log2(raw[i]) + shift[i], count + 1
+            total = total + np.log2(raw[i]) + shift[i]
+            count = count + 1
             if count == _PROBES:
                 break
     return np.rint(total / max(count, 1))
@@ -87,18 +96,26 @@ def _log2(
     for trace in range(intensity.shape[0]):
         level = origin[trace] = _level(intensity[trace], shift)
         # Scaled, so that a sum in float32 cannot overflow.
-        scale, count, logs, linear = np.float32(2.0 ** -min(max(level, -100.0), 100.0)), 0.0, 0.0, 0.0
+        scale = np.float32(2.0 ** -min(max(level, -100.0), 100.0))
+        count = 0.0
+        logs = 0.0
+        linear = 0.0
         for start in range(0, shift.size, _STRIP):
             part = slice(start, start + _STRIP)
             _log2_strip(intensity[trace, part], shift[part], np.float32(level), out[trace, part])
             sums = _sum_strip(intensity[trace, part], out[trace, part], factor[part], scale)
-            count, logs, linear = count + sums[0], logs + sums[1], linear + sums[2]
-        n_values[trace], log2_sum[trace], linear_sum[trace] = count, logs + count * level, linear / scale
+            count = count + sums[0]
+            logs = logs + sums[1]
+            linear = linear + sums[2]
+        n_values[trace] = count
+        log2_sum[trace] = logs + count * level
+        linear_sum[trace] = linear / scale
 
 
 @kernel
 def _log2_strip(raw: Singles, shift: Singles, level: np.float32, values: Singles) -> None:
-    one, missing = np.float32(1), np.float32(np.nan)
+    one = np.float32(1)
+    missing = np.float32(np.nan)
     for i in range(raw.size):
         # Write x = m 2^e with m near 1, and sum the series for atanh. The small terms are added first.
         x = raw[i]
@@ -113,7 +130,8 @@ def _log2_strip(raw: Singles, shift: Singles, level: np.float32, values: Singles
 
 @summing_kernel
 def _sum_strip(raw: Singles, values: Singles, factor: Singles, scale: np.float32) -> tuple[float, float, float]:
-    count, zero = np.int32(0), np.float32(0)
+    count = np.int32(0)
+    zero = np.float32(0)
     logs = linear = zero
     for i in range(raw.size):
         present = values[i] == values[i]

@@ -16,7 +16,8 @@ def group_medians(
     traces: Floats | CoarseTraces, rows: Ints, offsets: Ints, shifts: Floats
 ) -> tuple[Floats, NDArray[np.int32]]:
     values: NDArray[Any] = traces.values if isinstance(traces, CoarseTraces) else np.asarray(traces, np.float64)
-    levels, dtype = np.zeros(offsets.size - 1), values.dtype
+    levels = np.zeros(offsets.size - 1)
+    dtype = values.dtype
     if isinstance(traces, CoarseTraces):
         # Each group is worked on at the level of its first member.
         shifts = shifts + traces.origin[rows]
@@ -49,16 +50,24 @@ def _group_medians(
     medians: Floats,
     counts: NDArray[np.int32],
 ) -> None:
-    length, last, low, high = traces.shape[1], strip.dtype.type(np.inf), strip[0], strip[-1]
+    length = traces.shape[1]
+    last = strip.dtype.type(np.inf)
+    low = strip[0]
+    high = strip[-1]
     for group in range(offsets.size - 1):
-        first, size, level = offsets[group], offsets[group + 1] - offsets[group], levels[group]
+        first = offsets[group]
+        size = offsets[group + 1] - offsets[group]
+        level = levels[group]
         for start in range(0, length, strip.shape[1]):
             width = min(strip.shape[1], length - start)
-            count, median = counts[group, start:], medians[group, start:]
+            count = counts[group, start:]
+            median = medians[group, start:]
             for i in range(width):
                 count[i] = 0
             for member in range(size):
-                trace, shift, row = traces[rows[first + member], start:], shifts[first + member], strip[member]
+                trace = traces[rows[first + member], start:]
+                shift = shifts[first + member]
+                row = strip[member]
                 for i in range(width):
                     value = trace[i] + shift
                     present = value == value
@@ -80,14 +89,16 @@ def _group_medians(
 def _take_where(row: Floats, count: NDArray[np.int32], least: np.int32, width: int, out: Floats) -> None:
     zero = out.dtype.type(0)
     for i in range(width):
-        own, value = out[i], row[i]
-        out[i] = (value if count[i] >= least else own) + zero
+        kept = out[i]
+        value = row[i]
+        out[i] = (value if count[i] >= least else kept) + zero
 
 
 @kernel
 def _sort_columns(strip: Floats, size: int, width: int) -> None:
     """Batcher's odd-even merge sort, for any number of rows."""
-    run, zero = 1, strip.dtype.type(0)
+    run = 1
+    zero = strip.dtype.type(0)
     while run < size:
         gap = run
         while gap:
@@ -98,6 +109,7 @@ def _sort_columns(strip: Floats, size: int, width: int) -> None:
                         for i in range(width):
                             a, b = above[i], below[i]
                             # Adding 0 keeps the compiler from storing under a mask, which is slow on AMD.
-                            above[i], below[i] = (a if a < b else b) + zero, a if a > b else b
+                            above[i] = (a if a < b else b) + zero
+                            below[i] = a if a > b else b
             gap >>= 1
         run <<= 1

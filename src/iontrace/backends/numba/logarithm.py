@@ -57,7 +57,8 @@ def _log2(
     linear_sum: Floats,
 ) -> None:
     for trace in range(intensity.shape[0]):
-        raw, values = intensity[trace], out[trace]
+        raw = intensity[trace]
+        values = out[trace]
         # libm's log2 does not vectorise. Write x = m 2^e with m near 1, and sum the series for atanh.
         for i in range(raw.size):
             x = raw[i]
@@ -70,11 +71,16 @@ def _log2(
             high = (1 / 9 + z * (1 / 11)) + z2 * (1 / 13 + z * (1 / 15) + z2 * (1 / 17))
             value = np.float64(np.int32(bits >> 23)) + _SERIES_SCALE * s * (low + z2 * z2 * high)
             values[i] = (value if (x >= _TINY) & (x <= _HUGE) else np.nan) + shift[i]
-        count, logs, linear = 0, 0.0, 0.0
+        count = 0
+        logs = 0.0
+        linear = 0.0
         for i in range(raw.size):
-            value, x = values[i], np.float64(raw[i])
+            value = values[i]
+            x = np.float64(raw[i])
             present = value == value
             count += present
             logs += value if present else 0.0
             linear += (x if (x >= _TINY) & (x <= _HUGE) else 0.0) * factor[i]
-        n_values[trace], log2_sum[trace], linear_sum[trace] = count, logs, linear
+        n_values[trace] = count
+        log2_sum[trace] = logs
+        linear_sum[trace] = linear

@@ -70,19 +70,25 @@ def _measure(
     out_isotopes: Floats,
 ) -> None:
     for target in range(intensity.shape[0]):
-        offset, count, top = first_scan[target], n_scans[target], strongest[target]
-        times, seconds = rt_seconds[offset:], scan_seconds[offset:]
-        fit, shape = work[0, :count], work[1, :count]
+        offset = first_scan[target]
+        count = n_scans[target]
+        top = strongest[target]
+        times = rt_seconds[offset:]
+        seconds = scan_seconds[offset:]
+        fit = work[0, :count]
+        shape = work[1, :count]
         _fit_envelope(intensity[target], envelope[target], top, excess, fit)
         _smooth(fit, smoothing, work[2], work[3], shape)
 
-        apex, best = -1, 0.0
+        apex = -1
+        best = 0.0
         for point in range(count):
             distance = (times[point] - expected_seconds[target]) / reach_seconds[target]
             nearness = max(1 - distance * distance, 0.0)
             score = shape[point] * (nearness * nearness)
             if score > best:
-                apex, best = point, score
+                apex = point
+                best = score
         if apex < 0:
             continue
         while True:
@@ -111,7 +117,9 @@ def _measure(
             bend = before - 2 * shape[apex] + after
             if bend < 0:
                 out_seconds[target] += (before - after) / (4 * bend) * (times[apex + 1] - times[apex - 1])
-        out_apex[target], out_first[target], out_last[target] = offset + apex, offset + first, offset + last
+        out_apex[target] = offset + apex
+        out_first[target] = offset + first
+        out_last[target] = offset + last
         out_width[target], out_area[target], out_error[target] = (
             width,
             area,
@@ -121,7 +129,8 @@ def _measure(
 
 @kernel
 def _fit_envelope(intensity: NDArray[np.float32], envelope: Floats, top: int, excess: float, fit: Floats) -> None:
-    scale, norm = excess / envelope[top], 0.0
+    scale = excess / envelope[top]
+    norm = 0.0
     for point in range(fit.size):
         fit[point] = 0.0
     for isotope in range(envelope.size):
@@ -142,8 +151,11 @@ def _smooth(trace: Floats, weights: Floats, bridged: Floats, weight_sum: Floats,
         if trace[point] == 0 and trace[point - 1] > 0 and trace[point + 1] > 0:
             bridged[point] = (trace[point - 1] + trace[point + 1]) / 2
     for tap in range(weights.size):
-        lag, weight = tap - weights.size // 2, weights[tap]
-        source, total, covered = bridged[max(lag, 0) :], out[max(-lag, 0) :], weight_sum[max(-lag, 0) :]
+        lag = tap - weights.size // 2
+        weight = weights[tap]
+        source = bridged[max(lag, 0) :]
+        total = out[max(-lag, 0) :]
+        covered = weight_sum[max(-lag, 0) :]
         for point in range(count - abs(lag)):
             total[point] += weight * source[point]
             covered[point] += weight
@@ -155,7 +167,8 @@ def _smooth(trace: Floats, weights: Floats, bridged: Floats, weight_sum: Floats,
 def _walk(shape: Floats, apex: int, limit: int, valley: float, cutoff: float) -> int:
     """Go from the apex to the peak's border, or to the first point that is higher than the apex."""
     direction = 1 if limit > apex else -1
-    height, lowest = shape[apex], apex
+    height = shape[apex]
+    lowest = apex
     for point in range(apex + direction, limit + direction, direction):
         if shape[point] <= cutoff * height:
             return point - direction

@@ -30,26 +30,30 @@ def link_traces(traces: Floats | CoarseTraces, rows: Ints, offsets: Ints) -> Flo
         return _link(frozen(traces, np.float64), np.zeros(len(traces)), rows, offsets, 0.0)[0]
     shifts, is_close = _link(frozen(traces.values, np.float32), traces.origin, rows, offsets, _COARSE_ERROR)
     for group in np.flatnonzero(is_close):
-        own = slice(offsets[group], offsets[group + 1])
-        exact = log2_traces(traces.intensity[rows[own]], traces.shift).values
-        shifts[own] = link_traces(exact, np.arange(len(exact)), np.array([0, len(exact)]))
+        of_group = slice(offsets[group], offsets[group + 1])
+        exact = log2_traces(traces.intensity[rows[of_group]], traces.shift).values
+        shifts[of_group] = link_traces(exact, np.arange(len(exact)), np.array([0, len(exact)]))
     return shifts
 
 
 def shift_to_reference(traces: Floats | CoarseTraces, rows: Ints, references: Floats, groups: Ints) -> Floats:
-    shifts, levels = np.empty(rows.size), np.zeros(rows.size)
+    shifts = np.empty(rows.size)
+    levels = np.zeros(rows.size)
     if isinstance(traces, CoarseTraces):
         values, origin = centred(references)
-        own, theirs = frozen(traces.values, np.float32), frozen(values, np.float32)
+        shifted = frozen(traces.values, np.float32)
+        theirs = frozen(values, np.float32)
         levels = origin[groups] - traces.origin[rows]
     else:
-        own, theirs = frozen(traces, np.float64), frozen(references, np.float64)
-    _shift_all(own, frozen(rows, np.int64), theirs, frozen(groups, np.int64), *_scratch(own), shifts)
+        shifted = frozen(traces, np.float64)
+        theirs = frozen(references, np.float64)
+    _shift_all(shifted, frozen(rows, np.int64), theirs, frozen(groups, np.int64), *_scratch(shifted), shifts)
     return shifts + levels
 
 
 def _link(traces: Floats, origin: Floats, rows: Ints, offsets: Ints, error: float) -> tuple[Floats, Flags]:
-    shifts, is_close = np.empty(rows.size), np.zeros(offsets.size - 1, np.bool_)
+    shifts = np.empty(rows.size)
+    is_close = np.zeros(offsets.size - 1, np.bool_)
     size = np.diff(offsets).max(initial=0)
     _link_groups(
         traces,
@@ -113,11 +117,15 @@ def _median_difference(a: Floats, b: Floats, work: Floats, words: Any) -> float:
 @kernel
 def _keep_between(a: Floats, b: Floats, low: float, high: float, kept: Floats, words: Any) -> tuple[int, int, Any]:
     """Count the differences, and those below a range; and keep those within it."""
-    flags, count, n_below, n_kept = words.view(np.uint8), 0, 0, np.uint64(0)
+    flags = words.view(np.uint8)
+    count = 0
+    n_below = 0
+    n_kept = np.uint64(0)
     for start in range(0, a.size, _STRIP):
         x, y = a[start : start + _STRIP], b[start : start + _STRIP]
         own_count, own_below = _flag_between(x, y, low, high, flags)
-        count, n_below = count + own_count, n_below + own_below
+        count = count + own_count
+        n_below = n_below + own_below
         # In a narrow range few are kept, so they are found by their bits, 64 positions at a time.
         n_whole = x.size // 64 if high - low < np.inf else 0
         for at in range(n_whole):
@@ -152,7 +160,8 @@ def _select(work: Floats, count: int, first: int, second: int) -> tuple[float, f
     """The values of two ranks among ``work[0, :count]``, which is left as it is."""
     one = other = work[0, 0]
     for rank, is_first in ((first, True), (second, False)):
-        source, size = 0, count
+        source = 0
+        size = count
         while True:
             values = work[source]
             x, y, z = values[size // 4], values[size // 2], values[3 * size // 4]
@@ -164,7 +173,8 @@ def _select(work: Floats, count: int, first: int, second: int) -> tuple[float, f
             if n_below <= rank < size - n_above:
                 break
             source = 2 if source == 1 else 1
-            kept, n_kept = work[source], np.uint64(0)
+            kept = work[source]
+            n_kept = np.uint64(0)
             if rank < n_below:
                 for i in range(size):
                     kept[n_kept] = values[i]
@@ -189,7 +199,8 @@ def _select(work: Floats, count: int, first: int, second: int) -> tuple[float, f
 def _next_after(values: Floats, count: int, value: float, rank: int) -> float:
     """The value of the next rank, given that of one rank."""
     beyond = values.dtype.type(np.inf)
-    n_up_to, least_above = 0, beyond
+    n_up_to = 0
+    least_above = beyond
     for i in range(count):
         n_up_to += values[i] <= value
         least_above = min(least_above, values[i] if values[i] > value else beyond)
@@ -212,7 +223,9 @@ def _add_moments(a: Floats, b: Floats, moments: Floats) -> None:
 
 @kernel
 def _variance(moments: Floats) -> float:
-    count, total, squares = moments[0], moments[1], moments[2]
+    count = moments[0]
+    total = moments[1]
+    squares = moments[2]
     if count == 0:
         return np.inf
     variance = squares / count - (total / count) ** 2
@@ -243,20 +256,26 @@ def _link_groups(
     out: Floats,
     is_close: Flags,
 ) -> None:
-    counts, merged_into = tallies[0], tallies[1]
+    counts = tallies[0]
+    merged_into = tallies[1]
     for group in range(offsets.size - 1):
-        members, shifts = rows[offsets[group] : offsets[group + 1]], out[offsets[group] :]
+        members = rows[offsets[group] : offsets[group + 1]]
+        shifts = out[offsets[group] :]
         size = members.size
         _pair_variances(traces, members, moments, variance)
         _keep_connected(variance, size, connected)
         for i in range(size):
             shifts[i], counts[i], merged_into[i] = 0.0 if connected[i] else np.nan, 1, i
         while True:
-            anchor, other, least = 0, 0, np.inf
+            anchor = 0
+            other = 0
+            least = np.inf
             for i in range(size):
                 for j in range(i + 1, size):
                     if variance[i, j] < least:
-                        anchor, other, least = i, j, variance[i, j]
+                        anchor = i
+                        other = j
+                        least = variance[i, j]
             if least == np.inf:
                 break
             if error and _has_rival(variance, moments, size, anchor, other, error):
@@ -303,15 +322,17 @@ def _absorb(
     variance: Floats,
 ) -> None:
     """Merge a trace into the anchor, and compare the outcome with the anchor's partners, strip by strip."""
-    partners, n_partners = variance[anchor], 0
+    partners = variance[anchor]
+    n_partners = 0
     for i in range(members.size):
         n_partners += partners[i] < np.inf
-        own = moments[min(i, anchor), max(i, anchor)]
-        own[0] = own[1] = own[2] = 0.0
+        of_pair = moments[min(i, anchor), max(i, anchor)]
+        of_pair[0] = of_pair[1] = of_pair[2] = 0.0
     if n_partners:
         for start in range(0, traces.shape[1], _STRIP):
             part = slice(start, start + _STRIP)
-            kept, added = traces[members[anchor], part], traces[members[other], part]
+            kept = traces[members[anchor], part]
+            added = traces[members[other], part]
             _merge(kept, counts[anchor], added, distance, counts[other], merged[anchor, part])
             for i in range(members.size):
                 if partners[i] < np.inf:
@@ -342,13 +363,15 @@ def _pair_variances(traces: Floats, members: Ints, moments: Floats, variance: Fl
 @kernel
 def _keep_connected(variance: Floats, size: int, connected: Flags) -> None:
     """Forget the pairs that cannot be reached from the first trace with the most partners."""
-    hub, most = 0, -1
+    hub = 0
+    most = -1
     for i in range(size):
         n_partners = 0
         for j in range(size):
             n_partners += variance[i, j] < np.inf
         if n_partners > most:
-            hub, most = i, n_partners
+            hub = i
+            most = n_partners
     for i in range(size):
         connected[i] = i == hub
     growing = True
@@ -368,7 +391,8 @@ def _keep_connected(variance: Floats, size: int, connected: Flags) -> None:
 def _merge(kept: Floats, kept_count: int, added: Floats, distance: float, added_count: int, out: Floats) -> None:
     kept_share = out.dtype.type(kept_count / (kept_count + added_count))
     added_share = out.dtype.type(added_count / (kept_count + added_count))
-    zero, shift = out.dtype.type(0), out.dtype.type(distance)
+    zero = out.dtype.type(0)
+    shift = out.dtype.type(distance)
     # Two loops, as the second would not vectorise if it read and wrote one row under two names.
     if kept_count == 1:
         for i in range(out.size):

@@ -33,7 +33,8 @@ def index_peaks(
     first_bin, last_bin = (ends.view(np.int32) >> _DROPPED_BITS).tolist()
     if first_bin < 0 or not np.isfinite(ends).all():
         raise ValueError("m/z values must be finite and not negative")
-    peaks, cursors = np.empty(mz.size, _PEAK), np.zeros(last_bin - first_bin + 3, np.int64)
+    peaks = np.empty(mz.size, _PEAK)
+    cursors = np.zeros(last_bin - first_bin + 3, np.int64)
     mobility = frozen([] if mobility is None else mobility, np.float32)
     binned = np.empty(mobility.size, np.float32)
     _bin_peaks(
@@ -114,7 +115,8 @@ def _extract(
 ) -> None:
     n_targets, n_isotopes, n_points = intensity.shape
     for target in range(n_targets):
-        first, count = first_scan[target], n_scans[target]
+        first = first_scan[target]
+        count = n_scans[target]
         for isotope in range(n_isotopes):
             for point in range(n_points):
                 intensity[target, isotope, point] = 0 if point < count else np.nan

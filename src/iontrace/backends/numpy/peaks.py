@@ -18,7 +18,8 @@ def measure_peaks(
     padding = ((0, 0), (0, 0), (0, 1))
     intensity = np.nan_to_num(np.pad(xics.intensity, padding)).astype(np.float64)
     moment = np.nan_to_num(np.pad(np.asarray(xics.moment), padding)).astype(np.float64)
-    targets, points = np.arange(intensity.shape[0]), np.arange(intensity.shape[2])
+    targets = np.arange(intensity.shape[0])
+    points = np.arange(intensity.shape[2])
     scans = np.minimum(xics.first_scan[:, None] + points, rt_seconds.size - 1)
     strongest = envelope.argmax(axis=1)
 
@@ -51,7 +52,8 @@ def measure_peaks(
 def _fit_envelope(intensity: Floats, envelope: Floats, strongest: Ints, excess: float) -> Floats:
     targets = np.arange(envelope.shape[0])
     ceiling = intensity[targets, strongest] * (excess / envelope[targets, strongest, None])
-    fit, norm = np.zeros(ceiling.shape), np.zeros((targets.size, 1))
+    fit = np.zeros(ceiling.shape)
+    norm = np.zeros((targets.size, 1))
     for isotope in range(envelope.shape[1]):
         share = envelope[:, isotope, None]
         fit += share * np.minimum(intensity[:, isotope], share * ceiling)
@@ -66,7 +68,8 @@ def _smooth(trace: Floats, inside: Flags, weights: Floats) -> Floats:
     bridged[:, 1:-1][gap] = ((before + after) / 2)[gap]
 
     padding = ((0, 0), (weights.size // 2,) * 2)
-    padded, counted = np.pad(bridged, padding), np.pad(inside, padding)
+    padded = np.pad(bridged, padding)
+    counted = np.pad(inside, padding)
     total, weight_sum = np.zeros((2, *trace.shape))
     for tap, weight in enumerate(weights):
         total += weight * padded[:, tap : tap + trace.shape[1]]
@@ -75,7 +78,9 @@ def _smooth(trace: Floats, inside: Flags, weights: Floats) -> Floats:
 
 
 def _climb(shape: Floats, start: Ints, rule: PeakRule) -> tuple[Ints, Ints, Ints]:
-    apex, first, last = start.copy(), start.copy(), start.copy()
+    apex = start.copy()
+    first = start.copy()
+    last = start.copy()
     moving = np.arange(start.size)
     while moving.size:
         first[moving] = _walk(shape[moving], apex[moving], -1, rule)
@@ -89,7 +94,8 @@ def _climb(shape: Floats, start: Ints, rule: PeakRule) -> tuple[Ints, Ints, Ints
 
 def _walk(shape: Floats, apex: Ints, direction: int, rule: PeakRule) -> Ints:
     """Go from the apex to the peak's border, or to the first point that is higher than the apex."""
-    targets, steps = np.arange(apex.size), np.arange(min(rule.max_points, shape.shape[1]) + 2)
+    targets = np.arange(apex.size)
+    steps = np.arange(min(rule.max_points, shape.shape[1]) + 2)
     points = apex[:, None] + direction * steps
     allowed = (points >= 0) & (points < shape.shape[1]) & (steps <= rule.max_points)
     path = shape[targets[:, None], np.where(allowed, points, 0)] * allowed
@@ -104,6 +110,7 @@ def _walk(shape: Floats, apex: Ints, direction: int, rule: PeakRule) -> Ints:
 def _vertex(shape: Floats, seconds: Floats, apex: Ints, interior: Flags) -> Floats:
     """The time of the top of a parabola through the apex and its neighbours."""
     around = np.arange(apex.size), apex + np.array([[-1], [0], [1]]) * interior
-    (before, top, after), (earlier, time, later) = shape[around], seconds[around]
+    (before, top, after) = shape[around]
+    (earlier, time, later) = seconds[around]
     bend = before - 2 * top + after
     return time + np.divide(before - after, 4 * bend, out=np.zeros(apex.size), where=bend < 0) * (later - earlier)

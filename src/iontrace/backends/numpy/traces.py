@@ -73,16 +73,16 @@ def _connected(paired: Flags) -> Flags:
 def _link(original: Floats) -> Floats:
     """Link a (group, trace, position) stack."""
     n_groups, size, _ = original.shape
-    own = np.arange(size)
-    variance = np.stack([_variance(original[:, [i]] - original) for i in own], axis=1)
-    variance[:, own, own] = np.inf
+    members = np.arange(size)
+    variance = np.stack([_variance(original[:, [i]] - original) for i in members], axis=1)
+    variance[:, members, members] = np.inf
     connected = _connected(np.isfinite(variance))
     variance[~connected] = np.inf
 
     merged = original.copy()
     shifts = np.where(connected, 0.0, np.nan)
     counts = np.ones((n_groups, size))
-    merged_into = np.tile(own, (n_groups, 1))
+    merged_into = np.tile(members, (n_groups, 1))
     while (g := np.flatnonzero(np.isfinite(variance).any(axis=(1, 2)))).size:
         i, j = np.divmod(variance[g].reshape(g.size, -1).argmin(axis=1), size)
         anchor, other = np.where(counts[g, i] >= counts[g, j], (i, j), (j, i))
@@ -92,8 +92,10 @@ def _link(original: Floats) -> Floats:
         merged_into[g] = np.where(moved, anchor[:, None], merged_into[g])
 
         # directLFQ merges in the other's original trace, and counts it as one whatever it held.
-        kept, added = merged[g, anchor], original[g, other] + distance
-        kept_weight, added_weight = counts[g, anchor, None], counts[g, other, None]
+        kept = merged[g, anchor]
+        added = original[g, other] + distance
+        kept_weight = counts[g, anchor, None]
+        added_weight = counts[g, other, None]
         mean = (kept * kept_weight + added * added_weight) / (kept_weight + added_weight)
         merged[g, anchor] = np.where(np.isnan(mean), np.fmax(kept, added), mean)
         counts[g, anchor] += 1

@@ -36,7 +36,8 @@ def extract_xics(
     for scan in range(first_scan.min(initial=index.offsets.size), end_scan.max(initial=0)):
         peaks = slice(index.offsets[scan], index.offsets[scan + 1])
         targets = np.flatnonzero((first_scan <= scan) & (scan < end_scan))
-        centre, reach = mz[targets].ravel(), half_width[targets].ravel()
+        centre = mz[targets].ravel()
+        reach = half_width[targets].ravel()
         start = np.searchsorted(index.mz[peaks], centre - reach, side="left")
         count = np.searchsorted(index.mz[peaks], centre + reach, side="right") - start
         window = np.repeat(np.arange(centre.size), count)
@@ -44,7 +45,8 @@ def extract_xics(
         if mobility is not None and index.mobility is not None:
             lowest, highest = mobility[targets[window // mz.shape[1]]].T
             inside = (lowest <= index.mobility[peak]) & (index.mobility[peak] <= highest)
-            window, peak = window[inside], peak[inside]
+            window = window[inside]
+            peak = peak[inside]
         for out, weight in ((intensity, 1), (moment, index.mz[peak] - centre[window])):
             sums = np.bincount(window, index.intensity[peak] * weight, centre.size)
             out[targets, :, scan - first_scan[targets]] = sums.reshape(targets.size, mz.shape[1])

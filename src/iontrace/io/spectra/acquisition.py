@@ -143,7 +143,8 @@ def join_windows(windows: Iterable[tuple[float, float]]) -> Windows:
 
 def read_analysers(path: Path) -> dict[str, str]:
     """The analyser of each configuration in an mzML or mzXML header. The default one is under "" too."""
-    analysers, default = {}, None
+    analysers = {}
+    default = None
     groups: dict[str, list[str]] = {}
     with opened(path) as stream:
         try:

@@ -37,7 +37,8 @@ def parse_encoding(params: bytes) -> Encoding | None:
     def pick(table: dict[bytes, str]) -> str | None:
         return next((table[accession] for accession in accessions if accession in table), None)
 
-    role, dtype = pick(_ROLES), pick(_DTYPES)
+    role = pick(_ROLES)
+    dtype = pick(_DTYPES)
     if role is None:
         return None
     return encoding_of(role, dtype, [accession.decode("latin-1") for accession in accessions])

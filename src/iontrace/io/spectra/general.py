@@ -48,7 +48,8 @@ class _MzML(mzml.MzML):  # type: ignore[misc]
 
     def _handle_binary(self, info: dict[str, Any], **options: object) -> dict[str, Any]:
         """Keep an array's own length apart from those of the others, with which it is merged."""
-        length, info = info.pop("arrayLength", None), super()._handle_binary(info, **options)
+        length = info.pop("arrayLength", None)
+        info = super()._handle_binary(info, **options)
         return info if length is None else info | {f"{name} length": length for name in info}
 
 
@@ -164,7 +165,8 @@ def _add_mzml(spectrum: dict[str, Any], position: int, scans: Scans) -> None:
 
 
 def _add_mzxml(scan: dict[str, Any], position: int, scans: Scans) -> None:
-    number, seconds = int(scan["num"]), 60.0 * scan.get("retentionTime", math.nan)
+    number = int(scan["num"])
+    seconds = 60.0 * scan.get("retentionTime", math.nan)
     volts = float(scan.get("compensationVoltage", math.nan))
     if scan["msLevel"] == 1:
         scans.add_ms1(
@@ -243,7 +245,8 @@ def _arrays(spectrum: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _array(spectrum: dict[str, Any], name: str) -> np.ndarray:
-    record, length = spectrum.get(name), spectrum.get("defaultArrayLength", spectrum.get("peaksCount"))
+    record = spectrum.get(name)
+    length = spectrum.get("defaultArrayLength", spectrum.get("peaksCount"))
     if record is None and int(length or 0):
         raise KeyError(name)
     if record is None or isinstance(record, np.ndarray):

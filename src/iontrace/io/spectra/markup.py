@@ -29,12 +29,19 @@ _CACHED_BYTES = 1 << 16
 #: The first spectra tell whether a run has FAIMS or ion mobility.
 _TELLING_SPECTRA = 50
 
-_MS_LEVEL, _MS1_SPECTRUM, _MZ_ARRAY = b'"MS:1000511"', b'"MS:1000579"', b'"MS:1000514"'
-_START_TIME, _PROFILE, _FAIMS = b'"MS:1000016"', b'"MS:1000128"', b'"MS:1001581"'
-_INVERSE_MOBILITY, _DRIFT_TIME = b'"MS:1002815"', b'"MS:1002476"'
-_NEGATIVE, _FILTER_STRING = b'"MS:1000129"', b'"MS:1000512"'
+_MS_LEVEL = b'"MS:1000511"'
+_MS1_SPECTRUM = b'"MS:1000579"'
+_MZ_ARRAY = b'"MS:1000514"'
+_START_TIME = b'"MS:1000016"'
+_PROFILE = b'"MS:1000128"'
+_FAIMS = b'"MS:1001581"'
+_INVERSE_MOBILITY = b'"MS:1002815"'
+_DRIFT_TIME = b'"MS:1002476"'
+_NEGATIVE = b'"MS:1000129"'
+_FILTER_STRING = b'"MS:1000512"'
 _LOWER_LIMIT, _UPPER_LIMIT = b'"MS:1000501"', b'"MS:1000500"'
-_POLARITY, _ENERGY = b'"MS:1000465"', b'"MS:1000045"'
+_POLARITY = b'"MS:1000465"'
+_ENERGY = b'"MS:1000045"'
 _KINDS = {f'"{accession}"'.encode(): kind for accession, (_, kind) in KINDS.items()}
 _ACQUISITION = re.compile(b"|".join([_FILTER_STRING, _LOWER_LIMIT, _UPPER_LIMIT, _POLARITY, _ENERGY, *_KINDS]))
 #: The selected ion's m/z and charge; the isolation window's target, and its lower and upper offset.
@@ -63,10 +70,14 @@ def _attribute(name: bytes) -> re.Pattern[bytes]:
     return re.compile(name + rb"(?<=\s" + name + rb')="([^"]*)"')
 
 
-_ID, _COUNT, _VALUE = _attribute(b"id"), _attribute(b"count"), _attribute(b"value")
-_UNIT_ACCESSION, _UNIT_NAME = _attribute(b"unitAccession"), _attribute(b"unitName")
+_ID = _attribute(b"id")
+_COUNT = _attribute(b"count")
+_VALUE = _attribute(b"value")
+_UNIT_ACCESSION = _attribute(b"unitAccession")
+_UNIT_NAME = _attribute(b"unitName")
 _CONFIGURATION = _attribute(b"instrumentConfigurationRef")
-_DEFAULT_LENGTH, _OWN_LENGTH = _attribute(b"defaultArrayLength"), _attribute(b"arrayLength")
+_DEFAULT_LENGTH = _attribute(b"defaultArrayLength")
+_OWN_LENGTH = _attribute(b"arrayLength")
 # Each of these ends at the next tag or at the end of the text, so that none takes quadratic time on unclosed ones.
 _GROUP = re.compile(rb"<referenceableParamGroup(\s[^<>]*?)(?:/>|>(.*?)(?:</referenceableParamGroup>|\Z))", re.DOTALL)
 _GROUP_REFERENCE = re.compile(rb'<referenceableParamGroupRef\s+ref="([^<"]*)"[^<>]*>')
@@ -85,7 +96,8 @@ class Document:
     """Cuts a stream into spectra, holding only one block at a time."""
 
     def __init__(self, stream: IO[bytes], path: Path) -> None:
-        self._stream, self._path = stream, path
+        self._stream = stream
+        self._path = path
         self.text = bytearray()
         self.groups: dict[bytes, bytes] = {}
         #: By FAIMS or ion mobility. The outline of a fragment scan has neither, so each is then read in full.
@@ -94,7 +106,8 @@ class Document:
     def spectra(self) -> Iterator[tuple[int, int, int, float]]:
         """Yield each spectrum's outline. Its place refers to ``text`` as it is at that moment."""
         declared = self._read_header()
-        text, count = self.text, 0
+        text = self.text
+        count = 0
         # The outline does not look into groups.
         has_shared_levels = any(_MS_LEVEL in params for params in self.groups.values())
         while True:
@@ -109,7 +122,8 @@ class Document:
                 if spectrum[0] < 0:
                     raise Unrecognised("layout of spectra")
                 yield (*spectrum[:2], -1, 0.0) if has_shared_levels else spectrum
-                position, count = spectrum[1] + len(b"</spectrum>"), count + 1
+                position = spectrum[1] + len(b"</spectrum>")
+                count = count + 1
             del text[:position]
             if b"</spectrumList" in text or b"</run" in text:
                 break
@@ -157,10 +171,11 @@ class Markup:
     """One spectrum of a document, for as long as the document has not moved on. Faults raise ``ValueError``."""
 
     def __init__(self, document: Document, start: int, end: int) -> None:
-        self._document, self._end = document, end
+        self._document = document
+        self._end = end
         self._arrays_start = document.text.find(b"<binaryDataArrayList", start, end)
-        own = document.text[start : end if self._arrays_start < 0 else self._arrays_start]
-        self.params = _with_groups(bytes(own), document.groups)
+        head = document.text[start : end if self._arrays_start < 0 else self._arrays_start]
+        self.params = _with_groups(bytes(head), document.groups)
         if not is_plain(self.params):
             raise Unrecognised("style of XML")
 
@@ -238,7 +253,9 @@ class Markup:
 
     def arrays(self) -> dict[str, NDArray[np.generic]]:
         """``mz``, ``intensity``, and perhaps ``mobility``."""
-        length, text, start = int(self._attribute(_DEFAULT_LENGTH)), self._document.text, self._arrays_start
+        length = int(self._attribute(_DEFAULT_LENGTH))
+        text = self._document.text
+        start = self._arrays_start
         arrays = {} if start < 0 else _read_arrays(text, start + 1, self._end, length, self._document.groups)
         if not arrays.keys() >= {"mz", "intensity"}:
             if length:

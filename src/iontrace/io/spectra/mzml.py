@@ -13,7 +13,8 @@ from iontrace.io.spectra.scans import Scans
 
 def scan_mzml(path: Path) -> Scans:
     with opened(path) as stream:
-        document, scans = Document(stream, path), Scans.of(path)
+        document = Document(stream, path)
+        scans = Scans.of(path)
         for position, (start, end, number, seconds) in enumerate(document.spectra()):
             if number >= 0 and not document.separates_ions:
                 scans.add_ms2(number, seconds)
@@ -28,7 +29,9 @@ def scan_mzml(path: Path) -> Scans:
 def _add(spectrum: Markup, position: int, scans: Scans) -> None:
     if (level := spectrum.level()) is None:
         return
-    number, seconds, (volts, mobility) = spectrum.scan_number(position), spectrum.seconds(), spectrum.separation()
+    number = spectrum.scan_number(position)
+    seconds = spectrum.seconds()
+    (volts, mobility) = spectrum.separation()
     if level == 1:
         arrays = spectrum.arrays()
         peaks = arrays["mz"], arrays["intensity"]

@@ -30,7 +30,8 @@ _TIME_DIGITS = 24
 def outline(text: bytearray) -> Iterator[tuple[int, int, int, float]]:
     """List each complete spectrum's start and end, then its scan number and seconds, or -1 if not taken."""
     capacity = len(text) // _END.size
-    rows, times = np.empty((capacity, 4), np.int64), np.empty((capacity, _TIME_DIGITS), np.uint8)
+    rows = np.empty((capacity, 4), np.int64)
+    times = np.empty((capacity, _TIME_DIGITS), np.uint8)
     count = _outline(frozen(np.frombuffer(text, np.uint8), np.uint8), rows, times)
     starts, ends, numbers, units = rows[:count].T
     seconds = np.fromiter(map(float, times[:count].view(f"S{_TIME_DIGITS}")[:, 0].tolist()), float) * units
@@ -45,7 +46,9 @@ def is_plain(markup: bytes) -> bool:
 @kernel
 def _is_plain(text: Bytes) -> bool:
     """The text ends with two brackets, at which every loop stops."""
-    cv_param, name_word, value_word = _name(_CV_PARAM, 0)[1], _name(_NAME_WORD, 0)[1], _name(_VALUE_WORD, 0)[1]
+    cv_param = _name(_CV_PARAM, 0)[1]
+    name_word = _name(_NAME_WORD, 0)[1]
+    value_word = _name(_VALUE_WORD, 0)[1]
     at = depth = open_names = 0
     while True:
         while text[at] <= _SPACE:
@@ -57,7 +60,8 @@ def _is_plain(text: Bytes) -> bool:
         n_names = n_values = 0
         while text[at] <= _SPACE:
             at, attribute = _name(text, at + 1)
-            n_names, n_values = n_names + (attribute == name_word), n_values + (attribute == value_word)
+            n_names = n_names + (attribute == name_word)
+            n_values = n_values + (attribute == value_word)
             if attribute:
                 if text[at] != _EQUALS or text[at + 1] != _QUOTE:
                     return False
@@ -107,8 +111,12 @@ def _outline(text: Bytes, rows: NDArray[np.int64], times: Bytes) -> int:
             times[count, 0] = _ZERO
             for i in range(1, _TIME_DIGITS):
                 times[count, i] = 0
-        rows[count, 0], rows[count, 1], rows[count, 2], rows[count, 3] = start, end, number, unit
-        position, count = end + _END.size, count + 1
+        rows[count, 0] = start
+        rows[count, 1] = end
+        rows[count, 2] = number
+        rows[count, 3] = unit
+        position = end + _END.size
+        count = count + 1
 
 
 @kernel
@@ -120,7 +128,9 @@ def _find(text: Bytes, word: Bytes, start: int, end: int) -> int:
     while at < end - last:
         # Looking past the end, where the text allows it, keeps the stride whole.
         width = min(_STRIDE, text.size - last - at)
-        heads, middles, tails = text[at:], text[at + last - 2 :], text[at + last - 1 :]
+        heads = text[at:]
+        middles = text[at + last - 2 :]
+        tails = text[at + last - 1 :]
         nearest = np.uint8(0)
         for i in range(width):
             hit = (heads[i] == a) & (middles[i] == b) & (tails[i] == c)
@@ -154,7 +164,8 @@ def _tag_around(text: Bytes, word: Bytes, start: int, end: int) -> tuple[int, in
 
 @kernel
 def _tag_end(text: Bytes, at: int) -> int:
-    rest, i = text[at:], np.uint64(0)
+    rest = text[at:]
+    i = np.uint64(0)
     while rest[i] != _CLOSE:  # at the latest, that of the spectrum's end tag
         i += np.uint64(1)
     return at + np.int64(i)  # type: ignore[return-value]
@@ -174,7 +185,9 @@ def _copy_time(text: Bytes, start: int, end: int, out: Bytes) -> int:
     at = _find(text, _VALUE, first, last)
     if at < 0:
         return -1
-    digits, size, n_points = text[at + _VALUE.size : last], 0, 0
+    digits = text[at + _VALUE.size : last]
+    size = 0
+    n_points = 0
     while size < min(digits.size - 1, out.size) and (_ZERO <= digits[size] <= _NINE or digits[size] == _POINT):
         n_points += digits[size] == _POINT
         size += 1
@@ -201,5 +214,6 @@ def _scan_number(text: Bytes, start: int, end: int) -> int:
     first = at = at + _SCAN.size
     number = 0
     while _ZERO <= text[at] <= _NINE and at - first < 18:
-        number, at = 10 * number + text[at] - _ZERO, at + 1
+        number = 10 * number + text[at] - _ZERO
+        at = at + 1
     return number if at > first and text[at] == _QUOTE else -1

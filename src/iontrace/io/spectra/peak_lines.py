@@ -7,7 +7,10 @@ from iontrace.jit import frozen, kernel
 
 #: What the digits have room for.
 LARGEST_VALUE = 1e13
-_MZ_DECIMALS, _INTENSITY_DIGITS, _MOST_DECIMALS, _LINE_BYTES = 5, 6, 12, 48
+_MZ_DECIMALS = 5
+_INTENSITY_DIGITS = 6
+_MOST_DECIMALS = 12
+_LINE_BYTES = 48
 _ZERO, _POINT, _SPACE, _NEWLINE = b"0. \n"
 
 
@@ -15,7 +18,8 @@ def peak_lines(
     mz: NDArray[np.float64], intensity: NDArray[np.float32], offsets: NDArray[np.int64]
 ) -> tuple[memoryview, NDArray[np.int64]]:
     """The text, and where in it each of the ``offsets`` falls. Values must lie from 0 to ``LARGEST_VALUE``."""
-    text, ends = np.empty(mz.size * _LINE_BYTES, np.uint8), np.zeros(offsets.size, np.int64)
+    text = np.empty(mz.size * _LINE_BYTES, np.uint8)
+    ends = np.zeros(offsets.size, np.int64)
     _write(frozen(mz, np.float64), frozen(intensity, np.float32), frozen(offsets, np.int64), text, ends)
     return text.data, ends
 
@@ -33,9 +37,11 @@ def _write(
         for peak in range(offsets[spectrum - 1], offsets[spectrum]):
             at = _put(text, at, np.uint64(mz[peak] * 10**_MZ_DECIMALS + 0.5), _MZ_DECIMALS)
             text[at] = _SPACE
-            value, decimals = np.float64(intensity[peak]), 0
+            value = np.float64(intensity[peak])
+            decimals = 0
             while value < 10 ** (_INTENSITY_DIGITS - 1) and decimals < _MOST_DECIMALS:
-                value, decimals = value * 10, decimals + 1
+                value = value * 10
+                decimals = decimals + 1
             at = _put(text, at + 1, np.uint64(value + 0.5), decimals)
             text[at] = _NEWLINE
             at += 1
@@ -44,9 +50,12 @@ def _write(
 
 @kernel
 def _put(text: NDArray[np.uint8], at: int, digits: np.uint64, decimals: int) -> int:
-    ten, size, power = np.uint64(10), 1, np.uint64(10)
+    ten = np.uint64(10)
+    size = 1
+    power = np.uint64(10)
     while power <= digits and size < 19:
-        size, power = size + 1, power * ten
+        size = size + 1
+        power = power * ten
     end = at + max(size, decimals + 1) + (decimals > 0)
     for place in range(end - 1, at - 1, -1):
         if decimals and place == end - 1 - decimals:

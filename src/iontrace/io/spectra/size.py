@@ -8,7 +8,8 @@ from typing import NamedTuple
 from iontrace.errors import InputError
 from iontrace.io.files import opened
 
-_PIECES, _PIECE_BYTES = 8, 1 << 19
+_PIECES = 8
+_PIECE_BYTES = 1 << 19
 _GZIP_RATIO = 3
 #: For a file whose pieces show no MS1 scan: it may be all MS1, and a packed point takes at least about this much.
 _LEAST_BYTES_PER_POINT = 8
@@ -38,7 +39,8 @@ def estimate_ms1(path: Path) -> Ms1Size:
     n_points = 0
     for piece in pieces:
         for attributes, following in _OPENING.findall(piece):
-            length, level = _LENGTH.search(attributes), _LEVEL.search(attributes + following)
+            length = _LENGTH.search(attributes)
+            level = _LEVEL.search(attributes + following)
             # A spectrum whose level is in a group of parameters may be MS1.
             if length and (level is None or level[1] == b"1"):
                 n_points += int(length[1])

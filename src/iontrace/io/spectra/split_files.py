@@ -23,7 +23,8 @@ from iontrace.io.spectra.writer import COUNT_UNIT, MOBILITY_UNIT, MZ_UNIT, VOLT_
 _MARK = "iontrace split-chimeras "
 _NOTE = re.compile(re.escape(_MARK) + r"(\{.*\})")
 #: The note is written last, when its counts are known.
-_NOTE_SLACK, _NOTE_BYTES = 400, 1 << 13
+_NOTE_SLACK = 400
+_NOTE_BYTES = 1 << 13
 _ENDINGS = (b"END IONS\n", b"</indexedmzML>\n")
 #: Search engines keep ids in buffers of a fixed size.
 _LONGEST_NAME = 80
@@ -58,7 +59,8 @@ def read_note(path: Path) -> dict[str, Any] | None:
 
 class MgfFile:
     def __init__(self, stream: IO[bytes], run: str, note: dict[str, Any]) -> None:
-        self._stream, self._run = stream, _safe(run)
+        self._stream = stream
+        self._run = _safe(run)
         self._note_size = stream.write(b"# " + _text(note).encode() + b" " * _NOTE_SLACK + b"\n")
 
     def add(self, scans: list[Recorded], split: SplitSpectra) -> None:
@@ -126,9 +128,11 @@ class MzmlFile:
 
     def add(self, scans: list[Recorded], split: SplitSpectra) -> None:
         mz, intensity = (
-            np.asarray(own, kind).data.cast("B") for own, kind in zip(split[6:], ("<f8", "<f4"), strict=True)
+            np.asarray(column, kind).data.cast("B") for column, kind in zip(split[6:], ("<f8", "<f4"), strict=True)
         )
-        document, offsets, shared = self._document, split.offsets.tolist(), b""
+        document = self._document
+        offsets = split.offsets.tolist()
+        shared = b""
         rows = zip(*(column.tolist() for column in split[:4]), offsets[:-1], offsets[1:], strict=True)
         for source, part, precursor_mz, charge, start, end in rows:
             scan = scans[source]

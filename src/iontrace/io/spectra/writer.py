@@ -45,7 +45,9 @@ class IndexedMzml:
     """Takes the markup of spectra, and adds the header, the index and the checksum. The stream must be readable too."""
 
     def __init__(self, stream: IO[bytes], description: str) -> None:
-        self._stream, self._index, self.count = stream, bytearray(), 0
+        self._stream = stream
+        self._index = bytearray()
+        self.count = 0
         self._offset = self._header_size = stream.write(_header(0, description).encode() + b" " * _HEADER_SLACK)
 
     def add(self, native_id: bytes, markup: bytes) -> None:
@@ -54,7 +56,8 @@ class IndexedMzml:
         self.count += 1
 
     def finish(self, description: str) -> None:
-        stream, header = self._stream, _header(self.count, description).encode()
+        stream = self._stream
+        header = _header(self.count, description).encode()
         assert len(header) < self._header_size
         offset = self._offset + stream.write(b"</spectrumList>\n</run>\n</mzML>\n")
         stream.writelines([b'<indexList count="1">\n<index name="spectrum">\n', self._index, b"</index>\n"])
@@ -139,7 +142,8 @@ def _scan_windows(windows: Sequence[tuple[float, float]]) -> str:
 
 
 def _precursor(precursor: Precursor) -> str:
-    mz, half = f"{precursor.mz:.6f}", precursor.window_th / 2
+    mz = f"{precursor.mz:.6f}"
+    half = precursor.window_th / 2
     return (
         '<precursorList count="1">\n<precursor>\n<isolationWindow>\n'
         + param(1000827, "isolation window target m/z", mz, MZ_UNIT)

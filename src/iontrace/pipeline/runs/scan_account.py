@@ -3,8 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from iontrace.errors import listing
-from iontrace.signal.maps import TAKING_TURNS, warning_of_turns, what_was_done, what_was_set_aside
+from iontrace.signal.maps import warning_of_turns, what_was_done, what_was_set_aside
 from iontrace.summary import Summary
 
 
@@ -14,8 +13,7 @@ def summarise_scans(summary: Summary, run_names: Sequence[str], scan_counts: Seq
     for counts in scan_counts:
         totals.update(counts)
     for name, total in totals.items():
-        runs = listing((run for run, counts in zip(run_names, scan_counts, strict=True) if name in counts), 3)
-        summary.read += [f"{line}, in {runs}" for line in what_was_done({name: total})]
-        summary.left_out += [f"{line}, in {runs}" for line in what_was_set_aside({name: total})]
-        if name == TAKING_TURNS:
-            summary.warnings.append(warning_of_turns(runs))
+        runs = [run for run, counts in zip(run_names, scan_counts, strict=True) if name in counts]
+        summary.read += what_was_done({name: total}, runs)
+        summary.left_out += what_was_set_aside({name: total}, runs)
+        summary.warnings += warning_of_turns({name: total}, runs)
