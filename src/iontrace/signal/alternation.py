@@ -8,6 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from iontrace.backends.protocol import Floats, Ints
+from iontrace.jit import kernel
 from iontrace.signal.scan_choice import SAME_ION_PPM, Ms1Scan
 
 #: The longest cycle that is looked for, in scans.
@@ -30,24 +32,37 @@ def take_turns(scans: Sequence[Ms1Scan]) -> bool:
         return False
     starts = (np.arange(_STRETCHES) + 0.5) / _STRETCHES * n_followed - _STRETCH_SCANS / 2
     sampled = np.unique((starts.astype(int)[:, None] + np.arange(_STRETCH_SCANS)).clip(0, n_followed - 1))
-    n_found = np.sum([_count_found(scans[at], scans[at + 1 : at + 1 + _LONGEST_CYCLE]) for at in sampled], axis=0)
+    needed = np.unique(sampled[:, None] + np.arange(1 + _LONGEST_CYCLE))
+    columns = [scans[at].columns for at in needed.tolist()]
+    mz, intensity = (np.concatenate([of_scan[at] for of_scan in columns], dtype=np.float64) for at in (0, 1))
+    offsets = np.cumsum([0, *(of_scan[0].size for of_scan in columns)])
+    n_found = np.zeros(_LONGEST_CYCLE, np.int64)
+    for scan in np.searchsorted(needed, sampled).tolist():
+        heights = intensity[offsets[scan] : offsets[scan + 1]]
+        n_weaker = max(heights.size - _STRONGEST_PEAKS, 0)
+        strongest = heights.argpartition(n_weaker)[n_weaker:] if n_weaker else np.arange(heights.size)
+        _count_found(mz, intensity, offsets[scan] + strongest, offsets[scan + 1 :], n_found)
     in_next = n_found[0]
     in_later = n_found[1:].max()
     return bool(in_later >= _MORE_TIMES * in_next and in_later >= in_next + _MORE_PEAKS)
 
 
-def _count_found(scan: Ms1Scan, later_scans: Sequence[Ms1Scan]) -> list[int]:
-    """How many of the scan's strongest peaks each later scan has."""
-    mz, intensity = scan.columns[:2]
-    if mz.size > _STRONGEST_PEAKS:
-        strongest = np.argpartition(intensity, -_STRONGEST_PEAKS)[-_STRONGEST_PEAKS:]
-        mz, intensity = mz[strongest], intensity[strongest]
-    limits = (mz[:, None] * (1 + np.array([-1e-6, 1e-6]) * SAME_ION_PPM)).astype(mz.dtype)
-    counts = []
-    for later in later_scans:
-        first, end = later.columns[0].searchsorted(limits).T
-        has_peak = first < end
-        # The first and the last stand for all peaks in so narrow a window.
-        found = np.maximum(later.columns[1][first[has_peak]], later.columns[1][end[has_peak] - 1])
-        counts.append(int((found >= _KEPT_INTENSITY * intensity[has_peak]).sum()))
-    return counts
+@kernel
+def _count_found(mz: Floats, intensity: Floats, peaks: Ints, later_offsets: Ints, n_found: Ints) -> None:
+    """Add how many of the peaks each later scan has."""
+    for later in range(n_found.size):
+        end_of_scan = later_offsets[later + 1]
+        for peak in peaks:
+            reach = mz[peak] * SAME_ION_PPM * 1e-6
+            low, high = later_offsets[later], end_of_scan
+            while low < high:
+                middle = (low + high) // 2
+                if mz[middle] < mz[peak] - reach:
+                    low = middle + 1
+                else:
+                    high = middle
+            while low < end_of_scan and mz[low] < mz[peak] + reach:
+                if intensity[low] >= _KEPT_INTENSITY * intensity[peak]:
+                    n_found[later] += 1
+                    break
+                low += 1

@@ -1,11 +1,14 @@
 """Telling a profile-mode scan from a centroided one, and centroiding it."""
 
-from typing import Any
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.jit import frozen, kernel
+from iontrace.backends.protocol import Flags, Floats, Ints
+from iontrace.jit import summing_kernel
 
 #: A step this many times longer than its neighbour is a gap, where the converter left out zeros.
 _GAP = 2.5
@@ -18,42 +21,98 @@ _CENTROID_FLANK_SHARE = 0.1
 _PROFILE_FLANK_SHARE = 0.3
 #: Reporter ions or side lobes may lie on a grid by themselves, but they are few among a scan's centroids.
 _PROFILE_GRID_SHARE = 0.5
+#: Scans are inspected in batches that stay in the cache.
+_BATCH_POINTS = 1 << 15
+
+
+class Inspection(NamedTuple):
+    """Of some scans, an entry each."""
+
+    is_sorted: Flags
+    #: The points whose intensity is not 0.
+    n_filled: Ints
+    #: By the data, since files mislabel scans both ways. Points that are not in order of m/z count as centroids.
+    is_profile: Flags
+
+
+def inspect_scans(mz: Sequence[NDArray[Any]], intensity: Sequence[NDArray[Any]], labelled_profile: Flags) -> Inspection:
+    sizes = np.fromiter(map(len, mz), np.int64, len(mz))
+    offsets = np.r_[0, np.cumsum(sizes)]
+    found = np.empty((sizes.size, 4))
+    is_even = np.empty(sizes.max(initial=0) + 2, np.bool_)
+    firsts = np.unique(offsets[:-1] // _BATCH_POINTS, return_index=True)[1].tolist()
+    for first, end in pairwise([*firsts, sizes.size]):
+        batch = (np.concatenate(column[first:end], dtype=np.float64) for column in (mz, intensity))
+        _inspect(*batch, sizes[first:end], is_even, found[first:end])
+    n_descents, n_filled, flank_share, grid_share = found.T
+    return Inspection(
+        is_sorted=n_descents == 0,
+        n_filled=n_filled.astype(np.int64),
+        is_profile=_are_profiles(flank_share, grid_share, labelled_profile),
+    )
 
 
 def is_profile(mz: NDArray[Any], intensity: NDArray[Any], *, labelled_profile: bool) -> bool:
-    """By the data, since files mislabel scans both ways. Points that are not in order of m/z count as centroids."""
-    flank_share, grid_share = _shares_on_grid(frozen(mz, np.float64), frozen(intensity, np.float64))
-    if labelled_profile:
-        return not flank_share < _CENTROID_FLANK_SHARE
-    return flank_share > _PROFILE_FLANK_SHARE and grid_share > _PROFILE_GRID_SHARE
+    """As ``inspect_scans`` judges it, for one scan."""
+    found = np.empty((1, 4))
+    _inspect(
+        np.array(mz, np.float64),
+        np.array(intensity, np.float64),
+        np.array([mz.size]),
+        np.empty(mz.size + 2, np.bool_),
+        found,
+    )
+    return bool(_are_profiles(found[0, 2], found[0, 3], labelled_profile))
 
 
-@kernel
-def _shares_on_grid(mz: NDArray[np.float64], intensity: NDArray[np.float64]) -> tuple[float, float]:
-    """The share of the current that lies on flanks, and of the points with current that lie on a grid.
+def _are_profiles(flank_share: Any, grid_share: Any, labelled_profile: Any) -> Flags:
+    is_clear_profile = (flank_share > _PROFILE_FLANK_SHARE) & (grid_share > _PROFILE_GRID_SHARE)
+    return np.where(labelled_profile, ~(flank_share < _CENTROID_FLANK_SHARE), is_clear_profile)
 
-    Both are NaN for a scan without current.
+
+@summing_kernel
+def _inspect(all_mz: Floats, all_intensity: Floats, sizes: Ints, is_even: Flags, out: Floats) -> None:
+    """For each scan: how often m/z falls, and the points that are not 0. Then the share of the current that lies on
+    flanks, and of the points with current that lie on a grid; both are NaN for a scan without current.
     """
-    current = flank_current = n_points = n_on_grid = np.float64(0)
-    before_is_even = here_is_even = False
-    for at in range(mz.size):
-        # A point is even if the steps to both of its neighbours are those of a grid.
-        after_is_even = False
-        if at + 2 < mz.size:
+    start = 0
+    for scan in range(sizes.size):
+        size = sizes[scan]
+        mz = all_mz[start : start + size]
+        intensity = all_intensity[start : start + size]
+        start += size
+        n_descents = n_filled = n_points = n_on_grid = 0
+        current = flank_current = 0.0
+        for at in range(size):
+            n_filled += intensity[at] != 0
+            n_points += intensity[at] > 0
+            current += intensity[at] if intensity[at] > 0 else 0.0
+
+        # A point is even if the steps to both of its neighbours are those of a grid. Point i has place i + 1.
+        is_even[0] = is_even[1] = is_even[size] = is_even[size + 1] = False
+        for at in range(size - 2):
             first, second = mz[at + 1] - mz[at], mz[at + 2] - mz[at + 1]
-            after_is_even = max(first, second) < min(_MOST_STEP_TH, _MOST_STEP_RATIO * min(first, second))
-        joins_before = before_is_even or here_is_even
-        joins_after = here_is_even or after_is_even
-        height = intensity[at]
-        if height > 0:
-            current += height
-            n_points += 1
-            n_on_grid += joins_before or joins_after
-            if (joins_before and intensity[at - 1] >= height) or (joins_after and intensity[at + 1] > height):
-                flank_current += height
-        before_is_even = here_is_even
-        here_is_even = after_is_even
-    return flank_current / current, n_on_grid / n_points
+            is_even[at + 2] = max(first, second) < min(_MOST_STEP_TH, _MOST_STEP_RATIO * min(first, second))
+        for at in range(size - 1):
+            n_descents += not mz[at + 1] >= mz[at]
+
+        for at in range(size):
+            n_on_grid += (intensity[at] > 0) & (is_even[at] | is_even[at + 1] | is_even[at + 2])
+        # The first and the last point have a neighbour on one side only.
+        if size > 2:
+            if is_even[2] and 0 < intensity[0] < intensity[1]:
+                flank_current += intensity[0]
+            if is_even[size - 1] and 0 < intensity[size - 1] <= intensity[size - 2]:
+                flank_current += intensity[size - 1]
+        for at in range(size - 2):
+            height = intensity[at + 1]
+            is_below_before = (is_even[at + 1] | is_even[at + 2]) & (intensity[at] >= height)
+            is_below_after = (is_even[at + 2] | is_even[at + 3]) & (intensity[at + 2] > height)
+            flank_current += height if (height > 0) & (is_below_before | is_below_after) else 0.0
+        out[scan, 0] = n_descents
+        out[scan, 1] = n_filled
+        out[scan, 2] = flank_current / current
+        out[scan, 3] = n_on_grid / n_points
 
 
 def centroid(mz: NDArray[Any], intensity: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -1,20 +1,21 @@
 """From a run's MS1 scans, as its file has them, to a map of centroids in which every scan sees the whole range."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from iontrace.backends.protocol import Flags
 from iontrace.errors import counted
 from iontrace.io.spectra.acquisition import Windows, join_windows
 from iontrace.io.spectra.scans import Scans
 from iontrace.notes import Note
 from iontrace.schema import MAP
 from iontrace.signal.alternation import take_turns
-from iontrace.signal.centroids import centroid, is_profile
+from iontrace.signal.centroids import Inspection, centroid, inspect_scans
 from iontrace.signal.notes import (
     CENTROIDED,
     LABELLED_AS_PROFILES,
@@ -89,40 +90,56 @@ def _no_usable_scan(counts: Mapping[str, int]) -> UnusableRun:
     )
 
 
-def _centroided(recorded: Scans, order: list[int], counts: Counter[str]) -> Iterator[Ms1Scan]:
+def _centroided(recorded: Scans, order: list[int], counts: Counter[str]) -> list[Ms1Scan]:
+    """Only the scans that need it are touched, as a run has thousands."""
     has_mobility = any(recorded.mobility[at] is not None for at in order)
+    if has_mobility:
+        # A file may give each step of mobility as a spectrum of its own. Those of one time are one scan.
+        groups = [list(group) for _, group in groupby(order, recorded.rt_seconds.__getitem__)]
+        peaks = [_with_mobility(recorded, spectra) for spectra in groups]
+    else:
+        groups = [[at] for at in order]
+        peaks = [[recorded.mz[at], recorded.intensity[at]] for at in order]
+    labelled_profile = np.array([recorded.is_profile[spectra[0]] for spectra in groups])
+
+    found = _inspect(peaks, labelled_profile)
+    if not found.is_sorted.all():
+        for at in np.flatnonzero(~found.is_sorted):
+            by_mz = np.argsort(peaks[at][0], kind="stable")
+            peaks[at] = [column[by_mz] for column in peaks[at]]
+        found = _inspect(peaks, labelled_profile)
+
+    # Centroiding would merge peaks that differ in mobility.
+    if not has_mobility:
+        is_empty = found.n_filled == 0
+        is_profile = found.is_profile & ~is_empty
+        for at in np.flatnonzero(is_empty):
+            peaks[at] = [column[:0] for column in peaks[at]]
+        for at in np.flatnonzero(is_profile):
+            peaks[at] = list(centroid(*peaks[at]))
+            found.n_filled[at] = np.count_nonzero(peaks[at][1])
+        # An empty scan tells nothing, so it counts as a profile only beside real ones.
+        if is_profile.any():
+            counts[CENTROIDED] += int((is_profile | (is_empty & labelled_profile)).sum())
+        counts[UNLABELLED_PROFILES] += int((is_profile & ~labelled_profile).sum())
+        counts[LABELLED_AS_PROFILES] += int((labelled_profile & ~is_profile & ~is_empty).sum())
+
     faims_volts = _faims_volts(recorded)
-    n_empty_profiles = 0
-    # A file may give each step of mobility as a spectrum of its own. Those of one time are one scan.
-    for _, group in groupby(order, lambda at: recorded.rt_seconds[at] if has_mobility else at):
-        spectra = list(group)
-        first = spectra[0]
-        columns = _with_mobility(recorded, spectra) if has_mobility else [recorded.mz[first], recorded.intensity[first]]
-        if not (columns[0][1:] >= columns[0][:-1]).all():
-            by_mz = np.argsort(columns[0], kind="stable")
-            columns = [column[by_mz] for column in columns]
-        # Centroiding would merge peaks that differ in mobility.
-        if not has_mobility:
-            labelled_profile = recorded.is_profile[first]
-            if not columns[1].any():
-                columns = [column[:0] for column in columns]
-                n_empty_profiles += labelled_profile
-            elif is_profile(columns[0], columns[1], labelled_profile=labelled_profile):
-                columns = list(centroid(columns[0], columns[1]))
-                counts[CENTROIDED] += 1
-                counts[UNLABELLED_PROFILES] += not labelled_profile
-            else:
-                counts[LABELLED_AS_PROFILES] += labelled_profile
-        yield Ms1Scan(
-            number=recorded.scan_number[first],
-            rt_seconds=recorded.rt_seconds[first],
-            faims_volts=faims_volts[first],
-            windows=_stated_windows(recorded, spectra, columns[0]),
-            columns=columns,
+    return [
+        Ms1Scan(
+            recorded.scan_number[spectra[0]],
+            recorded.rt_seconds[spectra[0]],
+            faims_volts[spectra[0]],
+            _stated_windows(recorded, spectra, columns[0]),
+            columns,
+            n_filled,
         )
-    # An empty scan tells nothing, so it counts as a profile only beside real ones.
-    if counts[CENTROIDED]:
-        counts[CENTROIDED] += n_empty_profiles
+        for spectra, columns, n_filled in zip(groups, peaks, found.n_filled.tolist(), strict=True)
+    ]
+
+
+def _inspect(peaks: list[list[Any]], labelled_profile: Flags) -> Inspection:
+    return inspect_scans([columns[0] for columns in peaks], [columns[1] for columns in peaks], labelled_profile)
 
 
 def _faims_volts(recorded: Scans) -> Sequence[float]:

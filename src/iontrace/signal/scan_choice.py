@@ -49,6 +49,8 @@ class Ms1Scan(NamedTuple):
     windows: Windows
     #: Centroids in order of m/z: their m/z, their intensity, and in a run that has it their ion mobility.
     columns: Sequence[NDArray[Any]]
+    #: The peaks whose intensity is not 0, before any stitching.
+    n_filled: int
 
     @property
     def seen_mz(self) -> Floats:
@@ -171,7 +173,7 @@ def failed_scans(scans: Sequence[Ms1Scan]) -> Flags:
     An empty scan may also be a true zero. It has failed if no scan with its windows ever has a peak, if the like scans
     around it are too rich for that, or if they are near and share an ion.
     """
-    n_peaks = np.array([np.count_nonzero(scan.columns[1]) for scan in scans])
+    n_peaks = np.array([scan.n_filled for scan in scans])
     has_failed = np.zeros(len(scans), bool)
     if not n_peaks.any():
         return has_failed

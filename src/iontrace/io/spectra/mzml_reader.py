@@ -1,15 +1,15 @@
 """The reader of mzML: the fast scanner, or the general parser for a file that the scanner does not recognise."""
 
 import logging
-import math
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from iontrace.io.files import opened
 from iontrace.io.spectra.acquisition import Acquisition
+from iontrace.io.spectra.document import Document
 from iontrace.io.spectra.formats import Value, with_analysers
-from iontrace.io.spectra.markup import Document, Markup, Unrecognised, unreadable
+from iontrace.io.spectra.markup import Markup, Unrecognised, unreadable
 from iontrace.io.spectra.mzml import scan_mzml
 from iontrace.io.spectra.scans import ACTIVATIONS, Recorded, Scans
 
@@ -52,17 +52,16 @@ def _fragment_acquisition(params: bytes) -> Acquisition:
 def _scan_spectra(path: Path, with_ms1: bool) -> Iterator[Recorded]:
     with opened(path) as stream:
         document = Document(stream, path)
-        for position, (start, end, number, seconds) in enumerate(document.spectra()):
+        for position, (start, end) in enumerate(document.spectra()):
             try:
-                spectrum = Markup(document, start, end)
+                spectrum = Markup(document.text, start, end, document.groups)
                 level = spectrum.level()
                 if level is None or (level == 1 and not with_ms1):
                     continue
-                if number < 0:
-                    number = spectrum.scan_number(position)
-                    seconds = spectrum.seconds()
+                number = spectrum.scan_number(position)
+                seconds = spectrum.seconds()
                 arrays = spectrum.arrays()
-                faims_volts, mobility = spectrum.separation() if document.separates_ions else (math.nan, math.nan)
+                faims_volts, mobility = spectrum.separation()
                 activation = spectrum.params[spectrum.params.rfind(b"<activation") :]
                 precursor_mz, charge, target_mz, below_th, above_th = spectrum.precursor()
                 recorded = Recorded(

@@ -2,7 +2,9 @@
 
 import math
 import re
+from array import array
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,8 +37,13 @@ _SCAN_NUMBER = re.compile(r"(?:^|\s)(?:scan|scanId|spectrum)=(\d{1,18})$|^(\d{1,
 
 def scan_number(native_id: str, position: int) -> int:
     """The number in a spectrum's id, or else its place in the file, counted from 1."""
-    match = None if "frame=" in native_id or "function=" in native_id else _SCAN_NUMBER.search(native_id)
+    match = scan_number_match(native_id)
     return int(match[1] or match[2]) if match else position + 1
+
+
+def scan_number_match(native_id: str) -> re.Match[str] | None:
+    """It ends with the number. Ids of frames and of functions have none, as they count their scans anew."""
+    return None if "frame=" in native_id or "function=" in native_id else _SCAN_NUMBER.search(native_id)
 
 
 class Recorded(NamedTuple):
@@ -79,10 +86,10 @@ class Scans:
     intensity: list[NDArray[Any]] = field(default_factory=list)
     #: None for a scan without ion mobility.
     mobility: list[NDArray[Any] | None] = field(default_factory=list)
-    ms2_scan_number: list[int] = field(default_factory=list)
-    ms2_rt_seconds: list[float] = field(default_factory=list)
-    ms2_faims_volts: list[float] = field(default_factory=list)
-    ms2_mobility: list[float] = field(default_factory=list)
+    ms2_scan_number: "array[int]" = field(default_factory=partial(array, "q"))
+    ms2_rt_seconds: "array[float]" = field(default_factory=partial(array, "d"))
+    ms2_faims_volts: "array[float]" = field(default_factory=partial(array, "d"))
+    ms2_mobility: "array[float]" = field(default_factory=partial(array, "d"))
 
     @classmethod
     def of(cls, path: Path) -> "Scans":
@@ -129,3 +136,15 @@ class Scans:
         self.ms2_mobility.append(mobility)
         self.ms2_scan_number.append(number)
         self.ms2_rt_seconds.append(rt_seconds)
+
+    def extend_ms2(
+        self,
+        numbers: NDArray[np.int64],
+        rt_seconds: NDArray[np.float64],
+        faims_volts: NDArray[np.float64],
+        mobility: NDArray[np.float64],
+    ) -> None:
+        self.ms2_faims_volts.frombytes(faims_volts.tobytes())
+        self.ms2_mobility.frombytes(mobility.tobytes())
+        self.ms2_scan_number.frombytes(numbers.tobytes())
+        self.ms2_rt_seconds.frombytes(rt_seconds.tobytes())

@@ -1,0 +1,173 @@
+"""The compiled part of the mzML scanner: reading spectra that match a template, without Python and its lock.
+
+A template is a list of steps. Each step is some literal text, and then a field, which is text that may vary.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iontrace.jit import kernel
+
+Bytes = NDArray[np.uint8]
+Ints = NDArray[np.int64]
+
+
+class Field(IntEnum):
+    """The first seven are kept, each in the column of ``spans`` that has its number."""
+
+    MZ = 0
+    INTENSITY = 1
+    MOBILITIES = 2
+    TIME = 3
+    MOBILITY = 4
+    SCAN_NUMBER = 5
+    LENGTH = 6
+    #: The length of one array, which must be that of the spectrum.
+    SAME_LENGTH = 7
+    OTHER_DIGITS = 8
+    OTHER_VALUE = 9
+    OTHER_ARRAY = 10
+    #: After the last step.
+    NOTHING = 11
+
+
+N_KEPT = Field.LENGTH + 1
+#: What ``numbers`` holds for a decimal that has too many digits to be rounded correctly here.
+TOO_LONG = np.inf
+_QUOTE, _OPEN, _SPACE, _ZERO, _NINE, _POINT = b'"< 09.'
+_STRIDE = 64
+#: Whole numbers of this many digits, and these powers of ten, are exact as floats. So their quotient is well rounded.
+_EXACT_DIGITS = 15
+_POWERS_OF_TEN = 10.0 ** np.arange(_EXACT_DIGITS + 1)
+
+
+@kernel
+def match_spectra(
+    text: Bytes,
+    at: int,
+    literals: Bytes,
+    steps: Ints,
+    first_steps: Ints,
+    templates: Ints,
+    spans: Ints,
+    numbers: NDArray[np.float64],
+) -> tuple[int, int]:
+    """Read spectra until one matches no template, or the outputs are full. Returns their count, and where they end.
+
+    A row of ``steps`` is where its literal starts and ends, and its field. Each spectrum gets its template, and for
+    each kept field its span in the text and its number.
+    """
+    n_templates = first_steps.size - 1
+    template = 0
+    for count in range(templates.size):
+        start = at
+        while start < text.size and text[start] <= _SPACE:
+            start += 1
+        end = -1
+        # Most spectra are like the one before.
+        for _ in range(n_templates):
+            of_template = steps[first_steps[template] : first_steps[template + 1]]
+            end = _match(text, start, literals, of_template, spans[count], numbers[count])
+            if end >= 0:
+                break
+            template = (template + 1) % n_templates
+        if end < 0:
+            return count, at
+        templates[count] = template
+        at = end
+    return templates.size, at
+
+
+@kernel
+def _match(text: Bytes, at: int, literals: Bytes, steps: Ints, spans: Ints, numbers: NDArray[np.float64]) -> int:
+    """Where the spectrum ends, or -1."""
+    for field in range(N_KEPT):
+        numbers[field] = np.nan
+    for step in range(len(steps)):
+        literal = literals[steps[step, 0] : steps[step, 1]]
+        if at + literal.size > text.size or not _starts_with(text[at:], literal):
+            return -1
+        at += literal.size
+        field = steps[step, 2]
+        if field == Field.NOTHING.value:
+            break
+        number = 0.0
+        if field <= Field.MOBILITIES.value or field == Field.OTHER_ARRAY.value:
+            size = _before_tag(text[at:])
+        elif field == Field.OTHER_VALUE.value:
+            size = _before_quote(text[at:])
+        else:
+            is_whole = field >= Field.SCAN_NUMBER.value
+            size, number = _decimal(text[at:], is_whole)
+            if np.isnan(number) or (is_whole and number == TOO_LONG):
+                return -1
+        if field == Field.SAME_LENGTH.value and number != numbers[Field.LENGTH.value]:
+            return -1
+        if field < N_KEPT:
+            spans[field, 0] = at
+            spans[field, 1] = at + size
+            numbers[field] = number
+        at += size
+    return at
+
+
+@kernel
+def _starts_with(text: Bytes, literal: Bytes) -> bool:
+    """Without an early exit, the loops are vectorised. The last stride overlaps the one before."""
+    difference = np.uint8(0)
+    if literal.size < _STRIDE:
+        for i in range(literal.size):
+            difference |= text[i] ^ literal[i]
+        return bool(difference == 0)
+    for start in range(0, literal.size, _STRIDE):
+        first = np.uint64(min(start, literal.size - _STRIDE))
+        for i in range(_STRIDE):
+            difference = np.uint8(difference | (text[first + np.uint64(i)] ^ literal[first + np.uint64(i)]))
+    return bool(difference == 0)
+
+
+@kernel
+def _before_tag(text: Bytes) -> int:
+    size = np.uint64(0)
+    while size + np.uint64(_STRIDE) <= text.size:
+        has_tag = False
+        for i in range(_STRIDE):
+            has_tag |= text[size + np.uint64(i)] == _OPEN
+        if has_tag:
+            break
+        size += np.uint64(_STRIDE)
+    while size < text.size and text[size] != _OPEN:
+        size += np.uint64(1)
+    return np.int64(size)  # type: ignore[return-value]
+
+
+@kernel
+def _before_quote(text: Bytes) -> int:
+    """A bracket ends it too, and then the next literal does not match."""
+    for size in range(text.size):
+        if text[size] == _QUOTE or text[size] == _OPEN:
+            return size
+    return text.size
+
+
+@kernel
+def _decimal(text: Bytes, is_whole: bool) -> tuple[int, float]:
+    """The length and the value of the digits at the start, with at most one point. NaN if there are none."""
+    size = n_digits = n_decimals = 0
+    has_point = False
+    digits = 0.0
+    while size < text.size:
+        if _ZERO <= text[size] <= _NINE:
+            digits = 10 * digits + (text[size] - _ZERO)
+            n_digits += 1
+            n_decimals += has_point
+        elif text[size] == _POINT and not (has_point or is_whole):
+            has_point = True
+        else:
+            break
+        size += 1
+    if n_digits == 0:
+        return size, np.nan
+    return size, digits / _POWERS_OF_TEN[n_decimals] if n_digits <= _EXACT_DIGITS else TOO_LONG
