@@ -22,6 +22,11 @@ def kernel(function: Function) -> Function:
     return _compile(function, fastmath=False)
 
 
+def inlined_kernel(function: Function) -> Function:
+    """As ``kernel``, for a step of another kernel's inner loop. A call would copy every array's description."""
+    return _compile(function, fastmath=False, forceinline=True)
+
+
 def summing_kernel(function: Function) -> Function:
     """Compile with leave to reorder sums, which vectorises them. Full fastmath would lose NaN."""
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
@@ -39,9 +44,9 @@ def frozen(array: Any, dtype: DTypeLike) -> NDArray[Any]:
     return view
 
 
-def _compile(function: Function, fastmath: bool | set[str], allocates: bool = False) -> Function:
+def _compile(function: Function, fastmath: bool | set[str], allocates: bool = False, **more: bool) -> Function:
     # A kernel that allocates nothing can do without reference counts, which cost an atomic per slice.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": allocates}
+    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": allocates, **more}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

@@ -58,6 +58,25 @@ class Peaks(NamedTuple):
     mz_error: Floats  # of the strongest isotope, in Th
     isotope_areas: Floats  # (target, isotope)
 
+    @classmethod
+    def none(cls, n_targets: int, n_isotopes: int) -> "Peaks":
+        scans = np.full((3, n_targets), -1, np.int64)
+        measures = np.full((4, n_targets), np.nan)
+        return cls._make([*scans, *measures, np.full((n_targets, n_isotopes), np.nan)])
+
+
+class Searches(NamedTuple):
+    """Where to look for one peak per target."""
+
+    mz: Floats  # (target, isotope)
+    relative_width: float  # a window reaches this share of its m/z to each side
+    mobility: Floats | None  # (target, 2): the lowest and the highest
+    first_scan: Ints
+    n_scans: Ints
+    envelope: Floats  # (target, isotope)
+    expected_seconds: Floats
+    reach_seconds: float
+
 
 class Backend(Protocol):
     name: str
@@ -137,6 +156,11 @@ class Backend(Protocol):
         4. Move to higher ground until a valley, the cutoff or ``rule.max_points`` bounds both sides.
         5. Integrate the unsmoothed fit between those borders.
         """
+
+    def find_peaks(
+        self, index: Any, searches: Searches, rt_seconds: Floats, scan_seconds: Floats, rule: PeakRule
+    ) -> Peaks:
+        """What ``measure_peaks`` gives for the XICs of any number of searches. The XICs need never be held."""
 
 
 def is_on_device(array: Any) -> bool:

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from iontrace.backends.batches import in_batches
-from iontrace.backends.protocol import Flags, Floats, Ints, PeakRule, Peaks
+from iontrace.backends.protocol import Flags, Floats, Ints, PeakRule, Peaks, Searches
 from iontrace.signal.xics import IndexedRun, isotope_mz
 
 #: M to M+2 give the quantity. The one below only shows a wrong monoisotopic peak.
@@ -62,33 +61,25 @@ def peak_rule(width_seconds: float, cycle_seconds: float) -> PeakRule:
 
 def measure_peaks(run: IndexedRun, targets: Targets, *, ppm: float, reach_seconds: float, rule: PeakRule) -> Peaks:
     """Measure the peak that holds the best signal within reach of each target's time."""
-    scans = np.full((3, targets.mz.size), -1)
-    measures = np.full((4, targets.mz.size), np.nan)
-    peaks = Peaks._make([*scans, *measures, np.full((targets.mz.size, len(ISOTOPES)), np.nan)])
+    # In order of m/z, lookups share the cache.
+    order = np.argsort(targets.mz)
+    targets = targets.take(order)
     centre = run.nearest_scan(targets.seconds)
     blur = rule.smoothing.size // 2 + 1
-
-    def measure(which: Ints, start: Targets, reach_seconds: float, half_scans: int) -> None:
-        for field, found in zip(
-            peaks, _measure_windows(run, start.take(which), ppm, reach_seconds, rule, half_scans), strict=True
-        ):
-            field[which] = found
-
-    # Many searches meet no signal at all, and most peaks fit a narrow window. In order of m/z, lookups share the cache.
-    first, count = run.scans_between(targets.seconds - reach_seconds, targets.seconds + reach_seconds)
-    first, end = np.maximum(first - blur, 0), np.minimum(first + count + blur, run.rt_seconds.size)
-    order = np.argsort(targets.mz, kind="stable")
-    sorted_targets = targets.take(order)
-    glance = run.extract(
-        sorted_targets.strongest_mz[:, None], ppm, first[order], (end - first)[order], mobility=sorted_targets.mobility
-    )
-    lit = order[run.backend.to_host((glance.intensity[:, 0] > 0).any(axis=1))]
     slack = int(reach_seconds / run.cycle_seconds) + rule.max_points // 3 + 1
     narrow = slack + rule.max_points // 6 + blur
     wide = slack + rule.max_points + blur
-    measure(lit, targets, reach_seconds, narrow)
+
+    def measure_in_wide_window(which: Ints, starts: Targets, reach_seconds: float) -> None:
+        found = _measure_windows(run, starts, run.nearest_scan(starts.seconds), wide, ppm, reach_seconds, rule)
+        for field, values in zip(peaks, found, strict=True):
+            field[which] = values
+
+    # Most peaks fit a narrow window.
+    peaks = _measure_windows(run, targets, centre, narrow, ppm, reach_seconds, rule)
     extent = np.maximum(centre - peaks.first_scan, peaks.last_scan - centre)
-    measure(lit[((peaks.apex_scan >= 0) & (extent > narrow - 2 * blur))[lit]], targets, reach_seconds, wide)
+    too_wide = np.flatnonzero((peaks.apex_scan >= 0) & (extent > narrow - 2 * blur))
+    measure_in_wide_window(too_wide, targets.take(too_wide), reach_seconds)
 
     # From a far tail, the climb ends near the edge of the window. Follow it with a new one.
     for _ in range(_MAX_MOVES):
@@ -96,8 +87,11 @@ def measure_peaks(run: IndexedRun, targets: Targets, *, ppm: float, reach_second
         if not moved.size:
             break
         centre[moved] = peaks.apex_scan[moved]
-        measure(moved, targets._replace(seconds=run.rt_seconds[centre]), 1e-3, wide)
-    return peaks
+        measure_in_wide_window(moved, targets.take(moved)._replace(seconds=run.rt_seconds[centre[moved]]), 1e-3)
+
+    place = np.empty_like(order)
+    place[order] = np.arange(order.size)
+    return take_peaks(peaks, place)
 
 
 def mass_error_ppm(peaks: Peaks, targets: Targets) -> Floats:
@@ -137,19 +131,20 @@ def _cosine(a: Floats, b: Floats) -> Floats:
 
 
 def _measure_windows(
-    run: IndexedRun, targets: Targets, ppm: float, reach_seconds: float, rule: PeakRule, half_scans: int
+    run: IndexedRun, targets: Targets, centre: Ints, half_scans: int, ppm: float, reach_seconds: float, rule: PeakRule
 ) -> Peaks:
-    def measure(which: slice) -> Peaks:
-        batch = targets.take(which)
-        centre = run.nearest_scan(batch.seconds)
-        first = np.maximum(centre - half_scans, 0)
-        count = np.minimum(centre + half_scans + 1, run.rt_seconds.size) - first
-        mz = isotope_mz(batch.mz, batch.charge, ISOTOPES)
-        xics = run.extract(mz, ppm, first, count, mobility=batch.mobility, with_moment=True)
-        envelope = np.pad(batch.envelope[:, : len(ISOTOPES) - 1], ((0, 0), (1, 0)))
-        reach = np.full(centre.size, reach_seconds)
-        return run.backend.measure_peaks(xics, run.rt_seconds, run.scan_seconds, envelope, batch.seconds, reach, rule)
-
-    cells = np.full(targets.mz.size, len(ISOTOPES) * (2 * half_scans + 1))
-    parts = (peaks for _, peaks in in_batches(run.backend, cells, measure))
-    return Peaks(*map(np.concatenate, zip(*parts, strict=True)))
+    """``centre`` is the scan nearest to each target's time."""
+    first = np.maximum(centre - half_scans, 0)
+    envelope = np.zeros((centre.size, len(ISOTOPES)))
+    envelope[:, 1:] = targets.envelope[:, : len(ISOTOPES) - 1]
+    searches = Searches(
+        mz=isotope_mz(targets.mz, targets.charge, ISOTOPES),
+        relative_width=ppm * 1e-6,
+        mobility=run.mobility_bounds(targets.mobility),
+        first_scan=first,
+        n_scans=np.minimum(centre + half_scans + 1, run.rt_seconds.size) - first,
+        envelope=envelope,
+        expected_seconds=targets.seconds,
+        reach_seconds=reach_seconds,
+    )
+    return run.find_peaks(searches, rule)

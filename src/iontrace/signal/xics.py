@@ -1,11 +1,12 @@
 """Extracted ion chromatograms: the ion current in an m/z window, scan by scan."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from iontrace.backends.protocol import Backend, Flags, Floats, Ints, Xics
+from iontrace.backends.protocol import Backend, Flags, Floats, Ints, PeakRule, Peaks, Searches, Xics
 from iontrace.errors import InputError
 from iontrace.signal.scan_choice import longest_gap_seconds
 
@@ -38,7 +39,7 @@ class IndexedRun:
         self.mobility = peaks[2] if self.mobility_window else None
         self._index = backend.index_peaks(self.mz, self.intensity, offsets, self.mobility)
 
-    @property
+    @cached_property
     def cycle_seconds(self) -> float:
         """The usual time from one MS1 scan to the next."""
         return max(float(np.median(self.scan_seconds)), 1e-3)
@@ -69,11 +70,17 @@ class IndexedRun:
         with_moment: bool = False,
     ) -> Xics:
         """A target whose ``mobility`` is NaN takes peaks of any."""
-        bounds = None
-        if mobility is not None and self.mobility_window:
-            ends = mobility[:, None] * (1 + np.array([-1, 1]) * (mobility_window or self.mobility_window))
-            bounds = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
+        bounds = self.mobility_bounds(mobility, mobility_window)
         return self.backend.extract_xics(self._index, mz, mz * (ppm * 1e-6), first_scan, n_scans, with_moment, bounds)
+
+    def find_peaks(self, searches: Searches, rule: PeakRule) -> Peaks:
+        return self.backend.find_peaks(self._index, searches, self.rt_seconds, self.scan_seconds, rule)
+
+    def mobility_bounds(self, mobility: Floats | None, window: float | None = None) -> Floats | None:
+        if mobility is None or not self.mobility_window:
+            return None
+        ends = mobility[:, None] * (1 + np.array([-1, 1]) * (window or self.mobility_window))
+        return np.where(np.isnan(ends), [-np.inf, np.inf], ends)
 
 
 def _scan_seconds(rt_seconds: Floats) -> Floats:

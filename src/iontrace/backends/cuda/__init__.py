@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike, NDArray
 from iontrace.backends.cuda.device import count_devices, load_cupy
 from iontrace.backends.cuda.launcher import launch
 from iontrace.backends.cuda.program import REGISTER_GROUP, SHARED_GROUP, WARP
+from iontrace.backends.in_two_steps import extract_and_measure
 from iontrace.backends.protocol import ZERO_VARIANCE, Bulk, Floats, Ints, PeakRule, Peaks, Traces, Xics, is_on_device
 
 #: Up to this length a trace fits a warp's share of shared memory. A longer one gets a whole block.
@@ -157,6 +158,8 @@ class CudaBackend:
             *(scans, measures, isotope_areas),
         )
         return Peaks._make([*self.to_host(scans), *self.to_host(measures), self.to_host(isotope_areas)])
+
+    find_peaks = extract_and_measure
 
     def _put(self, dtype: DTypeLike, *arrays: Any) -> list[Bulk]:
         """Contiguous arrays on the device. One that already is stays as it is."""

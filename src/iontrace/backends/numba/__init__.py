@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iontrace.backends.numba import exponential, groups, logarithm, peaks, shifts, xics
+from iontrace.backends.numba import exponential, groups, index, logarithm, peaks, shifts
 
 
 class NumbaBackend:
@@ -17,9 +17,10 @@ class NumbaBackend:
     link_traces = staticmethod(shifts.link_traces)
     shift_to_reference = staticmethod(shifts.shift_to_reference)
     group_medians = staticmethod(groups.group_medians)
-    index_peaks = staticmethod(xics.index_peaks)
-    extract_xics = staticmethod(xics.extract_xics)
+    index_peaks = staticmethod(index.index_peaks)
+    extract_xics = staticmethod(peaks.extract_xics)
     measure_peaks = staticmethod(peaks.measure_peaks)
+    find_peaks = staticmethod(peaks.find_peaks)
 
     def bind_thread(self, number: int) -> None:
         """There is no device."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from iontrace.backends.in_two_steps import extract_and_measure
 from iontrace.backends.numpy import peaks, traces, xics
 
 
@@ -19,6 +20,7 @@ class NumpyBackend:
     index_peaks = staticmethod(xics.index_peaks)
     extract_xics = staticmethod(xics.extract_xics)
     measure_peaks = staticmethod(peaks.measure_peaks)
+    find_peaks = extract_and_measure
 
     def bind_thread(self, number: int) -> None:
         """There is no device."""
