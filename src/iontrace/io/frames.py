@@ -18,6 +18,7 @@ from iontrace.cube import repeats
 from iontrace.errors import InputError, listing
 from iontrace.io.scratch import writing_in
 from iontrace.io.sink import parquet_sink
+from iontrace.notes import Note
 from iontrace.settings import PathLike, local_path
 
 if TYPE_CHECKING:
@@ -104,7 +105,10 @@ def _hiding(folder: Path) -> Iterator[None]:
         return message.replace(prefix, "").replace(repr(prefix)[1:-1], "")
 
     def hide_in_record(record: logging.LogRecord) -> bool:
-        record.msg = hidden(record.getMessage())
+        message = hidden(record.getMessage())
+        if isinstance(record.msg, Note):
+            message = Note(message, record.msg.code, record.msg.facts)
+        record.msg = message
         record.args = None
         return True
 

@@ -15,13 +15,14 @@ from iontrace.io.design.other_columns import OTHER, without_varying
 from iontrace.io.design.rows import read_rows
 from iontrace.io.files import run_name
 from iontrace.io.frames import Frame, as_files
+from iontrace.notes import Note
 from iontrace.schema import DESIGN_VARIABLES
 
 
 class Design(NamedTuple):
     #: ``sample`` and the design's variables, for each sample in the order of the data.
     labels: dict[str, list[str]]
-    warnings: list[str]
+    warnings: list[Note]
     #: For each run, its place among the samples and among the fractions. Its other channels are the next samples.
     sample: list[int]
     fraction: list[int]
@@ -67,7 +68,7 @@ class Design(NamedTuple):
             (self.labels["sample"][at], fraction) for first, fraction in runs for at in self._with_channels([first])
         }
 
-    def absent_fractions(self) -> list[str]:
+    def absent_fractions(self) -> list[Note]:
         """A warning, if a sample lacks a fraction that another has."""
         n_runs, n_fractions = Counter(self.sample), len(set(self.fraction))
         firsts = sorted(at for at, count in n_runs.items() if count < n_fractions)

@@ -11,10 +11,12 @@ from iontrace.cube import repeats
 from iontrace.errors import InputError, listing
 from iontrace.io.design import other_columns
 from iontrace.io.design.channels import our_channels
+from iontrace.io.design.notes import design_format, no_condition_column, runs_from_file_column, unused_design_columns
 from iontrace.io.files import run_name
 from iontrace.io.tables.delimited import rows_of
-from iontrace.io.tables.header import RAGGED_NOTE
+from iontrace.io.tables.notes import ragged_rows
 from iontrace.io.tables.table import LARGE_PIECE, Piece, Table, loose_name
+from iontrace.notes import Note, without
 
 Names = tuple[str, ...]
 
@@ -36,7 +38,7 @@ class Roles(NamedTuple):
     frame: pl.DataFrame
     #: What the file calls each.
     headers: dict[str, str]
-    notes: list[str]
+    notes: list[Note]
     #: The place of each row in the file, if repeated ones were dropped.
     rows: pl.Series | None = None
     #: The columns of the file that conditions and samples' names were put together from.
@@ -123,7 +125,7 @@ def _openms_cells(table: Table, _columns: list[str]) -> pl.DataFrame:
     if text is None or key is None or second is None:
         return table.read({}, [name for name in table.columns if name])
     # The rows of the second table are not short ones of the first.
-    table.notes[:] = [note for note in table.notes if not note.endswith(RAGGED_NOTE)]
+    table.notes[:] = without(table.notes, ragged_rows)
     files = _as_frame(table, text.shape.names, rows[:second])
     header = [key if loose_name(name) == "sample" else name.strip() for name in rows[second][1]]
     samples = _as_frame(table, header, rows[second + 1 :]).unique(maintain_order=True)
@@ -254,15 +256,13 @@ def read_roles(
     notes = []
     if (column := table.first(*_FILE_COLUMNS)) and not _names_data_as_ours(table, names):
         headers["run"] = column
-        notes.append(f"{table.path}: took the runs from {column!r}, as no sample is named as the data are.")
+        notes.append(runs_from_file_column(column=column).about_file(table.path))
     others = [column for column in table.plain_columns if keep_others and column not in headers.values()]
     frame = table.read({}, [*headers.values(), *others])
     if keep_others:
         notes += other_columns.unreadable(table)
     elif unused := [column for column in table.columns if column not in headers.values()]:
-        notes.append(
-            f"{table.path}: no use is made of the column {listing(unused)}. Those of a design are {listing(ROLES, 9)}."
-        )
+        notes.append(unused_design_columns(columns=unused, roles=ROLES).about_file(table.path))
     roles = pl.DataFrame({role: frame[column] for role, column in headers.items()})
     roles = roles.with_columns(other_columns.marked(table, frame, others))
     return Roles(roles, headers, table.notes + notes)
@@ -316,7 +316,7 @@ def _translated(
     else:
         frame = frame.with_columns(condition=pl.lit(_ONE_CONDITION))
         lacking = known.condition[0].replace("*", "[...]")
-        notes.append(f"{table.path}: with no column {lacking!r}, all samples have the condition {_ONE_CONDITION!r}.")
+        notes.append(no_condition_column(column=lacking, condition=_ONE_CONDITION).about_file(table.path))
     if "channel" in frame and channels is None and data <= set(map(run_name, frame["run"].drop_nulls())):
         # The samples are whole runs, as where a table's heavy standards were left out.
         frame = frame.drop("channel") if _ROW in cells else frame
@@ -337,8 +337,8 @@ def _translated(
 
     headers = {role: column for role, column in headers.items() if role in frame}
     shown = [role for role in ROLES if role in headers and (role == "condition" or frame[role].n_unique() > 1)]
-    sources = "".join(f", {role} from {headers[role]!r}" for role in shown)
-    notes = [f"{table.path}: read as {known.kind}{sources}.", *notes, *table.notes]
+    sources = {role: factors if role == "condition" else [headers[role]] for role in shown}
+    notes = [design_format(kind=known.kind, columns=sources).about_file(table.path), *notes, *table.notes]
     parts = [cells[name] for name in _found(cells.columns, known.condition + known.specimen + known.repeat)]
     roles = [role for role in frame.columns if role != WRITTEN_CHANNEL]
     if keep_others:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from iontrace.errors import listing
+from iontrace.io.design.notes import unreadable_design_columns, varying_design_columns
 from iontrace.io.tables.table import Table, parse_numbers
+from iontrace.notes import File, Note
 
 #: Such a column travels with the roles under its name with this before it, so that it cannot be taken for one.
 OTHER = "other column: "
@@ -16,22 +17,22 @@ def marked(table: Table, cells: pl.DataFrame, names: Sequence[str]) -> list[pl.S
     return [_typed(table, cells[name]).alias(OTHER + name) for name in names]
 
 
-def unreadable(table: Table) -> list[str]:
+def unreadable(table: Table) -> list[Note]:
     """A warning for the columns that cannot be kept, if there are any."""
     names = [name for name in table.columns if name and name not in table.plain_columns]
     if not names:
         return []
-    return [f"{table.path}: left out the column {listing(names)}, which is repeated or does not hold single values."]
+    return [unreadable_design_columns(columns=names).about_file(table.path)]
 
 
-def without_varying(place: object, frame: pl.DataFrame, keys: Sequence[str]) -> tuple[pl.DataFrame, list[str]]:
+def without_varying(file: File, frame: pl.DataFrame, keys: Sequence[str]) -> tuple[pl.DataFrame, list[Note]]:
     """Drop each other column that differs among the rows of one sample, and warn of it. ``keys`` name a sample."""
     n_samples = frame.n_unique(keys)
     varying = [name for name in frame.columns if name.startswith(OTHER) and frame.n_unique([*keys, name]) > n_samples]
     if not varying:
         return frame, []
-    names = listing(name.removeprefix(OTHER) for name in varying)
-    return frame.drop(varying), [f"{place}: left out the column {names}, which has several values for one sample."]
+    names = [name.removeprefix(OTHER) for name in varying]
+    return frame.drop(varying), [varying_design_columns(columns=names).about_file(file)]
 
 
 def _typed(table: Table, text: pl.Series) -> pl.Series:

@@ -9,19 +9,13 @@ from iontrace.cube import repeats
 from iontrace.errors import InputError, listing
 from iontrace.io.design.channels import data_channels
 from iontrace.io.design.formats import WRITTEN_CHANNEL, read_roles, require_design_columns
+from iontrace.io.design.notes import cells_differing_in_case, labels_differing_in_case
 from iontrace.io.files import run_name
 from iontrace.io.tables.sheets import open_first_fitting
+from iontrace.notes import Note
 
-#: What a message calls the names of each role.
-_PLURALS = {
-    "condition": "conditions",
-    "replicate": "replicates",
-    "batch": "batches",
-    "fraction": "fractions",
-    "channel": "channels",
-    "sample": "samples",
-    "run": "runs",
-}
+#: The roles whose names are checked for differences in case, in the order of the warnings.
+_CASE_CHECKED = ("condition", "replicate", "batch", "fraction", "channel", "sample", "run")
 
 
 def read_rows(
@@ -31,7 +25,7 @@ def read_rows(
     has_fractions: bool,
     channels: Sequence[str] | None,
     keep_others: bool = False,
-) -> tuple[pl.DataFrame, list[str]]:
+) -> tuple[pl.DataFrame, list[Note]]:
     """The rows, and notices. With fractions, there is a ``sample``. ``channels`` are those of the runs."""
     table = open_first_fitting(path, require_design_columns)
     frame, headers, notes, rows, parts = read_roles(table, [*names, *ignoring], channels, has_fractions, keep_others)
@@ -56,7 +50,7 @@ def read_rows(
             table.refuse(cells, cells.is_null() & wanted, "Fill it in.", rows)
     frame = frame.filter(wanted)
     # With --labels, a channel's name counts in any case.
-    checked = [role for role in _PLURALS if role in frame and not (role == "channel" and channels)]
+    checked = [role for role in _CASE_CHECKED if role in frame and not (role == "channel" and channels)]
     columns = {role: frame[role].drop_nulls() for role in checked} | {part.name: part.drop_nulls() for part in parts}
     notes = notes + case_warnings(path, columns)
     if "channel" in frame and "run" in frame:
@@ -67,19 +61,18 @@ def read_rows(
     return frame, notes
 
 
-def case_warnings(path: Path, columns: Mapping[str, Iterable[str]]) -> list[str]:
+def case_warnings(path: Path, columns: Mapping[str, Iterable[str]]) -> list[Note]:
     """A warning for each role or column with names that differ only in case. The same names are given once."""
-    warnings: dict[tuple[str, ...], str] = {}
+    warnings: dict[tuple[str, ...], Note] = {}
     for column, cells in columns.items():
         names = sorted(set(cells))
         folded = set(repeats(map(str.casefold, names)))
         if alike := tuple(name for name in names if name.casefold() in folded):
-            subject = (
-                f"{_PLURALS[column]} {listing(alike)}"
-                if column in _PLURALS
-                else f"names {listing(alike)} in {column!r}"
-            )
-            warnings.setdefault(alike, f"{path}: the {subject} differ only in case, and were kept apart.")
+            if column in _CASE_CHECKED:
+                warning = labels_differing_in_case(role=column, names=alike)
+            else:
+                warning = cells_differing_in_case(column=column, names=alike)
+            warnings.setdefault(alike, warning.about_file(path))
     return list(warnings.values())
 
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import polars as pl
 
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError
+from iontrace.io.ions import notes
 from iontrace.io.ions.isotope_labels import (
     REAGENT_TAG,
     SILAC_RESIDUE,
@@ -21,6 +22,7 @@ from iontrace.io.ions.isotope_labels import (
 from iontrace.io.ions.layout import Layout, Match
 from iontrace.io.ions.roles import CHANNEL_MARK
 from iontrace.io.tables.table import Table
+from iontrace.notes import Note
 
 #: From this share of ions with a partner in another channel, a table is multiplexed, rather than spiked with standards.
 MULTIPLEXED_SHARE = 0.25
@@ -131,18 +133,14 @@ def _has_labels(sequences: pl.Series) -> bool:
     return sequences.filter(is_modified).str.contains(_ANY_LABEL).any()
 
 
-def check_labels(table: Table, layout: Layout, ions: pl.DataFrame) -> list[str]:
+def check_labels(table: Table, layout: Layout, ions: pl.DataFrame) -> list[Note]:
     """Refuse a table whose ions still differ in their channel. A few such ions, or a generic table, get a warning."""
     partners = ions_in_several_channels(ions)
     if partners.is_empty():
         return []
-    cause = (
-        f"{table.path}: {counted(partners.len(), 'ion')} of {layout.ion!r} differ from another only in an "
-        f"isotope label, such as {listing(partners.head(2))}."
-    )
-    remedy = (
-        "Keep the rows of one channel, or give a long table with a column for it and pass --columns channel=COLUMN."
-    )
+    examples = partners.head(2).to_list()
     if layout.match and partners.len() >= MULTIPLEXED_SHARE * ions.height:
-        raise InputError(f"{cause} Their channels would be pooled. {remedy}")
-    return [f"{cause} Their channels are pooled in the protein. {remedy}"]
+        cause = notes.ions_differing_in_label(partners.len(), layout.ion, examples)
+        raise InputError(f"{table.path}: {cause} Their channels would be pooled. {notes.ONE_CHANNEL_REMEDY}")
+    warning = notes.pooled_isotope_labels(n_ions=partners.len(), column=layout.ion, examples=examples)
+    return [warning.about_file(table.path)]

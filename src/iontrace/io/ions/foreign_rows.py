@@ -10,24 +10,34 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from iontrace.errors import counted, listing
 from iontrace.io.decoy_names import is_decoy_name
+from iontrace.io.ions import notes
 from iontrace.io.ions.channels import ChannelPlan, Channels
-from iontrace.io.ions.layout import Layout
+from iontrace.io.ions.layout import Layout, Match
 from iontrace.io.ions.pooled_samples import PooledSamples, SampleValues
 from iontrace.io.ions.protein_groups import read_protein_groups
-from iontrace.io.ions.roles import CHANNEL_MARK, FRAGMENT_PARTS, ION_PARTS, TRUE, Rule
+from iontrace.io.ions.roles import CHANNEL_MARK, FRAGMENT_PARTS, ION_PARTS, TRUE, Caveat, Rule
 from iontrace.io.ions.rows import NEEDS_ION, Names, RowReader, Rows, refuse_intensities
 from iontrace.io.tables.table import Float, Piece, Table, parse_numbers
+from iontrace.notes import Note
 
 Result = TypeVar("Result")
-#: What is left out, which is a row or a value, and why.
-_Reason = tuple[str, str]
+_RowTest = TypeVar("_RowTest", Rule, Caveat)
 #: An expression for each column of a piece, or for each role.
 _Expressions = dict[str, pl.Expr]
 
 _CONTAMINANT = r"(?i)^\s*(\w\w\|)?(con__|cont_|contam(inant)?[_|]|crap-|#CONTAM#)"
 _AS_CONTAMINANT = "contaminant (--keep-contaminants)"
+_MOST_NAMED_GROUPS = 10
+
+
+class _QValueLimit(NamedTuple):
+    #: Of these, a row's first value above 0 counts.
+    columns: list[str]
+    #: Those that no earlier limit has tested. The summary names only these.
+    new_columns: list[str]
+    limit: float
+    option: str
 
 
 class _Judged(NamedTuple):
@@ -44,8 +54,11 @@ class _Judged(NamedTuple):
 
 class _Tally(NamedTuple):
     n_rows: int
-    left_out: dict[_Reason, int]
-    warned: dict[str, int]
+    #: By reason.
+    rows_left_out: dict[str, int]
+    #: By the role of the columns that speak against them.
+    values_left_out: dict[str, int]
+    rows_warned_of: dict[Caveat, int]
     mixed_groups: list[str]
     of_samples: SampleValues
 
@@ -71,6 +84,7 @@ class ForeignRows:
         self._rules = [rule for rule in self._applying(left_out) if rule.column[0] != roles.get("channel")]
         self._caveats = self._applying(form.warned_of)
         self._refusals = self._applying(form.refused)
+        self._q_value_limits = _q_value_limits(match)
         groups = match.settings.protein_groups
         self._groups = read_protein_groups(Path(groups)) if groups else None
 
@@ -87,42 +101,57 @@ class ForeignRows:
         self._columns = list(dict.fromkeys([*roles.values(), *self._numbers, *flags, *names]))
 
         self.n_rows = 0
-        self._left_out = Counter[_Reason]()
-        self._warned = Counter[str]()
+        self._rows_left_out = Counter[str]()
+        self._values_left_out = Counter[str]()
+        self._rows_warned_of = Counter[Caveat]()
         self._mixed_groups = set[str]()
 
-    @property
-    def left_out(self) -> list[str]:
-        return [f"{counted(count, noun)}: {why}" for (noun, why), count in sorted(self._left_out.items()) if count]
+    def left_out(self, file: Path | None) -> list[Note]:
+        """Lines for a summary. With a ``file``, they are worded as warnings about it."""
+        lines = []
+        for reason, n_rows in sorted(self._rows_left_out.items()):
+            if test := self._q_value_limits.get(reason):
+                line = notes.ion_rows_above_q_value(
+                    n_rows=n_rows, columns=test.new_columns, limit=test.limit, option=test.option, file=file
+                )
+            else:
+                line = notes.filtered_ion_rows(n_rows=n_rows, reason=reason, file=file)
+            lines.append(line)
+        for role, n_values in sorted(self._values_left_out.items()):
+            if not n_values:
+                continue
+            if role == "q_value":
+                line = notes.intensities_above_q_value(n_values=n_values, max_q=self._match.settings.max_q, file=file)
+            else:
+                line = notes.flagged_intensities(n_values=n_values, flag=role, file=file)
+            lines.append(line)
+        return lines
 
-    @property
-    def warnings(self) -> list[str]:
-        lines = [f"{counted(n, 'row')} {reason}" for reason, n in self._warned.items() if n]
+    def warnings(self) -> list[Note]:
+        lines = [caveat.warning(n_rows) for caveat, n_rows in self._rows_warned_of.items() if n_rows]
         if self._mixed_groups:
-            # Those that a real protein leads are the likeliest to be missed.
+            # Groups that a real protein leads come first, as the user is likeliest to miss them.
             groups = sorted(self._mixed_groups, key=lambda group: (bool(re.match(_CONTAMINANT, group)), group))
-            lines.append(
-                f"left out {counted(len(groups), 'protein group')} in which a contaminant is grouped with other "
-                f"proteins: {listing(groups, 10)}. Pass --keep-contaminants to keep them"
-            )
-        if 2 * (n_lost := sum(n for (noun, _), n in self._left_out.items() if noun == "row")) > self.n_rows:
-            lines.append(f"{n_lost / self.n_rows:.0%} of the rows were left out. Check that the reasons are meant")
-        return [f"{self._table.path}: {line}." for line in lines]
+            lines.append(notes.mixed_contaminant_groups(n_groups=len(groups), first_groups=groups[:_MOST_NAMED_GROUPS]))
+        n_left_out = self._rows_left_out.total()
+        if 2 * n_left_out > self.n_rows:
+            lines.append(notes.most_ion_rows_left_out(n_left_out=n_left_out, n_rows=self.n_rows))
+        return [line.about_file(self._table.path) for line in lines]
 
     def map(self, function: Callable[[Rows], Result], piece_bytes: int, workers: int) -> Iterator[Result]:
         def read(piece: Piece) -> tuple[_Tally, Result]:
             judged = self._judge(piece)
             rows = self._rows(judged, piece.progress)
-            tally = self._tally(judged)
-            tally.left_out.update(self._blank_doubtful(judged, rows.intensity))
-            return tally, function(rows)
+            values_left_out = self._blank_doubtful(judged, rows.intensity)
+            return self._tally(judged, values_left_out), function(rows)
 
         pieces = self._table.pieces(piece_bytes, len(self._columns))
         for tally, result in self._table.map(read, lambda pair: pair[0].n_rows, pieces, workers):
             self._pooled.check(tally.of_samples)
             self.n_rows += tally.n_rows
-            self._left_out.update(tally.left_out)
-            self._warned.update(tally.warned)
+            self._rows_left_out.update(tally.rows_left_out)
+            self._values_left_out.update(tally.values_left_out)
+            self._rows_warned_of.update(tally.rows_warned_of)
             self._mixed_groups.update(tally.mixed_groups)
             yield result
 
@@ -133,8 +162,8 @@ class ForeignRows:
         rows = pl.concat(self._cells(judged, names)) if self._is_long else judged.frame.select(**names)
         return rows.filter("is_kept")
 
-    def _applying(self, rules: Sequence[Rule]) -> list[Rule]:
-        """Those whose column the table has, with its name there."""
+    def _applying(self, rules: Sequence[_RowTest]) -> list[_RowTest]:
+        """The rules whose column the table has, each with that column's name as the table spells it."""
         return [rule._replace(column=(name,)) for rule in rules if (name := self._table.first(*rule.column))]
 
     def _check(self, frame: pl.DataFrame) -> None:
@@ -198,28 +227,23 @@ class ForeignRows:
         return rows.join(proteins, on="written", how="left", maintain_order="left")
 
     def _q_value_tests(self, columns: _Expressions) -> _Expressions:
-        """For each reason, whether it holds."""
-        settings = self._match.settings
-        limits = [(names, settings.max_q, "--max-q") for names in self._match.q_values]
-        if channel_q_value := self._match.roles.get("channel_q_value"):
-            limits.append(([channel_q_value], settings.channel_q_limit, "--max-channel-q"))
-        tests, tested = {}, set[str]()
-        for names, limit, option in limits:
-            if untested := [name for name in names if name not in tested]:
-                q_value = pl.coalesce(pl.when(columns[name] > 0).then(columns[name]) for name in names).fill_nan(None)
-                tests[f"{' or '.join(untested)} above {limit:g} ({option})"] = q_value > pl.lit(limit, pl.Float32)
-                tested.update(names)
+        """For each reason, whether a row is above that limit."""
+        tests = {}
+        for reason, test in self._q_value_limits.items():
+            above_zero = [pl.when(columns[name] > 0).then(columns[name]) for name in test.columns]
+            tests[reason] = pl.coalesce(above_zero).fill_nan(None) > pl.lit(test.limit, pl.Float32)
         return tests
 
-    def _tally(self, judged: _Judged) -> _Tally:
-        frame, reason = judged.frame, judged.reason
-        contaminants = judged.proteins["protein"].filter(reason == _AS_CONTAMINANT).drop_nulls().unique()
-        is_named = contaminants.str.split(";").list.eval(pl.element().str.contains(_CONTAMINANT)).list.all()
+    def _tally(self, judged: _Judged, values_left_out: dict[str, int]) -> _Tally:
+        frame = judged.frame
+        contaminants = judged.proteins["protein"].filter(judged.reason == _AS_CONTAMINANT).drop_nulls().unique()
+        is_pure = contaminants.str.split(";").list.eval(pl.element().str.contains(_CONTAMINANT)).list.all()
         return _Tally(
             n_rows=frame.height,
-            left_out={("row", why): count for why, count in reason.drop_nulls().value_counts().iter_rows()},
-            warned={rule.reason: frame.select(_holds(rule, judged.columns).sum()).item() for rule in self._caveats},
-            mixed_groups=contaminants.filter(~is_named).to_list(),
+            rows_left_out=dict(judged.reason.drop_nulls().value_counts().iter_rows()),
+            values_left_out=values_left_out,
+            rows_warned_of={rule: frame.select(_holds(rule, judged.columns).sum()).item() for rule in self._caveats},
+            mixed_groups=contaminants.filter(~is_pure).to_list(),
             of_samples=self._values_of_samples(judged),
         )
 
@@ -229,20 +253,20 @@ class ForeignRows:
         names = self._names(judged)
         return self._pooled.values(judged.frame, pl.when(names["is_kept"]).then(names["sample"]), judged.columns)
 
-    def _blank_doubtful(self, judged: _Judged, intensity: NDArray[np.float32]) -> dict[_Reason, int]:
-        """Take out the values of a wide table that their own sample's columns speak against, and count them."""
-        counts, max_q = {}, self._match.settings.max_q
+    def _blank_doubtful(self, judged: _Judged, intensity: NDArray[np.float32]) -> dict[str, int]:
+        """Blank each value of a wide table that its sample's q-value or flag speaks against. Counts them by role."""
+        counts = {}
         for role, columns in self._match.beside.items():
             if not columns:
                 continue
             places = [place for place, name in enumerate(self._values) if name in columns]
             cells = pl.DataFrame([judged.frame[name] for name in columns.values()]).filter(judged.reason.is_null())
             if role == "q_value":
-                reason, is_doubtful = f"q-value above {max_q:g} (--max-q)", cells.to_numpy() > np.float32(max_q)
+                is_doubtful = cells.to_numpy() > np.float32(self._match.settings.max_q)
             else:
-                reason, is_doubtful = role, cells.select(pl.all().str.contains(TRUE).fill_null(False)).to_numpy()
+                is_doubtful = cells.select(pl.all().str.contains(TRUE).fill_null(False)).to_numpy()
             values = intensity[:, places]
-            counts["value", reason] = int((is_doubtful & (values > 0)).sum())
+            counts[role] = int((is_doubtful & (values > 0)).sum())
             intensity[:, places] = np.where(is_doubtful, np.nan, values)
         return counts
 
@@ -314,5 +338,20 @@ class ForeignRows:
         return pl.concat_str(parts, ignore_nulls=True)
 
 
-def _holds(rule: Rule, columns: _Expressions) -> pl.Expr:
+def _q_value_limits(match: Match) -> dict[str, _QValueLimit]:
+    """By the reason that a row above the limit is left out for."""
+    settings = match.settings
+    wanted = [(columns, settings.max_q, "--max-q") for columns in match.q_values]
+    if channel_q_value := match.roles.get("channel_q_value"):
+        wanted.append(([channel_q_value], settings.channel_q_limit, "--max-channel-q"))
+    limits = {}
+    tested = set[str]()
+    for columns, limit, option in wanted:
+        if new_columns := [name for name in columns if name not in tested]:
+            limits[notes.above_limit(new_columns, limit, option)] = _QValueLimit(columns, new_columns, limit, option)
+            tested.update(columns)
+    return limits
+
+
+def _holds(rule: Rule | Caveat, columns: _Expressions) -> pl.Expr:
     return columns[rule.column[0]].str.contains(rule.pattern)

@@ -1,7 +1,8 @@
 """The ion tables that other tools write, each described as ``ion_roles`` says. A new one is one more entry."""
 
 from iontrace.io.ions.isotope_labels import SITE_TAG
-from iontrace.io.ions.roles import TRUE, IonFormat, Rule
+from iontrace.io.ions.notes import rows_of_further_fractions
+from iontrace.io.ions.roles import TRUE, Caveat, IonFormat, Rule
 
 _DIANN = {
     "protein": ("Protein.Group", "Protein.Ids"),
@@ -144,7 +145,7 @@ _MSSTATS = IonFormat(
     },
     may_have={"fragment": ("FragmentIon",), "fragment_charge": ("ProductCharge",)},
     left_out=(_HEAVY,),
-    warned_of=(Rule(("Fraction",), r"^([2-9]|\d\d+)$", "of further fractions. Each run is a sample of its own"),),
+    warned_of=(Caveat(("Fraction",), r"^([2-9]|\d\d+)$", rows_of_further_fractions),),
     unless=("Channel",),
 )
 _DISCOVERER = {

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from iontrace.columns import parse_columns
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError, listing
 from iontrace.io.design.design import refuse_key_names
 from iontrace.io.files import run_name
+from iontrace.io.ions import notes
 from iontrace.io.ions.column_meanings import is_among, meaning_of, meaningfully_named
 from iontrace.io.ions.formats import FORMATS, MAPPED, MAPPED_WIDE
 from iontrace.io.ions.group_means import find_group_means
@@ -24,11 +25,11 @@ from iontrace.io.ions.sample_columns import (
 )
 from iontrace.io.tables.sheets import open_only_fitting
 from iontrace.io.tables.table import Table, loose_name
+from iontrace.notes import Note
 from iontrace.settings import TableSettings
 
 #: A column of these meanings changes which rows count, or what they are of. It is used, or else named.
 _NEVER_SILENT = ("decoy", "target", "contaminant", "q_value", "probability", "charge", "channel", "channel_intensity")
-_IF_A_SAMPLE = " If it is a sample, give it another name."
 
 
 class Match(NamedTuple):
@@ -58,7 +59,7 @@ class Layout(NamedTuple):
     #: None in a wide table, where the columns of ``intensities`` are the samples.
     sample: str | None
     intensities: list[str]
-    warnings: list[str]
+    warnings: list[Note]
     #: None for a generic table, whose names and rows are taken as they are.
     match: Match | None = None
     repeats: RepeatRule = "largest"
@@ -81,19 +82,20 @@ class Layout(NamedTuple):
         roles = self.match.roles.values() if self.match else filter(None, [self.protein, self.ion, self.sample])
         return {*roles, *self.intensities}
 
-    def described(self, n_rows: int) -> str:
+    def described(self, n_rows: int) -> Note:
         if self.match is None:
-            return f"{self.kind} of {counted(n_rows, 'row')}"
-        roles = self.match.roles
-        origins = f"intensities from {listing(self.intensities or [roles['intensity']], 1)}"
-        if "ms1" in roles:
-            origins += f" and {roles['ms1']!r}"
-        origins += f", proteins from {self.protein!r}"
-        if self.sample:
-            origins += f", samples from {self.sample!r}"
-        if self.spare_q_values:
-            origins += f"; not filtered on {listing(self.spare_q_values, 8)}"
-        return f"{self.kind}, {counted(n_rows, 'row')}; {origins}"
+            return notes.generic_ion_table(kind=self.kind, n_rows=n_rows)
+        intensities = self.intensities or [self.match.roles["intensity"]]
+        return notes.foreign_ion_table(
+            kind=self.kind,
+            n_rows=n_rows,
+            first_intensity_column=intensities[0],
+            n_intensity_columns=len(intensities),
+            ms1_column=self.match.roles.get("ms1"),
+            protein_column=self.protein,
+            sample_column=self.sample,
+            unused_q_value_columns=self.spare_q_values,
+        )
 
     def sample_names(self, written: Sequence[str]) -> list[str]:
         """Tools name a sample by its file. Folder and extension go, unless two would then be alike."""
@@ -131,7 +133,7 @@ def find_layout(table: Table, settings: TableSettings) -> Layout:
         _refuse_options(table, settings, match.format)
         layout = _foreign(table, match)
     if settings.max_channel_q is not None and not (layout.match and "channel_q_value" in layout.match.roles):
-        layout.warnings.append(f"{table.path}: --max-channel-q has no effect, as there is no 'Channel.Q.Value'.")
+        layout.warnings.append(notes.no_channel_q_values().about_file(table.path))
     return _naming_unused(table, layout)
 
 
@@ -254,9 +256,7 @@ def _foreign(table: Table, match: Match) -> Layout:
         )
         values = {column: sample for column, sample in values.items() if column not in means.certain}
         if summaries := summaries + means.certain:
-            layout.warnings.append(
-                f"{table.path}: took {listing(summaries, len(summaries))} for means or sums, and not for samples."
-            )
+            layout.warnings.append(notes.dropped_mean_columns(columns=summaries).about_file(table.path))
         layout.warnings.extend(_kept_means(table, means.suspected))
     elif match.takes_every_column:
         layout.warnings.extend(_means_among(table, values))
@@ -270,19 +270,14 @@ def _foreign(table: Table, match: Match) -> Layout:
     return layout
 
 
-def _means_among(table: Table, samples: Mapping[str, str]) -> list[str]:
-    """For a table in which every further column is a sample."""
+def _means_among(table: Table, samples: Mapping[str, str]) -> list[Note]:
+    """A warning of columns that are the means of others, for a table in which every further column is a sample."""
     means = find_group_means(samples, partial(first_values, table), means_follow=False, takes_any=True)
     return _kept_means(table, [*means.certain, *means.suspected])
 
 
-def _kept_means(table: Table, columns: Sequence[str]) -> list[str]:
-    if not columns:
-        return []
-    return [
-        f"{table.path}: took {listing(columns, len(columns))} for samples, but in the first rows each is the mean or "
-        "sum of other columns. Remove any that is no sample."
-    ]
+def _kept_means(table: Table, columns: Sequence[str]) -> list[Note]:
+    return [notes.suspected_mean_columns(columns=columns).about_file(table.path)] if columns else []
 
 
 def _without_other_columns(table: Table, layout: Layout) -> Layout:
@@ -292,7 +287,7 @@ def _without_other_columns(table: Table, layout: Layout) -> Layout:
         holding = f", as {listing(text)} holds text" if text else ""
         raise InputError(f"{table.path}: there is no sample column{holding}. Add one column of intensities per sample.")
     if text:
-        layout.warnings.append(f"{table.path}: no use is made of the column {listing(text)}, which holds text.")
+        layout.warnings.append(notes.unused_text_columns(columns=text).about_file(table.path))
     return layout._replace(intensities=samples, text_columns=text, evident_columns=evident)
 
 
@@ -319,24 +314,17 @@ def _naming_unused(table: Table, layout: Layout) -> Layout:
 
     for meaning in _NEVER_SILENT:
         if names := [name for name in unused if unused[name] == meaning]:
-            remedy = _remedy(layout, meaning, names)
-            layout.warnings.append(f"{table.path}: no use is made of the column {listing(names, len(names))}.{remedy}")
+            warning = notes.unused_ion_columns(
+                columns=names,
+                meaning=meaning,
+                can_be_mapped=meaning in ROLES and bool(layout.sample or meaning != "channel"),
+                may_be_sample=any(name in layout.evident_columns for name in names),
+            )
+            layout.warnings.append(warning.about_file(table.path))
     if names := [name for name in layout.evident_columns if name not in {*unused, *used} and not is_among(name, spare)]:
-        layout.warnings.append(
-            f"{table.path}: no use is made of the column {listing(names, len(names))}.{_IF_A_SAMPLE}"
-        )
+        warning = notes.unused_ion_columns(columns=names, meaning=None, can_be_mapped=False, may_be_sample=True)
+        layout.warnings.append(warning.about_file(table.path))
     return layout._replace(spare_q_values=spare_q_values)
-
-
-def _remedy(layout: Layout, meaning: str, unused: Sequence[str]) -> str:
-    remedy = ""
-    if meaning in ROLES and (layout.sample or meaning != "channel"):
-        remedy = f' To use it, pass --columns "{meaning}={unused[0]}".'
-    elif meaning in ("target", "probability"):
-        remedy = " If it shows that some rows are decoys or doubtful, remove those."
-    if any(name in layout.evident_columns for name in unused):
-        remedy += _IF_A_SAMPLE
-    return remedy
 
 
 def _evident_columns(table: Table, used: Collection[str]) -> dict[str, str]:

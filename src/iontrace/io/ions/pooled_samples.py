@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import polars as pl
 
 from iontrace.errors import InputError, listing
+from iontrace.io.ions import notes
 from iontrace.io.ions.column_meanings import is_among, meaning_of
 from iontrace.io.ions.layout import Layout
 from iontrace.io.ions.roles import CHANNEL_MARK
@@ -77,23 +78,25 @@ class PooledSamples:
 
     def _report(self, column: str, clashes: pl.DataFrame) -> None:
         sample, fraction, _ = clashes.row(0)
-        place = f"the sample {sample.replace(CHANNEL_MARK, '_')!r}"
+        sample = sample.replace(CHANNEL_MARK, "_")
+        may_be_channel = column in self._by_name and not self._has_channel
+        may_be_fractions = column not in self._by_format and not self._fraction and _is_of_a_run(column)
+        if may_be_fractions:
+            self._warned.add(column)
+            warning = notes.pooled_runs_of_sample(sample=sample, column=column, may_be_channel=may_be_channel)
+            self._table.add_note(warning)
+            return
+
+        place = f"the sample {sample!r}"
         if fraction:
             place = f"fraction {fraction} of {place}"
-        remedy = f'--columns "sample={column}"'
-        if column in self._by_name and not self._has_channel:
-            remedy += f', or "channel={column}" to join it to the sample\'s name'
-        start = f"{self._table.path}: {place} has rows that differ in {column!r}"
-        cause = f"{start}: {listing(clashes['value'].head(2))}. They would be pooled."
-
-        if column in self._by_format:
-            raise InputError(f"{cause} Pass {remedy}.")
-        if self._fraction or not _is_of_a_run(column):
-            raise InputError(f"{cause} Pass {remedy}. To have them merged, remove the column.")
-        self._warned.add(column)
-        note = f"{start}, and they are pooled. Unless they are its fractions, pass {remedy}."
-        if note not in self._table.notes:
-            self._table.notes.append(note)
+        message = (
+            f"{self._table.path}: {place} has rows that differ in {column!r}: {listing(clashes['value'].head(2))}. "
+            f"They would be pooled. Pass {notes.option_to_split_sample(column, may_be_channel)}."
+        )
+        if column not in self._by_format:
+            message += " To have them merged, remove the column."
+        raise InputError(message)
 
 
 def _is_fraction(column: str) -> bool:

@@ -13,9 +13,10 @@ Columns are found in any letter case and with any punctuation. Of a role's names
 ==========================  ===========================================================================================
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
+from iontrace.notes import Note
 from iontrace.settings import Quantity
 
 Names = tuple[str, ...]
@@ -62,6 +63,15 @@ class Rule(NamedTuple):
     is_spare: bool = False
 
 
+class Caveat(NamedTuple):
+    """Rows whose value in a column matches a pattern are kept, with a warning."""
+
+    column: Names
+    pattern: str
+    #: Takes the number of such rows.
+    warning: Callable[[int], Note]
+
+
 class IonFormat(NamedTuple):
     kind: str
     #: Columns that are typical of the tool. A table with all ``needs`` must have one of them, and any other table two.
@@ -76,7 +86,7 @@ class IonFormat(NamedTuple):
     #: A row must pass each. Of several columns, the first with a value above 0 counts.
     q_values: tuple[Names, ...] = ()
     left_out: tuple[Rule, ...] = ()
-    warned_of: tuple[Rule, ...] = ()
+    warned_of: tuple[Caveat, ...] = ()
     #: The reason is a sentence, with the remedy.
     refused: tuple[Rule, ...] = ()
     #: Columns of an evident meaning that the tool's rules have no use for, so that they need no warning.

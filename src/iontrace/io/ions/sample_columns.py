@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.errors import InputError, listing
+from iontrace.errors import InputError
 from iontrace.io.files import run_name
+from iontrace.io.ions import notes
 from iontrace.io.ions.column_meanings import is_annotation, is_property, meaning_of, meaningfully_named
 from iontrace.io.ions.roles import CHANNEL_MARK, IonFormat
 from iontrace.io.tables.table import Piece, Table
+from iontrace.notes import Note
 
 _UNLIKELY_SAMPLES = {
     *("charge", "id", "index", "intensity", "length", "mass", "m/z", "mz", "q_value", "rt", "run", "sample", "score"),
@@ -160,7 +162,7 @@ def summary_columns(table: Table, samples: Mapping[str, str], form: IonFormat) -
     return list(dict.fromkeys(summaries))
 
 
-def odd_samples(table: Table, samples: Mapping[str, str], checks_values: bool) -> list[str]:
+def odd_samples(table: Table, samples: Mapping[str, str], checks_values: bool) -> list[Note]:
     """A warning, if a sample has the name or the values of another kind of column. Each column comes with its name."""
     columns = list(samples)
     outer = list(dict.fromkeys(columns[:_OUTER_COLUMNS] + columns[-_OUTER_COLUMNS:]))
@@ -168,9 +170,7 @@ def odd_samples(table: Table, samples: Mapping[str, str], checks_values: bool) -
     if checks_values:
         suspects.update(_of_small_numbers(table, outer))
     odd = [name for column, name in samples.items() if column in suspects or name.lower() in _UNLIKELY_SAMPLES]
-    return (
-        [f"{table.path}: every further column is a sample, {listing(odd)} too. Remove any that is not."] if odd else []
-    )
+    return [notes.unlikely_sample_columns(samples=odd).about_file(table.path)] if odd else []
 
 
 def first_values(table: Table, columns: Sequence[str]) -> NDArray[np.float64]:

@@ -11,8 +11,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from iontrace.columns import Columns, spell_columns
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError, listing
 from iontrace.io.frames import Frame, as_files, table_path
+from iontrace.io.ions import notes
 from iontrace.io.ions.channels import check_labels
 from iontrace.io.ions.foreign_rows import ForeignRows, row_reader
 from iontrace.io.ions.layout import open_ion_table
@@ -27,6 +28,7 @@ from iontrace.io.scratch import Scratch, writing_in
 from iontrace.io.tables.sheets import require_sheet
 from iontrace.io.tables.threads import map_in_order
 from iontrace.jit import kernel
+from iontrace.notes import Note
 from iontrace.schema import CUBE
 from iontrace.settings import PathLike, Quantity, TableSettings, local_path
 
@@ -44,17 +46,17 @@ class IonTable(NamedTuple):
     #: For each ion. Ions are sorted by protein, then name.
     protein: list[str]
     ion: list[str]
-    description: str
-    warnings: list[str]
+    description: Note
+    warnings: list[Note]
     #: For ``read_spill``.
     spill: Spill
-    left_out: list[str]
+    left_out: list[Note]
 
 
 class IonCube(NamedTuple):
     cube: xr.Dataset
     n_rows: int
-    warnings: list[str]
+    warnings: list[Note]
 
 
 def read_ions(
@@ -140,9 +142,9 @@ def read_ion_table(path: Path, settings: TableSettings | None = None) -> IonCube
             intensity[samples] = strip
     ions = reading.contents.ions
     cube = CUBE.build(intensity=intensity, sample=reading.contents.samples, ion=ions["ion"], protein=ions["protein"])
-    cube.attrs |= {"source": reading.description} if reading.layout.match else {}
-    left_out = [f"{path}: left out {line}." for line in reading.left_out()]
-    return IonCube(cube, reading.contents.n_rows, left_out + reading.warnings())
+    if reading.layout.match:
+        cube.attrs["source"] = str(reading.description)
+    return IonCube(cube, n_rows=reading.contents.n_rows, warnings=reading.left_out(path) + reading.warnings())
 
 
 def spill_ion_table(
@@ -219,31 +221,29 @@ class _Reading:
                 self._table, self.layout, self._reader, self.contents, repeated, self._budget
             )
 
-    def left_out(self) -> list[str]:
-        lines = self._foreign.left_out if self._foreign else []
+    def left_out(self, file: Path | None = None) -> list[Note]:
+        """Lines for a summary. With a ``file``, they are worded as warnings about it."""
+        lines = self._foreign.left_out(file) if self._foreign else []
         if self._n_merged and self.layout.repeats != "largest":
-            rule = "added to" if self.layout.repeats == "sum" else "equal to"
-            lines.append(f"{counted(self._n_merged, 'repeat')}: {rule} another value of the same ion and sample")
+            are_summed = self.layout.repeats == "sum"
+            lines.append(notes.repeated_intensities(n_repeats=self._n_merged, are_summed=are_summed, file=file))
         return lines
 
-    def warnings(self) -> list[str]:
-        path, warnings = self._table.path, list(self._table.notes)
+    def warnings(self) -> list[Note]:
+        path = self._table.path
+        warnings = list(self._table.notes)
         if self._n_without_protein:
-            warnings.append(f"{path}: left out {counted(self._n_without_protein, 'row')} without a protein.")
+            warnings.append(notes.ion_rows_without_protein(n_rows=self._n_without_protein).about_file(path))
         if self._n_merged and self.layout.repeats == "largest":
-            alike = (
-                "protein, ion and sample, keeping the largest value"
-                if self.layout.sample
-                else "protein and ion, keeping the largest value in each sample"
+            merged = notes.merged_ion_rows(
+                n_rows=self._n_merged, is_long_table=bool(self.layout.sample), differing_columns=self._differing_columns
             )
-            differing = f" They differ in {listing(self._differing_columns)}." if self._differing_columns else ""
-            merged = counted(self._n_merged, "row")
-            warnings.append(f"{path}: merged {merged} into others of the same {alike}.{differing}")
-        warnings += self.layout.warnings + self._label_warnings + (self._foreign.warnings if self._foreign else [])
+            warnings.append(merged.about_file(path))
+        warnings += self.layout.warnings + self._label_warnings
+        if self._foreign:
+            warnings += self._foreign.warnings()
         if self._largest < LARGEST_LOGARITHM:
-            warnings.append(
-                f"{path}: the largest value is {self._largest:g}. If these are logarithms, undo that first."
-            )
+            warnings.append(notes.suspected_logarithms(largest=self._largest).about_file(path))
         return warnings
 
     def _without_values(self) -> InputError:

@@ -9,8 +9,10 @@ from collections.abc import Sequence
 from statistics import median_high
 from typing import NamedTuple
 
+from iontrace.io.tables.notes import ignored_row_names, lines_above_header, ragged_rows, trailing_empty_field
+from iontrace.notes import Note
+
 SEPARATORS = "\t,;"
-RAGGED_NOTE = "some rows have fewer fields than the header. Their last columns were taken to be empty."
 
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[\t,; ]*', re.IGNORECASE)
 #: What pandas and readr call an index column that they read without a name.
@@ -32,7 +34,7 @@ class Shape(NamedTuple):
     is_ragged: bool
     #: A space follows each separator.
     is_spaced: bool
-    notes: list[str]
+    notes: list[Note]
 
 
 class _Row(NamedTuple):
@@ -55,7 +57,7 @@ def find_shape(lines: Sequence[str]) -> Shape | None:
     header, *body = tables[separator]
     notes = []
     if len(readings[separator]) > len(tables[separator]):
-        notes.append(f"took line {header.lines.start + 1} for the header, and skipped what is above it.")
+        notes.append(lines_above_header(header_line=header.lines.start + 1))
 
     cells, n_headed = header.cells, len(header.cells)
     widths = {len(row.cells) for row in body}
@@ -67,18 +69,18 @@ def find_shape(lines: Sequence[str]) -> Shape | None:
             cells = cells[:width]
         elif all(row.extent <= n_headed for row in body):
             cells = cells + [""] * (width - n_headed)
-            notes.append("the rows end in an empty field that the header lacks, which was ignored.")
+            notes.append(trailing_empty_field())
 
     first = next((at for at, name in enumerate(cells) if name not in _INDEX_NAMES), 0)
     if any(cell for row in body for cell in row.cells[:first]):
-        notes.append("the first column has no name. It was taken for row names, and ignored.")
+        notes.append(ignored_row_names())
     names = [
         name if at >= first and (name or any(at < row.extent and row.cells[at] for row in body)) else None
         for at, name in enumerate(cells)
     ]
     is_ragged = sum(len(row.cells) < header.extent for row in body) > 1 and all(row.cells[-1] for row in body)
     if is_ragged:
-        notes.append(RAGGED_NOTE)
+        notes.append(ragged_rows())
     line = lines[header.lines.start]
     is_spaced = line.count(separator + " ") == line.count(separator) > 0
     return Shape(separator, header.lines, names, n_headed, first, is_ragged, is_spaced, notes)

@@ -18,9 +18,11 @@ from iontrace.io.files import head
 from iontrace.io.frames import FrameFile
 from iontrace.io.tables import decimals
 from iontrace.io.tables.delimited import read_fields
+from iontrace.io.tables.notes import number_format
 from iontrace.io.tables.text import Chunk, TextFile
 from iontrace.io.tables.threads import map_in_order
 from iontrace.io.tables.workbook import Sheet
+from iontrace.notes import Note
 
 Result = TypeVar("Result")
 Float = type[pl.Float32 | pl.Float64]
@@ -84,8 +86,8 @@ class Table:
         self.path = path
         #: None for parquet.
         self.text = None if head(path, 4) == b"PAR1" else TextFile(path, sheet)
-        #: What a user should know of how the table was read. Reading its rows may add to them.
-        self.notes: list[str] = self.text.notes if self.text else []
+        #: What a user should know of how the table was read, each with ``about_file``. Reading rows may add more.
+        self.notes: list[Note] = self.text.notes if self.text else []
         self._forms: dict[frozenset[str], Collection[str]] = {}
         self._surveying = threading.Lock()
         if self.text is None:
@@ -104,6 +106,11 @@ class Table:
         self.columns = list(self.places)
         #: The names that several columns have. Reading one of them is refused.
         self.repeated: list[str] = repeats(name for name in fields if name is not None)
+
+    def add_note(self, note: Note) -> None:
+        """Say this about the table's file, unless it has been said."""
+        if (line := note.about_file(self.path)) not in self.notes:
+            self.notes.append(line)
 
     def find(self, name: str) -> str | None:
         """The column of this name, in any letter case; or else with other punctuation, as R writes it."""
@@ -360,10 +367,9 @@ class Table:
                 examples.setdefault(forms[at], (columns[at // cells[0].len()], text[at]))
         for form in decimals.unsettled(examples):
             self._refuse_unsettled(*examples[form])
-        mark = "comma" if decimals.has_decimal_commas(examples) else "point"
-        grouped = " and thousands separators" * any(form and form.startswith("grouping") for form in examples)
-        if (note := f"{self.path}: read numbers with a decimal {mark}{grouped}.") not in self.notes:
-            self.notes.append(note)
+        is_grouped = any(form and form.startswith("grouping") for form in examples)
+        has_comma = decimals.has_decimal_commas(examples)
+        self.add_note(number_format(has_decimal_comma=has_comma, has_thousands_separators=is_grouped))
         return examples.keys()
 
     def _refuse_unsettled(self, column: str, cell: str) -> None:

@@ -16,7 +16,9 @@ from iontrace.errors import InputError
 from iontrace.io.files import opened
 from iontrace.io.tables.fields import end_of_rows
 from iontrace.io.tables.header import SEPARATORS, find_shape
+from iontrace.io.tables.notes import chosen_sheet, windows_encoding
 from iontrace.io.tables.workbook import Sheet, is_workbook, read_sheet
+from iontrace.notes import Note
 
 #: A row of 100,000 samples takes about 2 MB, and a header with as many paths about 10 MB.
 LONGEST_LINE, MOST_COLUMNS = 1 << 26, 1_000_000
@@ -52,12 +54,12 @@ class TextFile:
         """Without a ``sheet``, a workbook gives the first that holds a table."""
         self.path = path
         #: What a user should know of how the file was read. Reading it may add to them.
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         if sheet is None and is_workbook(path):
             sheet = read_sheet(path)
         self._sheet = sheet.text if sheet else None
         if sheet and sheet.has_others:
-            self.note(f"read the sheet {sheet.name!r}, and no other.")
+            self._add_note(chosen_sheet(sheet=sheet.name))
         raw = self._first_lines()
         lines = [self._as_utf8(line, number).decode() for number, line in enumerate(raw, start=1)]
         if (shape := find_shape(lines)) is None:
@@ -67,7 +69,7 @@ class TextFile:
         if len(_CONTROL.findall(self.header)) > (1 if len(shape.names) > 2 else 0):  # one may be a stray in a name
             raise InputError(f"{path}: this is no table. Give delimited text, parquet or xlsx.")
         for note in shape.notes:
-            self.note(note)
+            self._add_note(note)
         self._header_bytes = sum(map(len, raw[: shape.lines.stop]))
         self._ends_with_return = raw[shape.lines.stop - 1].endswith(b"\r")
         self._first_body_lines = lines[shape.lines.stop :]
@@ -77,8 +79,8 @@ class TextFile:
         with suppress(csv.Error):  # reading the table names the fault
             yield from csv.reader(self._first_body_lines, delimiter=self.separator, skipinitialspace=True)
 
-    def note(self, what: str) -> None:
-        if (line := f"{self.path}: {what}") not in self.notes:
+    def _add_note(self, note: Note) -> None:
+        if (line := note.about_file(self.path)) not in self.notes:
             self.notes.append(line)
 
     def chunks(self, size: int) -> Iterator[Chunk]:
@@ -179,7 +181,7 @@ class TextFile:
                     lines[at] = line.decode("cp1252").encode()
                 except UnicodeDecodeError:
                     raise self._not_utf8(first_line + at) from None
-        self.note("not UTF-8, so read as Windows-1252. If names look wrong, save the file as UTF-8.")
+        self._add_note(windows_encoding())
         return b"\n".join(lines)
 
     def _not_utf8(self, line: int) -> InputError:
