@@ -22,10 +22,13 @@ ID_SUFFIXES = (
     *(".tsv", ".csv", ".txt", ".psmtsv", ".pout", ".parquet"),
 )
 #: A gzip file may unpack to this many times its size, and this many bytes more.
-MAX_GZIP_RATIO, GZIP_ALLOWANCE_BYTES = 500, 1 << 25
+MAX_GZIP_RATIO = 500
+GZIP_ALLOWANCE_BYTES = 1 << 25
 #: For text that is read whole: a list of 100,000 paths has some 20 MB.
-MAX_LIST_BYTES, MAX_LINE_BYTES = 1 << 26, 1 << 24
-_BLOCK_BYTES, _LONGEST_PATH = 1 << 20, 4096
+MAX_LIST_BYTES = 1 << 26
+MAX_LINE_BYTES = 1 << 24
+_BLOCK_BYTES = 1 << 20
+_LONGEST_PATH = 4096
 #: Search engines name a run by whichever of its files they read or wrote.
 _OTHER_SUFFIXES_OF_RUNS = (
     *(".gz", ".raw", ".d", ".wiff", ".wiff2", ".htrms", ".mgf", ".mzmlb"),
@@ -46,7 +49,8 @@ def expand(given: PathLike | Iterable[PathLike], suffixes: tuple[str, ...], role
     """List the files that paths, folders, globs and ``@list.txt`` stand for, each once, in order of name."""
     found: dict[tuple[str, str], Path] = {}
     real_folder = cache(os.path.realpath)  # on a cluster's file system, each look-up is slow
-    for entry in [given] if isinstance(given, str | os.PathLike) else given:
+    entries = [given] if isinstance(given, str | os.PathLike) else given
+    for entry in entries:
         for path in _expand_one(os.fspath(entry), suffixes, role):
             folder, name = os.path.split(path.resolve() if path.is_symlink() else path)
             found.setdefault((real_folder(folder), name), path)
@@ -75,7 +79,9 @@ def read_utf8(path: Path, most_bytes: int = MAX_LIST_BYTES) -> bytes:
 
 
 def _read_whole(path: Path, most_bytes: int) -> bytes:
-    blocks, n_bytes, line_start = [], 0, 0
+    blocks = []
+    n_bytes = 0
+    line_start = 0
     with opened(path) as stream:
         on_disk = path.stat().st_size
         while block := stream.read(_BLOCK_BYTES):
@@ -106,7 +112,9 @@ class _BoundedGzip(gzip.GzipFile):
 
     def __init__(self, path: Path, raw: IO[bytes]) -> None:
         super().__init__(fileobj=raw)
-        self._path, self._raw, self._unchecked_bytes = path, raw, 0
+        self._path = path
+        self._raw = raw
+        self._unchecked_bytes = 0
 
     def read(self, size: int | None = -1) -> bytes:
         if size is None or size < 0:

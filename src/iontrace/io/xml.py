@@ -16,7 +16,8 @@ from iontrace.io.files import opened
 #: libxml2 has the same limit, unless it is told to allow huge documents.
 MAX_DEPTH = 256
 #: Of an element that is held whole, such as a spectrum or a PSM. Its nodes are its tags and their attributes.
-MAX_ELEMENT_BYTES, MAX_ELEMENT_NODES = 1 << 28, 4_000_000
+MAX_ELEMENT_BYTES = 1 << 28
+MAX_ELEMENT_NODES = 4_000_000
 #: What precedes the root element.
 MAX_PROLOG_BYTES = 1 << 23
 
@@ -37,7 +38,10 @@ def past_limit(path: Path, cause: str) -> InputError:
 
 
 def check_xml(path: Path, name: str) -> int:
-    """Hold a whole file to the limits, for a reader that has none and loads the elements of this name. Counts them."""
+    """Check a whole file against the limits, for a reader that has none. It loads the elements of this name.
+
+    Returns the number of those elements.
+    """
     return _watch(path, _Watcher(path, name), to_the_end=True).count
 
 
@@ -45,14 +49,19 @@ def elements(path: Path, *names: str) -> Iterator[tuple[str, Any]]:
     """Yield the complete elements of these names, in any namespace, and free each after use."""
     tags = [_watch(path, _Watcher(path, ""), to_the_end=False).root, *(f"{{*}}{name}" for name in names)]
     parser = etree.XMLPullParser(("start", "end"), tag=tags, remove_comments=True, remove_pis=True, **_INERT)
-    root, n_open, n_bytes, n_nodes = None, 0, 0, 0
+    root = None
+    n_open = n_bytes = n_nodes = 0
     with opened(path) as stream:
         try:
             while True:
                 block = stream.read(_BLOCK_BYTES)
-                parser.feed(block) if block else parser.close()
+                if block:
+                    parser.feed(block)
+                else:
+                    parser.close()
                 for event, element in parser.read_events():
-                    root = element if root is None else root
+                    if root is None:
+                        root = element
                     if (name := element.tag.rpartition("}")[2]) not in names:
                         continue
                     n_open += 1 if event == "start" else -1
@@ -63,7 +72,8 @@ def elements(path: Path, *names: str) -> Iterator[tuple[str, Any]]:
                             n_bytes = n_nodes = 0
                 if not block:
                     return
-                n_bytes, n_nodes = n_bytes + len(block), n_nodes + block.count(b"<") + block.count(b"=")
+                n_bytes += len(block)
+                n_nodes += block.count(b"<") + block.count(b"=")
                 if root is not None and not n_open and _prune(root):
                     n_bytes = n_nodes = 0
                 _check_size(path, n_bytes, n_nodes)
@@ -76,7 +86,8 @@ def _prune(element: Any) -> bool:
     has_freed = False
     while n_children := len(element):
         del element[: n_children - 1]
-        element, has_freed = element[-1], has_freed or n_children > 1
+        element = element[-1]
+        has_freed = has_freed or n_children > 1
     return has_freed
 
 
@@ -84,7 +95,8 @@ class _Watcher:
     """A parser's target that builds nothing, and measures what a tree would hold."""
 
     def __init__(self, path: Path, name: str) -> None:
-        self._path, self._name = path, name
+        self._path = path
+        self._name = name
         self._depth = self._n_open = 0
         self.root = ""
         self.count = self.n_bytes = self.n_nodes = 0
@@ -95,7 +107,8 @@ class _Watcher:
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         self.root = self.root or tag
         self._depth += 1
-        self._n_open += tag.rpartition("}")[2] == self._name
+        if tag.rpartition("}")[2] == self._name:
+            self._n_open += 1
         self.n_nodes += 1 + len(attributes)
         if self._depth > MAX_DEPTH:
             raise _too_deep(self._path)
@@ -105,8 +118,9 @@ class _Watcher:
         if tag.rpartition("}")[2] == self._name:
             self._n_open -= 1
             self.count += 1
-            # An index at the end has an entry for each.
-            self.n_bytes, self.n_nodes = 0, -4 * self.count
+            self.n_bytes = 0
+            # An index at the end of the file has an entry for each such element, so the limit leaves room for those.
+            self.n_nodes = -4 * self.count
         elif not self._n_open:
             self.n_bytes = 0
 

@@ -18,13 +18,13 @@ def our_channels(labels: pl.Series, channels: Sequence[str] | None) -> pl.Series
     """``SILAC heavy`` and ``H`` are ``heavy``. Numbers, and ``DIMETHYL0`` to ``DIMETHYL8``, count up the channels."""
     plain = {label: label.lower().removeprefix("silac").strip() for label in labels.drop_nulls().unique()}
     folded = {label: _LETTERS.get(name, name if name in _WEIGHTS else label.lower()) for label, name in plain.items()}
-    ours = channels or _CHANNELS.get(len(set(folded.values())), ())
-    by_number = {str(number): name for number, name in enumerate(ours, start=1)}
+    our_names = channels or _CHANNELS.get(len(set(folded.values())), ())
+    by_number = {str(number): name for number, name in enumerate(our_names, start=1)}
     dimethyl = sorted({name for name in folded.values() if re.fullmatch(r"dimethyl\d", name)})
-    by_weight = dict(zip(dimethyl, ours, strict=True)) if len(dimethyl) == len(ours) else {}
-    kept = {name.lower(): name for name in (*sorted(plain), *ours)} | by_number | by_weight
+    by_weight = dict(zip(dimethyl, our_names, strict=True)) if len(dimethyl) == len(our_names) else {}
+    spellings = {name.lower(): name for name in (*sorted(plain), *our_names)} | by_number | by_weight
     given = {name.lower(): name for name in channels or ()}
-    names = {label: given.get(label.lower()) or kept.get(name, name) for label, name in folded.items()}
+    names = {label: given.get(label.lower()) or spellings.get(name, name) for label, name in folded.items()}
     return pl.Series(labels.name, [names.get(label) for label in labels], pl.String)
 
 
@@ -38,7 +38,7 @@ def data_channels(runs: pl.Series, channels: pl.Series, written: pl.Series, samp
     known_samples = set(samples)
     parts = [(run, ending) for run, _, ending in (name.rpartition("_") for name in samples) if run in design_runs]
     by_key = {_key(ending): ending for _, ending in sorted(parts)}
-    # The rest of a project may have other labels.
+    # Only runs with data count, as the rest of a project may have other labels.
     data_runs = {run for run, _ in parts}
     label_keys = {_key(label) for run, label in zip(runs, written, strict=True) if run in data_runs}
     in_order = _paired_by_mass(label_keys, by_key.keys())

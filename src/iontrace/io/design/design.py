@@ -34,26 +34,38 @@ class Design(NamedTuple):
         """For some of the runs that have these ``names``, in a new order."""
         place = {name: at for at, name in enumerate(names)}
         runs = [place[name] for name in wanted]
-        n_runs, n_before = Counter(self.sample[run] for run in runs), Counter(self.sample)
+        n_runs = Counter(self.sample[run] for run in runs)
+        n_before = Counter(self.sample)
         samples = {sample: at for at, sample in enumerate(self._with_channels(n_runs))}
         short = [self.labels["sample"][sample] for sample in n_runs if n_runs[sample] < n_before[sample]]
+        warnings = list(self.warnings)
+        if short:
+            warnings.append(skipped_fractions(samples=short))
         return Design(
-            {role: [own[sample] for sample in samples] for role, own in self.labels.items()},
-            self.warnings + ([skipped_fractions(samples=short)] if short else []),
-            [samples[self.sample[run]] for run in runs],
-            [self.fraction[run] for run in runs],
-            self.fractions,
-            self.n_channels,
+            labels={role: [labels[sample] for sample in samples] for role, labels in self.labels.items()},
+            warnings=warnings,
+            sample=[samples[self.sample[run]] for run in runs],
+            fraction=[self.fraction[run] for run in runs],
+            fractions=self.fractions,
+            n_channels=self.n_channels,
         )
 
     def joined(self, other: "Design") -> "Design":
         """With the runs of another design, which has the same fractions. A sample of both keeps its labels."""
         known = set(self.labels["sample"])
         fresh = [at for at, name in enumerate(other.labels["sample"]) if name not in known]
-        labels = join_labels(self.labels, {role: [own[at] for at in fresh] for role, own in other.labels.items()})
+        fresh_labels = {role: [labels[at] for at in fresh] for role, labels in other.labels.items()}
+        labels = join_labels(self.labels, fresh_labels)
         place = {name: at for at, name in enumerate(labels["sample"])}
         sample = self.sample + [place[other.labels["sample"][at]] for at in other.sample]
-        return Design(labels, [], sample, self.fraction + other.fraction, self.fractions, self.n_channels)
+        return Design(
+            labels=labels,
+            warnings=[],
+            sample=sample,
+            fraction=self.fraction + other.fraction,
+            fractions=self.fractions,
+            n_channels=self.n_channels,
+        )
 
     def conditions_of_runs(self) -> list[str] | None:
         """None without conditions, and for labelled runs, each of which holds several samples."""
@@ -70,7 +82,8 @@ class Design(NamedTuple):
 
     def absent_fractions(self) -> list[Note]:
         """A warning, if a sample lacks a fraction that another has."""
-        n_runs, n_fractions = Counter(self.sample), len(set(self.fraction))
+        n_runs = Counter(self.sample)
+        n_fractions = len(set(self.fraction))
         firsts = sorted(at for at, count in n_runs.items() if count < n_fractions)
         short = [self.labels["sample"][at] for at in self._with_channels(firsts)]
         return [absent_fractions(samples=short)] if short else []
@@ -109,10 +122,11 @@ def read_design(
     parts = [f"{name}_{channel}" for name in names for channel in channels] if channels else list(names)
     if path is None:
         refuse_key_names("runs", parts)
-        labels = {"channel": list(channels) * len(names), "mixture": [name for name in names for _ in channels]}
-        design = Design(
-            {"sample": parts} | (labels if channels else {}), [], list(range(len(parts))), [0] * len(parts), [""]
-        )
+        labels = {"sample": parts}
+        if channels:
+            labels["channel"] = list(channels) * len(names)
+            labels["mixture"] = [name for name in names for _ in channels]
+        design = Design(labels, warnings=[], sample=list(range(len(parts))), fraction=[0] * len(parts), fractions=[""])
         return _by_run(None, design, names, len(channels)) if channels else design
     with as_files(path, "design") as file:
         frame, notes = read_rows(file, names, ignoring, has_fractions, channels if of_runs else None)
@@ -135,11 +149,12 @@ def read_whole_design(path: Path, samples: Sequence[str], *, is_renamed: bool) -
 
 
 def _by_run(path: Path | None, design: Design, names: Sequence[str], n_channels: int) -> Design:
-    """From a design in which each channel of a run stands as a run."""
-    sample, fraction = design.sample[::n_channels], design.fraction[::n_channels]
-    for at, own in enumerate(zip(design.sample, design.fraction, strict=True)):
+    """A design with an entry for each run, from one in which each channel of a run has its entry."""
+    sample = design.sample[::n_channels]
+    fraction = design.fraction[::n_channels]
+    for at, sample_and_fraction in enumerate(zip(design.sample, design.fraction, strict=True)):
         run, channel = divmod(at, n_channels)
-        if own != (sample[run] + channel, fraction[run]) or sample[run] % n_channels:
+        if sample_and_fraction != (sample[run] + channel, fraction[run]) or sample[run] % n_channels:
             raise InputError(
                 f"{path}: the channels of run {names[run]!r} differ in fraction, or in the samples that they are mixed "
                 "with. Give all fractions of a mixture the same sample for each channel."
@@ -159,7 +174,8 @@ def _matched(
             )
         frame = frame.drop("run", "fraction").unique("sample", maintain_order=True)
     keys = [role for role in ("run", "sample") if role in frame]
-    for column in keys[: 1 if "fraction" in frame else 2]:
+    unique_keys = keys[:1] if "fraction" in frame else keys
+    for column in unique_keys:
         if repeated := repeats(frame[column]):
             remedy = "Give each just one." if column == keys[0] else "Give each just one, or add a column 'fraction'."
             raise InputError(f"{path}: {column} {listing(repeated)} has more than one row. {remedy}")
@@ -180,17 +196,19 @@ def _matched(
     place = {name: at for at, name in enumerate(labels["sample"])}
     sample = [place[name] for name in data["sample"]]
     if "fraction" not in frame:
-        return Design(labels, warnings, sample, [0] * len(names), [""]), samples
+        return Design(labels, warnings, sample=sample, fraction=[0] * len(names), fractions=[""]), samples
 
     # Of the whole design, so that fractions on both sides of one without data do not become neighbours.
     fractions = sorted(set(frame["fraction"]), key=_natural)
-    design = Design(labels, warnings, sample, [fractions.index(name) for name in data["fraction"]], fractions)
+    fraction = [fractions.index(name) for name in data["fraction"]]
+    design = Design(labels, warnings, sample=sample, fraction=fraction, fractions=fractions)
     return design._replace(warnings=warnings + design.absent_fractions()), samples
 
 
 def _match(path: Path, first: pl.Series, last: pl.Series, names: Sequence[str]) -> list[int]:
+    """The row of each name. ``first`` and ``last`` are the columns ``run`` and ``sample``, or the only one twice."""
     stems = pl.Series([run_name(name) for name in first], dtype=pl.String)
-    # The first column alone, if it can: one row's run may be another's sample.
+    # The first column is tried alone at first, since one row's run may be another's sample.
     for columns in ([stems, first], [stems, last, first]):
         row_of: dict[str, int] = {}
         for spellings in columns:

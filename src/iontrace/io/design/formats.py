@@ -24,7 +24,8 @@ ROLES = ("run", "sample", "fraction", "condition", "replicate", "batch", "channe
 #: Beside the roles: each channel as the file has it.
 WRITTEN_CHANNEL = "written channel"
 
-_ONE_CONDITION, _ROW = "all", "row of the file"
+_ONE_CONDITION = "all"
+_ROW = "row of the file"
 _SDRF_UNKNOWN = ["not available", "not applicable"]
 _SDRF_TERM = re.compile(r"(?:^|;)\s*([A-Za-z]{2})\s*=([^;]*)")
 #: The columns that SDRF repeats: for each spiked compound, each labelled residue, and a file's companion.
@@ -46,14 +47,15 @@ class Roles(NamedTuple):
 
 
 def _distinct_cells(table: Table, columns: list[str]) -> pl.DataFrame:
-    """Of a table of any length, such as a report that has each run's labels on every row."""
+    """The distinct rows of these columns. The table may be long, as a report with each run's labels on every row."""
 
     def distinct(piece: Piece) -> tuple[int, pl.DataFrame]:
         frame = table.read_piece(piece, {}, columns)
         return frame.height, frame.with_row_index(_ROW).unique(columns, keep="first", maintain_order=True)
 
-    parts, n_rows = [], 0
-    for height, part in table.map(distinct, lambda own: own[0], table.pieces(LARGE_PIECE, len(columns))):
+    parts = []
+    n_rows = 0
+    for height, part in table.map(distinct, lambda pair: pair[0], table.pieces(LARGE_PIECE, len(columns))):
         parts.append(part.with_columns(pl.col(_ROW) + n_rows))
         n_rows += height
     return pl.concat(parts).unique(columns, keep="first", maintain_order=True)
@@ -110,15 +112,16 @@ def _sdrf_names(column: pl.Series) -> pl.Series:
         for cell in column.drop_nulls().unique()
         if _SDRF_TERM.match(cell)
     }
-    keys = sorted({key for own in terms.values() for key in own} - {"AC"})
-    telling = [key for key in keys if key == "NT" or len({own.get(key) for own in terms.values()}) > 1] or keys
-    names = {cell: " ".join(own[key] for key in telling if key in own) or cell for cell, own in terms.items()}
+    keys = sorted({key for values in terms.values() for key in values} - {"AC"})
+    telling = [key for key in keys if key == "NT" or len({values.get(key) for values in terms.values()}) > 1] or keys
+    names = {cell: " ".join(values[key] for key in telling if key in values) or cell for cell, values in terms.items()}
     return pl.Series(column.name, [names.get(cell, cell) for cell in column], pl.String)
 
 
 def _openms_cells(table: Table, _columns: list[str]) -> pl.DataFrame:
     """All columns, with those of a second table, which describes the samples of the first, joined to them."""
-    text, key = table.text, table.find("Sample")
+    text = table.text
+    key = table.find("Sample")
     rows = [row for chunk in text.chunks(LARGE_PIECE) for row in rows_of(text, chunk)] if text else []
     rows = [(line, cells) for line, cells in rows if "".join(cells).strip() and not cells[0].startswith("#")]
     second = next((at for at, (_, cells) in enumerate(rows) if "sample" in map(loose_name, cells)), None)
@@ -296,7 +299,7 @@ def _translated(
     keep_others: bool,
 ) -> Roles:
     wanted = [getattr(known, role) for role in (*ROLES, "specimen", "repeat") if role != "sample"]
-    used = list(dict.fromkeys(name for each in wanted for name in _found(table.columns, each)))
+    used = list(dict.fromkeys(name for candidates in wanted for name in _found(table.columns, candidates)))
     unused = [name for name in table.plain_columns if keep_others and name not in used]
     cells = known.cells(table, used + unused)
     headers = {
@@ -309,7 +312,10 @@ def _translated(
     frame = pl.DataFrame({role: cells[column] for role, column in headers.items()})
     notes = []
 
-    if factors := _found(cells.columns, known.condition)[: None if known.condition[0].endswith("*") else 1]:
+    factors = _found(cells.columns, known.condition)
+    if not known.condition[0].endswith("*"):
+        factors = factors[:1]
+    if factors:
         factors = [name for name in factors if cells[name].n_unique() > 1] or factors[:1]
         frame = frame.with_columns(condition=_joined([cells[name] for name in factors]))
         headers["condition"] = " and ".join(factors)
@@ -317,9 +323,11 @@ def _translated(
         frame = frame.with_columns(condition=pl.lit(_ONE_CONDITION))
         lacking = known.condition[0].replace("*", "[...]")
         notes.append(no_condition_column(column=lacking, condition=_ONE_CONDITION).about_file(table.path))
-    if "channel" in frame and channels is None and data <= set(map(run_name, frame["run"].drop_nulls())):
-        # The samples are whole runs, as where a table's heavy standards were left out.
-        frame = frame.drop("channel") if _ROW in cells else frame
+    if "channel" in frame and channels is None and _ROW in cells:
+        # As where a table's heavy standards were left out.
+        are_whole_runs = data <= set(map(run_name, frame["run"].drop_nulls()))
+        if are_whole_runs:
+            frame = frame.drop("channel")
     specimen = next((cells[name] for name in _found(cells.columns, known.specimen)), None)
     repeat = [cells[name] for name in _found(cells.columns, known.repeat)]
     is_kept = pl.repeat(True, frame.height, eager=True)
@@ -327,9 +335,10 @@ def _translated(
         if _numbers_specimens(frame, specimen, repeat):
             frame = frame.with_columns(pl.col("replicate").fill_null(specimen))
         else:
-            frame, headers["replicate"] = frame.with_columns(replicate=specimen), specimen.name
+            frame = frame.with_columns(replicate=specimen)
+            headers["replicate"] = specimen.name
         frame, is_kept = _for_the_data(frame, data, bool(channels), has_fractions)
-        is_kept &= cells.drop(unused).to_struct().is_first_distinct()  # as of a .wiff and its .wiff.scan
+        is_kept &= cells.drop(unused).to_struct().is_first_distinct()  # a .wiff and its .wiff.scan are one run
     if "channel" in frame:
         frame = frame.with_columns(our_channels(frame["channel"], channels), frame["channel"].alias(WRITTEN_CHANNEL))
     if "fraction" in frame and (has_fractions or frame["fraction"].n_unique() > 1):
@@ -347,14 +356,14 @@ def _translated(
         frame, varying = other_columns.without_varying(table.path, frame, roles)
         notes += other_columns.unreadable(table) + varying
     if _ROW not in cells:
-        return Roles(frame.filter(is_kept), headers, notes, is_kept.arg_true(), parts)
+        return Roles(frame.filter(is_kept), headers, notes, rows=is_kept.arg_true(), parts=parts)
     is_first = frame.select(roles).to_struct().is_first_distinct()
-    return Roles(frame.filter(is_first), headers, notes, cells[_ROW].filter(is_first), parts)
+    return Roles(frame.filter(is_first), headers, notes, rows=cells[_ROW].filter(is_first), parts=parts)
 
 
 def _found(columns: Sequence[str], wanted: Names) -> list[str]:
     loose = {column: loose_name(column) for column in columns}
-    patterns = [loose_name(name) + "*" * name.endswith("*") for name in wanted]
+    patterns = [f"{loose_name(name)}*" if name.endswith("*") else loose_name(name) for name in wanted]
     return [column for pattern in patterns for column in columns if fnmatchcase(loose[column], pattern)]
 
 
@@ -369,7 +378,10 @@ def _settles(keys: Sequence[pl.Series], *others: pl.Series) -> bool:
 
 
 def _numbers_specimens(frame: pl.DataFrame, specimen: pl.Series, repeat: list[pl.Series]) -> bool:
-    """Many files give the biological replicate 1 to every source, which would average different donors."""
+    """Whether the replicates tell the specimens apart.
+
+    Many files give the biological replicate 1 to every source, which would average different donors.
+    """
     if "replicate" not in frame or not (is_numbered := frame["replicate"].is_not_null()).any():
         return False
     keys = [*(frame[role] for role in ("condition", "replicate", "fraction") if role in frame), *repeat]
@@ -383,7 +395,8 @@ def _for_the_data(
     has_data = pl.Series([run_name(name or "") in data for name in frame["run"]], dtype=pl.Boolean)
     is_kept = pl.repeat(True, frame.height, eager=True)
     if "channel" in frame and not has_channels and frame["channel"].filter(has_data).n_unique() == 1:
-        frame, is_kept = frame.drop("channel"), has_data | frame["run"].is_first_distinct()
+        frame = frame.drop("channel")
+        is_kept = has_data | frame["run"].is_first_distinct()
     alike = frame.with_columns(has_data=has_data).filter(pl.col("has_data").any().over("condition", "replicate"))
     if "fraction" in frame and not has_fractions and alike["fraction"].n_unique() == 1:
         frame = frame.drop("fraction")
@@ -396,7 +409,12 @@ def _sample_names(frame: pl.DataFrame, specimen: pl.Series | None, repeat: list[
     # A specimen that changes with the fraction names no set of them.
     if specimen is not None and not specimen.has_nulls() and _settles([specimen], *parts):
         is_per_fraction = frame["fraction"].n_unique() > 1 and _settles([specimen], frame["fraction"])
-        parts = parts if is_per_fraction else [specimen]
-    for column in [*repeat, *([frame["channel"]] if "channel" in frame else [])]:
-        parts += [] if _settles(parts, column) else [column]
+        if not is_per_fraction:
+            parts = [specimen]
+    further = list(repeat)
+    if "channel" in frame:
+        further.append(frame["channel"])
+    for column in further:
+        if not _settles(parts, column):
+            parts.append(column)
     return _joined(parts)

@@ -8,7 +8,7 @@ from iontrace.io.design.notes import unreadable_design_columns, varying_design_c
 from iontrace.io.tables.table import Table, parse_numbers
 from iontrace.notes import File, Note
 
-#: Such a column travels with the roles under its name with this before it, so that it cannot be taken for one.
+#: Such a column shares a frame with the roles. Its name gets this prefix, so that it cannot be taken for a role.
 OTHER = "other column: "
 
 

@@ -55,7 +55,8 @@ def read_rows(
     notes = notes + case_warnings(path, columns)
     if "channel" in frame and "run" in frame:
         frame = _with_channels(path, frame, channels, [*names, *ignoring])
-    frame = _with_samples(path, frame) if "fraction" in frame else frame
+    if "fraction" in frame:
+        frame = _with_samples(path, frame)
     if {"mixture", "fraction"} <= {*frame.columns}:
         frame = frame.with_columns(pl.col("mixture").min().over("sample"))
     return frame, notes

@@ -57,7 +57,9 @@ def key_annotations(keys: pl.DataFrame, names: pl.Series | None) -> Any:
 def _annotations(frame: pl.DataFrame, names: Any, as_text: Any) -> Any:
     # Text is held as objects throughout: anndata does not write pandas' own string type unless it is told to.
     index = pd.Index(list(map(str, names)), dtype=object)
-    columns = {c.name: as_text(c, index) if c.dtype == pl.String else c.to_numpy() for c in frame}
+    columns = {
+        column.name: as_text(column, index) if column.dtype == pl.String else column.to_numpy() for column in frame
+    }
     return pd.DataFrame(columns, index=index)
 
 

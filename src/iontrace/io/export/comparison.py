@@ -26,9 +26,10 @@ def write_comparison(comparison: xr.Dataset, path: Path, name: str = "") -> None
             pl.concat(_frames(comparison)).write_parquet(stream)
         return
     separator = "," if name.removesuffix(".gz").endswith(".csv") else "\t"
-    with path.open("wb") as raw, gzip.GzipFile("", "wb", fileobj=raw, mtime=0) if name.endswith(".gz") else raw as out:
+    is_gzipped = name.endswith(".gz")
+    with path.open("wb") as raw, gzip.GzipFile("", "wb", fileobj=raw, mtime=0) if is_gzipped else raw as out:
         for at, frame in enumerate(_frames(comparison)):
-            out.write(defuse(frame).write_csv(separator=separator, include_header=not at).encode())
+            out.write(defuse(frame).write_csv(separator=separator, include_header=at == 0).encode())
 
 
 def check_comparison_path(path: Path) -> None:
@@ -43,8 +44,9 @@ def check_comparison_path(path: Path) -> None:
 
 def _frames(comparison: xr.Dataset) -> Iterator[pl.DataFrame]:
     proteins = pl.Series(comparison["protein"].values.tolist(), dtype=pl.String)
+    columns = [variable.name for variable in COMPARISON if len(variable.dims) > 1]
     for at, contrast in enumerate(comparison["contrast"].values):
-        values = {v.name: pl.Series(comparison[v.name].values[at], nan_to_null=True) for v in COMPARISON if v.dims[1:]}
+        values = {name: pl.Series(comparison[name].values[at], nan_to_null=True) for name in columns}
         frame = pl.DataFrame({"protein": proteins, "contrast": contrast, **values})
         yield frame.with_columns(note=pl.when("unlinked").then(pl.lit(_UNLINKED))).drop("unlinked")
 

@@ -21,6 +21,6 @@ def defuse_names(grid: Grid) -> Grid:
 
 
 def formula_names(grid: Grid) -> list[str]:
-    """Those that ``defuse_names`` changes, each once."""
+    """The names that ``defuse_names`` changes, each once."""
     columns = [column for column in (*grid.samples, *grid.keys) if column.dtype == pl.String]
     return list(dict.fromkeys(name for column in columns for name in column.filter(column.str.contains(_FORMULA))))

@@ -49,12 +49,13 @@ class Grid(NamedTuple):
 
     def count_values(self) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
         """The number of values in each sample, and whether each key has any. It takes a pass over the quantity."""
-        samples, keys = np.zeros(self.samples.height, np.int64), np.zeros(self.keys.height, bool)
+        n_values = np.zeros(self.samples.height, np.int64)
+        has_value = np.zeros(self.keys.height, bool)
         for span, block in self.by_keys():
             present = ~np.isnan(block)
-            samples += present.sum(axis=1)
-            keys[span] = present.any(axis=0)
-        return samples, keys
+            n_values += present.sum(axis=1)
+            has_value[span] = present.any(axis=0)
+        return n_values, has_value
 
     def where(self, wanted: NDArray[np.bool_]) -> "Grid":
         """With only some of the keys."""
@@ -65,17 +66,21 @@ class Grid(NamedTuple):
         def read(whole: Reader, samples: slice, keys: slice) -> NDArray[Any]:
             return gather(whole, samples, places[keys])
 
-        return Grid(self.samples, self.keys[places], {name: partial(read, own) for name, own in self.layers.items()})
+        layers: dict[str, Reader] = {name: partial(read, layer) for name, layer in self.layers.items()}
+        return Grid(self.samples, self.keys[places], layers)
 
 
 def gather(read: Reader, samples: slice, keys: NDArray[np.intp]) -> NDArray[Any]:
     """Read some keys, in any order. However far apart they lie, only a block of those between is held."""
     ordered, place = np.unique(keys, return_inverse=True)
-    width, start, parts = max(1, BLOCK_CELLS // (samples.stop - samples.start)), 0, []
+    width = max(1, BLOCK_CELLS // (samples.stop - samples.start))
+    start = 0
+    parts = []
     while start < ordered.size:
-        own = ordered[start : ordered.searchsorted(ordered[start] + width)]
-        parts.append(read(samples, slice(int(own[0]), int(own[-1]) + 1)).take(own - own[0], axis=1))
-        start += own.size
+        nearby_keys = ordered[start : ordered.searchsorted(ordered[start] + width)]
+        span = slice(int(nearby_keys[0]), int(nearby_keys[-1]) + 1)
+        parts.append(read(samples, span).take(nearby_keys - nearby_keys[0], axis=1))
+        start += nearby_keys.size
     block = parts[0] if len(parts) == 1 else np.hstack(parts or [read(samples, slice(0, 0))])
     return block if np.array_equal(ordered, keys) else block.take(place, axis=1)
 

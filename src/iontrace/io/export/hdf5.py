@@ -11,13 +11,13 @@ from typing import Any
 @contextmanager
 def create_hdf5(path: Path) -> Iterator[tuple[Any, Callable[[], None]]]:
     """Yields the root group, and a function that raises if a write has failed. Call that after each large write."""
-    with _Patient(path) as stream:
+    with _FailureDeferringFile(path) as stream:
         with import_module("h5py").File(stream, "w") as root:
             yield root, stream.check
         stream.check()
 
 
-class _Patient(io.FileIO):
+class _FailureDeferringFile(io.FileIO):
     """From its first error on, it keeps in memory what is written, as HDF5 reads some of that back."""
 
     def __init__(self, path: Path) -> None:
@@ -26,7 +26,8 @@ class _Patient(io.FileIO):
         self._kept: list[tuple[int, bytes]] = []
 
     def write(self, data: Any) -> int:
-        start, whole = self.tell(), memoryview(data).cast("B")
+        start = self.tell()
+        whole = memoryview(data).cast("B")
         with self._noting_failure():
             while not self._failure and self.tell() < start + len(whole):
                 super().write(whole[self.tell() - start :])
@@ -35,7 +36,8 @@ class _Patient(io.FileIO):
         return len(whole)
 
     def readinto(self, buffer: Any) -> int:
-        start, whole = self.tell(), memoryview(buffer).cast("B")
+        start = self.tell()
+        whole = memoryview(buffer).cast("B")
         n_read = super().readinto(whole) or 0
         whole[n_read:] = bytes(len(whole) - n_read)
         for place, data in self._kept:

@@ -13,7 +13,8 @@ from iontrace.io.sink import parquet_sink
 MOST_COLUMNS = 2_000
 #: Polars counts rows in 32 bits, unless its other runtime is installed.
 MOST_ROWS = 2 ** (32 if pl.get_index_type() == pl.UInt32 else 63) - 1
-_GROUP_ROWS, _GROUP_CELLS = 1 << 19, 1 << 23
+_GROUP_ROWS = 1 << 19
+_GROUP_CELLS = 1 << 23
 
 
 def write_parquet(frames: Iterator[pl.DataFrame], path: Path) -> None:

@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 from iontrace.io.export.grid import Grid, spans
 
 #: As text, cells take several times the room, so a block is written in parts.
-_TEXT_CELLS, _TEXT_ROWS = 1 << 19, 1 << 16
+_TEXT_CELLS = 1 << 19
+_TEXT_ROWS = 1 << 16
 _FEW_COLUMNS = 128
 
 
 def write_rows(frames: Iterable[pl.DataFrame], stream: IO[bytes], separator: str = "\t", missing: str = "") -> None:
     for position, frame in enumerate(frames):
-        stream.write(_text(frame, separator=separator, null_value=missing, include_header=not position))
+        stream.write(_text(frame, separator=separator, null_value=missing, include_header=position == 0))
 
 
 def write_wide(grid: Grid, stream: IO[bytes], separator: str = "\t") -> None:
@@ -44,7 +45,8 @@ def _lines(frame: pl.DataFrame, separator: str) -> list[memoryview]:
     """Each row as text, quoted where it must be."""
     text = _text(frame, separator=separator)
     codes = np.frombuffer(text, np.uint8)
-    ends, quotes = np.flatnonzero(codes == ord("\n")), np.flatnonzero(codes == ord('"'))
+    ends = np.flatnonzero(codes == ord("\n"))
+    quotes = np.flatnonzero(codes == ord('"'))
     return _cut(text, ends[quotes.searchsorted(ends) % 2 == 0])
 
 

@@ -41,7 +41,7 @@ class ChannelPlan(NamedTuple):
 
 
 class Channels:
-    """Threads may ask it about their pieces at once."""
+    """Finds the channel of each row. Several threads may use it at once, each for its piece of the table."""
 
     def __init__(self, table: Table, match: Match, plan: ChannelPlan) -> None:
         self._table = table
@@ -57,7 +57,7 @@ class Channels:
 
     @property
     def columns(self) -> list[str]:
-        """Those that ``roles`` needs, beside the format's roles."""
+        """The columns that ``roles`` needs, beside those of the format's roles."""
         return self._sequences
 
     def roles(self, frame: pl.DataFrame, columns: dict[str, pl.Expr]) -> dict[str, pl.Expr]:
@@ -115,15 +115,17 @@ class Channels:
 
     def better_plan(self, ions: pl.DataFrame) -> ChannelPlan | None:
         """After a whole reading that gave these ions: the plan for a second one, if that is needed."""
-        parts = [name.partition(CHANNEL_MARK) for name in self._samples]
-        channels = {channel for _, _, channel in parts if channel}
+        samples = [name.partition(CHANNEL_MARK) for name in self._samples]
+        channels = {channel for _, _, channel in samples if channel}
         if not channels and self._with_silac_residues:
-            is_in_own_column = self._with_silac_residues != {self._match.roles["ion"]}
-            if is_in_own_column or ions_in_several_channels(ions).len() >= MULTIPLEXED_SHARE * ions.height:
+            is_beside_ion_column = self._with_silac_residues != {self._match.roles["ion"]}
+            if is_beside_ion_column or ions_in_several_channels(ions).len() >= MULTIPLEXED_SHARE * ions.height:
                 return ChannelPlan(reads_silac_residues=True)
         if len(channels) == 1 and self._sequences and not self._has_named_channels:
             return ChannelPlan(reads_reagent_tags=False)  # one reagent on all peptides is just a modification
-        mixed_runs = {run for run, _, channel in parts if channel} & {run for run, _, channel in parts if not channel}
+        runs_with_channel = {run for run, _, channel in samples if channel}
+        runs_without_channel = {run for run, _, channel in samples if not channel}
+        mixed_runs = runs_with_channel & runs_without_channel
         return ChannelPlan(mixed_runs=frozenset(mixed_runs)) if mixed_runs else None
 
 

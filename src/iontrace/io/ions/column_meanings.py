@@ -59,7 +59,7 @@ def meaning_of(column: str) -> str | None:
 
 
 def meaningfully_named(columns: Sequence[str]) -> list[str]:
-    """Those that have a meaning or are annotations. This is quick for any number of columns."""
+    """The columns that have a meaning or are annotations. This is quick for any number of columns."""
     names = pl.Series(columns, dtype=pl.String)
     loose = names.str.to_lowercase().str.replace_all(r"^x\.|[\W_]+", "")
     return names.filter(loose.str.contains(f"^({'|'.join(_MEANINGS.values())})$|{_ANNOTATION.pattern}")).to_list()

@@ -41,7 +41,7 @@ class _QValueLimit(NamedTuple):
 
 
 class _Judged(NamedTuple):
-    """A piece's rows, with what was made of each."""
+    """A piece's rows, each with its protein and with any reason to leave it out."""
 
     frame: pl.DataFrame
     columns: _Expressions
@@ -73,7 +73,8 @@ class ForeignRows:
     def __init__(self, table: Table, layout: Layout, plan: ChannelPlan) -> None:
         assert layout.match
         match = layout.match
-        form, roles = match.format, match.roles
+        form = match.format
+        roles = match.roles
         self._table = table
         self._match = match
         self._is_long = layout.sample is not None
@@ -91,9 +92,13 @@ class ForeignRows:
         self._pooled = PooledSamples(table, layout)
 
         self._values = list(match.values) or ([roles["intensity"]] if "intensity" in roles else [])
-        self._intensities = [*self._values, *filter(None, [roles.get("ms1")])]
+        self._intensities = list(self._values)
+        if ms1 := roles.get("ms1"):
+            self._intensities.append(ms1)
         q_values = [column for columns in match.q_values for column in columns]
-        q_values += [*match.beside.get("q_value", {}).values(), *filter(None, [roles.get("channel_q_value")])]
+        q_values += match.beside.get("q_value", {}).values()
+        if channel_q_value := roles.get("channel_q_value"):
+            q_values.append(channel_q_value)
         self._numbers: dict[str, Float] = dict.fromkeys(self._intensities + q_values, pl.Float32)
         flags = [rule.column[0] for rule in self._rules + self._caveats + self._refusals]
         flags += [column for columns in match.beside.values() for column in columns.values()]
@@ -171,7 +176,8 @@ class ForeignRows:
             if column := self._match.roles.get(role):
                 self._table.refuse(frame[column], frame[column].is_null(), expected)
         for rule in self._refusals:
-            self._table.refuse(cells := frame[rule.column[0]], cells.str.contains(rule.pattern), rule.reason)
+            cells = frame[rule.column[0]]
+            self._table.refuse(cells, cells.str.contains(rule.pattern), rule.reason)
         if self._intensities:
             values = np.stack([frame[name].to_numpy() for name in self._intensities], axis=1)
             refuse_intensities(self._table, self._intensities, values)
@@ -202,11 +208,13 @@ class ForeignRows:
             tests["its group was only identified by a site"] = pl.lit(proteins["is_by_site"])
         reasons = pl.Enum(list({_AS_CONTAMINANT, *tests}))
         reason = pl.coalesce(pl.when(test).then(pl.lit(text, reasons)) for text, test in tests.items())
-        return _Judged(frame, columns, roles, proteins, frame.select(reason=reason).to_series())
+        first_reason = frame.select(reason=reason).to_series()
+        return _Judged(frame=frame, columns=columns, roles=roles, proteins=proteins, reason=first_reason)
 
     def _proteins(self, written: pl.Series) -> pl.DataFrame:
         """For each row: its ``protein``, and what the names of the group's members say."""
-        form, member = self._match.format, pl.element()
+        form = self._match.format
+        member = pl.element()
         if form.protein_member and "protein" not in self._match.given:
             members = pl.col("written").str.extract_all(form.protein_member).list.eval(member.str.strip_chars(";> "))
         else:
@@ -215,7 +223,7 @@ class ForeignRows:
         proteins = rows.unique().select(
             "written",
             first=members.list.first(),
-            # A tool that writes commas keeps no order either.
+            # A tool that separates the members by commas lists them in no fixed order.
             protein=(members if form.protein_separator == ";" else members.list.sort()).list.join(";"),
             decoy=members.list.eval(is_decoy_name(member.str.strip_chars(), None)).list.all(),
             contaminant=members.list.eval(member.str.contains(_CONTAMINANT)).list.any(),
@@ -284,28 +292,33 @@ class ForeignRows:
         return names
 
     def _rows(self, judged: _Judged, progress: float) -> Rows:
-        frame, names = judged.frame, self._names(judged)
+        frame = judged.frame
+        names = self._names(judged)
         if not self._is_long:
             ions = frame.select(**names).filter("is_kept").drop("is_kept")
             intensity = np.stack([frame[name].to_numpy() for name in self._values], axis=1)
             is_kept = judged.reason.is_null().to_numpy()
-            return Rows(Names(ions, np.arange(ions.height, dtype=np.uint32)), None, intensity[is_kept], progress)
+            ion_names = Names(ions, np.arange(ions.height, dtype=np.uint32))
+            return Rows(ions=ion_names, samples=None, intensity=intensity[is_kept], progress=progress)
 
         cells = pl.concat(self._cells(judged, names))
         # A sample keeps its place, even if all its rows are left out.
         samples = self.channels.keep_samples(cells["sample"].unique().sort())
         cells = cells.filter("is_kept")
         return Rows(
-            Names(cells.select("protein", "ion"), np.arange(cells.height, dtype=np.uint32)),
-            Names(samples.to_frame(), samples.search_sorted(cells["sample"]).to_numpy().astype(np.uint32)),
-            np.array(cells["intensity"].to_numpy(), np.float32)[:, None],
-            progress,
+            ions=Names(cells.select("protein", "ion"), np.arange(cells.height, dtype=np.uint32)),
+            samples=Names(samples.to_frame(), samples.search_sorted(cells["sample"]).to_numpy().astype(np.uint32)),
+            intensity=np.array(cells["intensity"].to_numpy(), np.float32)[:, None],
+            progress=progress,
         )
 
     def _cells(self, judged: _Judged, names: _Expressions) -> Iterator[pl.DataFrame]:
-        """A long table's row may hold several channels or ions."""
-        frame, roles, match = judged.frame, judged.roles, self._match
-        ion, sample = names["ion"], names["sample"]
+        """A frame of names and ``intensity`` for each channel or ion that a row of a long table holds."""
+        frame = judged.frame
+        roles = judged.roles
+        match = self._match
+        ion = names["ion"]
+        sample = names["sample"]
         if "fragments" in match.roles:
             listed = frame[match.roles["fragments"]].str.strip_chars_end(";").str.split(";")
             for place in range(listed.list.len().max() or 0):  # type: ignore[arg-type]
@@ -329,12 +342,13 @@ class ForeignRows:
             yield frame.select(**names | {"is_kept": pl.lit(False)}, intensity=pl.lit(None, pl.Float32))
 
     def _ion_name(self, roles: _Expressions) -> pl.Expr:
-        parts, named = [roles["ion"]], self._match.roles
-        for role, (mark, nothing) in ION_PARTS.items():
-            if role in roles and named[role] != named["ion"]:
+        parts = [roles["ion"]]
+        column_of = self._match.roles
+        for role, (mark, empty_values) in ION_PARTS.items():
+            if role in roles and column_of[role] != column_of["ion"]:
                 # A whole number may have been saved as 2.0, and Spectronaut's precursor ends with its charge.
                 text = roles[role].str.replace(r"^(-?\d+)[.,]0+$|^_.*_\.(\d+)$", "${1}${2}")
-                parts.append(pl.when(~text.is_in(list(nothing))).then(mark + text))
+                parts.append(pl.when(~text.is_in(list(empty_values))).then(mark + text))
         return pl.concat_str(parts, ignore_nulls=True)
 
 

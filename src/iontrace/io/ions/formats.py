@@ -1,4 +1,4 @@
-"""The ion tables that other tools write, each described as ``ion_roles`` says. A new one is one more entry."""
+"""The ion tables that other tools write, each described as ``roles.py`` says. A new one is one more entry."""
 
 from iontrace.io.ions.isotope_labels import SITE_TAG
 from iontrace.io.ions.notes import rows_of_further_fractions
@@ -444,7 +444,7 @@ FORMATS = (
     ),
 )
 
-#: What ``--columns`` completes, where a table is no tool's.
+#: The format of a table that no known tool wrote, and whose columns ``--columns`` names.
 MAPPED = IonFormat(
     "a table with mapped columns",
     marks=(),

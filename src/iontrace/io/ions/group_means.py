@@ -17,11 +17,16 @@ Values = NDArray[np.float64]
 #: For each group, whether each column is in it.
 Groups = NDArray[np.bool_]
 
-#: Tools round the means that they write, PEAKS to three digits. A few rows could come that close by chance.
-_ROUNDING, _ROUNDING_OF_FEW_ROWS, _FEW_ROWS = 0.01, 0.001, 10
+#: Tools round the means that they write, PEAKS to three digits.
+_ROUNDING = 0.01
+#: Fewer rows than these could come that close by chance, so they are held to a tighter tolerance.
+_FEW_ROWS = 10
+_ROUNDING_OF_FEW_ROWS = 0.001
 _FEWEST_ROWS = 2
-#: Among more columns than these, not every subset is tried; and among more than those, only groups of like names.
-_MOST_FOR_SUBSETS, _MOST_FOR_SEARCH = 12, 100
+#: Up to this many columns, every subset is tried as a group.
+_MOST_FOR_SUBSETS = 12
+#: Beyond this many columns, only groups of like names are tried.
+_MOST_FOR_SEARCH = 100
 _PROBE_ROWS = 4
 _WORD = re.compile(r"[^\W\d_]+|\d+")
 _MOST_WORDS = 8
@@ -30,14 +35,14 @@ _MOST_WORDS = 8
 class GroupMeans(NamedTuple):
     #: Columns that are no samples.
     certain: list[str]
-    #: Those of which only the values say so.
+    #: Columns whose values are those of means, while neither name nor place confirms it.
     suspected: list[str]
 
 
 def find_group_means(
     samples: Mapping[str, str], read: Callable[[Sequence[str]], Values], *, means_follow: bool, takes_any: bool
 ) -> GroupMeans:
-    """Of columns, each with its sample's name.
+    """Find the means among ``samples``, which maps each column to its sample's name.
 
     With ``means_follow``, the tool is known to write the means of all groups after the samples. With ``takes_any``,
     nothing says that the table has means, and multiples of one column, as in a made-up dilution series, are none.
@@ -67,7 +72,7 @@ def find_group_means(
 
 
 def _groups_by_name(samples: Mapping[str, str]) -> dict[str, list[str]]:
-    """Each column whose words are part of several others' names, as ``ko`` is of ``ko_1`` and ``ko_2``; with those."""
+    """For each column whose name is part of several others, those others: ``ko`` has ``ko_1`` and ``ko_2``."""
     words = {column: tuple(_WORD.findall(name.lower())) for column, name in samples.items()}
     heads = {name: column for column, name in words.items()}
     groups = defaultdict[str, list[str]](list)
@@ -84,9 +89,13 @@ def _groups_by_value(values: Values) -> dict[int, list[list[int]]]:
     n_columns = values.shape[1]
     groups = _likely_groups(values)
     probe = values[np.argsort(-(values > 0).sum(axis=1), kind="stable")[:_PROBE_ROWS]]
-    sums, sizes = groups @ probe.T, groups.sum(axis=1)
-    means = sums / np.maximum(groups @ (probe.T > 0).astype(np.float64), 1), sums / sizes[:, None]
-    first, last = groups.argmax(axis=1), n_columns - 1 - groups[:, ::-1].argmax(axis=1)
+    sums = groups @ probe.T
+    sizes = groups.sum(axis=1)
+    mean_of_present = sums / np.maximum(groups @ (probe.T > 0).astype(np.float64), 1)
+    mean_of_all = sums / sizes[:, None]
+    means = mean_of_present, mean_of_all
+    first = groups.argmax(axis=1)
+    last = n_columns - 1 - groups[:, ::-1].argmax(axis=1)
 
     found = {}
     for place in np.flatnonzero(probe.any(axis=0)).tolist():
@@ -126,7 +135,7 @@ def _regressed_groups(values: Values) -> Groups:
 
 
 def _trailing_means(found: Mapping[int, list[list[int]]], n_columns: int) -> list[int]:
-    """The last columns, if they are the means of two or more groups that have each earlier column once."""
+    """The last columns, if they are the means of two or more groups, and each earlier column is in just one."""
     for start in range(n_columns - 2, 0, -1):
         trailing = list(range(start, n_columns))
         groups = [next((group for group in found.get(place, []) if group[-1] < start), None) for place in trailing]
@@ -140,7 +149,8 @@ def _sums_up(column: Values, members: Values, by_any_statistic: bool = False) ->
     has_members = members.any(axis=1)
     if column[~has_members].any():
         return False
-    column, members = column[has_members], members[has_members]
+    column = column[has_members]
+    members = members[has_members]
     rounding = _ROUNDING if len(column) >= _FEW_ROWS else _ROUNDING_OF_FEW_ROWS
     # Any column is the mean of its copies.
     differs = np.ptp(members, axis=1) > 5 * rounding * members.max(axis=1)

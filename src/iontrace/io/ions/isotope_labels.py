@@ -98,7 +98,7 @@ def without_listed_labels(modifications: pl.Expr, parallel: pl.Expr) -> pl.Expr:
 
 
 def ions_in_several_channels(ions: pl.DataFrame) -> pl.Series:
-    """Those whose peptide has other isotope labels in another ion of their ``protein``. The first two are a pair.
+    """The ions whose peptide has other isotope labels in another ion of their ``protein``. The first two are a pair.
 
     Tools spell the counts and sites of modifications in many ways, so only the residues and the labels are compared.
     """

@@ -36,7 +36,7 @@ class Match(NamedTuple):
     """A format, as one table has it."""
 
     format: IonFormat
-    #: The column of each role, but for those below.
+    #: The column of each role, except for the roles that the fields below hold.
     roles: dict[str, str]
     #: Each column of intensities, with the sample, channel or fragment that it is of.
     values: dict[str, str]
@@ -44,6 +44,7 @@ class Match(NamedTuple):
     beside: dict[str, dict[str, str]]
     #: The format's ``q_values`` that the table has.
     q_values: list[list[str]]
+    #: The columns that the format needs and the table lacks.
     lacking: list[str]
     #: What ``--columns`` gave.
     given: dict[str, str]
@@ -74,7 +75,10 @@ class Layout(NamedTuple):
     def quantities(self) -> list[str]:
         """All columns that intensities come from."""
         roles = self.match.roles if self.match else {}
-        return (self.intensities or [roles["intensity"]]) + ([roles["ms1"]] if "ms1" in roles else [])
+        columns = list(self.intensities or [roles["intensity"]])
+        if "ms1" in roles:
+            columns.append(roles["ms1"])
+        return columns
 
     @property
     def used(self) -> set[str]:
@@ -118,7 +122,7 @@ def _shortened(name: str) -> str:
 
 
 def open_ion_table(path: Path, settings: TableSettings) -> tuple[Table, Layout]:
-    parse_columns(settings.columns, ROLES)  # a fault there is no sheet's
+    parse_columns(settings.columns, ROLES)  # raises here, so that a fault in --columns is not blamed on a sheet
     table = open_only_fitting(path, lambda sheet: find_layout(sheet, settings), settings.sheet)
     return table, find_layout(table, settings)
 
@@ -187,7 +191,8 @@ def _match(table: Table, form: IonFormat, given: dict[str, str], settings: Table
         needed = [role for role in needed if role not in ION_PARTS]
     wanted |= {role: (name,) for role, name in given.items()}
 
-    roles, values = dict[str, str](), dict[str, str]()
+    roles: dict[str, str] = {}
+    values: dict[str, str] = {}
     takes_every_column = False
     for role, names in sorted(wanted.items(), key=lambda entry: "*" in entry[1]):
         for name in names:
@@ -199,20 +204,24 @@ def _match(table: Table, form: IonFormat, given: dict[str, str], settings: Table
                 roles[role] = column
             if role in roles or ("*" in name and values):
                 break
-    for pattern in form.channels if "intensity" not in given else ():
-        found = {name: re.fullmatch(pattern, name, re.IGNORECASE) for name in table.columns}
-        values = values or {name: match[1] for name, match in found.items() if match}
+    if "intensity" not in given:
+        for pattern in form.channels:
+            found = {name: re.fullmatch(pattern, name, re.IGNORECASE) for name in table.columns}
+            values = values or {name: match[1] for name, match in found.items() if match}
     if form.channel_first:
         split = {name: re.fullmatch(form.channel_first, name, re.IGNORECASE) for name in values}
         values = {name: f"{parts[2]}{CHANNEL_MARK}{parts[1]}" for name, parts in split.items() if parts} or values
     if "ion" in roles and "charge" not in given and roles["ion"] in map(table.find, wanted.get("charge", ())):
-        roles["charge"] = roles["ion"]  # which ends with it
+        roles["charge"] = roles["ion"]  # the ion's name ends with its charge
 
-    found_roles = roles.keys() | ({"intensity", "fragments"} if values else set())
+    found_roles = set(roles)
+    if values:
+        found_roles |= {"intensity", "fragments"}
     beside = {}
-    for role, patterns in form.beside.items() if "sample" not in form.needs else ():
-        of_sample = {sample: name for pattern in patterns for name, sample in columns_like(table, pattern).items()}
-        beside[role] = {name: of_sample[sample] for name, sample in values.items() if sample in of_sample}
+    if "sample" not in form.needs:
+        for role, patterns in form.beside.items():
+            of_sample = {sample: name for pattern in patterns for name, sample in columns_like(table, pattern).items()}
+            beside[role] = {name: of_sample[sample] for name, sample in values.items() if sample in of_sample}
     q_values = [[roles["q_value"]]] if "q_value" in roles else [table.find_all(*names) for names in form.q_values]
     return Match(
         format=form,
@@ -228,7 +237,8 @@ def _match(table: Table, form: IonFormat, given: dict[str, str], settings: Table
 
 
 def _foreign(table: Table, match: Match) -> Layout:
-    roles, form = match.roles, match.format
+    roles = match.roles
+    form = match.format
     layout = Layout(
         kind=form.kind,
         protein=roles["protein"],
@@ -292,8 +302,9 @@ def _without_other_columns(table: Table, layout: Layout) -> Layout:
 
 
 def _naming_unused(table: Table, layout: Layout) -> Layout:
-    """With a warning for the columns of an evident meaning that are not used."""
-    match, used = layout.match, layout.used
+    """The layout, with a warning for the columns that have an evident meaning and are not used."""
+    match = layout.match
+    used = layout.used
     spare: list[str] = []
     if match:
         form = match.format
@@ -328,7 +339,7 @@ def _naming_unused(table: Table, layout: Layout) -> Layout:
 
 
 def _evident_columns(table: Table, used: Collection[str]) -> dict[str, str]:
-    """Each with its meaning, less those that are used."""
+    """The unused columns whose meaning is one of ``_NEVER_SILENT``, each with that meaning."""
     others = meaningfully_named([name for name in table.columns if name not in used])
     alike = set(map(loose_name, used)) if others else set()
     meanings = {name: meaning_of(name) for name in others if loose_name(name) not in alike}
@@ -371,7 +382,9 @@ def _generic_long(table: Table) -> Layout | None:
         if len(alike := [name for name in table.columns if name.lower() == column.lower()]) > 1:
             raise InputError(f"{table.path}: the columns {listing(alike)} differ only in case. Keep one.")
     protein, ion, sample, intensity = columns
-    return Layout("a generic long ion table", protein, ion, sample, [intensity], [])
+    return Layout(
+        kind="a generic long ion table", protein=protein, ion=ion, sample=sample, intensities=[intensity], warnings=[]
+    )
 
 
 def _generic_wide(table: Table) -> Layout:
@@ -380,7 +393,8 @@ def _generic_wide(table: Table) -> Layout:
     if "" in further:
         raise InputError(f"{table.path}: column {table.places[''] + 1} has no name. Name it or remove it.")
     refuse_key_names(table.path, further)
-    layout = _without_other_columns(table, Layout("a generic ion table", protein, ion, None, further, []))
+    layout = Layout(kind="a generic ion table", protein=protein, ion=ion, sample=None, intensities=further, warnings=[])
+    layout = _without_other_columns(table, layout)
     samples = {name: name for name in layout.intensities}
     layout.warnings.extend(odd_samples(table, samples, checks_values=True) + _means_among(table, samples))
     return layout

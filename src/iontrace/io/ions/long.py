@@ -21,8 +21,10 @@ from iontrace.jit import frozen, kernel
 
 Codes = NDArray[np.uint32]
 
-#: What a row takes in the scratch file, and in memory before it is sorted.
-ROW_BYTES, _HELD_BYTES = 8, 12
+#: What a row takes in the scratch file.
+ROW_BYTES = 8
+#: What a row takes in memory before it is sorted.
+_HELD_BYTES = 12
 _UNSEEN = -1
 
 
@@ -36,7 +38,7 @@ class _Coded(NamedTuple):
 
 class _Block(NamedTuple):
     offset: int
-    #: Those that have rows here, ascending.
+    #: The samples that have rows in this block, ascending.
     samples: Codes
     #: Where the rows of each start, and where those of the last one end.
     starts: Codes
@@ -62,15 +64,16 @@ class _Numbering:
 def read_long(
     table: Table, layout: Layout, reader: RowReader | ForeignRows, scratch: Scratch, budget: Budget
 ) -> Contents:
-    sample_numbers, ion_numbers = _Numbering(), _Numbering()
+    sample_numbers = _Numbering()
+    ion_numbers = _Numbering()
 
     def encode(rows: Rows) -> _Coded:
         assert rows.samples
         return _Coded(
-            sample_numbers.number(rows.samples.frame.to_series()).take(rows.samples.codes),
-            ion_numbers.number(_join_keys(rows.ions.frame)).take(rows.ions.codes),
-            rows.intensity.reshape(-1).view(np.uint32),
-            rows.progress == 1,
+            sample=sample_numbers.number(rows.samples.frame.to_series()).take(rows.samples.codes),
+            ion=ion_numbers.number(_join_keys(rows.ions.frame)).take(rows.ions.codes),
+            intensity=rows.intensity.reshape(-1).view(np.uint32),
+            is_last=rows.progress == 1,
         )
 
     blocks: list[_Block] = []
@@ -81,13 +84,15 @@ def read_long(
         n_held += coded.sample.size
         if n_held and (coded.is_last or n_held * _HELD_BYTES >= budget.block_bytes):
             blocks.append(_put_aside(held, scratch))
-            held, n_held = [], 0
+            held = []
+            n_held = 0
 
     names = sample_numbers.names()
     used = names.is_not_null().arg_true().to_numpy()
     written = names.drop_nulls()
     names = pl.Series(layout.sample_names(written.to_list()), dtype=pl.String)
-    samples, sample_places = names.sort().to_list(), np.argsort(names.arg_sort().to_numpy())
+    samples = names.sort().to_list()
+    sample_places = np.argsort(names.arg_sort().to_numpy())
     refuse_key_names(table.path, samples)
     ions, ion_places = sort_keys(_split_keys(ion_numbers.names()))
     sums = layout.repeats == "sum"
@@ -98,15 +103,19 @@ def read_long(
         wanted = used[start:stop]
         n_merged = n_without_protein = 0
         for block in blocks:
-            first, end = block.samples.searchsorted(wanted[0]), block.samples.searchsorted(wanted[-1], "right")
+            first = block.samples.searchsorted(wanted[0])
+            end = block.samples.searchsorted(wanted[-1], "right")
             if first < end:
                 starts = block.starts[first : end + 1].astype(np.int64)
-                offset, n_words = block.offset + ROW_BYTES * int(starts[0]), 2 * int(starts[-1] - starts[0])
+                offset = block.offset + ROW_BYTES * int(starts[0])
+                n_words = 2 * int(starts[-1] - starts[0])
                 pairs = scratch.read(offset, n_words, np.uint32)
                 rows = wanted.searchsorted(block.samples[first:end])
-                values, starts = pairs.view(np.float32), starts - starts[0]
-                counts = _combine(pairs, values, rows, starts, ion_places, sums, intensity, agreement)
-                n_merged, n_without_protein = n_merged + counts[0], n_without_protein + counts[1]
+                values = pairs.view(np.float32)
+                starts = starts - starts[0]
+                n_repeats, n_unassigned = _combine(pairs, values, rows, starts, ion_places, sums, intensity, agreement)
+                n_merged += n_repeats
+                n_without_protein += n_unassigned
         return Strip(
             samples=sample_places[start:stop],
             intensity=intensity.astype(np.float32, copy=False),
@@ -116,7 +125,13 @@ def read_long(
         )
 
     return Contents(
-        samples, ions, scratch.size // ROW_BYTES, 0, 0, read_strip, written.gather(names.arg_sort()).to_list()
+        samples=samples,
+        ions=ions,
+        n_rows=scratch.size // ROW_BYTES,
+        n_without_protein=0,
+        n_merged=0,
+        read_strip=read_strip,
+        written_samples=written.gather(names.arg_sort()).to_list(),
     )
 
 
@@ -128,19 +143,24 @@ def _join_keys(names: pl.DataFrame) -> pl.Series:
 
 def _split_keys(keys: pl.Series) -> pl.DataFrame:
     parts = keys.str.splitn(":", 2).struct.unnest()
-    length, both = pl.nth(0).cast(pl.Int64), pl.nth(1)
-    return parts.select(protein=pl.when(length > 0).then(both.str.slice(0, length)), ion=both.str.slice(length))
+    length = pl.nth(0).cast(pl.Int64)
+    joined = pl.nth(1)
+    return parts.select(protein=pl.when(length > 0).then(joined.str.slice(0, length)), ion=joined.str.slice(length))
 
 
 def _put_aside(pieces: list[_Coded], scratch: Scratch) -> _Block:
     counts = np.zeros(max(int(piece.sample.max(initial=0)) for piece in pieces) + 1, np.int64)
     for piece in pieces:
         counts += np.bincount(piece.sample, minlength=counts.size)
-    present, ends = np.flatnonzero(counts), np.cumsum(counts)
-    pairs, places = np.empty((ends[-1], 2), np.uint32), ends - counts
+    present = np.flatnonzero(counts)
+    ends = np.cumsum(counts)
+    pairs = np.empty((ends[-1], 2), np.uint32)
+    places = ends - counts
     for piece in pieces:
         _sort_into(piece.sample, piece.ion, frozen(piece.intensity, np.uint32), places, pairs)
-    block = _Block(scratch.size, present.astype(np.uint32), np.r_[0, ends[present]].astype(np.uint32))
+    block = _Block(
+        offset=scratch.size, samples=present.astype(np.uint32), starts=np.r_[0, ends[present]].astype(np.uint32)
+    )
     scratch.append(pairs)
     return block
 

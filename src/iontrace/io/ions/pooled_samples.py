@@ -34,8 +34,9 @@ class PooledSamples:
         self._by_name: list[str] = []
         self._fraction: str | None = None
         self._has_channel = bool(layout.match and "channel" in layout.match.roles)
-        match, used = layout.match, layout.used
-        # The sum over a given column's rows is what was asked for.
+        match = layout.match
+        used = layout.used
+        # Where rows are summed, a user who names the column of samples has asked for them to be pooled.
         if layout.sample is None or (match and "sample" in match.given and layout.repeats == "sum"):
             return
 
@@ -48,12 +49,12 @@ class PooledSamples:
 
     @property
     def columns(self) -> list[str]:
-        """Those that ``values`` needs."""
+        """The columns that ``values`` needs."""
         checked = [*self._by_format, *self._by_name]
         return [*checked, self._fraction] if checked and self._fraction else checked
 
     def values(self, frame: pl.DataFrame, sample: pl.Expr, columns: Mapping[str, pl.Expr]) -> SampleValues:
-        """Of a piece's rows. ``sample`` is null in those that do not count."""
+        """Each sample's distinct values in a piece. ``sample`` is null in the rows that do not count."""
         found = {}
         for name in [*self._by_format, *self._by_name]:
             fraction = pl.lit("")
@@ -71,7 +72,8 @@ class PooledSamples:
         for name, values in found.items():
             if name in self._warned:
                 continue
-            seen = self._seen[name] = pl.concat([self._seen.get(name, values), values]).unique()
+            seen = pl.concat([self._seen.get(name, values), values]).unique()
+            self._seen[name] = seen
             clashes = seen.filter(pl.struct("sample", "fraction").is_duplicated()).sort(seen.columns)
             if clashes.height:
                 self._report(name, clashes)

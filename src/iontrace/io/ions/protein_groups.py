@@ -25,10 +25,10 @@ def read_protein_groups(path: Path) -> pl.DataFrame:
     ids = _id_column(table)
     flags = {flag: table.first(*names) for flag, names in _FLAGS.items()}
     wanted = [ids, *filter(None, flags.values())]
-    pieces = table.map(lambda own: table.read_piece(own, {}, wanted).select(wanted), len, table.pieces(LARGE_PIECE))
+    pieces = table.map(lambda piece: table.read_piece(piece, {}, wanted).select(wanted), len, table.pieces(LARGE_PIECE))
     groups = pl.concat(pieces).select(
         group=pl.col(ids),
         member=pl.col(ids).str.extract_all(r"[^;\s](?:[^;]*[^;\s])?"),
-        **{flag: pl.col(own).str.contains(TRUE).fill_null(False) if own else False for flag, own in flags.items()},
+        **{flag: pl.col(name).str.contains(TRUE).fill_null(False) if name else False for flag, name in flags.items()},
     )
     return groups.explode("member").drop_nulls("member").sort("group").unique("member", keep="first")

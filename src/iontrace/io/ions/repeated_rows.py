@@ -22,10 +22,13 @@ from iontrace.io.ions.rows import RowReader
 from iontrace.io.ions.strips import EQUAL, UNEQUAL, Budget, Contents
 from iontrace.io.tables.table import Piece, Table
 
-#: How many cells are looked into: in all, and of each sample at least.
-MOST_CELLS, FEWEST_OF_A_SAMPLE = 20_000, 2
+#: How many repeated cells are looked into, in all.
+MOST_CELLS = 20_000
+#: However many samples there are, each may have this many looked into.
+FEWEST_OF_A_SAMPLE = 2
 #: A report of fragments repeats every precursor's quantity. If all repeats are equal, only its start is read again.
-_START_PIECE_BYTES, _START_PIECES = 1 << 20, 4
+_START_PIECE_BYTES = 1 << 20
+_START_PIECES = 4
 #: A column of an unknown meaning is taken to name samples or ions if it differs in this share of the cells.
 _SYSTEMATIC_SHARE = 0.8
 _FRACTIONAL = r"^[-+]?\d*[.,]\d+(?:[eE][-+]?\d+)?$|^[-+]?\d+[eE]-\d+$"
@@ -35,14 +38,15 @@ class RepeatedCells(NamedTuple):
     #: Places in the cube. In a wide table, rows repeat in all samples, and ``sample`` is 0.
     sample: NDArray[np.int64]
     ion: NDArray[np.int64]
-    #: How the rows compare, as ``ion_strips`` has it.
+    #: How the rows compare, as one of the levels in ``strips.py``.
     agreement: NDArray[np.uint8]
 
 
 def pick_cells(samples: NDArray[np.int64], agreement: NDArray[np.uint8], n_samples: int) -> RepeatedCells:
-    """From some samples' rows of agreements, as many repeated cells as are looked into. Unequal ones come first."""
+    """Choose the repeated cells to look into, unequal ones first. ``agreement`` has a row for each of ``samples``."""
     quota = max(FEWEST_OF_A_SAMPLE, MOST_CELLS // n_samples)
-    rows, ions = [], []
+    rows = []
+    ions = []
     for row in np.flatnonzero(agreement.any(axis=1)):
         room = quota
         for level in range(UNEQUAL, EQUAL - 1, -1):
@@ -51,8 +55,9 @@ def pick_cells(samples: NDArray[np.int64], agreement: NDArray[np.uint8], n_sampl
             rows.append(np.full(found.size, row))
             ions.append(found)
             room -= found.size
-    row_places, ion_places = (np.concatenate([np.empty(0, np.int64), *parts]) for parts in (rows, ions))
-    return RepeatedCells(samples[row_places], ion_places, agreement[row_places, ion_places])
+    row_places = np.concatenate([np.empty(0, np.int64), *rows])
+    ion_places = np.concatenate([np.empty(0, np.int64), *ions])
+    return RepeatedCells(sample=samples[row_places], ion=ion_places, agreement=agreement[row_places, ion_places])
 
 
 def check_repeats(
@@ -109,7 +114,7 @@ def _named_cells(contents: Contents, picked: Sequence[RepeatedCells]) -> pl.Data
 
 
 def _tells_apart(column: str, layout: Layout) -> bool:
-    """By its name."""
+    """Whether the column's name says that it tells ions or samples apart."""
     if layout.match is None:
         return meaning_of(column) in IDENTIFYING
     form = layout.match.format
@@ -146,7 +151,8 @@ def _differences(
     found = table.map(read, lambda _: 0, pieces, workers)
     seen = next(found)
     for rows in found:
-        seen = extremes(pl.concat([seen, rows])) if rows.height else seen
+        if rows.height:
+            seen = extremes(pl.concat([seen, rows]))
     differences = {}
     for place, name in zip(places, columns, strict=True):
         spans = seen.group_by(keys).agg(least=pl.col(place).min(), most=pl.col(place).max())
@@ -171,9 +177,10 @@ def _shown(cell: dict[str, str]) -> str:
 
 
 def _remedy(column: str, layout: Layout) -> str:
-    for name, remedy in (layout.match.format.telling if layout.match else {}).items():
-        if is_among(column, [name]):
-            return remedy
+    if layout.match:
+        for name, remedy in layout.match.format.telling.items():
+            if is_among(column, [name]):
+                return remedy
     meaning = meaning_of(column)
     merging = "To have them merged, remove the column."
     if meaning in ("sample", "channel") and not layout.sample:

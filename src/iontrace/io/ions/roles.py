@@ -78,7 +78,7 @@ class IonFormat(NamedTuple):
     marks: Names
     needs: Mapping[str, Names]
     may_have: Mapping[str, Names] = {}
-    #: With any of these columns, the table is another of the tool's.
+    #: A table with any of these columns is of another of the tool's formats.
     unless: Names = ()
     quantity: Quantity = "precursors"
 
@@ -87,7 +87,7 @@ class IonFormat(NamedTuple):
     q_values: tuple[Names, ...] = ()
     left_out: tuple[Rule, ...] = ()
     warned_of: tuple[Caveat, ...] = ()
-    #: The reason is a sentence, with the remedy.
+    #: A table with such a row is refused. Here, the rule's reason is a whole sentence, with the remedy.
     refused: tuple[Rule, ...] = ()
     #: Columns of an evident meaning that the tool's rules have no use for, so that they need no warning.
     spare: Names = ()
@@ -108,21 +108,21 @@ class IonFormat(NamedTuple):
     # Wide tables
     #: Of a table whose ``intensity`` is just ``*``: the columns that are no samples.
     annotations: Names = ()
-    #: What else fits the ``*``. If the pattern's group matches, it must be a sample's name.
+    #: A pattern for names that fit the ``*`` but are no samples. If its group matches, that must be a sample's name.
     not_samples: str = ""
     #: The samples lie between these two columns, and the means of their groups follow.
     samples_between: tuple[str, str] | None = None
-    #: Patterns for each sample's ``q_value``, and for flags, by what they say of its value.
+    #: Patterns for the columns that go with each sample: under ``q_value``, or under the name of a flag.
     beside: Mapping[str, Names] = {}
-    #: A column that names a channel and then a sample. Beside such, the others are sums.
+    #: A pattern for columns that name a channel and then a sample. If there are any, the other intensities are sums.
     channel_first: str = ""
 
     # Long tables
     #: Columns that take the place of ``intensity``, one for each channel. The pattern's group names it.
     channels: Names = ()
-    #: Columns whose sequences show the channel by their isotope labels, as that of the ion then may too.
+    #: Columns whose sequences show the channel by their isotope labels. If there are any, ``ion`` is searched too.
     labelled_sequences: Names = ()
-    #: With the first column, ``sample`` is the second, as its runs are fractions.
+    #: If the table has both columns, its runs are fractions, and the second column names the sample.
     fractions: tuple[str, str] | None = None
 
     # Names

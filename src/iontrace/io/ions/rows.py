@@ -58,19 +58,25 @@ def refuse_intensities(table: Table, columns: Sequence[str], intensity: NDArray[
 
 class RowReader:
     def __init__(self, table: Table, layout: Layout) -> None:
-        self._table, self._layout = table, layout
-        self._names = [layout.protein, layout.ion, *([layout.sample] if layout.sample else [])]
+        self._table = table
+        self._layout = layout
+        self._names = [layout.protein, layout.ion]
+        if layout.sample:
+            self._names.append(layout.sample)
         self._pooled = PooledSamples(table, layout)
         used = {*self._names, *layout.intensities}
         table.refuse_repeated(used)
         shape = table.text.shape if table.text else None
-        numbers, names = ([table.places[name] for name in part] for part in (layout.intensities, self._names))
-        self._roles = np.full(len(shape.names) if shape else max(numbers + names) + 1, fields.IGNORED, np.int8)
+        number_places = [table.places[name] for name in layout.intensities]
+        name_places = [table.places[name] for name in self._names]
+        places = number_places + name_places
+        self._roles = np.full(len(shape.names) if shape else max(places) + 1, fields.IGNORED, np.int8)
         self._roles[table.places_to_be_empty(used)] = fields.EMPTY
-        self._roles[numbers], self._roles[names] = fields.NUMBER, range(len(names))
-        self._n_needed = max(numbers + names) + 1 if shape and shape.is_ragged else self._roles.size
+        self._roles[number_places] = fields.NUMBER
+        self._roles[name_places] = range(len(name_places))
+        self._n_needed = max(places) + 1 if shape and shape.is_ragged else self._roles.size
         # The kernel gives each field one role, and numbers in the order of the file.
-        self._suits_kernel = len(used) == len(numbers + names) and numbers == sorted(numbers)
+        self._suits_kernel = len(used) == len(places) and number_places == sorted(number_places)
 
     def map(self, function: Callable[[Rows], Result], piece_bytes: int, workers: int) -> Iterator[Result]:
         """Apply a function to the rows of each piece, in the thread that read them."""
@@ -99,7 +105,9 @@ class RowReader:
         return self._pooled.values(frame, columns[self._layout.sample], columns)
 
     def _read(self, piece: Piece) -> Rows:
-        rows = (self._read_fast(piece) if isinstance(piece, Chunk) else None) or self._read_generally(piece)
+        rows = self._read_fast(piece) if isinstance(piece, Chunk) else None
+        if rows is None:
+            rows = self._read_generally(piece)
         for names, place, expected in (rows.ions, 1, NEEDS_ION), (rows.samples, 0, "Every row needs a sample name."):
             if names and names.frame.to_series(place).has_nulls():
                 self._table.refuse(names.column(place), names.column(place).is_null(), expected)
@@ -109,10 +117,17 @@ class RowReader:
     def _read_generally(self, piece: Piece) -> Rows:
         numbers = self._layout.intensities
         frame = self._table.read_piece(piece, dict.fromkeys(numbers, pl.Float32), self._names + numbers)
-        codes, columns = np.arange(frame.height, dtype=np.uint32), frame.to_dict()
-        ions, samples = (pl.DataFrame([columns[name] for name in part]) for part in (self._names[:2], self._names[2:]))
+        codes = np.arange(frame.height, dtype=np.uint32)
+        columns = frame.to_dict()
+        ions = pl.DataFrame([columns[name] for name in self._names[:2]])
+        samples = pl.DataFrame([columns[name] for name in self._names[2:]])
         intensity = np.stack([columns[name].to_numpy() for name in numbers], axis=1)
-        return Rows(Names(ions, codes), Names(samples, codes) if samples.width else None, intensity, piece.progress)
+        return Rows(
+            ions=Names(ions, codes),
+            samples=Names(samples, codes) if samples.width else None,
+            intensity=intensity,
+            progress=piece.progress,
+        )
 
     def _read_fast(self, chunk: Chunk) -> Rows | None:
         # A zero byte would be taken for the end of a joined field, and places have 32 bits.
@@ -120,7 +135,8 @@ class RowReader:
             return None
         if not self._suits_kernel or (chunk.is_cut and self._n_needed < self._roles.size):
             return None
-        text, n_numbers = np.frombuffer(chunk.text, np.uint8), len(self._layout.intensities)
+        text = np.frombuffer(chunk.text, np.uint8)
+        n_numbers = len(self._layout.intensities)
         # Every field takes a byte at least. Pages that stay untouched cost no memory.
         most_rows = min(text.size // self._n_needed, chunk.n_lines) + 1
         numbers = np.empty(most_rows * n_numbers, np.float32)
@@ -139,18 +155,21 @@ class RowReader:
         if ions.frame.to_series(1).has_nulls():  # an error, unless the row is all empty
             return None
         samples = _names(self._table, text, spans[2:], n_rows, self._names[2:]) if self._layout.sample else None
-        return Rows(ions, samples, numbers[: n_rows * n_numbers].reshape(n_rows, n_numbers), chunk.progress)
+        intensity = numbers[: n_rows * n_numbers].reshape(n_rows, n_numbers)
+        return Rows(ions=ions, samples=samples, intensity=intensity, progress=chunk.progress)
 
 
 def _names(table: Table, text: fields.Bytes, spans: fields.Places, n_rows: int, columns: list[str]) -> Names:
-    codes, firsts = np.empty(n_rows, np.uint32), np.empty(n_rows, np.uint32)
-    words, enough = fields.overlapping_words(text), 1 << (2 * n_rows).bit_length()
-    n_codes = fields.number_distinct(
-        words, spans, n_rows, np.zeros(min(enough, _CACHED_SLOTS), np.int32), codes, firsts
-    )
+    codes = np.empty(n_rows, np.uint32)
+    firsts = np.empty(n_rows, np.uint32)
+    words = fields.overlapping_words(text)
+    enough_slots = 1 << (2 * n_rows).bit_length()
+    slots = np.zeros(min(enough_slots, _CACHED_SLOTS), np.int32)
+    n_codes = fields.number_distinct(words, spans, n_rows, slots, codes, firsts)
     if n_codes < 0:
-        n_codes = fields.number_distinct(words, spans, n_rows, np.zeros(enough, np.int32), codes, firsts)
-    texts = [table.as_names(_gather(text, each.take(firsts[:n_codes], axis=0))) for each in spans]
+        slots = np.zeros(enough_slots, np.int32)
+        n_codes = fields.number_distinct(words, spans, n_rows, slots, codes, firsts)
+    texts = [table.as_names(_gather(text, of_column.take(firsts[:n_codes], axis=0))) for of_column in spans]
     return Names(pl.DataFrame(dict(zip(columns, texts, strict=True))), codes)
 
 

@@ -39,7 +39,8 @@ _NEED_LARGE_NUMBERS = ("probability", "count", "target")
 #: Columns that describe ions stand before or after the samples. So many at each end are looked at.
 _OUTER_COLUMNS = 50
 #: No sample's largest value is below this number, and so many times below the typical value of the table.
-_SMALL_NUMBER, _SMALL_FACTOR = 100, 100
+_SMALL_NUMBER = 100
+_SMALL_FACTOR = 100
 #: The meanings of columns that only a long table has, and how they number samples or channels.
 _NAMING = ("sample", "channel")
 _COUNT = re.compile(r"\d{1,2}")
@@ -52,9 +53,9 @@ _ROUNDING = 0.01
 
 class FurtherColumns(NamedTuple):
     samples: list[str]
-    #: Those with text in their first rows.
+    #: Columns with text in their first rows.
     text: list[str]
-    #: Those of charges, q-values, flags and counts.
+    #: Columns of charges, q-values, flags and counts.
     evident: list[str]
 
 
@@ -87,10 +88,12 @@ def samples_like(table: Table, pattern: str, taken: set[str | None], form: IonFo
 
 
 def sort_further_columns(table: Table, columns: Sequence[str]) -> FurtherColumns:
-    """Of a table in which any further column may be a sample. Those of q-values, flags and the like are none."""
+    """Tell samples from columns of text, q-values, flags and the like, where any further column may be a sample."""
     doubtful = {*meaningfully_named(columns), *table.without_plain_numbers(columns)}.difference(table.repeated)
     meanings = {name: meaning_of(name) for name in columns if name in doubtful}
-    text, evident, numbering = [], [], []
+    text = []
+    evident = []
+    numbering = []
     for name, cells in table.first_cells(list(meanings)).items():
         filled = list(filter(None, cells))
         cell_pattern = _CELLS_OF.get(meanings[name] or "")
@@ -114,7 +117,7 @@ def sort_further_columns(table: Table, columns: Sequence[str]) -> FurtherColumns
             "or else remove the column."
         )
     no_samples = {*text, *evident}
-    return FurtherColumns([name for name in columns if name not in no_samples], text, evident)
+    return FurtherColumns(samples=[name for name in columns if name not in no_samples], text=text, evident=evident)
 
 
 def refuse_numbers_in(table: Table, text_columns: Sequence[str], piece_bytes: int) -> None:
@@ -137,7 +140,7 @@ def refuse_numbers_in(table: Table, text_columns: Sequence[str], piece_bytes: in
 
 
 def summary_columns(table: Table, samples: Mapping[str, str], form: IonFormat) -> list[str]:
-    """Of the columns that a pattern took, each with its sample's name, those that sum up the others."""
+    """The columns that sum up the others. ``samples`` maps each column that a pattern took to its sample's name."""
     summaries = [column for column, name in samples.items() if _STATISTIC.fullmatch(name) and run_name(name) == name]
     suspects = [column for column, name in samples.items() if _GROUP.fullmatch(name) or _TOTAL.fullmatch(name)]
     if form.samples_between:
@@ -163,7 +166,7 @@ def summary_columns(table: Table, samples: Mapping[str, str], form: IonFormat) -
 
 
 def odd_samples(table: Table, samples: Mapping[str, str], checks_values: bool) -> list[Note]:
-    """A warning, if a sample has the name or the values of another kind of column. Each column comes with its name."""
+    """A warning, if a sample has the name or the values of another kind of column. ``samples`` are by column."""
     columns = list(samples)
     outer = list(dict.fromkeys(columns[:_OUTER_COLUMNS] + columns[-_OUTER_COLUMNS:]))
     suspects = {column for column in outer if _describes_ions(samples[column])}

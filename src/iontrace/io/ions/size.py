@@ -13,7 +13,8 @@ from iontrace.io.ions.rows import Rows
 from iontrace.io.tables.table import stripped
 from iontrace.settings import TableSettings
 
-_PIECE_BYTES, _N_PIECES = 1 << 22, 6
+_PIECE_BYTES = 1 << 22
+_N_PIECES = 6
 
 
 class TableSize(NamedTuple):
@@ -32,26 +33,37 @@ def estimate_ion_table(path: Path, settings: TableSettings | None = None) -> Tab
     is_wide_parquet = layout.sample is None and table.text is None and layout.match is None
     if is_wide_parquet:
         protein, ion = map(stripped, table.read_parquet([layout.protein, layout.ion]))
-        seen, share = _hashed(protein, ion), 1.0
+        seen = _hashed(protein, ion)
+        share = 1.0
     else:
         pieces = row_reader(table, layout).map(_identities, _PIECE_BYTES, workers=1)
         start = [piece for _, piece in zip(range(_N_PIECES), pieces, strict=False)]
-        seen, share = pl.concat(names for names, _ in start), start[-1][1]
-    n_rows, assigned = math.ceil(seen.height / share), seen.drop_nulls("protein")
+        seen = pl.concat(names for names, _ in start)
+        _, share = start[-1]
+    n_rows = math.ceil(seen.height / share)
+    assigned = seen.drop_nulls("protein")
 
     if layout.sample is None:
-        n_samples, n_ions = len(layout.intensities), math.ceil(assigned["ion"].n_unique() / share)
+        n_samples = len(layout.intensities)
+        n_ions = math.ceil(assigned["ion"].n_unique() / share)
         n_proteins = _distinct(assigned["protein"], share)
         put_aside = 0 if is_wide_parquet else 4 * n_rows * n_samples
     else:
         n_samples = _distinct(seen["sample"], share)
         # The rows of a single sample do not show whether any more ions will come.
         ion_share = share if seen["sample"].n_unique() > 1 else 1
-        n_ions, n_proteins = (_distinct(assigned[name], ion_share) for name in ("ion", "protein"))
+        n_ions = _distinct(assigned["ion"], ion_share)
+        n_proteins = _distinct(assigned["protein"], ion_share)
         if seen["sample"].n_unique() > 1 and _comes_in_groups(seen["sample"]):
             n_proteins = assigned["protein"].n_unique()
         put_aside = ROW_BYTES * n_rows
-    return TableSize(n_samples, n_ions, min(n_proteins, n_ions), put_aside + 4 * n_samples * n_ions, share == 1)
+    return TableSize(
+        n_samples=n_samples,
+        n_ions=n_ions,
+        n_proteins=min(n_proteins, n_ions),
+        spill_bytes=put_aside + 4 * n_samples * n_ions,
+        is_exact=share == 1,
+    )
 
 
 def _identities(rows: Rows) -> tuple[pl.DataFrame, float]:
@@ -75,7 +87,8 @@ def _distinct(names: pl.Series, share: float) -> int:
     if share == 1 or _comes_in_groups(names):
         return in_proportion
     # Chao's estimate of the unseen, from the names that were seen once and twice.
-    once, twice = int((counts == 1).sum()), int((counts == 2).sum())
+    once = int((counts == 1).sum())
+    twice = int((counts == 2).sum())
     return min(in_proportion, counts.len() + once * (once - 1) // (2 * twice + 2))
 
 

@@ -40,7 +40,8 @@ def read_spill(folder: Path, spill: Spill, samples: slice) -> NDArray[np.float32
     if step != 1:
         raise ValueError(f"The samples must be contiguous, not {samples}.")
     intensity = np.empty((max(0, stop - start), spill.n_ions), np.float32)
-    path, row_bytes = folder / _NAME, spill.n_ions * intensity.itemsize
+    path = folder / _NAME
+    row_bytes = spill.n_ions * intensity.itemsize
     if not path.is_file() or path.stat().st_size != len(spill.checksums) * row_bytes:
         raise damaged(path)
     with path.open("rb") as stream:

@@ -24,13 +24,13 @@ class Budget(NamedTuple):
     @classmethod
     def of(cls, memory_bytes: int, workers: int) -> "Budget":
         workers = max(1, min(workers, memory_bytes >> 23))
-        # Beside the one that each worker has, one waits and one is being stored.
-        each = memory_bytes // (workers + 2) if workers > 1 else memory_bytes
+        # Beside the piece that each worker has, one waits and one is being stored.
+        bytes_each = memory_bytes // (workers + 2) if workers > 1 else memory_bytes
         return cls(
             workers,
-            piece_bytes=max(1 << 10, min(each // 20, 1 << 24)),
+            piece_bytes=max(1 << 10, min(bytes_each // 20, 1 << 24)),
             block_bytes=min(memory_bytes // 5, 1 << 28),
-            strip_bytes=min(each // 6, 1 << 26),
+            strip_bytes=min(bytes_each // 6, 1 << 26),
         )
 
 
@@ -39,7 +39,7 @@ class Strip(NamedTuple):
     samples: NDArray[np.int64]
     #: By sample and ion. Anything but a positive number is missing.
     intensity: NDArray[np.float32]
-    #: Rows of the table that show only here to be repeats, or to lack a protein. They add to those of ``Contents``.
+    #: Rows that only reading the strip shows to be repeats, or to lack a protein. They add to those of ``Contents``.
     n_merged: int = 0
     n_without_protein: int = 0
     #: If rows were merged: how those of each cell compare. A wide table has one row of these for the whole strip.
@@ -53,7 +53,7 @@ class Contents(NamedTuple):
     n_rows: int
     n_without_protein: int
     n_merged: int
-    #: From a start and a stop in the reader's own order of samples. Each sample must be asked for exactly once.
+    #: Takes a start and a stop in the reader's own order of samples. Each sample must be asked for exactly once.
     read_strip: Callable[[int, int], Strip]
     #: Of a long table: the samples as its rows name them.
     written_samples: Sequence[str] = ()

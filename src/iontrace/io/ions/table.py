@@ -37,8 +37,10 @@ __all__ = ["IonTable", "Spill", "TableSize", "estimate_ion_table", "read_ions", 
 #: No raw intensity scale tops out this low.
 LARGEST_LOGARITHM = 64
 _SMALLEST_INTENSITY = np.finfo(np.float32).tiny
-#: For a table that is read into memory: the room to work in, and more threads than one can feed with text.
-_WORKING_BYTES, _MOST_WORKERS = 1 << 29, 8
+#: The room to work in, for a table that is read into memory.
+_WORKING_BYTES = 1 << 29
+#: The one thread that reads the text cannot keep more workers busy.
+_MOST_WORKERS = 8
 
 
 class IonTable(NamedTuple):
@@ -158,18 +160,26 @@ def spill_ion_table(
         reading = _Reading(path, settings or TableSettings(), scratch, Budget.of(memory_bytes, workers))
         spill = write_spill(folder, reading.shape, reading.strips())
     contents = reading.contents
-    protein, ion = (contents.ions[name].to_list() for name in ("protein", "ion"))
-    return IonTable(contents.samples, protein, ion, reading.description, reading.warnings(), spill, reading.left_out())
+    return IonTable(
+        sample=contents.samples,
+        protein=contents.ions["protein"].to_list(),
+        ion=contents.ions["ion"].to_list(),
+        description=reading.description,
+        warnings=reading.warnings(),
+        spill=spill,
+        left_out=reading.left_out(),
+    )
 
 
 class _Reading:
-    """Making one takes the pass over the table. The warnings are known once all strips have been taken."""
+    """One reading of a table. The constructor passes over it; the warnings are complete after the last strip."""
 
     def __init__(self, path: Path, settings: TableSettings, scratch: Scratch, budget: Budget) -> None:
         table, layout = open_ion_table(path, settings)
         refuse_numbers_in(table, layout.text_columns, budget.piece_bytes)
         reader = row_reader(table, layout)
-        contents = (read_long if layout.sample else read_wide)(table, layout, reader, scratch, budget)
+        read = read_long if layout.sample else read_wide
+        contents = read(table, layout, reader, scratch, budget)
         if isinstance(reader, ForeignRows) and (plan := reader.channels.better_plan(contents.ions)):
             reader = ForeignRows(table, layout, plan)
             scratch.clear()

@@ -20,7 +20,9 @@ from iontrace.io.tables.table import Table, parse_numbers, stripped
 from iontrace.jit import frozen, kernel
 
 #: Unlike a long table, a wide one gains nothing from pieces and blocks that outgrow the processor's cache.
-_PIECE_BYTES, _BLOCK_BYTES, _WRITE_BYTES = 1 << 22, 1 << 26, 1 << 20
+_PIECE_BYTES = 1 << 22
+_BLOCK_BYTES = 1 << 26
+_WRITE_BYTES = 1 << 20
 
 
 def read_wide(
@@ -31,9 +33,10 @@ def read_wide(
     n_samples = len(layout.intensities)
     keys: list[pl.DataFrame] = []
     held: list[NDArray[np.float32]] = []
-    bounds, n_rows = [0], 0
+    bounds = [0]
+    n_rows = 0
     piece_bytes = min(budget.piece_bytes, _PIECE_BYTES)
-    for names, intensity, is_last in reader.map(_turn, piece_bytes, budget.workers):
+    for names, intensity, is_last in reader.map(_transposed, piece_bytes, budget.workers):
         keys.append(names)
         held.append(intensity)
         n_rows += names.height
@@ -52,7 +55,8 @@ def read_wide(
     return _contents(layout, pl.concat(keys), bounds, read_block)
 
 
-def _turn(rows: Rows) -> tuple[pl.DataFrame, NDArray[np.float32], bool]:
+def _transposed(rows: Rows) -> tuple[pl.DataFrame, NDArray[np.float32], bool]:
+    """A piece's names, its intensities by sample and row, and whether it is the last."""
     names = pl.DataFrame({"protein": rows.ions.column(0), "ion": rows.ions.column(1)})
     return names, np.ascontiguousarray(rows.intensity.T), rows.progress == 1
 
@@ -103,7 +107,14 @@ def _contents(
             _keep_largest(block, places[first:end], intensity, agreement)
         return Strip(np.arange(start, stop), intensity, agreement=agreement[None] if n_merged else None)
 
-    return Contents(layout.sample_names(layout.intensities), ions, keys.height, n_without_protein, n_merged, read_strip)
+    return Contents(
+        samples=layout.sample_names(layout.intensities),
+        ions=ions,
+        n_rows=keys.height,
+        n_without_protein=n_without_protein,
+        n_merged=n_merged,
+        read_strip=read_strip,
+    )
 
 
 @kernel
@@ -114,7 +125,8 @@ def _keep_largest(
         for row in range(block.shape[1]):
             if places[row] >= 0:
                 ion = np.uint64(places[row])
-                value, known = block[sample, row], intensity[sample, ion]
+                value = block[sample, row]
+                known = intensity[sample, ion]
                 if known > 0 and value > 0 and abs(value - known) > EQUAL_WITHIN * value:
                     agreement[ion] = UNEQUAL
                 intensity[sample, ion] = value if value > known else known

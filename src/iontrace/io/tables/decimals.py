@@ -8,10 +8,11 @@ from collections.abc import Collection
 
 import polars as pl
 
-_LEAD, _EXPONENT = r"[+-]?[1-9][0-9]{0,2}", r"([eE][+-]?[0-9]+)?"
+_LEAD = r"[+-]?[1-9][0-9]{0,2}"
+_EXPONENT = r"([eE][+-]?[0-9]+)?"
 _GAP = "[ '\u2019\u00a0\u2009\u202f]"
 
-#: A cell has the first form that it fits.
+#: A cell has the first form that it fits. In an open form, the mark may be a decimal one or group the thousands.
 _FORMS = {
     "open comma": rf"{_LEAD},[0-9]{{3}}",
     "open point": rf"{_LEAD}\.[0-9]{{3}}",
@@ -47,8 +48,11 @@ def unsettled(found: Collection[str]) -> list[str]:
 
 def with_points(text: pl.Series, forms: pl.Series, found: Collection[str]) -> pl.Series:
     """Cells with a decimal point and no groups. Those of no form stay as they are."""
-    with_comma = ["decimal comma", "grouping point", *["open comma"] * has_decimal_commas(found)]
-    cell, form = pl.col("cell"), pl.col("form")
+    with_comma = ["decimal comma", "grouping point"]
+    if has_decimal_commas(found):
+        with_comma.append("open comma")
+    cell = pl.col("cell")
+    form = pl.col("form")
     bare = cell.str.replace_all(_GAP, "")
     plain = (
         pl.when(form.is_null())

@@ -35,10 +35,14 @@ def read_fields(
 
 def _is_regular(file: TextFile, chunk: Chunk) -> bool:
     """Each line has every field, and quotes only stand around whole fields that hold no separator."""
-    separator, width = file.separator.encode(), len(file.shape.names)
+    separator = file.separator.encode()
+    width = len(file.shape.names)
     if b'"' not in chunk.text:
         return bool((_count_in_lines(chunk.text, separator[0]) == width - 1).all())
-    skeleton, text = chunk.text.translate(None, bytes(set(range(256)) - {*separator, *b'\n"'})), b"\n" + chunk.text
+    # The skeleton is the text with only its separators, line feeds and quotes.
+    other_bytes = bytes(set(range(256)) - {*separator, *b'\n"'})
+    skeleton = chunk.text.translate(None, other_bytes)
+    text = b"\n" + chunk.text
     n_opening = text.count(separator + b'"') + text.count(b'\n"')
     n_closing = sum(text.count(b'"' + end) for end in (separator, b"\n", b"\r\n"))
     if not skeleton.count(b'"') == 2 * n_opening == 2 * n_closing or b'"""' in skeleton:
@@ -53,14 +57,16 @@ def _count_in_lines(text: bytes, code: int) -> np.ndarray:
     ends = np.flatnonzero(codes == ord("\n"))
     bits = np.packbits(codes == code, bitorder="little")
     words = np.pad(bits, (0, -bits.size % 8)).view("<u8")
-    word, bit = ends >> 6, (ends & 63).astype(np.uint64)
+    word = ends >> 6
+    bit = (ends & 63).astype(np.uint64)
     before = np.cumsum(np.bitwise_count(words), dtype=np.int64)[word] - np.bitwise_count(words[word] >> bit)
     return np.diff(before, prepend=0)
 
 
 def _check_field_counts(file: TextFile, chunk: Chunk, n_needed: int) -> None:
     """Polars fills a short row with nulls, which would read as missing values."""
-    separator, expected = file.separator.encode(), len(file.shape.names)
+    separator = file.separator.encode()
+    expected = len(file.shape.names)
     if b'"' in chunk.text:
         rows = rows_of(file, chunk)
         counts = ((line, len(row)) for line, row in rows if len(row) != expected and "".join(row).strip())
@@ -69,7 +75,9 @@ def _check_field_counts(file: TextFile, chunk: Chunk, n_needed: int) -> None:
         counts = ((number, line.count(separator) + 1) for number, line in lines if line.strip(separator + b" \t\r\n"))
     cut_line = chunk.first_line + chunk.n_lines - 1 if chunk.is_cut else 0
     for line, count in counts:
-        if count == expected or (file.shape.is_ragged and n_needed + (line == cut_line) <= count < expected):
+        # The last field of a line that the file ends in may be incomplete, so it must not be a needed one.
+        fewest = n_needed + 1 if line == cut_line else n_needed
+        if count == expected or (file.shape.is_ragged and fewest <= count < expected):
             continue
         cause = "The file may be truncated" if count < expected else "A name may hold the separator"
         usual = "the header has" if expected == file.shape.n_headed else "the first rows have"
@@ -80,7 +88,8 @@ def _check_field_counts(file: TextFile, chunk: Chunk, n_needed: int) -> None:
 
 
 def _parse(file: TextFile, text: bytes, types: Mapping[int, type[pl.DataType]]) -> dict[int, pl.Series]:
-    width, places = len(file.shape.names), sorted(types)
+    width = len(file.shape.names)
+    places = sorted(types)
     # Under a first line of our own, polars cannot take the data for compressed, or skip its first bytes.
     rows = pl.scan_csv(
         b"-\n" + file.separator.encode() * (width - 1) + b"\n" + text,
@@ -105,7 +114,7 @@ def _requoted(file: TextFile, chunk: Chunk) -> bytes:
 
 
 def rows_of(file: TextFile, chunk: Chunk) -> Iterator[tuple[int, Sequence[str]]]:
-    """Each with its line."""
+    """The fields of each row, after the number of its line."""
     reader = csv.reader(io.StringIO(chunk.text.decode(), newline=""), delimiter=file.separator, strict=True)
     try:
         for row in reader:

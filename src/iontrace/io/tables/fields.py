@@ -19,7 +19,8 @@ NUMBER, IGNORED, EMPTY = -1, -2, -3
 _FEED, _RETURN, _TAB, _SPACE, _QUOTE, _POINT, _PLUS, _MINUS, _ZERO, _A, _E, _N = b'\n\r\t ".+-0aen'
 _LOWER_CASE = 32
 _ONE, _EIGHT, _TEN = np.uint64(1), np.uint64(8), np.uint64(10)
-_MIXER, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_HALF = np.uint64(32)
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(64)])
 _POWERS_OF_FIVE = np.array([5**power for power in range(23)], np.uint64)
 _EXACT_BELOW = 2.0**53
@@ -47,7 +48,10 @@ def _inlined(function: Function) -> Function:
 @kernel
 def end_of_rows(text: Bytes, separator: int) -> int:
     """Where the last whole row ends, or 0."""
-    end, opened_at, is_quoted, may_open = 0, 0, False, True
+    end = 0
+    opened_at = 0
+    is_quoted = False
+    may_open = True
     for at in range(text.size):
         byte = text[at]
         if is_quoted:
@@ -56,7 +60,8 @@ def end_of_rows(text: Bytes, separator: int) -> int:
             if byte == _FEED and at - opened_at > _LONGEST_QUOTE:
                 return at + 1
         elif byte == _QUOTE and may_open:
-            is_quoted, opened_at = True, at
+            is_quoted = True
+            opened_at = at
         else:
             may_open = byte in (separator, _FEED)
             if byte == _FEED:
@@ -80,8 +85,12 @@ def split_rows(
     counts of rows and of such numbers, or -1 rows if the text is no regular table. A row may end after
     ``n_needed`` fields, which must take in all names and numbers.
     """
-    at, size, last = np.uint64(0), np.uint64(text.size), roles.size - 1
-    n_rows, n_unsure, cell = 0, 0, np.uint64(0)
+    at = np.uint64(0)
+    size = np.uint64(text.size)
+    last = roles.size - 1
+    n_rows = 0
+    n_unsure = 0
+    cell = np.uint64(0)
     while at < size:
         ahead = at
         while text[ahead] == _SPACE or text[ahead] == _TAB or text[ahead] == _RETURN:
@@ -90,7 +99,8 @@ def split_rows(
             at = ahead + _ONE
             continue
         for column in range(roles.size):
-            role, start = roles[column], at
+            role = roles[column]
+            start = at
             closer = _FEED if column == last else separator
             if role == NUMBER:
                 value, at = _number(text, at)
@@ -126,7 +136,8 @@ def number_distinct(
 
     ``slots`` is a hash table of zeros, whose size is a power of two. Returns -1 if it gets half full.
     """
-    n_codes, mask = 0, np.uint64(slots.size - 1)
+    n_codes = 0
+    mask = np.uint64(slots.size - 1)
     for row in range(n_rows):
         if row and _are_alike(words, names, row, row - 1):
             codes[row] = codes[row - 1]
@@ -219,7 +230,8 @@ def _padded_number(text: Bytes, at: np.uint64, closer: int) -> tuple[np.float32,
     while text[at] == _SPACE:
         at += _ONE
     if text[at] | _LOWER_CASE == _N and text[at + _ONE] | _LOWER_CASE == _A:
-        value, at = np.float32(np.nan), at + _ONE + _ONE
+        value = np.float32(np.nan)
+        at = at + _ONE + _ONE
         at += np.uint64(text[at] | _LOWER_CASE == _N)
     else:
         value, at = _number(text, at)
@@ -236,7 +248,8 @@ def _padded_number(text: Bytes, at: np.uint64, closer: int) -> tuple[np.float32,
 @_inlined
 def _number(text: Bytes, at: np.uint64) -> tuple[np.float32, np.uint64]:
     """The float32 nearest to an unsigned decimal, or NaN for no text at all; and where it ends."""
-    start, power = at, np.int64(0)
+    start = at
+    power = np.int64(0)
     digits, at = _digits(text, at, np.uint64(0))
     n_digits = np.int64(at - start)
     if text[at] == _POINT:
@@ -256,7 +269,8 @@ def _number(text: Bytes, at: np.uint64) -> tuple[np.float32, np.uint64]:
     if n_digits > 19 or abs(power) >= _POWERS_OF_TEN.size:
         return _UNSURE, at
 
-    whole, scale = np.float64(digits), _POWERS_OF_TEN[np.uint64(abs(power))]
+    whole = np.float64(digits)
+    scale = _POWERS_OF_TEN[np.uint64(abs(power))]
     value = whole / scale if power < 0 else whole * scale
     if np.float32(value * (1 - _SLACK)) == np.float32(value * (1 + _SLACK)):
         return np.float32(value), at

@@ -49,21 +49,24 @@ def find_shape(lines: Sequence[str]) -> Shape | None:
     """None if the lines hold nothing."""
     hint = _EXCEL_HINT.fullmatch(lines[0].rstrip("\r\n")) if lines else None
     separators = hint[1] if hint and hint[1] in SEPARATORS + "|" else SEPARATORS
-    readings = {each: _rows(lines, each, first=int(hint is not None)) for each in separators}
-    tables = {each: rows[_header_place(rows) :] for each, rows in readings.items() if rows}
+    first_line = 1 if hint else 0
+    readings = {separator: _rows(lines, separator, first_line) for separator in separators}
+    tables = {separator: rows[_header_place(rows) :] for separator, rows in readings.items() if rows}
     if not tables:
         return None
-    separator = max(tables, key=lambda each: _fit(each, tables[each]))
+    separator = max(tables, key=lambda candidate: _fit(candidate, tables[candidate]))
     header, *body = tables[separator]
     notes = []
     if len(readings[separator]) > len(tables[separator]):
         notes.append(lines_above_header(header_line=header.lines.start + 1))
 
-    cells, n_headed = header.cells, len(header.cells)
+    cells = header.cells
+    n_headed = len(header.cells)
     widths = {len(row.cells) for row in body}
     if widths == {n_headed + 1} and _has_row_names(body, lines):
         if any(row.cells[-1] for row in body):  # or else the field too many could be at either end
-            cells, n_headed = ["", *cells], n_headed + 1
+            cells = ["", *cells]
+            n_headed += 1
     elif len(widths) == 1 and (width := min(widths)) >= header.extent:
         if width <= n_headed:
             cells = cells[:width]
@@ -83,19 +86,30 @@ def find_shape(lines: Sequence[str]) -> Shape | None:
         notes.append(ragged_rows())
     line = lines[header.lines.start]
     is_spaced = line.count(separator + " ") == line.count(separator) > 0
-    return Shape(separator, header.lines, names, n_headed, first, is_ragged, is_spaced, notes)
+    return Shape(
+        separator=separator,
+        lines=header.lines,
+        names=names,
+        n_headed=n_headed,
+        first_column=first,
+        is_ragged=is_ragged,
+        is_spaced=is_spaced,
+        notes=notes,
+    )
 
 
 def _rows(lines: Sequence[str], separator: str, first: int) -> list[_Row]:
-    """Those that are not empty, as far as they can be read."""
+    """The rows that are not empty, as far as they can be read."""
     reader = csv.reader(lines[first:], delimiter=separator, skipinitialspace=True)
-    rows, start = [], first
+    rows = []
+    start = first
     try:
         for fields in reader:
-            cells, stop = list(map(str.strip, fields)), first + reader.line_num
+            cells = list(map(str.strip, fields))
+            stop = first + reader.line_num
             if n_filled := len(cells) - cells.count(""):
                 extent = next(at for at in range(len(cells), 0, -1) if cells[at - 1])
-                rows.append(_Row(range(start, stop), cells, n_filled, extent))
+                rows.append(_Row(lines=range(start, stop), cells=cells, n_filled=n_filled, extent=extent))
             start = stop
     except csv.Error:  # a field too long for csv, as a wide line is under the wrong separator
         pass
@@ -111,7 +125,7 @@ def _is_title(row: _Row, later: list[_Row]) -> bool:
         return True
     if not (below := [other for other in later if not other.cells[0].startswith("#")]):
         return False
-    if row.cells[0].startswith("#"):  # so do some headers
+    if row.cells[0].startswith("#"):  # a comment, or a header that starts like one
         is_prose = ":" in row.cells[0] or (row.cells[0].startswith("# ") and row.n_filled == 2)
         return is_prose or row.n_filled < below[0].n_filled or len(row.cells) != len(below[0].cells)
     usual = median_high(other.extent for other in below)
@@ -120,7 +134,10 @@ def _is_title(row: _Row, later: list[_Row]) -> bool:
 
 
 def _fit(separator: str, table: list[_Row]) -> tuple[bool, bool, int]:
-    """Names and numbers often hold commas and semicolons, and hardly ever tabs."""
+    """How well a separator fits, as a key to sort by. Tabs win, as names and numbers hardly ever hold them.
+
+    They often hold commas and semicolons.
+    """
     header, *body = table
     is_split = header.n_filled > 1 and 2 * sum(len(row.cells) > 1 for row in table) > len(table)
     # Rows may have lost their empty ends.
@@ -140,6 +157,7 @@ def _has_row_names(body: list[_Row], lines: Sequence[str]) -> bool:
     is_stray = not all(map(any, zip(*(row.cells for row in body), strict=True)))
     if set(firsts) == {str(number + 1) for number in range(len(body))}:
         return not is_stray or not any(row.cells[-1] for row in body)
-    return (
-        is_quoted and not is_stray and not all(lines[row.lines.start].count('"') >= 2 * len(row.cells) for row in body)
-    )
+    if not is_quoted or is_stray:
+        return False
+    are_all_fields_quoted = all(lines[row.lines.start].count('"') >= 2 * len(row.cells) for row in body)
+    return not are_all_fields_quoted

@@ -50,7 +50,7 @@ def _has_sheet(path: Path, sheet: str) -> bool:
 
 
 def _fitting_sheets(path: Path, check_columns: ColumnCheck) -> list[str]:
-    """At least one."""
+    """The names of the sheets that have the columns. There is at least one."""
     starts = read_sheet_starts(path)
     if len(starts) == 1:
         return [starts[0].name]

@@ -52,7 +52,7 @@ Piece = Chunk | RowRange
 
 
 class BadCell(InputError):
-    """Made of the path, the row and the rest of the message, as a piece does not know how many rows precede it."""
+    """Holds the path, the row and the rest of the message apart, so that ``Table.map`` can add the earlier rows."""
 
     def __str__(self) -> str:
         path, row, rest = self.args
@@ -69,7 +69,8 @@ def stripped(column: pl.Series) -> pl.Series:
     text = column.cast(pl.String).str.strip_chars()
     if not text.str.len_bytes().equals(text.str.len_chars()):
         text = text.str.normalize("NFC")
-    return text.set(is_empty, None) if (is_empty := (text == "").fill_null(False)).any() else text
+    is_empty = (text == "").fill_null(False)
+    return text.set(is_empty, None) if is_empty.any() else text
 
 
 def parse_numbers(column: pl.Series, dtype: Float) -> tuple[pl.Series, pl.Series]:
@@ -135,7 +136,7 @@ class Table:
 
     @cached_property
     def plain_columns(self) -> list[str]:
-        """Those that can be read as text: each has a name of its own, and single values."""
+        """The columns that can be read as text: each has a name of its own, and single values."""
         names = [name for name in self.columns if name and name not in self.repeated]
         if self.text:
             return names
@@ -147,7 +148,7 @@ class Table:
         return self._schema[column]
 
     def without_plain_numbers(self, columns: Sequence[str]) -> list[str]:
-        """Those that show no number in their first rows; in parquet, those that are not stored as numbers."""
+        """The columns that show no number in their first rows; in parquet, those that are not stored as numbers."""
         if self.text is None:
             return [name for name in columns if not self._schema[name].is_numeric()]
         left = {name: self.places[name] for name in columns}
@@ -172,7 +173,8 @@ class Table:
 
     def name_fields_after(self, column: str) -> list[str] | None:
         """Make columns of the nameless fields after this one. None if any there has a name."""
-        names, start = self.text.shape.names if self.text else [], self.places[column] + 1
+        names = self.text.shape.names if self.text else []
+        start = self.places[column] + 1
         if any(names[start:]):
             return None
         added = {f"number {place + 1}": place for place in range(start, len(names))}
@@ -236,10 +238,13 @@ class Table:
         Just the columns in ``only`` are read, if there are any.
         """
         names = list(dict.fromkeys(only or self.columns))
-        cells, spare = self._cells(piece, names, numbers), []
+        cells = self._cells(piece, names, numbers)
+        spare = []
         if isinstance(piece, Chunk):
-            cells, spare = cells[: len(names)], [stripped(column) for column in cells[len(names) :]]
-        columns, faults = [], []
+            spare = [stripped(column) for column in cells[len(names) :]]
+            cells = cells[: len(names)]
+        columns = []
+        faults = []
         for column in cells:
             if column.name not in numbers:
                 columns.append(self.as_names(column))
@@ -248,7 +253,8 @@ class Table:
             else:
                 parsed, bad = self.as_numbers(column, numbers[column.name], numbers)
                 columns.append(parsed)
-                faults += [(column, bad)] if bad.any() else []
+                if bad.any():
+                    faults.append((column, bad))
         frame = pl.DataFrame(columns)
         has_value = pl.repeat(True, frame.height, eager=True)
         if all(column.has_nulls() for column in columns):

@@ -21,10 +21,13 @@ from iontrace.io.tables.workbook import Sheet, is_workbook, read_sheet
 from iontrace.notes import Note
 
 #: A row of 100,000 samples takes about 2 MB, and a header with as many paths about 10 MB.
-LONGEST_LINE, MOST_COLUMNS = 1 << 26, 1_000_000
+LONGEST_LINE = 1 << 26
+MOST_COLUMNS = 1_000_000
 
-#: The shape is told from the first lines: as many as a few reads give, and of long ones the fewest.
-_MOST_LINES, _FEWEST_LINES, _START_BYTES, _START_READ = 256, 8, 1 << 15, 1 << 14
+#: The shape is told from the first lines: about ``_START_BYTES`` of them, but between these two numbers.
+_FEWEST_LINES, _MOST_LINES = 8, 256
+_START_BYTES = 1 << 15
+_START_READ = 1 << 14
 _LAST_ASCII = 127
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\n|\r)")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
@@ -64,7 +67,9 @@ class TextFile:
         lines = [self._as_utf8(line, number).decode() for number, line in enumerate(raw, start=1)]
         if (shape := find_shape(lines)) is None:
             raise InputError(f"{path}: the first {_MOST_LINES} lines hold no header. Export the table again.")
-        self.shape, self.separator, self.header_line = shape, shape.separator, shape.lines.stop
+        self.shape = shape
+        self.separator = shape.separator
+        self.header_line = shape.lines.stop
         self.header = "".join(lines[shape.lines.start : shape.lines.stop]).rstrip("\r\n")
         if len(_CONTROL.findall(self.header)) > (1 if len(shape.names) > 2 else 0):  # one may be a stray in a name
             raise InputError(f"{path}: this is no table. Give delimited text, parquet or xlsx.")
@@ -85,9 +90,13 @@ class TextFile:
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         """The lines below the header, in chunks of about ``size`` bytes, or of a row if that is longer."""
-        rest, skip, line = bytearray(), self._header_bytes, self.header_line + 1
+        rest = bytearray()
+        n_to_skip = self._header_bytes
+        line = self.header_line + 1
         for block, progress in self._blocks(min(size, LONGEST_LINE)):
-            block, skip = block[skip:], max(0, skip - len(block))
+            n_skipped = min(n_to_skip, len(block))
+            block = block[n_skipped:]
+            n_to_skip -= n_skipped
             if self._ends_with_return:
                 block = block.replace(b"\r", b"\n")
             first_end = block.find(b"\n")
@@ -97,23 +106,26 @@ class TextFile:
             if progress == 1:
                 text = b"".join((rest, block))
                 is_cut = not text.endswith(b"\n")
-                text += b"\n" * is_cut
+                if is_cut:
+                    text += b"\n"
             elif first_end < 0:
                 rest += block
                 continue
             elif b'"' in block or b'"' in rest:
                 text = b"".join((rest, block))
                 cut = end_of_rows(np.frombuffer(text, np.uint8), ord(self.separator))
-                text, rest = text[:cut], bytearray(text[cut:])
+                rest = bytearray(text[cut:])
+                text = text[:cut]
             else:
                 cut = block.rfind(b"\n") + 1
-                text, rest = b"".join((rest, memoryview(block)[:cut])), bytearray(block[cut:])
+                text = b"".join((rest, memoryview(block)[:cut]))
+                rest = bytearray(block[cut:])
             if text:
                 text = self._as_utf8(text, line)
                 if self.shape.is_spaced:  # a quote opens only at the very start of a field
                     text = text.replace(f'{self.separator} "'.encode(), f'{self.separator}"'.encode())
                 n_lines = _count_lines(text)
-                yield Chunk(text, line, n_lines, progress, is_cut)
+                yield Chunk(text, first_line=line, n_lines=n_lines, progress=progress, is_cut=is_cut)
                 line += n_lines
 
     def _first_lines(self) -> list[bytes]:
@@ -131,10 +143,8 @@ class TextFile:
                     raise self._too_long(len(lines) + 1)
                 if progress == 1 and rest:
                     lines.append(bytes(rest))
-                n_bytes = sum(map(len, lines))
-                if len(lines) >= _MOST_LINES or n_bytes > (
-                    _START_BYTES if len(lines) >= _FEWEST_LINES else LONGEST_LINE
-                ):
+                most_bytes = _START_BYTES if len(lines) >= _FEWEST_LINES else LONGEST_LINE
+                if len(lines) >= _MOST_LINES or sum(map(len, lines)) > most_bytes:
                     break
         for number, line in enumerate(lines, start=1):
             if len(line) > MOST_COLUMNS and max(map(line.count, SEPARATORS.encode())) >= MOST_COLUMNS:
@@ -152,7 +162,8 @@ class TextFile:
             return
         with opened(self.path) as stream:
             on_disk = stream.fileobj if isinstance(stream, gzip.GzipFile) else stream
-            n_bytes, n_lines = self.path.stat().st_size, 0
+            n_bytes = self.path.stat().st_size
+            n_lines = 0
             block = stream.read(max(size, _ENCODING_READ))
             encoding = _wide_encoding(block[:_ENCODING_READ])
             decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
@@ -214,5 +225,6 @@ def _is_utf8(text: bytes) -> bool:
 
 def _count_lines(text: bytes) -> int:
     """Several times as fast as ``bytes.count``, and other threads go on meanwhile."""
-    codes, step = np.frombuffer(text, np.uint8), 1 << 20
+    codes = np.frombuffer(text, np.uint8)
+    step = 1 << 20
     return sum(int(np.count_nonzero(codes[at : at + step] == ord("\n"))) for at in range(0, codes.size, step))

@@ -15,18 +15,28 @@ from typing import Any, NamedTuple
 from iontrace.errors import InputError, listing
 from iontrace.io.files import head
 
-#: Of all parts together, unpacked; and as a multiple of the file's size, which real workbooks keep below 30.
-LARGEST_UNPACKED, LARGEST_RATIO = 1 << 29, 100
-#: Excel's own limit on rows; and on the cells of a sheet, with the empty ones between them.
-MOST_ROWS, MOST_CELLS = 1 << 20, 20_000_000
+#: The most bytes of all parts together, unpacked.
+LARGEST_UNPACKED = 1 << 29
+#: The same as a multiple of the file's size, which real workbooks keep below 30.
+LARGEST_RATIO = 100
+#: Excel's own limit.
+MOST_ROWS = 1 << 20
+#: Of a sheet, with the empty cells between the others.
+MOST_CELLS = 20_000_000
 
-_ALWAYS_ALLOWED, _READ, _OVERLAP = 1 << 24, 1 << 20, 1 << 14
+#: Up to this many bytes unpacked, the ratio does not count.
+_ALWAYS_ALLOWED = 1 << 24
+#: The parts are searched in blocks that overlap.
+_READ = 1 << 20
+_OVERLAP = 1 << 14
 _FORMULA_WITHOUT_VALUE = re.compile(rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 _AS_TEXT = "Save the sheet as tab-separated text."
 #: Enough to find a header below titles and empty rows.
 _START_ROWS = 300
-#: Where a zip file has the name of its first member, and how that of a workbook begins.
-_FIRST_NAME_AT, _WORKBOOK_PARTS = 30, (b"[Content_Types]", b"_rels/", b"docProps/", b"xl/")
+#: Where a zip file has the name of its first member.
+_FIRST_NAME_AT = 30
+#: How that name begins in a workbook.
+_WORKBOOK_PARTS = (b"[Content_Types]", b"_rels/", b"docProps/", b"xl/")
 
 
 class Sheet(NamedTuple):
@@ -143,20 +153,25 @@ def _check_parts(path: Path) -> None:
 def _as_text(path: Path, sheet: Iterable[Sequence[object]]) -> bytes:
     """Empty if no row has two values, as on a sheet of notes."""
     rows: list[Sequence[object]] = []
-    width, n_cells, n_characters, is_table = 0, 0, 0, False
+    width = n_cells = n_characters = 0
+    is_table = False
     for row in sheet:
         filled = [at for at, value in enumerate(row) if value is not None]
         rows.append(row[: filled[-1] + 1] if filled else ())
-        width, n_cells, is_table = max(width, len(rows[-1])), n_cells + len(row), is_table or len(filled) > 1
+        width = max(width, len(rows[-1]))
+        n_cells += len(row)
+        is_table = is_table or len(filled) > 1
         # Any number of cells may share one long text.
         n_characters += sum(len(value) for value in rows[-1] if isinstance(value, str))
         if len(rows) > MOST_ROWS or n_cells > MOST_CELLS or n_characters > LARGEST_UNPACKED:
             raise _too_large(path)
     if width * sum(map(bool, rows)) > MOST_CELLS:
         raise _too_large(path)
+    if not is_table:
+        return b""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t")
-    writer.writerows([*map(_shown, row), *[""] * (width - len(row))] if row else () for row in rows if is_table)
+    writer.writerows([*map(_shown, row), *[""] * (width - len(row))] if row else () for row in rows)
     return text.getvalue().encode()
 
 
