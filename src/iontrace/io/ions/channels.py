@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import polars as pl
 
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError
+from iontrace.io.ions import notes
 from iontrace.io.ions.isotope_labels import (
     REAGENT_TAG,
     SILAC_RESIDUE,
@@ -21,6 +22,7 @@ from iontrace.io.ions.isotope_labels import (
 from iontrace.io.ions.layout import Layout, Match
 from iontrace.io.ions.roles import CHANNEL_MARK
 from iontrace.io.tables.table import Table
+from iontrace.notes import Note
 
 #: From this share of ions with a partner in another channel, a table is multiplexed, rather than spiked with standards.
 MULTIPLEXED_SHARE = 0.25
@@ -39,7 +41,7 @@ class ChannelPlan(NamedTuple):
 
 
 class Channels:
-    """Threads may ask it about their pieces at once."""
+    """Finds the channel of each row. Several threads may use it at once, each for its piece of the table."""
 
     def __init__(self, table: Table, match: Match, plan: ChannelPlan) -> None:
         self._table = table
@@ -55,7 +57,7 @@ class Channels:
 
     @property
     def columns(self) -> list[str]:
-        """Those that ``roles`` needs, beside the format's roles."""
+        """The columns that ``roles`` needs, beside those of the format's roles."""
         return self._sequences
 
     def roles(self, frame: pl.DataFrame, columns: dict[str, pl.Expr]) -> dict[str, pl.Expr]:
@@ -113,15 +115,17 @@ class Channels:
 
     def better_plan(self, ions: pl.DataFrame) -> ChannelPlan | None:
         """After a whole reading that gave these ions: the plan for a second one, if that is needed."""
-        parts = [name.partition(CHANNEL_MARK) for name in self._samples]
-        channels = {channel for _, _, channel in parts if channel}
+        samples = [name.partition(CHANNEL_MARK) for name in self._samples]
+        channels = {channel for _, _, channel in samples if channel}
         if not channels and self._with_silac_residues:
-            is_in_own_column = self._with_silac_residues != {self._match.roles["ion"]}
-            if is_in_own_column or ions_in_several_channels(ions).len() >= MULTIPLEXED_SHARE * ions.height:
+            is_beside_ion_column = self._with_silac_residues != {self._match.roles["ion"]}
+            if is_beside_ion_column or ions_in_several_channels(ions).len() >= MULTIPLEXED_SHARE * ions.height:
                 return ChannelPlan(reads_silac_residues=True)
         if len(channels) == 1 and self._sequences and not self._has_named_channels:
             return ChannelPlan(reads_reagent_tags=False)  # one reagent on all peptides is just a modification
-        mixed_runs = {run for run, _, channel in parts if channel} & {run for run, _, channel in parts if not channel}
+        runs_with_channel = {run for run, _, channel in samples if channel}
+        runs_without_channel = {run for run, _, channel in samples if not channel}
+        mixed_runs = runs_with_channel & runs_without_channel
         return ChannelPlan(mixed_runs=frozenset(mixed_runs)) if mixed_runs else None
 
 
@@ -131,18 +135,14 @@ def _has_labels(sequences: pl.Series) -> bool:
     return sequences.filter(is_modified).str.contains(_ANY_LABEL).any()
 
 
-def check_labels(table: Table, layout: Layout, ions: pl.DataFrame) -> list[str]:
+def check_labels(table: Table, layout: Layout, ions: pl.DataFrame) -> list[Note]:
     """Refuse a table whose ions still differ in their channel. A few such ions, or a generic table, get a warning."""
     partners = ions_in_several_channels(ions)
     if partners.is_empty():
         return []
-    cause = (
-        f"{table.path}: {counted(partners.len(), 'ion')} of {layout.ion!r} differ from another only in an "
-        f"isotope label, such as {listing(partners.head(2))}."
-    )
-    remedy = (
-        "Keep the rows of one channel, or give a long table with a column for it and pass --columns channel=COLUMN."
-    )
+    examples = partners.head(2).to_list()
     if layout.match and partners.len() >= MULTIPLEXED_SHARE * ions.height:
-        raise InputError(f"{cause} Their channels would be pooled. {remedy}")
-    return [f"{cause} Their channels are pooled in the protein. {remedy}"]
+        cause = notes.ions_differing_in_label(partners.len(), layout.ion, examples)
+        raise InputError(f"{table.path}: {cause} Their channels would be pooled. {notes.ONE_CHANNEL_REMEDY}")
+    warning = notes.pooled_isotope_labels(n_ions=partners.len(), column=layout.ion, examples=examples)
+    return [warning.about_file(table.path)]

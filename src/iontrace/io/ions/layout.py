@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from iontrace.columns import parse_columns
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError, listing
 from iontrace.io.design.design import refuse_key_names
 from iontrace.io.files import run_name
+from iontrace.io.ions import notes
 from iontrace.io.ions.column_meanings import is_among, meaning_of, meaningfully_named
 from iontrace.io.ions.formats import FORMATS, MAPPED, MAPPED_WIDE
 from iontrace.io.ions.group_means import find_group_means
@@ -24,18 +25,18 @@ from iontrace.io.ions.sample_columns import (
 )
 from iontrace.io.tables.sheets import open_only_fitting
 from iontrace.io.tables.table import Table, loose_name
+from iontrace.notes import Note
 from iontrace.settings import TableSettings
 
 #: A column of these meanings changes which rows count, or what they are of. It is used, or else named.
 _NEVER_SILENT = ("decoy", "target", "contaminant", "q_value", "probability", "charge", "channel", "channel_intensity")
-_IF_A_SAMPLE = " If it is a sample, give it another name."
 
 
 class Match(NamedTuple):
     """A format, as one table has it."""
 
     format: IonFormat
-    #: The column of each role, but for those below.
+    #: The column of each role, except for the roles that the fields below hold.
     roles: dict[str, str]
     #: Each column of intensities, with the sample, channel or fragment that it is of.
     values: dict[str, str]
@@ -43,6 +44,7 @@ class Match(NamedTuple):
     beside: dict[str, dict[str, str]]
     #: The format's ``q_values`` that the table has.
     q_values: list[list[str]]
+    #: The columns that the format needs and the table lacks.
     lacking: list[str]
     #: What ``--columns`` gave.
     given: dict[str, str]
@@ -58,7 +60,7 @@ class Layout(NamedTuple):
     #: None in a wide table, where the columns of ``intensities`` are the samples.
     sample: str | None
     intensities: list[str]
-    warnings: list[str]
+    warnings: list[Note]
     #: None for a generic table, whose names and rows are taken as they are.
     match: Match | None = None
     repeats: RepeatRule = "largest"
@@ -73,7 +75,10 @@ class Layout(NamedTuple):
     def quantities(self) -> list[str]:
         """All columns that intensities come from."""
         roles = self.match.roles if self.match else {}
-        return (self.intensities or [roles["intensity"]]) + ([roles["ms1"]] if "ms1" in roles else [])
+        columns = list(self.intensities or [roles["intensity"]])
+        if "ms1" in roles:
+            columns.append(roles["ms1"])
+        return columns
 
     @property
     def used(self) -> set[str]:
@@ -81,19 +86,20 @@ class Layout(NamedTuple):
         roles = self.match.roles.values() if self.match else filter(None, [self.protein, self.ion, self.sample])
         return {*roles, *self.intensities}
 
-    def described(self, n_rows: int) -> str:
+    def described(self, n_rows: int) -> Note:
         if self.match is None:
-            return f"{self.kind} of {counted(n_rows, 'row')}"
-        roles = self.match.roles
-        origins = f"intensities from {listing(self.intensities or [roles['intensity']], 1)}"
-        if "ms1" in roles:
-            origins += f" and {roles['ms1']!r}"
-        origins += f", proteins from {self.protein!r}"
-        if self.sample:
-            origins += f", samples from {self.sample!r}"
-        if self.spare_q_values:
-            origins += f"; not filtered on {listing(self.spare_q_values, 8)}"
-        return f"{self.kind}, {counted(n_rows, 'row')}; {origins}"
+            return notes.generic_ion_table(kind=self.kind, n_rows=n_rows)
+        intensities = self.intensities or [self.match.roles["intensity"]]
+        return notes.foreign_ion_table(
+            kind=self.kind,
+            n_rows=n_rows,
+            first_intensity_column=intensities[0],
+            n_intensity_columns=len(intensities),
+            ms1_column=self.match.roles.get("ms1"),
+            protein_column=self.protein,
+            sample_column=self.sample,
+            unused_q_value_columns=self.spare_q_values,
+        )
 
     def sample_names(self, written: Sequence[str]) -> list[str]:
         """Tools name a sample by its file. Folder and extension go, unless two would then be alike."""
@@ -116,7 +122,7 @@ def _shortened(name: str) -> str:
 
 
 def open_ion_table(path: Path, settings: TableSettings) -> tuple[Table, Layout]:
-    parse_columns(settings.columns, ROLES)  # a fault there is no sheet's
+    parse_columns(settings.columns, ROLES)  # raises here, so that a fault in --columns is not blamed on a sheet
     table = open_only_fitting(path, lambda sheet: find_layout(sheet, settings), settings.sheet)
     return table, find_layout(table, settings)
 
@@ -131,7 +137,7 @@ def find_layout(table: Table, settings: TableSettings) -> Layout:
         _refuse_options(table, settings, match.format)
         layout = _foreign(table, match)
     if settings.max_channel_q is not None and not (layout.match and "channel_q_value" in layout.match.roles):
-        layout.warnings.append(f"{table.path}: --max-channel-q has no effect, as there is no 'Channel.Q.Value'.")
+        layout.warnings.append(notes.no_channel_q_values().about_file(table.path))
     return _naming_unused(table, layout)
 
 
@@ -185,7 +191,8 @@ def _match(table: Table, form: IonFormat, given: dict[str, str], settings: Table
         needed = [role for role in needed if role not in ION_PARTS]
     wanted |= {role: (name,) for role, name in given.items()}
 
-    roles, values = dict[str, str](), dict[str, str]()
+    roles: dict[str, str] = {}
+    values: dict[str, str] = {}
     takes_every_column = False
     for role, names in sorted(wanted.items(), key=lambda entry: "*" in entry[1]):
         for name in names:
@@ -197,20 +204,24 @@ def _match(table: Table, form: IonFormat, given: dict[str, str], settings: Table
                 roles[role] = column
             if role in roles or ("*" in name and values):
                 break
-    for pattern in form.channels if "intensity" not in given else ():
-        found = {name: re.fullmatch(pattern, name, re.IGNORECASE) for name in table.columns}
-        values = values or {name: match[1] for name, match in found.items() if match}
+    if "intensity" not in given:
+        for pattern in form.channels:
+            found = {name: re.fullmatch(pattern, name, re.IGNORECASE) for name in table.columns}
+            values = values or {name: match[1] for name, match in found.items() if match}
     if form.channel_first:
         split = {name: re.fullmatch(form.channel_first, name, re.IGNORECASE) for name in values}
         values = {name: f"{parts[2]}{CHANNEL_MARK}{parts[1]}" for name, parts in split.items() if parts} or values
     if "ion" in roles and "charge" not in given and roles["ion"] in map(table.find, wanted.get("charge", ())):
-        roles["charge"] = roles["ion"]  # which ends with it
+        roles["charge"] = roles["ion"]  # the ion's name ends with its charge
 
-    found_roles = roles.keys() | ({"intensity", "fragments"} if values else set())
+    found_roles = set(roles)
+    if values:
+        found_roles |= {"intensity", "fragments"}
     beside = {}
-    for role, patterns in form.beside.items() if "sample" not in form.needs else ():
-        of_sample = {sample: name for pattern in patterns for name, sample in columns_like(table, pattern).items()}
-        beside[role] = {name: of_sample[sample] for name, sample in values.items() if sample in of_sample}
+    if "sample" not in form.needs:
+        for role, patterns in form.beside.items():
+            of_sample = {sample: name for pattern in patterns for name, sample in columns_like(table, pattern).items()}
+            beside[role] = {name: of_sample[sample] for name, sample in values.items() if sample in of_sample}
     q_values = [[roles["q_value"]]] if "q_value" in roles else [table.find_all(*names) for names in form.q_values]
     return Match(
         format=form,
@@ -226,7 +237,8 @@ def _match(table: Table, form: IonFormat, given: dict[str, str], settings: Table
 
 
 def _foreign(table: Table, match: Match) -> Layout:
-    roles, form = match.roles, match.format
+    roles = match.roles
+    form = match.format
     layout = Layout(
         kind=form.kind,
         protein=roles["protein"],
@@ -254,9 +266,7 @@ def _foreign(table: Table, match: Match) -> Layout:
         )
         values = {column: sample for column, sample in values.items() if column not in means.certain}
         if summaries := summaries + means.certain:
-            layout.warnings.append(
-                f"{table.path}: took {listing(summaries, len(summaries))} for means or sums, and not for samples."
-            )
+            layout.warnings.append(notes.dropped_mean_columns(columns=summaries).about_file(table.path))
         layout.warnings.extend(_kept_means(table, means.suspected))
     elif match.takes_every_column:
         layout.warnings.extend(_means_among(table, values))
@@ -270,19 +280,14 @@ def _foreign(table: Table, match: Match) -> Layout:
     return layout
 
 
-def _means_among(table: Table, samples: Mapping[str, str]) -> list[str]:
-    """For a table in which every further column is a sample."""
+def _means_among(table: Table, samples: Mapping[str, str]) -> list[Note]:
+    """A warning of columns that are the means of others, for a table in which every further column is a sample."""
     means = find_group_means(samples, partial(first_values, table), means_follow=False, takes_any=True)
     return _kept_means(table, [*means.certain, *means.suspected])
 
 
-def _kept_means(table: Table, columns: Sequence[str]) -> list[str]:
-    if not columns:
-        return []
-    return [
-        f"{table.path}: took {listing(columns, len(columns))} for samples, but in the first rows each is the mean or "
-        "sum of other columns. Remove any that is no sample."
-    ]
+def _kept_means(table: Table, columns: Sequence[str]) -> list[Note]:
+    return [notes.suspected_mean_columns(columns=columns).about_file(table.path)] if columns else []
 
 
 def _without_other_columns(table: Table, layout: Layout) -> Layout:
@@ -292,13 +297,14 @@ def _without_other_columns(table: Table, layout: Layout) -> Layout:
         holding = f", as {listing(text)} holds text" if text else ""
         raise InputError(f"{table.path}: there is no sample column{holding}. Add one column of intensities per sample.")
     if text:
-        layout.warnings.append(f"{table.path}: no use is made of the column {listing(text)}, which holds text.")
+        layout.warnings.append(notes.unused_text_columns(columns=text).about_file(table.path))
     return layout._replace(intensities=samples, text_columns=text, evident_columns=evident)
 
 
 def _naming_unused(table: Table, layout: Layout) -> Layout:
-    """With a warning for the columns of an evident meaning that are not used."""
-    match, used = layout.match, layout.used
+    """The layout, with a warning for the columns that have an evident meaning and are not used."""
+    match = layout.match
+    used = layout.used
     spare: list[str] = []
     if match:
         form = match.format
@@ -319,28 +325,21 @@ def _naming_unused(table: Table, layout: Layout) -> Layout:
 
     for meaning in _NEVER_SILENT:
         if names := [name for name in unused if unused[name] == meaning]:
-            remedy = _remedy(layout, meaning, names)
-            layout.warnings.append(f"{table.path}: no use is made of the column {listing(names, len(names))}.{remedy}")
+            warning = notes.unused_ion_columns(
+                columns=names,
+                meaning=meaning,
+                can_be_mapped=meaning in ROLES and bool(layout.sample or meaning != "channel"),
+                may_be_sample=any(name in layout.evident_columns for name in names),
+            )
+            layout.warnings.append(warning.about_file(table.path))
     if names := [name for name in layout.evident_columns if name not in {*unused, *used} and not is_among(name, spare)]:
-        layout.warnings.append(
-            f"{table.path}: no use is made of the column {listing(names, len(names))}.{_IF_A_SAMPLE}"
-        )
+        warning = notes.unused_ion_columns(columns=names, meaning=None, can_be_mapped=False, may_be_sample=True)
+        layout.warnings.append(warning.about_file(table.path))
     return layout._replace(spare_q_values=spare_q_values)
 
 
-def _remedy(layout: Layout, meaning: str, unused: Sequence[str]) -> str:
-    remedy = ""
-    if meaning in ROLES and (layout.sample or meaning != "channel"):
-        remedy = f' To use it, pass --columns "{meaning}={unused[0]}".'
-    elif meaning in ("target", "probability"):
-        remedy = " If it shows that some rows are decoys or doubtful, remove those."
-    if any(name in layout.evident_columns for name in unused):
-        remedy += _IF_A_SAMPLE
-    return remedy
-
-
 def _evident_columns(table: Table, used: Collection[str]) -> dict[str, str]:
-    """Each with its meaning, less those that are used."""
+    """The unused columns whose meaning is one of ``_NEVER_SILENT``, each with that meaning."""
     others = meaningfully_named([name for name in table.columns if name not in used])
     alike = set(map(loose_name, used)) if others else set()
     meanings = {name: meaning_of(name) for name in others if loose_name(name) not in alike}
@@ -383,7 +382,9 @@ def _generic_long(table: Table) -> Layout | None:
         if len(alike := [name for name in table.columns if name.lower() == column.lower()]) > 1:
             raise InputError(f"{table.path}: the columns {listing(alike)} differ only in case. Keep one.")
     protein, ion, sample, intensity = columns
-    return Layout("a generic long ion table", protein, ion, sample, [intensity], [])
+    return Layout(
+        kind="a generic long ion table", protein=protein, ion=ion, sample=sample, intensities=[intensity], warnings=[]
+    )
 
 
 def _generic_wide(table: Table) -> Layout:
@@ -392,7 +393,8 @@ def _generic_wide(table: Table) -> Layout:
     if "" in further:
         raise InputError(f"{table.path}: column {table.places[''] + 1} has no name. Name it or remove it.")
     refuse_key_names(table.path, further)
-    layout = _without_other_columns(table, Layout("a generic ion table", protein, ion, None, further, []))
+    layout = Layout(kind="a generic ion table", protein=protein, ion=ion, sample=None, intensities=further, warnings=[])
+    layout = _without_other_columns(table, layout)
     samples = {name: name for name in layout.intensities}
     layout.warnings.extend(odd_samples(table, samples, checks_values=True) + _means_among(table, samples))
     return layout
