@@ -5,9 +5,10 @@ from polars.testing import assert_frame_equal
 
 import iontrace as it
 from iontrace.identity import psms as identity
-from iontrace.identity.psm_file import stage_psm_file
+from iontrace.identity.psm_file import PsmReceipt, stage_psm_file
 from iontrace.identity.psms import target_decoy_q_values
 from iontrace.io.psms.columns import PSM_COLUMNS
+from iontrace.io.psms.reasons import Reason
 from iontrace.settings import RunSettings
 from tests.io.psms.test_psms import IDXML
 
@@ -51,16 +52,27 @@ def test_pieces_give_the_q_values_and_counts_of_the_whole_file(memory_bytes, wri
     q_values = target_decoy_q_values(frame["score"].to_numpy(), is_decoy.to_numpy())
     kept, left_out = frame.with_columns(q_value=q_values, is_decoy=is_decoy), {"decoy": is_decoy.sum()}
     for reason, condition in {
-        "q-value above 0.05": pl.col("q_value") > 0.05,
-        "without a positive charge": pl.col("charge") == 0,
-        "with an unknown residue": pl.col("peptide") == "PEXK",
+        Reason.ABOVE_MAX_Q: pl.col("q_value") > 0.05,
+        Reason.NO_CHARGE: pl.col("charge") == 0,
+        Reason.UNKNOWN_RESIDUE: pl.col("peptide") == "PEXK",
     }.items():
         left_out[reason], kept = kept.filter(condition, ~pl.col("is_decoy")).height, kept.filter(~condition)
     spellings = {run: kept.filter(run=run, is_decoy=False).height for run in sorted(set(frame["run"]))}
     assert spellings["decoys"] == spellings["weak"] == 0 < kept.filter(run="decoys").height
 
-    description = "PSM table, with q-values computed from decoys, by score"
-    assert receipt == (description, frame.height, spellings, left_out, True, True, "score", q_values.min(), [], [])
+    assert receipt == PsmReceipt(
+        format="PSM table",
+        n_psms=frame.height,
+        spellings=spellings,
+        left_out=left_out,
+        filtered_by="decoys",
+        max_rank=1,
+        has_decoys=True,
+        ranked_by="score",
+        best_q=q_values.min(),
+        notes=[],
+        warnings=[],
+    )
     assert [*receipt.spellings, *receipt.left_out] == [*spellings, *left_out]
     assert psms.schema == PSM_COLUMNS
     columns = ["run", "scan", "q_value", "score", "is_decoy"]
@@ -72,7 +84,7 @@ def test_pieces_give_the_q_values_and_counts_of_the_whole_file(memory_bytes, wri
 def test_a_q_value_in_the_last_piece_counts_for_the_whole_file(tmp_path):
     frame = made_up(800).with_columns(protein=pl.lit("P"), q_value=pl.when(pl.col("scan") == 799).then(0.5))
     receipt, psms = staged(tmp_path, frame, TINY)
-    assert receipt.left_out == {"without a q-value": 799, "q-value above 0.05": 1}
+    assert receipt.left_out == {Reason.NO_Q_VALUE: 799, Reason.ABOVE_MAX_Q: 1}
     assert (receipt.best_q, receipt.has_decoys, psms.height, psms.schema) == (0.5, False, 0, PSM_COLUMNS)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError, listing
 from iontrace.identity import notes
 from iontrace.identity.channels import INDISTINCT, MISLABELLED, read_channels, with_channels
 from iontrace.identity.cohort_fdr import passing_proteins, peptide_q_values
@@ -44,7 +44,8 @@ def cohort_library(
     """The targets, and then the decoys if the way of transfer uses them."""
     summary = Summary()
     if not settings.channels:
-        summary.warnings += _unexpected_labels(tally)
+        if _has_many_labels(tally):
+            summary.warnings.append(notes.unexpected_isotope_labels())
         return _controlled_library(tally, searches, fasta, settings, summary), summary
     tally = _with_a_channel(tally, searches, settings, summary)
     unlabelled = join_tallies([tally.with_columns(peptide="unlabelled")])
@@ -58,36 +59,33 @@ def _with_a_channel(
     """The precursors whose labels are those of one channel, with the columns of ``read_channels``."""
     tally = tally.join(read_channels(tally["peptide"], settings.channels), on="peptide").sort("peptide", "charge")
     targets = tally.filter(~pl.col("is_decoy"))
-    wrong, alike = (targets.filter(channel=code)["peptide"] for code in (MISLABELLED, INDISTINCT))
-    cause = f"labels that fit no one channel of {settings.labels}, such as {listing(wrong.head(2))}"
-    if wrong.len() + alike.len() == targets.height:
+    mislabelled = targets.filter(channel=MISLABELLED)["peptide"]
+    n_mislabelled = mislabelled.len()
+    n_alike = targets.filter(channel=INDISTINCT).height
+    examples = mislabelled.head(2).to_list()
+    if n_mislabelled + n_alike == targets.height:
+        cause = "no residue that tells the channels apart"
+        if n_mislabelled:
+            cause = notes.unfitting_labels(settings.labels, examples)
         raise InputError(
-            f"{listing((search.original for search in searches), 3)}: the peptides have "
-            f"{cause if wrong.len() else 'no residue that tells the channels apart'}. "
+            f"{listing((search.original for search in searches), 3)}: the peptides have {cause}. "
             "Search with the labels as modifications, or correct --labels."
         )
-    if wrong.len():
-        summary.left_out.append(f"{counted(wrong.len(), 'identified ion')}: {cause}")
-    if wrong.len() > targets.height / 10:
-        summary.warnings.append(f"{wrong.len() / targets.height:.0%} of the ions fit no channel. Check --labels.")
-    if alike.len():
-        summary.left_out.append(f"{counted(alike.len(), 'identified ion')}: no residue tells the channels apart")
-    found = [f"{(targets['channel'] == number).sum():,} {name}" for number, name in enumerate(settings.channels)]
-    summary.found.append(f"identified ions by channel: {', '.join(found)}")
-    if absent := [name for number, name in enumerate(settings.channels) if number not in targets["channel"]]:
-        summary.warnings.append(
-            f"No PSM is of the channel {listing(absent)}. If the runs lack it, its values are chance signals. "
-            "Check --labels, and that the search allowed for each label."
-        )
+    if n_mislabelled:
+        summary.left_out.append(notes.mislabelled_ions(n_mislabelled, settings.labels, examples))
+    if n_mislabelled > targets.height / 10:
+        summary.warnings.append(notes.many_mislabelled_ions(n_mislabelled / targets.height))
+    if n_alike:
+        summary.left_out.append(notes.ions_alike_in_channels(n_alike))
+    n_ions = {name: int((targets["channel"] == number).sum()) for number, name in enumerate(settings.channels)}
+    summary.found.append(notes.identified_ions_by_channel(n_ions))
+    if absent := [name for name, count in n_ions.items() if not count]:
+        summary.warnings.append(notes.channels_without_psms(absent))
     return tally.filter(pl.col("channel") >= 0)
 
 
-def _unexpected_labels(tally: pl.DataFrame) -> list[str]:
-    if tally["peptide"].str.contains(r"\[(?:Label|Dimethyl):").sum() <= tally.height / 20:
-        return []
-    return [
-        "Many peptides carry isotope labels, and each was taken for an ion of its own. For channels, give --labels."
-    ]
+def _has_many_labels(tally: pl.DataFrame) -> bool:
+    return tally["peptide"].str.contains(r"\[(?:Label|Dimethyl):").sum() > tally.height / 20
 
 
 def _controlled_library(
@@ -125,10 +123,9 @@ def _controlled_library(
         raise _nothing_passes(searches, "protein", fdr)
     proteins = library["protein"].values
     if n_passing < n_peptides:
-        summary.left_out.append(f"{counted(n_peptides - n_passing, 'peptide')}: cohort-wide FDR above {fdr:g}")
+        summary.left_out.append(notes.peptides_above_library_fdr(n_peptides - n_passing, fdr))
     if (dropped := ~kept & ~is_decoy).any():
-        groups = counted(len(set(proteins[dropped])), "protein group")
-        summary.left_out.append(f"{groups} of {counted(dropped.sum(), 'ion')}: cohort-wide FDR above {fdr:g}")
+        summary.left_out.append(notes.proteins_above_library_fdr(len(set(proteins[dropped])), dropped.sum(), fdr))
     without_decoys = [search.original for search in searches if not search.has_decoys]
     size = {"n_ions": int(kept.sum()), "n_proteins": len(set(proteins[kept]))}
     if len(without_decoys) == len(searches):
@@ -136,9 +133,7 @@ def _controlled_library(
     else:
         summary.found.append(notes.controlled_library(fdr=float(fdr), **size))
     if 0 < len(without_decoys) < len(searches):
-        summary.warnings.append(
-            f"No decoys in {listing(without_decoys, 3)}, so the library's FDR does not count their errors."
-        )
+        summary.warnings.append(notes.searches_without_decoys(without_decoys))
     # All decoys stay, as a wrong peptide stays that falls in a protein which is there.
     return library.isel(ion=kept | (is_decoy & settings.transfer_method.seeks_decoy_peptides))
 

@@ -6,9 +6,11 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
-from iontrace.errors import InputError, counted
+from iontrace.errors import InputError
+from iontrace.identity import notes
 from iontrace.identity.groups import group_proteins, search_proteins
 from iontrace.identity.peptides import PROTON_MASS, bare_sequence, masses_and_envelopes
+from iontrace.notes import Note
 from iontrace.schema import LIBRARY
 
 _PRECURSOR = ("peptide", "charge", "is_decoy")
@@ -16,7 +18,7 @@ _PRECURSOR = ("peptide", "charge", "is_decoy")
 
 class Library(NamedTuple):
     ions: xr.Dataset
-    warnings: list[str]
+    warnings: list[Note]
 
 
 def tally_run(psms: pl.DataFrame) -> pl.DataFrame:
@@ -37,20 +39,14 @@ def build_targets(tally: pl.DataFrame, fasta: pl.DataFrame | None, decoy_prefix:
     if fasta is not None:
         sequences = ions["sequence"].unique()
         found = search_proteins(sequences, fasta, decoy_prefix)
-        if absent := sequences.len() - found["sequence"].n_unique():
-            warnings.append(
-                f"{absent:,} of {counted(sequences.len(), 'peptide')} are not in the FASTA, "
-                "and keep the search engine's proteins."
-            )
+        if n_absent := sequences.len() - found["sequence"].n_unique():
+            warnings.append(notes.peptides_not_in_fasta(n_absent, sequences.len()))
         matches = pl.concat([found, matches.join(found, on="sequence", how="anti").select(found.columns)])
     if matches.is_empty():
         raise InputError("No accepted PSM names a protein. Pass the search's FASTA with --fasta.")
     grouped = ions.join(group_proteins(matches), on="sequence").sort("protein", "ion")
     if grouped.height < ions.height:
-        warnings.append(
-            f"Left out {counted(ions.height - grouped.height, 'ion')} without a protein. "
-            "Pass the search's FASTA with --fasta."
-        )
+        warnings.append(notes.identified_ions_without_protein(ions.height - grouped.height))
     return Library(_dataset(grouped), warnings)
 
 

@@ -6,16 +6,17 @@ import numpy as np
 import polars as pl
 
 from iontrace.backends.protocol import Ints
-from iontrace.errors import counted, listing
+from iontrace.identity import notes
 from iontrace.identity.cohort import Cohort, Run
-from iontrace.identity.fixed_mods import LostSite, find_lost_sites
+from iontrace.identity.fixed_mods import find_lost_sites
+from iontrace.notes import Note
 from iontrace.schema import Origin
 
 #: The search is the same for a whole cohort, so this many runs tell as much as all.
 _MOST_RUNS = 128
 
 
-def warnings_of_lost_sites(runs: Sequence[Run], cohort: Cohort) -> list[str]:
+def warnings_of_lost_sites(runs: Sequence[Run], cohort: Cohort) -> list[Note]:
     n_found = np.zeros(cohort.n_targets, np.int64)
     n_lost = np.zeros(cohort.n_targets, np.int64)
     lost_in = {}
@@ -29,7 +30,8 @@ def warnings_of_lost_sites(runs: Sequence[Run], cohort: Cohort) -> list[str]:
     warnings = []
     for site in find_lost_sites(counts["peptide"], counts["n_lost"] > counts["n_found"]):
         has_site = peptides.str.contains(rf"{site.residue}(?:[A-Z-]|$)").to_numpy()
-        warnings.append(_warning(site, [name for name, lost in lost_in.items() if has_site[lost].any()]))
+        affected_runs = [name for name, lost in lost_in.items() if has_site[lost].any()]
+        warnings.append(notes.suspected_fixed_mod(affected_runs, **site._asdict()))
     return warnings
 
 
@@ -38,13 +40,3 @@ def _found_and_lost(run: Run, cohort: Cohort) -> tuple[Ints, Ints]:
     identified = cohort.identified(run).filter(pl.col("ion") < cohort.n_targets)
     ions, origins = identified["ion"].to_numpy(), identified["origin"].to_numpy()
     return ions[origins == Origin.IDENTIFIED], ions[np.isin(origins, (Origin.NO_SIGNAL, Origin.WRONG_MONOISOTOPE))]
-
-
-def _warning(site: LostSite, run_names: list[str]) -> str:
-    residue = "cysteine" if site.residue == "C" else site.residue
-    remedy = "Carbamidomethyl@C, or the search's own" if site.residue == "C" else f"NAME@{site.residue}"
-    return (
-        f"In {listing(run_names)}, {site.n_lost:,} of {counted(site.n_peptides, 'peptide')} with an unmodified "
-        f"{residue} have no signal, against {site.n_others_lost:,} of {site.n_others:,} others. The search probably "
-        f"had a fixed modification that its PSMs do not spell out. Add it with --fixed-mods {remedy}."
-    )

@@ -20,10 +20,10 @@ import polars as pl
 from scipy.special import bdtrc, stdtr
 
 from iontrace.backends.protocol import Floats
+from iontrace.identity import psm_notes
 from iontrace.identity.unimod import common_masses
 from iontrace.io.psms.notation import MODIFICATION
-
-SHIFTED = "its precursor has a mass shift that the peptide does not spell out"
+from iontrace.notes import Note
 
 #: A precursor may have been picked this many isotopes off, and lie this far from one.
 _ISOTOPE_ERRORS = (-2, 4)
@@ -142,22 +142,12 @@ class ShiftRule:
         return is_shifted.fill_null(False)
 
     @property
-    def notes(self) -> list[str]:
-        if not self.reach_th:
-            return []
-        return [
-            "precursor masses scatter around the peptides' as after a wide-window search, "
-            f"so PSMs within {self.reach_th:g} Th were traced at their peptide's mass"
-        ]
+    def notes(self) -> list[Note]:
+        return [psm_notes.wide_window_search(self.reach_th)] if self.reach_th else []
 
     @property
-    def warnings(self) -> list[str]:
-        if not self.may_be_open:
-            return []
-        return [
-            "Many precursors have just their peptide's mass, and the others lie to both sides of it. This was taken "
-            "for a wide-window search. If it was an open search, remove the PSMs with a mass shift."
-        ]
+    def warnings(self) -> list[Note]:
+        return [psm_notes.possible_open_search()] if self.may_be_open else []
 
 
 def rough_mass(peptides: pl.Expr) -> pl.Expr:

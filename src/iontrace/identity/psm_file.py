@@ -21,11 +21,14 @@ import numpy as np
 import polars as pl
 from polars.io.plugins import register_io_source
 
+from iontrace.identity.psm_notes import PsmFilter
 from iontrace.identity.psms import COMPETING_COLUMNS, Acceptance
 from iontrace.io.psms import stream_psms
 from iontrace.io.psms.columns import PSM_COLUMNS
+from iontrace.io.psms.reasons import Reason
 from iontrace.io.scratch import damaged, writing_in
 from iontrace.io.sink import parquet_sink
+from iontrace.notes import Note
 from iontrace.settings import RunSettings
 
 #: Of text, which takes some tens of times the room while it is worked on. Pieces grow with the file, because
@@ -36,20 +39,22 @@ _STATISTICS_LENGTH = "POLARS_PARQUET_BINARY_STATISTICS_TRUNCATE_LEN"
 
 
 class PsmReceipt(NamedTuple):
-    description: str
+    format: str
     n_psms: int
     #: Every run as the file spells it, sorted, with its number of accepted targets.
     spellings: dict[str, int]
+    #: By ``Reason``.
     left_out: dict[str, int]
-    #: By q-values, or by the tool that wrote the file.
-    is_filtered: bool
+    filtered_by: PsmFilter
+    #: How many hits of each spectrum counted.
+    max_rank: int
     has_decoys: bool
     #: The score's name, if it ranks the PSMs as their q-values do.
     ranked_by: str | None
     best_q: float | None
     #: What was inferred in reading.
-    notes: list[str]
-    warnings: list[str]
+    notes: list[Note]
+    warnings: list[Note]
 
 
 class _Shelf:
@@ -90,8 +95,10 @@ def stage_psm_file(original: Path, staged: Path, settings: RunSettings, memory_b
         surveyed, scores, dealt = (
             _Shelf(staged.with_name(f"{staged.name}.{name}.partial"), cleanup) for name in ("read", "scores", "runs")
         )
-        sizes, piece_rows, warnings = Counter[str](), 1, set[str]()
-        notes: dict[str, None] = {}
+        sizes = Counter[str]()
+        piece_rows = 1
+        warnings = set[Note]()
+        notes: dict[Note, None] = {}
         for piece in chain([first], pieces):
             psms = acceptance.survey(piece.psms)
             warnings.update(piece.warnings)
@@ -116,18 +123,18 @@ def stage_psm_file(original: Path, staged: Path, settings: RunSettings, memory_b
         cleanup.callback(unfinished.unlink, missing_ok=True)
         _write(_in_order(dealt, buckets, spellings), unfinished, spellings.total())
         unfinished.replace(staged)
-    unscored = "only the PSMs that the search accepted" if first.is_filtered else "neither q-values nor decoys"
     return PsmReceipt(
-        f"{first.format}, with {acceptance.q_source or unscored}",
-        acceptance.n_psms,
-        dict(spellings),
-        acceptance.left_out,
-        acceptance.q_source is not None or first.is_filtered,
-        "decoy" in acceptance.left_out,
-        first.score_name if acceptance.is_scored else None,
-        acceptance.best_q,
-        [*notes, *acceptance.notes],
-        sorted(warnings) + acceptance.warnings,
+        format=first.format,
+        n_psms=acceptance.n_psms,
+        spellings=dict(spellings),
+        left_out=acceptance.left_out,
+        filtered_by=acceptance.q_source or ("search" if first.is_filtered else "none"),
+        max_rank=settings.max_rank,
+        has_decoys=Reason.DECOY in acceptance.left_out,
+        ranked_by=first.score_name if acceptance.is_scored else None,
+        best_q=acceptance.best_q,
+        notes=[*notes, *acceptance.notes],
+        warnings=sorted(warnings) + acceptance.warnings,
     )
 
 

@@ -6,11 +6,14 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError, listing
+from iontrace.identity import psm_notes
 from iontrace.identity.placement import RunMatcher, folder_of
 from iontrace.identity.psm_file import PsmReceipt
 from iontrace.io.files import run_name
-from iontrace.io.psms.columns import MAX_RANK_ADVICE, NO_PSM, NOT_BEST
+from iontrace.io.psms.notes import psms_pooled_despite_column
+from iontrace.io.psms.reasons import NO_PSM, Reason
+from iontrace.notes import Note
 from iontrace.summary import Summary
 
 #: The endings of tables, which are no part of the run's name in ``A1.tsv``.
@@ -55,13 +58,13 @@ def match_files_to_runs(
         guessed = matches.get(original.name, len(runs))
         stem = _TABLE_SUFFIX.sub("", run_name(original.name))
         if guessed < len(runs) and runs[guessed].casefold() != stem.casefold():
-            guesses.append(f"{original.name} -> {runs[guessed]}")
+            guesses.append((original.name, runs[guessed]))
 
-    summary = _account(files, unmatched, guesses)
+    summary = _account(files, unmatched, guesses, max_q)
     named = [[(files[place], name) for place, names in of_run.items() for name in names] for of_run in of_runs]
     summary.warnings += _namesakes(runs, named)
     if n_earlier:
-        summary.left_out.append(f"{counted(n_earlier, 'PSM')}: of runs that the result has already")
+        summary.left_out.append(psm_notes.psms_of_earlier_runs(n_earlier))
     if files and not any(of_runs):
         if best_q_values and min(best_q_values) > max_q:
             cause = f"no PSM passes --max-q {max_q:g}; the best q-value is {min(best_q_values):.3g}. Raise --max-q"
@@ -78,7 +81,7 @@ def match_files_to_runs(
     return of_runs, summary
 
 
-def _namesakes(runs: Sequence[str], named: list[list[tuple[AcceptedPsms, str]]]) -> list[str]:
+def _namesakes(runs: Sequence[str], named: list[list[tuple[AcceptedPsms, str]]]) -> list[Note]:
     """Refuse, or warn, where the PSMs of one run may be those of several runs that share its name.
 
     ``named`` has, for each run, the files with PSMs of it and what they call it. One search tells its runs apart by
@@ -89,7 +92,7 @@ def _namesakes(runs: Sequence[str], named: list[list[tuple[AcceptedPsms, str]]])
         by_file = defaultdict[Path, dict[str, str]](dict)
         for file, spelling in names:
             # iProphet's pepXML holds several searches.
-            if folder_of(spelling) and not file.receipt.description.startswith("pepXML"):
+            if folder_of(spelling) and file.receipt.format != "pepXML":
                 by_file[file.original][folder_of(spelling)] = spelling
         for path, spellings in by_file.items():
             if len(spellings) > 1:
@@ -98,14 +101,11 @@ def _namesakes(runs: Sequence[str], named: list[list[tuple[AcceptedPsms, str]]])
                     f"{run!r}. Give each run a name of its own, here too, or keep only the given run's PSMs."
                 )
         if len({(file.original.parent, folder_of(spelling)) for file, spelling in names}) > 1 or _differ_in_case(names):
-            doubtful[run] = [f"{spelling} in {file.original}" for file, spelling in names]
+            doubtful[run] = [(spelling, file.original) for file, spelling in names]
     if not doubtful:
         return []
-    first = next(iter(doubtful))
-    return [
-        f"PSMs from different folders or names were pooled for {listing(doubtful, 3)}. Those of {first!r} are of "
-        f"{listing(doubtful[first], 3)}. If these are different runs, give each a name of its own, in the PSMs too."
-    ]
+    runs_in_doubt = list(doubtful)
+    return [psm_notes.psms_pooled_across_folders(runs_in_doubt, doubtful[runs_in_doubt[0]])]
 
 
 def _differ_in_case(names: list[tuple[AcceptedPsms, str]]) -> bool:
@@ -113,33 +113,67 @@ def _differ_in_case(names: list[tuple[AcceptedPsms, str]]) -> bool:
     return len(spelled) > len({(file, name.casefold()) for file, name in spelled})
 
 
-def _account(files: Sequence[AcceptedPsms], unmatched: Counter[str], guesses: list[str]) -> Summary:
-    summary = Summary()
-    left_out = Counter[str]()
-    sizes = defaultdict(list)
-    for file in files:
-        left_out.update(file.receipt.left_out)
-        sizes[file.receipt.description].append(file.receipt.n_psms)
-    for description, counts in sizes.items():
-        summary.read.append(f"{counted(sum(counts), 'PSM')} in {counted(len(counts), 'file')}: {description}")
-    summary.read += list(dict.fromkeys(note for file in files for note in file.receipt.notes))
-    for reason, count in left_out.items():
-        advice = f"; {MAX_RANK_ADVICE}" if reason == NOT_BEST else ""
-        summary.left_out.append(f"{counted(count, 'row' if reason.startswith(NO_PSM) else 'PSM')}: {reason}{advice}")
-    # One line for each kind of warning, with the first file's example.
-    warned = defaultdict[str, list[tuple[Path, str]]](list)
-    for file in files:
-        for warning in file.receipt.warnings:
-            warned[warning.partition(":")[0]].append((file.original, warning))
-    summary.warnings += [f"{listing((path for path, _ in alike), 3)}: {alike[0][1]}" for alike in warned.values()]
+def _account(
+    files: Sequence[AcceptedPsms], unmatched: Counter[str], guesses: list[tuple[str, str]], max_q: float
+) -> Summary:
+    receipts = [file.receipt for file in files]
+    summary = Summary(
+        read=_what_was_read(receipts), left_out=_what_was_left_out(receipts, max_q), warnings=_warnings_of_files(files)
+    )
     if unmatched:
-        summary.left_out.append(f"{counted(unmatched.total(), 'PSM')}: of no run that was given")
-        summary.warnings.append(f"PSMs name runs that were not given: {listing(sorted(unmatched))}.")
+        summary.left_out.append(psm_notes.psms_of_other_runs(unmatched.total()))
+        summary.warnings.append(psm_notes.psm_runs_not_given(sorted(unmatched)))
     if guesses:
-        summary.warnings.append(f"Some files name no run, and were paired like this: {listing(guesses)}.")
-    if unchecked := [file.original for file in files if file.receipt.n_psms and not file.receipt.is_filtered]:
-        summary.warnings.append(
-            f"No q-values and no decoys in {listing(unchecked, 3)}, so every PSM was taken as correct. "
-            "If there are decoys, give their --decoy-prefix."
-        )
+        summary.warnings.append(psm_notes.psm_files_paired_by_name(guesses))
+    if unfiltered := [path for path, receipt in files if receipt.n_psms and receipt.filtered_by == "none"]:
+        summary.warnings.append(psm_notes.unfiltered_psm_files(unfiltered))
     return summary
+
+
+def _what_was_read(receipts: Sequence[PsmReceipt]) -> list[Note]:
+    """One line for all files of a format that were filtered alike, and then what was inferred in reading."""
+    sizes = defaultdict(list)
+    for receipt in receipts:
+        score_name = receipt.ranked_by if receipt.filtered_by == "decoys" else None
+        sizes[receipt.format, receipt.filtered_by, score_name].append(receipt.n_psms)
+    lines = [psm_notes.psms_read(sum(n_psms), len(n_psms), *kind) for kind, n_psms in sizes.items()]
+    return lines + list(dict.fromkeys(note for receipt in receipts for note in receipt.notes))
+
+
+def _what_was_left_out(receipts: Sequence[PsmReceipt], max_q: float) -> list[Note]:
+    totals = Counter[str]()
+    for receipt in receipts:
+        totals.update(receipt.left_out)
+    lines = []
+    for reason, count in totals.items():
+        if reason == Reason.ABOVE_MAX_Q:
+            lines.append(psm_notes.psms_above_max_q(count, max_q))
+        elif reason == Reason.LOWER_RANK:
+            lines.append(psm_notes.lower_ranked_psms(count, receipts[0].max_rank))
+        elif reason in NO_PSM:
+            lines.append(psm_notes.rows_without_psm(count, reason))
+        else:
+            lines.append(psm_notes.rejected_psms(count, reason))
+    return lines
+
+
+def _warnings_of_files(files: Sequence[AcceptedPsms]) -> list[Note]:
+    """One line for all files that have the same fault, with the first file's example."""
+    first_warning: dict[tuple[str, ...], Note] = {}
+    paths = defaultdict(list)
+    for path, receipt in files:
+        for warning in receipt.warnings:
+            fault = _fault(warning)
+            first_warning.setdefault(fault, warning)
+            paths[fault].append(path)
+    return [warning.about_files(paths[fault]) for fault, warning in first_warning.items()]
+
+
+def _fault(warning: Note) -> tuple[str, ...]:
+    """The code and the facts, less those that are only an example."""
+    if psms_pooled_despite_column.matches(warning):
+        return warning.code, warning.facts["column"]
+    with_example = (psm_notes.wrong_stated_masses, psm_notes.unreadable_peptides, psm_notes.reversed_psm_score)
+    if any(kind.matches(warning) for kind in with_example):
+        return (warning.code,)
+    return warning.code, repr(warning.facts)

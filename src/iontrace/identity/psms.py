@@ -1,25 +1,27 @@
 """Which PSMs are accepted: decoys, q-values, and a reason for each one left out."""
 
-import shlex
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from iontrace.backends.protocol import Floats
 from iontrace.errors import InputError
-from iontrace.identity.fixed_mods import describe_fixed, parse_fixed_mods
+from iontrace.identity import psm_notes
+from iontrace.identity.fixed_mods import parse_fixed_mods
 from iontrace.identity.peptides import has_known_mass, respell, sign_masses
-from iontrace.identity.precursor_shifts import SHIFTED, ShiftRule, find_shift_rule, rough_mass
-from iontrace.identity.stated_masses import UNREADABLE, StatedMasses, known_masses
+from iontrace.identity.precursor_shifts import ShiftRule, find_shift_rule, rough_mass
+from iontrace.identity.stated_masses import StatedMasses, known_masses
 from iontrace.identity.target_decoy import runs_backwards
 from iontrace.identity.target_decoy import target_decoy_q_values as target_decoy_q_values
 from iontrace.io.decoy_names import is_decoy_name, resembles_decoy_name
-from iontrace.io.psms.columns import NO_PSM, PSM_COLUMNS
+from iontrace.io.psms.columns import PSM_COLUMNS
 from iontrace.io.psms.notation import with_modifications
+from iontrace.io.psms.reasons import NO_PSM, Reason
+from iontrace.notes import Note
 from iontrace.settings import RunSettings
 
 MAX_CHARGE = 100
@@ -37,9 +39,10 @@ class Accepted(NamedTuple):
     psms: pl.DataFrame
     #: Those that pass the same filters.
     decoys: pl.DataFrame
+    #: By ``Reason``.
     left_out: dict[str, int]
-    #: Where the q-values came from; None if there are none.
-    q_source: str | None
+    #: Whether the file states q-values, or they were computed from its decoys; None if there are none.
+    q_source: Literal["q_values", "decoys"] | None
     best_q: float | None
     #: Every PSM has a score, and higher ones have lower q-values.
     is_scored: bool
@@ -75,7 +78,7 @@ class Acceptance:
         #: Only for the formats of tools, which may state them.
         self.masses: StatedMasses | None = None
         #: These two and the properties are as in ``Accepted``.
-        self.q_source: str | None = None
+        self.q_source: Literal["q_values", "decoys"] | None = None
         self.best_q: float | None = None
         self._left_out = Counter[str]()
         self._lacks_scores = False
@@ -98,24 +101,20 @@ class Acceptance:
         return not self._correlation > 0
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """What was inferred, or added."""
-        given = [f"fixed modifications, from --fixed-mods: {describe_fixed(self._fixed)}"] if self._fixed else []
-        return [*(self.masses.notes if self.masses else []), *given, *self._shift_rule.notes]
+        notes = self.masses.notes if self.masses else []
+        if self._fixed:
+            notes.append(psm_notes.given_fixed_mods(self._fixed))
+        return notes + self._shift_rule.notes
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         warnings = self.masses.warnings if self.masses else []
         if self._score_role and not self._lacks_scores and not self._steps and self._correlation > _CLEAR_CORRELATION:
-            warnings.append(
-                f"The score runs the other way, and was not used: better values of {self._score_name!r} have worse "
-                f"q-values. {self._score_remedy}"
-            )
+            warnings.append(psm_notes.reversed_psm_score(self._score_name, self._score_role))
         if self._doubtful_target:
-            warnings.append(
-                f"Proteins such as {self._doubtful_target!r} were taken for targets. If they are decoys, pass "
-                "--decoy-prefix, or start their names with DECOY_."
-            )
+            warnings.append(psm_notes.decoy_like_targets(self._doubtful_target))
         return warnings + self._shift_rule.warnings
 
     @property
@@ -123,19 +122,13 @@ class Acceptance:
         """Of scores and q-values, by rank."""
         return pl.concat(self._compared).select(pl.corr("score", "q_value", method="spearman")).item() or 0
 
-    @property
-    def _score_remedy(self) -> str:
-        if self._score_role == "e_value":
-            return f"If higher is better, pass --columns {shlex.quote(f'score={self._score_name}')}."
-        return f"If lower is better, as for an e-value, pass --columns {shlex.quote(f'e_value={self._score_name}')}."
-
     def survey(self, psms: pl.DataFrame) -> pl.DataFrame:
         """Tell decoys from targets, take decoy proteins off the targets, and note what the piece holds."""
         self.n_psms += psms.height
         if "unusable" in psms:
-            reasons = dict(psms["unusable"].drop_nulls().value_counts().sort("unusable").iter_rows())
-            self._left_out.update(reasons)
-            self.n_psms -= sum(count for reason, count in reasons.items() if reason.startswith(NO_PSM))
+            n_rows = _count_reasons(psms)
+            self._left_out.update(n_rows)
+            self.n_psms -= sum(n_rows.get(reason, 0) for reason in NO_PSM)
             psms = psms.filter(pl.col("unusable").is_null())
         if "mass" in psms:
             self.masses = self.masses or StatedMasses(self._settings.channels, self._fixed)
@@ -152,8 +145,8 @@ class Acceptance:
             self._doubtful_target = psms.select(names.filter(resembles_decoy_name(names)).first()).item()
 
         if psms["q_value"].is_not_null().any():
-            self.q_source = "the file's q-values"
-        self._left_out["decoy"] += int(psms["is_decoy"].sum())
+            self.q_source = "q_values"
+        self._left_out[Reason.DECOY] += int(psms["is_decoy"].sum())
         self._lacks_scores |= psms["score"].fill_nan(None).has_nulls()
         rows = pl.Series(np.arange(self._n_surveyed, self._n_surveyed + psms.height))
         self._n_surveyed += psms.height
@@ -171,7 +164,7 @@ class Acceptance:
         of targets need just be counted.
         """
         sample = pl.concat(self._compared)
-        needs_q_values = not self.q_source and self._left_out["decoy"] > 0
+        needs_q_values = not self.q_source and self._left_out[Reason.DECOY] > 0
         if needs_q_values:
             self._require_usable_score(sample)
         if sample["mass_shift"].count():
@@ -190,7 +183,7 @@ class Acceptance:
             np.add.at(n_targets, levels.searchsorted(target_scores), 1)
         decoys, targets = (np.cumsum(counts[::-1])[::-1] for counts in (np.r_[n_decoys, 0], n_targets))
         self._steps = levels, np.minimum.accumulate(np.minimum(decoys / np.maximum(targets, 1), 1))
-        self.q_source = f"q-values computed from decoys, by {self._score_name}"
+        self.q_source = "decoys"
 
     def accept(self, psms: pl.DataFrame) -> pl.DataFrame:
         """The targets and decoys that pass the q-value filter and can be traced, in the order they came."""
@@ -200,28 +193,28 @@ class Acceptance:
         best = psms.select(pl.col("q_value").filter(~pl.col("is_decoy")).min()).item()
         self.best_q = pl.DataFrame({"q": [self.best_q, best]}, schema={"q": pl.Float64}).min().item()
 
-        def leave_out(reason: str, condition: pl.Expr | pl.Series) -> pl.DataFrame:
+        def leave_out(reason: Reason, condition: pl.Expr | pl.Series) -> pl.DataFrame:
             kept = psms.filter(~condition)
             self._left_out[reason] += int((~psms["is_decoy"]).sum()) - int((~kept["is_decoy"]).sum())
             return kept
 
         if self.q_source:
-            max_q = self._settings.max_q
-            psms = leave_out("without a q-value", pl.col("q_value").fill_nan(None).is_null())
-            psms = leave_out(f"q-value above {max_q:g}", pl.col("q_value") > max_q)
-        psms = leave_out("without a positive charge", ~pl.col("charge").is_between(1, MAX_CHARGE))
+            psms = leave_out(Reason.NO_Q_VALUE, pl.col("q_value").fill_nan(None).is_null())
+            psms = leave_out(Reason.ABOVE_MAX_Q, pl.col("q_value") > self._settings.max_q)
+        psms = leave_out(Reason.NO_CHARGE, ~pl.col("charge").is_between(1, MAX_CHARGE))
         if self.masses:
-            psms = leave_out(UNREADABLE, ~self.masses.is_readable(psms))
+            psms = leave_out(Reason.UNREADABLE, ~self.masses.is_readable(psms))
         try:
             psms = self.masses.correct(psms) if self.masses else self._respelled(psms)
         except ValueError as error:
             raise InputError(
                 f"{self._path}: {error}. Write peptides like [Acetyl]-PEM[Oxidation]C[UNIMOD:4]S[+79.9663]K."
             ) from None
-        for reason in psms["unusable"].drop_nulls().unique().sort() if self.masses else ():
-            psms = leave_out(reason, pl.col("unusable").eq_missing(reason))
-        psms = leave_out(SHIFTED, self._shift_rule.is_shifted)
-        return leave_out("with an unknown residue", ~has_known_mass(psms["peptide"])).select(PSM_COLUMNS.names())
+        if self.masses:
+            for reason in _count_reasons(psms):
+                psms = leave_out(reason, pl.col("unusable").eq_missing(reason))
+        psms = leave_out(Reason.SHIFTED_PRECURSOR, self._shift_rule.is_shifted)
+        return leave_out(Reason.UNKNOWN_RESIDUE, ~has_known_mass(psms["peptide"])).select(PSM_COLUMNS.names())
 
     def _respelled(self, psms: pl.DataFrame) -> pl.DataFrame:
         """For a format that states no masses."""
@@ -241,7 +234,7 @@ class Acceptance:
 
     def _confident(self, sample: pl.DataFrame) -> pl.DataFrame:
         """The targets that are all but certain. Wrong PSMs have any shift that the search allows."""
-        if not self.q_source and self._left_out["decoy"] and not sample.is_empty():
+        if not self.q_source and self._left_out[Reason.DECOY] and not sample.is_empty():
             q_values = target_decoy_q_values(sample["score"].to_numpy(), sample["is_decoy"].to_numpy())
             sample = sample.with_columns(q_value=q_values)
         targets = sample.filter(~pl.col("is_decoy"))
@@ -262,5 +255,11 @@ class Acceptance:
         if self._score_role and runs_backwards(scores, is_decoy, self._settings.max_q):
             raise InputError(
                 f"{self._path}: the score runs the other way: by the column {self._score_name!r}, decoys rank above "
-                f"targets. {self._score_remedy}"
+                f"targets. {psm_notes.score_remedy(self._score_name, self._score_role)}"
             )
+
+
+def _count_reasons(psms: pl.DataFrame) -> dict[Reason, int]:
+    """The rows that are ``unusable`` for each reason, in the order of ``Reason``."""
+    counts = dict(psms["unusable"].drop_nulls().value_counts().iter_rows())
+    return {reason: counts[reason] for reason in Reason if reason in counts}

@@ -16,18 +16,14 @@ import numpy as np
 import polars as pl
 
 from iontrace.backends.protocol import Flags, Floats
-from iontrace.errors import listing
-from iontrace.identity.fixed_mods import describe_fixed
+from iontrace.identity import psm_notes
 from iontrace.identity.peptides import PROTON_MASS, has_known_mass, is_proforma, masses_and_envelopes, respell
 from iontrace.identity.unimod import common_modification, find_modification
 from iontrace.io.psms.columns import TOOL_COLUMNS
 from iontrace.io.psms.notation import MODIFICATION, with_modifications
+from iontrace.io.psms.reasons import Reason
 from iontrace.labels import Channels
-
-DISAGREES = "the stated mass is not that of the peptide and its modifications"
-UNREADABLE = "the peptide or one of its modifications cannot be read"
-_UNNAMED = "with several modifications that Unimod does not name"
-_NO_CHANNEL = "of a labelled channel that --labels does not give"
+from iontrace.notes import Note
 
 #: Wide enough for a rounded m/z and for float32, and narrower than acetyl from trimethyl.
 _TOLERANCE_DA, _TOLERANCE_PPM = 0.01, 5
@@ -113,54 +109,44 @@ class StatedMasses:
         rows = rows.with_columns(
             corrected=respell(_cyclised(respell(peptides))),
             unusable=pl.when(pl.Series(lacks_channel))
-            .then(pl.lit(_NO_CHANNEL))
+            .then(pl.lit(Reason.UNKNOWN_CHANNEL))
             .when(pl.Series(n_kinds > 1))
-            .then(pl.lit(_UNNAMED))
+            .then(pl.lit(Reason.UNNAMED_MODIFICATIONS))
             .when(pl.Series(~is_settled))
-            .then(pl.lit(DISAGREES)),
+            .then(pl.lit(Reason.WRONG_MASS)),
         )
         self._lacks_channel |= bool(lacks_channel.any())
-        wrong = rows.with_columns(ours=ours).filter(unusable=DISAGREES).select("corrected", "ours", "mass")
+        wrong = rows.with_columns(ours=ours).filter(unusable=Reason.WRONG_MASS).select("corrected", "ours", "mass")
         self._disagreeing = sorted(self._disagreeing + wrong.sort(wrong.columns).head(1).rows())[:1]
         psms = psms.drop("unusable").join(rows, on=_KEY, how="left", nulls_equal=True, maintain_order="left")
         return psms.with_columns(peptide="corrected").drop("corrected")
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """What was inferred."""
+        fixed, weighing = self._fit
         notes = []
-        if fitted := self._fit[0]:
-            notes.append(f"fixed modifications, from the masses that the search states: {describe_fixed(fitted)}")
-        if self._fit[1] == "no protons":
-            notes.append("the search's calculated m/z values lack the protons, and were checked as such")
-        if unnamed := sorted(self._unnamed):
-            notes.append(f"modifications that Unimod does not name, weighed by the stated masses: {listing(unnamed)}")
+        if fixed:
+            notes.append(psm_notes.inferred_fixed_mods(fixed))
+        if weighing == "no protons":
+            notes.append(psm_notes.stated_mz_without_protons())
+        if self._unnamed:
+            notes.append(psm_notes.modifications_not_in_unimod(sorted(self._unnamed)))
         return notes
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         warnings = [
-            f"PSMs were left out whose stated mass is not their peptide's: {peptide} has {ours:.4f} Da, not "
-            f"{stated:.4f}. Check the search's modifications{'' if self._channels else ', or give its --labels'}."
+            psm_notes.wrong_stated_masses(peptide, ours, stated, has_labels=bool(self._channels))
             for peptide, ours, stated in self._disagreeing
         ]
-        warnings += [
-            f"PSMs were left out whose peptide cannot be read: {peptide[:80]} is one. Have the search write its "
-            "modifications as masses or by Unimod's names, or give its pepXML or mzIdentML."
-            for peptide in self._unreadable
-        ]
+        warnings += [psm_notes.unreadable_peptides(peptide[:80]) for peptide in self._unreadable]
         if self._assumes_alkylation:
-            warnings.append(
-                "No cysteine is modified, and no mass is stated, so Carbamidomethyl was taken to be fixed. "
-                "If the search had other fixed modifications, give them with --fixed-mods."
-            )
+            warnings.append(psm_notes.assumed_alkylation())
         if self._overrules_given:
-            warnings.append(
-                "The masses that the search states do not have all of --fixed-mods, and were trusted. "
-                "Check the option against the search's settings."
-            )
+            warnings.append(psm_notes.overruled_fixed_mods())
         if self._lacks_channel:
-            warnings.append("PSMs of labelled channels were left out. Give all channels with --labels, lightest first.")
+            warnings.append(psm_notes.psm_channels_not_given())
         return warnings
 
     @property

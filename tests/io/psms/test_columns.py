@@ -127,14 +127,14 @@ def test_a_tools_table_takes_an_evident_column_that_its_format_lacks(staged):
 )
 def test_familiar_columns_do_not_bring_a_tools_rules(staged, header, columns):
     receipt, psms = staged(header, ("A", "ACK", 2, "P,1", 1, 0), columns=("run=file", "peptide=sequence", *columns))
-    assert receipt.description.startswith("PSM table")
+    assert receipt.format.startswith("PSM table")
     assert psms.select("peptide", "proteins").rows() == [("ACK", ["P,1"])]
 
 
 def test_generic_columns_in_a_tools_table_do_not_undo_its_rules(staged):
     header = ("Spectrum", "Peptide", "Charge", "Assigned Modifications", "Protein", "run", "scan")
     receipt, psms = staged(header, ("A.7.7.2", "AMK", 2, "2M(15.9949)", "P", "renamed", 7))
-    assert receipt.description.startswith("FragPipe")
+    assert receipt.format.startswith("FragPipe")
     assert psms.select("run", "peptide").rows() == [("renamed", "AM[Oxidation]K")]
 
 

@@ -6,10 +6,10 @@ from polars.testing import assert_frame_equal
 from pyteomics.mass import fast_mass
 
 import iontrace as it
-from iontrace.identity.stated_masses import DISAGREES, UNREADABLE
 from iontrace.io.psms import read_psms
 from iontrace.io.psms.columns import located
 from iontrace.io.psms.folders import find_identifications
+from iontrace.io.psms.reasons import Reason
 
 CAM, OX, AC, PH, TMT, K8, R10, PROTON = 57.02146, 15.99491, 42.01057, 79.96633, 229.16293, 8.0142, 10.00827, 1.007276
 MAXQUANT = ("Raw file", "Scan number", "Modified sequence", "Charge", "Proteins", "Mass")
@@ -55,7 +55,7 @@ def test_any_fixed_modifications_are_found_and_a_wrong_mass_is_reported(staged, 
     rows = [(f"_{own}_", mass(own, *(shifts.get(site, 0) for site in "n" + own))) for own in SEQUENCES]
     receipt, psms = staged(*maxquant([*rows, ("_PEPTIDER_", 1234.5)]))
     assert (psms["peptide"][0], psms.height) == (spelled, len(SEQUENCES))
-    assert receipt.left_out == {DISAGREES: 1}
+    assert receipt.left_out == {Reason.WRONG_MASS: 1}
     assert "not 1234.5000" in receipt.warnings[0]
 
 
@@ -100,7 +100,7 @@ def test_metamorpheus_ambiguity_contaminants_and_names(staged):
         ("ALK", ["CON__P1", "P3"]),
         ("[Acetyl]-AD[+52.9115]K", ["P3"]),
     ]
-    assert receipt.left_out == {"the peptide or a modification's site is ambiguous": 1, "decoy": 1}
+    assert receipt.left_out == {Reason.AMBIGUOUS: 1, "decoy": 1}
 
 
 def test_flashlfq_takes_any_text_for_a_modified_peptide(staged):
@@ -157,7 +157,7 @@ def test_proteome_discoverer_2(staged):
         ("[Acetyl]-AAK", ["P1", "P2"], 120),
         ("AC[Carbamidomethyl]K[Label:13C(6)15N(2)]", ["P1"], 120),
     ]
-    assert receipt.left_out == {"not of high confidence": 1, "not the best hit to its spectrum": 1}
+    assert receipt.left_out == {Reason.LOW_CONFIDENCE: 1, Reason.LOWER_RANK: 1}
 
 
 @pytest.mark.parametrize("separator", "\t,;")
@@ -198,7 +198,7 @@ def test_crux_names_a_run_or_only_numbers_it(staged):
     rows = (0, 7, 2, 0, "M[15.99]AS[79.97]K", "P1,P2"), (1, 8, 2, 0, "AAK", "P1")
     receipt, psms = staged(header, *rows)
     assert psms[:, :5].rows() == [("ids", "M[Oxidation]AS[Phospho]K", 2, ["P1", "P2"], 7)]
-    assert ["further run" in reason for reason in receipt.left_out] == [True]
+    assert list(receipt.left_out) == [Reason.UNNAMED_RUN]
     _, psms = staged((*header, "file"), (*rows[0], "A.mzML"), (*rows[1], "B.mzML"))
     assert psms.select("run", "scan").rows() == [("A.mzML", 7), ("B.mzML", 8)]
 
@@ -207,7 +207,7 @@ def test_a_tools_unreadable_peptides_are_counted_and_shown(staged):
     peptides = ("AM*K", "AAK", "AS[-105.0]K", "AS[own]K")
     rows = [(f"A_{scan}_2_1", 0, f"K.{peptide}.A", "P") for scan, peptide in enumerate(peptides)]
     receipt, psms = staged(("PSMId", "q-value", "peptide", "proteinIds"), *rows)
-    assert (psms["peptide"].to_list(), receipt.left_out) == (["AAK"], {UNREADABLE: 3})
+    assert (psms["peptide"].to_list(), receipt.left_out) == (["AAK"], {Reason.UNREADABLE: 3})
     assert "AM*K is one" in receipt.warnings[0]
 
 
@@ -258,7 +258,7 @@ def test_mzidentml_gives_the_best_hit_with_its_declared_modifications(staged):
         psms[:, :6].rows()
         == [("file:///my A.mgf", "[Acetyl]-AC[Carbamidomethyl]GK-[Amidated]", 2, ["P1"], None, 120)] * 9
     )
-    assert receipt.left_out == {"below the file's own threshold": 1, "with neither a scan number nor a time": 1}
+    assert receipt.left_out == {Reason.BELOW_THRESHOLD: 1, Reason.NO_SCAN_OR_TIME: 1}
 
 
 def test_mztab_joins_a_psms_rows_across_pieces(staged):

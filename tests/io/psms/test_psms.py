@@ -147,3 +147,10 @@ def test_a_fixed_terminal_modification_applies_where_a_hit_leaves_it_out(tmp_pat
     label = '<terminal_modification terminus="N" massdiff="229.1629" mass="230.1707" variable="N"/></search_summary>'
     (tmp_path / "a").write_text(PEPXML.replace('mod_nterm_mass="43.0184"', "").replace("</search_summary>", label))
     assert accepted(tmp_path / "a").psms["peptide"][0].startswith("[TMT6plex]-AC")
+
+
+def test_the_dataset_of_read_psms_is_refused_as_ids_with_what_ids_takes(tmp_path):
+    frame = pl.DataFrame({"run": "A", "peptide": "PEPTIDEK", "charge": 2, "protein": "P", "scan": 1, "q_value": 0.0})
+    (tmp_path / "A.mzML").touch()
+    with pytest.raises(InputError, match=r"ids takes the search's files.*Pass what read_psms was given"):
+        it.run(tmp_path / "A.mzML", ids=it.read_psms(frame), out=tmp_path / "out")

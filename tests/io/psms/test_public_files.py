@@ -13,11 +13,10 @@ from pyteomics import mzid, mztab
 
 import iontrace as it
 from iontrace.identity.peptides import bare_sequence, masses_and_envelopes
-from iontrace.identity.precursor_shifts import SHIFTED
 from iontrace.identity.psms import accept_psms
-from iontrace.identity.stated_masses import DISAGREES
 from iontrace.io.psms import read_psms
 from iontrace.io.psms.folders import find_identifications
+from iontrace.io.psms.reasons import Reason
 from iontrace.settings import RunSettings
 
 PROTON = 1.00727647
@@ -63,7 +62,7 @@ def test_maxquant(public_data, name, n_psms, n_matches):
     psms, accepted = everything(public_data / name, f"MaxQuant {'msms' if 'msms' in name else 'evidence'}.txt")
     rows = [row for row in rows_of(public_data / name) if "MATCH" not in row["type"]]
     assert len(rows) == n_psms
-    assert accepted.left_out.get("no PSM, but MaxQuant's match between runs", 0) == n_matches
+    assert accepted.left_out.get(Reason.MAXQUANT_MBR, 0) == n_matches
     check(psms, rows, sequence="sequence", charge="charge", mass="mass", minutes="retention time")
     assert psms["run"].to_list() == [row["raw file"] for row in rows]
     assert psms["scan"].to_list() == [int(row.get("scan number") or row["ms ms scan number"]) for row in rows]
@@ -100,7 +99,7 @@ def test_fragpipe(public_data, tmp_path):
         kept = set(psms["faims_volts"].cast(pl.Int64))
         shifted = [row for at, row in enumerate(rows) if at not in kept and not row["protein"].startswith("rev_")]
         assert len(shifted) < 0.1 * len(rows)
-        assert (SHIFTED in accepted.left_out) == (path in files)
+        assert (Reason.SHIFTED_PRECURSOR in accepted.left_out) == (path in files)
         assert sum("N" in row["peptide"] for row in shifted) >= 0.8 * len(shifted)
         rows = [row for at, row in enumerate(rows) if at in kept]
         names = {"mass": "calculated peptide mass", "seconds": "retention"}
@@ -185,7 +184,7 @@ def test_mztab(public_data, name, n_psms, n_wrong):
     for row in tables.spectrum_match_table["rows"]:
         rows.setdefault(row["PSM_ID"], row | {"proteins": []})["proteins"] += row["accession"].split(",")
     psms, accepted = everything(path, "mzTab")
-    assert (len(rows), accepted.left_out.get(DISAGREES, 0)) == (n_psms, n_wrong)
+    assert (len(rows), accepted.left_out.get(Reason.WRONG_MASS, 0)) == (n_psms, n_wrong)
     rows = [row for row in rows.values() if not (n_wrong and row["modifications"])]
     rows = [row | {"mass": (row["calc_mass_to_charge"] - PROTON) * row["charge"]} for row in rows]
     check(psms, rows, sequence="sequence", charge="charge", mass="mass", seconds="retention_time", atol=5e-3)

@@ -8,9 +8,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from benchmarks.chimeras import PARAMS, _unsplit, comet_program
-from iontrace.identity.precursor_shifts import SHIFTED
-from iontrace.io.psms.columns import NOT_BEST
 from iontrace.io.psms.folders import find_identifications
+from iontrace.io.psms.reasons import Reason
 from tests.conftest import unavailable
 from tests.io.psms.test_formats import AC, CAM, MZID, MZTAB, OX, PH, PROTON, RESULT, mass
 from tests.io.psms.test_psms import IDXML, PEPXML
@@ -50,7 +49,7 @@ def comet_row(scan, rank, peptide, modifications="-", shifts=(), proteins=("P",)
 def test_sages_open_search_loses_its_shifted_psms_and_keeps_isotope_errors(staged, shifts):
     receipt, psms = staged(*sage([0.001, 1.0034, -1.0034, 3.01, *shifts]))
     assert psms["scan"].to_list() == [0, 1, 2, 3]
-    assert receipt.left_out == {SHIFTED: len(shifts)}
+    assert receipt.left_out == {Reason.SHIFTED_PRECURSOR: len(shifts)}
 
 
 @pytest.mark.parametrize("width_th", [4, 24, 80])
@@ -65,7 +64,7 @@ def test_sages_wide_window_search_keeps_all(staged, width_th, memory_bytes):
 def test_a_wide_window_around_a_selected_precursor_keeps_all_within_reach(staged):
     shifts = [0] * 90 + [*np.random.default_rng(0).uniform(-12, 12, 50), 250]
     receipt, _ = staged(*sage(shifts))
-    assert receipt.left_out == {SHIFTED: 1}
+    assert receipt.left_out == {Reason.SHIFTED_PRECURSOR: 1}
     assert "If it was an open search" in receipt.warnings[0]
 
 
@@ -75,7 +74,7 @@ def test_a_modification_near_an_isotope_error_is_told_from_it(staged, shift, n_m
     shifts = np.r_[[0] * 60, np.repeat([-2, -1, 1, 2, 3, 4], 5) * 1.00335, [shift] * n_modified]
     receipt, psms = staged(*sage(shifts + np.random.default_rng(0).normal(bias_da, sd_da, shifts.size)))
     assert psms["scan"].to_list() == list(range(90))
-    assert receipt.left_out == {SHIFTED: n_modified}
+    assert receipt.left_out == {Reason.SHIFTED_PRECURSOR: n_modified}
 
 
 @pytest.mark.parametrize("sd_da", [0.001, 0.005, 0.02, 0.05, 0.1, 0.3, 0.7])
@@ -97,7 +96,7 @@ def test_isotope_errors_stay_at_any_resolution(staged, sd_da, bias_in_sd):
 )
 def test_shifts_to_one_side_or_of_whole_masses_are_no_wide_window(staged, shifts):
     receipt, _ = staged(*sage([0] * 60 + list(shifts)))
-    assert (receipt.left_out, receipt.notes) == ({SHIFTED: len(shifts)}, [])
+    assert (receipt.left_out, receipt.notes) == ({Reason.SHIFTED_PRECURSOR: len(shifts)}, [])
 
 
 def test_wrong_psms_do_not_make_an_open_search_look_like_a_wide_window(staged):
@@ -141,8 +140,8 @@ def test_every_format_that_states_the_precursor_leaves_out_a_shifted_one(staged,
     }
     for name, rows in files.items():
         receipt, psms = staged(*rows)
-        assert receipt.description.startswith(name)
-        assert (psms.height, receipt.left_out.get(SHIFTED, 0)) == (n_kept, 1 - n_kept), name
+        assert receipt.format.startswith(name)
+        assert (psms.height, receipt.left_out.get(Reason.SHIFTED_PRECURSOR, 0)) == (n_kept, 1 - n_kept), name
 
 
 def test_every_format_gives_lower_ranks_on_request(staged):
@@ -159,7 +158,7 @@ def test_every_format_gives_lower_ranks_on_request(staged):
     for text in files:
         receipt, psms = staged(text)
         assert psms.height == 1
-        assert NOT_BEST in receipt.left_out or "--max-rank" in receipt.notes[0]
+        assert Reason.LOWER_RANK in receipt.left_out or "--max-rank" in receipt.notes[0]
         assert staged(text, max_rank=2)[1].height == 2
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from iontrace.backends.choice import choose_backend
 from iontrace.errors import InputError, listing
+from iontrace.identity import notes
 from iontrace.identity.alignment import NO_WARP
 from iontrace.identity.channels import resolve_labels
 from iontrace.identity.donors import EVERY_FRACTION, RunFit
@@ -87,8 +88,8 @@ def align_runs(
     runs, _ = align_to_reference(runs, reference, reader, workspace)
 
     summary = Summary(warnings=list(matched.warnings))
-    if len(runs) > 1 and (adrift := [run.name for run in runs if run.fit.warp.kind == "none"]):
-        summary.warnings.append(f"Too little in common with other runs to align {listing(adrift)}.")
+    if len(runs) > 1 and (unaligned := [run.name for run in runs if run.fit.warp.kind == "none"]):
+        summary.warnings.append(notes.unaligned_runs(unaligned))
     summary.log_warnings()
     of_design = {name: labels + [""] * len(donors) for name, labels in labels_of_runs(matched).items()}
     return ALIGNED_RUNS.build(

@@ -8,7 +8,8 @@ import polars as pl
 import xarray as xr
 
 from iontrace.backends.choice import choose_backend
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError, listing
+from iontrace.identity import notes, psm_notes
 from iontrace.identity.fit_variables import calibration_variables, padded
 from iontrace.identity.measuring import RunStats, measure_run, number_precursors
 from iontrace.identity.placement import RunMatcher
@@ -91,9 +92,10 @@ def measure_ions(
 
     run_stats, tables = zip(*MemoryWorkspace(engine).each("Measuring runs", measure, names), strict=True)
     if n_unplaced := sum(stats.n_unplaced for stats in run_stats):
-        summary.left_out.append(f"{counted(n_unplaced, 'PSM')}: the scan is not in the run")
-    if uncalibrated := [n for n, stats in zip(names, run_stats, strict=True) if np.isnan(stats.calibration.offset_ppm)]:
-        summary.warnings.append(f"Too few peaks to calibrate the mass of {listing(uncalibrated)}.")
+        summary.left_out.append(notes.unplaced_psms(n_unplaced))
+    offsets_ppm = [stats.calibration.offset_ppm for stats in run_stats]
+    if uncalibrated := [name for name, offset in zip(names, offsets_ppm, strict=True) if np.isnan(offset)]:
+        summary.warnings.append(notes.uncalibrated_runs(uncalibrated))
     summary.log_warnings()
 
     peaks = pl.concat(tables)
@@ -160,9 +162,6 @@ def _psms_of_runs(psms: xr.Dataset, names: list[str]) -> tuple[dict[str, list[tu
         )
     summary = Summary()
     if unmatched:
-        summary.left_out.append(f"{counted(unmatched.total(), 'PSM')}: of no run that was given")
-        summary.warnings.append(
-            f"PSMs name runs that have no map: {listing(unmatched)}. They still count in the library, unless "
-            "read_psms is given the runs."
-        )
+        summary.left_out.append(psm_notes.psms_of_other_runs(unmatched.total()))
+        summary.warnings.append(psm_notes.psm_runs_without_map(list(unmatched)))
     return of_runs, summary

@@ -9,11 +9,10 @@ import numpy as np
 import polars as pl
 
 from iontrace.backends.protocol import Floats, Ints
-from iontrace.errors import counted
 from iontrace.identity.cohort import Cohort, Run, Tables, numbers_of
 from iontrace.identity.donors import donors_for
 from iontrace.identity.run_alignment import richest_runs
-from iontrace.identity.transfer import demixq
+from iontrace.identity.transfer import demixq, notes
 from iontrace.identity.transfer.evidence import Measured, TransferInputs, Transferrer, add_transfers, count_scores
 from iontrace.identity.transfer.linking import build_consensus, free_features, link
 from iontrace.schema import FEATURES, Origin
@@ -61,7 +60,7 @@ def _traced(inputs: TransferInputs, consensus: ConsensusFeatures, detected: Tabl
         model=consensus,
         features=FEATURES.build(None, **unidentified.to_dict()) if unidentified.height else None,
         replicates=replicates,
-        found=(counted(unidentified.height, "unidentified feature"),),
+        found=(notes.unidentified_features(unidentified.height),),
     )
 
 

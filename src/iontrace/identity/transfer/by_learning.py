@@ -9,7 +9,7 @@ from iontrace.backends.protocol import Floats
 from iontrace.identity.cohort import Cohort, Run, Tables, numbers_of
 from iontrace.identity.donors import donors_for
 from iontrace.identity.neighbours import owned
-from iontrace.identity.transfer import off
+from iontrace.identity.transfer import notes, off
 from iontrace.identity.transfer.candidates import seek_ions
 from iontrace.identity.transfer.donor_odds import donor_odds
 from iontrace.identity.transfer.evidence import Measured, TransferInputs, Transferrer, add_transfers, count_scores
@@ -26,8 +26,6 @@ from iontrace.schema import Origin
 
 #: In a small library one lucky decoy would decide all, so each ion is sought at several decoy times.
 SMALL_LIBRARY, SMALL_DRAWS = 2000, 4
-_POOLED = "Too few candidates for a transfer FDR of its own in {}, so runs were pooled."
-_SHORT = "No room for decoy times in {}. Decoys at another mass stood in, which miss a wrong peak of the right mass."
 
 
 def fit(inputs: TransferInputs) -> Transferrer:
@@ -51,16 +49,15 @@ def fit(inputs: TransferInputs) -> Transferrer:
         )
 
     model = inputs.workspace.once("Learning to score", train)
-    where = f" in {n_sampled:,} sampled runs" if n_sampled < len(runs) else ""
-    outcome = "too few to learn from, so a fixed score was used" if model.peaks is None else "and learned a score"
-    found = (f"{n_candidates:,} candidates for transfer{where}, {outcome}",) if n_candidates else ()
+    n_sampled_runs = n_sampled if n_sampled < len(runs) else None
+    outcome = notes.transfer_candidates(n_candidates, n_sampled_runs, has_learned=model.peaks is not None)
+    found = (outcome,) if n_candidates else ()
     return Transferrer(partial(_transfer, cohort, model, sought), model=model, found=found)
 
 
 def apply(inputs: TransferInputs, model: TransferModel | None) -> Transferrer:
     if model is None:
-        warning = "One run taught no score for transfer, so there was none. Use --refit."
-        return off.fit(inputs)._replace(warnings=(warning,))
+        return off.fit(inputs)._replace(warnings=(notes.no_transfer_model(),))
     return Transferrer(partial(_transfer, inputs.cohort, model, None), model=model)
 
 
@@ -99,14 +96,14 @@ def _transfer(cohort: Cohort, model: TransferModel, sought: Tables | None, run: 
     else:
         candidates, reasons = _seek(cohort, run).values()
     best, is_pooled = accept_transfers(candidates, model, run.fit, cohort.settings.transfer_fdr)
-    notes = []
+    warnings = []
     if is_pooled and best.height:
-        notes.append(_POOLED)
+        warnings.append(notes.pooled_transfer_fdr([run.name]))
     if reasons["has_shifted_decoy"].sum() > reasons.height / 10:
-        notes.append(_SHORT)
+        warnings.append(notes.no_room_for_decoy_times([run.name]))
     return Measured(
         cells=add_transfers(cohort.identified(run), best, reasons),
-        notes=tuple(notes),
+        notes=tuple(warnings),
         scores=_count_scores(candidates, best, model, run) if is_sampled else None,
     )
 

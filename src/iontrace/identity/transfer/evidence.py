@@ -1,5 +1,6 @@
 """The evidence of a run: for each ion a value, or the reason why there is none. Every way of transfer fills it in."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -10,14 +11,19 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from iontrace.backends.protocol import Flags, Floats, Ints
-from iontrace.errors import counted, listing
 from iontrace.identity.cohort import Cohort, Run, Workspace
+from iontrace.identity.transfer import notes
 from iontrace.identity.transfer.multiplets import Row, multiplet_measurer
+from iontrace.notes import Note
 from iontrace.schema import EVIDENCE, FEATURES, RUNS, Origin, Schema
 from iontrace.settings import RunSettings
 
 _SCORE_STEP, _SCORE_LIMIT = 0.25, 16
 _SCORE_EDGES = np.arange(-_SCORE_LIMIT, _SCORE_LIMIT + _SCORE_STEP, _SCORE_STEP)
+#: By code, the warnings that single runs give. The summary says each once, for all runs that gave it.
+_ABOUT_RUNS = {kind.code: kind for kind in (notes.pooled_transfer_fdr, notes.no_room_for_decoy_times)}
+#: By method, the warning that any transferred value brings.
+_CAVEATS = {"demixq": notes.demixq_fdr_too_low, "frames": notes.frames_without_fdr}
 
 
 class TransferInputs(NamedTuple):
@@ -36,8 +42,8 @@ class Measured(NamedTuple):
 
     cells: list[pl.DataFrame]
     features: pl.DataFrame | None = None
-    #: What the summary should say of the run, with a place for the runs' names.
-    notes: tuple[str, ...] = ()
+    #: Warnings about this run, of the kinds in ``_ABOUT_RUNS``.
+    notes: tuple[Note, ...] = ()
     #: From ``count_scores``.
     scores: Floats | None = None
 
@@ -52,15 +58,15 @@ class Transferrer(NamedTuple):
     #: The numbers of the runs in each group of replicates, if the values depend on those.
     replicates: Sequence[Sequence[int]] = ()
     #: Lines for the summary.
-    found: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    found: tuple[Note, ...] = ()
+    warnings: tuple[Note, ...] = ()
 
 
 class RunEvidence(NamedTuple):
     #: A row of each matrix of the evidence, and of the features.
     ions: Row
     features: Row
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     scores: Floats | None
 
 
@@ -105,29 +111,26 @@ def add_transfers(identified: pl.DataFrame, sought: pl.DataFrame, origins: pl.Da
 
 
 def warnings_of_transfer(
-    names: Sequence[str], origins: Ints, notes: Sequence[tuple[str, ...]], settings: RunSettings, has_decoys: bool
-) -> list[str]:
-    """``origins`` counts each run's values by their origin, and ``notes`` are each run's own."""
-    warnings = []
-    for note in dict.fromkeys(note for of_run in notes for note in of_run):
-        warnings.append(
-            note.format(listing(name for name, of_run in zip(names, notes, strict=False) if note in of_run))
-        )
+    names: Sequence[str],
+    origins: Ints,
+    notes_of_runs: Sequence[tuple[Note, ...]],
+    settings: RunSettings,
+    has_decoys: bool,
+) -> list[Note]:
+    """``origins`` counts each run's values by their origin. Library runs come last in ``names``, and have no notes."""
+    runs_by_code = defaultdict(list)
+    for name, of_run in zip(names, notes_of_runs, strict=False):
+        for warning in of_run:
+            runs_by_code[warning.code].append(name)
+    warnings = [_ABOUT_RUNS[code](runs) for code, runs in runs_by_code.items()]
 
     n_transferred, n_refused = origins[:, [Origin.TRANSFERRED, Origin.ABOVE_FDR]].sum(axis=0)
-    method = settings.transfer_method
     if n_refused and not n_transferred:
-        warnings.append(
-            f"No transfer reaches an FDR of {settings.transfer_fdr:g}, even with the runs pooled. "
-            f"The {counted(n_refused, 'candidate')} are too few, or too like the decoys. "
-            "Raise --transfer-fdr, or add runs."
-        )
-    if n_transferred and method.caveat:
-        warnings.append(method.caveat)
-    if n_transferred and method.seeks_decoy_peptides and not has_decoys:
-        warnings.append(
-            "The identifications have no decoys, so the transfer FDR counts wrong peaks but not wrong peptides."
-        )
+        warnings.append(notes.no_transfer_passes(n_refused, settings.transfer_fdr))
+    if n_transferred and settings.transfer in _CAVEATS:
+        warnings.append(_CAVEATS[settings.transfer]())
+    if n_transferred and settings.transfer_method.seeks_decoy_peptides and not has_decoys:
+        warnings.append(notes.transfer_without_decoy_peptides())
     return warnings
 
 

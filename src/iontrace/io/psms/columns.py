@@ -7,6 +7,10 @@ from urllib.parse import unquote
 
 import polars as pl
 
+from iontrace.io.psms.notes import only_best_hits
+from iontrace.io.psms.reasons import Reason
+from iontrace.notes import Note
+
 PSM_COLUMNS = pl.Schema(
     {
         "run": pl.String(),  # as the file spells it
@@ -31,15 +35,10 @@ STATED_COLUMNS = pl.Schema(
         "mass_shift": pl.Float64(),  # the precursor's mass less the peptide's
         "label_state": pl.Int64(),  # the channel from 0, where the peptide does not spell out its labels
         "may_hide_fixed": pl.Boolean(),  # fixed modifications may be missing, with no mass to tell
-        "unusable": pl.String(),  # why the row is left out
+        "unusable": pl.String(),  # the Reason why the row is left out
     }
 )
 TOOL_COLUMNS = pl.Schema(PSM_COLUMNS | STATED_COLUMNS)
-#: A reason that starts like this is of a row that does not count as a PSM.
-NO_PSM = "no PSM"
-AMBIGUOUS, UNPLACED = "the peptide or a modification's site is ambiguous", "with neither a scan number nor a time"
-NOT_BEST = "not the best hit to its spectrum"
-MAX_RANK_ADVICE = "after a chimeric search, --max-rank takes more"
 PROTON_MASS = 1.007276466621
 
 #: How ``split-chimeras`` names a spectrum in mzML, and in MGF.
@@ -57,9 +56,9 @@ class PsmFile(NamedTuple):
     score_name: str | None
     #: The tool lists only the PSMs that it accepts.
     is_filtered: bool = False
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Note, ...] = ()
     #: What the summary should say of how the file was read.
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     #: ``score`` or ``e_value``, where no tool's convention vouches for the direction of the score.
     score_role: str | None = None
 
@@ -93,17 +92,9 @@ def located(psms: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def rank_reason(max_rank: int) -> str:
-    """Why a hit of a lower rank is left out."""
-    return NOT_BEST if max_rank == 1 else f"not among the {max_rank} best hits to its spectrum (--max-rank)"
-
-
-def rank_notes(has_lower_ranks: bool, max_rank: int) -> tuple[str, ...]:
+def rank_notes(has_lower_ranks: bool, max_rank: int) -> tuple[Note, ...]:
     """For XML, whose lower ranks are skipped without being read."""
-    if not has_lower_ranks:
-        return ()
-    hits = "the best hit" if max_rank == 1 else f"the {max_rank} best hits"
-    return (f"only {hits} to each spectrum; {MAX_RANK_ADVICE}",)
+    return (only_best_hits(max_rank),) if has_lower_ranks else ()
 
 
 def neutral_mass(mz: pl.Expr) -> pl.Expr:
@@ -119,7 +110,7 @@ def completed(psms: pl.DataFrame) -> pl.DataFrame:
         mass=pl.when((mass > 0) & mass.is_finite()).then(mass),
         charge=pl.col("charge").fill_null(0),
         proteins=pl.col("proteins").fill_null([]),
-        unusable=pl.coalesce("unusable", pl.when(is_unplaced).then(pl.lit(UNPLACED))),
+        unusable=pl.coalesce("unusable", pl.when(is_unplaced).then(pl.lit(Reason.NO_SCAN_OR_TIME))),
     ).select(TOOL_COLUMNS.names())
 
 

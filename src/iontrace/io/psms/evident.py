@@ -4,9 +4,10 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from iontrace.errors import listing
+from iontrace.io.psms import notes
 from iontrace.io.psms.decoy_marks import are_decoy_labels, are_truth_values, columns_of_labels, count_values
 from iontrace.io.tables.table import Table, loose_name
+from iontrace.notes import Note
 
 
 class _Meaning(NamedTuple):
@@ -83,7 +84,7 @@ def evident_columns(table: Table, columns: Mapping[str, str], *, is_of_tool: boo
     return found
 
 
-def unused_columns(table: Table, columns: Mapping[str, str], *, is_of_tool: bool) -> tuple[list[str], list[str]]:
+def unused_columns(table: Table, columns: Mapping[str, str], *, is_of_tool: bool) -> tuple[list[Note], list[Note]]:
     """Notes and warnings that name the telling columns beside ``columns``. A tool's table has many, by design."""
     spare = [column for column in table.columns if column not in columns.values()]
     spare = [column for column in spare if not re.search(_UNRELATED, loose_name(column))]
@@ -100,13 +101,14 @@ def unused_columns(table: Table, columns: Mapping[str, str], *, is_of_tool: bool
         if _is_served(meaning, columns) or is_needless or not meaning.matters:
             noted += alike
         else:
-            roles = [*meaning.names, *(["score"] if "e_value" in meaning.names else [])]
-            remedy = " or ".join(f"'{role}={alike[0]}'" for role in roles)
-            warnings.append(f"No use is made of the column {listing(alike)}. To use it, pass --columns {remedy}.")
+            roles = list(meaning.names)
+            if "e_value" in roles:
+                roles.append("score")
+            warnings.append(notes.unused_psm_columns(alike, roles))
     noted += [column for column in spare if re.search(_ALSO_TELLING, loose_name(column))]
     if is_of_tool or not noted:
         return [], warnings
-    return [f"no use is made of the column {listing(dict.fromkeys(noted), 12)}"], warnings
+    return [notes.spare_psm_columns(list(dict.fromkeys(noted)))], warnings
 
 
 def columns_of_runs(table: Table, columns: Mapping[str, str]) -> list[str]:

@@ -6,10 +6,14 @@ from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from iontrace.errors import InputError, counted, listing
+import xarray as xr
+
+from iontrace.errors import InputError, listing
 from iontrace.io.files import ID_SUFFIXES, expand
+from iontrace.io.psms import notes
 from iontrace.io.psms.layout import is_nearly_psms, repeats_pepxml
 from iontrace.io.tables.table import Table
+from iontrace.notes import Note
 from iontrace.settings import PathLike, Paths, local_path
 
 #: For each tool, where it keeps its PSMs. The first place that has any counts.
@@ -24,8 +28,13 @@ _PLACES = {
 _SURE = (".pep.xml", ".pepxml", ".idxml", ".mzid", ".mztab", ".pout")
 
 
-def find_identifications(ids: Paths, columns: Mapping[str, str] | None = None) -> tuple[list[Path], list[str]]:
+def find_identifications(ids: Paths, columns: Mapping[str, str] | None = None) -> tuple[list[Path], list[Note]]:
     """The files, and lines for the summary on what else their folders hold. ``columns`` are those of --columns."""
+    if isinstance(ids, xr.Dataset):
+        raise InputError(
+            "ids takes the search's files, folders, globs or @list.txt, or a pandas or polars frame, but this is an "
+            "xarray Dataset. Pass what read_psms was given. Its result is for build_library and measure_ions."
+        )
     entries: list[PathLike] = []
     taken: dict[str, list[Path]] = {}
     passed: list[Path] = []
@@ -49,17 +58,12 @@ def find_identifications(ids: Paths, columns: Mapping[str, str] | None = None) -
                     passed.append(path)
         else:
             entries.append(entry)
-    notes = [
-        f"of {tool}'s output, only {counted(len(files), 'file')} of PSMs: {listing(files, 2)}"
-        for tool, files in taken.items()
-    ]
+    lines = [notes.psm_files_of_tool(tool, files) for tool, files in taken.items()]
     if passed:
-        notes.append(f"passed over {counted(len(passed), 'file')} in no format of PSMs: {listing(passed, 3)}")
+        lines.append(notes.files_without_psms(passed))
     if repeated:
-        notes.append(
-            f"passed over {counted(len(repeated), 'table')} whose run has another file: {listing(repeated, 3)}"
-        )
-    return expand(entries, ID_SUFFIXES, "identifications"), notes
+        lines.append(notes.repeated_psm_tables(repeated))
+    return expand(entries, ID_SUFFIXES, "identifications"), lines
 
 
 def _has_sure(inside: dict[Path, str]) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from iontrace.io.psms.columns import AMBIGUOUS, NO_PSM
+from iontrace.io.psms.reasons import Reason
 
 #: Those that ``--columns`` can give.
 ROLES = (
@@ -17,11 +17,19 @@ class Rule(NamedTuple):
 
     role: str
     pattern: str
-    reason: str
+    reason: Reason
     #: A role that makes the rule needless, if the table has it.
     unless: str = ""
-    #: The file is refused instead, and the reason is a sentence with the remedy.
-    is_fatal: bool = False
+
+
+class Refusal(NamedTuple):
+    """As a ``Rule``, but one such row makes the whole file unusable."""
+
+    role: str
+    pattern: str
+    #: For the error: what is wrong, and the remedy.
+    explanation: str
+    unless: str = ""
 
 
 class Format(NamedTuple):
@@ -52,6 +60,7 @@ class Format(NamedTuple):
     decoy_letter: str = ""
     contaminant_letter: str = ""
     rules: tuple[Rule, ...] = ()
+    refusals: tuple[Refusal, ...] = ()
     #: Patterns for ``spectrum``, with the groups ``run``, ``scan`` and ``charge``. The first that matches counts.
     spectrum_names: tuple[str, ...] = ()
     #: The tool lists only the PSMs that it accepts.
@@ -99,7 +108,7 @@ _FLASHLFQ = {
     "rt_minutes": "Scan Retention Time",
     "mass": "Peptide Monoisotopic Mass|Monoisotopic Mass",
 }
-_ALTERNATIVES = Rule("peptide", r"\|", AMBIGUOUS)
+_ALTERNATIVES = Rule("peptide", r"\|", Reason.AMBIGUOUS)
 _COUNTER = (
     "That need not be a scan: Sage just counts its PSMs. Give the search's own file, such as results.sage.tsv, or if "
     "these are scans, pass --columns scan=PSMId."
@@ -210,7 +219,7 @@ FORMATS = (
         _MAXQUANT | {"scan": "MS/MS scan number", "mobility": "1/K0"},
         ("run", "peptide", "charge", "protein", "rt_minutes|rt_seconds", "mass|mz", "type"),
         signature=f"{_MAXQUANT_SIGNATURE}|MS/MS scan number",
-        rules=(Rule("type", "MATCH", f"{NO_PSM}, but MaxQuant's match between runs"),),
+        rules=(Rule("type", "MATCH", Reason.MAXQUANT_MBR),),
         is_filtered=True,
     ),
     Format(
@@ -267,8 +276,8 @@ FORMATS = (
         ),
         modification=r"[A-Z]??(?P<site>\d+|[NC]-[tT]erm)(?:\(Prot\))?\((?P<name>[^;]+)\)",
         rules=(
-            Rule("ambiguity", "^Rejected", "rejected by Proteome Discoverer"),
-            Rule("confidence", "^(?:Medium|Low)", "not of high confidence", unless="q_value"),
+            Rule("ambiguity", "^Rejected", Reason.REJECTED),
+            Rule("confidence", "^(?:Medium|Low)", Reason.LOW_CONFIDENCE, unless="q_value"),
         ),
         is_filtered=True,
     ),
@@ -294,7 +303,7 @@ FORMATS = (
             r"^(?P<run>.+)\.(?P<scan>\d{1,15})\.\d+\.(?P<charge>\d{1,3})(?:_\d+| .*)?$",  # MSFragger, and titles in MGF
             r"^(?:(?:target|decoy)_0|(?P<run>.+))_(?P<scan>\d{1,15})_(?P<charge>\d{1,3})_-?\d+$",  # Crux and Comet
         ),
-        rules=(Rule("spectrum", r"^\d+$", _COUNTER, unless="scan", is_fatal=True),),
+        refusals=(Refusal("spectrum", r"^\d+$", _COUNTER, unless="scan"),),
         is_ragged=True,
         may_hide_fixed=True,
     ),
@@ -314,7 +323,7 @@ FORMATS = (
         ("scan", "peptide", "charge", "protein", "q_value"),
         signature="percolator q-value|percolator score|percolator rank|file_idx|flanking aa",
         protein_separator=",",
-        rules=(Rule("file_number", "[1-9]", "of a further run, which the file numbers but does not name", "run"),),
+        rules=(Rule("file_number", "[1-9]", Reason.UNNAMED_RUN, unless="run"),),
         may_hide_fixed=True,
     ),
 )

@@ -6,7 +6,9 @@ from typing import NamedTuple
 from iontrace.errors import InputError, listing
 from iontrace.io.psms.evident import evident_columns, unused_columns
 from iontrace.io.psms.formats import FORMATS, GENERIC, Format
+from iontrace.io.psms.notes import absent_psm_columns, recognised_psm_columns
 from iontrace.io.tables.table import Table
+from iontrace.notes import Note
 
 #: A column that is given for one role of a pair also displaces that of the other.
 _RIVALS = (("rt_seconds", "rt_minutes"), ("score", "e_value"), ("decoy", "target"))
@@ -23,8 +25,8 @@ class Layout(NamedTuple):
     lacking: list[str]
     #: The roles whose columns have the format's own names.
     native: frozenset[str]
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+    warnings: tuple[Note, ...] = ()
 
 
 def find_layout(table: Table, given: Mapping[str, str]) -> Layout:
@@ -47,10 +49,10 @@ def find_layout(table: Table, given: Mapping[str, str]) -> Layout:
     evident = evident_columns(table, layout.columns, is_of_tool=is_of_tool)
     columns = layout.columns | evident
     notes, warnings = unused_columns(table, columns, is_of_tool=is_of_tool)
-    if renamed := [f"{column!r} as {role}" for role, column in evident.items() if column != role]:
-        notes.insert(0, f"the column {', '.join(renamed)}")
+    if renamed := {role: column for role, column in evident.items() if column != role}:
+        notes.insert(0, recognised_psm_columns(renamed))
     if given and not mapped:
-        warnings.append("The table has none of the columns that --columns names, and was read without them.")
+        warnings.append(absent_psm_columns())
     return layout._replace(columns=columns, notes=tuple(notes), warnings=tuple(warnings))
 
 

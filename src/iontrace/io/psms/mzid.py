@@ -9,7 +9,6 @@ from urllib.parse import unquote
 import polars as pl
 
 from iontrace.io.psms.columns import (
-    AMBIGUOUS,
     TOOL_COLUMNS,
     PsmFile,
     completed,
@@ -19,6 +18,7 @@ from iontrace.io.psms.columns import (
     rank_notes,
 )
 from iontrace.io.psms.notation import decimals_of, with_declared
+from iontrace.io.psms.reasons import Reason
 from iontrace.io.psms.vocabulary import best_score, q_value_name
 from iontrace.io.xml import elements
 
@@ -62,7 +62,7 @@ class _Search:
         self._max_rank = max_rank
         self._has_lower_ranks = False
         self._accessions: dict[str, str] = {}
-        self._peptides: dict[str, tuple[str, str | None]] = {}
+        self._peptides: dict[str, tuple[str, Reason | None]] = {}
         self._evidence: dict[str, tuple[str, bool, str]] = {}
         self._runs: dict[str, str] = {}
         self._fixed: dict[str, str] = {}
@@ -105,7 +105,7 @@ class _Search:
         targets = [accession for accession, is_decoy, _ in evidence if not is_decoy]
         peptide, unusable = self._peptides[hit.get("peptide_ref") or evidence[0][2]]
         if self._has_threshold and q_value is None and hit.get("passThreshold") in ("false", "0"):
-            unusable = "below the file's own threshold"
+            unusable = Reason.BELOW_THRESHOLD
         return (
             self._run(result) or file_name,
             _spectrum_name(result),
@@ -150,7 +150,7 @@ def _name(modification: Any, mass: str | None) -> str:
     return f"{float(mass):+.{decimals_of(mass)}f}" if mass else next(iter(accessions), "unnamed")
 
 
-def _peptide(element: Any) -> tuple[str, str | None]:
+def _peptide(element: Any) -> tuple[str, Reason | None]:
     """In ProForma, and why it cannot be used."""
     residues, unusable = list(element.findtext("{*}PeptideSequence", "").strip()), None
     for change in element.iterfind("{*}SubstitutionModification"):
@@ -159,9 +159,9 @@ def _peptide(element: Any) -> tuple[str, str | None]:
     for modification in element.iterfind("{*}Modification"):
         at = int(modification.get("location", -1))
         if _CROSS_LINKS.intersection(_accessions(modification)):
-            unusable = "cross-linked"
+            unusable = Reason.CROSS_LINKED
         elif at < 0:
-            unusable = AMBIGUOUS
+            unusable = Reason.AMBIGUOUS
         carried[min(at, len(residues) + 1)] += f"[{_name(modification, modification.get('monoisotopicMassDelta'))}]"
     body = "".join(residue + carried.get(at, "") for at, residue in enumerate(residues, start=1))
     return "-".join(filter(None, (carried.get(0), body, carried.get(len(residues) + 1)))), unusable

@@ -10,8 +10,9 @@ import polars as pl
 
 from iontrace.errors import InputError, listing
 from iontrace.io.files import opened
-from iontrace.io.psms.columns import AMBIGUOUS, NO_PSM, PsmFile, completed, located, neutral_mass, rank_reason
+from iontrace.io.psms.columns import PsmFile, completed, located, neutral_mass
 from iontrace.io.psms.notation import listed, with_declared
+from iontrace.io.psms.reasons import Reason
 from iontrace.io.psms.vocabulary import best_score, q_value_name
 from iontrace.io.tables.table import parse_numbers
 
@@ -126,9 +127,9 @@ class _Section:
             score=pl.col("score") * self._sign,
             is_decoy=pl.when("is_decoy").then(True),
             unusable=pl.coalesce(
-                pl.when(pl.col("sequence").is_null()).then(pl.lit(f"{NO_PSM}, but a spectrum without a sequence")),
-                pl.when(rank > max_rank).then(pl.lit(rank_reason(max_rank))),
-                pl.when(rest != "").then(pl.lit(AMBIGUOUS)),
+                pl.when(pl.col("sequence").is_null()).then(pl.lit(Reason.NO_SEQUENCE)),
+                pl.when(rank > max_rank).then(pl.lit(Reason.LOWER_RANK)),
+                pl.when(rest != "").then(pl.lit(Reason.AMBIGUOUS)),
             ),
         )
         return PsmFile(with_declared(completed(located(psms)), self._fixed), "mzTab", self._score_name)

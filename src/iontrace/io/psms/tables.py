@@ -6,17 +6,20 @@ from pathlib import Path
 
 import polars as pl
 
-from iontrace.errors import listing
 from iontrace.io.files import head
-from iontrace.io.psms.columns import PROTON_MASS, PSM_COLUMNS, SCAN_IN_NAME, PsmFile, completed, located, rank_reason
+from iontrace.io.psms import notes
+from iontrace.io.psms.columns import PROTON_MASS, PSM_COLUMNS, SCAN_IN_NAME, PsmFile, completed, located
 from iontrace.io.psms.decoy_marks import DecoyMarks
 from iontrace.io.psms.evident import columns_of_runs, first_rank
 from iontrace.io.psms.formats import GENERIC, Format
 from iontrace.io.psms.layout import Layout, find_layout
 from iontrace.io.psms.notation import MODIFICATION, PEPTIDE, inline, listed
+from iontrace.io.psms.reasons import Reason
+from iontrace.io.tables.notes import lines_above_header, trailing_empty_field
 from iontrace.io.tables.sheets import open_first_fitting
 from iontrace.io.tables.table import Piece, Table
 from iontrace.io.tables.text import Chunk
+from iontrace.notes import Note, without
 
 _WHOLE = ("charge", "scan", "rank", "label_state", "n_proteins")
 _CALCULATED = ("mass", "mh", "mz", "calculated_mass")
@@ -28,9 +31,6 @@ _TEXTS = ("run", "folder", "spectrum", "protein", "more_proteins", "spare_protei
 _WORDED = {"charge": r"^(\d+) ?\+$", "scan": rf"^.*{SCAN_IN_NAME}.*$|^.+\.(\d+)\.\d+\.\d+$"}
 #: For a contaminant that its tool marks only in another column.
 _CONTAMINANT = "CON__"
-_NO_CHARGE = "Some PSMs state no charge. Each was sought at its likeliest: one more than its K, R and H, from 2 to 4."
-#: What ``Table`` says of a title, and of the tab that ends each row below Comet's.
-_ABOUT_TITLE = re.compile("for the header, and skipped|end in an empty field")
 
 
 def read_table(path: Path, piece_bytes: int, given: Mapping[str, str], max_rank: int = 1) -> Iterator[PsmFile]:
@@ -49,7 +49,7 @@ class _PieceReader:
         self._of_runs = {f"of run {at}": name for at, name in enumerate(columns_of_runs(table, layout.columns))}
         self._layout = layout._replace(columns=layout.columns | self._of_runs)
         self._run_values: dict[str, pl.DataFrame] = {}
-        self._pooling_warnings: dict[str, str] = {}
+        self._pooling_warnings: dict[str, Note] = {}
         self._max_rank = max_rank
         format, columns = layout.format, layout.columns
         # Each further protein has a field of its own. A spreadsheet pads the header and all rows to the longest.
@@ -69,14 +69,15 @@ class _PieceReader:
         cells = cells.with_columns(is_decoy=self._is_decoy(cells), rank=self._ranks(cells))
         psms = _psms(cells, layout, self._title[1] if self._title else table.path.name, self._max_rank)
 
-        warnings = [*layout.warnings, *(note.removeprefix(f"{table.path}: ") for note in table.notes)]
+        warnings = [*layout.warnings, *(note.without_file() for note in table.notes)]
         warnings += self._warnings_of_pooling(psms)
         if self._title:
-            warnings = [warning for warning in warnings if not _ABOUT_TITLE.search(warning)]
+            # Comet's table has a title above its header, and a tab at the end of each row.
+            warnings = without(warnings, lines_above_header, trailing_empty_field)
         if "charge" not in columns and psms["charge"].has_nulls():
             basic = pl.col("peptide").str.replace_all(MODIFICATION, "").str.count_matches("[KRH]")
             psms = psms.with_columns(pl.col("charge").fill_null((basic + 1).clip(2, 4)))
-            warnings.append(_NO_CHARGE)
+            warnings.append(notes.guessed_psm_charges())
         psms = completed(psms)
         if format is GENERIC:
             psms = psms.select(*PSM_COLUMNS, "mass_shift", "unusable")
@@ -93,7 +94,7 @@ class _PieceReader:
             score_role=None if is_tools_score else score_role,
         )
 
-    def _warnings_of_pooling(self, psms: pl.DataFrame) -> list[str]:
+    def _warnings_of_pooling(self, psms: pl.DataFrame) -> list[Note]:
         """One for each column in which a run's PSMs differ, here or from those of earlier pieces."""
         for role, column in self._of_runs.items():
             if role in self._pooling_warnings:
@@ -103,11 +104,8 @@ class _PieceReader:
             self._run_values[role] = pairs
             if (later := pairs.filter(~pl.col("run").is_first_distinct())).height:
                 run = later["run"][0]
-                self._pooling_warnings[role] = (
-                    f"PSMs of one run were pooled though they differ in the column {column!r}: {run!r} has "
-                    f"{listing(pairs.filter(run=run)['value'].head(2))}. If these are different runs, give each a "
-                    "name of its own."
-                )
+                values = [str(value) for value in pairs.filter(run=run)["value"].head(2)]
+                self._pooling_warnings[role] = notes.psms_pooled_despite_column(column, run, values)
         return list(self._pooling_warnings.values())
 
     def _is_decoy(self, cells: pl.DataFrame) -> pl.Expr:
@@ -154,9 +152,9 @@ def _cells(table: Table, layout: Layout, piece: Piece, further: list[str] | None
     for role in ("run", "peptide", "charge"):
         if role in cells:
             table.refuse(cells[role], cells[role].is_null(), "Every PSM needs one.")
-    for rule in format.rules:
-        if rule.is_fatal and rule.role in cells and rule.unless not in cells:
-            table.refuse(cells[rule.role], cells[rule.role].str.contains(rule.pattern), rule.reason)
+    for refusal in format.refusals:
+        if refusal.role in cells and refusal.unless not in cells:
+            table.refuse(cells[refusal.role], cells[refusal.role].str.contains(refusal.pattern), refusal.explanation)
     for whole in (cells[role] for role in _WHOLE if role in cells):
         table.refuse(whole, (whole % 1 != 0) | (whole.abs() > 1e15), "It must be whole.")
     if format is GENERIC:
@@ -199,7 +197,7 @@ def _psms(cells: pl.DataFrame, layout: Layout, file_name: str, max_rank: int) ->
         for rule in format.rules
         if rule.role in columns and rule.unless not in columns
     ]
-    reasons.append(pl.when(pl.col("rank") > max_rank).then(pl.lit(rank_reason(max_rank))))
+    reasons.append(pl.when(pl.col("rank") > max_rank).then(pl.lit(Reason.LOWER_RANK)))
     return cells.with_columns(
         run=pl.coalesce(pl.col("folder") + "/" + pl.col("run"), "run", pl.lit(file_name)),
         peptide=_peptides(cells, format),
