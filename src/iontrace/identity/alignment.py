@@ -10,7 +10,9 @@ from iontrace.signal.curves import MAX_KNOTS, Curve, fit_curves, robust_spread
 #: The consensus comes from at most this many runs, so that its cost does not grow with the cohort.
 CONSENSUS_RUNS = 16
 ANCHORS_FOR_LINE = 10
-_ANCHORS_PER_KNOT, _ANCHORS_PER_SPREAD, _ANCHORS_IN_A_ROW = 15, 200, 5
+_ANCHORS_PER_KNOT = 15
+_ANCHORS_PER_SPREAD = 200
+_ANCHORS_IN_A_ROW = 5
 #: Each of the two times advances at least this much per second of their mean.
 _LEAST_SLOPE = 0.1
 _POLISHING_ROUNDS = 4
@@ -54,7 +56,8 @@ def fit_warp(seconds: Floats, reference_seconds: Floats) -> Warp:
     """Fit a curve, a line or a shift: whichever the anchors bear. Those without a reference time do not count."""
     known = np.flatnonzero(~np.isnan(reference_seconds))
     known = known[np.lexsort((reference_seconds[known], seconds[known]))]
-    seconds, reference_seconds = seconds[known], reference_seconds[known]
+    seconds = seconds[known]
+    reference_seconds = reference_seconds[known]
     if seconds.size == 0:
         return NO_WARP
     warp = _fit(seconds, reference_seconds, _best_knots(seconds, reference_seconds))._replace(n_anchors=seconds.size)
@@ -76,11 +79,12 @@ def _fit(seconds: Floats, reference_seconds: Floats, n_knots: int) -> Warp:
     ((middle, offset),) = fit_curves([(seconds + reference_seconds) / 2], reference_seconds - seconds, [n_knots])
 
     def rising(times: Floats) -> Floats:
+        """Made to rise by at least ``_LEAST_SLOPE``, so that the warp can be inverted."""
         slack = times - _LEAST_SLOPE * middle
         return times - slack + (np.maximum.accumulate(slack) + np.minimum.accumulate(slack[::-1])[::-1]) / 2
 
-    own, theirs = rising(middle - offset / 2), rising(middle + offset / 2)
-    return Warp(Curve(own, theirs - own), "line" if n_knots == 2 else "curve", np.nan)
+    run_times, reference_times = rising(middle - offset / 2), rising(middle + offset / 2)
+    return Warp(Curve(run_times, reference_times - run_times), "line" if n_knots == 2 else "curve", np.nan)
 
 
 def _best_knots(seconds: Floats, reference_seconds: Floats) -> int:
@@ -88,9 +92,12 @@ def _best_knots(seconds: Floats, reference_seconds: Floats) -> int:
     win that do as well as the best, within one standard error.
     """
     choices = sorted({min(max(seconds.size // (_ANCHORS_PER_KNOT * step), 2), MAX_KNOTS) for step in (1, 3, 9)})
-    if seconds.size < ANCHORS_FOR_LINE or choices[0] == MAX_KNOTS:
-        return 1 if seconds.size < ANCHORS_FOR_LINE else MAX_KNOTS
-    choices, errors = [1, *choices], []
+    if seconds.size < ANCHORS_FOR_LINE:
+        return 1
+    if choices[0] == MAX_KNOTS:
+        return MAX_KNOTS
+    choices = [1, *choices]
+    errors = []
     # A peptide's charge states elute together, and would vouch for each other from both halves.
     is_first = np.arange(seconds.size) // _ANCHORS_IN_A_ROW % 2 == 0
     for n_knots in choices:
@@ -104,7 +111,8 @@ def _best_knots(seconds: Floats, reference_seconds: Floats) -> int:
 
 def column_medians(values: Floats) -> Floats:
     """Of the values that are there; NaN for a column without any."""
-    ascending, count = np.sort(values, axis=0), np.count_nonzero(~np.isnan(values), axis=0)
+    ascending = np.sort(values, axis=0)
+    count = np.count_nonzero(~np.isnan(values), axis=0)
     return np.take_along_axis(ascending, np.array([(count - 1) // 2, count // 2]), axis=0).mean(axis=0)
 
 
@@ -120,8 +128,11 @@ class Levels(NamedTuple):
         for row, (ions, of_run) in zip(values, runs, strict=True):
             row[ions] = of_run
         shared: Flags = np.count_nonzero(~np.isnan(values), axis=0) > 1
-        for _ in range(_POLISHING_ROUNDS if shared.any() else 0):
-            values -= np.nan_to_num(column_medians((values[:, shared] - column_medians(values[:, shared])).T))[:, None]
+        if shared.any():
+            for _ in range(_POLISHING_ROUNDS):
+                residuals = values[:, shared] - column_medians(values[:, shared])
+                run_offsets = np.nan_to_num(column_medians(residuals.T))
+                values -= run_offsets[:, None]
         return cls(column_medians(values), shared)
 
     def offset(self, ions: Ints, values: Floats) -> float:

@@ -22,10 +22,13 @@ from iontrace.schema import LIBRARY
 
 #: Why a peptide has no channel.
 MISLABELLED, INDISTINCT = -1, -2
-#: Channels must lie at least an isotope apart. A modification is a label if its mass is this near.
-_LEAST_GAP_DA, _SAME_DA = 0.9, 0.004
+#: Channels must lie at least an isotope apart.
+_LEAST_GAP_DA = 0.9
+#: A modification is a label if its mass is this near.
+_SAME_DA = 0.004
 #: These, and an unnamed mass this near a label's, are of a channel that was not given.
-_ISOTOPE_LABELS, _OTHER_CHANNEL_DA = ("Label:", "Dimethyl:"), 9
+_ISOTOPE_LABELS = ("Label:", "Dimethyl:")
+_OTHER_CHANNEL_DA = 9
 #: A ring at the first residue leaves no amine to label.
 _CYCLISED = r"^(?:[QEC](?:\[Carbamidomethyl\])?\[(?:Ammonia-loss|Dehydrated|Pyro-carbamidomethyl)\])"
 
@@ -52,8 +55,9 @@ def resolve_labels(channels: Channels) -> Resolved:
 
 
 def read_channels(peptides: pl.Series, channels: Channels) -> pl.DataFrame:
-    """For each distinct ``peptide``: it ``unlabelled``, its ``channel``, and how it is ``spelled`` in each channel."""
-    labels, distinct = list(resolve_labels(channels).values()), peptides.unique().sort().alias("peptide")
+    """For each distinct ``peptide``: its ``unlabelled`` form, its ``channel``, and how each has it ``spelled``."""
+    labels = list(resolve_labels(channels).values())
+    distinct = peptides.unique().sort().alias("peptide")
     text = distinct
     # Some engines put the terminus's label on the first residue.
     for name in sorted({of_channel["n"].name for of_channel in labels if "n" in of_channel}):
@@ -61,53 +65,61 @@ def read_channels(peptides: pl.Series, channels: Channels) -> pl.DataFrame:
         for pattern in (rf"^([^K\[]){label}", rf"^(K{label}){label}"):
             text = text.str.replace(pattern, f"[{name}]-${{1}}")
     head = pl.Series(np.where(text.str.contains(_CYCLISED), "", "n"), dtype=pl.String)
-    text = head + text.str.replace(rf"^((?:{MODIFICATION})+)-", "${1}").str.replace(
-        rf"(?:-((?:{MODIFICATION})+))?$", "c${1}"
-    )
+    # The termini become the sites `n` and `c`, each followed by its modifications as a residue is.
+    text = text.str.replace(rf"^((?:{MODIFICATION})+)-", "${1}")
+    text = head + text.str.replace(rf"(?:-((?:{MODIFICATION})+))?$", "c${1}")
     tokens = text.str.extract_all(rf"[A-Znc](?:{MODIFICATION})*")
     known = tokens.explode().drop_nulls().unique().sort()
     sites = [_read_site(token, labels) for token in known]
 
-    def each(values: list[object], dtype: type[pl.DataType]) -> pl.Series:
+    def by_site(values: list[object], dtype: type[pl.DataType]) -> pl.Series:
         return tokens.list.eval(pl.element().replace_strict(known, pl.Series(values, dtype=dtype), return_dtype=dtype))
 
     numbers = range(len(labels))
-    fits = np.column_stack([each([site.fits[c] for site in sites], pl.Boolean).list.all() for c in numbers])
-    shifts = np.column_stack([each([site.shift[c] for site in sites], pl.Float64).list.sum() for c in numbers])
+    fits = np.column_stack([by_site([site.fits[c] for site in sites], pl.Boolean).list.all() for c in numbers])
+    shifts = np.column_stack([by_site([site.shift[c] for site in sites], pl.Float64).list.sum() for c in numbers])
     is_distinct = np.diff(np.sort(shifts, axis=1), axis=1).min(axis=1) >= _LEAST_GAP_DA
-    spelled = [each([site.spelled[c] for site in sites], pl.String).list.join("") for c in numbers]
+    spelled = [by_site([site.spelled[c] for site in sites], pl.String).list.join("") for c in numbers]
     return pl.select(
         distinct,
-        unlabelled=each([site.unlabelled for site in sites], pl.String).list.join(""),
+        unlabelled=by_site([site.unlabelled for site in sites], pl.String).list.join(""),
         channel=pl.Series(np.select([~fits.any(axis=1), ~is_distinct], [MISLABELLED, INDISTINCT], fits.argmax(axis=1))),
         spelled=pl.concat_list(spelled),
     )
 
 
 def _read_site(token: str, labels: list[dict[str, Modification]]) -> _Site:
-    site, site_labels = token[0], [label.get(token[0]) for label in labels]
-    rest, found = [find_modification(text[1:-1]) for text in re.findall(MODIFICATION, token)], None
+    site = token[0]
+    site_labels = [label.get(token[0]) for label in labels]
+    carried = [find_modification(text[1:-1]) for text in re.findall(MODIFICATION, token)]
+    found = None
     # An engine may give a heavy label as the fixed light one and a further shift, so the sum is tried first.
-    total = sum(modification.mass for modification in rest)
+    total = sum(modification.mass for modification in carried)
     for label in sorted(filter(None, site_labels), key=lambda label: abs(label.mass - total) > _SAME_DA):
-        if (others := [] if abs(label.mass - total) <= _SAME_DA else _without(rest, label)) is not None:
-            rest, found = others, label
+        others = [] if abs(label.mass - total) <= _SAME_DA else _without(carried, label)
+        if others is not None:
+            carried = others
+            found = label
             break
-    is_of_another = any(site_labels) and any(modification.name.startswith(_ISOTOPE_LABELS) for modification in rest)
-    if found is None and rest and all(site_labels):  # a reagent does not reach a site that is taken
+    is_of_another = any(site_labels) and any(modification.name.startswith(_ISOTOPE_LABELS) for modification in carried)
+    if found is None and carried and all(site_labels):  # a reagent does not reach a site that is taken
         is_near = any(label and abs(label.mass - total) < _OTHER_CHANNEL_DA for label in site_labels)
-        is_of_another |= is_near and rest[0].name.startswith(("+", "-", "Dimethyl"))
+        is_of_another |= is_near and carried[0].name.startswith(("+", "-", "Dimethyl"))
         site_labels = [None] * len(site_labels)
 
     def spell(*modifications: Modification | None) -> str:
         text = "".join(f"[{modification.name}]" for modification in modifications if modification)
-        return {"n": text and f"{text}-", "c": text and f"-{text}"}.get(site, site + text)
+        if site not in ("n", "c"):
+            return site + text
+        if not text:
+            return ""
+        return f"{text}-" if site == "n" else f"-{text}"
 
     return _Site(
-        spell(*rest),
-        [label == found and not is_of_another for label in site_labels],
-        [spell(*rest, label) for label in site_labels],
-        [label.mass if label else 0.0 for label in site_labels],
+        unlabelled=spell(*carried),
+        fits=[label == found and not is_of_another for label in site_labels],
+        spelled=[spell(*carried, label) for label in site_labels],
+        shift=[label.mass if label else 0.0 for label in site_labels],
     )
 
 
@@ -130,7 +142,8 @@ def respell_labelled(peptides: pl.Series, channels: Channels) -> pl.Series:
 
 def with_channels(library: xr.Dataset, tally: pl.DataFrame, channels: Channels) -> xr.Dataset:
     """Put each unlabelled ion's channels in its place. The ``tally`` has the columns of ``read_channels``."""
-    names, keys = list(channels), ["unlabelled", "charge", "is_decoy"]
+    names = list(channels)
+    keys = ["unlabelled", "charge", "is_decoy"]
     columns = (library[name].values.tolist() for name in ("peptide", "charge", "is_decoy"))
     ions = (
         pl.DataFrame(dict(zip(keys, columns, strict=True)))
@@ -182,7 +195,8 @@ def multiplet_ions(library: xr.Dataset, channels: Channels) -> Ints:
 
 def choose_leaders(library: xr.Dataset, donors: Donors, channels: Channels) -> tuple[xr.Dataset, Donors]:
     """The channel with the most donors leads, and gives the others its time and mobility. Only it keeps donors."""
-    ions, merit = multiplet_ions(library, channels), np.isfinite(library["reference_rt_seconds"].values) / 2
+    ions = multiplet_ions(library, channels)
+    merit = np.isfinite(library["reference_rt_seconds"].values) / 2
     totals = donors.summary.group_by("ion").agg(merit=pl.col("n_donors").sum() + pl.col("log2_area").max() / 256)
     merit[totals["ion"].to_numpy()] += totals["merit"].to_numpy()
     leader = np.empty(ions.size, np.int64)

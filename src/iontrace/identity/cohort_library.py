@@ -109,7 +109,9 @@ def _controlled_library(
 
     targets = build_targets(tally.filter(~pl.col("is_decoy")), fasta, settings.decoy_prefix)
     summary.warnings += targets.warnings
-    parts = [targets.ions, *([build_decoys(tally.filter("is_decoy"))] if passing["is_decoy"].any() else [])]
+    parts = [targets.ions]
+    if passing["is_decoy"].any():
+        parts.append(build_decoys(tally.filter("is_decoy")))
     library = xr.concat(parts, "ion")
     is_decoy = np.arange(library.sizes["ion"]) >= targets.ions.sizes["ion"]
     keys = pl.DataFrame(
@@ -134,7 +136,7 @@ def _controlled_library(
         summary.found.append(notes.controlled_library(fdr=float(fdr), **size))
     if 0 < len(without_decoys) < len(searches):
         summary.warnings.append(notes.searches_without_decoys(without_decoys))
-    # All decoys stay, as a wrong peptide stays that falls in a protein which is there.
+    # Decoys skip the protein filter, because a wrong target peptide also passes it if its protein is truly there.
     return library.isel(ion=kept | (is_decoy & settings.transfer_method.seeks_decoy_peptides))
 
 

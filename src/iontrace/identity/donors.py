@@ -15,7 +15,7 @@ from iontrace.signal.calibration import Calibration
 DONORS_PER_ION = 9
 #: What a donor's peak is judged by.
 PEAK_METRICS = ("area", "width_seconds", "envelope_cosine", "lower_share", "mass_error_ppm", "psm_lag_seconds")
-#: Its multiples scatter evenly between whole numbers, which serves for a lot that can be drawn again.
+#: The fractional parts of its multiples spread evenly from 0 to 1. They serve as random numbers that can be repeated.
 GOLDEN = (5**0.5 - 1) / 2
 #: The fraction of a library run, which donates to all.
 EVERY_FRACTION = -1
@@ -34,7 +34,7 @@ class RunFit(NamedTuple):
 
 
 class Donors(NamedTuple):
-    """Medians of the donors' looks, with their number and the share of them that are on another peak."""
+    """Medians of the donors' peak metrics, with their number and the share of them that are on another peak."""
 
     #: A row for each ion and fraction.
     summary: pl.DataFrame
@@ -48,11 +48,11 @@ def offer_donors(peaks: pl.DataFrame, fit: RunFit, run: int, fraction: int) -> p
     """A run's identified ions, on the consensus scales."""
     width = fit.calibration.width_seconds
 
-    def looks(prefix: str) -> pl.Expr:
-        area, own_width, cosine, lower, error, lag = (pl.col(prefix + name).fill_nan(None) for name in PEAK_METRICS)
+    def metrics(prefix: str) -> pl.Expr:
+        area, peak_width, cosine, lower, error, lag = (pl.col(prefix + name).fill_nan(None) for name in PEAK_METRICS)
         return pl.struct(
             log2_area=area.log(2) - fit.log2_load,
-            log2_width=(own_width / width).log(2),
+            log2_width=(peak_width / width).log(2),
             misfit=(1.001 - cosine).log(),
             lower_share=lower,
             mass_error=error / fit.calibration.tolerance_ppm,
@@ -61,7 +61,8 @@ def offer_donors(peaks: pl.DataFrame, fit: RunFit, run: int, fraction: int) -> p
         )
 
     return peaks.select(
-        *("precursor", "faims_volts"),
+        "precursor",
+        "faims_volts",
         fraction=pl.lit(fraction, pl.Int64),
         # A PSM's time, or a peak cut off by the end of a run, counts only for an ion that has nothing better.
         quality=pl.col("is_anchor").cast(pl.Int8) + pl.col("area").is_not_nan().cast(pl.Int8),
@@ -69,8 +70,8 @@ def offer_donors(peaks: pl.DataFrame, fit: RunFit, run: int, fraction: int) -> p
         seconds=pl.Series(fit.warp.to_reference(peaks["seconds"].to_numpy())),
         mobility=(pl.col("mobility") / fit.mobility_factor).fill_nan(None),
         apart_seconds=pl.lit(_SAME_PEAK * width + 3 * np.nan_to_num(fit.warp.spread_seconds)),
-        own=looks(""),
-        rival=looks("rival_"),
+        peak=metrics(""),
+        rival=metrics("rival_"),
     )
 
 
@@ -85,7 +86,7 @@ def best_donors(offers: list[pl.DataFrame]) -> pl.DataFrame:
 def settle_donors(library: xr.Dataset, donors: pl.DataFrame) -> tuple[xr.Dataset, Donors]:
     """Give the library its reference times and mobilities, from donors that have their ``ion``."""
     is_timed = pl.col("quality") == pl.col("quality").max().over("ion")
-    donors = donors.with_columns(is_timed=is_timed).sort("ion", pl.col("own").struct["distance_to_psm"], "lot")
+    donors = donors.with_columns(is_timed=is_timed).sort("ion", pl.col("peak").struct["distance_to_psm"], "lot")
     seconds = pl.col("seconds").filter("is_timed")
     # The median of two peaks lies between them, so it only chooses the donor that the others must agree with.
     middle = seconds.get((seconds - seconds.median()).abs().round(3).arg_min())
@@ -99,17 +100,19 @@ def settle_donors(library: xr.Dataset, donors: pl.DataFrame) -> tuple[xr.Dataset
             reference_mobility=_by_ion(places, "mobility", library.sizes["ion"]),
         ).data_vars
     )
-    peaks, group = donors.filter(pl.col("quality") > 0), ("ion", "fraction")
-    by_fraction = _summarise(peaks, "own", pl.col("agrees") | ~pl.col("agrees").any().over(group))
+    peaks = donors.filter(pl.col("quality") > 0)
+    group = ("ion", "fraction")
+    by_fraction = _summarise(peaks, "peak", pl.col("agrees") | ~pl.col("agrees").any().over(group))
     rivals = _summarise(peaks, "rival", pl.col("rival").struct["log2_area"].is_not_null())
-    strays = _summarise(peaks, "own", ~pl.col("agrees") & (pl.col("agrees").sum().over(group) > 1))
+    strays = _summarise(peaks, "peak", ~pl.col("agrees") & (pl.col("agrees").sum().over(group) > 1))
     return library, Donors(by_fraction, rivals.filter(pl.col("dissent") <= 0.5), strays)
 
 
-def _summarise(donors: pl.DataFrame, looks: str, counts: pl.Expr) -> pl.DataFrame:
+def _summarise(donors: pl.DataFrame, metrics: str, counts: pl.Expr) -> pl.DataFrame:
+    """The medians of the struct ``metrics`` over the donors that count. ``dissent`` is the share of the others."""
     group = ("ion", "fraction")
-    rows = donors.select(*group, looks, counts=counts).with_columns(dissent=1 - pl.col("counts").mean().over(group))
-    rows = rows.filter("counts").drop("counts").unnest(looks)
+    rows = donors.select(*group, metrics, counts=counts).with_columns(dissent=1 - pl.col("counts").mean().over(group))
+    rows = rows.filter("counts").drop("counts").unnest(metrics)
     return rows.group_by(group).agg(pl.all().median(), n_donors=pl.len()).sort(group)
 
 

@@ -61,7 +61,12 @@ def fit_of(run: xr.Dataset) -> RunFit:
         n_anchors=run["n_shared_peaks"].item(),
         local_spread=_curve(run, "local_spread_rt_seconds", "local_spread"),
     )
-    return RunFit(calibration_of(run), warp, run["log2_load"].item(), run["mobility_factor"].item())
+    return RunFit(
+        calibration=calibration_of(run),
+        warp=warp,
+        log2_load=run["log2_load"].item(),
+        mobility_factor=run["mobility_factor"].item(),
+    )
 
 
 def padded(rows: Iterable[Sequence[float] | Floats], width: int) -> Floats:

@@ -28,7 +28,8 @@ def group_proteins(matches: pl.DataFrame) -> pl.DataFrame:
     )
     peptides = np.split(groups["peptides"].explode().to_numpy(), np.cumsum(groups["peptides"].list.len())[:-1])
 
-    taken, n_groups = [], np.zeros(sequences.len(), np.int64)
+    taken = []
+    n_groups = np.zeros(sequences.len(), np.int64)
     queue = [(-of_group.size, -of_group.size, group) for group, of_group in enumerate(peptides)]
     heapq.heapify(queue)
     while queue:

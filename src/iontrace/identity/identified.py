@@ -39,7 +39,8 @@ def _targets(library: xr.Dataset, psms: pl.DataFrame) -> Targets:
 
 
 def _measure(run: IndexedRun, library: xr.Dataset, psms: pl.DataFrame, calibration: Calibration) -> pl.DataFrame:
-    precursor, ppm = psms["precursor"].to_numpy(), calibration.tolerance_ppm
+    precursor = psms["precursor"].to_numpy()
+    ppm = calibration.tolerance_ppm
     targets = calibration.apply(_targets(library, psms))
     targets = targets._replace(mobility=measure_mobility(run, targets, ppm))
     reach = calibration.psm_reach_seconds(run)
@@ -61,8 +62,11 @@ def _measure(run: IndexedRun, library: xr.Dataset, psms: pl.DataFrame, calibrati
         peaks.apex_scan == np.repeat(peaks.apex_scan[best], n_psms), targets.seconds - peaks.apex_seconds, np.nan
     )
     lag = lag[np.lexsort((np.abs(lag), precursor))[first]]
-    origin, targets, peaks = origin[best], targets.take(best), take_peaks(peaks, best)
-    q_value, is_decoy = psms["q_value"].to_numpy()[first], library["is_decoy"].values[precursors]
+    origin = origin[best]
+    targets = targets.take(best)
+    peaks = take_peaks(peaks, best)
+    q_value = psms["q_value"].to_numpy()[first]
+    is_decoy = library["is_decoy"].values[precursors]
     at_apex = targets._replace(seconds=np.where(origin == Origin.IDENTIFIED, peaks.apex_seconds, targets.seconds))
     found = pl.DataFrame(
         {
@@ -77,11 +81,11 @@ def _measure(run: IndexedRun, library: xr.Dataset, psms: pl.DataFrame, calibrati
         }
     )
 
-    # The cohort's verdict leads, so that isomers do not take turns from run to run.
+    # A disputed peak goes to the ion that most runs identified, so that isomers do not take turns from run to run.
     merit = np.lexsort((-n_psms, np.nan_to_num(q_value, nan=1), -library["n_runs_identified"].values[precursors]))
     # Decoys lose peaks as wrong targets do, but cost no target its value.
-    for rivals, losers in ((np.ones_like(is_decoy), is_decoy), (~is_decoy, ~is_decoy)):
-        claims = np.flatnonzero((origin == Origin.IDENTIFIED) & rivals)
+    for competitors, losers in ((np.ones_like(is_decoy), is_decoy), (~is_decoy, ~is_decoy)):
+        claims = np.flatnonzero((origin == Origin.IDENTIFIED) & competitors)
         lost = outranked(found[claims], np.argsort(merit)[claims], ppm, run.mobility_window or 0)
         origin[claims[lost & losers[claims]]] = Origin.PEAK_TAKEN
 
@@ -107,7 +111,8 @@ def _rivals(
     """
     widths = np.interp(precursors * GOLDEN % 1, (0, 1), _RIVAL_WIDTHS) * (-1) ** precursors
     moved = psms._replace(seconds=psms.seconds + widths * calibration.width_seconds)
-    reach, rule = calibration.psm_reach_seconds(run), calibration.rule(run)
+    reach = calibration.psm_reach_seconds(run)
+    rule = calibration.rule(run)
     peaks = measure_peaks(run, moved, ppm=calibration.tolerance_ppm, reach_seconds=reach, rule=rule)
     apart = (peaks.apex_scan < identified.first_scan) | (peaks.apex_scan > identified.last_scan)
     is_rival = apart & (peaks.area > identified.area) & ~has_wrong_monoisotope(peaks, moved)

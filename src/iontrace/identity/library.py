@@ -35,7 +35,9 @@ def join_tallies(tallies: list[pl.DataFrame]) -> pl.DataFrame:
 
 def build_targets(tally: pl.DataFrame, fasta: pl.DataFrame | None, decoy_prefix: str | None) -> Library:
     """Make ions, in the cube's order, of a tally of targets. Reference times come later."""
-    ions, matches, warnings = _ions(tally), _matches(tally), []
+    ions = _ions(tally)
+    matches = _matches(tally)
+    warnings = []
     if fasta is not None:
         sequences = ions["sequence"].unique()
         found = search_proteins(sequences, fasta, decoy_prefix)
@@ -51,8 +53,9 @@ def build_targets(tally: pl.DataFrame, fasta: pl.DataFrame | None, decoy_prefix:
 
 
 def build_decoys(tally: pl.DataFrame) -> xr.Dataset:
-    """A library of decoys. A peptide without a protein is its own."""
-    ions, matches = _ions(tally), _matches(tally)
+    """A library of decoys. A peptide without a protein stands for a protein itself."""
+    ions = _ions(tally)
+    matches = _matches(tally)
     alone = ions.join(matches, on="sequence", how="anti").select("sequence", protein="sequence")
     groups = group_proteins(pl.concat([matches, alone.select(matches.columns)]))
     return _dataset(ions.join(groups, on="sequence").sort("protein", "ion"))

@@ -1,5 +1,6 @@
 """Warning of a fixed modification that the PSMs do not spell out, from the peptides that have no signal."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +21,7 @@ def warnings_of_lost_sites(runs: Sequence[Run], cohort: Cohort) -> list[Note]:
     n_found = np.zeros(cohort.n_targets, np.int64)
     n_lost = np.zeros(cohort.n_targets, np.int64)
     lost_in = {}
-    for run in runs[:: -(-len(runs) // _MOST_RUNS)]:
+    for run in runs[:: math.ceil(len(runs) / _MOST_RUNS)]:
         found, lost_in[run.name] = _found_and_lost(run, cohort)
         n_found[found] += 1
         n_lost[lost_in[run.name]] += 1
@@ -38,5 +39,6 @@ def warnings_of_lost_sites(runs: Sequence[Run], cohort: Cohort) -> list[Note]:
 def _found_and_lost(run: Run, cohort: Cohort) -> tuple[Ints, Ints]:
     """The identified target ions that have a peak of their own, and those that have no signal."""
     identified = cohort.identified(run).filter(pl.col("ion") < cohort.n_targets)
-    ions, origins = identified["ion"].to_numpy(), identified["origin"].to_numpy()
+    ions = identified["ion"].to_numpy()
+    origins = identified["origin"].to_numpy()
     return ions[origins == Origin.IDENTIFIED], ions[np.isin(origins, (Origin.NO_SIGNAL, Origin.WRONG_MONOISOTOPE))]

@@ -12,7 +12,8 @@ from iontrace.backends.protocol import Flags, Floats, Ints
 def close_pairs(mz: Floats, ppm: float) -> Iterator[tuple[Ints, Ints]]:
     """Yield every pair within ``ppm`` once: first all next neighbours, then all next but one, and so on."""
     order = np.argsort(mz, kind="stable")
-    ascending, lower = mz[order], np.arange(mz.size)
+    ascending = mz[order]
+    lower = np.arange(mz.size)
     for distance in count(1):
         lower = lower[lower + distance < mz.size]
         lower = lower[ascending[lower + distance] <= ascending[lower] * (1 + 1e-6 * ppm)]
@@ -26,7 +27,8 @@ def outranked(claims: pl.DataFrame, rank: Ints, ppm: float, mobility_window: flo
     ``mobility``.
     """
     mz, charge, scan, mobility = (claims[name].to_numpy() for name in ("mz", "charge", "apex_scan", "mobility"))
-    voltage, lost = claims["faims_volts"].rank("dense").to_numpy(), np.zeros(rank.size, bool)
+    voltage = claims["faims_volts"].rank("dense").to_numpy()
+    lost = np.zeros(rank.size, bool)
     for a, b in close_pairs(mz, ppm):
         same = (charge[a] == charge[b]) & (np.abs(scan[a] - scan[b]) <= 1) & (voltage[a] == voltage[b])
         same &= ~(np.abs(np.log(mobility[a] / mobility[b])) > mobility_window) & (rank[a] != rank[b])

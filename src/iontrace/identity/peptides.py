@@ -64,7 +64,8 @@ def has_known_mass(peptides: pl.Series) -> pl.Series:
 
 def masses_and_envelopes(peptides: pl.Series, n_isotopes: int = ENVELOPE_ISOTOPES) -> tuple[Floats, Floats]:
     """Each peptide's monoisotopic mass, and the shares of its molecules in the first isotope peaks."""
-    sequences, spellings = bare_sequence(peptides), peptides.str.extract_all(MODIFICATION)
+    sequences = bare_sequence(peptides)
+    spellings = peptides.str.extract_all(MODIFICATION)
     mass = np.full(peptides.len(), _mass(_WATER))
     series = np.tile(_log_series(_WATER, n_isotopes), (peptides.len(), 1))
     for residue, atoms in _RESIDUES.items():

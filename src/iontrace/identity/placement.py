@@ -40,13 +40,16 @@ class RunMatcher:
         for run, name in enumerate(runs):
             self._folded[name.casefold()] = None if name.casefold() in self._folded else run
 
-    def match(self, spellings: Iterable[str], own_name: str) -> dict[str, int]:
-        """A file that names no run stands for the run that its ``own_name`` starts with, as in ``A1_comet.idXML``."""
+    def match(self, spellings: Iterable[str], file_name: str) -> dict[str, int]:
+        """A file that names no run stands for the run that its ``file_name`` starts with, as in ``A1_comet.idXML``."""
         matches = {}
         for spelling in spellings:
             name = run_name(spelling)
-            stems = [name[:at] for at in reversed(range(len(name))) if not name[at].isalnum()]
-            for candidate in [name, *stems] if spelling == own_name else [name, _PROCESSED.sub("", name)]:
+            if spelling == file_name:
+                stems = [name[:at] for at in reversed(range(len(name))) if not name[at].isalnum()]
+            else:
+                stems = [_PROCESSED.sub("", name)]
+            for candidate in [name, *stems]:
                 if (match := self._exact.get(candidate, self._folded.get(candidate.casefold()))) is not None:
                     matches[spelling] = match
                     break
@@ -64,7 +67,8 @@ def place_psms(psms: pl.DataFrame, lcms: xr.Dataset, source: str, run: str) -> P
     numbers = np.r_[lcms["ms2_scan_number"].values, lcms["scan_number"].values]
     times = np.r_[lcms["ms2_rt_seconds"].values, lcms["rt_seconds"].values]
     numbers, first = np.unique(numbers[~np.isnan(times)], return_index=True)
-    scan, stated = psms["scan"].cast(pl.Float64).to_numpy(), psms["rt_seconds"].to_numpy()
+    scan = psms["scan"].cast(pl.Float64).to_numpy()
+    stated = psms["rt_seconds"].to_numpy()
     # Interpolation also places the fragment scans that a file with only MS1 has left out.
     by_scan = np.interp(scan, numbers, times[~np.isnan(times)][first], left=np.nan, right=np.nan)
     by_scan[np.isnan(scan)] = np.nan
@@ -100,7 +104,8 @@ def separation_of_psms(psms: pl.DataFrame, seconds: Floats, lcms: xr.Dataset) ->
     """
     earlier = np.maximum(np.searchsorted(lcms["rt_seconds"].values, seconds, side="right") - 1, 0)
     values = {"faims_volts": lcms["faims_volts"].values[earlier].astype(np.float64), "mobility": seconds * np.nan}
-    times, numbers = lcms["ms2_rt_seconds"].values, lcms["ms2_scan_number"].values
+    times = lcms["ms2_rt_seconds"].values
+    numbers = lcms["ms2_scan_number"].values
     if times.size:
         # Fragment scans of one timsTOF frame share their time, so only the number tells their mobility.
         by_number = _nearest(numbers, psms["scan"].fill_null(-1).to_numpy())
@@ -125,7 +130,9 @@ def _nearest(values: Floats, wanted: Floats) -> Ints:
 
 
 def _check_times(stated: Floats, rt_seconds: Floats, source: str, run: str) -> None:
-    stated, start, end = stated[~np.isnan(stated)], rt_seconds[0], rt_seconds[-1]
+    stated = stated[~np.isnan(stated)]
+    start = rt_seconds[0]
+    end = rt_seconds[-1]
 
     def share_inside(factor: float) -> float:
         return float(np.mean((stated * factor >= start - _MARGIN_SECONDS) & (stated * factor <= end + _MARGIN_SECONDS)))

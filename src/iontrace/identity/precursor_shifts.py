@@ -109,7 +109,8 @@ class NearIsotope(NamedTuple):
     @property
     def is_carried(self) -> pl.Expr:
         """Whether it explains a PSM's shift better than the isotope error does."""
-        gap, sd = abs(self.gap_da), self.error.sd_da
+        gap = abs(self.gap_da)
+        sd = self.error.sd_da
         equally_likely = gap / 2 + sd**2 / gap * np.log(self.odds)
         limit = pl.min_horizontal(equally_likely, (_FAR_SD * sd).clip(lower_bound=_FAR_GAP_DA))
         return _ISOTOPE.eq(self.isotope) & (self.error.gap_da * np.sign(self.gap_da) > limit)
@@ -204,7 +205,11 @@ def _find_near_isotopes(psms: pl.DataFrame) -> tuple[NearIsotope, ...]:
                 # True isotope errors lie as often to the other side. The 1s keep the odds finite.
                 n_true = 2 * int(np.sum(gaps_da <= 0))
                 n_modified = max(group.height - n_true, int(np.sum(gaps_da >= gap_da)))
-                found.append(NearIsotope(isotope, side * gap_da, (n_true + 1) / (n_modified + 1), error))
+                found.append(
+                    NearIsotope(
+                        isotope=isotope, gap_da=side * gap_da, odds=(n_true + 1) / (n_modified + 1), error=error
+                    )
+                )
     return tuple(found)
 
 

@@ -31,9 +31,11 @@ from iontrace.io.sink import parquet_sink
 from iontrace.notes import Note
 from iontrace.settings import RunSettings
 
-#: Of text, which takes some tens of times the room while it is worked on. Pieces grow with the file, because
-#: each piece of a shuffled file has rows for each bucket.
-_SMALL_PIECE, _LARGE_PIECE, _MANY_PIECES, _MEMORY_PER_BYTE = 1 << 21, 1 << 24, 256, 48
+#: In bytes of text, which takes some tens of times as much memory while it is parsed. Pieces grow with the file,
+#: because each piece of a shuffled file has rows for each bucket.
+_SMALL_PIECE, _LARGE_PIECE = 1 << 21, 1 << 24
+_MANY_PIECES = 256
+_MEMORY_PER_BYTE = 48
 _SMALLEST_ROW_GROUP = 1 << 11
 _STATISTICS_LENGTH = "POLARS_PARQUET_BINARY_STATISTICS_TRUNCATE_LEN"
 

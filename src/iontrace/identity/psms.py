@@ -55,7 +55,14 @@ def accept_psms(path: Path, psms: pl.DataFrame, score_name: str | None, settings
     acceptance.find_q_values([psms])
     psms = acceptance.accept(psms)
     targets, decoys = psms.filter(~pl.col("is_decoy")), psms.filter("is_decoy")
-    return Accepted(targets, decoys, acceptance.left_out, acceptance.q_source, acceptance.best_q, acceptance.is_scored)
+    return Accepted(
+        psms=targets,
+        decoys=decoys,
+        left_out=acceptance.left_out,
+        q_source=acceptance.q_source,
+        best_q=acceptance.best_q,
+        is_scored=acceptance.is_scored,
+    )
 
 
 class Acceptance:
@@ -74,7 +81,8 @@ class Acceptance:
         self._score_role = score_role
         self._fixed = parse_fixed_mods(settings.fixed_mods)
         self._shift_rule = ShiftRule()
-        self.n_psms = self._n_surveyed = 0
+        self.n_psms = 0
+        self._n_surveyed = 0
         #: Only for the formats of tools, which may state them.
         self.masses: StatedMasses | None = None
         #: These two and the properties are as in ``Accepted``.
@@ -96,8 +104,10 @@ class Acceptance:
 
     @property
     def is_scored(self) -> bool:
-        if self._lacks_scores or self._steps:  # computed q-values follow the score by construction
-            return not self._lacks_scores
+        if self._lacks_scores:
+            return False
+        if self._steps:  # computed q-values follow the score by construction
+            return True
         return not self._correlation > 0
 
     @property
@@ -251,7 +261,8 @@ class Acceptance:
                 "Add 'q_value', 'score' where higher is better or 'e_value' where lower is, name such a column "
                 "with --columns, or filter the PSMs first."
             )
-        scores, is_decoy = sample["score"].to_numpy(), sample["is_decoy"].to_numpy()
+        scores = sample["score"].to_numpy()
+        is_decoy = sample["is_decoy"].to_numpy()
         if self._score_role and runs_backwards(scores, is_decoy, self._settings.max_q):
             raise InputError(
                 f"{self._path}: the score runs the other way: by the column {self._score_name!r}, decoys rank above "

@@ -24,7 +24,8 @@ AnyRun = TypeVar("AnyRun", bound=Run)
 #: A run that shares fewer identified peaks with the consensus is aligned by signal, if it can be.
 ENOUGH_ANCHORS = 100
 #: A warp by signal is refused if it fits the run's identifications this much worse than their own warp does.
-_WORSE, _SLACK_SECONDS = 2.0, 10.0
+_WORSE = 2.0
+_SLACK_SECONDS = 10.0
 
 
 class AlignmentReference(NamedTuple):
@@ -141,7 +142,9 @@ def _consensus(runs: Sequence[Run], n_precursors: int, reader: RunReader) -> Ali
         return Levels.of(columns, n_precursors)
 
     times = Consensus.of({number: _times(table) for number, table in anchors.items()}, n_precursors)
-    return AlignmentReference(times, levels("log2_area"), levels("log_mobility"), runs=[])
+    return AlignmentReference(
+        times=times, log2_areas=levels("log2_area"), log_mobilities=levels("log_mobility"), runs=[]
+    )
 
 
 def _wants_signal(fit: RunFit, reader: RunReader) -> bool:

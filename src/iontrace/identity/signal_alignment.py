@@ -29,12 +29,17 @@ from iontrace.signal.xics import IndexedRun, index_voltages
 #: The grid is bounded, so the whole matrix of correlations is cheap and the path needs no band.
 MAX_TIMES = 800
 #: Half the mean spacing of peptide masses.
-_BIN_TH, _MAX_MZ = 1.0005 / 2, 2000.0
-#: In deviations of the correlations: what a step must reach to pay, and the cost of leaving the diagonal.
-_PAR, _BEND = 0.5, 0.5
-_LEAST_WINDOW_SECONDS, _WINDOW_SPREADS, _ROUNDS = 30.0, 5.0, 3
+_BIN_TH = 1.0005 / 2
+_MAX_MZ = 2000.0
+#: In standard deviations of the correlations: a step gains what it has above the first, and a bend costs the second.
+_PAR = 0.5
+_BEND = 0.5
+_LEAST_WINDOW_SECONDS = 30.0
+_WINDOW_SPREADS = 5.0
+_ROUNDS = 3
 #: A landmark has this share of all the area at its m/z within this time.
-_CLEAR_SHARE, _CLEAR_SECONDS = 0.7, 300.0
+_CLEAR_SHARE = 0.7
+_CLEAR_SECONDS = 300.0
 _PATH_SHARES = (0.25, 0.5, 0.75)
 TIMES_CHANCE = 3
 
@@ -57,8 +62,8 @@ class SignalAlignment(NamedTuple):
     #: To the reference's own time.
     warp: Warp
     #: The paired features: their places in the run's outline, and in the reference's.
-    own: Ints
-    theirs: Ints
+    in_run: Ints
+    in_reference: Ints
 
 
 def align_maps(lcms: xr.Dataset, reference: xr.Dataset) -> xr.DataArray:
@@ -85,17 +90,19 @@ def align_maps(lcms: xr.Dataset, reference: xr.Dataset) -> xr.DataArray:
     >>> seconds.dims, seconds.attrs["n_features"] > 50
     (('scan',), True)
     """
-    for each in (lcms, reference):
-        MAP.validate(each)
-    found = align_by_signal(
-        *(outline_run(index_voltages(each.compute(), get_backend("numba")), UNCALIBRATED) for each in (lcms, reference))
-    )
+    MAP.validate(lcms)
+    MAP.validate(reference)
+
+    def outline(of_map: xr.Dataset) -> Outline:
+        return outline_run(index_voltages(of_map.compute(), get_backend("numba")), UNCALIBRATED)
+
+    found = align_by_signal(outline(lcms), outline(reference))
     if found is None:
         raise InputError(
             f"The maps {lcms.attrs.get('run', '')!r} and {reference.attrs.get('run', '')!r} have too few features "
             "in common to be aligned by signal. Check that they are of like samples, at high resolution."
         )
-    attrs = {"units": "s", "n_features": found.own.size, "spread_seconds": found.warp.spread_seconds}
+    attrs = {"units": "s", "n_features": found.in_run.size, "spread_seconds": found.warp.spread_seconds}
     return xr.DataArray(
         found.warp.to_reference(lcms["rt_seconds"].values), dims="scan", name="reference_rt_seconds", attrs=attrs
     )
@@ -110,7 +117,15 @@ def outline_run(voltages: list[IndexedRun], calibration: Calibration) -> Outline
         mz = targets.mz / (1 + 1e-6 * calibration.error_ppm(targets))
         parts.append((mz, targets.charge, targets.seconds, features.peaks.area[clear], np.full(mz.size, number)))
     mz, charge, seconds, area, voltage = map(np.concatenate, zip(*parts, strict=True))
-    return Outline(*_binned(voltages), Places(mz, charge, seconds), area, voltage, calibration.tolerance_ppm)
+    bin_seconds, spectra = _binned(voltages)
+    return Outline(
+        seconds=bin_seconds,
+        spectra=spectra,
+        features=Places(mz, charge, seconds),
+        area=area,
+        voltage=voltage,
+        tolerance_ppm=calibration.tolerance_ppm,
+    )
 
 
 def align_by_signal(run: Outline, reference: Outline) -> SignalAlignment | None:
@@ -118,26 +133,29 @@ def align_by_signal(run: Outline, reference: Outline) -> SignalAlignment | None:
     rows, columns = _best_path(run.spectra @ reference.spectra.T)
     offset = Curve(run.seconds[rows], reference.seconds[columns] - run.seconds[rows])
     window = max(_LEAST_WINDOW_SECONDS, 3 * float(np.diff(reference.seconds).max(initial=0)))
-    ppm, theirs = max(run.tolerance_ppm, reference.tolerance_ppm), reference.features
+    ppm = max(run.tolerance_ppm, reference.tolerance_ppm)
+    fixed = reference.features
     moved = run.features._replace(seconds=run.features.seconds + offset(run.features.seconds))
-    moved = moved._replace(mz=moved.mz / (1 + 1e-6 * _mass_offset_ppm(moved, theirs, ppm, window)))
+    moved = moved._replace(mz=moved.mz / (1 + 1e-6 * _mass_offset_ppm(moved, fixed, ppm, window)))
     for _ in range(_ROUNDS):
         # The window stays wide, or the spread would be of the pairs that it let in.
-        own, other = match(moved, theirs, ppm, window)
-        if own.size < ANCHORS_FOR_LINE:
+        in_run, in_reference = match(moved, fixed, ppm, window)
+        if in_run.size < ANCHORS_FOR_LINE:
             return None
-        warp = fit_warp(run.features.seconds[own], theirs.seconds[other])
+        warp = fit_warp(run.features.seconds[in_run], fixed.seconds[in_reference])
         moved = moved._replace(seconds=warp.to_reference(run.features.seconds))
         window = max(_LEAST_WINDOW_SECONDS, _WINDOW_SPREADS * warp.spread_seconds)
 
+    # With its times rotated through the gradient, the run shows how many features pair by chance.
     near = max(2 * warp.spread_seconds, 1.0)
-    start, span = theirs.seconds.min(), max(np.ptp(theirs.seconds), 1.0)
-    astray = (start + (moved.seconds - start + share * span) % span for share in (1 / 3, 1 / 2, 2 / 3))
-    chance = np.mean([match(moved._replace(seconds=seconds), theirs, ppm, near)[0].size for seconds in astray])
-    if match(moved, theirs, ppm, near)[0].size < TIMES_CHANCE * chance + ANCHORS_FOR_LINE:
+    start = fixed.seconds.min()
+    span = max(np.ptp(fixed.seconds), 1.0)
+    rotated = (start + (moved.seconds - start + share * span) % span for share in (1 / 3, 1 / 2, 2 / 3))
+    chance = np.mean([match(moved._replace(seconds=seconds), fixed, ppm, near)[0].size for seconds in rotated])
+    if match(moved, fixed, ppm, near)[0].size < TIMES_CHANCE * chance + ANCHORS_FOR_LINE:
         return None
-    blend = _blend(warp, offset, run.features.seconds[own], theirs.seconds[other], np.sqrt(run.area[own]))
-    return SignalAlignment(warp._replace(kind="signal", offset=blend), own, other)
+    blend = _blend(warp, offset, run.features.seconds[in_run], fixed.seconds[in_reference], np.sqrt(run.area[in_run]))
+    return SignalAlignment(warp._replace(kind="signal", offset=blend), in_run, in_reference)
 
 
 def _blend(warp: Warp, path: Curve, seconds: Floats, reference_seconds: Floats, weights: Floats) -> Curve:
@@ -155,11 +173,12 @@ def calibrate_by_signal(
     voltages: list[IndexedRun], run: Outline, reference: Outline, pairs: SignalAlignment, ppm: float | None
 ) -> Calibration:
     """The paired features stand in for PSMs, at the reference's calibrated m/z."""
-    voltage = np.bincount(run.voltage[pairs.own]).argmax()
-    own, theirs = (side[run.voltage[pairs.own] == voltage] for side in (pairs.own, pairs.theirs))
-    mz, charge = reference.features.mz[theirs], reference.features.charge[theirs]
+    voltage = np.bincount(run.voltage[pairs.in_run]).argmax()
+    in_run, in_reference = (side[run.voltage[pairs.in_run] == voltage] for side in (pairs.in_run, pairs.in_reference))
+    mz = reference.features.mz[in_reference]
+    charge = reference.features.charge[in_reference]
     return calibrate(
-        voltages[voltage], Targets(mz, charge, average_envelope(mz, charge), run.features.seconds[own]), ppm
+        voltages[voltage], Targets(mz, charge, average_envelope(mz, charge), run.features.seconds[in_run]), ppm
     )
 
 
@@ -167,8 +186,8 @@ def _is_landmark(run: IndexedRun, features: Features, ppm: float) -> Flags:
     """The features that cannot be mistaken for others of their m/z, as bumps on a tail or a background ion can."""
     targets, peaks = features
     places = Places(targets.mz, targets.charge, targets.seconds)
-    own, other = near_pairs(places, places, ppm, _CLEAR_SECONDS)
-    total = np.bincount(own, peaks.area[other], minlength=targets.mz.size)
+    feature, neighbour = near_pairs(places, places, ppm, _CLEAR_SECONDS)
+    total = np.bincount(feature, peaks.area[neighbour], minlength=targets.mz.size)
     # An apex at the end of a run is only where the peak was cut off.
     is_whole = (peaks.apex_scan > 0) & (peaks.apex_scan < run.rt_seconds.size - 1)
     # Singly charged ions are mostly polymers and the like, which do not move as peptides do.
@@ -200,7 +219,8 @@ def _best_path(correlation: NDArray[np.float32]) -> tuple[Ints, Ints]:
     gain = correlation - correlation.mean(axis=0) - correlation.mean(axis=1, keepdims=True) + correlation.mean()
     gain = np.maximum(gain / max(gain.std(), 1e-9), 0) - _PAR
     n_rows, n_columns = gain.shape
-    total, moves = np.zeros((n_rows + 1, n_columns + 3)), np.zeros(gain.shape, np.int64)
+    total = np.zeros((n_rows + 1, n_columns + 3))
+    moves = np.zeros(gain.shape, np.int64)
     for row in range(n_rows):
         options = np.array([total[row, 3 - move : 3 - move + n_columns] - _BEND * abs(move - 1) for move in range(4)])
         moves[row] = np.where(options.max(axis=0) > 0, options.argmax(axis=0), -1)
@@ -216,8 +236,10 @@ def _best_path(correlation: NDArray[np.float32]) -> tuple[Ints, Ints]:
 
 def _mass_offset_ppm(run: Places, reference: Places, ppm: float, seconds: float) -> float:
     """The commonest difference in m/z between features that are near in time."""
-    own, theirs = near_pairs(run, reference, MAX_OFFSET_PPM, seconds)
-    errors = np.sort((run.mz[own] / reference.mz[theirs] - 1) * 1e6)
+    in_run, in_reference = near_pairs(run, reference, MAX_OFFSET_PPM, seconds)
+    errors = np.sort((run.mz[in_run] / reference.mz[in_reference] - 1) * 1e6)
     ends = np.searchsorted(errors, errors + ppm, side="right")
-    first = int((ends - np.arange(errors.size)).argmax()) if errors.size else None
-    return 0.0 if first is None else float(np.median(errors[first : ends[first]]))
+    if not errors.size:
+        return 0.0
+    first = int((ends - np.arange(errors.size)).argmax())
+    return float(np.median(errors[first : ends[first]]))

@@ -30,9 +30,11 @@ _TOLERANCE_DA, _TOLERANCE_PPM = 0.01, 5
 _SAMPLED = 2000
 #: What a shift of 1 Da costs at each site, against 1 Da left unexplained. Few peptides may fit in several ways.
 _COSTS = dict.fromkeys("ADEFGHILNPQSTVWY", 2.5) | {"C": 0.1, "K": 0.5, "n": 0.6, "R": 0.7, "M": 0.8}
-#: A fixed modification weighs this much, and explains this share of the peptides with its site; and, unless it is a
-#: common one, so many of them for each site in the fit, since a few peptides fit any shifts.
-_LEAST_DA, _LEAST_SHARE, _LEAST_PEPTIDES = 0.5, 0.8, 5
+#: A fixed modification weighs at least this much, and explains at least this share of the peptides with its site.
+_LEAST_DA = 0.5
+_LEAST_SHARE = 0.8
+#: A few peptides fit any shifts. So an uncommon modification needs this many peptides for each site in the fit.
+_LEAST_PEPTIDES = 5
 #: Holds the site of a modification whose mass is not known yet.
 _BLANK = "[+0.0000]"
 _KEY = ["peptide", "mass", "label_state", "charge"]
@@ -54,7 +56,9 @@ class StatedMasses:
         #: The first by name: a peptide, our mass and the stated one.
         self._disagreeing: list[tuple[str, float, float]] = []
         self._unreadable: list[str] = []
-        self._has_bare_cysteine = self._has_modified_cysteine = self._lacks_channel = False
+        self._has_bare_cysteine = False
+        self._has_modified_cysteine = False
+        self._lacks_channel = False
 
     def survey(self, psms: pl.DataFrame) -> None:
         # By hash, so that the sample depends neither on the order of rows nor on the pieces.
@@ -66,7 +70,8 @@ class StatedMasses:
 
     def is_readable(self, psms: pl.DataFrame) -> pl.Series:
         """Only such PSMs can be corrected."""
-        peptides, distinct = psms["peptide"], psms["peptide"].unique()
+        peptides = psms["peptide"]
+        distinct = psms["peptide"].unique()
         unweighed = distinct.filter(_unknown_modifications(distinct).list.len() > 0).implode()
         is_read = peptides.is_in(distinct.filter(is_proforma(distinct)).implode())
         is_read &= psms["mass"].is_not_null() | ~peptides.is_in(unweighed)
@@ -76,31 +81,38 @@ class StatedMasses:
     def correct(self, psms: pl.DataFrame) -> pl.DataFrame:
         """With each ``peptide`` complete and respelled, or else a reason in ``unusable``."""
         rows = psms.select(_KEY).unique().sort(_KEY)
-        (fixed, weighing), (written, unnamed) = self._fit, _blanked(rows)
+        fixed, weighing = self._fit
+        written, unnamed = _blanked(rows)
         stated = self._unlabelled_masses(rows, written, weighing)
         assumed = {"C": "Carbamidomethyl"} if self._assumes_alkylation else {}
         fixed = assumed | self._given | fixed
 
         # Tools differ on whether a variable modification takes a fixed one's place.
         peptides = with_modifications(written, fixed, only_free=True)
-        ours = _masses(peptides)
-        n_blanks, n_kinds = unnamed.list.len().to_numpy(), unnamed.list.n_unique().to_numpy()
-        is_settled = _agree(ours, stated) | np.isnan(stated) | ~has_known_mass(written).to_numpy() | (n_blanks > 0)
+        calculated = _masses(peptides)
+        n_blanks = unnamed.list.len().to_numpy()
+        n_kinds = unnamed.list.n_unique().to_numpy()
+        is_settled = (
+            _agree(calculated, stated) | np.isnan(stated) | ~has_known_mass(written).to_numpy() | (n_blanks > 0)
+        )
         if fixed and not is_settled.all():
             for other in (with_modifications(written, fixed, only_free=False), written):
                 fits = ~is_settled & _agree(_masses(other), stated)
-                peptides, is_settled = other.zip_with(pl.Series(fits), peptides), is_settled | fits
+                peptides = other.zip_with(pl.Series(fits), peptides)
+                is_settled = is_settled | fits
         if self._given:
             # A peptide that was given the modifications has no site left for them.
             self._overrules_given |= (with_modifications(peptides, self._given, only_free=True) != peptides).any()
             self._overrules_given |= any(fixed[site] != name for site, name in self._given.items())
         # A file may show a PSM's channel only by its mass.
-        for channel in range(0 if is_settled.all() else len(self._channels)):
-            other = self._labelled(peptides, pl.repeat(channel, rows.height, eager=True))
-            fits = ~is_settled & rows["label_state"].is_null().to_numpy() & _agree(_masses(other), stated)
-            peptides, is_settled = other.zip_with(pl.Series(fits), peptides), is_settled | fits
+        if not is_settled.all():
+            for channel in range(len(self._channels)):
+                other = self._labelled(peptides, pl.repeat(channel, rows.height, eager=True))
+                fits = ~is_settled & rows["label_state"].is_null().to_numpy() & _agree(_masses(other), stated)
+                peptides = other.zip_with(pl.Series(fits), peptides)
+                is_settled = is_settled | fits
         if n_blanks.any():
-            peptides = _filled(peptides, np.nan_to_num(stated - ours) / np.maximum(n_blanks, 1))
+            peptides = _filled(peptides, np.nan_to_num(stated - calculated) / np.maximum(n_blanks, 1))
             self._unnamed |= {name[1:-1] for name in unnamed.explode().drop_nulls().unique()}
 
         state = rows["label_state"].fill_null(0).to_numpy()
@@ -116,7 +128,11 @@ class StatedMasses:
             .then(pl.lit(Reason.WRONG_MASS)),
         )
         self._lacks_channel |= bool(lacks_channel.any())
-        wrong = rows.with_columns(ours=ours).filter(unusable=Reason.WRONG_MASS).select("corrected", "ours", "mass")
+        wrong = (
+            rows.with_columns(calculated=calculated)
+            .filter(unusable=Reason.WRONG_MASS)
+            .select("corrected", "calculated", "mass")
+        )
         self._disagreeing = sorted(self._disagreeing + wrong.sort(wrong.columns).head(1).rows())[:1]
         psms = psms.drop("unusable").join(rows, on=_KEY, how="left", nulls_equal=True, maintain_order="left")
         return psms.with_columns(peptide="corrected").drop("corrected")
@@ -137,8 +153,8 @@ class StatedMasses:
     @property
     def warnings(self) -> list[Note]:
         warnings = [
-            psm_notes.wrong_stated_masses(peptide, ours, stated, has_labels=bool(self._channels))
-            for peptide, ours, stated in self._disagreeing
+            psm_notes.wrong_stated_masses(peptide, calculated, stated, has_labels=bool(self._channels))
+            for peptide, calculated, stated in self._disagreeing
         ]
         warnings += [psm_notes.unreadable_peptides(peptide[:80]) for peptide in self._unreadable]
         if self._assumes_alkylation:
@@ -163,9 +179,11 @@ class StatedMasses:
             rows = rows.filter(pl.col("label_state").fill_null(0) == 0)
         written, unnamed = _blanked(rows)
         is_named = unnamed.list.len() == 0
-        rows, written = rows.filter(is_named), written.filter(is_named)
-        fits, has_states = [], self._channels and rows["label_state"].is_not_null().any()
-        for weighing in get_args(_Weighing)[: 4 if has_states else 2]:
+        rows = rows.filter(is_named)
+        written = written.filter(is_named)
+        fits = []
+        has_states = self._channels and rows["label_state"].is_not_null().any()
+        for weighing in get_args(_Weighing) if has_states else ("plain", "no protons"):
             stated = self._unlabelled_masses(rows, written, weighing)
             fixed = _fixed_modifications(written, stated)
             n_agreeing = _agree(_masses(with_modifications(written, fixed, only_free=True)), stated).sum()
@@ -176,13 +194,18 @@ class StatedMasses:
 
     def _unlabelled_masses(self, rows: pl.DataFrame, peptides: pl.Series, weighing: _Weighing) -> Floats:
         stated = rows["mass"].to_numpy()
-        if weighing in ("plain", "no protons"):
-            return stated + (weighing == "no protons") * PROTON_MASS * rows["charge"].to_numpy()
+        if weighing == "plain":
+            return stated
+        if weighing == "no protons":
+            return stated + PROTON_MASS * rows["charge"].to_numpy()
+        # Under "first labels", every mass is stated as if it were of channel 0.
         labelled = self._labelled(peptides, rows["label_state"] * int(weighing == "own labels"))
         return stated - _masses(labelled) + _masses(peptides)
 
     def _labelled(self, peptides: pl.Series, states: pl.Series) -> pl.Series:
-        for state, shifts in enumerate(self._channels if states.is_not_null().any() else []):
+        if not states.is_not_null().any():
+            return peptides
+        for state, shifts in enumerate(self._channels):
             # A site that is labelled in every channel takes a reagent, which does not reach one that is taken.
             reagents = {
                 site: shift for site, shift in shifts.items() if all(site in channel for channel in self._channels)
@@ -208,8 +231,8 @@ def _masses(peptides: pl.Series) -> Floats:
     return masses_and_envelopes(peptides, 1)[0]
 
 
-def _agree(ours: Floats, stated: Floats) -> Flags:
-    return np.abs(ours - stated) <= _TOLERANCE_DA + _TOLERANCE_PPM * 1e-6 * ours
+def _agree(calculated: Floats, stated: Floats) -> Flags:
+    return np.abs(calculated - stated) <= _TOLERANCE_DA + _TOLERANCE_PPM * 1e-6 * calculated
 
 
 def _blanked(rows: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
@@ -221,7 +244,8 @@ def _blanked(rows: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
 
 
 def _unknown_modifications(peptides: pl.Series) -> pl.Series:
-    spellings, unknown = peptides.str.extract_all(MODIFICATION), []
+    spellings = peptides.str.extract_all(MODIFICATION)
+    unknown = []
     for spelling in spellings.explode().drop_nulls().unique():
         try:
             find_modification(spelling[1:-1])
@@ -244,8 +268,8 @@ def _cyclised(peptides: pl.Series) -> pl.Series:
 
 
 def _fixed_modifications(peptides: pl.Series, stated: Floats) -> dict[str, str]:
-    ours = _masses(peptides)
-    if _agree(ours, stated).all():
+    calculated = _masses(peptides)
+    if _agree(calculated, stated).all():
         return {}
     from scipy.optimize import linprog
 
@@ -254,16 +278,18 @@ def _fixed_modifications(peptides: pl.Series, stated: Floats) -> dict[str, str]:
     free = free.str.replace_all(rf"[A-Z-](?:{MODIFICATION})+", "")
     counts = np.column_stack([free.str.count_matches(site, literal=True).to_numpy() for site in _COSTS]).astype(float)
     # The dual problem has two constraints for each site, whatever the peptides, and their prices are the shifts.
-    costs, missing = np.tile(list(_COSTS.values()), 2), stated - ours
+    costs = np.tile(list(_COSTS.values()), 2)
+    missing = stated - calculated
     solved = linprog(-np.clip(missing, -1e5, 1e5), np.r_[counts.T, -counts.T], costs, bounds=(-1, 1))
     shifts = np.diff(solved.ineqlin.marginals.reshape(2, -1), axis=0)[0]
     used = np.flatnonzero(np.abs(shifts) >= _LEAST_DA)
-    fits = _agree(ours + counts[:, used] @ shifts[used], stated)
+    fits = _agree(calculated + counts[:, used] @ shifts[used], stated)
     shifts[used] = np.linalg.lstsq(counts[fits][:, used], missing[fits], rcond=None)[0]
 
     fixed = {}
     for at in used:
-        fitting, common = fits[counts[:, at] > 0], common_modification(shifts[at])
+        fitting = fits[counts[:, at] > 0]
+        common = common_modification(shifts[at])
         is_borne_out = peptides.filter(fits & (counts[:, at] > 0)).n_unique() >= _LEAST_PEPTIDES * used.size
         if fitting.mean() >= _LEAST_SHARE and (common or is_borne_out):
             fixed[list(_COSTS)[at]] = common.name if common else f"{shifts[at]:+.4f}"

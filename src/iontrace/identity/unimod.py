@@ -32,7 +32,8 @@ _COMMON = (
 _SAME_AS = {"Gln->pyro-Glu": "Ammonia-loss", "Glu->pyro-Glu": "Dehydrated"}
 #: Search engines round residue masses, so a shift is no more exact than this, in Da.
 _LEAST_TOLERANCE = 0.002
-_AVERAGINE, _AVERAGINE_MASS = {"C": 4.9384, "H": 7.7583, "N": 1.3577, "O": 1.4773, "S": 0.0417}, 111.0543
+_AVERAGINE = {"C": 4.9384, "H": 7.7583, "N": 1.3577, "O": 1.4773, "S": 0.0417}
+_AVERAGINE_MASS = 111.0543
 _FORMULA_TERM = r"\s*(?:\[(\d+)([A-Z][a-z]?)(-?\d+)?\]|([A-Z][a-z]?)(-?\d+)?)\s*"
 
 
@@ -96,7 +97,8 @@ def _by_mass(mass: float, decimals: int) -> Modification:
 
 
 def _by_formula(formula: str) -> Modification:
-    mass, atoms = 0.0, Counter[str]()
+    mass = 0.0
+    atoms = Counter[str]()
     if not re.fullmatch(f"(?:{_FORMULA_TERM})+", formula):
         raise ValueError(f"{formula!r} is no formula")
     for isotope, labelled, n_labelled, element, count in re.findall(_FORMULA_TERM, formula):
@@ -135,13 +137,14 @@ def _unimod() -> dict[str, Modification]:
     for row in tables.iter("{*}brick2element_row"):
         bricks[names[row.get("brick_key")]][row.get("element")] += int(row.get("num_element"))
 
-    found, interim = {}, {}
+    found = {}
+    interim = {}
     for row in tables.iter("{*}modifications_row"):
         atoms = Counter[str]()
         for brick, count in re.findall(r"([^\s(]+)(?:\((-?\d+)\))?", row.get("composition")):
-            for element, each in (bricks.get(brick) or {brick: 1}).items():
+            for element, n_atoms in (bricks.get(brick) or {brick: 1}).items():
                 if element in nist_mass:
-                    atoms[element] += each * int(count or 1)
+                    atoms[element] += n_atoms * int(count or 1)
         entry = Modification(row.get("ex_code_name") or row.get("code_name"), float(row.get("mono_mass")), dict(atoms))
         found[entry.name.lower()] = found[f"unimod:{row.get('record_id')}"] = entry
         interim[row.get("code_name").lower()] = entry

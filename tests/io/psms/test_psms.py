@@ -1,6 +1,7 @@
 import gzip
 
 import numpy as np
+import polars as pl
 import pytest
 from pyteomics import pepxml
 from pyteomics.openms import idxml
@@ -152,5 +153,5 @@ def test_a_fixed_terminal_modification_applies_where_a_hit_leaves_it_out(tmp_pat
 def test_the_dataset_of_read_psms_is_refused_as_ids_with_what_ids_takes(tmp_path):
     frame = pl.DataFrame({"run": "A", "peptide": "PEPTIDEK", "charge": 2, "protein": "P", "scan": 1, "q_value": 0.0})
     (tmp_path / "A.mzML").touch()
-    with pytest.raises(InputError, match=r"ids takes the search's files.*Pass what read_psms was given"):
+    with pytest.raises(it.InputError, match=r"ids takes the search's files.*Pass what read_psms was given"):
         it.run(tmp_path / "A.mzML", ids=it.read_psms(frame), out=tmp_path / "out")

@@ -76,7 +76,13 @@ def align_runs(
     matched = design_of_runs(design, samples, ignoring=donors, channels=list(resolve_labels(settings.channels)))
     fractions = matched.fraction + [EVERY_FRACTION] * len(donors)
     runs = [
-        NamedRun(number, name, fraction, (), RunFit(calibration_of(peaks.sel(run=name)), NO_WARP))
+        NamedRun(
+            number=number,
+            name=name,
+            fraction=fraction,
+            faims_volts=(),
+            fit=RunFit(calibration_of(peaks.sel(run=name)), NO_WARP),
+        )
         for number, (name, fraction) in enumerate(zip(samples + donors, fractions, strict=True))
     ]
 

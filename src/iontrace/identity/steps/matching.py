@@ -92,7 +92,8 @@ def match_between_runs(
         tables = {name: table.filter(~pl.col("is_decoy")) for name, table in tables.items()}
 
     reader = MemoryReader(choose_backend(backend).backend.name, settings, maps, tables)
-    cohort = Cohort(*choose_donors(gather_offers(reader, all_runs), library, settings.channels), reader)
+    library, ions, donors = choose_donors(gather_offers(reader, all_runs), library, settings.channels)
+    cohort = Cohort(library=library, ions=ions, donors=donors, reader=reader)
     of_samples = runs.isel(run=slice(len(sample_runs)))
     inputs = TransferInputs(
         cohort=cohort,
@@ -151,9 +152,18 @@ def _named_runs(runs: xr.Dataset, peaks: xr.Dataset) -> list[NamedRun]:
         raise InputError("The runs must have a sample, and library runs must come last. Keep their order.")
     named = []
     for number, name in enumerate(names):
-        aligned, measured = runs.isel(run=number), peaks.sel(run=name)
+        aligned = runs.isel(run=number)
+        measured = peaks.sel(run=name)
         volts = measured["run_faims_volts"].values[: measured["n_voltages"].item()]
-        named.append(NamedRun(number, name, aligned["fraction_number"].item(), tuple(volts.tolist()), fit_of(aligned)))
+        named.append(
+            NamedRun(
+                number=number,
+                name=name,
+                fraction=aligned["fraction_number"].item(),
+                faims_volts=tuple(volts.tolist()),
+                fit=fit_of(aligned),
+            )
+        )
     return named
 
 

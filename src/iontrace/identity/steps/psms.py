@@ -84,13 +84,7 @@ def read_psms(
         mapped = parse_columns(settings.columns, ROLES)
         paths, notes = ([source], []) if is_frame(ids) else find_identifications(source, mapped)
         files, tables = zip(*(_read_file(path, settings) for path in paths), strict=True)
-        if runs is None:
-            runs = {run_name(spelling) for file in files for spelling in file.receipt.spellings}
-        names = (
-            [runs]
-            if isinstance(runs, str)
-            else sorted(map(str, runs.values if isinstance(runs, xr.DataArray) else runs))
-        )
+        names = _run_names(runs, files)
         of_runs, summary = match_files_to_runs(files, names, max_q)
 
     parts = [
@@ -115,6 +109,14 @@ def psms_by_run_and_file(psms: xr.Dataset) -> Iterator[tuple[str, str, pl.DataFr
     )
     for (run, file), part in table.group_by("run", "file", maintain_order=True):
         yield str(run), str(file), part.select(PSM_COLUMNS.names()).cast(PSM_COLUMNS)
+
+
+def _run_names(runs: Iterable[str] | None, files: Iterable[AcceptedPsms]) -> list[str]:
+    if runs is None:
+        return sorted({run_name(spelling) for file in files for spelling in file.receipt.spellings})
+    if isinstance(runs, str):
+        return [runs]
+    return sorted(map(str, runs.values if isinstance(runs, xr.DataArray) else runs))
 
 
 def _column(values: np.ndarray) -> Any:

@@ -32,7 +32,8 @@ class ConsensusFeatures(NamedTuple):
 
 def fit(inputs: TransferInputs) -> Transferrer:
     """The consensus is made of the richest runs."""
-    cohort, workspace = inputs.cohort, inputs.workspace
+    cohort = inputs.cohort
+    workspace = inputs.workspace
     chosen = richest_runs(inputs.runs, inputs.n_anchors)
     detected = workspace.tables("Detecting features", partial(_detect, cohort), chosen, numbers_of(chosen))
     n_fractions = 1 + max(run.fraction for run in inputs.runs)
@@ -45,7 +46,9 @@ def apply(inputs: TransferInputs, model: ConsensusFeatures) -> Transferrer:
 
 
 def _traced(inputs: TransferInputs, consensus: ConsensusFeatures, detected: Tables | None) -> Transferrer:
-    cohort, runs, workspace = inputs.cohort, inputs.runs, inputs.workspace
+    cohort = inputs.cohort
+    runs = inputs.runs
+    workspace = inputs.workspace
     entries = consensus.entries.with_columns(entry=pl.int_range(pl.len()))
     trace = partial(_trace, cohort, entries, demixq.shifted(entries), consensus.counts, detected)
     apexes = workspace.tables("Tracing the consensus", trace, runs, numbers_of(runs))
@@ -110,7 +113,7 @@ def _trace(
     linked = features[feature].select(_OF_FEATURE).with_columns(entry=entry, is_identified=False)
     linked = pl.concat([linked, owners.select(*_OF_FEATURE, entry="ion", is_identified=True)])
 
-    # In every run, unless a failed run would leave few that are.
+    # A complete feature is in every run. The quantile relaxes that where a failed run would leave too few.
     n_runs = counts[:, run.fraction]
     is_complete = n_runs >= np.quantile(n_runs[n_runs > 0] if n_runs.any() else [1], _COMPLETE, method="higher")
     targets = entries[np.union1d(wanted, linked["entry"].to_numpy())].with_columns(is_decoy=False)
@@ -126,6 +129,7 @@ def _trace(
 
 
 def _cells(apexes: pl.DataFrame) -> Ints:
+    """Each row's place in an array where every entry is followed by its decoy."""
     return 2 * apexes["entry"].to_numpy() + apexes["is_decoy"].to_numpy()
 
 
@@ -136,7 +140,9 @@ def _compare(traced: Tables, n_entries: int, replicates: list[int]) -> dict[str,
         apexes = traced.read(run, "apexes").filter(pl.col("log2_quantity").is_not_nan())
         complete = apexes.filter("is_complete", ~pl.col("is_decoy"))["log2_quantity"].to_numpy()
         if complete.size:
-            sums[:, _cells(apexes)] += np.exp2(apexes["log2_quantity"].to_numpy() - np.median(complete)) ** np.c_[0:3]
+            scaled = np.exp2(apexes["log2_quantity"].to_numpy() - np.median(complete))
+            # The powers 0, 1 and 2 add up to the count, the total and the sum of squares.
+            sums[:, _cells(apexes)] += scaled ** np.c_[0:3]
     count, total, squares = np.where(sums[0] > 1, sums, np.nan)
     cv = np.sqrt(np.maximum(squares - total**2 / count, 0) / (count - 1)) / (total / count)
     return {"cv": pl.DataFrame({"cv": cv})}

@@ -1,5 +1,6 @@
 """``--transfer learned``: seek candidates in a bounded sample of runs, learn a score from them, and judge every run."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -24,12 +25,15 @@ from iontrace.identity.transfer.learned import (
 )
 from iontrace.schema import Origin
 
-#: In a small library one lucky decoy would decide all, so each ion is sought at several decoy times.
-SMALL_LIBRARY, SMALL_DRAWS = 2000, 4
+#: A small library gives too few decoys, and one of them could decide the FDR. So each
+#: ion is sought at several decoy times.
+SMALL_LIBRARY = 2000
+SMALL_DRAWS = 4
 
 
 def fit(inputs: TransferInputs) -> Transferrer:
-    cohort, runs = inputs.cohort, inputs.runs
+    cohort = inputs.cohort
+    runs = inputs.runs
     if len(inputs.n_anchors) == 1:
         return off.fit(inputs)
     n_sampled = training_runs(cohort.n_targets, len(runs))
@@ -39,7 +43,7 @@ def fit(inputs: TransferInputs) -> Transferrer:
     n_candidates = sought.count_rows("candidates")
 
     def train() -> TransferModel:
-        thinning = max(-(-n_candidates // TRAINING_CANDIDATES), 1)
+        thinning = max(math.ceil(n_candidates / TRAINING_CANDIDATES), 1)
         return train_model(
             [(sought.read(run.number, "candidates").filter(pl.col("ion") % thinning == 0), run.fit) for run in sample],
             donor_odds(cohort.library, cohort.donors),
@@ -92,7 +96,8 @@ def _seek(cohort: Cohort, run: Run) -> dict[str, pl.DataFrame]:
 def _transfer(cohort: Cohort, model: TransferModel, sought: Tables | None, run: Run) -> Measured:
     is_sampled = sought is not None and run.number in sought
     if sought is not None and is_sampled:
-        candidates, reasons = sought.read(run.number, "candidates"), sought.read(run.number, "reasons")
+        candidates = sought.read(run.number, "candidates")
+        reasons = sought.read(run.number, "reasons")
     else:
         candidates, reasons = _seek(cohort, run).values()
     best, is_pooled = accept_transfers(candidates, model, run.fit, cohort.settings.transfer_fdr)

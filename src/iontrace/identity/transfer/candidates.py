@@ -18,12 +18,16 @@ from iontrace.signal.xics import IndexedRun, isotope_mz
 
 #: The window reaches this many of the alignment's deviations each way, and at least a peak's width.
 WINDOW_SPREADS = 5.0
-#: For a run whose alignment cannot tell. An apex is never known better than this share of a peak's width.
-UNKNOWN_SPREAD_SECONDS, _LEAST_SPREAD = 30.0, 0.1
+#: For a run whose alignment cannot tell.
+UNKNOWN_SPREAD_SECONDS = 30.0
+#: An apex is never known better than this share of a peak's width.
+_LEAST_SPREAD = 0.1
 #: Searches start this many peak widths apart, from at most this many places on each side.
-_STEP_WIDTHS, _MAX_STEPS = 1.25, 3
+_STEP_WIDTHS = 1.25
+_MAX_STEPS = 3
 #: Past the ion's own isotopes and short of common modifications, in steps that stay where peptide masses lie.
-_DECOY_DALTONS, _PEPTIDE_SPACING = (7, 8, 9, 10, 11), 1.0005
+_DECOY_DALTONS = (7, 8, 9, 10, 11)
+_PEPTIDE_SPACING = 1.0005
 
 
 def seek_ions(
@@ -33,7 +37,8 @@ def seek_ions(
 
     A candidate's ``draw`` is 0 at the predicted time, and counts the ion's decoys from 1.
     """
-    width, ppm = max(fit.calibration.width_seconds, 2 * run.cycle_seconds), fit.calibration.tolerance_ppm
+    width = max(fit.calibration.width_seconds, 2 * run.cycle_seconds)
+    ppm = fit.calibration.tolerance_ppm
     seconds = fit.warp.to_run(library["reference_rt_seconds"].values[ions])
     spread = np.nan_to_num(fit.warp.spread_seconds, nan=UNKNOWN_SPREAD_SECONDS) * fit.warp.local_spread(seconds)
     spread = np.hypot(spread, _LEAST_SPREAD * width)
@@ -41,9 +46,11 @@ def seek_ions(
     origin = np.where(run.covers(seconds), Origin.NO_SIGNAL, Origin.OUTSIDE_RUN)
     near = np.flatnonzero(np.abs(seconds - seconds.clip(*run.rt_seconds[[0, -1]])) < window / 2)
 
-    both, draw = np.tile(near, 1 + n_draws), np.repeat(np.arange(1 + n_draws), near.size)
-    mobility = library["reference_mobility"].values[ions[both]] * fit.mobility_factor
-    targets = Targets.from_library(library, ions[both], seconds[both], mobility)
+    # The targets are the ions at their predicted times, and then the same ions once for each draw of decoys.
+    ion_of_target = np.tile(near, 1 + n_draws)
+    draw = np.repeat(np.arange(1 + n_draws), near.size)
+    mobility = library["reference_mobility"].values[ions[ion_of_target]] * fit.mobility_factor
+    targets = Targets.from_library(library, ions[ion_of_target], seconds[ion_of_target], mobility)
     for number in range(n_draws):
         decoys = draw == number + 1
         targets.mz[decoys], targets.seconds[decoys] = _decoy_places(
@@ -52,7 +59,7 @@ def seek_ions(
     is_shifted = np.zeros(ions.size, bool)
     is_shifted[near] = targets.seconds[draw == 1] == seconds[near]
     targets = fit.calibration.apply(targets)
-    search, peaks = _peaks_within(run, targets, window[both], width, fit)
+    search, peaks = _peaks_within(run, targets, window[ion_of_target], width, fit)
 
     targets = targets.take(search)
     shapes = _shapes(run, targets, peaks, ppm, width)
@@ -65,20 +72,20 @@ def seek_ions(
         [-1, Origin.OUTSIDE_RUN, Origin.WRONG_MONOISOTOPE],
     )
     telling = (flaw > 0) & (search < near.size)
-    origin[both[search[telling]]] = flaw[telling]
+    origin[ion_of_target[search[telling]]] = flaw[telling]
     found_mobility = measure_mobility(run, targets._replace(seconds=peaks.apex_seconds), ppm)
     candidates = pl.DataFrame(
         {
-            "ion": ions[both[search]],
+            "ion": ions[ion_of_target[search]],
             "draw": draw[search],
             "at_decoy_time": draw[search] > 0,
-            "has_shifted_decoy": is_shifted[both[search]],
+            "has_shifted_decoy": is_shifted[ion_of_target[search]],
             "faims_volts": np.full(search.size, run.faims_volts),
             "mz": targets.mz,
             "charge": targets.charge,
             "apex_scan": peaks.apex_scan,
             "mobility": found_mobility,
-            "time_error": (peaks.apex_seconds - targets.seconds) / spread[both[search]],
+            "time_error": (peaks.apex_seconds - targets.seconds) / spread[ion_of_target[search]],
             "mobility_error": np.nan_to_num(np.log(found_mobility / mobility[search]) / (run.mobility_window or 1)),
             **describe_peaks(run, peaks, targets),
             **shapes,
@@ -95,7 +102,8 @@ def _decoy_places(run: IndexedRun, targets: Targets, window: Floats, width: floa
     A run may be too short for that, and a nearer decoy would find the ion itself. It then moves in mass instead.
     """
     turn = np.arange(targets.mz.size)
-    side, scatter = (-1) ** (turn + draw), turn * GOLDEN % 1 / 2
+    side = (-1) ** (turn + draw)
+    scatter = turn * GOLDEN % 1 / 2
     shifts = (1 + draw // 2 + scatter) * np.array([[1], [-1.5]]) * (2 * window + width / 2) * side
     fits = run.covers(targets.seconds + shifts - window) & run.covers(targets.seconds + shifts + window)
     daltons = side * _PEPTIDE_SPACING * np.take(_DECOY_DALTONS, turn + draw, mode="wrap")
@@ -112,7 +120,8 @@ def _peaks_within(run: IndexedRun, targets: Targets, window: Floats, width: floa
     places = np.arange(-n_steps, n_steps + 1) / (n_steps + 0.5)
     search = np.repeat(np.arange(window.size), places.size)
     starts = targets.take(search)._replace(seconds=(targets.seconds[:, None] + window[:, None] * places).ravel())
-    reach, calibration = 0.75 * usual / (n_steps + 0.5), fit.calibration
+    reach = 0.75 * usual / (n_steps + 0.5)
+    calibration = fit.calibration
     peaks = measure_peaks(run, starts, ppm=calibration.tolerance_ppm, reach_seconds=reach, rule=calibration.rule(run))
     near = np.flatnonzero(np.abs(peaks.apex_seconds - targets.seconds[search]) <= window[search])
     distinct = near[np.unique(search[near] * run.rt_seconds.size + peaks.apex_scan[near], return_index=True)[1]]
@@ -138,7 +147,9 @@ def _shapes(run: IndexedRun, targets: Targets, peaks: Peaks, ppm: float, width: 
     centred *= (scans < (first + count)[:, None])[:, None]
     norms = np.sqrt((centred**2).sum(axis=2).prod(axis=1))
     errors = ratio((moment * within[:, None]).sum(axis=2), (intensity * within[:, None]).sum(axis=2), np.nan) / mz
-    n_scans, n_pairs = (((seen > 0) & within).sum(axis=1) for seen in (intensity[:, 0], intensity.min(axis=1)))
+    # The peak's scans that have the strongest isotope, and those that have both.
+    n_scans = ((intensity[:, 0] > 0) & within).sum(axis=1)
+    n_pairs = ((intensity.min(axis=1) > 0) & within).sum(axis=1)
     return {
         "is_trace": (n_pairs > 0) | (n_scans >= MIN_POINTS),
         "coelution": ratio(centred.prod(axis=1).sum(axis=1), norms, 0),

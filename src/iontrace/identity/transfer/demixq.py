@@ -15,7 +15,8 @@ from iontrace.identity.psms import target_decoy_q_values
 from iontrace.signal.peaks import Targets
 from iontrace.signal.xics import IndexedRun, isotope_mz
 
-PPM, WINDOW_SECONDS = 5.0, 60.0
+PPM = 5.0
+WINDOW_SECONDS = 60.0
 DECOY_PPM, DECOY_SECONDS = 50.0, 300.0
 _NOISE_PPM, _NOISE_SECONDS = 2.0, 10.0
 NEIGHBOURS = 5
@@ -36,17 +37,17 @@ def measure_apexes(run: IndexedRun, sought: pl.DataFrame, fit: RunFit, ppm: floa
 
     Where either is absent, ``log2_quantity`` is NaN.
     """
-    seconds, (start, end) = fit.warp.to_run(sought["seconds"].to_numpy()), run.rt_seconds[[0, -1]]
+    seconds = fit.warp.to_run(sought["seconds"].to_numpy())
+    start, end = run.rt_seconds[[0, -1]]
     # A decoy that is moved past the end starts again, or short runs would have none.
     seconds = np.where(sought["is_decoy"].to_numpy(), start + (seconds - start) % max(end - start, 1), seconds)
     charge = sought["charge"].to_numpy()
     targets = fit.calibration.apply(Targets(sought["mz"].to_numpy(), charge, np.empty((charge.size, 0)), seconds))
-    borders = (sought[name].fill_null(np.nan).to_numpy() for name in ("start_rt_seconds", "end_rt_seconds"))
+    peak_start = sought["start_rt_seconds"].fill_null(np.nan).to_numpy()
+    peak_end = sought["end_rt_seconds"].fill_null(np.nan).to_numpy()
     first, count = run.scans_between(
-        *(
-            np.where(np.isnan(border), seconds + side * WINDOW_SECONDS, border)
-            for border, side in zip(borders, (-1, 1), strict=True)
-        )
+        np.where(np.isnan(peak_start), seconds - WINDOW_SECONDS, peak_start),
+        np.where(np.isnan(peak_end), seconds + WINDOW_SECONDS, peak_end),
     )
     mz = isotope_mz(targets.mz, charge, (0, 1))
 
@@ -62,10 +63,8 @@ def measure_apexes(run: IndexedRun, sought: pl.DataFrame, fit: RunFit, ppm: floa
     is_cut_off = np.isin(first + point[:, 0], (0, run.rt_seconds.size - 1))
     is_cut_off &= height[:, 0] > 0
     height[~(height > 0).all(axis=1) | is_cut_off] = np.nan
-    times, errors = (
-        run.rt_seconds.take(first[:, None] + point.astype(np.int64), mode="clip"),
-        moment / height / mz * 1e6,
-    )
+    times = run.rt_seconds.take(first[:, None] + point.astype(np.int64), mode="clip")
+    errors = moment / height / mz * 1e6
     return sought.with_columns(
         is_inside=run.covers(seconds) & ~is_cut_off,
         xic_apex_seconds=times[:, 0],
@@ -82,7 +81,8 @@ def measure_apexes(run: IndexedRun, sought: pl.DataFrame, fit: RunFit, ppm: floa
 def judge_apexes(apexes: pl.DataFrame) -> pl.DataFrame:
     """Add a ``score``, and a ``q_value``: decoys per complete feature, at the least strict cut that admits it."""
     deviations = apexes.select(DEVIATIONS).fill_null(np.nan).to_numpy()
-    found, is_decoy = apexes["log2_quantity"].is_not_nan().to_numpy(), apexes["is_decoy"].to_numpy()
+    found = apexes["log2_quantity"].is_not_nan().to_numpy()
+    is_decoy = apexes["is_decoy"].to_numpy()
     is_target = found & apexes["is_complete"].to_numpy() & ~is_decoy
     if not is_target.any():
         return apexes.with_columns(score=np.nan, q_value=np.where(found, 1.0, np.nan))
@@ -90,7 +90,8 @@ def judge_apexes(apexes: pl.DataFrame) -> pl.DataFrame:
     total = np.nansum((deviations / np.where(scales > 0, scales, np.inf)) ** 2, axis=1)
     score = -np.log(np.maximum(total, 1e-12))
     ranked = is_target | (found & is_decoy)
-    ascending, q = np.sort(score[ranked]), np.sort(target_decoy_q_values(score[ranked], is_decoy[ranked]))[::-1]
+    ascending = np.sort(score[ranked])
+    q = np.sort(target_decoy_q_values(score[ranked], is_decoy[ranked]))[::-1]
     q = np.maximum(q, 1 / is_target.sum())  # a few features cannot vouch for a lower rate
     q = q.take(np.searchsorted(ascending, score), mode="clip")
     return apexes.with_columns(score=score, q_value=np.where(found, q, np.nan))
@@ -98,11 +99,11 @@ def judge_apexes(apexes: pl.DataFrame) -> pl.DataFrame:
 
 def rescale(apexes: pl.DataFrame) -> Floats:
     """Each entry's area: its feature's, or else the mean in logarithms of the features with the nearest apexes."""
-    heights, area = (
-        apexes.select("log2_first", "log2_second").to_numpy(),
-        apexes["area"].fill_null(np.nan).to_numpy().copy(),
-    )
-    known, wanted = (np.flatnonzero(~np.isnan(heights[:, 0]) & kind) for kind in (area > 0, ~(area > 0)))
+    heights = apexes.select("log2_first", "log2_second").to_numpy()
+    area = apexes["area"].fill_null(np.nan).to_numpy().copy()
+    has_apex = ~np.isnan(heights[:, 0])
+    known = np.flatnonzero(has_apex & (area > 0))
+    wanted = np.flatnonzero(has_apex & ~(area > 0))
     if known.size:
         nearest: Ints = KDTree(heights[known]).query(heights[wanted], k=range(1, min(NEIGHBOURS, known.size) + 1))[1]
         area[wanted] = np.exp2(np.log2(area[known][nearest]).mean(axis=1))

@@ -2,7 +2,7 @@
 
 Decoys stand for the false targets, one for one. So a logistic regression of decoys against targets, each target
 weighted by its chance of being true, gives the odds that a target is false; and those odds give new weights. The
-regression is additive, with a broken line for each trait.
+regression is additive, with a broken line for each feature.
 """
 
 from typing import Any, NamedTuple
@@ -13,10 +13,12 @@ from scipy.special import expit
 from iontrace.backends.protocol import Flags, Floats, Ints
 
 FOLDS = 3
-#: Of each kind. With fewer, the first guess is kept.
+#: This many targets and this many decoys are needed. With fewer, the first guess is kept.
 MIN_EXAMPLES = 40
-_KNOTS, _EXAMPLES_PER_KNOT = 7, 100
-_ROUNDS, _NEWTON_STEPS = 4, 2
+_KNOTS = 7
+_EXAMPLES_PER_KNOT = 100
+_ROUNDS = 4
+_NEWTON_STEPS = 2
 #: The penalty on each bend's effect, against the weight of one example.
 _RIDGE = 2.0
 
@@ -26,20 +28,20 @@ class Discriminant(NamedTuple):
     #: (fold, column). Each row was learned without the examples of its fold.
     weights: Floats
 
-    def log_odds(self, traits: Floats, guess: Floats, fold: Ints) -> Floats:
-        """That a target is true, against false."""
-        return guess + (_ramps(traits, self.knots) @ self.weights.T)[np.arange(fold.size), fold]
+    def log_odds(self, features: Floats, guess: Floats, fold: Ints) -> Floats:
+        """The log odds that a target is true."""
+        return guess + (_ramps(features, self.knots) @ self.weights.T)[np.arange(fold.size), fold]
 
 
-def learn(traits: Floats, guess: Floats, is_decoy: Flags, fold: Ints, weight: float = 1) -> Discriminant | None:
+def learn(features: Floats, guess: Floats, is_decoy: Flags, fold: Ints, weight: float = 1) -> Discriminant | None:
     """Correct a ``guess`` of the log odds. Each decoy stands for ``weight`` false targets. None if too few."""
     n_fewer = min(is_decoy.sum(), (~is_decoy).sum())
     if n_fewer < MIN_EXAMPLES:
         return None
     levels = np.linspace(0.005, 0.995, int(np.clip(n_fewer // _EXAMPLES_PER_KNOT, 3, _KNOTS)))
     # The line must be able to bend where either kind lies, and decoys may be few.
-    knots = [np.unique(np.quantile(_balanced(column, is_decoy), levels)) for column in traits.T]
-    columns = _ramps(traits, knots)
+    knots = [np.unique(np.quantile(_balanced(column, is_decoy), levels)) for column in features.T]
+    columns = _ramps(features, knots)
     weights = [
         _fit(columns[fold != held], guess[fold != held], is_decoy[fold != held], weight) for held in range(FOLDS)
     ]
@@ -51,12 +53,12 @@ def _balanced(values: Floats, is_decoy: Flags) -> Floats:
     return np.r_[np.quantile(values[is_decoy], levels), np.quantile(values[~is_decoy], levels)]
 
 
-def _ramps(traits: Floats, knots: list[Floats]) -> Any:
+def _ramps(features: Floats, knots: list[Floats]) -> Any:
     """A constant, and for each stretch between knots a column that rises from −½ to ½ along it."""
-    trait = np.repeat(np.arange(len(knots)), [of_trait.size - 1 for of_trait in knots])
-    start = np.concatenate([of_trait[:-1] for of_trait in knots])
-    length = np.concatenate([np.diff(of_trait) for of_trait in knots])
-    return np.column_stack([np.ones(len(traits)), np.clip((traits[:, trait] - start) / length, 0, 1) - 0.5])
+    feature = np.repeat(np.arange(len(knots)), [of_feature.size - 1 for of_feature in knots])
+    start = np.concatenate([of_feature[:-1] for of_feature in knots])
+    length = np.concatenate([np.diff(of_feature) for of_feature in knots])
+    return np.column_stack([np.ones(len(features)), np.clip((features[:, feature] - start) / length, 0, 1) - 0.5])
 
 
 def _fit(columns: Floats, guess: Floats, is_decoy: Flags, decoy_weight: float) -> Floats:
@@ -73,7 +75,8 @@ def _fit(columns: Floats, guess: Floats, is_decoy: Flags, decoy_weight: float) -
             chance = expit(guess + columns @ weights)
             scaled = columns * np.sqrt(trust * chance * (1 - chance))[:, None]
             slope = columns.T @ (trust * (~is_decoy - chance)) - ridge * weights
-            step, before = np.linalg.solve(scaled.T @ scaled + np.diag(ridge), slope), loss(weights, trust)
+            step = np.linalg.solve(scaled.T @ scaled + np.diag(ridge), slope)
+            before = loss(weights, trust)
             while loss(weights + step, trust) > before and np.abs(step).max() > 1e-6:
                 step /= 2
             weights = weights + step

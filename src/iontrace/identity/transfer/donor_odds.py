@@ -35,12 +35,11 @@ class DonorOdds(NamedTuple):
 
 def donor_odds(library: xr.Dataset, all_donors: Donors) -> DonorOdds:
     _, sequence, n_forms = np.unique(library["sequence"].values.astype(str), return_inverse=True, return_counts=True)
-    odds = DonorOdds(sequence % FOLDS, *np.full((2, sequence.size), np.inf))
+    odds = DonorOdds(fold=sequence % FOLDS, peptide=np.full(sequence.size, np.inf), peak=np.full(sequence.size, np.inf))
     # The fraction where an ion is most intense speaks for it.
     donors = all_donors.summary.sort("ion", "log2_area", "fraction").unique("ion", keep="last", maintain_order=True)
-    rivals, strays = (
-        table.join(donors, on=["ion", "fraction"], how="semi", maintain_order="left") for table in all_donors[1:]
-    )
+    rivals = all_donors.rivals.join(donors, on=["ion", "fraction"], how="semi", maintain_order="left")
+    strays = all_donors.strays.join(donors, on=["ion", "fraction"], how="semi", maintain_order="left")
     rows = pl.concat([donors, rivals]).with_columns(pl.col("mass_error").abs())
     ion = rows["ion"].to_numpy()
     # The donors come first, and then their rivals.
@@ -53,12 +52,12 @@ def donor_odds(library: xr.Dataset, all_donors: Donors) -> DonorOdds:
     )
 
     # Wrong identifications have the weakest evidence.
-    traits = rows[of_donors].select("rank", "n_runs", "n_forms", "log2_area", "misfit", "dissent")
+    features = rows[of_donors].select("rank", "n_runs", "n_forms", "log2_area", "misfit", "dissent")
     guess = 1.5 * pl.col("rank") + _seldom("n_runs")
-    odds.peptide[donor_ion] = _log_odds(traits, guess, library["is_decoy"].values[donor_ion], odds.fold[donor_ion])
+    odds.peptide[donor_ion] = _log_odds(features, guess, library["is_decoy"].values[donor_ion], odds.fold[donor_ion])
 
     # A neighbour's peak lies off the PSM, and is seldom of just the ion's mass and envelope.
-    traits = rows.select(
+    features = rows.select(
         "n_runs", "log2_area", "log2_width", "misfit", "lower_share", "mass_error", "lag", "distance_to_psm", "dissent"
     )
     guess = (
@@ -67,13 +66,18 @@ def donor_odds(library: xr.Dataset, all_donors: Donors) -> DonorOdds:
         - 6 * (pl.col("lower_share") + pl.col("mass_error"))
     )
     if rivals.height >= MIN_DOUBTS:
-        odds.peak[donor_ion] = _log_odds(traits, guess, np.arange(ion.size) >= donors.height, odds.fold[ion])[of_donors]
+        odds.peak[donor_ion] = _log_odds(features, guess, np.arange(ion.size) >= donors.height, odds.fold[ion])[
+            of_donors
+        ]
 
-    rows, n_runs = pl.concat([donors, strays]), library["n_runs_identified"].values[donor_ion]
+    rows = pl.concat([donors, strays])
+    n_runs = library["n_runs_identified"].values[donor_ion]
+    # Chao's estimate of the ions that no run identified, for each that several runs did.
     unseen = min((n_runs == 1).sum() ** 2 / (2 * (n_runs == 2).sum() + 2) / max((n_runs > 1).sum(), 1), 1)
-    traits, is_stray = rows.select(pl.col("n_donors").log(), "log2_area"), np.arange(rows.height) >= donors.height
+    features = rows.select(pl.col("n_donors").log(), "log2_area")
+    is_stray = np.arange(rows.height) >= donors.height
     if strays.height >= MIN_DOUBTS:
-        stray = _log_odds(traits, _seldom("n_donors"), is_stray, odds.fold[rows["ion"].to_numpy()], unseen)[of_donors]
+        stray = _log_odds(features, _seldom("n_donors"), is_stray, odds.fold[rows["ion"].to_numpy()], unseen)[of_donors]
         odds.peak[donor_ion] = -np.logaddexp(-odds.peak[donor_ion], -stray)
     return odds
 
@@ -83,18 +87,21 @@ def _seldom(log_count: str) -> pl.Expr:
     return 2.5 * pl.col(log_count) - 0.7 * pl.col("log2_area")
 
 
-def _log_odds(traits: pl.DataFrame, guess: pl.Expr, is_decoy: Flags, fold: Ints, weight: float = 1) -> Floats:
+def _log_odds(features: pl.DataFrame, guess: pl.Expr, is_decoy: Flags, fold: Ints, weight: float = 1) -> Floats:
     """Each decoy stands for ``weight`` false targets."""
     if is_decoy.all() or not is_decoy.any() or not weight:
         return np.full(fold.size, np.inf)
-    traits = traits.cast(pl.Float32)
-    log_odds = _counted(traits.select(guess).to_series().to_numpy().astype(np.float64), is_decoy, 1)
-    model = learn(traits.to_numpy(), log_odds, is_decoy, fold)
-    return _counted(log_odds if model is None else model.log_odds(traits.to_numpy(), log_odds, fold), is_decoy, weight)
+    features = features.cast(pl.Float32)
+    log_odds = _shifted_to_decoy_count(features.select(guess).to_series().to_numpy().astype(np.float64), is_decoy, 1)
+    model = learn(features.to_numpy(), log_odds, is_decoy, fold)
+    return _shifted_to_decoy_count(
+        log_odds if model is None else model.log_odds(features.to_numpy(), log_odds, fold), is_decoy, weight
+    )
 
 
-def _counted(log_odds: Floats, is_decoy: Flags, weight: float) -> Floats:
+def _shifted_to_decoy_count(log_odds: Floats, is_decoy: Flags, weight: float) -> Floats:
     """Shift the odds so that they expect as many false targets as the decoys stand for."""
-    targets, wanted = log_odds[~is_decoy], min(weight * is_decoy.sum(), 0.99 * (~is_decoy).sum())
+    targets = log_odds[~is_decoy]
+    wanted = min(weight * is_decoy.sum(), 0.99 * (~is_decoy).sum())
     reach = np.abs(targets).max() + 50
     return log_odds + brentq(lambda shift: expit(-targets - shift).sum() - wanted, -reach, reach)

@@ -18,7 +18,8 @@ from iontrace.notes import Note
 from iontrace.schema import EVIDENCE, FEATURES, RUNS, Origin, Schema
 from iontrace.settings import RunSettings
 
-_SCORE_STEP, _SCORE_LIMIT = 0.25, 16
+_SCORE_STEP = 0.25
+_SCORE_LIMIT = 16
 _SCORE_EDGES = np.arange(-_SCORE_LIMIT, _SCORE_LIMIT + _SCORE_STEP, _SCORE_STEP)
 #: By code, the warnings that single runs give. The summary says each once, for all runs that gave it.
 _ABOUT_RUNS = {kind.code: kind for kind in (notes.pooled_transfer_fdr, notes.no_room_for_decoy_times)}
@@ -101,7 +102,7 @@ class EvidenceMaker:
         features = _empty_row(FEATURES, self.n_features)
         if measured.features is not None:
             _fill(features, measured.features, "feature")
-        return RunEvidence(ions, features, measured.notes, measured.scores)
+        return RunEvidence(ions=ions, features=features, notes=measured.notes, scores=measured.scores)
 
 
 def add_transfers(identified: pl.DataFrame, sought: pl.DataFrame, origins: pl.DataFrame) -> list[pl.DataFrame]:

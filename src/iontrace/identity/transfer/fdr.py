@@ -26,9 +26,19 @@ def transfer_q_values(ranking: Ranking, added: float = 1) -> Floats:
     two doubts of the rest. Every run has the same few decoy peptides, so a D that is low by chance would not average
     out over runs; E is its floor.
     """
-    score, weight, late, decoy, peptide_doubt, peak_doubt = ranking
-    _, level = np.unique(-score, return_inverse=True)
-    kinds = 1, late & ~decoy, ~late & decoy, late & decoy, peptide_doubt * ~(late | decoy), peak_doubt * ~(late | decoy)
-    n, r, d, b, e, w = (np.cumsum(np.bincount(level, weight * kind)) for kind in kinds)
+    _, level = np.unique(-ranking.score, return_inverse=True)
+
+    def above_each_cut(share: Flags | Floats | int) -> Floats:
+        return np.cumsum(np.bincount(level, ranking.weight * share))
+
+    at_decoy_time = ranking.at_decoy_time
+    is_decoy = ranking.is_decoy
+    is_target = ~(at_decoy_time | is_decoy)
+    n = above_each_cut(1)
+    r = above_each_cut(at_decoy_time & ~is_decoy)
+    d = above_each_cut(~at_decoy_time & is_decoy)
+    b = above_each_cut(at_decoy_time & is_decoy)
+    e = above_each_cut(ranking.peptide_doubt * is_target)
+    w = above_each_cut(ranking.peak_doubt * is_target)
     rate = np.clip((added + r + np.maximum(e, d - b) + w) / n, 0, 1)
     return np.minimum.accumulate(rate[::-1])[::-1][level]

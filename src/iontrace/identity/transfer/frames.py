@@ -22,7 +22,8 @@ from iontrace.signal.xics import IndexedRun
 def shared_frames(library: xr.Dataset, settings: RunSettings) -> Flags:
     """Mark the ions whose frame holds the centre of another's. One peptide's ions never have one m/z."""
     targets = Targets.from_library(library, slice(None), library["reference_rt_seconds"].values)
-    shared, mobility = np.zeros(targets.mz.size, bool), library["reference_mobility"].values
+    shared = np.zeros(targets.mz.size, bool)
+    mobility = library["reference_mobility"].values
     for a, b in close_pairs(targets.strongest_mz, settings.frame_ppm / 2):
         near = np.abs(targets.seconds[a] - targets.seconds[b]) <= settings.frame_seconds / 2
         near &= ~(np.abs(np.log(mobility[a] / mobility[b])) > settings.mobility_window)
@@ -50,7 +51,8 @@ def measure_frames(
     parts = [part for _, part in batches]
     values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    has_psm, q_value = np.zeros(n_ions, bool), np.full(n_ions, np.nan)
+    has_psm = np.zeros(n_ions, bool)
+    q_value = np.full(n_ions, np.nan)
     has_psm[identified_ions] = True
     q_value[identified_ions] = identified["q_value"].to_numpy()
     origin = np.select(
@@ -65,14 +67,17 @@ def measure_frames(
 
 def _integrate(run: IndexedRun, targets: Targets, settings: RunSettings) -> dict[str, Floats]:
     """Trace the strongest isotope, and scale it to the whole envelope as a peak's area is."""
-    xp, to_host, half = run.backend.xp, run.backend.to_host, settings.frame_seconds / 2
+    xp = run.backend.xp
+    to_host = run.backend.to_host
+    half = settings.frame_seconds / 2
     first, count = run.scans_between(targets.seconds - half, targets.seconds + half)
     mz = targets.strongest_mz
     xics = run.extract(mz[:, None], settings.frame_ppm / 2, first, count, mobility=targets.mobility, with_moment=True)
     last_scan = run.rt_seconds.size - 1
     scans = xp.minimum(xp.asarray(first)[:, None] + xp.arange(xics.intensity.shape[2]), last_scan)
     seconds = xp.asarray(run.scan_seconds)[scans]
-    intensity, moment = xp.nan_to_num(xics.intensity)[:, 0], xp.nan_to_num(xics.moment)[:, 0]
+    intensity = xp.nan_to_num(xics.intensity)[:, 0]
+    moment = xp.nan_to_num(xics.moment)[:, 0]
 
     current = to_host((intensity * seconds).sum(axis=1))
     current[current == 0] = np.nan

@@ -25,7 +25,9 @@ POOLING_DECOYS = 10
 POOLED_ALLOWANCE = 1
 _LEAST_FOR_LOAD = 20
 #: The sample has enough runs to seek this many ions, within these bounds, and is thinned to this many candidates.
-TRAINING_IONS, TRAINING_RUNS, TRAINING_CANDIDATES = 100_000, (16, 256), 50_000
+TRAINING_IONS = 100_000
+TRAINING_RUNS = (16, 256)
+TRAINING_CANDIDATES = 50_000
 #: What the discriminant of peaks sees.
 SCORE_FEATURES = (
     *("time", "mass", "weighted_mass", "second_mass_error", "mobility_shift", "misfit", "extra_misfit", "lower_share"),
@@ -91,11 +93,20 @@ def train_model(
 ) -> TransferModel:
     """Learn from the candidates of some runs, and pool them."""
     rows = pl.concat([candidates for candidates, _ in runs])
-    traits, guess = rows.select(SCORE_FEATURES).to_numpy(), rows["guess"].to_numpy().astype(np.float64)
+    features = rows.select(SCORE_FEATURES).to_numpy()
+    guess = rows["guess"].to_numpy().astype(np.float64)
     discriminant = learn(
-        traits, guess, rows["at_decoy_time"].to_numpy(), donors.fold[rows["ion"].to_numpy()], 1 / n_draws
+        features, guess, rows["at_decoy_time"].to_numpy(), donors.fold[rows["ion"].to_numpy()], 1 / n_draws
     )
-    model = TransferModel(discriminant, donors, is_decoy, n_draws, mobility_window, np.empty(0), np.empty(0))
+    model = TransferModel(
+        peaks=discriminant,
+        donors=donors,
+        is_decoy=is_decoy,
+        n_draws=n_draws,
+        mobility_window=mobility_window,
+        pooled_score=np.empty(0),
+        pooled_q=np.empty(0),
+    )
     pool = pl.concat([compete(candidates, model, fit).filter("wins") for candidates, fit in runs])
     q_values = transfer_q_values(_ranking(pool, model), 1 / n_draws)
     return model._replace(pooled_score=np.sort(pool["score"].to_numpy()), pooled_q=np.sort(q_values)[::-1])
@@ -106,8 +117,10 @@ def accept_transfers(
 ) -> tuple[pl.DataFrame, bool]:
     """Return each ion's best peak at its predicted time, with ``origin`` and ``q_value``; and whether it pooled."""
     best = compete(candidates, model, fit)
-    wins, ranking = best["wins"].to_numpy(), _ranking(best.filter("wins"), model)
-    q, is_pooled = np.full(best.height, np.nan), bool(ranking.weight.sum() * fdr < POOLING_DECOYS)
+    wins = best["wins"].to_numpy()
+    ranking = _ranking(best.filter("wins"), model)
+    q = np.full(best.height, np.nan)
+    is_pooled = bool(ranking.weight.sum() * fdr < POOLING_DECOYS)
     if is_pooled:
         q[wins] = np.r_[1, model.pooled_q][np.searchsorted(model.pooled_score, ranking.score, side="right")]
         # A blank must not borrow the credit of the others: the run's own decoys may overrule the pool.
@@ -124,19 +137,28 @@ def accept_transfers(
 
 
 def _ranking(winners: pl.DataFrame, model: TransferModel) -> Ranking:
-    ion, at_decoy_time = winners["ion"].to_numpy(), winners["at_decoy_time"].to_numpy()
+    ion = winners["ion"].to_numpy()
+    at_decoy_time = winners["at_decoy_time"].to_numpy()
     # Decoy times show how often another peak wins. Decoys at another mass cannot.
     unseen = winners.select(pl.col("has_shifted_decoy") * (1 - 1 / (1 + pl.col("rivalry")))).to_series().to_numpy()
-    doubts = expit(-model.donors.peptide[ion]), expit(-model.donors.peak[ion]) + unseen
-    weight = np.where(at_decoy_time, 1 / model.n_draws, 1)
-    return Ranking(winners["score"].to_numpy(), weight, at_decoy_time, model.is_decoy[ion], *doubts)
+    return Ranking(
+        score=winners["score"].to_numpy(),
+        weight=np.where(at_decoy_time, 1 / model.n_draws, 1),
+        at_decoy_time=at_decoy_time,
+        is_decoy=model.is_decoy[ion],
+        peptide_doubt=expit(-model.donors.peptide[ion]),
+        peak_doubt=expit(-model.donors.peak[ion]) + unseen,
+    )
 
 
 def compete(candidates: pl.DataFrame, model: TransferModel, fit: RunFit) -> pl.DataFrame:
-    """Each ion's best candidate of each draw. A decoy ``wins`` if it beats the ion's own, which wins unless most
-    decoys do. Neither wins if its peak ``is_taken`` by another ion's that scores higher.
+    """Each ion's best candidate of each draw.
+
+    A decoy ``wins`` if it beats the candidate at the predicted time. That one wins unless most of its decoys beat it.
+    Neither wins if its peak ``is_taken`` by a candidate of another ion that scores higher.
     """
-    ion, log_odds = candidates["ion"].to_numpy(), candidates["guess"].to_numpy().astype(np.float64)
+    ion = candidates["ion"].to_numpy()
+    log_odds = candidates["guess"].to_numpy().astype(np.float64)
     if model.peaks is not None:
         log_odds = model.peaks.log_odds(candidates.select(SCORE_FEATURES).to_numpy(), log_odds, model.donors.fold[ion])
     # The odds that another peak in the same window is the right one.

@@ -37,9 +37,10 @@ def link(features: pl.DataFrame, entries: pl.DataFrame, allowed: Ints, ppm: floa
     both = pl.concat([features.select(PLACE), entries[allowed].select(PLACE)], how="vertical_relaxed")
     kind = both.select(pl.struct("charge", "faims_volts").rank("dense")).to_series().to_numpy()
     places = Places(both["mz"].to_numpy(), kind, both["seconds"].to_numpy())
-    n_own = features.height
-    own, theirs = match(places.take(slice(n_own)), places.take(slice(n_own, None)), ppm, LINKING_SECONDS)
-    return own, allowed[theirs]
+    of_features = places.take(slice(features.height))
+    of_entries = places.take(slice(features.height, None))
+    feature, entry = match(of_features, of_entries, ppm, LINKING_SECONDS)
+    return feature, allowed[entry]
 
 
 def build_consensus(
@@ -50,16 +51,17 @@ def build_consensus(
     Returns the entries, ions first, and in how many runs of each fraction each was found. An unidentified feature
     stays if two runs have it, and lies at their mean.
     """
-    entries, counts = ions.select(PLACE), np.zeros((ions.height, n_fractions), np.int64)
+    entries = ions.select(PLACE)
+    counts = np.zeros((ions.height, n_fractions), np.int64)
     for features, identified, fraction in runs:
-        own, theirs = link(features, entries, np.setdiff1d(np.arange(entries.height), identified), ppm)
-        counts[np.r_[theirs, identified], fraction] += 1
-        share = np.where(theirs < ions.height, 0, 1 / counts[theirs].sum(axis=1))
+        feature, entry = link(features, entries, np.setdiff1d(np.arange(entries.height), identified), ppm)
+        counts[np.r_[entry, identified], fraction] += 1
+        share = np.where(entry < ions.height, 0, 1 / counts[entry].sum(axis=1))
         for name in ("mz", "seconds"):
             values = entries[name].to_numpy().copy()
-            values[theirs] += share * (features[name].to_numpy()[own] - values[theirs])
+            values[entry] += share * (features[name].to_numpy()[feature] - values[entry])
             entries = entries.with_columns(pl.Series(name, values))
-        fresh = features[np.setdiff1d(np.arange(features.height), own)].select(PLACE)
+        fresh = features[np.setdiff1d(np.arange(features.height), feature)].select(PLACE)
         entries = pl.concat([entries, fresh], how="vertical_relaxed")
         counts = np.r_[counts, np.tile(np.arange(n_fractions) == fraction, (fresh.height, 1))]
     unidentified = ions.height + np.flatnonzero(counts[ions.height :].sum(axis=1) >= min(len(runs), 2))

@@ -81,22 +81,31 @@ def _choose_leads(cohort: Cohort, ions: Ints, run: Run, row: Row) -> _Leads:
     # The area only breaks ties.
     channel = (standing + np.log2(np.nan_to_num(row["area"]) + 1) / 256)[ions].argmax(axis=1)
     ion = ions[np.arange(len(ions)), channel]
-    return _Leads(ions, channel, ion, seconds[ion], origin[ion], is_doubted[ion], standing[ion] >= _DOUBTED)
+    return _Leads(
+        ions=ions,
+        channel=channel,
+        ion=ion,
+        seconds=seconds[ion],
+        origin=origin[ion],
+        is_doubted=is_doubted[ion],
+        is_promising=standing[ion] >= _DOUBTED,
+    )
 
 
 def _measure_at_voltage(
     cohort: Cohort, leads: _Leads, envelopes: NDArray[np.float32], run: Run, voltage: IndexedRun, row: Row
 ) -> None:
-    ions, calibration = leads.ions, run.fit.calibration
+    ions = leads.ions
+    calibration = run.fit.calibration
     targets = Targets.from_library(cohort.library, ions.ravel(), np.repeat(leads.seconds, ions.shape[1]))
     multiplets = Multiplets(
-        calibration.apply(targets).mz.reshape(ions.shape),
-        envelopes[ions].astype(np.float64),
-        targets.charge[:: ions.shape[1]],
-        leads.channel,
-        leads.seconds,
-        cohort.library["reference_mobility"].values[leads.ion] * run.fit.mobility_factor,
-        leads.is_doubted,
+        mz=calibration.apply(targets).mz.reshape(ions.shape),
+        envelope=envelopes[ions].astype(np.float64),
+        charge=targets.charge[:: ions.shape[1]],
+        anchor=leads.channel,
+        seconds=leads.seconds,
+        mobility=cohort.library["reference_mobility"].values[leads.ion] * run.fit.mobility_factor,
+        is_doubted=leads.is_doubted,
     )
     values, mz, apex_scan = measure_multiplets(voltage, multiplets, calibration)
     has_value = ~np.isnan(values["area"])

@@ -77,7 +77,8 @@ def traced_back(native_id: str, run: str, scan: int | None) -> tuple[str, int | 
 
 def located(psms: pl.DataFrame) -> pl.DataFrame:
     """Fill in ``run`` and ``scan`` from the name in ``spectrum``. A split spectrum's name overrules both."""
-    name, run = pl.col("spectrum"), pl.col("run")
+    name = pl.col("spectrum")
+    run = pl.col("run")
     split = name.str.extract_groups(f"^{_SPLIT_ID.pattern}$").struct
     # Sciex's titles, such as Locus:1.1.1.320.2, count periods and cycles.
     dotted = pl.when(~name.str.starts_with("Locus:")).then(name).str.extract_groups(_DOTTED).struct

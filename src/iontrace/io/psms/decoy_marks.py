@@ -44,7 +44,7 @@ def are_decoy_labels(values: Collection[str]) -> bool:
 def columns_of_labels(table: Table, columns: Sequence[str], *, is_of_tool: bool) -> dict[str, bool]:
     """The columns whose values seem to mark decoys, whatever their names, each with whether that is certain.
 
-    It is for ``target`` and ``decoy``, while ``forward`` and ``reverse`` could also be strands, or swapped labels.
+    ``target`` and ``decoy`` are certain. ``forward`` and ``reverse`` could also be strands, or swapped labels.
     """
     found = {}
     plain = [column for column in columns if column in table.plain_columns]
@@ -52,7 +52,8 @@ def columns_of_labels(table: Table, columns: Sequence[str], *, is_of_tool: bool)
         first = {cell.lower() for cell in cells} - {""}
         # Only a promising column is worth a pass over the table. One that starts empty may mark just the decoys.
         has_words = any(re.fullmatch(_LABEL, cell) for cell in first)
-        if not (has_words or (not is_of_tool and (first <= {"t", "d"} or first == {"1", "-1"}))):
+        has_marks = not is_of_tool and (first <= {"t", "d"} or first == {"1", "-1"})
+        if not (has_words or has_marks):
             continue
         values = count_values(table, column).keys() - set(_EMPTY)
         if "decoy" in values and values <= {*_DECOY_WORDS, *_TARGET_WORDS}:

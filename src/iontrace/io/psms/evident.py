@@ -75,7 +75,8 @@ def evident_columns(table: Table, columns: Mapping[str, str], *, is_of_tool: boo
             if column and column not in columns.values() and _holds(table, column, role)
         )
         if first := next(candidates, None):
-            found[first[0]] = first[1]
+            role, column = first
+            found[role] = column
         elif "decoy" in meaning.names:
             spare = [column for column in table.columns if column not in columns.values()]
             labels = columns_of_labels(table, spare, is_of_tool=is_of_tool)

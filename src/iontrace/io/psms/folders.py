@@ -40,17 +40,18 @@ def find_identifications(ids: Paths, columns: Mapping[str, str] | None = None) -
     passed: list[Path] = []
     repeated: list[Path] = []
     for entry in [ids] if isinstance(ids, str | os.PathLike) else ids:
-        own = _inside(local_path(entry))
-        if own and (found := _of_a_tool(local_path(entry), own)):
-            taken.setdefault(found[0], []).extend(found[1])
-            entries += found[1]
-        elif _has_sure(own):
-            for path, name in own.items():
+        inside = _inside(local_path(entry))
+        if inside and (found := _of_a_tool(local_path(entry), inside)):
+            tool, files = found
+            taken.setdefault(tool, []).extend(files)
+            entries += files
+        elif _has_sure(inside):
+            for path, name in inside.items():
                 if name.endswith(_SURE):
                     entries.append(path)
                 elif not name.endswith(ID_SUFFIXES):
                     continue
-                elif _is_repeated(path, own):
+                elif _is_repeated(path, inside):
                     repeated.append(path)
                 elif _has_psms(path, columns or {}):
                     entries.append(path)
@@ -89,21 +90,23 @@ def _has_psms(path: Path, columns: Mapping[str, str]) -> bool:
         return path.suffix.lower() != ".txt"  # a log. Of any other file, the fault is to be reported
 
 
-def _of_a_tool(folder: Path, own: dict[Path, str]) -> tuple[str, list[Path]] | None:
+def _of_a_tool(folder: Path, inside: dict[Path, str]) -> tuple[str, list[Path]] | None:
     # Identifications of another kind in the folder itself come before whatever lies below it.
-    has_own, found = _has_sure(own), {}
+    has_sure = _has_sure(inside)
+    found = {}
     for tool, places in _PLACES.items():
-        matches = (_matching(own, place.split("/")) for place in places if not (has_own and "/" in place))
+        matches = (_matching(inside, place.split("/")) for place in places if not (has_sure and "/" in place))
         if files := next(filter(None, matches), None):
             found[tool] = files
     searches = [files[0] for files in found.values()] + found.get("MetaMorpheus", [])[1:]
     if len(searches) > 1:
         raise InputError(f"{folder}: the folder holds several searches: {listing(searches)}. Name the files of one.")
-    everything = [path for path, name in own.items() if name.endswith(ID_SUFFIXES)]
+    everything = [path for path, name in inside.items() if name.endswith(ID_SUFFIXES)]
     return next(((tool, files) for tool, files in found.items() if files != everything), None)
 
 
 def _inside(folder: Path) -> dict[Path, str]:
+    """What a folder holds, each with its name in lower case and without ``.gz``."""
     try:
         paths = sorted(folder.iterdir())
     except (OSError, ValueError):  # a file; or what `expand` reports, if it is the folder that was given

@@ -18,7 +18,8 @@ _SITE = re.compile(rf"([A-Z])({_MODIFICATION})")
 
 
 def read_idxml(path: Path, max_rank: int = 1) -> PsmFile:
-    rows, precursor_mzs = [], []
+    rows = []
+    precursor_mzs = []
     score_name = None
     has_lower_ranks = False
     accessions: dict[str, str] = {}

@@ -114,7 +114,7 @@ def _fit(table: Table, format: Format, mapped: Mapping[str, str]) -> Layout:
     native = {role: column for role, column in found.items() if column and mapped.get(role, column) == column}
     columns = native | dict(mapped)
     lacking = [need for need in format.needs if not columns.keys() & need.split("|")]
-    return Layout(format, columns, lacking, frozenset(native))
+    return Layout(format=format, columns=columns, lacking=lacking, native=frozenset(native))
 
 
 def _named(need: str, format: Format) -> str:

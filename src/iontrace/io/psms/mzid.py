@@ -35,7 +35,10 @@ _ROW = {
 }
 #: What a PSM would take in a table, by which pieces are sized.
 _ROW_BYTES = 200
-_TITLE, _SCANS, _NO_THRESHOLD, _MINUTE = "MS:1000796", "MS:1001115", "MS:1001494", "UO:0000031"
+_TITLE = "MS:1000796"
+_SCANS = "MS:1001115"
+_NO_THRESHOLD = "MS:1001494"
+_MINUTE = "UO:0000031"
 _TIMES = ("MS:1000016", "MS:1000894", "MS:1001114")
 _CROSS_LINKS = {"MS:1002509", "MS:1002510"}
 _PEPTIDE_TERMINI = {"MS:1001189": "n", "MS:1001190": "c"}
@@ -46,7 +49,7 @@ def read_mzid(path: Path, piece_bytes: int, max_rank: int = 1) -> Iterator[PsmFi
     rows: list[tuple[Any, ...]] = []
     for name, element in elements(path, *_ELEMENTS):
         if name != "SpectrumIdentificationResult":
-            search.note(name, element)
+            search.remember(name, element)
         else:
             rows += search.best_hits(element, path.name)
             if len(rows) * _ROW_BYTES >= piece_bytes:
@@ -71,7 +74,7 @@ class _Search:
         #: The first hit chooses it.
         self._score: tuple[str | None, int] | None = None
 
-    def note(self, name: str, element: Any) -> None:
+    def remember(self, name: str, element: Any) -> None:
         key = element.get("id")
         if name == "DBSequence":
             self._accessions[key] = element.attrib["accession"].strip().partition(" ")[0]
@@ -79,7 +82,8 @@ class _Search:
             self._peptides[key] = _peptide(element)
         elif name == "PeptideEvidence":
             protein = element.get("DBSequence_Ref") or element.attrib["dBSequence_ref"]  # the first is Comet 2020's
-            accession, is_decoy = self._accessions[protein], element.get("isDecoy")
+            accession = self._accessions[protein]
+            is_decoy = element.get("isDecoy")
             self._evidence[key] = accession, is_decoy in ("true", "1"), element.get("peptide_ref")
         elif name == "SpectraData":
             location = element.get("location") or element.get("name", "")
@@ -98,7 +102,9 @@ class _Search:
     def _row(self, result: Any, hit: Any, file_name: str) -> tuple[Any, ...]:
         values = {param.get("name", ""): param.get("value") or None for param in hit.iterchildren("{*}cvParam")}
         values |= {param.get("name", ""): param.get("value") or None for param in hit.iterchildren("{*}userParam")}
-        score_name, sign = self._score = self._score or best_score(values)
+        if self._score is None:
+            self._score = best_score(values)
+        score_name, sign = self._score
         score, q_value = (optional_float(values.get(name)) for name in (score_name, q_value_name(values)))
         references = hit.iterfind("{*}PeptideEvidenceRef")
         evidence = [self._evidence[reference.attrib["peptideEvidence_ref"]] for reference in references]
@@ -152,7 +158,8 @@ def _name(modification: Any, mass: str | None) -> str:
 
 def _peptide(element: Any) -> tuple[str, Reason | None]:
     """In ProForma, and why it cannot be used."""
-    residues, unusable = list(element.findtext("{*}PeptideSequence", "").strip()), None
+    residues = list(element.findtext("{*}PeptideSequence", "").strip())
+    unusable = None
     for change in element.iterfind("{*}SubstitutionModification"):
         residues[int(change.attrib["location"]) - 1] = change.attrib["replacementResidue"]
     carried = defaultdict[int, str](str)
@@ -187,7 +194,8 @@ def _spectrum_name(result: Any) -> str:
 def _scan_and_seconds(result: Any, hit: Any) -> tuple[int | None, float | None]:
     scan = seconds = None
     for param in (*hit.iterchildren("{*}cvParam"), *result.iterchildren("{*}cvParam")):
-        accession, value = param.get("accession"), param.get("value", "")
+        accession = param.get("accession")
+        value = param.get("value", "")
         if accession == _SCANS and value.isdecimal():
             scan = int(value)
         elif accession in _TIMES and value:

@@ -27,7 +27,8 @@ _SPECTRUM = pl.struct("spectra_ref", "rt_seconds").rle_id()
 
 def read_mztab(path: Path, piece_bytes: int, max_rank: int = 1) -> Iterator[PsmFile]:
     metadata: dict[str, str] = {}
-    section, held = None, None
+    section = None
+    held = None
     for lines in _lines(path, piece_bytes):
         kind = pl.col("text").str.head(4)
         for text in lines.filter(kind.is_in(["MTD\t", "PSH\t"]))["text"]:
@@ -62,12 +63,21 @@ def _lines(path: Path, piece_bytes: int) -> Iterator[pl.DataFrame]:
             first += len(lines)
 
 
+def _fixed_site(site: str, position: str) -> str | None:
+    """A residue, ``n`` or ``c``. None for a residue that is modified only at a terminus."""
+    if len(site) == 1 and "term" not in position:
+        return site
+    return {"N-term": "n", "C-term": "c"}.get(site)
+
+
 class _Section:
     def __init__(self, path: Path, header: list[str], metadata: dict[str, str]) -> None:
-        self._path, self._header = path, header[: max(at for at, name in enumerate(header) if name) + 1]
+        self._path = path
+        self._header = header[: max(at for at, name in enumerate(header) if name) + 1]
         if lacking := [name for name in _NEEDED if name not in header]:
             raise InputError(f"{path}: the PSM section lacks the columns {listing(lacking)}. Export it again.")
-        self._runs, self._fixed = {}, {}
+        self._runs = {}
+        self._fixed = {}
         scores = {name: name for name in header if name.startswith("opt_")}
         for key, value in metadata.items():
             _, accession, name, *_ = [*(part.strip(' "') for part in value.strip("[]").split(",")), "", ""]
@@ -76,8 +86,8 @@ class _Section:
             elif key.startswith("psm_search_engine_score[") and key.removeprefix("psm_") in header:
                 scores = {name: key.removeprefix("psm_")} | scores
             elif re.fullmatch(r"fixed_mod\[\d+\]", key) and "Protein" not in metadata.get(f"{key}-position", ""):
-                site, is_anywhere = metadata.get(f"{key}-site", ""), "term" not in metadata.get(f"{key}-position", "")
-                if site := {"N-term": "n", "C-term": "c"}.get(site, site * (len(site) == 1 and is_anywhere)):
+                site = _fixed_site(metadata.get(f"{key}-site", ""), metadata.get(f"{key}-position", ""))
+                if site:
                     self._fixed[site] = accession.removeprefix("CHEMMOD:")
         self._score_name, self._sign = best_score(scores)
         self._numbers = {
@@ -90,7 +100,8 @@ class _Section:
         }
 
     def cells(self, rows: pl.DataFrame) -> pl.DataFrame:
-        fields, width = rows["text"].str.split("\t"), len(self._header)
+        fields = rows["text"].str.split("\t")
+        width = len(self._header)
         misfit = (fields.list.len() < width) | (fields.list.slice(width).list.join("").str.strip_chars() != "")
         self._refuse(rows, misfit, f"does not have the header's {width} fields")
 

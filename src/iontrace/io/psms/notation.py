@@ -88,7 +88,8 @@ def listed(sequences: pl.Series, modifications: pl.Series, pattern: str) -> pl.S
         .with_columns(at=pl.min_horizontal(site.cast(pl.Int64, strict=False).fill_null(terminus), length + 1))
     )
     names = {name: _bracketed(name) for name in sites["name"].unique()}
-    at, text = pl.col("at"), pl.col("name")
+    at = pl.col("at")
+    text = pl.col("name")
     before = at.shift(fill_value=0).over("peptide")
     spelled = (
         sites.with_columns(text.replace(names))
@@ -116,10 +117,12 @@ def with_modifications(peptides: pl.Series, names: Mapping[str, str], *, only_fr
         peptides = tokens.list.eval(changed).list.join("")
     text = pl.col("text")
     if "n" in names:
-        taken, name = text.str.starts_with("["), f"[{names['n']}]"
+        taken = text.str.starts_with("[")
+        name = f"[{names['n']}]"
         text = pl.when(taken).then(text if only_free else name + text).otherwise(f"{name}-" + text)
     if "c" in names:
-        taken, name = text.str.contains(rf"-(?:{MODIFICATION})+$"), f"[{names['c']}]"
+        taken = text.str.contains(rf"-(?:{MODIFICATION})+$")
+        name = f"[{names['c']}]"
         text = pl.when(taken).then(text if only_free else text + name).otherwise(text + f"-{name}")
     return peptides.to_frame("text").select(text).to_series()
 

@@ -34,7 +34,9 @@ _SPECTRUM_NAME = re.compile(r"(.+)\.\d+\.\d+\.\d+(?:_\w+)?")
 
 
 def read_pepxml(path: Path, max_rank: int = 1) -> PsmFile:
-    rows, scores, shifts = [], [], []
+    rows = []
+    scores = []
+    shifts = []
     search = _Search()
     has_lower_ranks = False
     for name, element in elements(path, "search_summary", "spectrum_query"):
@@ -92,12 +94,16 @@ class _Search:
         self._fixed: dict[str, str] = {}
         self._declared = defaultdict[str, list[str]](list)
         self._shift = cache(self._find_shift)
-        for own in () if summary is None else summary.iter("{*}aminoacid_modification", "{*}terminal_modification"):
-            site = own.get("aminoacid") or own.attrib["terminus"].lower()
-            self._declared[site] += filter(None, [own.get("mass")])
-            is_local = own.get("peptide_terminus") or (site.islower() and own.get("protein_terminus") in ("Y", "y"))
-            if own.get("variable") == "N" and not is_local:
-                self._fixed[site] = own.attrib["mass"]
+        if summary is None:
+            return
+        for modification in summary.iter("{*}aminoacid_modification", "{*}terminal_modification"):
+            site = modification.get("aminoacid") or modification.attrib["terminus"].lower()
+            if mass := modification.get("mass"):
+                self._declared[site].append(mass)
+            is_of_protein_terminus = site.islower() and modification.get("protein_terminus") in ("Y", "y")
+            is_local = modification.get("peptide_terminus") or is_of_protein_terminus
+            if modification.get("variable") == "N" and not is_local:
+                self._fixed[site] = modification.attrib["mass"]
 
     def peptide(self, hit: Any) -> str:
         sequence = hit.attrib["peptide"]
@@ -116,7 +122,7 @@ class _Search:
     def _find_shift(self, site: str, written: str) -> str:
         mass, decimals = float(written), decimals_of(written)
         if decimals < 4:
-            nearest = min(self._declared[site], key=lambda own: abs(float(own) - mass), default=written)
+            nearest = min(self._declared[site], key=lambda declared: abs(float(declared) - mass), default=written)
             if abs(float(nearest) - mass) <= 10**-decimals and decimals_of(nearest) > decimals:
                 mass, decimals = float(nearest), decimals_of(nearest)
         shift = mass - _UNMODIFIED.get(site, mass) if mass else 0.0

@@ -51,7 +51,8 @@ class _PieceReader:
         self._run_values: dict[str, pl.DataFrame] = {}
         self._pooling_warnings: dict[str, Note] = {}
         self._max_rank = max_rank
-        format, columns = layout.format, layout.columns
+        format = layout.format
+        columns = layout.columns
         # Each further protein has a field of its own. A spreadsheet pads the header and all rows to the longest.
         self._further = table.name_fields_after(columns["protein"]) if format.is_ragged else None
         self._title = re.match(format.title, head(table.path).decode(errors="replace")) if format.title else None
@@ -63,8 +64,10 @@ class _PieceReader:
         self._tied: list[pl.DataFrame] = []
 
     def read(self, piece: Piece) -> PsmFile:
-        table, layout = self._table, self._layout
-        format, columns = layout.format, layout.columns
+        table = self._table
+        layout = self._layout
+        format = layout.format
+        columns = layout.columns
         cells = _cells(table, layout, piece, self._further)
         cells = cells.with_columns(is_decoy=self._is_decoy(cells), rank=self._ranks(cells))
         psms = _psms(cells, layout, self._title[1] if self._title else table.path.name, self._max_rank)
@@ -131,10 +134,13 @@ class _PieceReader:
 
 def _cells(table: Table, layout: Layout, piece: Piece, further: list[str] | None) -> pl.DataFrame:
     """A checked column for each role. With ``further``, those columns and any fields beyond hold proteins too."""
-    format, columns = layout.format, layout.columns
+    format = layout.format
+    columns = layout.columns
     if further is not None and isinstance(piece, Chunk):
         piece = _with_proteins_joined(piece, table.places[table.columns[-1]] + 1)
-    numbers = {role for role in _NUMBERS if role in columns} - ({"mass"} if format.has_alternatives else set())
+    numbers = {role for role in _NUMBERS if role in columns}
+    if format.has_alternatives:
+        numbers.discard("mass")
     types = dict.fromkeys((columns[role] for role in numbers - _WORDED.keys()), pl.Float64)
     frame = table.read_piece(piece, types, only=[*columns.values(), *(further or ())]).fill_nan(None)
     cells = {role: frame[column] for role, column in columns.items()}
@@ -184,7 +190,8 @@ def _worded_numbers(table: Table, cells: pl.Series, pattern: str, number_columns
 
 
 def _psms(cells: pl.DataFrame, layout: Layout, file_name: str, max_rank: int) -> pl.DataFrame:
-    format, columns = layout.format, layout.columns
+    format = layout.format
+    columns = layout.columns
     for pattern in format.spectrum_names:
         parts = pl.col("spectrum").str.extract_groups(pattern).struct
         cells = cells.with_columns(
@@ -244,8 +251,10 @@ def _proteins(layout: Layout) -> pl.Expr:
     if not format.contaminant_letter:
         return names
     # One mark stands for all proteins, or each has its own.
-    marks, n_names = pl.col("protein_kinds").fill_null("").str.split(separator), names.list.len().cast(pl.Int64)
-    flags, places = marks.list.eval((pl.element() == format.contaminant_letter).cast(pl.Int64)), pl.int_ranges(n_names)
+    marks = pl.col("protein_kinds").fill_null("").str.split(separator)
+    n_names = names.list.len().cast(pl.Int64)
+    flags = marks.list.eval((pl.element() == format.contaminant_letter).cast(pl.Int64))
+    places = pl.int_ranges(n_names)
     is_marked = pl.when(marks.list.len() == n_names).then(flags).otherwise(places * 0 + flags.list.min())
     both = pl.concat_list(names, names.list.eval(_CONTAMINANT + pl.element()))
     return both.list.gather(places + is_marked * n_names).list.unique(maintain_order=True)
