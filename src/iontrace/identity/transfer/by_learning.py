@@ -1,5 +1,6 @@
 """``--transfer learned``: seek candidates in a bounded sample of runs, learn a score from them, and judge every run."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from iontrace.backends.protocol import Floats
 from iontrace.identity.cohort import Cohort, Run, Tables, numbers_of
 from iontrace.identity.donors import donors_for
 from iontrace.identity.neighbours import owned
-from iontrace.identity.transfer import off
+from iontrace.identity.transfer import notes, off
 from iontrace.identity.transfer.candidates import seek_ions
 from iontrace.identity.transfer.donor_odds import donor_odds
 from iontrace.identity.transfer.evidence import Measured, TransferInputs, Transferrer, add_transfers, count_scores
@@ -24,14 +25,15 @@ from iontrace.identity.transfer.learned import (
 )
 from iontrace.schema import Origin
 
-#: In a small library one lucky decoy would decide all, so each ion is sought at several decoy times.
-SMALL_LIBRARY, SMALL_DRAWS = 2000, 4
-_POOLED = "Too few candidates for a transfer FDR of its own in {}, so runs were pooled."
-_SHORT = "No room for decoy times in {}. Decoys at another mass stood in, which miss a wrong peak of the right mass."
+#: A small library gives too few decoys, and one of them could decide the FDR. So each
+#: ion is sought at several decoy times.
+SMALL_LIBRARY = 2000
+SMALL_DRAWS = 4
 
 
 def fit(inputs: TransferInputs) -> Transferrer:
-    cohort, runs = inputs.cohort, inputs.runs
+    cohort = inputs.cohort
+    runs = inputs.runs
     if len(inputs.n_anchors) == 1:
         return off.fit(inputs)
     n_sampled = training_runs(cohort.n_targets, len(runs))
@@ -41,7 +43,7 @@ def fit(inputs: TransferInputs) -> Transferrer:
     n_candidates = sought.count_rows("candidates")
 
     def train() -> TransferModel:
-        thinning = max(-(-n_candidates // TRAINING_CANDIDATES), 1)
+        thinning = max(math.ceil(n_candidates / TRAINING_CANDIDATES), 1)
         return train_model(
             [(sought.read(run.number, "candidates").filter(pl.col("ion") % thinning == 0), run.fit) for run in sample],
             donor_odds(cohort.library, cohort.donors),
@@ -51,16 +53,15 @@ def fit(inputs: TransferInputs) -> Transferrer:
         )
 
     model = inputs.workspace.once("Learning to score", train)
-    where = f" in {n_sampled:,} sampled runs" if n_sampled < len(runs) else ""
-    outcome = "too few to learn from, so a fixed score was used" if model.peaks is None else "and learned a score"
-    found = (f"{n_candidates:,} candidates for transfer{where}, {outcome}",) if n_candidates else ()
+    n_sampled_runs = n_sampled if n_sampled < len(runs) else None
+    outcome = notes.transfer_candidates(n_candidates, n_sampled_runs, has_learned=model.peaks is not None)
+    found = (outcome,) if n_candidates else ()
     return Transferrer(partial(_transfer, cohort, model, sought), model=model, found=found)
 
 
 def apply(inputs: TransferInputs, model: TransferModel | None) -> Transferrer:
     if model is None:
-        warning = "One run taught no score for transfer, so there was none. Use --refit."
-        return off.fit(inputs)._replace(warnings=(warning,))
+        return off.fit(inputs)._replace(warnings=(notes.no_transfer_model(),))
     return Transferrer(partial(_transfer, inputs.cohort, model, None), model=model)
 
 
@@ -95,18 +96,19 @@ def _seek(cohort: Cohort, run: Run) -> dict[str, pl.DataFrame]:
 def _transfer(cohort: Cohort, model: TransferModel, sought: Tables | None, run: Run) -> Measured:
     is_sampled = sought is not None and run.number in sought
     if sought is not None and is_sampled:
-        candidates, reasons = sought.read(run.number, "candidates"), sought.read(run.number, "reasons")
+        candidates = sought.read(run.number, "candidates")
+        reasons = sought.read(run.number, "reasons")
     else:
         candidates, reasons = _seek(cohort, run).values()
     best, is_pooled = accept_transfers(candidates, model, run.fit, cohort.settings.transfer_fdr)
-    notes = []
+    warnings = []
     if is_pooled and best.height:
-        notes.append(_POOLED)
+        warnings.append(notes.pooled_transfer_fdr([run.name]))
     if reasons["has_shifted_decoy"].sum() > reasons.height / 10:
-        notes.append(_SHORT)
+        warnings.append(notes.no_room_for_decoy_times([run.name]))
     return Measured(
         cells=add_transfers(cohort.identified(run), best, reasons),
-        notes=tuple(notes),
+        notes=tuple(warnings),
         scores=_count_scores(candidates, best, model, run) if is_sampled else None,
     )
 
