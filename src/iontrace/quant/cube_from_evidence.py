@@ -18,6 +18,7 @@ from iontrace.labels import Channels, parse_labels
 from iontrace.quant.mixtures import pool
 from iontrace.quant.normalization import fit_in_memory
 from iontrace.quant.normalizer import NormalizationSpec, Normalizer
+from iontrace.quant.notes import matched_without_fractions
 from iontrace.quant.samples import ByChannel, SummedFractions, cube_labels, multiplets_of, scale_fractions
 from iontrace.schema import CUBE, CUBE_FEATURES, EVIDENCE, LIBRARY
 from iontrace.settings import DEFAULT_RUN_NORMALIZATION, BackendName, Normalization, QuantSettings
@@ -76,10 +77,7 @@ def evidence_to_cube(
     warnings = list(matched.warnings)
     if len(matched.fractions) > 1:
         if "fraction" not in evidence.coords:
-            warnings.append(
-                "The design has fractions, but the runs were aligned and matched without them, so ions were sought "
-                "in every fraction. For the values of `run`, give the design to align_runs too."
-            )
+            warnings.append(matched_without_fractions())
         fit = partial(_normalize_fraction, areas, multiplets, settings, choose_backend(backend).backend)
         scales = scale_fractions(names, matched, cube["reference_rt_seconds"].values, normalize, fit, {})
         source = SummedFractions.of(areas.__getitem__, evidence["reference_rt_seconds"].values, matched, scales)

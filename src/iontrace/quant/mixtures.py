@@ -10,7 +10,9 @@ import numpy as np
 
 from iontrace.backends.protocol import Ints
 from iontrace.errors import InputError, listing
+from iontrace.notes import Note
 from iontrace.quant.levels import CURVED
+from iontrace.quant.notes import samples_named_like_channels
 from iontrace.settings import QuantSettings
 
 
@@ -48,17 +50,14 @@ def find_mixtures(labels: dict[str, list[str]], settings: QuantSettings) -> Mixt
     return Mixtures(of_sample, members)
 
 
-def unmixed_channels(labels: dict[str, list[str]], settings: QuantSettings) -> list[str]:
+def unmixed_channels(labels: dict[str, list[str]], settings: QuantSettings) -> list[Note]:
     """A warning, if samples are named like the channels of runs but will be normalised apart."""
     if settings.normalize == "none" or settings.normalize_channels or any(labels.get("mixture", ())):
         return []
     names = set(labels["sample"])
     for light, heavy in ("_light", "_heavy"), ("_L", "_H"):
         if any(name.endswith(light) and name.removesuffix(light) + heavy in names for name in names):
-            return [
-                f"The samples look like channels (*{light}, *{heavy}), and normalisation evened out their ratio. "
-                "To keep it, give a design with `run` and `channel`, or --normalize none."
-            ]
+            return [samples_named_like_channels(light, heavy)]
     return []
 
 

@@ -1,6 +1,5 @@
 """Normalisation of a cube in memory or behind Dask."""
 
-import logging
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,8 +11,9 @@ from dask.delayed import Delayed, delayed
 from iontrace.backends.choice import choose_backend
 from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, to_device_of
 from iontrace.cube import sample_labels
-from iontrace.errors import InputError, counted, listing
-from iontrace.quant import blocks, directlfq, drift, levels
+from iontrace.errors import InputError, listing
+from iontrace.notes import Note
+from iontrace.quant import blocks, directlfq, drift, levels, notes
 from iontrace.quant.mixtures import find_mixtures, pool
 from iontrace.quant.normalizer import (
     CURVE_VARIABLES,
@@ -27,9 +27,11 @@ from iontrace.quant.normalizer import (
 )
 from iontrace.schema import CUBE, NORMALIZATION
 from iontrace.settings import BackendName, Grouping, Normalization, QuantSettings
+from iontrace.summary import Summary
 
 #: A sample this far from the median sample was probably not meant to be comparable.
 LARGE_FACTOR = 8
+_NAMED_PROTEINS = 5
 
 
 def normalize(
@@ -80,7 +82,7 @@ def normalize(
     )
     intensity = cube["intensity"].data
     engine = choose_backend(backend, intensity).backend
-    spec, notes = make_spec(cube, settings, engine)
+    spec, warnings = make_spec(cube, settings, engine)
     labels, compared = sample_labels(cube), intensity
     if mixtures := find_mixtures(labels, settings):
         labels, compared = mixtures.labels(labels), _pooled(intensity, mixtures.members, engine)
@@ -103,11 +105,10 @@ def normalize(
         arrays = {str(name): blocks.gather(intensity, placed[name], v.shape, v.dtype) for name, v in empty.items()}
     else:
         (fit,) = blocks.compute_now(engine, fit)
-        notes += normalization_warnings(fit, cube["sample"].values)
+        warnings += normalization_warnings(fit, cube["sample"].values)
         arrays = _beside(intensity, fit, engine)
     result = NORMALIZATION.build(None, **arrays)
-    for note in notes:
-        logging.getLogger("iontrace").warning(note)
+    Summary(warnings=warnings).log_warnings()
     cube = cube.drop_vars([variable.name for variable in NORMALIZATION], errors="ignore")
     attrs = {name: value for name, value in cube.attrs.items() if name != "normalize_within"}
     attrs |= {"normalization": method, "normalization_backend": engine.name} | (
@@ -124,13 +125,13 @@ def fit_in_memory(intensity: Bulk, spec: NormalizationSpec, settings: QuantSetti
     return normalization
 
 
-def make_spec(labels: xr.Dataset, settings: QuantSettings, backend: Backend) -> tuple[NormalizationSpec, list[str]]:
-    """With warnings."""
-    ions, notes = housekeeping_ions(labels["protein"].values, settings.housekeeping)
+def make_spec(labels: xr.Dataset, settings: QuantSettings, backend: Backend) -> tuple[NormalizationSpec, list[Note]]:
+    """Also returns warnings."""
+    ions, warnings = housekeeping_ions(labels["protein"].values, settings.housekeeping)
     n_samples, n_ions = labels.sizes["sample"], labels.sizes["ion"]
     seconds = ion_seconds(labels, backend) if settings.normalize == "rt" else np.full(n_ions, np.nan)
     n_knots = levels.count_knots(settings.normalize, n_samples, n_ions if ions is None else int(ions.sum()))
-    return NormalizationSpec(settings.normalize, [seconds], ions, n_knots), notes
+    return NormalizationSpec(settings.normalize, [seconds], ions, n_knots), warnings
 
 
 def sample_groups(labels: dict[str, list[str]], role: str) -> dict[str, Ints]:
@@ -155,7 +156,7 @@ def protein_names(names: Iterable[str] | None) -> tuple[str, ...] | None:
     return None if names is None else (names,) if isinstance(names, str) else tuple(sorted(map(str, names)))
 
 
-def housekeeping_ions(protein: Any, names: tuple[str, ...] | None) -> tuple[Flags | None, list[str]]:
+def housekeeping_ions(protein: Any, names: tuple[str, ...] | None) -> tuple[Flags | None, list[Note]]:
     """Mark the ions of the named proteins, and warn of unknown names. A member names its whole group."""
     if names is None:
         return None, []
@@ -169,27 +170,27 @@ def housekeeping_ions(protein: Any, names: tuple[str, ...] | None) -> tuple[Flag
             f"Name them as the data does: {listing(groups.unique(maintain_order=True), 3)}."
         )
     unknown = sorted(set(names) - set(groups.filter(ions)) - set(members.filter(ions).explode()))
-    return ions.to_numpy(), [f"Housekeeping proteins not in the data: {listing(unknown)}."] if unknown else []
+    warnings = []
+    if unknown:
+        warnings.append(notes.unknown_housekeeping_proteins(len(unknown), unknown[:_NAMED_PROTEINS]))
+    return ions.to_numpy(), warnings
 
 
 def normalization_warnings(
-    normalization: xr.Dataset, samples: Any, noun: str = "sample", only: Flags | bool = True
-) -> list[str]:
-    shifts, unaligned = normalization["log2_shift"].values, normalization["unaligned"].values
-    notes = []
-    if (apart := unaligned & only).any():
-        notes.append(
-            f"{counted(apart.sum(), noun)} without an ion in common with the reference {noun}s, "
-            f"kept but not normalised: {listing(samples[apart])}."
-        )
+    normalization: xr.Dataset, samples: Any, *, are_runs: bool = False, only: Flags | bool = True
+) -> list[Note]:
+    """``only`` marks the samples to warn of."""
+    shifts = normalization["log2_shift"].values
+    unaligned = normalization["unaligned"].values
+    warnings = []
+    if (is_apart := unaligned & only).any():
+        warnings.append(notes.unnormalized_samples(list(map(str, samples[is_apart])), are_runs))
     if not unaligned.all():
-        far = ~unaligned & only & (np.abs(shifts - np.median(shifts[~unaligned])) > np.log2(LARGE_FACTOR))
-        if far.any():
-            notes.append(
-                f"Normalisation scaled {counted(far.sum(), noun)} more than {LARGE_FACTOR}-fold against "
-                f"the median {noun}: {listing(samples[far])}. If loads differ on purpose, turn it off."
-            )
-    return notes
+        log2_from_median = np.abs(shifts - np.median(shifts[~unaligned]))
+        is_far = ~unaligned & only & (log2_from_median > np.log2(LARGE_FACTOR))
+        if is_far.any():
+            warnings.append(notes.large_normalization_factors(list(map(str, samples[is_far])), LARGE_FACTOR, are_runs))
+    return warnings
 
 
 def _pooled(intensity: Bulk, members: Ints, backend: Backend) -> Bulk:

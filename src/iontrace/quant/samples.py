@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from iontrace.backends import get_backend
 from iontrace.backends.protocol import Floats, Ints
-from iontrace.errors import listing, spanned
 from iontrace.identity.channels import multiplet_ions
 from iontrace.io.design.design import Design
 from iontrace.labels import Channels
@@ -20,6 +19,7 @@ from iontrace.quant.drift import Drift, drift_knots
 from iontrace.quant.levels import CURVED
 from iontrace.quant.normalization import normalization_warnings
 from iontrace.quant.normalizer import NormalizationSpec, Normalizer
+from iontrace.quant.notes import summed_fractions
 from iontrace.schema import CUBE
 from iontrace.settings import Normalization
 from iontrace.summary import Summary
@@ -140,7 +140,7 @@ def scale_fractions(
         if normalised is None:
             continue
         normalization, normalizer = normalised
-        summary.warnings += normalization_warnings(normalization, np.array(run_names)[runs], "run")
+        summary.warnings += normalization_warnings(normalization, np.array(run_names)[runs], are_runs=True)
         # The fraction as a whole keeps its scale, so that it counts in a sum for what it holds.
         is_aligned = ~normalization["unaligned"].values
         if is_aligned.any():
@@ -149,8 +149,6 @@ def scale_fractions(
             shifts[runs[is_aligned]] = aligned_shifts - fits[number].log2_centre
         if "log2_drift" in normalization:
             drifts[runs] = normalization["log2_drift"].values
-    summary.found.append(
-        f"fractions in the order {listing(design.fractions, 30)}; "
-        f"their runs scaled by {spanned(np.exp2(shifts), '.3g')}, and summed"
-    )
+    factors = np.exp2(shifts)
+    summary.found.append(summed_fractions(design.fractions, factors.min(), factors.max()))
     return FractionScales(shifts, Drift(drifts, knots), fits, summary)

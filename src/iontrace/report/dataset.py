@@ -12,10 +12,11 @@ import xarray as xr
 
 from iontrace import __version__
 from iontrace.cube import APPLIED, as_intensity, check_cube, require_unique_samples, sample_labels, sort_ions, table_of
-from iontrace.errors import InputError, counted
+from iontrace.errors import InputError
 from iontrace.quant.blocks import even_slices
 from iontrace.quant.normalizer import no_normalization
 from iontrace.quant.proteins import quantify
+from iontrace.report.notes import reported_dataset
 from iontrace.report.result import Result
 from iontrace.report.style import Absent
 from iontrace.schema import NORMALIZATION, PROTEINS, TALLY
@@ -53,8 +54,8 @@ class DatasetResult(Result):
         self.place = f"the {self.name}"
         self.settings = self._settings()
         self.record = {"command": None, "versions": {"iontrace": __version__, "xarray": version("xarray")}}
-        size = [counted(dataset.sizes[dim], str(dim)) for dim in self._dataset["intensity"].dims]
-        read = [f"{self.place}, from Python: {' and '.join(size)}"]
+        sizes = {str(dim): size for dim, size in self._dataset["intensity"].sizes.items()}
+        read = [reported_dataset(self.name, sizes)]
         self.record["summary"] = {"read": read, "left_out": [], "found": [], "warnings": []}
 
     @cached_property

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from iontrace.backends.protocol import Flags, Floats, Ints
-from iontrace.errors import counted, listing
+from iontrace.notes import Note
 from iontrace.schema import COMPARISON
 from iontrace.settings import CompareSettings
-from iontrace.stats import corrections, imputation
+from iontrace.stats import corrections, imputation, notes
 from iontrace.stats.groups import DesignError, Groups, choose_contrasts, make_groups, null_groups
 from iontrace.stats.linked import linked_values
 from iontrace.stats.models import Moments, reduce_block
@@ -22,6 +22,7 @@ from iontrace.stats.significance import TESTS
 MOST_ROWS = 25_000_000
 _BLOCK_CELLS, _BLOCK_PROTEINS = 1 << 21, 1024
 _SHOWN_CONTRASTS = 12
+_NAMED_PROTEINS = 3
 #: Runs a labelled task on each item.
 Mapper = Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]
 
@@ -43,10 +44,10 @@ class ProteinTable(NamedTuple):
 
 class Comparison(NamedTuple):
     dataset: xr.Dataset
-    read: list[str]
-    left_out: list[str]
-    found: list[str]
-    warnings: list[str]
+    read: list[Note]
+    left_out: list[Note]
+    found: list[Note]
+    warnings: list[Note]
 
 
 class _Reduced(NamedTuple):
@@ -61,15 +62,20 @@ class _Reduced(NamedTuple):
 
 def compare_table(table: ProteinTable, settings: CompareSettings, mapper: Mapper) -> Comparison:
     groups, warnings = make_groups(table.labels)
-    most = max(MOST_ROWS // len(table.proteins), 1)
-    pairs, more = choose_contrasts(groups, settings.contrast, settings.test == "moderated", most)
+    most_contrasts = max(MOST_ROWS // len(table.proteins), 1)
+    with_batches = settings.test == "moderated"
+    pairs, contrast_warnings = choose_contrasts(groups, settings.contrast, with_batches, most_contrasts)
+    warnings += contrast_warnings
+    # The real design, and then that of the experimental null, if there is one.
     designs = [(groups, pairs)]
     if settings.null:
-        controls, pair = null_groups(groups, settings.null)
-        choose_contrasts(controls, [[controls.conditions[at] for at in pair]], settings.test == "moderated", 1)
-        designs.append((controls, np.array([pair])))
-        more += _size_warnings(groups, pairs, sorted(controls.sizes[list(pair)]))
-    is_coherent, more = _coherent(table, settings), more + _caveats(table.attrs, settings)
+        controls, null_pair = null_groups(groups, settings.null)
+        # This raises if the controls cannot be compared.
+        choose_contrasts(controls, [[controls.conditions[at] for at in null_pair]], with_batches, 1)
+        designs.append((controls, np.array([null_pair])))
+        warnings += _size_warnings(groups, pairs, sorted(controls.sizes[list(null_pair)]))
+    is_coherent = _coherent(table, settings)
+    warnings += _caveats(table.attrs, settings)
 
     step = min(_BLOCK_CELLS // len(table.labels["sample"]), _BLOCK_PROTEINS)
     step = max(step // table.tile_width, 1) * table.tile_width
@@ -78,15 +84,20 @@ def compare_table(table: ProteinTable, settings: CompareSettings, mapper: Mapper
     task = partial(_reduce, table.intensity, table.sample_group, designs, imputer)
     parts = mapper("Comparing", task, [(block, table.proteins[block]) for block in blocks])
     reduced = [_joined(blocks_of_design) for blocks_of_design in zip(*parts, strict=True)]
-    (effect, p_value), *null = (_test(own, pairs, settings) for own, (_, pairs) in zip(reduced, designs, strict=True))
+    effect, p_value = _test(reduced[0], pairs, settings)
     moments, is_unlinked, n_strays = reduced[0]
 
-    if null:
-        # A protein that cannot be called is as good as one with a p-value of 1.
-        real, against = ((log2, np.where(is_coherent, p, p * 0 + 1)) for log2, p in ((effect, p_value), null[0]))
-        q_value, notes = _by_null(real, against, settings, more)
+    cutoffs = []
+    if settings.null:
+        _, null_pairs = designs[1]
+        null_effect, null_p_value = _test(reduced[1], null_pairs, settings)
+        real = effect, _unless_incoherent(p_value, is_coherent)
+        null = null_effect, _unless_incoherent(null_p_value, is_coherent)
+        cutoffs = _by_null(real, null, settings)
+        q_value = np.array([cutoff.q_value for cutoff in cutoffs])
+        warnings += _few_calls_warnings(q_value, settings.alpha)
     else:
-        q_value, notes = np.array([corrections.correct(own, settings.correction) for own in p_value]), [""] * len(pairs)
+        q_value = np.array([corrections.correct(of_contrast, settings.correction) for of_contrast in p_value])
     n_measured = (moments.n - moments.n_imputed)[pairs.T]
     dataset = COMPARISON.build(
         {name: value for name, value in vars(settings).items() if value is not None and name != "contrast"},
@@ -101,46 +112,47 @@ def compare_table(table: ProteinTable, settings: CompareSettings, mapper: Mapper
         n_imputed=moments.n_imputed[pairs.T].sum(axis=0),
         unlinked=is_unlinked,
     ).isel(protein=np.flatnonzero(moments.n.any(axis=0)))
-    return _described(dataset, groups, notes, warnings + more, n_strays)
+    return Comparison(
+        dataset=dataset,
+        read=[_replicates_note(groups)],
+        left_out=_left_out(dataset, n_strays),
+        found=_found(dataset, cutoffs),
+        warnings=warnings,
+    )
+
+
+def _unless_incoherent(p_value: Floats, is_coherent: Any) -> Floats:
+    """A protein that cannot be called is as good as one with a p-value of 1. One that was not tested keeps its NaN."""
+    return np.where(is_coherent | np.isnan(p_value), p_value, 1)
 
 
 def _by_null(
-    real: tuple[Floats, Floats], null: tuple[Floats, Floats], settings: CompareSettings, warnings: list[str]
-) -> tuple[Floats, list[str]]:
-    """The q-values, and each contrast's cut-offs in words."""
-    if np.isnan(null[1]).all():
+    real: tuple[Floats, Floats], null: tuple[Floats, Floats], settings: CompareSettings
+) -> list[corrections.Cutoffs]:
+    """Each contrast's cut-offs. Both pairs are log2 fold changes and p-values, and the null has one contrast."""
+    (null_effect,), (null_p_value,) = null
+    if np.isnan(null_p_value).all():
         raise DesignError("No protein can be tested in the experimental null. Choose other controls.")
-    against = null[0][0], null[1][0]
-    cutoffs = [
-        corrections.by_experimental_null(own, against, settings.alpha, settings.min_fold)
-        for own in zip(*real, strict=True)
-    ]
-    q_value = np.array([own.q_value for own in cutoffs])
-    n_calls = (q_value <= settings.alpha).sum(axis=1)
-    if n_few := ((n_calls > 0) & (n_calls * settings.alpha < 1)).sum():
-        warnings.append(
-            f"Too few calls in {counted(n_few, 'contrast')} for the null to show an FDR of {settings.alpha:g}. "
-            "Half of all contrasts without any change get some; use a correction instead."
-        )
-    return q_value, [
-        f"; {own.fold:g}-fold and p ≤ {own.p_value:.2g}, where the null has {own.n_null_calls:,}" for own in cutoffs
+    return [
+        corrections.by_experimental_null(contrast, (null_effect, null_p_value), settings.alpha, settings.min_fold)
+        for contrast in zip(*real, strict=True)
     ]
 
 
-def _caveats(attrs: Mapping[str, Any], settings: CompareSettings) -> list[str]:
+def _few_calls_warnings(q_value: Floats, alpha: float) -> list[Note]:
+    n_calls = (q_value <= alpha).sum(axis=1)
+    has_too_few = (n_calls > 0) & (n_calls * alpha < 1)
+    return [notes.too_few_calls_for_null(has_too_few.sum(), alpha)] if has_too_few.any() else []
+
+
+def _caveats(attrs: Mapping[str, Any], settings: CompareSettings) -> list[Note]:
     warnings = []
     if attrs.get("lacks_sample_groups"):
-        warnings.append(
-            "An earlier version made this result, and did not record which samples a protein's ions link, so a call "
-            "may rest on no shared ion. Run the command that made it again, or `iontrace add DIR --refit`."
-        )
+        warnings.append(notes.unrecorded_sample_groups())
     if attrs.get("normalize_within") == "condition":
-        warnings.append("Conditions were normalised apart, so a difference in their loading counts as a change.")
+        warnings.append(notes.conditions_normalized_apart())
     if attrs.get("centred") and settings.test != "moderated":
-        warnings.append(
-            "Batches were centred, which uses up degrees of freedom that this test does not know of. Its p-values "
-            "are too small, most with small batches; use the moderated test."
-        )
+        warnings.append(notes.centred_batches_in_test())
     return warnings
 
 
@@ -155,12 +167,9 @@ def _coherent(table: ProteinTable, settings: CompareSettings) -> Any:
     return table.signal_to_noise > settings.min_signal_to_noise
 
 
-def _size_warnings(groups: Groups, pairs: Ints, sizes: list[int]) -> list[str]:
-    other = (np.sort(groups.sizes[pairs], axis=1) != sizes).any(axis=1)
-    return [
-        f"The experimental null has groups of {sizes[0]} and {sizes[1]}, unlike {counted(other.sum(), 'contrast')}. "
-        "Its count of false calls holds only roughly there."
-    ] * bool(other.any())
+def _size_warnings(groups: Groups, pairs: Ints, null_sizes: list[int]) -> list[Note]:
+    differs = (np.sort(groups.sizes[pairs], axis=1) != null_sizes).any(axis=1)
+    return [notes.null_of_other_size(null_sizes, differs.sum())] if differs.any() else []
 
 
 def _log2(intensity: Any, proteins: slice) -> Floats:
@@ -222,27 +231,45 @@ def _test(reduced: _Reduced, pairs: Ints, settings: CompareSettings) -> tuple[Fl
     return np.where(has_evidence, effect, np.nan), np.where(has_evidence, p_value, np.nan)
 
 
-def _described(dataset: xr.Dataset, groups: Groups, notes: list[str], warnings: list[str], n_strays: int) -> Comparison:
-    n_samples, n_units = int((groups.unit >= 0).sum()), groups.condition.size
-    read = f"{counted(n_units, 'biological replicate')} of {counted(len(groups.conditions), 'condition')}"
-    read += f", averaged from {n_samples:,} samples" * (n_samples > n_units)
-    read += f", in {groups.batch.max() + 1:,} batches" * groups.has_batches
-    sign = np.sign(dataset["log2_fold_change"].values) * dataset["significant"].values
+def _replicates_note(groups: Groups) -> Note:
+    return notes.compared_replicates(
+        n_replicates=groups.condition.size,
+        n_conditions=len(groups.conditions),
+        n_samples=(groups.unit >= 0).sum(),
+        n_batches=groups.batch.max() + 1,
+    )
+
+
+def _found(dataset: xr.Dataset, cutoffs: list[corrections.Cutoffs]) -> list[Note]:
+    """``cutoffs`` are each contrast's, or none without an experimental null."""
+    contrasts = dataset["contrast"].values
+    direction = np.sign(dataset["log2_fold_change"].values) * dataset["significant"].values
     is_tested = ~np.isnan(dataset["p_value"].values)
-    found = [
-        f"{name}: {(own > 0).sum():,} up and {(own < 0).sum():,} down, of {tested.sum():,} tested{note}"
-        for name, own, tested, note in zip(dataset["contrast"].values, sign, is_tested, notes, strict=True)
-    ]
-    if len(found) > _SHOWN_CONTRASTS:
-        found[_SHOWN_CONTRASTS:] = [f"and {counted(len(found) - _SHOWN_CONTRASTS, 'further contrast')}"]
-    if n_imputed := int((dataset["n_imputed"].values[is_tested] > 0).sum()):
-        found.append(f"{counted(n_imputed, 'test')} with imputed values, counted in n_imputed")
-    left_out, is_unlinked = [], dataset["unlinked"].values
-    if n_untested := (~is_tested & ~is_unlinked).sum():
-        left_out.append(f"{counted(n_untested, 'test')} for lack of values or of variance")
+    found = []
+    for at, contrast in enumerate(contrasts[:_SHOWN_CONTRASTS]):
+        n_up = (direction[at] > 0).sum()
+        n_down = (direction[at] < 0).sum()
+        n_tested = is_tested[at].sum()
+        if cutoffs:
+            _, fold, p_value, n_null_calls = cutoffs[at]
+            found.append(notes.contrast_calls_by_null(contrast, n_up, n_down, n_tested, fold, p_value, n_null_calls))
+        else:
+            found.append(notes.contrast_calls(contrast, n_up, n_down, n_tested))
+    if contrasts.size > _SHOWN_CONTRASTS:
+        found.append(notes.further_contrasts(contrasts.size - _SHOWN_CONTRASTS))
+    if n_imputed := (dataset["n_imputed"].values[is_tested] > 0).sum():
+        found.append(notes.tests_with_imputed_values(n_imputed))
+    return found
+
+
+def _left_out(dataset: xr.Dataset, n_strays: int) -> list[Note]:
+    is_unlinked = dataset["unlinked"].values
+    left_out = []
+    if n_untested := (np.isnan(dataset["p_value"].values) & ~is_unlinked).sum():
+        left_out.append(notes.tests_without_values(n_untested))
     if is_unlinked.any():
-        names = listing(dataset["protein"].values[is_unlinked.any(axis=0)], 3)
-        left_out.append(f"{counted(is_unlinked.sum(), 'test')} where no ion links the two conditions: {names}")
+        proteins = dataset["protein"].values[is_unlinked.any(axis=0)]
+        left_out.append(notes.unlinked_tests(is_unlinked.sum(), proteins.size, proteins[:_NAMED_PROTEINS].tolist()))
     if n_strays:
-        left_out.append(f"{counted(n_strays, 'protein value')} that no ion links to the others of the condition")
-    return Comparison(dataset, [read], left_out, found, warnings)
+        left_out.append(notes.unlinked_protein_values(n_strays))
+    return left_out

@@ -10,9 +10,13 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from iontrace.backends.protocol import Ints
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError, listing
 from iontrace.io.design.design import by_value
+from iontrace.notes import Note
+from iontrace.stats import notes
 
+_NAMED_CONTRASTS = 5
+#: Finds each place in a contrast's text where one condition may end and the other begin.
 _BETWEEN = re.compile(r"(?=(\s+vs\.?\s+|_vs_|[-:/,]))")
 
 
@@ -42,7 +46,7 @@ class Groups(NamedTuple):
         return f"{self.conditions[pair[0]]} vs {self.conditions[pair[1]]}"
 
 
-def make_groups(labels: Mapping[str, Sequence[str]]) -> tuple[Groups, list[str]]:
+def make_groups(labels: Mapping[str, Sequence[str]]) -> tuple[Groups, list[Note]]:
     """Samples of one condition with the same replicate are technical replicates. Also returns warnings."""
     if not any(labels.get("condition", ())):
         raise DesignError("The samples have no conditions. Give a --design with the columns 'sample' and 'condition'.")
@@ -73,12 +77,9 @@ def make_groups(labels: Mapping[str, Sequence[str]]) -> tuple[Groups, list[str]]
     )
     warnings = []
     if apart := [sample for sample, key in zip(samples, keys, strict=True) if not key[0]]:
-        warnings.append(f"{counted(len(apart), 'sample')} without a condition took no part: {listing(apart)}.")
-    if across := [f"{key[0]} {key[1]}" for key, mix in zip(members, mixes, strict=True) if len(mix) > 1]:
-        warnings.append(
-            f"Replicate {listing(across, 3)} is in several batches, and was averaged as a technical replicate. "
-            "If those samples are biological replicates, give each a number of its own."
-        )
+        warnings.append(notes.uncompared_samples(apart))
+    if across := [key[:2] for key, mix in zip(members, mixes, strict=True) if len(mix) > 1]:
+        warnings.append(notes.replicates_across_batches(across))
     return groups, warnings
 
 
@@ -99,9 +100,9 @@ def parse_contrast(text: str | Sequence[str], conditions: list[str]) -> tuple[in
 
 def choose_contrasts(
     groups: Groups, wanted: Sequence[str | Sequence[str]] | None, with_batches: bool, most: int
-) -> tuple[Ints, list[str]]:
+) -> tuple[Ints, list[Note]]:
     """Every pair that the design can bear, the later condition over the earlier; or else just those wanted."""
-    names, warnings = groups.conditions, []
+    names = groups.conditions
     if len(names) < 2:
         raise DesignError(f"All samples have the condition {names[0]!r}, so there is nothing to compare. Add another.")
     if wanted:
@@ -113,32 +114,43 @@ def choose_contrasts(
     else:
         pairs = np.array(list(combinations(range(len(names)), 2)))[:, ::-1]
 
-    def keep(is_fine: np.ndarray, cause: str, remedy: str) -> Ints:
-        if not is_fine.all():
-            if wanted or not is_fine.any():
-                raise DesignError(f"{cause}. {remedy}")
-            warnings.append(f"{cause}, so {counted((~is_fine).sum(), 'contrast')} could not be tested.")
-        return pairs[is_fine]
+    warnings = []
+    is_replicated = (groups.sizes[pairs] > 1).all(axis=1)
+    if not is_replicated.all():
+        unreplicated = [names[at] for at in np.unique(pairs) if groups.sizes[at] < 2]
+        if wanted or not is_replicated.any():
+            raise _too_few_replicates(groups, unreplicated)
+        warnings.append(notes.unreplicated_conditions(unreplicated, (~is_replicated).sum()))
+        pairs = pairs[is_replicated]
 
-    single = [names[at] for at in np.unique(pairs) if groups.sizes[at] < 2]
-    averaged = (
-        " Samples with the same condition and replicate count as one; to test them as replicates, number them apart."
-    ) * bool(np.bincount(groups.unit + 1)[1:].max() > 1)
-    pairs = keep(
-        (groups.sizes[pairs] > 1).all(axis=1),
-        f"{'Each of' if single[1:] else 'Condition'} {listing(single)} has only one biological replicate",
-        f"A test needs two on each side.{averaged}",
-    )
     family = _families(groups)[pairs]
-    confounded = [groups.name(pair) for pair in pairs[family[:, 0] != family[:, 1]]]
-    cause = f"Batches are confounded with conditions in {listing(confounded)}: no batch links the two sides"
-    if with_batches:
-        remedy = "A change cannot be told from a batch effect. To test even so, remove the column 'batch'."
-        pairs = keep(family[:, 0] == family[:, 1], cause, remedy)
-    elif groups.has_batches:
-        warnings.append("This test ignores batches; the moderated test allows for them.")
-        warnings += [f"{cause}. A change there may be a batch effect."] * bool(confounded)
+    is_confounded = family[:, 0] != family[:, 1]
+    n_confounded = int(is_confounded.sum())
+    first_confounded = [groups.name(pair) for pair in pairs[is_confounded][:_NAMED_CONTRASTS]]
+    if with_batches and n_confounded:
+        if wanted or is_confounded.all():
+            raise DesignError(
+                f"{notes.confounding(n_confounded, first_confounded)}. "
+                "A change cannot be told from a batch effect. To test even so, remove the column 'batch'."
+            )
+        warnings.append(notes.untested_confounded_contrasts(n_confounded, first_confounded))
+        pairs = pairs[~is_confounded]
+    if not with_batches and groups.has_batches:
+        warnings.append(notes.ignored_batches())
+        if n_confounded:
+            warnings.append(notes.tested_confounded_contrasts(n_confounded, first_confounded))
     return pairs, warnings
+
+
+def _too_few_replicates(groups: Groups, conditions: list[str]) -> DesignError:
+    message = f"{notes.lack_of_replicates(conditions)}. A test needs two on each side."
+    samples_per_unit = np.bincount(groups.unit[groups.unit >= 0])
+    if samples_per_unit.max() > 1:
+        message += (
+            " Samples with the same condition and replicate count as one; "
+            "to test them as replicates, number them apart."
+        )
+    return DesignError(message)
 
 
 def null_groups(groups: Groups, control: str | Sequence[str]) -> tuple[Groups, tuple[int, int]]:

@@ -8,8 +8,8 @@ import numpy as np
 from iontrace.backends import get_backend
 from iontrace.backends.batches import in_batches
 from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, to_device_of
-from iontrace.errors import counted
-from iontrace.quant import directlfq
+from iontrace.notes import Note
+from iontrace.quant import directlfq, notes
 from iontrace.quant.estimators.batch import Batch, Found, IonFit, Ions, Method, Study, add_rows
 from iontrace.quant.estimators.centring import centre_batches
 from iontrace.quant.normalizer import Scaling
@@ -108,23 +108,18 @@ class Estimation(NamedTuple):
         study = self.study._replace(condition=None, batch=None)
         return Estimation(self.settings, study, self.scaling.of_samples(samples))
 
-    def remarks(self, found: dict[str, Any], is_fitted: bool) -> list[str]:
+    def remarks(self, found: dict[str, Any], is_fitted: bool) -> list[Note]:
         """What a user should know of how these proteins were made."""
         lines = []
         if not np.isnan(self.study.log2_fill):
-            lines.append(f"missing ions counted as {2**self.study.log2_fill:.4g}; n_ions has only the measured ones")
+            lines.append(notes.filled_missing_ions(2**self.study.log2_fill))
         if self.settings.method == "maxlfq" and is_fitted:
             from iontrace.quant.estimators.maxlfq import MOST_SAMPLES, PARTNERS
 
             if self.sample_shifts.size > MOST_SAMPLES:
-                lines.append(
-                    f"beyond {MOST_SAMPLES} samples, MaxLFQ pairs each with a protein's {PARTNERS} fullest only"
-                )
+                lines.append(notes.limited_maxlfq_pairs(MOST_SAMPLES, PARTNERS))
         if is_fitted and (n_split := (found["n_sample_groups"] > 1).sum()):
-            lines.append(
-                f"{counted(n_split, 'protein')} with groups of samples that share no ion; "
-                "a ratio between two groups is no measurement (sample_group)"
-            )
+            lines.append(notes.proteins_with_sample_groups(n_split))
         return lines
 
     def _estimate(
