@@ -36,6 +36,7 @@ def test_a_wrong_join_is_refused_everywhere_with_the_right_one(join, tmp_path):
     cube = WRONG_JOINS[join]()
     uses = [it.quantify, it.sum_peptides, it.normalized, it.to_anndata, lambda cube: it.lfq(cube, out=tmp_path / "out")]
     uses += [lambda cube: it.export(cube, tmp_path / "ions.tsv"), lambda cube: it.plot_quality(cube, "cv")]
+    uses.append(it.normalize)
     for use in uses:
         with pytest.raises(it.InputError) as refusal:
             use(cube)

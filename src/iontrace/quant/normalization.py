@@ -10,7 +10,7 @@ from dask.delayed import Delayed, delayed
 
 from iontrace.backends.choice import choose_backend
 from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, to_device_of
-from iontrace.cube import sample_labels
+from iontrace.cube import check_cube, sample_labels
 from iontrace.errors import InputError, listing
 from iontrace.notes import Note
 from iontrace.quant import blocks, directlfq, drift, levels, notes
@@ -25,7 +25,7 @@ from iontrace.quant.normalizer import (
     measure_block,
     no_normalization,
 )
-from iontrace.schema import CUBE, NORMALIZATION
+from iontrace.schema import NORMALIZATION
 from iontrace.settings import BackendName, Grouping, Normalization, QuantSettings
 from iontrace.summary import Summary
 
@@ -76,7 +76,7 @@ def normalize(
     >>> normalize(cube).log2_shift.values.round(6).tolist()
     [0.0, -1.0]
     """
-    CUBE.validate(cube)
+    check_cube(cube)
     settings = QuantSettings(
         normalize=method, housekeeping=protein_names(housekeeping), normalize_within=within, normalize_channels=channels
     )
