@@ -59,3 +59,14 @@ def test_a_cube_on_the_device_stays_there(cube, cuda):
 def test_a_cube_without_a_normalisation_is_refused(cube):
     with pytest.raises(it.InputError, match=r"Call iontrace\.normalize"):
         it.normalized(cube)
+
+
+def test_a_cube_whose_shifts_were_dropped_gives_results_that_claim_no_normalisation(cube):
+    cube = cube.assign_coords(condition=("sample", list("AAABBB")))
+    fitted = it.normalize(cube, method="median", within="condition")
+    dropped = fitted.drop_vars("log2_shift")
+    assert it.quantify(dropped).identical(it.quantify(cube))
+    assert it.sum_peptides(dropped).attrs["normalization"] == "none"
+    for kept in (fitted, it.normalized(fitted)):
+        attrs = it.quantify(kept).attrs
+        assert (attrs["normalization"], attrs["normalize_within"]) == ("median", "condition")

@@ -13,7 +13,7 @@ from iontrace.cube import check_cube, protein_offsets
 from iontrace.quant import blocks
 from iontrace.quant.estimators.batch import add_rows
 from iontrace.quant.normalizer import Scaling
-from iontrace.quant.proteins import cut_cube
+from iontrace.quant.proteins import cut_cube, normalization_of
 from iontrace.quant.study import number_peptides
 from iontrace.schema import PEPTIDES
 
@@ -53,7 +53,7 @@ def sum_peptides(cube: xr.Dataset) -> xr.Dataset:
     else:
         joined = np.concatenate(blocks.compute_now(cut.backend, *parts), axis=1)
     names = frame.unique("number").sort("number").drop("number").to_dict()
-    attrs = {"normalization": cube.attrs.get("normalization", "none")}
+    attrs = {"normalization": normalization_of(cube)}
     labels = {name: label for name, label in cube.coords.items() if label.dims == ("sample",)}
     return PEPTIDES.build(attrs, intensity=joined, **names).assign_coords(labels)
 

@@ -2,7 +2,7 @@
 
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import dask.array as da
 import numpy as np
@@ -11,7 +11,7 @@ from dask.delayed import Delayed, delayed
 
 from iontrace.backends.choice import choose_backend
 from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, to_device_of
-from iontrace.cube import check_cube, protein_offsets, sample_labels, sort_ions
+from iontrace.cube import APPLIED, check_cube, protein_offsets, sample_labels, sort_ions
 from iontrace.errors import InputError, listing
 from iontrace.io.fasta import read_fasta
 from iontrace.quant import blocks, noise
@@ -21,7 +21,7 @@ from iontrace.quant.normalization import ion_seconds
 from iontrace.quant.normalizer import CURVE_VARIABLES, Scaling
 from iontrace.quant.study import describe_ions, describe_study, digest, require_inputs
 from iontrace.schema import ION_FIT, PROTEINS
-from iontrace.settings import BackendName, Estimator, IonFill, PathLike, QuantSettings, local_path
+from iontrace.settings import BackendName, Estimator, IonFill, Normalization, PathLike, QuantSettings, local_path
 
 #: What a normalisation leaves in the cube besides its shifts.
 _NEEDED = {"rt": ("log2_drift", "drift_knot_seconds"), "loess": CURVE_VARIABLES, "quantile": CURVE_VARIABLES}
@@ -92,8 +92,9 @@ def quantify(
     ions = describe_ions(cube, settings, counts, cut.seconds)
     found = _estimate(cut, ions, describe_study(labels, settings), settings)
 
-    attrs = {"normalization": cube.attrs.get("normalization", "none"), "method": method, "min_ions": min_ions}
-    attrs |= caveats(cube.attrs.get("normalize_within"), center_batches)
+    is_normalized = "log2_shift" in cube or APPLIED in cube.attrs
+    attrs = {"normalization": normalization_of(cube), "method": method, "min_ions": min_ions}
+    attrs |= caveats(cube.attrs.get("normalize_within") if is_normalized else None, center_batches)
     by_ion = {variable.name: found.pop(variable.name) for variable in ION_FIT if variable.name in found}
     proteins = PROTEINS.build(
         attrs | {"backend": cut.backend.name}, protein=protein[protein_offsets(protein)[:-1]], **found
@@ -102,6 +103,14 @@ def quantify(
     return (
         proteins.merge(ION_FIT.build(ion=cube["ion"].values, ion_protein=protein, **by_ion)) if with_ions else proteins
     )
+
+
+def normalization_of(cube: xr.Dataset) -> str:
+    """The method that is in effect. The cube keeps its attribute ``normalization`` even if its shifts are dropped."""
+    if "log2_shift" in cube:
+        return str(cube.attrs.get("normalization", "none"))
+    applied = cube.attrs.get(APPLIED)
+    return str(applied) if applied in get_args(Normalization) else "none"
 
 
 def caveats(normalize_within: str | None, center_batches: bool) -> dict[str, Any]:
