@@ -17,7 +17,7 @@ from numpy.typing import DTypeLike
 
 from iontrace.backends.protocol import Backend, Ints, to_device_of
 
-#: Cells in a block of a lazy cube. Each is a copy, so the backend's batch size is no guide.
+#: Cells in a block of a lazy cube. Each block is a copy, so its size does not follow the backend's batch size.
 LAZY_BLOCK_CELLS = 1 << 25
 
 
@@ -54,7 +54,7 @@ def split(array: Any, axis: int, bounds: Sequence[int]) -> list[Delayed]:
     if is_lazy(array):
         chunks = {axis: tuple(int(size) for size in np.diff(bounds)), 1 - axis: -1}
         return tasks_of(array.rechunk(chunks, method="tasks"))
-    return [constant(array[:, a:b] if axis else array[a:b]) for a, b in pairwise(bounds)]
+    return [constant(array[:, start:stop] if axis else array[start:stop]) for start, stop in pairwise(bounds)]
 
 
 def tasks_of(array: da.Array) -> list[Delayed]:
@@ -70,8 +70,9 @@ def read_after(array: da.Array, earlier: Any) -> da.Array:
     if _is_on_cluster(array):
         return array
     gate: Any = checkpoint(earlier)
-    graph, seed = convert_legacy_graph(dict(array.__dask_graph__())), uuid.uuid4().hex
-    # Data that is in the graph is shared.
+    graph = convert_legacy_graph(dict(array.__dask_graph__()))
+    seed = uuid.uuid4().hex
+    # Only tasks get new keys. Data that is in the graph is shared with the original array.
     keys = {key: clone_key(key, seed) for key, node in graph.items() if isinstance(node, Task | Alias)}
     keys = {key: new for key, new in keys.items() if key not in graph[key].dependencies}
     if (array.name, *[0] * array.ndim) not in keys:

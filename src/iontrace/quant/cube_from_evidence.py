@@ -96,7 +96,7 @@ def evidence_to_cube(
 
 
 def _channels(evidence: xr.Dataset) -> Channels:
-    """Only their names and order matter here."""
+    """The evidence's channels, of which only the names and the order matter here."""
     if "channel" not in evidence.coords:
         return {}
     if not evidence.attrs.get("labels"):
@@ -142,4 +142,6 @@ def _normalize_fraction(
     earlier: Normalizer | None,
 ) -> tuple[xr.Dataset, None] | None:
     block = areas[runs] if multiplets is None else pool([areas[runs][:, ions] for ions in multiplets.T])
-    return (fit_in_memory(block, spec, settings, backend), None) if (block > 0).any() else None
+    if not (block > 0).any():
+        return None
+    return fit_in_memory(block, spec, settings, backend), None

@@ -10,8 +10,11 @@ from iontrace.jit import allocating_kernel, frozen, kernel
 
 Singles = NDArray[np.float32]
 
-#: LOESS fits a line to this share of the ions around each knot, and then weights outliers down this often.
-SPAN, ROBUST_ROUNDS, LOESS_KNOTS = 0.4, 3, 48
+#: LOESS fits a line to this share of the ions around each knot.
+SPAN = 0.4
+#: How often outliers are weighted down, and the fit repeated.
+ROBUST_ROUNDS = 3
+LOESS_KNOTS = 48
 #: Ions are weighted by their bin of mean intensity, which makes the cost linear in ions.
 _BINS = 512
 #: With fewer ions, the correction is their median ratio.
@@ -19,7 +22,7 @@ LEAST_IONS = 50
 
 
 class Curves(NamedTuple):
-    """Per sample and knot: a raw log2 intensity, ascending, and what is added there. Level beyond the ends."""
+    """Per sample and knot: a raw log2 intensity, ascending, and the shift there. It is constant beyond the ends."""
 
     log2_intensity: Singles
     log2_shift: Singles
@@ -45,7 +48,9 @@ def _interpolate(knots: Singles, shifts: Singles, log2: Singles) -> None:
     for row in range(log2.shape[0]):
         x, y = knots[row], shifts[row]
         for i in range(log2.shape[1]):
-            value, low, size = log2[row, i], 0, last
+            value = log2[row, i]
+            # A binary search without branches, for the knot below the value.
+            low, size = 0, last
             while size > 1:
                 half = size >> 1
                 low += half * (x[low + half] <= value)
@@ -57,13 +62,17 @@ def _interpolate(knots: Singles, shifts: Singles, log2: Singles) -> None:
 
 @allocating_kernel
 def _loess(ratio: Floats, place: Floats) -> Floats:
-    """Places run from 0 to 1."""
-    fit, weight, residual = np.zeros(LOESS_KNOTS), np.ones(ratio.size), np.empty(ratio.size)
-    count, reach = np.zeros(_BINS), np.empty(LOESS_KNOTS)
+    """The fit at each knot. ``place`` is each ion's mean intensity, scaled to run from 0 to 1."""
+    fit = np.zeros(LOESS_KNOTS)
+    weight = np.ones(ratio.size)
+    residual = np.empty(ratio.size)
+    count = np.zeros(_BINS)
+    reach = np.empty(LOESS_KNOTS)
     for x in place:
         count[min(int(x * _BINS), _BINS - 1)] += 1
     for knot in range(LOESS_KNOTS):
-        centre, steps = min(knot * _BINS // (LOESS_KNOTS - 1), _BINS - 1), 0
+        centre = min(knot * _BINS // (LOESS_KNOTS - 1), _BINS - 1)
+        steps = 0
         covered = count[centre]
         while covered < SPAN * ratio.size:
             steps += 1
@@ -71,14 +80,21 @@ def _loess(ratio: Floats, place: Floats) -> Floats:
             covered += count[centre + steps] if centre + steps < _BINS else 0
         reach[knot] = (steps + 1) / _BINS
     for done in range(ROBUST_ROUNDS + 1):
+        # Per bin, the weighted sums of 1, x, y, x² and xy.
         sums = np.zeros((_BINS, 5))
         for i in range(ratio.size):
-            x, y, w = place[i], ratio[i], weight[i]
-            own = sums[min(int(x * _BINS), _BINS - 1)]
-            own[0], own[1], own[2] = own[0] + w, own[1] + w * x, own[2] + w * y
-            own[3], own[4] = own[3] + w * x * x, own[4] + w * x * y
+            x = place[i]
+            y = ratio[i]
+            w = weight[i]
+            bin_sums = sums[min(int(x * _BINS), _BINS - 1)]
+            bin_sums[0] += w
+            bin_sums[1] += w * x
+            bin_sums[2] += w * y
+            bin_sums[3] += w * x * x
+            bin_sums[4] += w * x * y
         for knot in range(LOESS_KNOTS):
-            at, total = knot / (LOESS_KNOTS - 1), np.zeros(5)
+            at = knot / (LOESS_KNOTS - 1)
+            total = np.zeros(5)
             for part in range(_BINS):
                 distance = abs((part + 0.5) / _BINS - at) / reach[knot]
                 if distance < 1:

@@ -47,7 +47,8 @@ class ProteinBlock(NamedTuple):
 
 def count_values(block: Bulk, backend: Backend) -> ValueCounts:
     """Count a block of samples' values, where it is."""
-    per_sample, has_value = [], np.zeros(block.shape[1], bool)
+    per_sample = []
+    has_value = np.zeros(block.shape[1], bool)
     on_device = is_on_device(block)
     for rows in even_slices(*block.shape, cells=1 << (24 if on_device else 19)):
         present = block[rows] > 0
@@ -96,7 +97,8 @@ def fit_reference(
 def shift_samples(block: Bulk, first_sample: int, reference: Reference, backend: Backend) -> Floats:
     """Return the log2 shift of each sample in a block; NaN for one that overlaps nothing."""
     shifts = np.empty(block.shape[0])
-    trace, unshifted = backend.xp.asarray(reference.trace[None]), np.zeros(block.shape[1])
+    trace = backend.xp.asarray(reference.trace[None])
+    unshifted = np.zeros(block.shape[1])
 
     def shift(batch: slice) -> Floats:
         rows = np.arange(batch.stop - batch.start)
@@ -116,8 +118,8 @@ def estimate_proteins(
 ) -> ProteinBlock:
     """Estimate proteins whose ions are the columns ``offsets[p]:offsets[p + 1]``. Matrices stay where the block is."""
 
-    def estimate(ions: slice, own: Ints) -> ProteinBlock:
-        return _estimate(block[:, ions], own, sample_shifts, settings, backend)
+    def estimate(ions: slice, batch_offsets: Ints) -> ProteinBlock:
+        return _estimate(block[:, ions], batch_offsets, sample_shifts, settings, backend)
 
     return _by_batch(block, offsets, estimate, backend)
 
@@ -127,10 +129,11 @@ def apply_ion_shifts(
 ) -> ProteinBlock:
     """Estimate the proteins of further samples, with the ions and shifts of an earlier fit."""
 
-    def estimate(ions: slice, own: Ints) -> ProteinBlock:
-        shifts, traces = ion_shifts[ions], backend.log2_traces(block[:, ions].T, sample_shifts, coarse=True)
+    def estimate(ions: slice, batch_offsets: Ints) -> ProteinBlock:
+        shifts = ion_shifts[ions]
+        traces = backend.log2_traces(block[:, ions].T, sample_shifts, coarse=True)
         used = np.flatnonzero(~np.isnan(shifts) & (traces.n_values > 0))
-        profile, n_ions = backend.group_medians(traces.values, used, np.searchsorted(used, own), shifts[used])
+        profile, n_ions = backend.group_medians(traces.values, used, np.searchsorted(used, batch_offsets), shifts[used])
         status = np.full(shifts.size, IonStatus.NO_VALUE, np.uint8)
         status[used] = IonStatus.USED
         return ProteinBlock(_linear(profile, n_ions, settings, backend), n_ions, shifts, status)
@@ -150,32 +153,45 @@ def ion_ranks(block: Bulk, sample_shifts: Floats, backend: Backend) -> tuple[Int
 
 
 def contenders(n_values: Ints, log2_sum: Floats, limit: int) -> Ints:
-    """The ions of one protein that give the same estimate as all: its best, and one more, to pass the limit."""
+    """The ions of one protein that give the same estimate as all of them.
+
+    These are its best ``limit`` ions and one more, so that the protein still counts as over the limit.
+    """
     return np.sort(np.lexsort((-log2_sum, -n_values))[: limit + 1])
 
 
 def _cost(length: int, backend: Backend) -> int:
-    """What a trace counts in a batch. Very long ones fit no cache, and small batches of them contend for the GIL."""
+    """How many cells a trace counts as when batches are sized.
+
+    Very long traces count for less, which makes their batches larger: they fit no cache anyway, and small batches of
+    them contend for the GIL.
+    """
     return length // 4 if backend.name == "numba" and length >= _LONG_TRACE else length
 
 
 def _by_batch(
     block: Bulk, offsets: Ints, work: Callable[[slice, Ints], ProteinBlock], backend: Backend
 ) -> ProteinBlock:
-    shape, xp = (block.shape[0], offsets.size - 1), backend.xp if is_on_device(block) else np
+    shape = block.shape[0], offsets.size - 1
+    xp = backend.xp if is_on_device(block) else np
     layout: dict[str, Any] = {"order": "F"} if xp is np and block.strides[0] < block.strides[1] else {}
-    by_ion = np.empty(block.shape[1]), np.empty(block.shape[1], np.uint8)
-    out = ProteinBlock(xp.empty(shape, np.float32, **layout), xp.empty(shape, np.uint16, **layout), *by_ion)
+    out = ProteinBlock(
+        intensity=xp.empty(shape, np.float32, **layout),
+        n_ions=xp.empty(shape, np.uint16, **layout),
+        ion_log2_shift=np.empty(block.shape[1]),
+        ion_status=np.empty(block.shape[1], np.uint8),
+    )
 
     def estimate(proteins: slice) -> ProteinBlock:
-        own = offsets[proteins.start : proteins.stop + 1]
-        return work(slice(int(own[0]), int(own[-1])), own - own[0])
+        edges = offsets[proteins.start : proteins.stop + 1]
+        return work(slice(int(edges[0]), int(edges[-1])), edges - edges[0])
 
     for proteins, part in in_batches(backend, np.diff(offsets) * _cost(block.shape[0], backend), estimate):
         ions = slice(offsets[proteins.start], offsets[proteins.stop])
         out.intensity[:, proteins] = to_device_of(block, part.intensity, backend).T
         out.n_ions[:, proteins] = to_device_of(block, part.n_ions, backend).T
-        out.ion_log2_shift[ions], out.ion_status[ions] = part.ion_log2_shift, part.ion_status
+        out.ion_log2_shift[ions] = part.ion_log2_shift
+        out.ion_status[ions] = part.ion_status
     return out
 
 
@@ -183,7 +199,8 @@ def _estimate(
     block: Bulk, offsets: Ints, sample_shifts: Floats, settings: QuantSettings, backend: Backend
 ) -> ProteinBlock:
     """One batch. Its matrices are returned as they are computed: (protein, sample), where the backend is."""
-    xp, n_proteins = backend.xp, offsets.size - 1
+    xp = backend.xp
+    n_proteins = offsets.size - 1
     protein = np.repeat(np.arange(n_proteins), np.diff(offsets))
     traces = backend.log2_traces(block.T, sample_shifts, coarse=True)
     status = np.where(traces.n_values > 0, IonStatus.USED, IonStatus.NO_VALUE).astype(np.uint8)
@@ -219,7 +236,7 @@ def _estimate(
 
 
 def _linear(profile: Bulk, n_ions: Bulk, settings: QuantSettings, backend: Backend) -> Bulk:
-    """A profile without any ion is NaN already."""
+    """Intensities from a log2 profile, with NaN below ``min_ions``. Where there is no ion, it is NaN already."""
     if settings.min_ions > 1:
         profile = backend.xp.where(n_ions >= settings.min_ions, profile, np.nan)
     return backend.exp2(profile)

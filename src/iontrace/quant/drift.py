@@ -13,11 +13,14 @@ from numpy.typing import NDArray
 from iontrace.backends.batches import in_batches
 from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, to_device_of
 
-WINDOW_IONS, STEP_IONS, NEAREST_WINDOWS = 500, 50, 15
+WINDOW_IONS = 500
+STEP_IONS = 50
+NEAREST_WINDOWS = 15
 #: A window counts for a sample that has this many values in it.
 LEAST_VALUES = 20
 #: Smoothing spans 1,200 ions, so knots need not be closer than this.
-_IONS_PER_KNOT, _MAX_KNOTS = 100, 128
+_IONS_PER_KNOT = 100
+_MAX_KNOTS = 128
 
 
 class DriftReference(NamedTuple):
@@ -48,11 +51,18 @@ def drift_knots(seconds: Floats) -> Floats:
 def fit_drift_reference(
     intensity: Bulk, shifts: Floats, seconds: Floats, usable: Flags | None, knots: Floats, backend: Backend
 ) -> DriftReference:
-    """From the rows and shifts of the linked samples. An ion that only one of them has would be its own reference."""
-    traces, rows = backend.log2_traces(intensity, np.zeros(seconds.size)), np.flatnonzero(~np.isnan(shifts))
+    """Fit on the rows and shifts of the linked samples.
+
+    An ion that only one of them has is left out, as it would be its own reference.
+    """
+    traces = backend.log2_traces(intensity, np.zeros(seconds.size))
+    rows = np.flatnonzero(~np.isnan(shifts))
     medians = backend.group_medians(traces.values, rows, np.array([0, rows.size]), shifts[rows])
     reference, count = (backend.to_host(array)[0] for array in medians)
-    ions = np.flatnonzero((count > 1) & ~np.isnan(seconds) & (True if usable is None else usable))
+    takes_part = (count > 1) & ~np.isnan(seconds)
+    if usable is not None:
+        takes_part &= usable
+    ions = np.flatnonzero(takes_part)
     ions = ions[np.argsort(seconds[ions], kind="stable")]
     width = min(WINDOW_IONS, ions.size)
     starts = np.unique(np.r_[0 : ions.size - width : STEP_IONS, ions.size - width])[: ions.size]
@@ -64,10 +74,12 @@ def fit_drift_reference(
 
 def measure_drift(block: Bulk, shifts: Floats, reference: DriftReference, backend: Backend) -> NDArray[np.float32]:
     """The drift of a block of samples, on top of their shifts. It is 0 where a sample has too few values."""
-    (n_windows, width), xp = reference.ions.shape, backend.xp
+    n_windows, width = reference.ions.shape
+    xp = backend.xp
     if not n_windows:
         return np.zeros((block.shape[0], reference.is_near.shape[1]), np.float32)
-    ions, references = to_device_of(block, reference.ions.ravel(), backend), xp.asarray(reference.log2_intensity)
+    ions = to_device_of(block, reference.ions.ravel(), backend)
+    references = xp.asarray(reference.log2_intensity)
 
     def window_medians(batch: slice) -> Floats:
         traces = backend.log2_traces(block[batch].take(ions, axis=1).reshape(-1, width), np.zeros(width))
@@ -77,5 +89,6 @@ def measure_drift(block: Bulk, shifts: Floats, reference: DriftReference, backen
 
     batches = in_batches(backend, np.full(block.shape[0], ions.size), window_medians)
     medians = np.concatenate([part for _, part in batches]) - shifts[:, None]
-    total, count = np.nan_to_num(medians) @ reference.is_near, ~np.isnan(medians) @ (1.0 * reference.is_near)
+    total = np.nan_to_num(medians) @ reference.is_near
+    count = ~np.isnan(medians) @ (1.0 * reference.is_near)
     return (total / np.maximum(count, 1)).astype(np.float32)

@@ -23,9 +23,9 @@ ROUNDS = 8
 
 
 class Noise(NamedTuple):
-    """Of a cohort."""
+    """A cohort's noise and detection limit."""
 
-    #: The inverse variance at even steps of normalised log2 intensity, level beyond the ends.
+    #: The inverse variance at even steps of normalised log2 intensity, constant beyond the ends.
     first_log2: float
     step_log2: float
     precision: Floats
@@ -47,8 +47,9 @@ def fit_effects(
     log2: Floats, offsets: Ints, sample_shifts: Floats, noise: Noise, given: tuple[Floats, Floats] | None = None
 ) -> Effects:
     """``log2`` is ion × sample. Ion effects and weights that are ``given`` stay as they are."""
-    shape, (ion, weight) = (offsets.size - 1, log2.shape[1]), np.array(given or np.ones((2, len(log2))))
-    effects = Effects(np.empty(shape), np.empty(shape, np.float32), ion, weight)
+    shape = offsets.size - 1, log2.shape[1]
+    ion, weight = np.array(given or np.ones((2, len(log2))))
+    effects = Effects(sample=np.empty(shape), error=np.empty(shape, np.float32), ion=ion, weight=weight)
     cells = np.empty((3, np.diff(offsets).max(initial=0), shape[1]), np.float32)
     _fit_all(
         frozen(log2, np.float64),
@@ -90,7 +91,7 @@ def _fit_all(
     for protein in range(offsets.size - 1):
         start, size = offsets[protein], offsets[protein + 1] - offsets[protein]
         for i in range(size):
-            # Values are kept less the ion's first effect, and `ion` is what has been added to that.
+            # `origin` is the ion's first effect. It is taken off the values, and `ion` holds the change since.
             origin[start + i] = _mean(log2[start + i]) if learns else ion[start + i]
             ion[start + i] = 0
             _prepare(log2[start + i], origin[start + i], precisions, first, step, values[i], precision[i], trust[i])
@@ -100,13 +101,14 @@ def _fit_all(
             for j in range(effect.size):
                 total[j] = mass[j] = 0
             for i in range(size):
-                own = np.float32(ion[start + i])
-                _add_values(values[i], trust[i], own, np.float32(weight[start + i]), total, mass)
+                ion_effect = np.float32(ion[start + i])
+                _add_values(values[i], trust[i], ion_effect, np.float32(weight[start + i]), total, mass)
             for j in range(effect.size):
                 inverse[j] = np.float32(1) / mass[j] if mass[j] > 0 else np.float32(0)
-            for i in range(size if done and slope and size > 1 else 0):
-                level = np.float32(origin[start + i] + ion[start + i])
-                _add_gaps(precision[i], effect, halves, level, np.float32(slope), total, mass)
+            if done and slope and size > 1:
+                for i in range(size):
+                    level = np.float32(origin[start + i] + ion[start + i])
+                    _add_gaps(precision[i], effect, halves, level, np.float32(slope), total, mass)
             for j in range(effect.size):
                 effect[j] = total[j] / mass[j] if inverse[j] > 0 else np.float32(0)
             if size < 2 or done == ROUNDS - 1:
@@ -155,7 +157,8 @@ def _prepare(
     precision: Singles,
     trust: Singles,
 ) -> None:
-    last, scale = np.float32(precisions.size - 2), 1 / step
+    last = np.float32(precisions.size - 2)
+    scale = 1 / step
     for j in range(log2.size):
         present = log2[j] == log2[j]
         values[j] = np.float32(log2[j] - origin) if present else np.float32(0)
@@ -165,8 +168,8 @@ def _prepare(
     for j in range(log2.size):
         below = np.uint32(max(trust[j], np.float32(0)))
         low = precisions[below]
-        own = low + (trust[j] - np.float32(below)) * (precisions[below + np.uint32(1)] - low)
-        trust[j] = precision[j] = own * np.float32(trust[j] >= 0)
+        interpolated = low + (trust[j] - np.float32(below)) * (precisions[below + np.uint32(1)] - low)
+        trust[j] = precision[j] = interpolated * np.float32(trust[j] >= 0)
 
 
 @kernel
@@ -174,9 +177,9 @@ def _add_values(
     values: Singles, trust: Singles, ion: np.float32, weight: np.float32, total: Singles, mass: Singles
 ) -> None:
     for j in range(values.size):
-        own = trust[j] * weight
-        total[j] += own * (values[j] - ion)
-        mass[j] += own
+        value_weight = trust[j] * weight
+        total[j] += value_weight * (values[j] - ion)
+        mass[j] += value_weight
 
 
 @kernel
@@ -219,10 +222,12 @@ def _reweigh(
     trust: Singles,
 ) -> tuple[float, float]:
     """Give each value its weight under the t distribution. Returns the ion's squared residuals, and their freedom."""
-    one, df = np.float32(1), np.float32(NOISE_DF)
+    one = np.float32(1)
+    df = np.float32(NOISE_DF)
     squares = freedom = np.float32(0)
     for j in range(values.size):
-        residual, leverage = values[j] - effect[j] - ion, trust[j] * weight * inverse[j]
+        residual = values[j] - effect[j] - ion
+        leverage = trust[j] * weight * inverse[j]
         square = residual * residual * precision[j]
         share = (df + one) / (df + square * weight + leverage)
         squares += share * square

@@ -17,12 +17,13 @@ STATISTICS: dict[str, Callable[[Floats], float]] = {
 }
 CURVED = ("loess", "quantile")
 #: A cohort keeps about this many quantiles in all: one for each ion while it is small.
-_QUANTILE_CELLS, _LEAST_QUANTILES = 1 << 22, 64
+_QUANTILE_CELLS = 1 << 22
+_LEAST_QUANTILES = 64
 
 
 class Levels(NamedTuple):
     method: str
-    #: Those that are compared.
+    #: The ions on which samples are compared.
     ions: Ints
     #: In log2: the statistic, the quantiles, or a value for each of those ions.
     target: Floats
@@ -44,34 +45,38 @@ def fit_levels(method: str, intensity: Singles, usable: Flags | None, n_knots: i
         return Levels(method, ions, _median_trace(intensity[:, ions]))
     rows = [values for row in intensity if (values := _present(row[ions])).size]
     if method == "quantile":
-        own = [_quantiles(values, n_knots) for values in rows] or [np.full(n_knots, np.nan)]
+        per_sample = [_quantiles(values, n_knots) for values in rows] or [np.full(n_knots, np.nan)]
     else:
-        own = [np.log2([STATISTICS[method](values)]) for values in rows] or [np.full(1, np.nan)]
-    return Levels(method, ions, np.mean(own, axis=0))
+        per_sample = [np.log2([STATISTICS[method](values)]) for values in rows] or [np.full(1, np.nan)]
+    return Levels(method, ions, np.mean(per_sample, axis=0))
 
 
 def measure_levels(block: Singles, levels: Levels) -> tuple[Floats, Curves | None]:
     """Each sample's shift, NaN if it has nothing to compare; and what its curve adds to that."""
-    shifts, curves = np.full(len(block), np.nan), np.zeros((2, len(block), levels.n_knots), np.float32)
+    shifts = np.full(len(block), np.nan)
+    curves = Curves(*np.zeros((2, len(block), levels.n_knots), np.float32))
     for at, row in enumerate(block):
         row = row[levels.ions]
         if levels.method == "loess":
             if (shared := (row > 0) & ~np.isnan(levels.target)).any():
-                own, target = np.log2(row[shared], dtype=np.float64), levels.target[shared]
-                shifts[at] = np.median(target - own)
-                mean, ratio = loess(own - target, (own + target) / 2)
-                curves[:, at] = np.maximum.accumulate(mean + ratio / 2), -ratio - shifts[at]
+                log2 = np.log2(row[shared], dtype=np.float64)
+                target = levels.target[shared]
+                shifts[at] = np.median(target - log2)
+                mean, ratio = loess(log2 - target, (log2 + target) / 2)
+                curves.log2_intensity[at] = np.maximum.accumulate(mean + ratio / 2)
+                curves.log2_shift[at] = -ratio - shifts[at]
         elif (values := _present(row)).size:
             if levels.method == "quantile":
-                own = _quantiles(values, levels.n_knots)
+                quantiles = _quantiles(values, levels.n_knots)
                 # Equal values get the mean of what their ranks would.
-                _, tie, size = np.unique(own.astype(np.float32), return_inverse=True, return_counts=True)
-                change = (np.bincount(tie, levels.target - own) / size)[tie]
+                _, tie, size = np.unique(quantiles.astype(np.float32), return_inverse=True, return_counts=True)
+                change = (np.bincount(tie, levels.target - quantiles) / size)[tie]
                 shifts[at] = np.median(change)
-                curves[:, at] = own, np.nan_to_num(change - shifts[at])
+                curves.log2_intensity[at] = quantiles
+                curves.log2_shift[at] = np.nan_to_num(change - shifts[at])
             else:
                 shifts[at] = levels.target[0] - np.log2(STATISTICS[levels.method](values))
-    return shifts, Curves(*curves) if levels.n_knots else None
+    return shifts, curves if levels.n_knots else None
 
 
 def _present(row: Singles) -> Floats:
@@ -84,8 +89,10 @@ def _quantiles(values: Floats, count: int) -> Floats:
 
 def _median_trace(intensity: Singles) -> Floats:
     """Loading is taken out first, or an ion's median would depend on which samples have it."""
-    engine, rows = get_backend("numba"), np.arange(len(intensity))
-    traces, shifts = engine.log2_traces(intensity, np.zeros(intensity.shape[1])).values, np.zeros(rows.size)
+    engine = get_backend("numba")
+    rows = np.arange(len(intensity))
+    traces = engine.log2_traces(intensity, np.zeros(intensity.shape[1])).values
+    shifts = np.zeros(rows.size)
     for _ in range(3):
         trace, count = engine.group_medians(traces, rows, np.array([0, rows.size]), shifts)
         # An ion that one sample has would be its own reference.

@@ -22,17 +22,19 @@ class Mixtures(NamedTuple):
     members: Ints
 
     def labels(self, labels: dict[str, list[str]]) -> dict[str, list[str]]:
-        """Those of each mixture's first sample."""
-        return {role: [own[at] for at in self.members[:, 0]] for role, own in labels.items()}
+        """The labels of each mixture's first sample."""
+        return {role: [of_samples[at] for at in self.members[:, 0]] for role, of_samples in labels.items()}
 
 
 def find_mixtures(labels: dict[str, list[str]], settings: QuantSettings) -> Mixtures | None:
     """None if each sample is normalised by itself."""
     if settings.normalize == "none" or settings.normalize_channels or not any(labels.get("mixture", ())):
         return None
+    # A sample that is in no mixture is one by itself.
     numbers: dict[str | int, int] = {}
     of_sample = np.array([numbers.setdefault(name or at, len(numbers)) for at, name in enumerate(labels["mixture"])])
-    order, sizes = np.argsort(of_sample, kind="stable"), np.bincount(of_sample)
+    order = np.argsort(of_sample, kind="stable")
+    sizes = np.bincount(of_sample)
     members = np.full((sizes.size, sizes.max()), -1)
     members[np.arange(sizes.max()) < sizes[:, None]] = order
     remedy = "or pass --normalize-channels, which evens out the channels too"

@@ -7,13 +7,17 @@ from iontrace.backends.protocol import Backend, Bulk, Floats, Ints
 from iontrace.quant.effects import Noise, fit_effects
 from iontrace.quant.normalizer import Scaling
 
-MOST_SAMPLES, _MOST_CELLS = 64, 1 << 16
-_KNOTS, _LEAST_PER_KNOT, _PASSES = 16, 50, 2
-#: In log2. The first holds where the data has too few residuals to tell.
+MOST_SAMPLES = 64
+_MOST_CELLS = 1 << 16
+_KNOTS = 16
+_LEAST_PER_KNOT = 50
+_PASSES = 2
+#: In log2. The usual deviation is assumed where the data has too few residuals to estimate one.
 _USUAL_DEVIATION, _LEAST_DEVIATION = 0.3, 0.005
 #: The median of the square of Student's t with the noise's 5 degrees of freedom.
 _MEDIAN_SQUARE = 0.5281
-_SLOPES, _BINS = np.geomspace(0.02, 4, 32), 48
+_SLOPES = np.geomspace(0.02, 4, 32)
+_BINS = 48
 
 
 def choose_samples(n_samples: int) -> Ints:
@@ -22,14 +26,16 @@ def choose_samples(n_samples: int) -> Ints:
 
 def fit_noise(samples: Ints, offsets: Ints, seconds: Floats, scaling: Scaling, backend: Backend, rows: Bulk) -> Noise:
     """``rows`` are the raw intensities of the ``samples``."""
-    scaling, sizes = scaling.of_samples(samples), np.diff(offsets)
-    host, protein = backend.to_host(rows), np.repeat(np.arange(sizes.size), sizes)
+    scaling = scaling.of_samples(samples)
+    sizes = np.diff(offsets)
+    host = backend.to_host(rows)
+    protein = np.repeat(np.arange(sizes.size), sizes)
     # Of evenly chosen proteins, the ions that two of the samples have.
     is_usable = (host > 0).sum(axis=0) > 1
     sizes = np.bincount(protein, is_usable, sizes.size)
     every = max(int(sizes[sizes > 1].sum()) * samples.size // _MOST_CELLS, 1)
     ions = np.flatnonzero(is_usable & np.isin(protein, np.flatnonzero(sizes > 1)[::every]))
-    noise = Noise(0, 1, np.array([_USUAL_DEVIATION**-2]), 0, 0)
+    noise = Noise(first_log2=0, step_log2=1, precision=np.array([_USUAL_DEVIATION**-2]), half_log2=0, slope=0)
     if not ions.size:
         return noise
     block = scaling.bend(host[:, ions], seconds[ions], get_backend("numpy"))
@@ -45,9 +51,9 @@ def fit_noise(samples: Ints, offsets: Ints, seconds: Floats, scaling: Scaling, b
         left = (1 - weight / np.maximum(in_sample, 1e-30)) * (1 - weight / weight.sum(axis=1, keepdims=True))
         is_free = is_seen & (left > 0.2)
         noise = _by_intensity(noise, log2[is_free], (log2 - fitted)[is_free] ** 2 / left[is_free])
-    # Only where another ion gave the fit does a value's presence say anything.
-    is_told = np.add.reduceat(is_seen, starts, dtype=np.int64)[protein] > is_seen
-    return _with_detection(noise, (fitted - scaling.log2_shift)[is_told], is_seen[is_told])
+    # A value or a gap tells of the detection limit only if another ion of the protein has a value in that sample.
+    has_other_ion = np.add.reduceat(is_seen, starts, dtype=np.int64)[protein] > is_seen
+    return _with_detection(noise, (fitted - scaling.log2_shift)[has_other_ion], is_seen[has_other_ion])
 
 
 def _precision(noise: Noise, log2: Floats) -> Floats:
@@ -58,7 +64,8 @@ def _by_intensity(noise: Noise, log2: Floats, squares: Floats) -> Noise:
     if not (n_bins := min(log2.size // _LEAST_PER_KNOT, _KNOTS)):
         return noise
     bins = np.array_split(np.argsort(log2), n_bins)
-    middles, variances = (np.array([np.median(own[part]) for part in bins]) for own in (log2, squares))
+    middles = np.array([np.median(log2[members]) for members in bins])
+    variances = np.array([np.median(squares[members]) for members in bins])
     grid, step = np.linspace(middles[0], middles[-1] + 1e-3, 2 * _KNOTS, retstep=True)
     logs = np.log(np.maximum(variances / _MEDIAN_SQUARE, _LEAST_DEVIATION**2))
     return noise._replace(
@@ -67,14 +74,16 @@ def _by_intensity(noise: Noise, log2: Floats, squares: Floats) -> Noise:
 
 
 def _with_detection(noise: Noise, log2: Floats, is_seen: np.ndarray) -> Noise:
-    """The likeliest curve of a grid. It must beat chance clearly, or gaps are taken to say nothing."""
+    """Add the likeliest detection curve of a grid. Unless it clearly beats a flat one, gaps are no evidence."""
     if min(is_seen.sum(), (~is_seen).sum()) < _LEAST_PER_KNOT:
         return noise
     low, high = np.quantile(log2, [0.001, 0.999])
     place = np.clip((log2 - low) / max(high - low, 1e-3) * _BINS, 0, _BINS - 1).astype(np.int64)
-    n_all, n_seen = np.bincount(place, minlength=_BINS), np.bincount(place, is_seen, _BINS)
+    n_all = np.bincount(place, minlength=_BINS)
+    n_seen = np.bincount(place, is_seen, _BINS)
     middles = np.bincount(place, log2, _BINS) / np.maximum(n_all, 1)
-    centre, levels = np.median(log2), np.linspace(-3, 8, 45)
+    centre = np.median(log2)
+    levels = np.linspace(-3, 8, 45)
     x = levels[:, None, None] + _SLOPES[:, None] * (middles - centre)
     chance = (1 + x / np.sqrt(1 + x * x)) / 2
     likelihood = (np.log(chance) * n_seen + np.log1p(-chance) * (n_all - n_seen)).sum(axis=2)

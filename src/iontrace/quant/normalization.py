@@ -83,15 +83,18 @@ def normalize(
     intensity = cube["intensity"].data
     engine = choose_backend(backend, intensity).backend
     spec, warnings = make_spec(cube, settings, engine)
-    labels, compared = sample_labels(cube), intensity
+    labels = sample_labels(cube)
+    compared = intensity
     if mixtures := find_mixtures(labels, settings):
-        labels, compared = mixtures.labels(labels), _pooled(intensity, mixtures.members, engine)
+        labels = mixtures.labels(labels)
+        compared = _pooled(intensity, mixtures.members, engine)
     if method == "none":
         fit = delayed(no_normalization)(*intensity.shape)
     elif within:
         members = list(sample_groups(labels, within).values())
-        rows = [blocks.take_rows(compared, own, engine) for own in members]
-        fit = delayed(join_groups)([delayed(centred)(_fit(own, spec, settings, engine)) for own in rows], members)
+        groups = [blocks.take_rows(compared, samples, engine) for samples in members]
+        fits = [delayed(centred)(_fit(group, spec, settings, engine)) for group in groups]
+        fit = delayed(join_groups)(fits, members)
     elif method == "rt" and "feature_intensity" in cube and not mixtures and spec.housekeeping is None:
         fit = _fit_with_features(cube, spec, settings, engine)
     else:
@@ -100,20 +103,23 @@ def normalize(
         fit = fit.isel(sample=mixtures.of_sample)
     if blocks.is_lazy(intensity):
         empty = _template(spec, *intensity.shape)
-        # The blocks' type, not the blocks, tells a task where its result belongs.
-        placed = delayed(_beside)(blocks.constant(intensity._meta), fit, engine)
-        arrays = {str(name): blocks.gather(intensity, placed[name], v.shape, v.dtype) for name, v in empty.items()}
+        # An empty array of the blocks' type tells the task whether its result belongs on the host or on the GPU.
+        placed = delayed(_on_device_of)(blocks.constant(intensity._meta), fit, engine)
+        arrays = {
+            str(name): blocks.gather(intensity, placed[name], variable.shape, variable.dtype)
+            for name, variable in empty.items()
+        }
     else:
         (fit,) = blocks.compute_now(engine, fit)
         warnings += normalization_warnings(fit, cube["sample"].values)
-        arrays = _beside(intensity, fit, engine)
+        arrays = _on_device_of(intensity, fit, engine)
     result = NORMALIZATION.build(None, **arrays)
     Summary(warnings=warnings).log_warnings()
     cube = cube.drop_vars([variable.name for variable in NORMALIZATION], errors="ignore")
     attrs = {name: value for name, value in cube.attrs.items() if name != "normalize_within"}
-    attrs |= {"normalization": method, "normalization_backend": engine.name} | (
-        {"normalize_within": within} if within else {}
-    )
+    attrs |= {"normalization": method, "normalization_backend": engine.name}
+    if within:
+        attrs["normalize_within"] = within
     return cube.assign(result.data_vars).drop_attrs(deep=False).assign_attrs(attrs)
 
 
@@ -131,7 +137,7 @@ def make_spec(labels: xr.Dataset, settings: QuantSettings, backend: Backend) -> 
     n_samples, n_ions = labels.sizes["sample"], labels.sizes["ion"]
     seconds = ion_seconds(labels, backend) if settings.normalize == "rt" else np.full(n_ions, np.nan)
     n_knots = levels.count_knots(settings.normalize, n_samples, n_ions if ions is None else int(ions.sum()))
-    return NormalizationSpec(settings.normalize, [seconds], ions, n_knots), warnings
+    return NormalizationSpec(settings.normalize, times=[seconds], housekeeping=ions, n_curve_knots=n_knots), warnings
 
 
 def sample_groups(labels: dict[str, list[str]], role: str) -> dict[str, Ints]:
@@ -153,7 +159,11 @@ def ion_seconds(cube: xr.Dataset, backend: Backend) -> Floats:
 
 
 def protein_names(names: Iterable[str] | None) -> tuple[str, ...] | None:
-    return None if names is None else (names,) if isinstance(names, str) else tuple(sorted(map(str, names)))
+    if names is None:
+        return None
+    if isinstance(names, str):
+        return (names,)
+    return tuple(sorted(map(str, names)))
 
 
 def housekeeping_ions(protein: Any, names: tuple[str, ...] | None) -> tuple[Flags | None, list[Note]]:
@@ -194,17 +204,17 @@ def normalization_warnings(
 
 
 def _pooled(intensity: Bulk, members: Ints, backend: Backend) -> Bulk:
-    parts = [blocks.take_rows(intensity, own.clip(0), backend) for own in members.T]
-    return pool(
-        [
-            part * to_device_of(intensity, (own >= 0)[:, None], backend)
-            for part, own in zip(parts, members.T, strict=True)
-        ]
-    )
+    """Each mixture's sum over its samples."""
+    parts = []
+    for samples in members.T:
+        # A mixture with fewer samples is padded with -1, which counts as 0.
+        is_member = to_device_of(intensity, (samples >= 0)[:, None], backend)
+        parts.append(blocks.take_rows(intensity, samples.clip(0), backend) * is_member)
+    return pool(parts)
 
 
 def _template(spec: NormalizationSpec, n_samples: int, n_ions: int) -> xr.Dataset:
-    """Has the variables and the shapes that the fit will."""
+    """A dataset with the variables and shapes that the fit will have."""
     more: dict[str, Any] = {}
     if spec.method == "rt":
         knots = drift.drift_knots(spec.times[0])
@@ -253,7 +263,7 @@ def _count_ion_values(block: Bulk, n_ions: int, backend: Backend) -> directlfq.V
     return directlfq.count_values(block[:, :n_ions], backend)
 
 
-def _beside(given: Any, normalization: xr.Dataset, backend: Backend) -> dict[str, Any]:
+def _on_device_of(given: Any, normalization: xr.Dataset, backend: Backend) -> dict[str, Any]:
     return {str(name): to_device_of(given, variable.values, backend) for name, variable in normalization.items()}
 
 

@@ -32,7 +32,7 @@ class Normalizer(NamedTuple):
     by_time: drift.DriftReference | None
     knot_seconds: Floats
     n_ions: int
-    #: Those of the background count too.
+    #: The ions, and any further columns that only inform the drift.
     n_columns: int
     #: Taken off every shift, so that a group of samples keeps its own level.
     log2_centre: float = 0
@@ -47,33 +47,39 @@ def fit_normalizer(
     spec: NormalizationSpec, linked: Ints, counts: directlfq.ValueCounts, backend: Backend, rows: Bulk
 ) -> Normalizer:
     """``rows`` are the intensities of the ``linked`` samples."""
-    sizes, knots, by_time = (spec.times[0].size, rows.shape[1]), drift.drift_knots(spec.times[0]), None
+    n_ions = spec.times[0].size
+    n_columns = rows.shape[1]
+    knots = drift.drift_knots(spec.times[0])
+    by_time = None
     if spec.method not in ("directlfq", "rt"):
         fitted = levels.fit_levels(spec.method, backend.to_host(rows), spec.housekeeping, spec.n_curve_knots)
-        return Normalizer(fitted, None, knots, *sizes)
+        return Normalizer(fitted, by_time=None, knot_seconds=knots, n_ions=n_ions, n_columns=n_columns)
     reference = directlfq.fit_reference(rows, linked, counts, spec.housekeeping, backend)
     if spec.method == "rt":
         seconds = np.concatenate(spec.times)
         by_time = drift.fit_drift_reference(rows, reference.shifts, seconds, spec.housekeeping, knots, backend)
-    return Normalizer(reference, by_time, knots, *sizes)
+    return Normalizer(reference, by_time=by_time, knot_seconds=knots, n_ions=n_ions, n_columns=n_columns)
 
 
 def measure_block(block: Bulk, first_sample: int, normalizer: Normalizer, backend: Backend) -> dict[str, Any]:
     """The normalisation's variables for these samples. The shift of one that overlaps nothing is NaN."""
     if isinstance(normalizer.reference, levels.Levels):
         shifts, curves = levels.measure_levels(backend.to_host(block), normalizer.reference)
-        return {"log2_shift": shifts} | (dict(zip(CURVE_VARIABLES, curves, strict=True)) if curves else {})
+        if curves is None:
+            return {"log2_shift": shifts}
+        return {"log2_shift": shifts} | dict(zip(CURVE_VARIABLES, curves, strict=True))
     shifts = directlfq.shift_samples(block[:, : normalizer.n_ions], first_sample, normalizer.reference, backend)
     if normalizer.by_time is None:
         return {"log2_shift": shifts}
-    if lacking := max(normalizer.n_columns - block.shape[1], 0):  # a table that is added has no background
+    if lacking := max(normalizer.n_columns - block.shape[1], 0):  # a table that is added has only the ions' columns
         block = np.pad(block, ((0, 0), (0, lacking)), constant_values=np.nan)
     return {"log2_shift": shifts, "log2_drift": drift.measure_drift(block, shifts, normalizer.by_time, backend)}
 
 
 def join_blocks(parts: Sequence[dict[str, Any]], normalizer: Normalizer) -> xr.Dataset:
     arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    shifts, reference = arrays.pop("log2_shift"), normalizer.reference
+    shifts = arrays.pop("log2_shift")
+    reference = normalizer.reference
     if "log2_drift" in arrays:
         arrays["drift_knot_seconds"] = normalizer.knot_seconds
     return NORMALIZATION.build(
@@ -97,7 +103,8 @@ def centre_of(group: xr.Dataset) -> float:
 
 
 def centred(group: xr.Dataset, centre: float | None = None) -> xr.Dataset:
-    centre, shifts = centre_of(group) if centre is None else centre, group["log2_shift"]
+    centre = centre_of(group) if centre is None else centre
+    shifts = group["log2_shift"]
     return group.assign(log2_shift=shifts.copy(data=np.where(group["unaligned"], 0, shifts - centre)))
 
 
@@ -121,16 +128,15 @@ class Scaling(NamedTuple):
     @classmethod
     def of(cls, arrays: Any, backend: Backend) -> "Scaling":
         """From the arrays of a normalisation, by name."""
-        own = {name: backend.to_host(array) for name, array in arrays.items()}
-        return cls(
-            own["log2_shift"],
-            drift.Drift(own["log2_drift"], own["drift_knot_seconds"]) if "log2_drift" in own else None,
-            Curves(*(own[name] for name in CURVE_VARIABLES)) if CURVE_VARIABLES[0] in own else None,
-        )
+        host = {name: backend.to_host(array) for name, array in arrays.items()}
+        by_time = drift.Drift(host["log2_drift"], host["drift_knot_seconds"]) if "log2_drift" in host else None
+        curves = Curves(*(host[name] for name in CURVE_VARIABLES)) if CURVE_VARIABLES[0] in host else None
+        return cls(host["log2_shift"], by_time, curves)
 
     def of_samples(self, samples: Ints) -> "Scaling":
-        by_time = self.by_time and self.by_time._replace(log2=self.by_time.log2[samples])
-        return Scaling(self.log2_shift[samples], by_time, self.curves and Curves(*(c[samples] for c in self.curves)))
+        by_time = self.by_time._replace(log2=self.by_time.log2[samples]) if self.by_time else None
+        curves = Curves(*(array[samples] for array in self.curves)) if self.curves else None
+        return Scaling(self.log2_shift[samples], by_time, curves)
 
     def bend(self, block: Bulk, seconds: Floats, backend: Backend) -> Bulk:
         """Apply all but the shifts to a block of all samples, whose ions have these times."""

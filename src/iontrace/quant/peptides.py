@@ -40,8 +40,10 @@ def sum_peptides(cube: xr.Dataset) -> xr.Dataset:
     """
     check_cube(cube)
     cut = cut_cube(cube, "cuda" if is_on_device(cube["intensity"].data) else "numpy")
-    frame, offsets = number_peptides(cut.cube), protein_offsets(cut.cube["protein"].values)
-    number, intensity = frame["number"].to_numpy().astype(np.int64), cut.cube["intensity"].data
+    frame = number_peptides(cut.cube)
+    offsets = protein_offsets(cut.cube["protein"].values)
+    number = frame["number"].to_numpy().astype(np.int64)
+    intensity = cut.cube["intensity"].data
     spans = [slice(offsets[first], offsets[end]) for first, end in pairwise(cut.bounds)]
     parts = [
         delayed(_sum_block)(block, number[ions] - number[ions].min(), cut.seconds[ions], cut.scaling, cut.backend)
@@ -49,7 +51,8 @@ def sum_peptides(cube: xr.Dataset) -> xr.Dataset:
     ]
     if blocks.is_lazy(intensity):
         shapes = [(intensity.shape[0], int(np.ptp(number[ions])) + 1) for ions in spans]
-        joined = da.hstack([blocks.gather(intensity, *own, np.float32) for own in zip(parts, shapes, strict=True)])
+        arrays = [blocks.gather(intensity, part, shape, np.float32) for part, shape in zip(parts, shapes, strict=True)]
+        joined = da.hstack(arrays)
     else:
         joined = np.concatenate(blocks.compute_now(cut.backend, *parts), axis=1)
     names = frame.unique("number").sort("number").drop("number").to_dict()

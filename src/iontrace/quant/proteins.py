@@ -86,7 +86,9 @@ def quantify(
     """
     settings = QuantSettings(method=method, min_ions=min_ions, fill_ions=fill_ions, center_batches=center_batches)
     cut = cut_cube(cube, backend)
-    cube, labels, protein = cut.cube, sample_labels(cut.cube), cut.cube["protein"].values
+    cube = cut.cube
+    labels = sample_labels(cut.cube)
+    protein = cut.cube["protein"].values
     require_inputs(labels, settings, fasta is not None)
     counts = digest(read_fasta(local_path(fasta))) if fasta and method == "ibaq" else None
     ions = describe_ions(cube, settings, counts, cut.seconds)
@@ -100,9 +102,9 @@ def quantify(
         attrs | {"backend": cut.backend.name}, protein=protein[protein_offsets(protein)[:-1]], **found
     )
     proteins = proteins.assign_coords({name: label for name, label in cube.coords.items() if label.dims == ("sample",)})
-    return (
-        proteins.merge(ION_FIT.build(ion=cube["ion"].values, ion_protein=protein, **by_ion)) if with_ions else proteins
-    )
+    if not with_ions:
+        return proteins
+    return proteins.merge(ION_FIT.build(ion=cube["ion"].values, ion_protein=protein, **by_ion))
 
 
 def normalization_of(cube: xr.Dataset) -> str:
@@ -115,8 +117,12 @@ def normalization_of(cube: xr.Dataset) -> str:
 
 def caveats(normalize_within: str | None, center_batches: bool) -> dict[str, Any]:
     """Attributes of the proteins that a comparison must know of."""
-    given = {"normalize_within": normalize_within, "centred": "batches" * center_batches}
-    return {name: value for name, value in given.items() if value}
+    attrs = {}
+    if normalize_within:
+        attrs["normalize_within"] = normalize_within
+    if center_batches:
+        attrs["centred"] = "batches"
+    return attrs
 
 
 def scaling_inputs(cube: xr.Dataset, backend: Backend) -> tuple[dict[str, Any], Floats]:
@@ -143,12 +149,12 @@ def cut_cube(cube: xr.Dataset, backend: BackendName) -> CutCube:
     cube = sort_ions(cube)
     arrays, seconds = scaling_inputs(cube, engine)
     scaling = delayed(Scaling.of)({name: _whole(array) for name, array in arrays.items()}, engine)
-    intensity, offsets = cube["intensity"].data, protein_offsets(cube["protein"].values)
+    intensity = cube["intensity"].data
+    offsets = protein_offsets(cube["protein"].values)
     bounds = blocks.protein_bounds(offsets, blocks.block_cells(intensity, engine) // intensity.shape[0])
-    columns = _columns(
-        intensity, offsets[bounds], arrays["log2_shift"] if blocks.is_lazy(arrays["log2_shift"]) else None
-    )
-    return CutCube(cube, engine, bounds, columns, scaling, seconds)
+    lazy_shifts = arrays["log2_shift"] if blocks.is_lazy(arrays["log2_shift"]) else None
+    columns = _columns(intensity, offsets[bounds], after=lazy_shifts)
+    return CutCube(cube=cube, backend=engine, bounds=bounds, blocks=columns, scaling=scaling, seconds=seconds)
 
 
 def _columns(intensity: Bulk, edges: Ints, after: Any) -> list[Delayed]:
@@ -160,28 +166,33 @@ def _columns(intensity: Bulk, edges: Ints, after: Any) -> list[Delayed]:
 
 def _learn(cut: CutCube, offsets: Ints, settings: QuantSettings) -> dict[str, Delayed]:
     """What the estimator must know of the whole cohort, as fields of its study."""
-    intensity, learned = cut.cube["intensity"].data, {}
+    intensity = cut.cube["intensity"].data
+    learned = {}
     if settings.ion_fill == "lowest":
         spans = zip(cut.blocks, np.split(cut.seconds, offsets[cut.bounds[1:-1]]), strict=True)
-        learned["log2_fill"] = delayed(min)([delayed(lowest_log2)(*own, cut.scaling, cut.backend) for own in spans])
+        lowest = [delayed(lowest_log2)(block, seconds, cut.scaling, cut.backend) for block, seconds in spans]
+        learned["log2_fill"] = delayed(min)(lowest)
     if settings.method == "weighted":
         samples = noise.choose_samples(intensity.shape[0])
-        fit, rows = (
-            partial(noise.fit_noise, samples, offsets, cut.seconds),
-            blocks.take_rows(intensity, samples, cut.backend),
-        )
+        fit = partial(noise.fit_noise, samples, offsets, cut.seconds)
+        rows = blocks.take_rows(intensity, samples, cut.backend)
         learned["noise"] = delayed(fit)(cut.scaling, cut.backend, _whole(rows))
     return learned
 
 
 def _estimate(cut: CutCube, ions: Ions, study: Study, settings: QuantSettings) -> dict[str, Any]:
-    intensity, offsets = cut.cube["intensity"].data, protein_offsets(cut.cube["protein"].values)
-    edges, learned, parts = offsets[cut.bounds], _learn(cut, offsets, settings), []
+    intensity = cut.cube["intensity"].data
+    offsets = protein_offsets(cut.cube["protein"].values)
+    edges = offsets[cut.bounds]
+    learned = _learn(cut, offsets, settings)
+    parts = []
     estimation = delayed(partial(_estimation, settings, study))(cut.scaling, **learned)
     columns = _columns(intensity, edges, estimation) if learned else cut.blocks
     for block, (first, end) in zip(columns, pairwise(cut.bounds), strict=True):
-        own = offsets[first : end + 1]
-        task = partial(_estimate_block, own - own[0], ions.take(slice(own[0], own[-1])))
+        block_offsets = offsets[first : end + 1]
+        task = partial(
+            _estimate_block, block_offsets - block_offsets[0], ions.take(slice(block_offsets[0], block_offsets[-1]))
+        )
         parts.append(delayed(task)(block, estimation, cut.backend))
     variables = [variable for variable in (*PROTEINS, *ION_FIT) if variable.name in variables_of(settings.method)]
     if not blocks.is_lazy(intensity):
@@ -192,16 +203,14 @@ def _estimate(cut: CutCube, ions: Ions, study: Study, settings: QuantSettings) -
         "protein": np.diff(cut.bounds).tolist(),
         "ion": np.diff(edges).tolist(),
     }
-    return {
-        v.name: da.concatenate(
-            [
-                blocks.gather(intensity, part[v.name], tuple(sizes[dim][at] for dim in v.dims), v.numpy_dtype)
-                for at, part in enumerate(parts)
-            ],
-            axis=-1,
-        )
-        for v in variables
-    }
+    found = {}
+    for variable in variables:
+        arrays = []
+        for at, part in enumerate(parts):
+            shape = tuple(sizes[dim][at] for dim in variable.dims)
+            arrays.append(blocks.gather(intensity, part[variable.name], shape, variable.numpy_dtype))
+        found[variable.name] = da.concatenate(arrays, axis=-1)
+    return found
 
 
 def _whole(array: Any) -> Any:

@@ -62,7 +62,9 @@ def sample_groups(block: Bulk, offsets: Ints, is_used: Flags, ion_groups: Groups
     A sample that was added after the fit may have ions of several groups. Its value mixes them, and is of none.
     """
     if is_on_device(block):
-        has_value, numbers, xp = _has_value(block, is_used, backend), ion_groups.astype(np.int32), backend.xp
+        has_value = _has_value(block, is_used, backend)
+        numbers = ion_groups.astype(np.int32)
+        xp = backend.xp
         lowest = _least_of_ions(has_value, offsets, numbers, backend)
         highest = -_least_of_ions(has_value, offsets, -numbers, backend)
         return xp.where(lowest == highest, lowest, (lowest < highest) * NO_SAMPLE_GROUP).astype(np.uint16)
@@ -78,7 +80,8 @@ def _has_value(block: Bulk, is_used: Flags, backend: Backend) -> Bulk:
 
 def _least_of_ions(has_value: Bulk, offsets: Ints, labels: NDArray[np.int32], backend: Backend) -> Bulk:
     """For each sample and protein, the least label among the ions that have a value."""
-    xp, sizes = backend.xp, np.diff(offsets)
+    xp = backend.xp
+    sizes = np.diff(offsets)
     least = xp.full((has_value.shape[0], sizes.size), _NO_LABEL, np.int32)
     for place in range(sizes.max()):
         proteins = np.flatnonzero(sizes > place)
@@ -103,7 +106,7 @@ def _join_on_device(block: Bulk, offsets: Ints, is_used: Flags, leader: Ints, ba
 
 
 def _read_only(block: NDArray[Any]) -> NDArray[Any]:
-    """In the layout that it has, since a copy would cost more than the work."""
+    """A view in the block's present layout, since a copy would cost more than the work."""
     view = np.asarray(block, np.float32).view()
     view.flags.writeable = False
     return view

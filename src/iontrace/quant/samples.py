@@ -64,7 +64,8 @@ class SummedFractions:
     def of(
         cls, read_runs: Callable[[Ints], NDArray[np.float32]], seconds: Floats, design: Design, scales: FractionScales
     ) -> "SummedFractions":
-        return cls(read_runs, seconds, np.array(design.sample) // design.n_channels, scales.log2_shift, scales.drift)
+        row = np.array(design.sample) // design.n_channels
+        return cls(read_runs=read_runs, seconds=seconds, row=row, log2_shift=scales.log2_shift, drift=scales.drift)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -121,19 +122,25 @@ def scale_fractions(
     normalize_fraction: FractionNormalizer,
     earlier_fits: dict[int, FractionFit],
 ) -> FractionScales:
-    """``seconds`` are of the ions, or of the multiplets, by whose sums labelled runs are compared.
+    """Normalise each fraction's runs among themselves.
+
+    ``seconds`` are the ions' times. Labelled runs are compared by the sums of their multiplets, and then the times are
+    the multiplets'.
 
     All ions count here. Housekeeping proteins act on the sums, as a fraction may hold none of them.
     """
     knots = drift_knots(seconds)
     fraction = np.array(design.fraction)
     # A fraction holds only some of the ions, so its runs get one factor each, or a drift; curves are for the sums.
-    spec = NormalizationSpec("directlfq" if method in CURVED else method, [seconds], None, 0)
+    spec = NormalizationSpec(
+        "directlfq" if method in CURVED else method, times=[seconds], housekeeping=None, n_curve_knots=0
+    )
     shifts = np.zeros(fraction.size)
     drifts = np.zeros((fraction.size, knots.size), np.float32)
     fits = dict(earlier_fits)
     summary = Summary()
-    for number in np.unique(fraction).tolist() if method != "none" else ():
+    to_normalize = [] if method == "none" else np.unique(fraction).tolist()
+    for number in to_normalize:
         runs = np.flatnonzero(fraction == number)
         earlier = earlier_fits.get(number)
         normalised = normalize_fraction(number, runs, spec, earlier.normalizer if earlier else None)

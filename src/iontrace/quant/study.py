@@ -48,7 +48,7 @@ def number_peptides(cube: xr.Dataset) -> pl.DataFrame:
 def describe_ions(cube: xr.Dataset, settings: QuantSettings, counts: pl.DataFrame | None, seconds: Any) -> Ions:
     zeros = np.zeros(cube.sizes["ion"], np.int64)
     if settings.method == "directlfq":
-        return Ions(zeros, zeros > 0, zeros, seconds)
+        return Ions(peptide=zeros, is_shared=zeros > 0, n_theoretical=zeros, seconds=seconds)
     frame = number_peptides(cube)
     is_shared = frame.select(pl.col("protein").n_unique().over("peptide") > 1).to_series().to_numpy()
     # Names such as 1, 2 and 3 may start anew in each protein, and then say nothing.
@@ -56,19 +56,21 @@ def describe_ions(cube: xr.Dataset, settings: QuantSettings, counts: pl.DataFram
     if "shared" in cube:
         is_shared = cube["shared"].values
     n_theoretical = _theoretical_peptides(frame["protein"], counts) if counts is not None else zeros
-    return Ions(frame["number"].to_numpy().astype(np.int64), is_shared, n_theoretical, seconds)
+    peptide = frame["number"].to_numpy().astype(np.int64)
+    return Ions(peptide=peptide, is_shared=is_shared, n_theoretical=n_theoretical, seconds=seconds)
 
 
 def describe_study(labels: dict[str, list[str]], settings: QuantSettings) -> Study:
-    """As far as the design and the settings go. Only the estimators that compare conditions are told of them."""
+    """What the design and the settings tell. Only the estimators that compare conditions are told of them."""
     condition = number_labels(labels["condition"]) if settings.method in SEE_CONDITIONS else None
     fill = settings.ion_fill
     batch = number_labels(labels["batch"]) if settings.center_batches else None
-    return Study(condition, batch, np.nan if fill in ("none", "lowest") else float(np.log2(fill)))
+    log2_fill = np.nan if fill in ("none", "lowest") else float(np.log2(fill))
+    return Study(condition=condition, batch=batch, log2_fill=log2_fill)
 
 
 def number_labels(labels: list[str]) -> Ints:
-    """In natural order, with -1 for an empty one."""
+    """Number the labels in natural order, with -1 for an empty one."""
     numbers = {name: at for at, name in enumerate(sorted(set(labels) - {""}, key=by_value))}
     return np.array([numbers.get(label, -1) for label in labels])
 
@@ -99,7 +101,7 @@ def digest(fasta: pl.DataFrame) -> pl.DataFrame:
 
 
 def _theoretical_peptides(groups: pl.Series, counts: pl.DataFrame) -> Ints:
-    """Of a group's first member that the FASTA has."""
+    """For each protein group, the count of its first member that the FASTA has."""
     members = groups.unique().to_frame().with_columns(name=pl.col("protein").str.split(";")).explode("name")
     found = members.join(counts, on="name", maintain_order="left_right").unique("protein", keep="first")
     if found.is_empty():

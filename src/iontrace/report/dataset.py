@@ -65,7 +65,7 @@ class DatasetResult(Result):
 
     @cached_property
     def proteins(self) -> xr.Dataset:
-        """Those of a cube are in memory."""
+        """A cube's proteins are computed here, and held in memory."""
         if not self.has_ions:
             return self._dataset
         cube = self._dataset.assign(self.normalization.data_vars) if "log2_shift" in self._dataset else self._dataset
@@ -113,7 +113,7 @@ class DatasetResult(Result):
             raise Absent("This needs the ions. Pass a cube or a result folder, in place of proteins.")
 
     def _settings(self) -> dict[str, Any]:
-        """As far as the dataset's attributes tell."""
+        """The settings that the dataset's attributes tell of."""
         attrs = self._dataset.attrs
         has_fit = "log2_shift" in self._dataset or not self.has_ions
         settings = {"normalize": attrs.get("normalization", "none") if has_fit else "none"}

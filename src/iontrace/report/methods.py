@@ -63,13 +63,7 @@ IMPUTATIONS = {
 
 def methods_paragraph(result: Result, comparison: Mapping[str, Any] | None) -> str:
     """``comparison`` has the settings of the tests, if any were made."""
-    preset = result.settings.get("preset")
-    sentences = [
-        f"{counted(len(result.samples), 'sample')} {'was' if len(result.samples) == 1 else 'were'} quantified with "
-        f"iontrace {result.record['versions']['iontrace']}"
-        + (f", from its {preset} preset" if preset else "")
-        + ("." if "transfer" in result.settings else ", from a table of ion intensities.")
-    ]
+    sentences = [_opening(result)]
     if "transfer" in result.settings:
         sentences += _of_runs(result, stored_settings(RunSettings, result.settings))
     if result.record.get(CHANGED_CUBE):
@@ -90,6 +84,18 @@ def methods_paragraph(result: Result, comparison: Mapping[str, Any] | None) -> s
     return " ".join(sentences)
 
 
+def _opening(result: Result) -> str:
+    n_samples = len(result.samples)
+    verb = "was" if n_samples == 1 else "were"
+    version = result.record["versions"]["iontrace"]
+    sentence = f"{counted(n_samples, 'sample')} {verb} quantified with iontrace {version}"
+    if preset := result.settings.get("preset"):
+        sentence += f", from its {preset} preset"
+    if "transfer" not in result.settings:
+        sentence += ", from a table of ion intensities"
+    return f"{sentence}."
+
+
 def _has_drift(result: Result) -> bool:
     fit = result.normalization
     return "log2_drift" in fit and bool(np.ptp(fit["log2_drift"].values, axis=1).any())
@@ -97,12 +103,11 @@ def _has_drift(result: Result) -> bool:
 
 def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
     # The cohort's FDR needs decoys, and only the summary tells whether there were any.
-    is_cut = any(map(controlled_library.matches, ions_summary(result.record)["found"]))
-    yield (
-        f"PSMs were accepted up to a q-value of {settings.max_q:g}"
-        + f", and peptides and protein groups at a cohort-wide FDR of {settings.cohort_fdr:g}" * is_cut
-        + "."
-    )
+    has_cohort_fdr = any(map(controlled_library.matches, ions_summary(result.record)["found"]))
+    accepted = f"PSMs were accepted up to a q-value of {settings.max_q:g}"
+    if has_cohort_fdr:
+        accepted += f", and peptides and protein groups at a cohort-wide FDR of {settings.cohort_fdr:g}"
+    yield f"{accepted}."
     yield "Shared peptides were assigned to one protein group by the razor rule."
     tolerance = (
         "a tolerance fitted to each run" if settings.tolerance_ppm is None else f"{settings.tolerance_ppm:g} ppm"
@@ -116,7 +121,7 @@ def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
     if result.has_runs and result.runs.sizes["run"] > 1:
         kinds = result.runs["alignment"].values
         ways = {"by identifications": ("curve", "line", "shift"), "by signal": ("signal",)}
-        counts = {way: int(np.isin(kinds, own).sum()) for way, own in ways.items()}
+        counts = {way: int(np.isin(kinds, way_kinds).sum()) for way, way_kinds in ways.items()}
         if done := [f"{way} in {counted(count, 'run')}" for way, count in counts.items() if count]:
             yield f"Retention times were aligned {' and '.join(done)}."
     is_alone = result.has_runs and result.runs.sizes["run"] == 1
@@ -135,8 +140,8 @@ def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
             f"The channels {', '.join(settings.channels)} ({settings.labels}) were measured together, and an ion "
             f"needed signal in at least {settings.least_channels}."
         )
-    if summed := result.settings.get("fraction_normalize"):
-        normalised = "normalised within each fraction and " * (summed != "none")
+    if fraction_method := result.settings.get("fraction_normalize"):
+        normalised = "" if fraction_method == "none" else "normalised within each fraction and "
         yield f"The runs of a sample's fractions were {normalised}summed."
 
 
@@ -144,42 +149,45 @@ def _of_proteins(settings: QuantSettings, n_samples: int) -> Iterator[str]:
     if settings.normalize == "none" or n_samples == 1:
         yield "Samples were not normalised."
     else:
-        yield (
-            "Samples were normalised"
-            + f" within each {settings.normalize_within}" * bool(settings.normalize_within)
-            + f", on {counted(len(settings.housekeeping or ()), 'housekeeping protein')}," * bool(settings.housekeeping)
-            + f" {NORMALIZERS[settings.normalize]}."
-        )
+        normalised = "Samples were normalised"
+        if settings.normalize_within:
+            normalised += f" within each {settings.normalize_within}"
+        if settings.housekeeping:
+            normalised += f", on {counted(len(settings.housekeeping), 'housekeeping protein')},"
+        yield f"{normalised} {NORMALIZERS[settings.normalize]}."
         if settings.normalize_channels:
             yield "Each channel was normalised by itself."
     if (fill := settings.ion_fill) != "none":
-        yield f"Missing ions were set to {'the lowest value of the cohort' if fill == 'lowest' else f'{fill:,g}'}."
+        filled_with = "the lowest value of the cohort" if fill == "lowest" else f"{fill:,g}"
+        yield f"Missing ions were set to {filled_with}."
+    estimator = ESTIMATORS[settings.method]
+    # directLFQ is cited once: with the normalisation, or else here.
     is_cited = settings.normalize in ("directlfq", "rt") and n_samples > 1
-    estimator = (
-        ESTIMATORS[settings.method] if is_cited else ESTIMATORS[settings.method].replace("directLFQ", _DIRECTLFQ)
-    )
+    if not is_cited:
+        estimator = estimator.replace("directLFQ", _DIRECTLFQ)
     yield f"Proteins were quantified {estimator}, from at least {counted(settings.min_ions, 'ion')}."
     limits = settings.linked_samples, settings.linked_ions
     if limits != (QuantSettings.linked_samples, QuantSettings.linked_ions):
-        yield "Up to {:,} samples and {:,} ions were linked pair by pair.".format(*limits)
+        yield f"Up to {settings.linked_samples:,} samples and {settings.linked_ions:,} ions were linked pair by pair."
     if settings.center_batches:
         yield "Each protein was then centred across batches."
 
 
 def _of_tests(settings: Mapping[str, Any], has_batches: bool) -> Iterator[str]:
     yield IMPUTATIONS[settings["impute"]].format(**settings)
-    yield (
-        f"Conditions were compared on log2 intensities by {TESTS[settings['test']]}"
-        + ", with batch as a covariate" * (has_batches and settings["test"] == "moderated")
-        + f", and p-values were {CORRECTIONS[settings['correction']]}."
-    )
+    test = TESTS[settings["test"]]
+    if has_batches and settings["test"] == "moderated":
+        test += ", with batch as a covariate"
+    correction = CORRECTIONS[settings["correction"]]
+    yield f"Conditions were compared on log2 intensities by {test}, and p-values were {correction}."
     yield f"A protein was called at {cut_offs(settings)}."
 
 
 def cut_offs(settings: Mapping[str, Any]) -> str:
-    return (
-        f"{'p' if settings['correction'] == 'none' else 'q'} ≤ {settings['alpha']:g}"
-        + f" and a change of at least {settings['min_fold']:g}-fold" * (settings["min_fold"] > 1)
-        + f" and a signal-to-noise ratio above {settings['min_signal_to_noise']:g}"
-        * bool(settings["min_signal_to_noise"])
-    )
+    statistic = "p" if settings["correction"] == "none" else "q"
+    limits = [f"{statistic} ≤ {settings['alpha']:g}"]
+    if settings["min_fold"] > 1:
+        limits.append(f"a change of at least {settings['min_fold']:g}-fold")
+    if settings["min_signal_to_noise"]:
+        limits.append(f"a signal-to-noise ratio above {settings['min_signal_to_noise']:g}")
+    return " and ".join(limits)

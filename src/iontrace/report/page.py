@@ -18,7 +18,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from iontrace.errors import counted
 from iontrace.report.methods import cut_offs, methods_paragraph
 from iontrace.report.outliers import find_outliers
 from iontrace.report.quality import TOPICS
@@ -27,8 +26,10 @@ from iontrace.report.style import Absent, Plot, printable
 from iontrace.report.volcano import MOST_CONTRASTS, plot_volcano
 from iontrace.store.output import REPORT_OPENING
 
-#: Of a table of all runs or samples; and of the outliers, or a part of the summary.
-MOST_ROWS, MOST_LINES = 200, 30
+#: With more runs or samples than this, the table of them is left out.
+MOST_ROWS = 200
+#: The most outliers that are listed, and the most lines of each part of the summary.
+MOST_LINES = 30
 _LONGEST_TEXT = 1000
 #: Text stays text, which is small, and lets the browser find a font for any script. The salt fixes the ids.
 _SVG: dict[str, Any] = {
@@ -62,7 +63,8 @@ def render_page(result: Result, comparison: xr.Dataset | str) -> str:
         sections = [_section(name, topic.title, partial(topic.draw, result)) for name, topic in TOPICS.items()]
         sections.append(_section("volcano", "Changes", partial(_volcano, comparison)))
     css, template = (files(__package__).joinpath(name).read_text("utf-8") for name in ("page.css", "page.html"))
-    summary, outliers = result.record["summary"], _outliers(result)
+    summary = result.record["summary"]
+    outliers = _outliers(result)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["text"] = partial(printable, longest=_LONGEST_TEXT)
     return REPORT_OPENING + environment.from_string(template).render(
@@ -93,43 +95,46 @@ def _section(name: str, title: str, draw: Callable[[], Plot]) -> Section:
 
 
 def _image(figure: Figure) -> str:
-    figure.savefig(
-        svg := io.BytesIO(), format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-    )
+    stream = io.BytesIO()
+    figure.savefig(stream, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    svg = stream.getvalue()
     # Without the prologue, which names a DTD by its address.
-    return base64.b64encode(svg.getvalue()[svg.getvalue().index(b"<svg") :]).decode()
+    return base64.b64encode(svg[svg.index(b"<svg") :]).decode()
 
 
 def _volcano(comparison: xr.Dataset | str) -> Plot:
     if isinstance(comparison, str):
         raise Absent(comparison)
     n_contrasts = comparison.sizes["contrast"]
-    return Plot(
-        plot_volcano(comparison),
+    figure = plot_volcano(comparison)
+    caption = (
         f"Calls at {cut_offs(comparison.attrs)} are coloured. A protein that could not be tested, such as one that "
         "is absent from a condition, is not drawn."
-        + f" These are the {MOST_CONTRASTS} of {n_contrasts:,} contrasts with most calls."
-        * (n_contrasts > MOST_CONTRASTS),
     )
+    if n_contrasts > MOST_CONTRASTS:
+        caption += f" These are the {MOST_CONTRASTS} of {n_contrasts:,} contrasts with most calls."
+    return Plot(figure, caption)
 
 
 def _figures(result: Result) -> Iterator[tuple[str, str]]:
     """The headline numbers."""
-    n_samples, counts = len(result.samples), result.profiles.n_samples
+    n_samples = len(result.samples)
+    counts = result.profiles.n_samples
     totals = {"run": result.runs.sizes["run"] if result.has_runs else 0, "sample": n_samples}
     totals["condition"] = len(set(result.role("condition")) - {""})
     totals["ion"] = int(result.tally["ion_has_value"].sum()) if result.has_ions else 0
     totals["protein"] = int(np.count_nonzero(counts))
     for noun, count in totals.items():
         if count:
-            yield counted(count, noun).partition(" ")[2], f"{count:,}"
+            yield (noun if count == 1 else f"{noun}s"), f"{count:,}"
     if counts.any():
         yield "protein values missing", f"{1 - counts[counts > 0].mean() / n_samples:.1%}"
 
 
 def _some(lines: list[str]) -> list[str]:
-    n_more = len(lines) - MOST_LINES
-    return lines[:MOST_LINES] + [f"and {n_more:,} more, which `iontrace info` prints"] * (n_more > 0)
+    if len(lines) <= MOST_LINES:
+        return lines
+    return [*lines[:MOST_LINES], f"and {len(lines) - MOST_LINES:,} more, which `iontrace info` prints"]
 
 
 def _outliers(result: Result) -> Table:
@@ -137,16 +142,16 @@ def _outliers(result: Result) -> Table:
     names = {"sample": result.samples, "run": result.runs["run"].values if result.has_runs else []}
     rows = [
         (
-            names[own.kind][own.position],
-            own.kind,
-            own.measure,
-            format(own.value, own.style),
-            format(own.median, own.style),
+            names[outlier.kind][outlier.position],
+            outlier.kind,
+            outlier.measure,
+            format(outlier.value, outlier.style),
+            format(outlier.median, outlier.style),
         )
-        for own in found[:MOST_LINES]
+        for outlier in found[:MOST_LINES]
     ]
-    title = f"{MOST_LINES} of {len(found):,} outlying values" if found[MOST_LINES:] else "Outlying values"
-    return Table(title, ["name", "kind", "measure", "value", "median"], list(rows), 3)
+    title = f"{MOST_LINES} of {len(found):,} outlying values" if len(found) > MOST_LINES else "Outlying values"
+    return Table(title, ["name", "kind", "measure", "value", "median"], list(rows), n_texts=3)
 
 
 def _accounts(result: Result) -> Iterator[Table]:
@@ -175,8 +180,11 @@ def _accounts(result: Result) -> Iterator[Table]:
 
 
 def _table(title: str, texts: dict[str, Any], numbers: dict[str, tuple[Any, str]]) -> Table:
-    texts = {heading: own for heading, own in texts.items() if any(own)}
-    columns = [[format(v, style) if v == v else "–" for v in own.tolist()] for own, style in numbers.values()]
+    texts = {heading: column for heading, column in texts.items() if any(column)}
+    columns = [
+        ["–" if np.isnan(value) else format(value, style) for value in column.tolist()]
+        for column, style in numbers.values()
+    ]
     return Table(title, [*texts, *numbers], list(zip(*texts.values(), *columns, strict=True)), len(texts))
 
 
@@ -187,4 +195,4 @@ def _settings(result: Result) -> Table:
         for name, value in given.items()
         if value is not None and value != []
     ]
-    return Table("Settings and versions", ["name", "value"], list(rows), 2)
+    return Table("Settings and versions", ["name", "value"], list(rows), n_texts=2)

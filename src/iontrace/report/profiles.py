@@ -13,11 +13,14 @@ from iontrace.store.tiles import Matrix, Region
 
 #: The samples that are held: at most this many, with at most this many values.
 MOST_SAMPLES, _MOST_CELLS = 1000, 8_000_000
-#: PCA and the deviations use at most this many proteins, each with a value in this share of the held samples.
-MOST_PROTEINS, COMPLETE = 2000, 0.7
+#: PCA and the deviations use at most this many proteins.
+MOST_PROTEINS = 2000
+#: Each of those has a value in at least this share of the held samples.
+COMPLETE = 0.7
 #: A median or a CV needs this many values.
 LEAST_REPLICATES = 3
-_BLOCK_CELLS, _LEAST_PER_CONDITION = 1 << 21, 8
+_BLOCK_CELLS = 1 << 21
+_LEAST_PER_CONDITION = 8
 
 
 class Profiles(NamedTuple):
@@ -48,7 +51,8 @@ class Components(NamedTuple):
 def survey_proteins(intensity: Matrix, conditions: Sequence[str]) -> Profiles:
     names = sorted(set(conditions), key=by_value)
     numbers = {name: at for at, name in enumerate(names)}
-    condition, (n_rows, n_columns) = np.array([numbers[name] for name in conditions]), intensity.shape
+    condition = np.array([numbers[name] for name in conditions])
+    n_rows, n_columns = intensity.shape
     held = _choose(condition, min(MOST_SAMPLES, max(_MOST_CELLS // n_columns, _LEAST_PER_CONDITION)))
     log2 = _log2(intensity.rows(held))
     counts = np.count_nonzero(~np.isnan(log2), axis=0)
@@ -57,25 +61,42 @@ def survey_proteins(intensity: Matrix, conditions: Sequence[str]) -> Profiles:
 
     sizes = np.bincount(condition[held], minlength=len(names))
     replicated = np.flatnonzero((sizes >= LEAST_REPLICATES) & (np.array(names) != ""))
-    # The others are set against the whole cohort, which is fair only if that goes for all.
+    # A sample of a condition without enough replicates is set against the whole cohort. That is a fair way to judge
+    # it only if all samples are treated so, which they are if most lack replicates.
     is_judged = np.isin(condition, replicated)
-    if not (by_condition := bool(is_judged.mean() >= 0.5)):
-        replicated, is_judged = replicated[:0], np.ones(n_rows, bool)
+    by_condition = bool(is_judged.mean() >= 0.5)
+    if not by_condition:
+        replicated = replicated[:0]
+        is_judged = np.ones(n_rows, bool)
     groups = [*(condition[held] == at for at in replicated), np.ones(held.size, bool)]
     medians = np.array([_median(log2[np.ix_(rows, common)]) for rows in groups])
     group = np.where(is_judged & by_condition, np.searchsorted(replicated, condition), replicated.size)
 
-    n_proteins, n_samples, sums = np.zeros(n_rows, np.int64), np.zeros(n_columns, np.int64), np.zeros((2, n_rows))
+    n_proteins = np.zeros(n_rows, np.int64)
+    n_samples = np.zeros(n_columns, np.int64)
+    ratio_sums = np.zeros(n_rows)
+    n_ratios = np.zeros(n_rows)
     for rows, columns in _blocks(intensity):
         block = intensity[rows, columns]
         has_value = block > 0
         n_proteins[rows] += has_value.sum(axis=1)
         n_samples[columns] += has_value.sum(axis=0)
-        own = slice(*np.searchsorted(common, (columns.start, columns.stop)))
-        ratios = np.abs(_log2(block[:, common[own] - columns.start]) - medians[:, own][group[rows]])
-        sums[:, rows] += np.nansum(ratios, axis=1, dtype=np.float64), (~np.isnan(ratios)).sum(axis=1)
-    deviation = sums[0] / np.where(sums[1] > 0, sums[1], np.nan)
-    return Profiles(names, condition, n_proteins, deviation, is_judged, by_condition, n_samples, held, log2, common)
+        in_block = slice(*np.searchsorted(common, (columns.start, columns.stop)))
+        ratios = np.abs(_log2(block[:, common[in_block] - columns.start]) - medians[:, in_block][group[rows]])
+        ratio_sums[rows] += np.nansum(ratios, axis=1, dtype=np.float64)
+        n_ratios[rows] += (~np.isnan(ratios)).sum(axis=1)
+    return Profiles(
+        conditions=names,
+        condition=condition,
+        n_proteins=n_proteins,
+        deviation=ratio_sums / np.where(n_ratios > 0, n_ratios, np.nan),
+        is_judged=is_judged,
+        by_condition=by_condition,
+        n_samples=n_samples,
+        held=held,
+        log2=log2,
+        common=common,
+    )
 
 
 def variation(profiles: Profiles) -> Iterator[tuple[str, Floats, Floats]]:
@@ -108,9 +129,11 @@ def principal_components(profiles: Profiles) -> Components | None:
 
 
 def _choose(condition: Ints, most: int) -> Ints:
-    """By lot. Among very many conditions, some are taken with their replicates."""
-    rng, sizes = np.random.default_rng(0), np.bincount(condition)
-    order, turn = rng.permutation(condition.size), np.empty(condition.size, np.int64)
+    """Draw the samples to hold, by lot. Among very many conditions, some are taken with their replicates."""
+    rng = np.random.default_rng(0)
+    sizes = np.bincount(condition)
+    order = rng.permutation(condition.size)
+    turn = np.empty(condition.size, np.int64)
     order = order[np.argsort(condition[order], kind="stable")]
     turn[order] = np.arange(condition.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     share = np.where(turn < _LEAST_PER_CONDITION, 0, turn / sizes[condition])
@@ -122,15 +145,17 @@ def _log2(block: NDArray[Any]) -> NDArray[np.float32]:
 
 
 def _median(log2: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Of each column with two values. A value alone would be its own median."""
-    ordered, counts = np.sort(log2, axis=0), np.count_nonzero(~np.isnan(log2), axis=0)
+    """The median of each column with at least two values. A value alone would be its own median."""
+    ordered = np.sort(log2, axis=0)
+    counts = np.count_nonzero(~np.isnan(log2), axis=0)
     middle = np.take_along_axis(ordered, np.array([(counts - 1) // 2, counts // 2]), axis=0).mean(axis=0)
     return np.where(counts > 1, middle, np.nan).astype(np.float32)
 
 
 def _blocks(matrix: Matrix) -> Iterator[Region]:
-    """Of whole tiles, and tall, as the shards are."""
-    (n_rows, n_columns), (height, width) = matrix.shape, matrix.tiling.tile
+    """Blocks of whole tiles. They are tall, as the shards are."""
+    n_rows, n_columns = matrix.shape
+    height, width = matrix.tiling.tile
     height = min(height * max(_BLOCK_CELLS // (height * width), 1), n_rows)
     width *= max(_BLOCK_CELLS // (height * width), 1)
     for row, column in product(range(0, n_rows, height), range(0, n_columns, width)):

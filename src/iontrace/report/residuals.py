@@ -28,26 +28,25 @@ def time_residuals(result: Result) -> Residuals:
     """Differences between two runs that identified one ion. Against the consensus, a run would partly meet itself."""
     runs, apex = _identified_apexes(result)
     warps = _curves(result, runs, "warp_rt_seconds", "warp_offset_seconds")
-    warped = np.array([own + warp(own) for own, warp in zip(apex, warps, strict=True)])
+    warped = np.array([seconds + warp(seconds) for seconds, warp in zip(apex, warps, strict=True)])
     # Neighbours in the order of runs are more alike than most pairs.
     order = np.random.default_rng(0).permutation(runs.size)
     ion, run = np.nonzero(~np.isnan(apex[order].T))
     before, after = (np.diff(times[order[run], ion])[np.diff(ion) == 0] for times in (apex, warped))
-    return Residuals(runs, warps, _spans(apex), before, after)
+    return Residuals(runs, curves=warps, spans=_spans(apex), before=before, after=after)
 
 
 def mass_residuals(result: Result) -> Residuals:
     """The evidence has the error that is left. With the calibration at its time and m/z, that is the raw error."""
     runs, apex = _identified_apexes(result)
-    after, mz = _rows(result, "mass_error_ppm", runs), open_variables(result.store, LIBRARY, ["mz"])["mz"].values
-    drifts, biases = (
-        _curves(result, runs, "drift_rt_seconds", "drift_ppm"),
-        _curves(result, runs, "bias_mz", "bias_ppm"),
-    )
-    fitted = np.array([drift(own) + bias(mz) for own, drift, bias in zip(apex, drifts, biases, strict=True)])
+    after = _rows(result, "mass_error_ppm", runs)
+    mz = open_variables(result.store, LIBRARY, ["mz"])["mz"].values
+    drifts = _curves(result, runs, "drift_rt_seconds", "drift_ppm")
+    biases = _curves(result, runs, "bias_mz", "bias_ppm")
+    fitted = np.array([drift(seconds) + bias(mz) for seconds, drift, bias in zip(apex, drifts, biases, strict=True)])
     curves = [Curve(drift.x, drift.y + bias(np.median(mz))) for drift, bias in zip(drifts, biases, strict=True)]
     known = ~np.isnan(apex + after)
-    return Residuals(runs, curves, _spans(apex), (after + fitted)[known], after[known])
+    return Residuals(runs, curves, spans=_spans(apex), before=(after + fitted)[known], after=after[known])
 
 
 def _identified_apexes(result: Result) -> tuple[Ints, Floats]:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from iontrace.errors import InputError
+from iontrace.io.run_formats import RUN_FORMATS
 from iontrace.report.profiles import Profiles, survey_proteins
 from iontrace.report.style import Absent
 from iontrace.schema import DESIGN_VARIABLES, NORMALIZATION, PROTEINS, RUNS, TALLY
@@ -45,9 +46,10 @@ class Result:
 
     @cached_property
     def runs(self) -> xr.Dataset:
-        """Without the curves, which are most of it."""
+        """The runs' dataset without its curves, which are most of its size."""
         if not self.has_runs:
-            raise Absent("This needs the runs, which only a result made from mzML or mzXML files holds.")
+            formats = " or ".join(run_format.name for run_format in RUN_FORMATS)
+            raise Absent(f"This needs the runs, which only a result made from {formats} files holds.")
         return open_variables(self.store, RUNS, [v.name for v in RUNS if "knot" not in v.dims])
 
     @cached_property

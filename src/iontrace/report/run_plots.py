@@ -15,13 +15,17 @@ from iontrace.transfer_methods import TRANSFER_METHODS
 def identifications(result: Result) -> Plot:
     if not result.has_runs:
         return _ions_per_sample(result)
-    runs, n_runs = result.runs, result.n_measured_runs
-    identified, transferred = runs["n_identified"].values, runs["n_transferred"].values
+    runs = result.runs
+    n_runs = result.n_measured_runs
+    identified = runs["n_identified"].values
+    transferred = runs["n_transferred"].values
     total = int(identified[:n_runs].sum() + transferred.sum())
     caption = (
         f"Ions with a value in each run. Of {counted(total, 'value')}, {transferred.sum():,} "
         f"({transferred.sum() / max(total, 1):.1%}) were transferred from other runs."
-    ) + " Each channel of an ion counts by itself." * bool(result.settings.get("labels"))
+    )
+    if result.settings.get("labels"):
+        caption += " Each channel of an ion counts by itself."
     if identified.size > style.MOST_ROWS:
         figure, (left, right) = style.panels(2)
         for axes, counts, kind, colour in (
@@ -38,7 +42,7 @@ def identifications(result: Result) -> Plot:
     bars["transferred"] = axes.barh(rows[:n_runs], transferred[:n_runs], 0.7, identified[:n_runs], color=ORANGE)
     if n_runs < rows.size:
         bars["library run"] = axes.barh(rows[n_runs:], identified[n_runs:], 0.7, color=PALE)
-    style.legend(axes, [own[0] for own in bars.values()], list(bars), beside=True)
+    style.legend(axes, [of_kind[0] for of_kind in bars.values()], list(bars), beside=True)
     style.label(axes, "Ions per run", "ions with a value")
     style.whole_numbers(axes.xaxis)
     axes.set_xlim(0, 1.03 * max((identified + transferred).max(), 1))
@@ -71,17 +75,18 @@ def scores(result: Result) -> Plot:
     runs = result.runs
     transfer = result.settings["transfer"]
     if "score" not in runs:
-        raise Absent(
-            {"off": "Transfer was off, so nothing was scored.", "frames": "Frames have no score and no decoys."}.get(
-                transfer,
-                "One run has nothing to transfer."
-                if runs.sizes["run"] == 1
-                else "The result holds no scores: nothing could be scored, or an older iontrace made it.",
-            )
-        )
-    middles, counts = runs["score"].values, np.array([runs[f"n_{kind}"] for kind in ("targets", "accepted", "decoys")])
+        if transfer == "off":
+            raise Absent("Transfer was off, so nothing was scored.")
+        if transfer == "frames":
+            raise Absent("Frames have no score and no decoys.")
+        if runs.sizes["run"] == 1:
+            raise Absent("One run has nothing to transfer.")
+        raise Absent("The result holds no scores: nothing could be scored, or an older iontrace made it.")
+    middles = runs["score"].values
+    counts = np.array([runs[f"n_{kind}"] for kind in ("targets", "accepted", "decoys")])
     # The thin tail of bad scores would take most of the axis, so its bins are joined.
-    step, below = middles[1] - middles[0], np.cumsum(counts[0] + counts[2])
+    step = middles[1] - middles[0]
+    below = np.cumsum(counts[0] + counts[2])
     first, last = np.searchsorted(below, (0.005 * below[-1], below[-1]))
     width = int(np.ceil((last - first + 1) / style.n_bins(below[-1] / 2)))
     starts = np.arange(first, last + 1, width)
@@ -99,11 +104,13 @@ def scores(result: Result) -> Plot:
     meaning = TRANSFER_METHODS[transfer].score_meaning
     style.label(left, "Targets and decoys", f"score ({meaning})", "peaks")
     style.label(right, "The same, on a logarithmic scale", f"score ({meaning})", "peaks")
-    right.set(yscale="log", ylim=(0.5, top := 1.5 * max(targets.max(), decoys.max(), 10)))
+    top = 1.5 * max(targets.max(), decoys.max(), 10)
+    right.set(yscale="log", ylim=(0.5, top))
     style.in_factors(right.yaxis, 0.5, top)
     style.legend(right, drawn, ["accepted targets", "other targets", "decoys"], beside=True)
     kinds = TRANSFER_METHODS[transfer].score_caption
-    n_scored, n_runs = runs.attrs["n_scored_runs"], result.n_measured_runs
+    n_scored = runs.attrs["n_scored_runs"]
+    n_runs = result.n_measured_runs
     scope = f"all {n_runs:,} runs" if n_scored == n_runs else f"{n_scored:,} of the {n_runs:,} runs"
     return Plot(
         figure,
@@ -117,21 +124,19 @@ def _ions_per_sample(result: Result) -> Plot:
     counts = {"ions": result.tally["sample_n_values"].values, "proteins": result.profiles.n_proteins}
     is_few = len(result.samples) <= style.MOST_ROWS
     figure, row = style.panels(2, rows=style.distinct(result.samples) if is_few else ())
-    for axes, (noun, own) in zip(row, counts.items(), strict=True):
+    for axes, (noun, per_sample) in zip(row, counts.items(), strict=True):
         style.label(axes, f"{noun.title()} per sample", f"{noun} with a value")
         style.whole_numbers(axes.xaxis)
         if is_few:
-            axes.barh(np.arange(own.size), own, 0.7, color=BLUE)
+            axes.barh(np.arange(per_sample.size), per_sample, 0.7, color=BLUE)
         else:
-            style.histogram(axes, own.astype(float), "samples")
+            style.histogram(axes, per_sample.astype(float), "samples")
     if is_few:
         row[1].set(yticks=[], ylim=row[0].get_ylim())
     caption = "The result does not tell identified from transferred values, as it holds no runs."
-    return Plot(
-        figure,
-        caption
-        + f" The distributions are of all {len(result.samples):,} samples; ticks mark the extremes." * (not is_few),
-    )
+    if not is_few:
+        caption += f" The distributions are of all {len(result.samples):,} samples; ticks mark the extremes."
+    return Plot(figure, caption)
 
 
 def _corrections(result: Result, found: Residuals) -> tuple[Figure, list[Axes]]:
@@ -141,7 +146,9 @@ def _corrections(result: Result, found: Residuals) -> tuple[Figure, list[Axes]]:
     figure, (left, right) = style.panels(2)
     lines = []
     for at, (curve, span) in enumerate(zip(found.curves, found.spans, strict=True)):
-        seconds = np.union1d(curve.x[curve.x.size == 1 :], span[~np.isnan(span)])
+        # A curve of one knot is a constant, and is drawn over the span of the peaks alone.
+        knots = curve.x[:0] if curve.x.size == 1 else curve.x
+        seconds = np.union1d(knots, span[~np.isnan(span)])
         look = {"color": style.COLOURS[at]} if is_few else {"color": BLUE, "alpha": 0.45}
         lines += left.plot(seconds, curve(seconds), linewidth=1.3, **look)
     left.axhline(0, color=GREY, linewidth=0.6, zorder=0)
@@ -158,7 +165,7 @@ def _before_and_after(axes: Axes, found: Residuals, unit: str, lacking: str) -> 
         axes.set(xticks=[], yticks=[])
         return lacking
     both = found.before, found.after
-    reach = max(1.15 * max(np.quantile(np.abs(own), 0.97) for own in both), 0.1)
+    reach = max(1.15 * max(np.quantile(np.abs(errors), 0.97) for errors in both), 0.1)
     edges = np.linspace(-reach, reach, 2 * int(np.clip(found.before.size**0.5 / 1.5, 8, 40)))
     drawn = [
         axes.stairs(np.histogram(found.before, edges)[0], edges, fill=True, color=PALE),
@@ -166,6 +173,6 @@ def _before_and_after(axes: Axes, found: Residuals, unit: str, lacking: str) -> 
     ]
     style.legend(axes, drawn, ["before", "after"])
     style.whole_numbers(axes.yaxis)
-    before, after = (f"{np.median(np.abs(own)):.2f} {unit}" for own in both)
-    beyond = " and ".join(f"{np.mean(np.abs(own) > reach):.1%}" for own in both)
+    before, after = (f"{np.median(np.abs(errors)):.2f} {unit}" for errors in both)
+    beyond = " and ".join(f"{np.mean(np.abs(errors) > reach):.1%}" for errors in both)
     return f"The median absolute value is {before} before and {after} after; {beyond} lie beyond the axis."

@@ -17,7 +17,9 @@ from iontrace.report.profiles import COMPLETE, LEAST_REPLICATES, principal_compo
 from iontrace.report.result import Result
 from iontrace.report.style import BLUE, GREY, PALE, RED, Absent, Plot
 
-_MOST_CURVES, _MOST_BOXES, _MOST_NAMES = 40, 20, 12
+_MOST_CURVES = 40
+_MOST_BOXES = 20
+_MOST_NAMES = 12
 #: More points than this are drawn as a picture, whose size does not grow with them.
 _MOST_MARKERS = 300
 
@@ -31,9 +33,13 @@ def normalization(result: Result) -> Plot:
         raise Absent("The samples were not normalised.")
     if len(result.samples) < 2:
         raise Absent("One sample needs no normalisation.")
-    factors, n_samples = np.exp2(fit["log2_shift"].values), len(result.samples)
-    is_few, has_curves = n_samples <= style.MOST_ROWS, "log2_drift" in fit or "curve_log2_shift" in fit
-    figure, (axes, *others) = style.panels(1 + has_curves, rows=style.distinct(result.samples) if is_few else ())
+    factors = np.exp2(fit["log2_shift"].values)
+    n_samples = len(result.samples)
+    is_few = n_samples <= style.MOST_ROWS
+    has_curves = "log2_drift" in fit or "curve_log2_shift" in fit
+    figure, (axes, *others) = style.panels(
+        2 if has_curves else 1, rows=style.distinct(result.samples) if is_few else ()
+    )
     least, most = min(factors.min(), 0.9) / 1.05, max(factors.max(), 1.1) * 1.05
     axes.set_xscale("log")
     style.label(axes, "Factor of each sample", "factor (logarithmic scale)")
@@ -65,7 +71,8 @@ def normalization(result: Result) -> Plot:
 
 
 def missing(result: Result) -> Plot:
-    profiles, n_samples = result.profiles, len(result.samples)
+    profiles = result.profiles
+    n_samples = len(result.samples)
     if n_samples < 2:
         raise Absent("With one sample, whatever has a value is complete.")
     seen = profiles.n_samples[profiles.n_samples > 0]
@@ -130,13 +137,15 @@ def cv(result: Result) -> Plot:
     if not (found := list(variation(profiles))):
         raise Absent("A CV needs two samples of one condition with a protein in common.")
     names, cvs, levels = zip(*found, strict=True)
-    pooled, level = 100 * np.concatenate(cvs), np.concatenate(levels)
+    pooled = 100 * np.concatenate(cvs)
+    level = np.concatenate(levels)
     is_pooled = len(found) > _MOST_BOXES
-    boxes = [pooled] if is_pooled else [100 * own for own in cvs]
+    boxes = [pooled] if is_pooled else [100 * of_condition for of_condition in cvs]
     rows = [f"{len(found):,} conditions"] if is_pooled else style.distinct([name or "all samples" for name in names])
     figure, (left, right) = style.panels(2, rows=rows)
-    low, first, median, third, high = np.array([np.quantile(own, (0.05, 0.25, 0.5, 0.75, 0.95)) for own in boxes]).T
-    at, thickness = np.arange(len(boxes)), min(0.6, 0.2 * len(boxes))
+    low, first, median, third, high = np.array([np.quantile(box, (0.05, 0.25, 0.5, 0.75, 0.95)) for box in boxes]).T
+    at = np.arange(len(boxes))
+    thickness = min(0.6, 0.2 * len(boxes))
     left.hlines(at, low, high, color=GREY, linewidth=1, zorder=0)
     left.barh(at, third - first, thickness, first, color=BLUE)
     left.vlines(median, at - thickness / 2, at + thickness / 2, color="white", linewidth=1.8)
@@ -145,10 +154,8 @@ def cv(result: Result) -> Plot:
     style.label(left, "CVs of proteins", "CV (%)")
 
     parts = np.array_split(np.argsort(level, kind="stable"), int(np.clip(level.size // 25, min(level.size, 2), 20)))
-    x, bands = (
-        [np.median(level[own]) for own in parts],
-        np.array([np.quantile(pooled[own], (0.25, 0.5, 0.75)) for own in parts]),
-    )
+    x = [np.median(level[part]) for part in parts]
+    bands = np.array([np.quantile(pooled[part], (0.25, 0.5, 0.75)) for part in parts])
     right.fill_between(x, bands[:, 0], bands[:, 2], color=BLUE, alpha=0.2, linewidth=0)
     right.plot(x, bands[:, 1], ".-", color=BLUE)
     right.set_ylim(0, max(1.1 * bands.max(), 1))
@@ -167,38 +174,40 @@ def pca(result: Result) -> Plot:
     if not (found := principal_components(profiles)):
         raise Absent(f"A PCA needs three samples that differ, and two proteins with a value in {COMPLETE:.0%} of them.")
     roles = [role for role in ("condition", "batch") if len(set(result.role(role))) > 1] or [""]
-    margins = {"left": 0.8, "gap": 2.0, "right": 1.3} if roles[1:] else {"left": 1.9, "right": 2.6}
+    margins = {"left": 0.8, "gap": 2.0, "right": 1.3} if len(roles) > 1 else {"left": 1.9, "right": 2.6}
     figure, row = style.panels(len(roles), rows=(), height=3.8, **margins)
-    notes = ""
+    of_colours = ""
     for axes, role in zip(row, roles, strict=True):
         x, y = (f"PC{at + 1} ({share:.1%} of the variance)" for at, share in enumerate(found.shares))
         style.label(axes, f"Samples, by {role}" if role else "Samples", x, y)
         values = result.role(role) or [""] * len(result.samples)
-        notes += _scatter(axes, found.scores, [values[at] for at in found.samples], 12 if roles[1:] else 26)
+        of_colours += _scatter(axes, found.scores, [values[at] for at in found.samples], 12 if len(roles) > 1 else 26)
         axes.margins(0.1)
         if found.samples.size <= _MOST_NAMES:
             _name_points(axes, found.scores, [result.samples[at] for at in found.samples], range(found.samples.size))
     n_left_out = profiles.held.size - found.samples.size
-    return Plot(
-        figure,
+    caption = (
         f"From {style.of_all(profiles.held.size, len(result.samples), 'sample')}, and the centred log2 intensities of "
         f"the {profiles.common.size:,} most complete proteins, each with a value in at least {COMPLETE:.0%} of them. "
         "A gap counts as the protein's mean."
-        + f" Left out for lacking over half of these proteins: {counted(n_left_out, 'sample')}." * bool(n_left_out)
-        + notes,
     )
+    if n_left_out:
+        caption += f" Left out for lacking over half of these proteins: {counted(n_left_out, 'sample')}."
+    return Plot(figure, caption + of_colours)
 
 
 def outliers(result: Result) -> Plot:
-    profiles, n_samples = result.profiles, len(result.samples)
+    profiles = result.profiles
+    n_samples = len(result.samples)
     if n_samples < LEAST_PEERS or np.isnan(profiles.deviation).all():
         raise Absent(f"Outliers show only among {LEAST_PEERS} or more samples with proteins in common.")
     is_outlier = np.zeros(n_samples, bool)
-    is_outlier[flagged := [own.position for own in find_outliers(result) if own.kind == "sample"]] = True
+    flagged = [outlier.position for outlier in find_outliers(result) if outlier.kind == "sample"]
+    is_outlier[flagged] = True
     depth = result.tally["sample_n_values"].values if result.has_ions else profiles.n_proteins
     is_scaled = result.has_ions and result.settings["normalize"] != "none"
     factors = np.exp2(result.normalization["log2_shift"].values) if is_scaled else np.ones(n_samples)
-    figure, row = style.panels(1 + is_scaled, height=3.3, right=1.3)
+    figure, row = style.panels(2 if is_scaled else 1, height=3.3, right=1.3)
     style.label(
         row[0], "Deviation and depth", f"{'ions' if result.has_ions else 'proteins'} with a value", "deviation (log2)"
     )
@@ -213,32 +222,39 @@ def outliers(result: Result) -> Plot:
     is_many = n_samples > _MOST_MARKERS
     for axes, x in zip(row, (depth, factors), strict=False):
         points = np.column_stack([x, profiles.deviation])
-        for own, colour, size in (~is_outlier, BLUE, _size(n_samples)), (is_outlier, RED, max(_size(n_samples), 5)):
-            axes.plot(*points[own].T, "o", color=colour, ms=size, mew=0, alpha=0.7, rasterized=is_many)
+        for which, colour, size in (~is_outlier, BLUE, _size(n_samples)), (is_outlier, RED, max(_size(n_samples), 5)):
+            axes.plot(*points[which].T, "o", color=colour, ms=size, mew=0, alpha=0.7, rasterized=is_many)
         axes.set_ylim(0, max(1.15 * np.nanmax(profiles.deviation), 0.01))
         _name_points(axes, points, result.samples, list(dict.fromkeys(flagged))[:_MOST_NAMES])
     handles = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in (BLUE, RED)]
     style.legend(row[-1], handles, ["sample", "outlier"], beside=True)
     peers = "its condition" if profiles.by_condition else "the cohort"
-    n_unjudged, n_hidden = int((~profiles.is_judged).sum()), int(np.isnan(profiles.deviation).sum())
-    return Plot(
-        figure,
+    n_unjudged = int((~profiles.is_judged).sum())
+    n_hidden = int(np.isnan(profiles.deviation).sum())
+    caption = (
         f"Outliers among all {n_samples:,} samples: {is_outlier.sum():,}. The deviation is the mean absolute log2 "
         f"ratio of a sample's proteins to the median profile of {peers}. An outlier lies {LEAST_DEVIATIONS:g} robust "
         "standard deviations from the median of a measure, and far enough to matter. It stays in the result."
-        + f" Set against the cohort for lack of replicates, and not judged by it: {n_unjudged:,}." * bool(n_unjudged)
-        + f" Not drawn for lack of common proteins: {n_hidden:,}." * bool(n_hidden),
     )
+    if n_unjudged:
+        caption += f" Set against the cohort for lack of replicates, and not judged by it: {n_unjudged:,}."
+    if n_hidden:
+        caption += f" Not drawn for lack of common proteins: {n_hidden:,}."
+    return Plot(figure, caption)
 
 
 def _size(n_points: int) -> float:
-    return 7 if n_points <= style.MOST_ROWS else 4.5 if n_points <= _MOST_MARKERS else 3
+    if n_points <= style.MOST_ROWS:
+        return 7
+    return 4.5 if n_points <= _MOST_MARKERS else 3
 
 
 def _scatter(axes: Axes, points: Floats, groups: list[str], longest: int) -> str:
-    """Colour the points by group. Returns a note if the colours do not go round."""
+    """Colour the points by group. Returns a sentence for the caption if there are more groups than colours."""
     names, counts = np.unique(groups, return_counts=True)
-    most = len(style.COLOURS) - (names.size > len(style.COLOURS))
+    most = len(style.COLOURS)
+    if names.size > most:
+        most -= 1  # the legend needs a line for the others
     shown = sorted(names[np.argsort(-counts, kind="stable")[:most]].tolist(), key=by_value)
     colours = dict(zip(shown, style.COLOURS, strict=False))
     # In a mixed order, or the last group would cover the others.
@@ -253,13 +269,13 @@ def _scatter(axes: Axes, points: Floats, groups: list[str], longest: int) -> str
         linewidths=0,
         rasterized=len(groups) > _MOST_MARKERS,
     )
-    labels = style.distinct([name or "(none)" for name in shown], longest) + [f"{names.size - most:,} others"] * (
-        names.size > most
-    )
+    labels = style.distinct([name or "(none)" for name in shown], longest)
+    if names.size > most:
+        labels.append(f"{names.size - most:,} others")
     if names.size > 1:
         handles = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in (*colours.values(), PALE)]
         style.legend(axes, handles[: len(labels)], labels, beside=True)
-    return f" Only the {most} largest of {names.size:,} groups have a colour." * (names.size > most)
+    return f" Only the {most} largest of {names.size:,} groups have a colour." if names.size > most else ""
 
 
 def _name_points(axes: Axes, points: Floats, names: Sequence[str], chosen: Sequence[int]) -> None:

@@ -22,7 +22,8 @@ COLOURS = (BLUE, ORANGE, "#2a9d74", "#c5699e", "#6cc0e8", "#8a5a2b", "#5b48a2", 
 MOST_ROWS = 40
 WIDTH = 9.6
 _LONGEST = 26
-_ROW_INCHES, _LETTER_INCHES = 0.2, 0.078
+_ROW_INCHES = 0.2
+_LETTER_INCHES = 0.078
 #: XML cannot hold these, or a font cannot draw them.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -48,12 +49,12 @@ def plain(name: object, longest: int = _LONGEST) -> str:
 
 
 def distinct(names: Sequence[str], longest: int = _LONGEST) -> list[str]:
-    """Long file names often differ only in the middle, so what they share at either end goes first."""
+    """Long file names often differ only in the middle, so what they share at either end is cut first."""
     names = list(map(str, names))
     for step in (1, -1):
         if len(set(names)) > 1 and max(map(len, names)) > longest:
             columns = zip(*(name[::step] for name in names), strict=False)
-            start = "".join(own[0] for own in takewhile(lambda own: len(set(own)) == 1, columns))
+            start = "".join(letters[0] for letters in takewhile(lambda letters: len(set(letters)) == 1, columns))
             shared = re.sub(r"[^\W_]*$", "", start)
             names = [f"…{name[::step][len(shared) :]}"[::step] if len(shared) > 1 else name for name in names]
     return [plain(name, longest) for name in names]
@@ -138,7 +139,7 @@ def n_bins(n_values: float) -> int:
 
 
 def histogram(axes: Axes, values: Floats, noun: str, colour: str = BLUE, edges: Floats | None = None) -> None:
-    """Of a count per run or sample; or with ``edges``, of any value."""
+    """A histogram of a count per run or sample; or with ``edges``, of any value."""
     if edges is None:  # whole numbers, of which each bin takes as many
         step = np.ceil((np.ptp(values) + 1) / n_bins(values.size))
         edges = np.arange(values.min() - 0.5, values.max() + step, step)
@@ -161,7 +162,8 @@ def name_points(axes: Axes, points: Floats, labels: dict[int, str]) -> None:
     places = (axes.transData.transform(points) - axes.bbox.p0) / axes.figure.dpi
     size = np.array(axes.bbox.size) / axes.figure.dpi
     # The middles and half sizes of what is drawn, in inches. A label keeps farther from other points than its own.
-    middles, halves = places, np.full(places.shape, (0.1, 0.045))
+    middles = places
+    halves = np.full(places.shape, (0.1, 0.045))
     for at, text in labels.items():
         half = np.array([0.034 * len(text), 0.055])
         outward = 1 if places[at, 0] > size[0] / 2 else -1
@@ -170,7 +172,8 @@ def name_points(axes: Axes, points: Floats, labels: dict[int, str]) -> None:
             is_inside = (half < middle).all() and (middle + half < size + 0.05).all()
             covered = np.delete((np.abs(middles - middle) < halves + half).all(axis=1), at)
             if is_inside and not covered.any():
-                middles, halves = np.vstack([middles, middle]), np.vstack([halves, half + np.array([0.06, 0])])
+                middles = np.vstack([middles, middle])
+                halves = np.vstack([halves, half + np.array([0.06, 0])])
                 look: dict[str, Any] = {"ha": ("center", "left", "right")[side[0]], "va": "center", "fontsize": 8}
                 offset = 5 * side[0], 8 * side[1]
                 axes.annotate(text, tuple(points[at]), offset, textcoords="offset points", color=INK, **look)

@@ -24,8 +24,10 @@ from iontrace.settings import PathLike
 from iontrace.store.results import open_variables
 from iontrace.store.tiles import Matrix
 
-#: Without a choice of samples, at most this many are drawn. Of the ions, the most complete are.
-MOST_SAMPLES, MOST_IONS = 60, 60
+#: Without a choice of samples, at most this many are drawn.
+MOST_SAMPLES = 60
+#: At most this many ions are drawn, the most complete first.
+MOST_IONS = 60
 _MOST_TICKS = 24
 _ION_COLOURS = style.COLOURS[:-1]
 
@@ -84,7 +86,7 @@ def plot_protein(result: PathLike | xr.Dataset, protein: str, *, samples: Iterab
 
     figure, (left, right) = style.panels(2, height=4.2, right=2.2, gap=0.7)
     lines = left.plot(log2[:, unused], ".-", color=style.PALE, linewidth=1, markersize=4)[:1]
-    names = [f"{counted(unused.size, 'ion')} not used"] * len(lines)
+    names = [f"{counted(unused.size, 'ion')} not used"] if lines else []
     # Estimators put the profile at the ions' sum, or elsewhere. Only its shape is to be compared.
     level = _median(aligned - profile[:, None])
     for at, ion in enumerate(used):
@@ -182,8 +184,10 @@ def _read(matrix: Matrix, rows: Ints, columns: slice) -> Floats:
 
 
 def _normalised(result: Result, rows: Ints, ions: slice) -> Floats:
-    backend, cube = get_backend("numpy"), open_variables(result.store, CUBE, ["reference_rt_seconds"])
-    scaling = Scaling.of({name: own.values for name, own in result.normalization.items()}, backend).of_samples(rows)
+    backend = get_backend("numpy")
+    cube = open_variables(result.store, CUBE, ["reference_rt_seconds"])
+    arrays = {name: variable.values for name, variable in result.normalization.items()}
+    scaling = Scaling.of(arrays, backend).of_samples(rows)
     raw = _read(Matrix(result.store / CUBE.name / "intensity"), rows, ions)
     seconds = cube["reference_rt_seconds"].values[ions] if cube else np.full(raw.shape[1], np.nan)
     return np.log2(scaling.bend(raw, seconds, backend), dtype=np.float64) + scaling.log2_shift[:, None]

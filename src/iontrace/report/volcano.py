@@ -13,7 +13,9 @@ from iontrace.schema import COMPARISON
 
 #: Without a choice of contrasts, at most this many are drawn.
 MOST_CONTRASTS = 6
-_MOST_NAMES, _LONGEST_NAME, _MOST_MARKERS = 8, 16, 300
+_MOST_NAMES = 8
+_LONGEST_NAME = 16
+_MOST_MARKERS = 300
 #: A p-value of 0 is drawn here.
 _LEAST_P = 1e-300
 _DRAWN = [variable for variable in COMPARISON if not variable.optional]
@@ -56,7 +58,8 @@ def plot_volcano(comparison: xr.Dataset, contrast: str | Iterable[str] | None = 
 
     n_columns = 1 if len(chosen) == 1 else 2
     n_rows = -(-len(chosen) // n_columns)
-    height, (left, right) = 3.8 * n_rows, (0.2, 0.73) if n_columns == 1 else (0.08, 0.97)
+    height = 3.8 * n_rows
+    left, right = (0.2, 0.73) if n_columns == 1 else (0.08, 0.97)
     figure = Figure(figsize=(style.WIDTH, height))
     grid = figure.add_gridspec(
         n_rows, n_columns, left=left, right=right, bottom=0.55 / height, top=1 - 0.6 / height, hspace=0.46, wspace=0.22
@@ -73,8 +76,8 @@ def draw_contrast(axes: Axes, calls: xr.Dataset) -> None:
     up, down = is_tested & is_called & (fold > 0), is_tested & is_called & (fold < 0)
     is_many = bool(is_tested.sum() > _MOST_MARKERS)
     style.tidy(axes)
-    for own, colour in (is_tested & ~up & ~down, style.PALE), (down, style.BLUE), (up, style.RED):
-        axes.plot(*points[own].T, "o", color=colour, ms=3 if is_many else 4.5, mew=0, alpha=0.85, rasterized=is_many)
+    for which, colour in (is_tested & ~up & ~down, style.PALE), (down, style.BLUE), (up, style.RED):
+        axes.plot(*points[which].T, "o", color=colour, ms=3 if is_many else 4.5, mew=0, alpha=0.85, rasterized=is_many)
     reach, top = np.abs(points[is_tested]).max(axis=0, initial=1)
     axes.set(xlim=(-1.25 * reach, 1.25 * reach), ylim=(0, 1.1 * top))
     axes.axvline(0, color=style.GREY, linewidth=0.6, zorder=0)
@@ -82,7 +85,8 @@ def draw_contrast(axes: Axes, calls: xr.Dataset) -> None:
     title = style.plain(calls["contrast"].item(), 44)
     axes.set_title(title, fontsize=10, fontweight="bold", color=style.INK, loc="left", y=1, pad=21)
     counts = f"{down.sum():,} down and {up.sum():,} up, of {is_tested.sum():,} tested"
-    counts += f"; p is cut at {_LEAST_P:g}" * bool((p_value[is_tested] < _LEAST_P).any())
+    if (p_value[is_tested] < _LEAST_P).any():
+        counts += f"; p is cut at {_LEAST_P:g}"
     axes.annotate(counts, (0, 1), (0, 7), "axes fraction", "offset points", fontsize=9, color=style.INK)
     named = np.flatnonzero(up | down)
     named = named[np.argsort(-np.abs(points[named]).prod(axis=1), kind="stable")[:_MOST_NAMES]]
@@ -90,8 +94,10 @@ def draw_contrast(axes: Axes, calls: xr.Dataset) -> None:
 
 
 def _label(group: str) -> str:
-    """Of ``sp|P02788|TRFL_HUMAN;…``, the entry's name. Cut in the middle, it would lose that and the accession."""
+    """Shorten ``sp|P02788|TRFL_HUMAN;…`` to the entry's name. A cut in the middle would lose that and the accession."""
     if len(group) > _LONGEST_NAME:
-        first, more, _ = group.partition(";")
-        group = first.strip("|").rpartition("|")[2] + ";…" * bool(more)
+        first, separator, _ = group.partition(";")
+        group = first.strip("|").rpartition("|")[2]
+        if separator:
+            group += ";…"
     return style.plain(group, _LONGEST_NAME)

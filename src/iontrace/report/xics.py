@@ -88,11 +88,10 @@ def plot_xics(
     cells = evidence.isel(ion=_find(place, ion, evidence)).sortby("mz")
     n_channels = cells.sizes["ion"]
     names = evidence["run"].values.tolist()
-    chosen = (
-        [runs]
-        if isinstance(runs, str)
-        else list(dict.fromkeys(runs or _some_runs(cells.isel(ion=0), MOST_RUNS // n_channels)))
-    )
+    if isinstance(runs, str):
+        chosen = [runs]
+    else:
+        chosen = list(dict.fromkeys(runs or _some_runs(cells.isel(ion=0), MOST_RUNS // n_channels)))
     if unknown := sorted(set(chosen) - set(names)):
         raise InputError(f"{place}: there is no run {listing(unknown)}. Choose among {listing(names)}.")
     cells = cells.sel(run=chosen).compute()
@@ -174,7 +173,8 @@ def _draw(
     def value(name: str) -> Any:
         return cell[name].values[None]
 
-    origin, expected = Origin(cell["origin"].item()), value("reference_rt_seconds")
+    origin = Origin(cell["origin"].item())
+    expected = value("reference_rt_seconds")
     borders = fit.warp.to_reference(np.r_[value("start_rt_seconds"), value("end_rt_seconds")])
     limits = np.r_[expected - window_seconds / 2, expected + window_seconds / 2, borders - 10, borders + 10]
     start, end = fit.warp.to_run(np.array([[np.fmin.reduce(limits)], [np.fmax.reduce(limits)]]))

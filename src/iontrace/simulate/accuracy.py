@@ -22,13 +22,11 @@ class Accuracy(NamedTuple):
     protein_error: float
 
     def lines(self) -> list[str]:
+        wrong = f"{self.false_share:.1%} of the values are of a wrong peak or peptide"
+        if not np.isnan(self.false_transfer_share):
+            wrong += f"; {self.false_transfer_share:.1%} of the transferred ones"
         return [
-            f"{self.false_share:.1%} of the values are of a wrong peak or peptide"
-            + (
-                ""
-                if np.isnan(self.false_transfer_share)
-                else f"; {self.false_transfer_share:.1%} of the transferred ones"
-            ),
+            wrong,
             f"{self.missing_share:.1%} of the detectable values of library ions are missing",
             f"median log2 error: {self.area_error:.3f} in ion areas, {self.protein_error:.3f} in protein profiles",
         ]

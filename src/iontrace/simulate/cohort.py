@@ -71,8 +71,11 @@ def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, pro
         mix = dict(zip(channels, settings.mix or [1.0] * len(channels), strict=True))
         sample = label_sample(sample, channels, tuple(mix.values()), physics, np.random.default_rng(settings.seed))
     design: list[dict[str, object]] = []
-    amounts, densities, ratios = {}, [], []
-    console, n_runs = Console(stderr=True), count_injections(settings)
+    amounts = {}
+    densities = []
+    ratios = []
+    console = Console(stderr=True)
+    n_runs = count_injections(settings)
     shown = progress and console.is_terminal
     with (out / "psms.tsv").open("wb") as psms, (out / "truth_ions.tsv").open("wb") as truth:
         for injection in track(
@@ -87,8 +90,10 @@ def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, pro
                 continue
             is_blank = injection.design["condition"] == "blank"
             for channel, part in mix.items():
-                design.append(row := _of_channel(injection.design, channel) if channel else injection.design)
-                amounts[str(row.get("sample", injection.name))] = injection.amount * part * (not is_blank)
+                row = _of_channel(injection.design, channel) if channel else injection.design
+                design.append(row)
+                channel_share = 0.0 if is_blank else part
+                amounts[str(row.get("sample", injection.name))] = injection.amount * channel_share
             if not is_blank:
                 densities.append(run.peaks_per_scan)
                 ratios.append(run.unidentified_ratio)
@@ -137,9 +142,10 @@ def _simulate_run(path: Path, sample: Sample, injection: Injection, physics: Phy
             "detectable": survey.detectable[ions],
             "resolved": survey.resolved[ions],
             "identified": identified[ions],
-            **({"channel": pl.Series(list(sample.channels)).gather(sample.channel(ions))} if sample.channels else {}),
         }
     )
+    if sample.channels:
+        truth = truth.with_columns(channel=pl.Series(list(sample.channels)).gather(sample.channel(ions)))
     return _SimulatedRun(
         psms.drop("decoy", "right_ion"),
         truth,

@@ -32,21 +32,23 @@ def pick_precursors(survey: SurveyScans, n_ions: int, physics: Physics, rng: np.
     appeal = survey.seen_intensity * np.exp2(rng.normal(0, physics.picking_log2_spread, n_ions))[survey.seen_ion]
     order = np.lexsort((-appeal, survey.seen_scan))
     bounds = np.searchsorted(survey.seen_scan[order], np.arange(1, survey.rt_seconds.size))
-    free_at, chosen = np.zeros(n_ions), []
+    free_at = np.zeros(n_ions)
+    chosen = []
     for seconds, candidates in zip(survey.rt_seconds, np.split(order, bounds), strict=True):
         chosen.append(candidates[free_at[survey.seen_ion[candidates]] <= seconds][: physics.top_n])
         free_at[survey.seen_ion[chosen[-1]]] = seconds + physics.exclusion_seconds
     picked = np.concatenate(chosen)
-    cycle, place = survey.seen_scan[picked], np.arange(picked.size)
+    cycle = survey.seen_scan[picked]
+    place = np.arange(picked.size)
     turn = place - np.searchsorted(cycle, cycle) + 1
     seconds = survey.rt_seconds[cycle] + turn * 0.8 * physics.cycle_seconds / physics.top_n
     return Picks(
-        cycle,
-        survey.seen_ion[picked],
-        survey.seen_mz[picked],
-        survey.seen_intensity[picked],
-        place + cycle + 2,
-        seconds,
+        cycle=cycle,
+        ion=survey.seen_ion[picked],
+        mz=survey.seen_mz[picked],
+        intensity=survey.seen_intensity[picked],
+        scan_number=place + cycle + 2,
+        rt_seconds=seconds,
     )
 
 
@@ -55,7 +57,8 @@ def search(sample: Sample, picks: Picks, physics: Physics, rng: np.random.Genera
 
     An isomer's spectrum may also pass for its twin's. No decoy stands for that error, as in a real search.
     """
-    peptide, count = sample.peptide[picks.ion], picks.ion.size
+    peptide = sample.peptide[picks.ion]
+    count = picks.ion.size
     strength = physics.score_at_limit + physics.score_per_log2 * np.log2(picks.intensity / physics.detection_limit)
     right_score = strength + sample.score_offset[peptide] + rng.normal(0, 1.3, count)
     mistaken = (sample.isomer_of[peptide] >= 0) & (rng.random(count) < 0.03)
@@ -96,15 +99,18 @@ def spectra(
 ) -> Iterator[Spectrum]:
     """All scans in order. A fragment spectrum holds some b and y ions of the picked peptide, and noise."""
     cycles = np.arange(survey.rt_seconds.size + 1)
-    peaks, fragmented = np.searchsorted(survey.scan, cycles), np.searchsorted(picks.cycle, cycles)
+    peaks = np.searchsorted(survey.scan, cycles)
+    fragmented = np.searchsorted(picks.cycle, cycles)
     for cycle, seconds in enumerate(survey.rt_seconds):
-        own, chosen = slice(*peaks[cycle : cycle + 2]), slice(*fragmented[cycle : cycle + 2])
-        yield Spectrum(cycle + chosen.start + 1, seconds, survey.mz[own], survey.intensity[own])
+        centroids = slice(*peaks[cycle : cycle + 2])
+        chosen = slice(*fragmented[cycle : cycle + 2])
+        yield Spectrum(cycle + chosen.start + 1, seconds, survey.mz[centroids], survey.intensity[centroids])
         if not physics.writes_fragments:
             continue
 
         codes = sample.codes[sample.peptide[picks.ion[chosen]]]
-        by_channel = np.array([molecules.residue_masses(codes, own) for own in list(sample.channels.values()) or [{}]])
+        labels = list(sample.channels.values()) or [{}]
+        by_channel = np.array([molecules.residue_masses(codes, shifts) for shifts in labels])
         residues = by_channel[sample.channel(picks.ion[chosen]), np.arange(len(codes))]
         b = np.cumsum(residues, axis=1)[:, :-1]
         y = residues.sum(axis=1, keepdims=True) + molecules.WATER - b
@@ -115,7 +121,8 @@ def spectra(
         expected = np.hstack([bonds / 30, bonds / 10, np.full(noise.shape, physics.detection_limit / 15)])
         intensity = expected * rng.lognormal(0, 0.9, mz.shape)
         order = np.argsort(mz, axis=1)
-        mz, intensity = np.take_along_axis(mz, order, 1), np.take_along_axis(intensity, order, 1)
+        mz = np.take_along_axis(mz, order, 1)
+        intensity = np.take_along_axis(intensity, order, 1)
         for row, pick in enumerate(range(chosen.start, chosen.stop)):
             kept = intensity[row] > physics.detection_limit / 30
             precursor = Precursor(picks.mz[pick], sample.charge[picks.ion[pick]], physics.isolation_th)

@@ -12,7 +12,7 @@ from iontrace.settings import SimulationSettings
 from iontrace.simulate.physics import Physics
 from iontrace.simulate.sample import Sample
 
-#: Random streams that no condition has.
+#: The numbers of further random streams, beyond those of the conditions.
 _FRACTIONS, _BLANKS, _LIBRARY = 100, 101, 102
 
 
@@ -32,7 +32,8 @@ def count_injections(settings: SimulationSettings) -> int:
 
 def injections(sample: Sample, settings: SimulationSettings, physics: Physics) -> Iterator[Injection]:
     """A sample has its own random stream, so it stays the same when the cohort gains replicates."""
-    n_peptides, usual = sample.seconds.size, np.exp2(sample.log2_abundance[0])
+    n_peptides = sample.seconds.size
+    usual = np.exp2(sample.log2_abundance[0])
     rng = np.random.default_rng([settings.seed, _FRACTIONS])
     distance = rng.uniform(-0.5, settings.fractions - 0.5, n_peptides) - np.arange(settings.fractions)[:, None]
     shares = np.exp(-0.5 * (distance / physics.fraction_spread) ** 2)
@@ -42,20 +43,20 @@ def injections(sample: Sample, settings: SimulationSettings, physics: Physics) -
     )
 
     def fractions(
-        condition: str, replicate: int, of: int, amount: Floats, share: Floats | float
+        condition: str, replicate: int, n_replicates: int, amount: Floats, share: Floats | float
     ) -> Iterator[Injection]:
-        name = f"{condition}{replicate:0{len(str(of))}}"
-        for number, own in enumerate(shares, 1):
+        name = f"{condition}{replicate:0{len(str(n_replicates))}}"
+        for number, in_fraction in enumerate(shares, 1):
             run = name if len(shares) == 1 else f"{name}_F{number:0{len(str(len(shares)))}}"
             row: dict[str, object] = {"run": run, "condition": condition, "replicate": replicate}
-            row |= {} if len(shares) == 1 else {"sample": name, "fraction": number}
-            yield Injection(run, row, amount, settings.load * share * own, rng)
+            if len(shares) > 1:
+                row |= {"sample": name, "fraction": number}
+            yield Injection(run, row, amount, settings.load * share * in_fraction, rng)
 
     for condition, replicate in product(range(settings.conditions), range(1, settings.replicates + 1)):
         rng = np.random.default_rng([settings.seed, condition, replicate])
-        amount = np.exp2(
-            rng.normal(sample.log2_abundance[condition], physics.biological_log2_spread * (not settings.spike_in))
-        )
+        spread = 0.0 if settings.spike_in else physics.biological_log2_spread
+        amount = np.exp2(rng.normal(sample.log2_abundance[condition], spread))
         if settings.two_species and replicate % 2 == 0:
             amount[::3] = 0
         yield from fractions(ascii_uppercase[condition], replicate, settings.replicates, amount, 1.0)

@@ -27,10 +27,14 @@ def label_sample(
     sample: Sample, channels: Channels, mix: tuple[float, ...], physics: Physics, rng: np.random.Generator
 ) -> Sample:
     """The channels are of one digest, in the proportions of the ``mix``."""
-    codes, mz, envelope, lead = sample.codes[sample.peptide], [], [], []
+    codes = sample.codes[sample.peptide]
+    mz = []
+    envelope = []
+    lead = []
     lead_per_deuterium = physics.deuterium_lead_seconds * rng.lognormal(0, 0.3, sample.seconds.size)[sample.peptide]
     for shifts in channels.values():
-        mass, atoms = np.zeros(len(codes)), np.zeros((len(codes), 6))
+        mass = np.zeros(len(codes))
+        atoms = np.zeros((len(codes), 6))
         for site, shift in shifts.items():
             count = molecules.count_sites(codes, site)
             mass += count * float(shift)

@@ -12,9 +12,14 @@ from iontrace.io.spectra.writer import Precursor, Spectrum, write_mzml
 from iontrace.simulate import molecules
 from iontrace.simulate.molecules import ISOTOPE_STEP, PROTON
 
-_POOL, _TOP_N, _SURVEY_PEAKS, _NOISE_PEAKS = 20_000, 10, 1300, 40
-#: Intensities are in units of the detection limit. The scatter of m/z is that of a strong peak and of one at the limit.
-_MEDIAN_Y, _SCATTER_PPM = 6.0, (1.0, 3.0)
+_POOL = 20_000
+_TOP_N = 10
+_SURVEY_PEAKS = 1300
+_NOISE_PEAKS = 40
+#: Intensities are in units of the detection limit.
+_MEDIAN_Y = 6.0
+#: The scatter of m/z, of a strong peak and of one at the limit.
+_SCATTER_PPM = (1.0, 3.0)
 
 
 class _Pool(NamedTuple):
@@ -29,7 +34,8 @@ def simulate_mixtures(path: Path, n_scans: int, window_th: float, seed: int = 0)
     """Write the run, and return each precursor's ``scan``, ``peptide``, ``mz``, ``charge``, ``is_primary``, and the
     ``n_pairs`` of which both fragments were recorded.
     """
-    rng, truth = np.random.default_rng(seed), list[tuple[int, int, bool, int]]()
+    rng = np.random.default_rng(seed)
+    truth = list[tuple[int, int, bool, int]]()
     codes = molecules.random_peptides(_POOL, rng)
     mass = molecules.masses(codes)
     charge = np.clip(molecules.basic_sites(codes), np.ceil(mass / 1100), mass // 450).astype(np.int64).clip(2, 4)
@@ -58,7 +64,10 @@ def _spectra(
         for ions in map(np.array, mixtures):
             number += 1
             amounts = np.r_[1, rng.uniform(0.1, 1, ions.size - 1)]
-            parts = [_fragments(pool.codes[i], pool.charge[i], own, rng) for i, own in zip(ions, amounts, strict=True)]
+            parts = [
+                _fragments(pool.codes[ion], pool.charge[ion], amount, rng)
+                for ion, amount in zip(ions, amounts, strict=True)
+            ]
             truth += [(number, ion, ion == ions[0], part[2]) for ion, part in zip(ions, parts, strict=True)]
             # Half of the noise lies where fragments do.
             noise = rng.uniform(100, 1500, _NOISE_PEAKS)
@@ -80,7 +89,8 @@ def _fragments(
     current *= rng.lognormal(0, 0.8, mass.size)
     charges = 1 + (rng.random(mass.size) < np.clip(mass / (b[-1] + molecules.WATER) * (charge - 1.6) - 0.2, 0, 0.8))
     losing = np.flatnonzero(rng.random(mass.size) < 0.25)
-    mass, charges = np.r_[mass, mass[losing] - molecules.WATER], np.r_[charges, charges[losing]]
+    mass = np.r_[mass, mass[losing] - molecules.WATER]
+    charges = np.r_[charges, charges[losing]]
     current = np.r_[current, 0.4 * current[losing]]
     shares = (mass[:, None] / 1800) ** np.arange(3) / [1, 1, 2]
     places = (mass[:, None] + np.arange(3) * ISOTOPE_STEP) / charges[:, None] + PROTON

@@ -43,7 +43,8 @@ def random_peptides(count: int, rng: np.random.Generator) -> Codes:
 
 def rotated(codes: Codes, steps: Ints) -> Codes:
     """Isomers: all residues but the last move round by some steps."""
-    body, place = lengths(codes)[:, None] - 1, np.arange(_MAX_LENGTH)
+    body = lengths(codes)[:, None] - 1
+    place = np.arange(_MAX_LENGTH)
     return np.take_along_axis(codes, np.where(place < body, (place + steps[:, None]) % body, place), axis=1)
 
 

@@ -12,8 +12,10 @@ from iontrace.simulate.physics import Physics
 
 #: Each spiked protein's amount in four samples, after the iPRG 2015 study.
 SPIKED_FMOL = (65, 55, 15, 2), (55, 15, 2, 65), (15, 2, 65, 55), (2, 65, 55, 15), (11, 0.6, 10, 500), (10, 500, 11, 0.6)
-#: The median protein of the background has this amount, and a spiked one about this many peptides.
-_MEDIAN_FMOL, _SPIKED_PEPTIDES = 10, 16
+#: The median protein of the background has this amount.
+_MEDIAN_FMOL = 10
+#: A spiked protein has about this many peptides.
+_SPIKED_PEPTIDES = 16
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class Sample:
 def make_sample(
     n_peptides: int, n_conditions: int, physics: Physics, rng: np.random.Generator, spike_in: bool = False
 ) -> Sample:
-    n_proteins = max(round(n_peptides / physics.peptides_per_protein), 2 + len(SPIKED_FMOL) * spike_in)
+    n_spiked = len(SPIKED_FMOL) if spike_in else 0
+    n_proteins = max(round(n_peptides / physics.peptides_per_protein), 2 + n_spiked)
     base = rng.normal(0, physics.protein_log2_spread, n_proteins)
     changed = rng.random((n_conditions, n_proteins)) < physics.changed_share
     changed[0] = False
@@ -89,7 +92,7 @@ def make_sample(
     weight = np.exp2(0.35 * base + rng.normal(0, 0.9, n_proteins))
     names = [f"SIM{number:05}" for number in range(n_proteins)]
     if spike_in:
-        n_spiked, log2_abundance = len(SPIKED_FMOL), np.tile(base, (n_conditions, 1))
+        log2_abundance = np.tile(base, (n_conditions, 1))
         log2_abundance[:, :n_spiked] = np.log2(np.array(SPIKED_FMOL).T[np.arange(n_conditions) % 4] / _MEDIAN_FMOL)
         weight[:n_spiked] = _SPIKED_PEPTIDES / physics.peptides_per_protein * weight.mean()
         names[:n_spiked] = [f"SPIKE{number + 1}" for number in range(n_spiked)]

@@ -50,15 +50,15 @@ def acquire_survey(
     spray = _wander(duration, physics.spray_log2_spread, rng)
 
     jitter = physics.jitter_seconds * rng.standard_t(5, sample.seconds.size)
-    apex = (sample.seconds + rng.normal(0, physics.shift_spread_seconds) + warp(sample.seconds) + jitter)[
-        sample.peptide
-    ] - sample.lead_seconds
+    peptide_apex = sample.seconds + rng.normal(0, physics.shift_spread_seconds) + warp(sample.seconds) + jitter
+    apex = peptide_apex[sample.peptide] - sample.lead_seconds
     sigma = (sample.sigma_seconds * rng.lognormal(0, 0.08) * rng.lognormal(0, 0.05, jitter.size))[sample.peptide]
     tailing = sample.tailing[sample.peptide]
     mode, width = _mode_and_width(tailing)
-    log2_noise = rng.normal(0, physics.loading_log2_spread) + np.tile(
-        rng.normal(0, physics.ion_log2_spread, apex.size // sample.n_channels), sample.n_channels
-    )
+    log2_loading = rng.normal(0, physics.loading_log2_spread)
+    # The channels of an ion share their noise.
+    log2_ion_noise = rng.normal(0, physics.ion_log2_spread, apex.size // sample.n_channels)
+    log2_noise = log2_loading + np.tile(log2_ion_noise, sample.n_channels)
     area = (np.r_[amount, 0][sample.proteins].sum(axis=1) * share)[sample.peptide]
     area *= np.exp2(sample.log2_response + log2_noise + spray(apex))
 
@@ -77,7 +77,9 @@ def acquire_survey(
         return mz * (1 + 1e-6 * ppm), intensity * (intensity >= limit[scan])
 
     centroids: list[tuple[Ints, Floats, Floats]] = []
-    seen, pairs, is_recorded = [], [], np.zeros(apex.size, bool)
+    seen = []
+    pairs = []
+    is_recorded = np.zeros(apex.size, bool)
     for start in range(0, apex.size, _BATCH_IONS):
         ions = np.arange(start, min(start + _BATCH_IONS, apex.size))
         first = np.searchsorted(rt, apex[ions] - (5 + mode[ions]) * sigma[ions])
@@ -90,7 +92,8 @@ def acquire_survey(
         exact = sample.mz[ion, None] + np.arange(envelope.shape[1]) * ISOTOPE_STEP / sample.charge[ion, None]
         mz, intensity = record(scan[:, None], exact, current[:, None] * envelope)
         recorded = intensity > 0
-        pair, is_recorded[ion[recorded.any(axis=1)]] = recorded[:, :2].all(axis=1), True
+        pair = recorded[:, :2].all(axis=1)
+        is_recorded[ion[recorded.any(axis=1)]] = True
         places = sum(part[0].size for part in centroids) + np.cumsum(recorded).reshape(recorded.shape) - 1
         pairs.append(places[pair, :2])
         centroids.append((scan[recorded.nonzero()[0]], mz[recorded], intensity[recorded]))
@@ -109,22 +112,23 @@ def acquire_survey(
     seen_scan, seen_ion, seen_mz, seen_intensity = map(np.concatenate, zip(*seen, strict=True))
     scan, mz, intensity = map(np.concatenate, zip(*centroids, strict=True))
     inside = (apex >= rt[0]) & (apex <= rt[-1])
-    scan, mz, intensity, own_share = _resolve(scan[intensity > 0], mz[intensity > 0], intensity[intensity > 0], physics)
-    is_own = (own_share[np.concatenate(pairs)] > 0.5).all(axis=1)
+    kept = intensity > 0
+    scan, mz, intensity, merged_share = _resolve(scan[kept], mz[kept], intensity[kept], physics)
+    is_dominant = (merged_share[np.concatenate(pairs)] > 0.5).all(axis=1)
     return SurveyScans(
-        rt,
-        scan,
-        mz,
-        intensity,
-        seen_scan,
-        seen_ion,
-        seen_mz,
-        seen_intensity,
+        rt_seconds=rt,
+        scan=scan,
+        mz=mz,
+        intensity=intensity,
+        seen_scan=seen_scan,
+        seen_ion=seen_ion,
+        seen_mz=seen_mz,
+        seen_intensity=seen_intensity,
         area=area,
         apex_seconds=apex,
         width_seconds=width * sigma,
         detectable=inside & (np.bincount(seen_ion, minlength=apex.size) >= DETECTABLE_SCANS),
-        resolved=inside & (np.bincount(seen_ion[is_own], minlength=apex.size) >= DETECTABLE_SCANS),
+        resolved=inside & (np.bincount(seen_ion[is_dominant], minlength=apex.size) >= DETECTABLE_SCANS),
         recorded=is_recorded,
     )
 
@@ -132,7 +136,8 @@ def acquire_survey(
 def _wander(duration: float, spread: float, rng: np.random.Generator) -> Callable[[Floats], Floats]:
     """A smooth random function of time: a few waves, the faster the weaker."""
     cycles = np.array([0.4, 0.9, 1.7, 3.1]) * min(1, duration / 1200)
-    heights, phases = rng.normal(0, spread, 4) * [1.1, 0.7, 0.4, 0.2], rng.uniform(0, 2 * np.pi, 4)
+    heights = rng.normal(0, spread, 4) * [1.1, 0.7, 0.4, 0.2]
+    phases = rng.uniform(0, 2 * np.pi, 4)
     return lambda seconds: np.sin(2 * np.pi * cycles * seconds[:, None] / duration + phases) @ heights
 
 
@@ -142,14 +147,18 @@ def _shape(z: Floats, tailing: Floats) -> Floats:
 
 
 def _mode_and_width(tailing: Floats) -> tuple[Floats, Floats]:
-    grid, z = np.geomspace(0.1, 5, 64), np.linspace(-4, 12, 3201)
+    grid = np.geomspace(0.1, 5, 64)
+    z = np.linspace(-4, 12, 3201)
     shapes = _shape(z, grid[:, None])
     widths = (shapes >= shapes.max(axis=1, keepdims=True) / 2).sum(axis=1) * (z[1] - z[0])
     return np.interp(tailing, grid, z[shapes.argmax(axis=1)]), np.interp(tailing, grid, widths)
 
 
 def _resolve(scan: Ints, mz: Floats, intensity: Floats, physics: Physics) -> tuple[Ints, Floats, Floats, Floats]:
-    """Sort the centroids, and merge those that the analyser cannot tell apart. Last is each one's share after that."""
+    """Sort the centroids, and merge those that the analyser cannot tell apart.
+
+    The last array is each given centroid's share of the intensity of its merged one.
+    """
     order = np.argsort(scan * 4096.0 + mz)
     scan, mz, intensity = scan[order], mz[order], intensity[order]
     width = mz / physics.resolution_at_400 * np.sqrt(mz / 400)

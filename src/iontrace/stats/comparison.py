@@ -20,7 +20,8 @@ from iontrace.stats.significance import TESTS
 
 #: Proteins times contrasts.
 MOST_ROWS = 25_000_000
-_BLOCK_CELLS, _BLOCK_PROTEINS = 1 << 21, 1024
+_BLOCK_CELLS = 1 << 21
+_BLOCK_PROTEINS = 1024
 _SHOWN_CONTRASTS = 12
 _NAMED_PROTEINS = 3
 #: Runs a labelled task on each item.
@@ -51,7 +52,7 @@ class Comparison(NamedTuple):
 
 
 class _Reduced(NamedTuple):
-    """Some proteins, for one design."""
+    """A block of proteins, reduced to what the tests need, for one design."""
 
     moments: Moments
     #: (contrast, protein)
@@ -182,7 +183,8 @@ def _value_stats(intensity: Any, proteins: slice) -> imputation.ValueStats:
 
 
 def _pick(intensity: Any, wanted: Ints, proteins: slice) -> Floats:
-    return _log2(intensity, proteins)[:, wanted[(wanted >= proteins.start) & (wanted < proteins.stop)] - proteins.start]
+    in_block = wanted[(wanted >= proteins.start) & (wanted < proteins.stop)]
+    return _log2(intensity, proteins)[:, in_block - proteins.start]
 
 
 def _imputer(table: ProteinTable, settings: CompareSettings, blocks: list[slice], mapper: Mapper) -> imputation.Imputer:

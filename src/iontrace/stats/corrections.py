@@ -45,7 +45,8 @@ CORRECTIONS: dict[Correction, Callable[[Floats], Floats]] = {
 
 
 def correct(p_value: Floats, correction: Correction) -> Floats:
-    order, q_value = np.argsort(p_value)[: np.count_nonzero(~np.isnan(p_value))], np.full(p_value.size, np.nan)
+    order = np.argsort(p_value)[: np.count_nonzero(~np.isnan(p_value))]
+    q_value = np.full(p_value.size, np.nan)
     q_value[order] = np.minimum(CORRECTIONS[correction](p_value[order]), 1)
     return q_value
 
@@ -61,13 +62,17 @@ def by_experimental_null(
     scale = max(np.count_nonzero(~np.isnan(real[1])) / np.count_nonzero(~np.isnan(null[1])), 1)
 
     def at(fold: float) -> Cutoffs:
-        own, theirs = (np.where(np.abs(log2) >= np.log2(fold), p, np.inf) for log2, p in (real, null))
-        order = np.argsort(own)[: np.count_nonzero(own <= NULL_MOST_P)]
-        n_real, n_null = (np.searchsorted(np.sort(p), own[order], side="right") for p in (own, theirs))
+        # A protein that changes less than this is never called.
+        real_p, null_p = (np.where(np.abs(log2) >= np.log2(fold), p, np.inf) for log2, p in (real, null))
+        order = np.argsort(real_p)[: np.count_nonzero(real_p <= NULL_MOST_P)]
+        n_real, n_null = (np.searchsorted(np.sort(p), real_p[order], side="right") for p in (real_p, null_p))
         q_value = np.where(np.isnan(real[1]), np.nan, 1)
         q_value[order] = np.minimum.accumulate(np.minimum(scale * n_null / n_real, 1)[::-1])[::-1]
-        last = np.count_nonzero(q_value[order] <= target)
-        return Cutoffs(q_value, fold, float(np.r_[0, own[order]][last]), int(np.r_[0, n_null][last]))
+        n_calls = np.count_nonzero(q_value[order] <= target)
+        if not n_calls:
+            return Cutoffs(q_value, fold, p_value=0.0, n_null_calls=0)
+        last = n_calls - 1
+        return Cutoffs(q_value, fold, p_value=float(real_p[order[last]]), n_null_calls=int(n_null[last]))
 
     choices = [at(fold) for fold in (least_fold, *(fold for fold in NULL_FOLDS if fold > least_fold))]
     return max(choices, key=lambda choice: np.count_nonzero(choice.q_value <= target))

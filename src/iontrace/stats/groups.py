@@ -50,30 +50,32 @@ def make_groups(labels: Mapping[str, Sequence[str]]) -> tuple[Groups, list[Note]
     """Samples of one condition with the same replicate are technical replicates. Also returns warnings."""
     if not any(labels.get("condition", ())):
         raise DesignError("The samples have no conditions. Give a --design with the columns 'sample' and 'condition'.")
-    samples, blank = labels["sample"], [""] * len(labels["sample"])
+    samples = labels["sample"]
+    blank = [""] * len(labels["sample"])
     batches = labels.get("batch", blank)
+    replicates = labels.get("replicate", blank)
+    # Samples with the same key are one unit. One without a replicate is a unit by itself.
     keys = [
         (condition, replicate, "" if replicate else sample)
-        for sample, condition, replicate in zip(
-            samples, labels["condition"], labels.get("replicate", blank), strict=True
-        )
+        for sample, condition, replicate in zip(samples, labels["condition"], replicates, strict=True)
     ]
     members: dict[tuple[str, str, str], list[int]] = {key: [] for key in sorted(keys) if key[0]}
     for at, key in enumerate(keys):
-        members.get(key, []).append(at)
-    if any(batches) and (lacking := [samples[at] for own in members.values() for at in own if not batches[at]]):
+        if key in members:
+            members[key].append(at)
+    if any(batches) and (lacking := [samples[at] for unit in members.values() for at in unit if not batches[at]]):
         raise DesignError(f"The design has batches, but none for {listing(lacking)}. Fill them in.")
 
     numbers = {key: number for number, key in enumerate(members)}
     conditions = {name: at for at, name in enumerate(sorted({key[0] for key in members}, key=by_value))}
     # The mean over several batches has the mean of their effects, and so counts as a batch of its own.
-    mixes = [tuple(sorted({batches[at] for at in own})) for own in members.values()]
+    mixes = [tuple(sorted({batches[at] for at in unit})) for unit in members.values()]
     batch = {mix: at for at, mix in enumerate(sorted(set(mixes)))}
     groups = Groups(
-        np.array([numbers.get(key, -1) for key in keys]),
-        np.array([conditions[key[0]] for key in members]),
-        np.array([batch[mix] for mix in mixes]),
-        list(conditions),
+        unit=np.array([numbers.get(key, -1) for key in keys]),
+        condition=np.array([conditions[key[0]] for key in members]),
+        batch=np.array([batch[mix] for mix in mixes]),
+        conditions=list(conditions),
     )
     warnings = []
     if apart := [sample for sample, key in zip(samples, keys, strict=True) if not key[0]]:
@@ -107,7 +109,8 @@ def choose_contrasts(
         raise DesignError(f"All samples have the condition {names[0]!r}, so there is nothing to compare. Add another.")
     if wanted:
         # Two bare conditions are one pair.
-        wanted = [list(map(str, wanted))] if len(wanted) == 2 and all(own in names for own in wanted) else wanted
+        if len(wanted) == 2 and all(text in names for text in wanted):
+            wanted = [list(map(str, wanted))]
         pairs = np.array(list(dict.fromkeys(parse_contrast(text, names) for text in wanted)))
     elif len(names) * (len(names) - 1) // 2 > most:
         raise DesignError(f"{len(names):,} conditions make too many pairs. Pick up to {most:,} with --contrast.")
@@ -154,7 +157,11 @@ def _too_few_replicates(groups: Groups, conditions: list[str]) -> DesignError:
 
 
 def null_groups(groups: Groups, control: str | Sequence[str]) -> tuple[Groups, tuple[int, int]]:
-    """Two conditions that do not differ; or one, whose replicates go to two halves in turn, batch by batch."""
+    """The groups and the contrast of the experimental null.
+
+    ``control`` names two conditions that do not differ, or one. The replicates of one go to two halves in turn, batch
+    by batch.
+    """
     if control not in groups.conditions:
         if isinstance(control, str) and not _BETWEEN.search(control):
             raise DesignError(
@@ -182,7 +189,7 @@ def refuse_confounded_centring(labels: Mapping[str, Sequence[str]]) -> None:
         return
     groups, _ = make_groups({role: labels[role] for role in ("sample", "condition", "batch") if role in labels})
     if len(set(family := _families(groups))) > 1:
-        apart = [name for name, own in zip(groups.conditions, family, strict=True) if own != family[0]]
+        apart = [name for name, number in zip(groups.conditions, family, strict=True) if number != family[0]]
         raise DesignError(
             f"Batches are confounded with conditions: none links {listing(apart)} with {groups.conditions[0]!r}, "
             "so centring would remove the changes between them. Drop --center-batches."

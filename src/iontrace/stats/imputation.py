@@ -13,7 +13,9 @@ from iontrace.settings import CompareSettings
 
 #: The normal distribution lies this many of the sample's deviations below its mean, and is this many wide.
 DOWNSHIFT, WIDTH = 1.8, 0.3
-NEIGHBOURS, MOST_CANDIDATES, _CANDIDATE_CELLS = 10, 2048, 1 << 22
+NEIGHBOURS = 10
+MOST_CANDIDATES = 2048
+_CANDIDATE_CELLS = 1 << 22
 #: A distance counts from this many shared samples on.
 _LEAST_SHARED = 3
 
@@ -54,16 +56,23 @@ def make_imputer(
     read: Callable[[Ints], Floats],
 ) -> Imputer:
     """``read`` gives the log2 values of some proteins."""
-    count, total, squares = sum(survey.sums for survey in block_stats) / np.array([[1], [2**16], [2**32]])
+    count, total, squares = sum(block.sums for block in block_stats) / np.array([[1], [2**16], [2**32]])
     mean = total / np.where(count > 1, count, np.nan)
     deviation = np.sqrt(np.maximum(squares - total * mean, 0) / np.maximum(count - 1, 1))
     candidates = np.empty((len(samples), 0))
     if settings.impute == "neighbours":
-        n_values = np.concatenate([survey.n_values for survey in block_stats])
+        n_values = np.concatenate([block.n_values for block in block_stats])
         most = min(MOST_CANDIDATES, max(_CANDIDATE_CELLS // len(samples), 4 * NEIGHBOURS), np.count_nonzero(n_values))
         chosen = np.lexsort((np.array(proteins, str), _seeds(proteins), -n_values))[:most]
         candidates = _centred(read(np.sort(chosen))[:, np.argsort(np.argsort(chosen))])[0]
-    return Imputer(settings, min(survey.lowest for survey in block_stats), mean, deviation, _seeds(samples), candidates)
+    return Imputer(
+        settings=settings,
+        lowest=min(block.lowest for block in block_stats),
+        mean=mean,
+        deviation=deviation,
+        seeds=_seeds(samples),
+        candidates=candidates,
+    )
 
 
 def impute(log2: Floats, proteins: Sequence[str], imputer: Imputer) -> Floats:
@@ -86,9 +95,10 @@ def impute(log2: Floats, proteins: Sequence[str], imputer: Imputer) -> Floats:
 
 def _from_neighbours(log2: Floats, candidates: Floats) -> Floats:
     """A gap gets the mean of the nearest profiles that have a value there, each moved to the protein's level."""
-    (own, level), filled = _centred(log2), log2.copy()
-    x, y = np.nan_to_num(own), np.nan_to_num(candidates)
-    has_x, has_y = ((~np.isnan(values)).astype(float) for values in (own, candidates))
+    profiles, level = _centred(log2)
+    filled = log2.copy()
+    x, y = np.nan_to_num(profiles), np.nan_to_num(candidates)
+    has_x, has_y = ((~np.isnan(values)).astype(float) for values in (profiles, candidates))
     n_shared = has_x.T @ has_y
     offset = (x.T @ has_y - has_x.T @ y) / np.maximum(n_shared, 1)
     distance = ((x * x).T @ has_y - 2 * x.T @ y + has_x.T @ (y * y)) / np.maximum(n_shared, 1) - offset**2
@@ -102,7 +112,8 @@ def _from_neighbours(log2: Floats, candidates: Floats) -> Floats:
         chosen = protein, rank[protein]
         value = candidates[sample, chosen[1]] + offset[chosen]
         counts = ~np.isnan(value) & np.isfinite(distance[chosen]) & (count < NEIGHBOURS)
-        total, count = total + np.where(counts, value, 0), count + counts
+        total = total + np.where(counts, value, 0)
+        count = count + counts
     filled[sample, protein] = level[protein] + total / np.where(count > 0, count, np.nan)
     return filled
 

@@ -34,24 +34,40 @@ def reduce_block(log2: Floats, is_imputed: Flags, groups: Groups, pairs: Ints) -
     by_unit = _adder(groups.unit, groups.condition.size)
     measured = _mean(by_unit, np.where(is_imputed, np.nan, log2))
     values = np.where(np.isnan(measured), _mean(by_unit, log2), measured) if is_imputed.any() else measured
-    by_condition, present = _adder(groups.condition, len(groups.conditions)), ~np.isnan(values)
-    n, mean = by_condition @ present.astype(float), _mean(by_condition, values)
+    by_condition = _adder(groups.condition, len(groups.conditions))
+    present = ~np.isnan(values)
+    n = by_condition @ present.astype(float)
+    mean = _mean(by_condition, values)
     squares = by_condition @ np.nan_to_num(values - mean[groups.condition]) ** 2
     n_imputed = by_condition @ (present & np.isnan(measured)).astype(float)
     if groups.has_batches:
         step = max(_SOLVED_CELLS // (n.shape[0] * (n.shape[0] + groups.batch.max() + 1 + len(pairs))), 1)
         parts = [_with_batches(values[:, at : at + step], groups, pairs) for at in range(0, n.shape[1], step)]
-        return Moments(n, mean, squares, n_imputed, *(np.concatenate(own, axis=-1) for own in zip(*parts, strict=True)))
-    first, second = pairs.T
+        fit = (np.concatenate(field, axis=-1) for field in zip(*parts, strict=True))
+        return Moments(n, mean, squares, n_imputed, *fit)
+    numerator, denominator = pairs.T
     inverse = 1 / np.where(n > 0, n, np.nan)
-    fit = mean[first] - mean[second], inverse[first] + inverse[second], squares.sum(axis=0), (n - (n > 0)).sum(axis=0)
-    return Moments(n, mean, squares, n_imputed, *fit)
+    return Moments(
+        n=n,
+        mean=mean,
+        squares=squares,
+        n_imputed=n_imputed,
+        effect=mean[numerator] - mean[denominator],
+        unscaled_variance=inverse[numerator] + inverse[denominator],
+        residual_squares=squares.sum(axis=0),
+        residual_df=(n - (n > 0)).sum(axis=0),
+    )
 
 
 def _with_batches(values: Floats, groups: Groups, pairs: Ints) -> tuple[Floats, Floats, Floats, Floats]:
-    """Batch means are taken out first, so each protein's system is only as large as the number of conditions."""
-    n_conditions, n_batches = len(groups.conditions), int(groups.batch.max()) + 1
-    by_batch, present = _adder(groups.batch, n_batches), (~np.isnan(values)).astype(float)
+    """The last four fields of ``Moments``, by least squares with batches.
+
+    Batch means are taken out first, so each protein's system is only as large as the number of conditions.
+    """
+    n_conditions = len(groups.conditions)
+    n_batches = int(groups.batch.max()) + 1
+    by_batch = _adder(groups.batch, n_batches)
+    present = (~np.isnan(values)).astype(float)
     by_cell = _adder(groups.condition * n_batches + groups.batch, n_conditions * n_batches)
     counts = (by_cell @ present).T.reshape(-1, n_conditions, n_batches)
     per_batch = counts.sum(axis=1, keepdims=True)

@@ -42,13 +42,13 @@ def fit_prior(variance: Floats, df: Floats) -> tuple[float, float]:
 
 
 def student(moments: Moments, pairs: Ints) -> tuple[Floats, Floats]:
-    n, mean, squares = (own[pairs.T] for own in moments[:3])
+    n, mean, squares = _of_conditions(moments, pairs.T)
     df = n.sum(axis=0) - 2
     return mean[0] - mean[1], _two_sided(mean[0] - mean[1], squares.sum(axis=0) / df * (1 / n).sum(axis=0), df)
 
 
 def welch(moments: Moments, pairs: Ints) -> tuple[Floats, Floats]:
-    n, mean, squares = (own[pairs.T] for own in moments[:3])
+    n, mean, squares = _of_conditions(moments, pairs.T)
     parts = squares / (n - 1) / n
     df = parts.sum(axis=0) ** 2 / (parts**2 / (n - 1)).sum(axis=0)
     return mean[0] - mean[1], _two_sided(mean[0] - mean[1], parts.sum(axis=0), df)
@@ -56,8 +56,9 @@ def welch(moments: Moments, pairs: Ints) -> tuple[Floats, Floats]:
 
 def anova(moments: Moments, pairs: Ints) -> tuple[Floats, Floats]:
     """One test over all conditions that the contrasts name, whose p-value each contrast repeats."""
-    n, mean, squares = (own[np.unique(pairs)] for own in moments[:3])
-    total, n_groups = n.sum(axis=0), (n > 0).sum(axis=0)
+    n, mean, squares = _of_conditions(moments, np.unique(pairs))
+    total = n.sum(axis=0)
+    n_groups = (n > 0).sum(axis=0)
     between = np.nansum(n * (mean - np.nansum(n * mean, axis=0) / total) ** 2, axis=0) / (n_groups - 1)
     within = squares.sum(axis=0) / (total - n_groups)
     p_value = special.fdtrc(n_groups - 1, total - n_groups, between / np.where(within > _NO_VARIANCE, within, np.nan))
@@ -71,6 +72,10 @@ TESTS: dict[Test, Callable[[Moments, Ints], tuple[Floats, Floats]]] = {
     "welch": welch,
     "anova": anova,
 }
+
+
+def _of_conditions(moments: Moments, conditions: Ints) -> tuple[Floats, Floats, Floats]:
+    return moments.n[conditions], moments.mean[conditions], moments.squares[conditions]
 
 
 def _two_sided(effect: Floats, variance: Floats, df: Floats) -> Floats:

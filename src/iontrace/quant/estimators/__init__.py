@@ -35,13 +35,13 @@ _PROTEIN_CELLS, _MOST_IONS = 1 << 22, 2000
 
 
 def variables_of(estimator: Estimator) -> tuple[str, ...]:
-    """Those of the proteins and of the ions that an estimator gives."""
+    """The variables that an estimator gives, of the proteins and of the ions."""
     method = _method(estimator)
     return (*_COMMON, "ion_weight", *method.extras) if method else _COMMON
 
 
 def lowest_log2(block: Bulk, seconds: Floats, scaling: Scaling, backend: Backend) -> float:
-    """Of a block's normalised values."""
+    """The lowest of a block's normalised values."""
     least = np.fmin.reduce(backend.to_host(scaling.bend(block, seconds, backend)), axis=1, initial=np.inf)
     return float((np.log2(least, dtype=np.float64) + scaling.log2_shift).min())
 
@@ -70,7 +70,7 @@ class Estimation(NamedTuple):
 
     @property
     def most_ions(self) -> int:
-        """Of one protein."""
+        """The most ions of one protein that the estimator takes."""
         if self.method is None:
             return self.settings.max_ions
         fitting = min(max(_PROTEIN_CELLS // self.sample_shifts.size, self.settings.max_ions), _MOST_IONS)
@@ -86,7 +86,8 @@ class Estimation(NamedTuple):
         """
         found = self._estimate(block, offsets, ions, backend, earlier)
         if earlier:
-            is_used, ion_groups = earlier.is_used, earlier.sample_group
+            is_used = earlier.is_used
+            ion_groups = earlier.sample_group
         else:
             is_used = backend.to_host(found["ion_status"]) == IonStatus.USED
             links = IonLinks(offsets, is_used, backend)
@@ -126,26 +127,30 @@ class Estimation(NamedTuple):
         self, block: Bulk, offsets: Ints, ions: Ions, backend: Backend, earlier: IonFit | None
     ) -> dict[str, Any]:
         if self.method is None:
-            common = block, offsets, self.sample_shifts, self.settings, backend
-            own = directlfq.apply_ion_shifts(earlier[0], *common) if earlier else directlfq.estimate_proteins(*common)
-            return own._asdict()
+            arguments = block, offsets, self.sample_shifts, self.settings, backend
+            if earlier:
+                return directlfq.apply_ion_shifts(earlier.log2_shift, *arguments)._asdict()
+            return directlfq.estimate_proteins(*arguments)._asdict()
         host = backend.to_host(block)
 
         def work(proteins: slice) -> dict[str, Any]:
-            own = offsets[proteins.start : proteins.stop + 1]
-            part = slice(own[0], own[-1])
-            return self._batch(host[:, part], own - own[0], ions.take(part), earlier and earlier.take(part))
+            edges = offsets[proteins.start : proteins.stop + 1]
+            columns = slice(edges[0], edges[-1])
+            fit = earlier.take(columns) if earlier else None
+            return self._batch(host[:, columns], edges - edges[0], ions.take(columns), fit)
 
         parts = [part for _, part in in_batches(get_backend("numba"), np.diff(offsets) * len(host), work)]
-        return {name: to_device_of(block, np.concatenate([own[name] for own in parts]).T, backend) for name in parts[0]}
+        joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return {name: to_device_of(block, values.T, backend) for name, values in joined.items()}
 
     def _batch(self, block: Any, offsets: Ints, ions: Ions, fit: IonFit | None) -> dict[str, Any]:
         method = self.method
         assert method
-        traces, found = get_backend("numba").log2_traces(block.T, self.sample_shifts), Found()
+        traces = get_backend("numba").log2_traces(block.T, self.sample_shifts)
+        found = Found()
         protein = np.repeat(np.arange(offsets.size - 1), np.diff(offsets))
 
-        def of(rows: Ints) -> Batch:
+        def batch_of(rows: Ints) -> Batch:
             log2 = traces.values if rows.size == protein.size else traces.values[rows]
             if not np.isnan(self.study.log2_fill):
                 log2 = np.where(np.isnan(log2), self.study.log2_fill, log2)
@@ -154,11 +159,14 @@ class Estimation(NamedTuple):
         if fit is None:
             present = np.flatnonzero(traces.n_values)
             kept = np.sort(directlfq.best(present, protein, self.most_ions, -traces.log2_sum, -traces.n_values)[0])
-            fit, (own, found) = IonFit.unused(traces.n_values), method.fit(of(kept))
-            fit.log2_shift[kept], fit.weight[kept], fit.status[kept], _ = own
+            kept_fit, found = method.fit(batch_of(kept))
+            fit = IonFit.unused(traces.n_values)
+            fit.log2_shift[kept] = kept_fit.log2_shift
+            fit.weight[kept] = kept_fit.weight
+            fit.status[kept] = kept_fit.status
         used = np.flatnonzero(fit.is_used)
         if "intensity" not in found:
-            found |= method.profile(of(used), fit.take(used))
+            found |= method.profile(batch_of(used), fit.take(used))
         n_ions = add_rows(~np.isnan(traces.values)[used], protein[used], offsets.size - 1)
         for name in [name for name, values in found.items() if values.ndim == 2]:
             found[name] = np.where(n_ions >= self.settings.min_ions, found[name], np.nan).astype(np.float32)

@@ -47,13 +47,13 @@ class IonFit(NamedTuple):
         return self.status == IonStatus.USED
 
     def take(self, which: slice | Ints) -> "IonFit":
-        return IonFit._make(own[which] for own in self)
+        return IonFit._make(field[which] for field in self)
 
 
 class Ions(NamedTuple):
     """What is known of each ion besides its intensities."""
 
-    #: The ions of a peptide have the same number, and no two proteins have.
+    #: The ions of a peptide have the same number, and no two proteins share a number.
     peptide: Ints
     is_shared: Flags
     #: Its protein's theoretical peptides; 0 if unknown.
@@ -61,7 +61,7 @@ class Ions(NamedTuple):
     seconds: Floats
 
     def take(self, which: slice | Ints) -> "Ions":
-        return Ions._make(own[which] for own in self)
+        return Ions._make(field[which] for field in self)
 
 
 class Study(NamedTuple):
@@ -136,7 +136,8 @@ def add_rows(values: NDArray[Any], group: Ints, n_groups: int) -> Floats:
 
 def by_size(group: Ints, least: int) -> Iterator[Ints]:
     """For each size from ``least`` on, the members of all groups of that size, a group to a row."""
-    order, sizes = np.argsort(group, kind="stable"), np.bincount(group)
+    order = np.argsort(group, kind="stable")
+    sizes = np.bincount(group)
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes[sizes >= least]):
         yield order[starts[sizes == size, None] + np.arange(size)]
@@ -148,6 +149,8 @@ def log2_or_nan(linear: NDArray[Any]) -> Floats:
 
 def condition_means(linear: Floats, condition: Ints) -> Floats:
     """The log2 of each row's mean in each condition, over its values above 0."""
-    rows, n_conditions = np.flatnonzero(condition >= 0), condition.max() + 1
-    total, count = (add_rows(own.T[rows], condition[rows], n_conditions).T for own in (linear, 1.0 * (linear > 0)))
+    rows = np.flatnonzero(condition >= 0)
+    n_conditions = condition.max() + 1
+    total = add_rows(linear.T[rows], condition[rows], n_conditions).T
+    count = add_rows(1.0 * (linear > 0).T[rows], condition[rows], n_conditions).T
     return log2_or_nan(total / np.maximum(count, 1))

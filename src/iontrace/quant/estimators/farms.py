@@ -11,8 +11,12 @@ from iontrace.quant.estimators.batch import Batch, Found, IonFit, Method, add_ro
 from iontrace.schema import IonStatus
 
 #: The prior's weight per peptide. Its mean is 0.
-PRIOR, LEAST_WEIGHT = 0.5, 0.5
-_TOLERANCE, _MOST_ROUNDS, _LEAST_NOISE = 1e-9, 2000, 1e-6
+PRIOR = 0.5
+#: A peptide is used if its weight is above this.
+LEAST_WEIGHT = 0.5
+_TOLERANCE = 1e-9
+_MOST_ROUNDS = 2000
+_LEAST_NOISE = 1e-6
 
 
 def factor_analysis(covariance: Floats) -> tuple[Floats, Floats]:
@@ -28,13 +32,21 @@ def factor_analysis(covariance: Floats) -> tuple[Floats, Floats]:
 @allocating_kernel
 def _maximise(covariances: Floats, loadings: Floats, noises: Floats) -> None:
     size = covariances.shape[1]
-    eta, zeta, prior = np.empty(size), np.empty(size), PRIOR * size
+    eta = np.empty(size)
+    zeta = np.empty(size)
+    prior = PRIOR * size
     for protein in range(len(covariances)):
-        covariance, loading, noise, moment = covariances[protein], loadings[protein], noises[protein], 1.0
+        covariance = covariances[protein]
+        loading = loadings[protein]
+        noise = noises[protein]
+        moment = 1.0
         for i in range(size):
-            loading[i], noise[i] = np.sqrt(0.75 * covariance[i, i]), max(0.25 * covariance[i, i], _LEAST_NOISE)
+            loading[i] = np.sqrt(0.75 * covariance[i, i])
+            noise[i] = max(0.25 * covariance[i, i], _LEAST_NOISE)
         for _ in range(_MOST_ROUNDS):
-            scale, moment, change = 1.0, 1.0, 0.0
+            scale = 1.0
+            moment = 1.0
+            change = 0.0
             for i in range(size):
                 scale += loading[i] ** 2 / noise[i]
             for i in range(size):
@@ -49,7 +61,8 @@ def _maximise(covariances: Floats, loadings: Floats, noises: Floats) -> None:
                 new = zeta[i] / (moment + prior * noise[i])
                 left = max(covariance[i, i] - zeta[i] * new - prior * noise[i] * new**2, _LEAST_NOISE)
                 change = max(change, abs(new - loading[i]), abs(left - noise[i]))
-                loading[i], noise[i] = new, left
+                loading[i] = new
+                noise[i] = left
             if change < _TOLERANCE:
                 break
         for i in range(size):
@@ -57,17 +70,20 @@ def _maximise(covariances: Floats, loadings: Floats, noises: Floats) -> None:
 
 
 def _fit(batch: Batch) -> tuple[IonFit, Found]:
-    (peptide, protein), n_proteins = batch.peptides(), batch.offsets.size - 1
+    peptide, protein = batch.peptides()
+    n_proteins = batch.offsets.size - 1
     log2 = log2_or_nan(add_rows(batch.linear, peptide, protein.size))
     count = (~np.isnan(log2)).sum(axis=1)
     mean = np.nansum(log2, axis=1) / count
     centred = np.nan_to_num(log2 - mean[:, None])
     deviation = np.sqrt((centred**2).sum(axis=1) / count)
     scaled = centred / np.where(deviation > 1e-6, deviation, np.inf)[:, None]
-    weight, signal_to_noise = np.ones(protein.size), np.full(n_proteins, np.nan)
+    weight = np.ones(protein.size)
+    signal_to_noise = np.full(n_proteins, np.nan)
     for members in by_size(protein, 2):
-        own = scaled[members]
-        weight[members], signal_to_noise[protein[members[:, 0]]] = factor_analysis(own @ own.mT / log2.shape[1])
+        profiles = scaled[members]
+        covariance = profiles @ profiles.mT / log2.shape[1]
+        weight[members], signal_to_noise[protein[members[:, 0]]] = factor_analysis(covariance)
     is_used = weight > LEAST_WEIGHT
     level = log2_or_nan(np.bincount(protein, is_used * np.exp2(mean), n_proteins))
     status = np.where(is_used, IonStatus.USED, IonStatus.LOW_WEIGHT)
@@ -76,12 +92,14 @@ def _fit(batch: Batch) -> tuple[IonFit, Found]:
 
 
 def _profile(batch: Batch, fit: IonFit) -> Found:
-    (peptide, protein), n_proteins = batch.peptides(), batch.offsets.size - 1
+    peptide, protein = batch.peptides()
+    n_proteins = batch.offsets.size - 1
     log2 = log2_or_nan(add_rows(batch.linear * np.exp2(fit.log2_shift)[:, None], peptide, protein.size))
     weight = np.empty(protein.size)
     weight[peptide] = fit.weight
     weights = ~np.isnan(log2) * weight[:, None]
-    total, mass = (add_rows(own, protein, n_proteins) for own in (np.nan_to_num(log2) * weights, weights))
+    total = add_rows(np.nan_to_num(log2) * weights, protein, n_proteins)
+    mass = add_rows(weights, protein, n_proteins)
     return {"intensity": np.exp2(total / np.where(mass > 0, mass, np.nan))}
 
 

@@ -8,19 +8,22 @@ from iontrace.quant.estimators.batch import Batch, Found, IonFit, Method, add_ro
 from iontrace.quant.estimators.sums import summed
 from iontrace.schema import IonStatus
 
-ION_P, PEPTIDE_P = 0.01, 0.05
+ION_P = 0.01
+PEPTIDE_P = 0.05
 #: Deviations this close count as equal, and a spread this small as none.
 _TIE = 1e-6
 
 
 def grubbs(values: Floats, group: Ints, p_value: float) -> Flags:
     """Mark outliers within groups, two-sided, the farthest first and again until none is left."""
-    is_left, n_groups = ~np.isnan(values), group.max(initial=0) + 1
+    is_left = ~np.isnan(values)
+    n_groups = group.max(initial=0) + 1
     while True:
         size = np.bincount(group, is_left, n_groups)
         n = np.maximum(size, 3)
         mean = np.bincount(group, np.where(is_left, values, 0), n_groups) / np.maximum(size, 1)
-        distance, farthest = np.where(is_left, np.abs(values - mean[group]), 0), np.zeros(n_groups)
+        distance = np.where(is_left, np.abs(values - mean[group]), 0)
+        farthest = np.zeros(n_groups)
         np.maximum.at(farthest, group, distance)
         deviation = np.sqrt(np.bincount(group, distance**2, n_groups) / (n - 1))
         t = special.stdtrit(n - 2, p_value / (2 * n))
@@ -42,7 +45,8 @@ def _outliers(linear: Floats, condition: Ints, group: Ints, p_value: float) -> F
 
 def _fit(batch: Batch) -> tuple[IonFit, Found]:
     assert batch.study.condition is not None
-    status, (peptide, protein) = np.where(batch.ions.is_shared, IonStatus.SHARED, IonStatus.USED), batch.peptides()
+    status = np.where(batch.ions.is_shared, IonStatus.SHARED, IonStatus.USED)
+    peptide, protein = batch.peptides()
     linear = batch.linear * (status == IonStatus.USED)[:, None]
     status[_outliers(linear, batch.study.condition, peptide, ION_P)] = IonStatus.OUTLYING_ION
     linear = add_rows(linear * (status == IonStatus.USED)[:, None], peptide, protein.size)

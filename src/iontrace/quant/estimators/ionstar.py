@@ -8,7 +8,8 @@ from iontrace.quant.estimators.batch import Batch, Found, IonFit, Method, add_ro
 from iontrace.quant.estimators.sums import summed
 from iontrace.schema import IonStatus
 
-LEAST_PEPTIDES, VARIANCE_SHARE = 3, 0.7
+LEAST_PEPTIDES = 3
+VARIANCE_SHARE = 0.7
 _MAD_SCALE = 1.4826
 #: A spread this small is none.
 _TINY = 1e-6
@@ -31,10 +32,13 @@ def pcout(rows: Floats) -> Flags:
         norm = np.linalg.norm(weighted, axis=2)
         return norm * chi(0.5) / np.maximum(np.median(norm, axis=1, keepdims=True), _TINY)
 
-    first, second = distance(z * kurtosis / kurtosis.sum(axis=2, keepdims=True)), distance(z)
-    middle, spread = _median_and_mad(first)
-    location = _biweight(first, np.quantile(first, 1 / 3, axis=1, keepdims=True), middle + 2.5 * spread)
-    scatter = _biweight(second, chi(0.25), chi(0.99))
+    location_distance = distance(z * kurtosis / kurtosis.sum(axis=2, keepdims=True))
+    scatter_distance = distance(z)
+    middle, spread = _median_and_mad(location_distance)
+    location = _biweight(
+        location_distance, np.quantile(location_distance, 1 / 3, axis=1, keepdims=True), middle + 2.5 * spread
+    )
+    scatter = _biweight(scatter_distance, chi(0.25), chi(0.99))
     return (location + 0.25) * (scatter + 0.25) / 1.25**2 <= 0.25
 
 
@@ -58,12 +62,14 @@ def _fit(batch: Batch) -> tuple[IonFit, Found]:
     assert batch.study.condition is not None
     peptide, protein = batch.peptides()
     means = condition_means(add_rows(batch.linear, peptide, protein.size), batch.study.condition)
-    ratios, is_out = means[:, 1:] - means[:, :1], np.zeros(protein.size, bool)
+    ratios = means[:, 1:] - means[:, :1]
+    is_out = np.zeros(protein.size, bool)
     tested = np.flatnonzero(~np.isnan(ratios).all(axis=1))
     for members in by_size(protein[tested], LEAST_PEPTIDES):
         # A ratio that is missing counts as the protein's median one.
-        own = np.ma.masked_invalid(ratios[tested[members]])
-        filled = np.where(np.ma.getmaskarray(own), np.ma.median(own, axis=1, keepdims=True).filled(0), own.data)
+        masked = np.ma.masked_invalid(ratios[tested[members]])
+        medians = np.ma.median(masked, axis=1, keepdims=True).filled(0)
+        filled = np.where(np.ma.getmaskarray(masked), medians, masked.data)
         is_out[tested[members]] = pcout(filled)
     return plain_fit(np.where(is_out[peptide], IonStatus.OUTLYING_PEPTIDE, IonStatus.USED)), {}
 

@@ -12,14 +12,18 @@ from iontrace.quant.estimators.batch import Batch, Found, IonFit, Method, add_ro
 from iontrace.quant.estimators.polish import median_profile, shifts_onto
 from iontrace.schema import IonStatus
 
+#: Up to this many samples, all pairs are compared.
+MOST_SAMPLES = 256
 #: In a larger cohort, each sample is paired only with this many of those that have the most of the protein's ions.
-MOST_SAMPLES, PARTNERS = 256, 32
+PARTNERS = 32
 _TOLERANCE = 1e-20
 
 
 def _fit(batch: Batch) -> tuple[IonFit, Found]:
-    n_proteins, n_samples = batch.offsets.size - 1, batch.log2.shape[1]
-    sums, n_values = (add_rows(own, batch.protein, n_proteins) for own in (batch.linear, 1.0 * ~np.isnan(batch.log2)))
+    n_proteins = batch.offsets.size - 1
+    n_samples = batch.log2.shape[1]
+    sums = add_rows(batch.linear, batch.protein, n_proteins)
+    n_values = add_rows(1.0 * ~np.isnan(batch.log2), batch.protein, n_proteins)
     profiles = np.full(sums.shape, np.nan)
     n_partners = n_samples if n_samples <= MOST_SAMPLES else PARTNERS
     order = np.lexsort((-sums, -n_values))
@@ -35,41 +39,53 @@ def _solve_all(log2: Floats, offsets: Ints, sums: Floats, orders: Ints, n_partne
         for total in sums[protein]:
             size += total > 0
         # The fullest samples come first, and each one's ions lie side by side.
-        order, values = orders[protein, :size], np.empty((size, offsets[protein + 1] - offsets[protein]))
+        order = orders[protein, :size]
+        values = np.empty((size, offsets[protein + 1] - offsets[protein]))
         for ion in range(values.shape[1]):
             for i in range(size):
                 values[i, ion] = log2[offsets[protein] + ion, order[i]]
         group = np.arange(size)
         profile = _least_squares(size, *_ratios(values, n_partners, group))
-        wanted, found = np.zeros(size), np.zeros(size)
+        ion_sums = np.zeros(size)
+        profile_sums = np.zeros(size)
         for i in range(size):
             root = _root(group, i)
-            wanted[root], found[root] = wanted[root] + sums[protein, order[i]], found[root] + np.exp2(profile[i])
+            ion_sums[root] += sums[protein, order[i]]
+            profile_sums[root] += np.exp2(profile[i])
         for i in range(size):
-            profiles[protein, order[i]] = profile[i] + np.log2(wanted[_root(group, i)] / found[_root(group, i)])
+            profiles[protein, order[i]] = profile[i] + np.log2(
+                ion_sums[_root(group, i)] / profile_sums[_root(group, i)]
+            )
 
 
 @allocating_kernel
 def _ratios(values: Floats, n_partners: int, group: Ints) -> tuple[Ints, Floats]:
     """Pairs of samples with their median log ratios. ``group`` becomes a forest of the samples that they link."""
-    (size, n_ions), count = values.shape, 0
+    size, n_ions = values.shape
+    count = 0
     most = size * (min(n_partners, size) + 1)
-    pairs, ratios, work = np.empty((most, 2), np.int64), np.empty(most), np.empty(n_ions + 1)
+    pairs = np.empty((most, 2), np.int64)
+    ratios = np.empty(most)
+    work = np.empty(n_ions + 1)
     for i in range(size):
         for j in range(min(i, n_partners)):
             ratios[count] = _median_ratio(values[i], values[j], work)
             if not np.isnan(ratios[count]):
-                pairs[count, 0], pairs[count, 1], count = i, j, count + 1
+                pairs[count, 0], pairs[count, 1] = i, j
+                count += 1
                 group[_root(group, i)] = _root(group, j)
+    if size <= n_partners:
+        return pairs[:count], ratios[:count]
     # Fewer partners must not split what all pairs would link.
-    for ion in range(n_ions if size > n_partners else 0):
+    for ion in range(n_ions):
         first = -1
         for i in range(size):
             if not np.isnan(values[i, ion]):
                 first = i if first < 0 else first
                 if _root(group, i) != _root(group, first):
                     ratios[count] = _median_ratio(values[i], values[first], work)
-                    pairs[count, 0], pairs[count, 1], count = i, first, count + 1
+                    pairs[count, 0], pairs[count, 1] = i, first
+                    count += 1
                     group[_root(group, i)] = _root(group, first)
     return pairs[:count], ratios[:count]
 
@@ -89,9 +105,12 @@ def _median_ratio(a: Floats, b: Floats, work: Floats) -> float:
         work[count] = difference = a[i] - b[i]
         count += difference == difference
     # Partition without branches, until the upper middle is in its place with nothing greater before it.
-    low, high, middle = 0, count, count // 2
+    low = 0
+    high = count
+    middle = count // 2
     while high - low > 1:
-        pivot, below = work[(low + high) // 2], low
+        pivot = work[(low + high) // 2]
+        below = low
         for i in range(low, high):
             value = work[i]
             work[i], work[below] = work[below], value
@@ -106,8 +125,10 @@ def _median_ratio(a: Floats, b: Floats, work: Floats) -> float:
             low += value == pivot
         if middle < low:
             break
-    if count % 2 or not count:
-        return work[middle] if count else np.nan
+    if not count:
+        return np.nan
+    if count % 2:
+        return work[middle]
     lower = work[0]
     for i in range(middle):
         lower = max(lower, work[i])
@@ -117,30 +138,39 @@ def _median_ratio(a: Floats, b: Floats, work: Floats) -> float:
 @allocating_kernel
 def _least_squares(size: int, pairs: Ints, ratios: Floats) -> Floats:
     """Conjugate gradients on the Laplacian of the pairs, scaled by its diagonal."""
-    profile, residual, degree = np.zeros(size), np.zeros(size), np.zeros(size)
+    profile = np.zeros(size)
+    residual = np.zeros(size)
+    degree = np.zeros(size)
     for at in range(ratios.size):
         i, j = pairs[at, 0], pairs[at, 1]
-        residual[i], residual[j] = residual[i] + ratios[at], residual[j] - ratios[at]
-        degree[i], degree[j] = degree[i] + 1, degree[j] + 1
-    direction, image, before = np.zeros(size), np.empty(size), 1.0
+        residual[i] += ratios[at]
+        residual[j] -= ratios[at]
+        degree[i] += 1
+        degree[j] += 1
+    direction = np.zeros(size)
+    image = np.empty(size)
+    last_norm = 1.0
     for _ in range(2 * size + 10):
-        now = curvature = 0.0
+        residual_norm = curvature = 0.0
         for i in range(size):
-            now += residual[i] ** 2 / max(degree[i], 1)
-        if now <= _TOLERANCE * size:
+            residual_norm += residual[i] ** 2 / max(degree[i], 1)
+        if residual_norm <= _TOLERANCE * size:
             break
         for i in range(size):
-            direction[i], image[i] = residual[i] / max(degree[i], 1) + now / before * direction[i], 0
+            direction[i] = residual[i] / max(degree[i], 1) + residual_norm / last_norm * direction[i]
+            image[i] = 0
         for at in range(ratios.size):
             i, j = pairs[at, 0], pairs[at, 1]
             difference = direction[i] - direction[j]
-            image[i], image[j], curvature = image[i] + difference, image[j] - difference, curvature + difference**2
+            image[i] += difference
+            image[j] -= difference
+            curvature += difference**2
         if curvature <= 0:
             break
         for i in range(size):
-            profile[i] += now / curvature * direction[i]
-            residual[i] -= now / curvature * image[i]
-        before = now
+            profile[i] += residual_norm / curvature * direction[i]
+            residual[i] -= residual_norm / curvature * image[i]
+        last_norm = residual_norm
     return profile
 
 

@@ -24,9 +24,10 @@ def _per_peptide(batch: Batch) -> tuple[IonFit, Found]:
 
 
 def _strongest(batch: Batch) -> tuple[IonFit, Found]:
-    """By their sum over the cohort, so that every sample has the same three."""
+    """Choose the top peptides by their sum over the cohort, so that every sample has the same three."""
     peptide, protein = batch.peptides()
-    order, is_top = np.lexsort((-np.bincount(peptide, batch.linear.sum(axis=1)), protein)), np.empty(protein.size, bool)
+    order = np.lexsort((-np.bincount(peptide, batch.linear.sum(axis=1)), protein))
+    is_top = np.empty(protein.size, bool)
     is_top[order] = np.arange(protein.size) - np.searchsorted(protein, protein) < TOP
     return plain_fit(np.where(is_top[peptide], IonStatus.USED, IonStatus.NOT_TOP)), {}
 
@@ -34,9 +35,12 @@ def _strongest(batch: Batch) -> tuple[IonFit, Found]:
 def _mean(batch: Batch, fit: IonFit) -> Found:
     peptide, protein = batch.peptides()
     linear = add_rows(batch.linear, peptide, protein.size)
-    total, count = (add_rows(own, protein, batch.offsets.size - 1) for own in (linear, 1.0 * (linear > 0)))
+    n_proteins = batch.offsets.size - 1
+    total = add_rows(linear, protein, n_proteins)
+    count = add_rows(1.0 * (linear > 0), protein, n_proteins)
     return {"intensity": total / np.maximum(count, 1)}
 
 
-SUM, IBAQ = Method(_all, summed, is_additive=True), Method(_per_peptide, summed, is_additive=True)
+SUM = Method(_all, summed, is_additive=True)
+IBAQ = Method(_per_peptide, summed, is_additive=True)
 TOP3 = Method(_strongest, _mean)

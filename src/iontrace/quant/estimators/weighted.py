@@ -25,4 +25,4 @@ def _profile(batch: Batch, fit: IonFit) -> Found:
     return {"intensity": get_backend("numba").exp2(effects.sample), "log2_error": effects.error}
 
 
-WEIGHTED = Method(_fit, _profile, ("log2_error",))
+WEIGHTED = Method(_fit, _profile, extras=("log2_error",))
