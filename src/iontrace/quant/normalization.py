@@ -1,6 +1,5 @@
 """Normalisation of a cube in memory or behind Dask."""
 
-import logging
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,9 +10,10 @@ from dask.delayed import Delayed, delayed
 
 from iontrace.backends.choice import choose_backend
 from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, to_device_of
-from iontrace.cube import sample_labels
-from iontrace.errors import InputError, counted, listing
-from iontrace.quant import blocks, directlfq, drift, levels
+from iontrace.cube import check_cube, sample_labels
+from iontrace.errors import InputError, listing
+from iontrace.notes import Note
+from iontrace.quant import blocks, directlfq, drift, levels, notes
 from iontrace.quant.mixtures import find_mixtures, pool
 from iontrace.quant.normalizer import (
     CURVE_VARIABLES,
@@ -25,11 +25,13 @@ from iontrace.quant.normalizer import (
     measure_block,
     no_normalization,
 )
-from iontrace.schema import CUBE, NORMALIZATION
+from iontrace.schema import NORMALIZATION
 from iontrace.settings import BackendName, Grouping, Normalization, QuantSettings
+from iontrace.summary import Summary
 
 #: A sample this far from the median sample was probably not meant to be comparable.
 LARGE_FACTOR = 8
+_NAMED_PROTEINS = 5
 
 
 def normalize(
@@ -74,22 +76,25 @@ def normalize(
     >>> normalize(cube).log2_shift.values.round(6).tolist()
     [0.0, -1.0]
     """
-    CUBE.validate(cube)
+    check_cube(cube)
     settings = QuantSettings(
         normalize=method, housekeeping=protein_names(housekeeping), normalize_within=within, normalize_channels=channels
     )
     intensity = cube["intensity"].data
     engine = choose_backend(backend, intensity).backend
-    spec, notes = make_spec(cube, settings, engine)
-    labels, compared = sample_labels(cube), intensity
+    spec, warnings = make_spec(cube, settings, engine)
+    labels = sample_labels(cube)
+    compared = intensity
     if mixtures := find_mixtures(labels, settings):
-        labels, compared = mixtures.labels(labels), _pooled(intensity, mixtures.members, engine)
+        labels = mixtures.labels(labels)
+        compared = _pooled(intensity, mixtures.members, engine)
     if method == "none":
         fit = delayed(no_normalization)(*intensity.shape)
     elif within:
         members = list(sample_groups(labels, within).values())
-        rows = [blocks.take_rows(compared, own, engine) for own in members]
-        fit = delayed(join_groups)([delayed(centred)(_fit(own, spec, settings, engine)) for own in rows], members)
+        groups = [blocks.take_rows(compared, samples, engine) for samples in members]
+        fits = [delayed(centred)(_fit(group, spec, settings, engine)) for group in groups]
+        fit = delayed(join_groups)(fits, members)
     elif method == "rt" and "feature_intensity" in cube and not mixtures and spec.housekeeping is None:
         fit = _fit_with_features(cube, spec, settings, engine)
     else:
@@ -98,21 +103,23 @@ def normalize(
         fit = fit.isel(sample=mixtures.of_sample)
     if blocks.is_lazy(intensity):
         empty = _template(spec, *intensity.shape)
-        # The blocks' type, not the blocks, tells a task where its result belongs.
-        placed = delayed(_beside)(blocks.constant(intensity._meta), fit, engine)
-        arrays = {str(name): blocks.gather(intensity, placed[name], v.shape, v.dtype) for name, v in empty.items()}
+        # An empty array of the blocks' type tells the task whether its result belongs on the host or on the GPU.
+        placed = delayed(_on_device_of)(blocks.constant(intensity._meta), fit, engine)
+        arrays = {
+            str(name): blocks.gather(intensity, placed[name], variable.shape, variable.dtype)
+            for name, variable in empty.items()
+        }
     else:
         (fit,) = blocks.compute_now(engine, fit)
-        notes += normalization_warnings(fit, cube["sample"].values)
-        arrays = _beside(intensity, fit, engine)
+        warnings += normalization_warnings(fit, cube["sample"].values)
+        arrays = _on_device_of(intensity, fit, engine)
     result = NORMALIZATION.build(None, **arrays)
-    for note in notes:
-        logging.getLogger("iontrace").warning(note)
+    Summary(warnings=warnings).log_warnings()
     cube = cube.drop_vars([variable.name for variable in NORMALIZATION], errors="ignore")
     attrs = {name: value for name, value in cube.attrs.items() if name != "normalize_within"}
-    attrs |= {"normalization": method, "normalization_backend": engine.name} | (
-        {"normalize_within": within} if within else {}
-    )
+    attrs |= {"normalization": method, "normalization_backend": engine.name}
+    if within:
+        attrs["normalize_within"] = within
     return cube.assign(result.data_vars).drop_attrs(deep=False).assign_attrs(attrs)
 
 
@@ -124,13 +131,13 @@ def fit_in_memory(intensity: Bulk, spec: NormalizationSpec, settings: QuantSetti
     return normalization
 
 
-def make_spec(labels: xr.Dataset, settings: QuantSettings, backend: Backend) -> tuple[NormalizationSpec, list[str]]:
-    """With warnings."""
-    ions, notes = housekeeping_ions(labels["protein"].values, settings.housekeeping)
+def make_spec(labels: xr.Dataset, settings: QuantSettings, backend: Backend) -> tuple[NormalizationSpec, list[Note]]:
+    """Also returns warnings."""
+    ions, warnings = housekeeping_ions(labels["protein"].values, settings.housekeeping)
     n_samples, n_ions = labels.sizes["sample"], labels.sizes["ion"]
     seconds = ion_seconds(labels, backend) if settings.normalize == "rt" else np.full(n_ions, np.nan)
     n_knots = levels.count_knots(settings.normalize, n_samples, n_ions if ions is None else int(ions.sum()))
-    return NormalizationSpec(settings.normalize, [seconds], ions, n_knots), notes
+    return NormalizationSpec(settings.normalize, times=[seconds], housekeeping=ions, n_curve_knots=n_knots), warnings
 
 
 def sample_groups(labels: dict[str, list[str]], role: str) -> dict[str, Ints]:
@@ -152,10 +159,14 @@ def ion_seconds(cube: xr.Dataset, backend: Backend) -> Floats:
 
 
 def protein_names(names: Iterable[str] | None) -> tuple[str, ...] | None:
-    return None if names is None else (names,) if isinstance(names, str) else tuple(sorted(map(str, names)))
+    if names is None:
+        return None
+    if isinstance(names, str):
+        return (names,)
+    return tuple(sorted(map(str, names)))
 
 
-def housekeeping_ions(protein: Any, names: tuple[str, ...] | None) -> tuple[Flags | None, list[str]]:
+def housekeeping_ions(protein: Any, names: tuple[str, ...] | None) -> tuple[Flags | None, list[Note]]:
     """Mark the ions of the named proteins, and warn of unknown names. A member names its whole group."""
     if names is None:
         return None, []
@@ -169,41 +180,41 @@ def housekeeping_ions(protein: Any, names: tuple[str, ...] | None) -> tuple[Flag
             f"Name them as the data does: {listing(groups.unique(maintain_order=True), 3)}."
         )
     unknown = sorted(set(names) - set(groups.filter(ions)) - set(members.filter(ions).explode()))
-    return ions.to_numpy(), [f"Housekeeping proteins not in the data: {listing(unknown)}."] if unknown else []
+    warnings = []
+    if unknown:
+        warnings.append(notes.unknown_housekeeping_proteins(len(unknown), unknown[:_NAMED_PROTEINS]))
+    return ions.to_numpy(), warnings
 
 
 def normalization_warnings(
-    normalization: xr.Dataset, samples: Any, noun: str = "sample", only: Flags | bool = True
-) -> list[str]:
-    shifts, unaligned = normalization["log2_shift"].values, normalization["unaligned"].values
-    notes = []
-    if (apart := unaligned & only).any():
-        notes.append(
-            f"{counted(apart.sum(), noun)} without an ion in common with the reference {noun}s, "
-            f"kept but not normalised: {listing(samples[apart])}."
-        )
+    normalization: xr.Dataset, samples: Any, *, are_runs: bool = False, only: Flags | bool = True
+) -> list[Note]:
+    """``only`` marks the samples to warn of."""
+    shifts = normalization["log2_shift"].values
+    unaligned = normalization["unaligned"].values
+    warnings = []
+    if (is_apart := unaligned & only).any():
+        warnings.append(notes.unnormalized_samples(list(map(str, samples[is_apart])), are_runs))
     if not unaligned.all():
-        far = ~unaligned & only & (np.abs(shifts - np.median(shifts[~unaligned])) > np.log2(LARGE_FACTOR))
-        if far.any():
-            notes.append(
-                f"Normalisation scaled {counted(far.sum(), noun)} more than {LARGE_FACTOR}-fold against "
-                f"the median {noun}: {listing(samples[far])}. If loads differ on purpose, turn it off."
-            )
-    return notes
+        log2_from_median = np.abs(shifts - np.median(shifts[~unaligned]))
+        is_far = ~unaligned & only & (log2_from_median > np.log2(LARGE_FACTOR))
+        if is_far.any():
+            warnings.append(notes.large_normalization_factors(list(map(str, samples[is_far])), LARGE_FACTOR, are_runs))
+    return warnings
 
 
 def _pooled(intensity: Bulk, members: Ints, backend: Backend) -> Bulk:
-    parts = [blocks.take_rows(intensity, own.clip(0), backend) for own in members.T]
-    return pool(
-        [
-            part * to_device_of(intensity, (own >= 0)[:, None], backend)
-            for part, own in zip(parts, members.T, strict=True)
-        ]
-    )
+    """Each mixture's sum over its samples."""
+    parts = []
+    for samples in members.T:
+        # A mixture with fewer samples is padded with -1, which counts as 0.
+        is_member = to_device_of(intensity, (samples >= 0)[:, None], backend)
+        parts.append(blocks.take_rows(intensity, samples.clip(0), backend) * is_member)
+    return pool(parts)
 
 
 def _template(spec: NormalizationSpec, n_samples: int, n_ions: int) -> xr.Dataset:
-    """Has the variables and the shapes that the fit will."""
+    """A dataset with the variables and shapes that the fit will have."""
     more: dict[str, Any] = {}
     if spec.method == "rt":
         knots = drift.drift_knots(spec.times[0])
@@ -252,7 +263,7 @@ def _count_ion_values(block: Bulk, n_ions: int, backend: Backend) -> directlfq.V
     return directlfq.count_values(block[:, :n_ions], backend)
 
 
-def _beside(given: Any, normalization: xr.Dataset, backend: Backend) -> dict[str, Any]:
+def _on_device_of(given: Any, normalization: xr.Dataset, backend: Backend) -> dict[str, Any]:
     return {str(name): to_device_of(given, variable.values, backend) for name, variable in normalization.items()}
 
 

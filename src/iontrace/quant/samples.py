@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from iontrace.backends import get_backend
 from iontrace.backends.protocol import Floats, Ints
-from iontrace.errors import listing, spanned
 from iontrace.identity.channels import multiplet_ions
 from iontrace.io.design.design import Design
 from iontrace.labels import Channels
@@ -20,6 +19,7 @@ from iontrace.quant.drift import Drift, drift_knots
 from iontrace.quant.levels import CURVED
 from iontrace.quant.normalization import normalization_warnings
 from iontrace.quant.normalizer import NormalizationSpec, Normalizer
+from iontrace.quant.notes import summed_fractions
 from iontrace.schema import CUBE
 from iontrace.settings import Normalization
 from iontrace.summary import Summary
@@ -64,7 +64,8 @@ class SummedFractions:
     def of(
         cls, read_runs: Callable[[Ints], NDArray[np.float32]], seconds: Floats, design: Design, scales: FractionScales
     ) -> "SummedFractions":
-        return cls(read_runs, seconds, np.array(design.sample) // design.n_channels, scales.log2_shift, scales.drift)
+        row = np.array(design.sample) // design.n_channels
+        return cls(read_runs=read_runs, seconds=seconds, row=row, log2_shift=scales.log2_shift, drift=scales.drift)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -121,26 +122,32 @@ def scale_fractions(
     normalize_fraction: FractionNormalizer,
     earlier_fits: dict[int, FractionFit],
 ) -> FractionScales:
-    """``seconds`` are of the ions, or of the multiplets, by whose sums labelled runs are compared.
+    """Normalise each fraction's runs among themselves.
+
+    ``seconds`` are the ions' times. Labelled runs are compared by the sums of their multiplets, and then the times are
+    the multiplets'.
 
     All ions count here. Housekeeping proteins act on the sums, as a fraction may hold none of them.
     """
     knots = drift_knots(seconds)
     fraction = np.array(design.fraction)
     # A fraction holds only some of the ions, so its runs get one factor each, or a drift; curves are for the sums.
-    spec = NormalizationSpec("directlfq" if method in CURVED else method, [seconds], None, 0)
+    spec = NormalizationSpec(
+        "directlfq" if method in CURVED else method, times=[seconds], housekeeping=None, n_curve_knots=0
+    )
     shifts = np.zeros(fraction.size)
     drifts = np.zeros((fraction.size, knots.size), np.float32)
     fits = dict(earlier_fits)
     summary = Summary()
-    for number in np.unique(fraction).tolist() if method != "none" else ():
+    to_normalize = [] if method == "none" else np.unique(fraction).tolist()
+    for number in to_normalize:
         runs = np.flatnonzero(fraction == number)
         earlier = earlier_fits.get(number)
         normalised = normalize_fraction(number, runs, spec, earlier.normalizer if earlier else None)
         if normalised is None:
             continue
         normalization, normalizer = normalised
-        summary.warnings += normalization_warnings(normalization, np.array(run_names)[runs], "run")
+        summary.warnings += normalization_warnings(normalization, np.array(run_names)[runs], are_runs=True)
         # The fraction as a whole keeps its scale, so that it counts in a sum for what it holds.
         is_aligned = ~normalization["unaligned"].values
         if is_aligned.any():
@@ -149,8 +156,6 @@ def scale_fractions(
             shifts[runs[is_aligned]] = aligned_shifts - fits[number].log2_centre
         if "log2_drift" in normalization:
             drifts[runs] = normalization["log2_drift"].values
-    summary.found.append(
-        f"fractions in the order {listing(design.fractions, 30)}; "
-        f"their runs scaled by {spanned(np.exp2(shifts), '.3g')}, and summed"
-    )
+    factors = np.exp2(shifts)
+    summary.found.append(summed_fractions(design.fractions, factors.min(), factors.max()))
     return FractionScales(shifts, Drift(drifts, knots), fits, summary)
