@@ -8,6 +8,8 @@ from dataclasses import field, fields
 from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, Union, get_args, get_origin
 
+from iontrace.errors import InputError, listing
+
 #: In the place of a step, for a setting that no cached work depends on.
 ALWAYS_REDONE = "always redone"
 
@@ -92,3 +94,27 @@ def settings_of_step(settings: Any, step: str) -> dict[str, Any]:
         for declared in declarations(settings)
         if step in declared.steps
     }
+
+
+def check_choice(setting: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{setting} is {value!r}. Choose one of {listing(choices, most=20)}.")
+
+
+def check_range(setting: str, value: float, least: float, most: float = float("inf")) -> None:
+    if not least <= value <= most:
+        allowed = f"at least {least:g}" if most == float("inf") else f"from {least:g} to {most:g}"
+        raise InputError(f"{setting} is {value:g}. It must be {allowed}.")
+
+
+def check_declared(settings: Any) -> None:
+    """Hold each setting to the choices and limits that it is declared with."""
+    for declared in declarations(settings):
+        value = getattr(settings, declared.name)
+        if value is None and declared.default is None:
+            continue
+        if declared.choices:
+            check_choice(declared.keyword, value, declared.choices)
+        if declared.within:
+            for number in value if declared.is_list else [value]:
+                check_range(f"{declared.keyword} ({declared.flag})", number, *declared.within)

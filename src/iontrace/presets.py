@@ -3,7 +3,8 @@
 from dataclasses import fields
 from typing import Any, get_args
 
-from iontrace.settings import Preset, Settings, check_choice
+from iontrace.declared import check_choice
+from iontrace.settings import Preset, Settings
 
 PRESETS: dict[Preset, dict[str, Any]] = {
     "demixq": {

@@ -1,20 +1,30 @@
-"""Every choice a user can make, with its default and its check. Imports nothing numerical."""
+"""Every choice a user can make, with its default and its check. Imports nothing numerical.
+
+A name that is imported ``as`` itself was defined here in a release, and can still be imported from here.
+"""
 # ruff: noqa: RUF009 - setting() returns a dataclass field
 
-import os
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from math import inf
-from pathlib import Path
-from typing import Any, Literal, TypeVar, get_args
+from typing import Any, Literal, TypeVar
 
-from iontrace.declared import ALWAYS_REDONE, declarations, setting
-from iontrace.errors import InputError, listing
+from iontrace.declared import ALWAYS_REDONE, check_declared, setting
+from iontrace.declared import check_choice as check_choice
+from iontrace.declared import check_range as check_range
+from iontrace.errors import InputError
 from iontrace.labels import LABELS, Channels, parse_labels
+from iontrace.paths import PathLike as PathLike
+from iontrace.paths import Paths as Paths
+from iontrace.paths import local_path as local_path
+from iontrace.resources import BASE_BYTES as BASE_BYTES
+from iontrace.resources import DEFAULT_BYTES as DEFAULT_BYTES
+from iontrace.resources import BackendName as BackendName
+from iontrace.resources import Resources as Resources
+from iontrace.resources import available_cores as available_cores
+from iontrace.resources import parse_bytes as parse_bytes
 from iontrace.transfer_methods import TRANSFER_METHODS, Transfer, TransferMethod
 
-BackendName = Literal["auto", "cuda", "numba", "numpy"]
 Estimator = Literal[
     "directlfq", "weighted", "maxlfq", "ican", "ionstar", "farms", "sum", "top3", "ibaq", "median-polish"
 ]
@@ -28,22 +38,14 @@ Preset = Literal["demixq", "ican", "ionstar"]
 Alignment = Literal["auto", "ids", "signal"]
 Quantity = Literal["precursors", "fragments"]
 SplitFormat = Literal["mgf", "mzML"]
-PathLike = str | os.PathLike[str]
-Paths = PathLike | Iterable[PathLike]
 Settings = TypeVar("Settings")
 
-#: The budget is this much, or 1 GB a thread if that is more and the machine has it.
-DEFAULT_BYTES = 2 * 10**9
-#: What the interpreter, its libraries and the kernels take before any work.
-BASE_BYTES = 500 * 10**6
 #: Runs give each ion a time, which a table may lack.
 DEFAULT_RUN_NORMALIZATION: Normalization = "rt"
 #: What ICan puts in the place of a missing intensity.
 ICAN_BASELINE = 1000.0
 #: A weak channel of a sound precursor has a far higher q-value than the precursor has.
 DEFAULT_MAX_CHANNEL_Q = 0.1
-_LEAST_MEMORY_BYTES = 10**6
-_MOST_REDUCERS = 16
 _PRESET = "a paper's workflow; other options override it"
 #: The headings of the help.
 _TO_IONS, _TO_PROTEINS = "from runs to ions", "from ions to proteins"
@@ -51,109 +53,18 @@ _LABELLED, _TRANSFER = "labelled runs", "match between runs (transfer)"
 _TABLE, _CONSTANTS = "reading another tool's table", "constants"
 
 
-def check_choice(setting: str, value: str, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise InputError(f"{setting} is {value!r}. Choose one of {listing(choices, most=20)}.")
-
-
-def check_range(setting: str, value: float, least: float, most: float = float("inf")) -> None:
-    if not least <= value <= most:
-        allowed = f"at least {least:g}" if most == float("inf") else f"from {least:g} to {most:g}"
-        raise InputError(f"{setting} is {value:g}. It must be {allowed}.")
-
-
-def check_declared(settings: Any) -> None:
-    """Hold each setting to the choices and limits that it is declared with."""
-    for declared in declarations(settings):
-        value = getattr(settings, declared.name)
-        if value is None and declared.default is None:
-            continue
-        if declared.choices:
-            check_choice(declared.keyword, value, declared.choices)
-        if declared.within:
-            for number in value if declared.is_list else [value]:
-                check_range(f"{declared.keyword} ({declared.flag})", number, *declared.within)
-
-
 def stored_settings(kind: type[Settings], stored: dict[str, Any]) -> Settings:
     """Those of one kind, from all that a result's record has."""
     names = {field.name for field in fields(kind)} & stored.keys()  # type: ignore[arg-type]
-    return kind(**{name: tuple(own) if isinstance(own := stored[name], list) else own for name in names})
-
-
-def local_path(path: PathLike) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"A path is needed, but this is a {type(path).__name__}. Write it to a file, and give that.")
-    if re.match(r"\w{2,}://", os.fspath(path)):
-        raise InputError(f"{path}: iontrace uses only local files. Copy or mount it first.")
-    return Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser raises for a name such as ~draft
-
-
-def available_cores() -> int:
-    """Cores this process may use, which on a cluster node is fewer than the node has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def parse_bytes(size: str | int) -> int:
-    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", str(size).lower())
-    if match:
-        number, prefix, binary = match.groups()
-        n_bytes = int(float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
-        if n_bytes >= _LEAST_MEMORY_BYTES:
-            return n_bytes
-    raise InputError(f"memory is {size!r}. Give a size of at least 1MB with its unit, such as 2GB.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Resources:
-    """How a job is computed. None of these changes a result."""
-
-    backend: BackendName
-    #: The threads of one process, and the memory that they share.
-    workers: int
-    memory_bytes: int
-    is_memory_given: bool
-    #: The threads of all processes.
-    slots: int
-
-    @classmethod
-    def resolve(
-        cls, backend: BackendName, workers: int | None, memory: str | int | None, scheduler: object = None
-    ) -> "Resources":
-        check_choice("backend", backend, get_args(BackendName))
-        if scheduler is not None and workers is not None:
-            raise InputError("With a scheduler, the threads are those of its workers. Drop --workers.")
-        workers = available_cores() if workers is None else workers
-        check_range("workers", workers, 1)
-        n_bytes = _default_bytes(workers) if memory is None else parse_bytes(memory)
-        return cls(
-            backend=backend, workers=workers, memory_bytes=n_bytes, is_memory_given=memory is not None, slots=workers
-        )
-
-    @property
-    def reducers(self) -> int:
-        """The parts that a reduce over all runs is cut into. Their outcomes are all held at once."""
-        return min(self.slots, _MOST_REDUCERS)
-
-    @property
-    def working_bytes(self) -> int:
-        """What is left for the tasks. A budget too small for the interpreter still gives small tasks."""
-        return max(self.memory_bytes - BASE_BYTES, self.memory_bytes // 4)
-
-
-def _default_bytes(workers: int) -> int:
-    if workers * 10**9 <= DEFAULT_BYTES:
-        return DEFAULT_BYTES
-    from distributed.system import memory_limit  # knows the limits of containers and batch systems
-
-    return max(min(workers * 10**9, int(0.7 * memory_limit())), DEFAULT_BYTES)
+    # JSON has turned the tuples into lists.
+    return kind(**{name: tuple(stored[name]) if isinstance(stored[name], list) else stored[name] for name in names})
 
 
 @dataclass(frozen=True, kw_only=True)
 class QuantSettings:
     """From the cube to proteins."""
 
-    #: Its settings are resolved into these. It is kept for the comparison.
+    #: The other fields hold the preset's values already. Its name is kept, since it also sets the comparison.
     preset: Preset | None = setting(None, _PRESET, step=ALWAYS_REDONE)
     normalize: Normalization = setting(
         "directlfq", "how to even out the samples' loads", step=("fraction", "normalisation"), group=_TO_PROTEINS
@@ -212,7 +123,9 @@ class QuantSettings:
 
     @property
     def ion_fill(self) -> IonFill:
-        return self.fill_ions if self.fill_ions is not None else ICAN_BASELINE if self.method == "ican" else "none"
+        if self.fill_ions is not None:
+            return self.fill_ions
+        return ICAN_BASELINE if self.method == "ican" else "none"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -224,7 +137,7 @@ class CompareSettings:
     )
     test: Test = setting("moderated", "the test", default_means="moderated, which allows for batches")
     correction: Correction = setting("bh", "for testing many proteins")
-    #: The control, or the contrast of two, that it is made of.
+    #: The control condition, or the contrast of two controls, that the experimental null is made of.
     null: str | None = setting(
         None, "choose the cut-offs by this experimental null, not by a correction", metavar="CONTROL|C2:C1"
     )

@@ -11,7 +11,8 @@ from iontrace.cli import describe, directlfq
 from iontrace.cli.export import main as export  # noqa: F401
 from iontrace.cli.report import main as report  # noqa: F401
 from iontrace.errors import counted, listing
-from iontrace.settings import SimulationSettings, local_path
+from iontrace.paths import local_path
+from iontrace.settings import SimulationSettings
 from iontrace.store.layout import STORE, finished_store, read_record
 
 

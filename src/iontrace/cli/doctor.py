@@ -9,7 +9,7 @@ from iontrace.backends.selfcheck import Outcome, check_backend, check_device
 from iontrace.cli.describe import print_sections, print_table
 from iontrace.errors import counted
 from iontrace.pipeline.engine.job import versions
-from iontrace.settings import available_cores
+from iontrace.resources import available_cores
 
 
 def examine() -> bool:

@@ -8,9 +8,10 @@ from iontrace import __version__
 from iontrace.cli import directlfq, export, report
 from iontrace.cli.declared_options import add_settings
 from iontrace.declared import declarations
+from iontrace.io.run_formats import RUN_FORMATS
+from iontrace.resources import BackendName
 from iontrace.settings import (
     DEFAULT_RUN_NORMALIZATION,
-    BackendName,
     CompareSettings,
     Preset,
     QuantSettings,
@@ -21,7 +22,8 @@ from iontrace.settings import (
 )
 
 _SKIP = "go on without the runs and identifications that cannot be read"
-_RUNS = "mzML or mzXML: files, folders, globs or @list.txt"
+_RUN_FORMATS = " or ".join(run_format.name for run_format in RUN_FORMATS)
+_RUNS = f"{_RUN_FORMATS}: files, folders, globs or @list.txt"
 _SCHEDULER = "of a Dask scheduler, or its scheduler file; its workers do the work"
 _PRESET = "a paper's workflow; other options override it"
 
@@ -96,7 +98,7 @@ def build_parser() -> ArgumentParser:
     export.add_options(command("export", "write a result's tables in a form that other tools read"))
     report.add_options(command("report", "write a result's quality control and calls as one HTML file"))
 
-    info = command("info", "describe a result, or an mzML or mzXML file")
+    info = command("info", f"describe a result, or an {_RUN_FORMATS} file")
     info.add_argument("path", type=Path, metavar="DIR|RUN")
 
     plot = command("plot", "draw an ion's chromatograms across the runs of a result")

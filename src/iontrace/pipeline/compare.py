@@ -16,10 +16,12 @@ from iontrace.io.export.comparison import check_comparison_path, write_compariso
 from iontrace.io.frames import Frame, as_files, table_path
 from iontrace.io.ions.protein_table import read_proteins
 from iontrace.io.ions.table import LARGEST_LOGARITHM
+from iontrace.paths import PathLike, local_path
 from iontrace.pipeline.cube.comparison import settings_for, stored_table
 from iontrace.pipeline.engine.executor import local_executor, progress_bars
+from iontrace.resources import Resources
 from iontrace.schema import PROTEINS
-from iontrace.settings import CompareSettings, Correction, Imputation, PathLike, Preset, Resources, Test, local_path
+from iontrace.settings import CompareSettings, Correction, Imputation, Preset, Test
 from iontrace.stats.comparison import ProteinTable, compare_table
 from iontrace.stats.groups import DesignError
 from iontrace.store.durable import durable_write

@@ -18,6 +18,7 @@ from iontrace.io.files import head
 from iontrace.io.frames import Frame, as_files, placed_in, table_path
 from iontrace.io.ions.table import table_settings
 from iontrace.io.tables.sheets import require_sheet
+from iontrace.paths import PathLike, local_path
 from iontrace.pipeline.add.commit import stored_digest
 from iontrace.pipeline.cube.normalization import unidentified_features
 from iontrace.pipeline.cube.proteins import NoProteins
@@ -28,20 +29,17 @@ from iontrace.pipeline.engine.job import Job, start_job
 from iontrace.pipeline.forecast import forecast, sizing
 from iontrace.quant.normalization import protein_names
 from iontrace.quant.study import digest, require_inputs
+from iontrace.resources import BackendName, Resources
 from iontrace.schema import CUBE, EVIDENCE, FEATURES, LIBRARY, RUNS, TALLY
 from iontrace.settings import (
-    BackendName,
     Estimator,
     Grouping,
     IonFill,
     Normalization,
-    PathLike,
     Preset,
     Quantity,
     QuantSettings,
-    Resources,
     TableSettings,
-    local_path,
 )
 from iontrace.store.datasets import write_dataset
 from iontrace.store.files import share_folder

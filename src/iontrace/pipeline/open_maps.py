@@ -9,10 +9,10 @@ from typing import Any
 import xarray as xr
 
 from iontrace.io.files import RUN_SUFFIXES, expand
+from iontrace.paths import PathLike, local_path
 from iontrace.pipeline.runs.intake import run_names
 from iontrace.pipeline.runs.map_files import read_map
 from iontrace.schema import RUNS
-from iontrace.settings import PathLike, local_path
 from iontrace.signal.lazy_maps import LazyMaps, MapSource
 from iontrace.signal.xic_targets import FIT_VARIABLES
 from iontrace.store.layout import LOCK, MAPS, ROOT, STORE, finished_store

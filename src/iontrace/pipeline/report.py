@@ -7,6 +7,7 @@ import polars as pl
 import xarray as xr
 
 from iontrace.errors import InputError
+from iontrace.paths import PathLike, local_path
 from iontrace.pipeline.compare import protein_table
 from iontrace.pipeline.cube.comparison import FILE, settings_for, stored_table
 from iontrace.pipeline.engine.executor import local_executor, progress_bars
@@ -14,7 +15,6 @@ from iontrace.report.dataset import DatasetResult, open_result
 from iontrace.report.page import render_page
 from iontrace.report.result import Result
 from iontrace.schema import COMPARISON, PROTEINS
-from iontrace.settings import PathLike, local_path
 from iontrace.stats.comparison import compare_table
 from iontrace.stats.groups import DesignError
 from iontrace.store.durable import durable_write

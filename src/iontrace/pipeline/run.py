@@ -18,6 +18,7 @@ from iontrace.io.frames import Frame, as_files, is_frame, placed_in, table_path
 from iontrace.io.psms.folders import find_identifications
 from iontrace.io.psms.formats import ROLES
 from iontrace.labels import spell_labels
+from iontrace.paths import PathLike, Paths, local_path
 from iontrace.pipeline.engine.job import start_job
 from iontrace.pipeline.forecast import forecast, run_forecast
 from iontrace.pipeline.runs import run_sizing
@@ -28,22 +29,18 @@ from iontrace.pipeline.runs.psms import link_psms, store_psms
 from iontrace.pipeline.runs.stages import RunInputs, quantify_cohort
 from iontrace.quant.normalization import housekeeping_ions, protein_names
 from iontrace.quant.study import require_inputs
+from iontrace.resources import BackendName, Resources
 from iontrace.settings import (
     DEFAULT_RUN_NORMALIZATION,
     Alignment,
-    BackendName,
     Estimator,
     Grouping,
     IonFill,
     Normalization,
-    PathLike,
-    Paths,
     Preset,
     QuantSettings,
-    Resources,
     RunSettings,
     Transfer,
-    local_path,
 )
 from iontrace.store.output import check_output
 from iontrace.store.results import open_proteins

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from iontrace.errors import InputError
-from iontrace.settings import PathLike, local_path
+from iontrace.paths import PathLike, local_path
 from iontrace.store.durable import sync
 
 FORMAT_VERSION = 3

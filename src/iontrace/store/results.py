@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from iontrace.errors import InputError
+from iontrace.paths import PathLike
 from iontrace.schema import (
     ALIGNED_RUNS,
     CUBE,
@@ -19,7 +20,6 @@ from iontrace.schema import (
     RUNS,
     Schema,
 )
-from iontrace.settings import PathLike
 from iontrace.store.datasets import read_dataset
 from iontrace.store.layout import finished_store
 

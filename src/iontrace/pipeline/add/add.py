@@ -11,13 +11,15 @@ from iontrace.io.files import RUN_SUFFIXES, expand
 from iontrace.io.frames import Frame, FrameFile, as_files, is_frame, placed_in, table_path
 from iontrace.io.psms.folders import find_identifications
 from iontrace.io.psms.formats import ROLES
+from iontrace.paths import PathLike, Paths, local_path
 from iontrace.pipeline.add.runs import add_runs
 from iontrace.pipeline.add.table import add_table
 from iontrace.pipeline.engine.job import start_job
 from iontrace.pipeline.forecast import forecast
 from iontrace.pipeline.runs import run_sizing
+from iontrace.resources import BackendName, Resources
 from iontrace.schema import RUNS
-from iontrace.settings import BackendName, PathLike, Paths, Resources, RunSettings, local_path, stored_settings
+from iontrace.settings import RunSettings, stored_settings
 from iontrace.store.layout import COHORT, START_ANEW, STORE, finished_store, recoverable_record
 from iontrace.store.results import CHANGED_CUBE, open_proteins
 from iontrace.store.tiles import MEND

@@ -14,8 +14,9 @@ from iontrace.io.ions.table import IonTable, read_spill, spill_ion_table
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.pipeline.forecast import forecast, sizing
+from iontrace.resources import available_cores
 from iontrace.schema import CUBE
-from iontrace.settings import TableSettings, available_cores
+from iontrace.settings import TableSettings
 from iontrace.store.files import bytes_under, checksum, remove
 from iontrace.store.layout import file_fingerprint
 

@@ -24,8 +24,9 @@ from rich.progress import Progress
 
 from iontrace.backends import get_backend
 from iontrace.errors import InputError
+from iontrace.paths import local_path
 from iontrace.pipeline.engine.executor import Executor, in_turn
-from iontrace.settings import DEFAULT_BYTES, Resources, local_path
+from iontrace.resources import DEFAULT_BYTES, Resources
 from iontrace.store.layout import code_fingerprint
 
 _CONNECT_SECONDS = 20

@@ -14,8 +14,8 @@ from iontrace.backends.cuda.device import cuda_versions
 from iontrace.errors import InputError, counted, listing, sized
 from iontrace.pipeline.engine.executor import Executor, local_executor, progress_bars
 from iontrace.pipeline.engine.steps import Step
+from iontrace.resources import Resources
 from iontrace.schema import CUBE, Schema
-from iontrace.settings import Resources
 from iontrace.store.files import remove
 from iontrace.store.layout import file_fingerprint, fingerprint
 from iontrace.store.output import Output, claim_output

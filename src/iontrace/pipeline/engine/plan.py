@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TypeVar
 
-from iontrace.settings import Resources
+from iontrace.resources import Resources
 from iontrace.store.tiles import Tiling
 
 Item = TypeVar("Item")

@@ -13,19 +13,20 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from iontrace import __version__
+from iontrace.declared import check_choice
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.design.design import read_design
 from iontrace.io.export import annotated, parquet, rows, text
 from iontrace.io.export.formulas import defuse_names, formula_names
 from iontrace.io.export.grid import Grid
 from iontrace.io.frames import Frame, as_files, table_path
+from iontrace.paths import PathLike, local_path
 from iontrace.pipeline.engine.executor import Executor, progress_bars
 from iontrace.pipeline.export import directlfq, msstats
 from iontrace.pipeline.export.dataset import DatasetTables
 from iontrace.pipeline.export.files import appearing, check_target, text_stream
 from iontrace.pipeline.export.tables import Tables, sample_frame
 from iontrace.schema import EVIDENCE, FEATURES
-from iontrace.settings import PathLike, check_choice, local_path
 from iontrace.store.layout import finished_store
 from iontrace.store.results import library_run_names, open_datasets
 

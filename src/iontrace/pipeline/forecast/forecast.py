@@ -12,7 +12,7 @@ from iontrace.errors import InputError, sized
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.plan import MAX_TEXT_CELLS
-from iontrace.settings import BASE_BYTES, Resources
+from iontrace.resources import BASE_BYTES, Resources
 from iontrace.store.tiles import Tiling
 
 #: On disk. Intensities hardly compress.

@@ -9,8 +9,9 @@ from iontrace.io.spectra.size import estimate_ms1, plain_bytes
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.plan import MAX_TEXT_CELLS
 from iontrace.pipeline.forecast.forecast import FIXED_FILES, TEXT_CELL, Size, Stage, files_of, of_cube, stage_of
+from iontrace.resources import Resources
 from iontrace.schema import EVIDENCE, FEATURES
-from iontrace.settings import Resources, RunSettings
+from iontrace.settings import RunSettings
 
 #: On disk, for each ion of the library in each run.
 _PEAK_BYTES, _CANDIDATE_BYTES, _APEX_BYTES, _PSM_BYTES, _EVIDENCE_CELL = 100, 300, 400, 30, 24

@@ -7,7 +7,7 @@ import xarray as xr
 from iontrace.errors import InputError
 from iontrace.io.files import run_name
 from iontrace.io.spectra import read_scans
-from iontrace.settings import PathLike, local_path
+from iontrace.paths import PathLike, local_path
 from iontrace.signal.maps import UnusableRun, make_map
 from iontrace.store.layout import file_fingerprint, fingerprint
 from iontrace.store.maps import MAP_SUFFIX, load_map, save_map

@@ -18,8 +18,9 @@ from iontrace.pipeline.forecast.forecast import Size, Stage
 from iontrace.pipeline.forecast.run_forecast import of_runs, reading_bytes
 from iontrace.pipeline.forecast.sizing import of_result, of_table
 from iontrace.pipeline.runs.map_files import read_map
+from iontrace.resources import Resources
 from iontrace.schema import RUNS
-from iontrace.settings import Resources, RunSettings, TableSettings, stored_settings
+from iontrace.settings import RunSettings, TableSettings, stored_settings
 from iontrace.store.layout import finished_store
 from iontrace.store.results import open_datasets
 

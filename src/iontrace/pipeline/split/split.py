@@ -10,13 +10,16 @@ from typing import Any, get_args
 
 import xarray as xr
 
+from iontrace.declared import check_choice
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.files import RUN_SUFFIXES, expand
 from iontrace.io.spectra.split_files import read_note
+from iontrace.paths import PathLike, Paths, local_path
 from iontrace.pipeline.engine.executor import Executor, local_executor, progress_bars
 from iontrace.pipeline.runs.intake import run_names
 from iontrace.pipeline.split.one_run import COUNTS, split_run
-from iontrace.settings import PathLike, Paths, Resources, SplitFormat, SplitSettings, check_choice, local_path
+from iontrace.resources import Resources
+from iontrace.settings import SplitFormat, SplitSettings
 from iontrace.store.output import unwritable
 
 _FORMATS = {f".{name.lower()}": name for name in get_args(SplitFormat)}
