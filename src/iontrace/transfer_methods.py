@@ -5,6 +5,9 @@ Imports nothing numerical.
 
 from typing import Literal, NamedTuple
 
+from iontrace import transfer_notes
+from iontrace.notes import Note
+
 Transfer = Literal["learned", "demixq", "frames", "off"]
 
 
@@ -23,7 +26,7 @@ class TransferMethod(NamedTuple):
     #: It detects unidentified features. Those have no ion mobility, so all of its values are summed over mobility.
     detects_features: bool = False
     #: The warning that any transferred value brings.
-    caveat: str = ""
+    caveat: Note | None = None
     #: For the report: what its score is, and what its targets and decoys are.
     score_meaning: str = ""
     score_caption: str = ""
@@ -31,9 +34,9 @@ class TransferMethod(NamedTuple):
 
 TRANSFER_METHODS: dict[Transfer, TransferMethod] = {
     "learned": TransferMethod(
-        "by_learning",
-        "Identifications were transferred between runs by a score tested against decoy retention times, "
-        "at an FDR of {transfer_fdr:g}.",
+        module="by_learning",
+        methods_sentence="Identifications were transferred between runs by a score tested against decoy retention "
+        "times, at an FDR of {transfer_fdr:g}.",
         step="score",
         controls_fdr=True,
         seeks_decoy_peptides=True,
@@ -42,21 +45,23 @@ TRANSFER_METHODS: dict[Transfer, TransferMethod] = {
         "decoy peptides.",
     ),
     "demixq": TransferMethod(
-        "by_demixq",
-        "Identifications were transferred between runs as in DeMix-Q (Zhang, Käll and Zubarev, Mol. Cell. Proteomics "
-        "2016), at a nominal FDR of {transfer_fdr:g}.",
+        module="by_demixq",
+        methods_sentence="Identifications were transferred between runs as in DeMix-Q "
+        "(Zhang, Käll and Zubarev, Mol. Cell. Proteomics 2016), at a nominal FDR of {transfer_fdr:g}.",
         step="features",
         controls_fdr=True,
         detects_features=True,
-        caveat="DeMix-Q's decoys do not stand for a wrong peak of the right mass, so its FDR is too low.",
+        caveat=transfer_notes.demixq_fdr_too_low(),
         score_meaning="−log of the squared deviations",
         score_caption="Targets are the complete features, and decoys their copies at another mass and time.",
     ),
     "frames": TransferMethod(
-        "by_frames",
-        "Ion currents were summed in frames of {frame_ppm:g} ppm by {frame_seconds:g} s in all runs, as in ICan "
-        "(Tu et al., J. Proteome Res. 2014), without error control.",
-        caveat="Frames have no error control: a transferred value may be noise or another peptide.",
+        module="by_frames",
+        methods_sentence="Ion currents were summed in frames of {frame_ppm:g} ppm by {frame_seconds:g} s in all runs, "
+        "as in ICan (Tu et al., J. Proteome Res. 2014), without error control.",
+        caveat=transfer_notes.frames_lack_error_control(),
     ),
-    "off": TransferMethod("off", "Identifications were not transferred between runs.", seeks_ions=False),
+    "off": TransferMethod(
+        module="off", methods_sentence="Identifications were not transferred between runs.", seeks_ions=False
+    ),
 }

@@ -1,11 +1,15 @@
 """Results and runs, put into words."""
 
 import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from iontrace.errors import counted, listing, sized
+from iontrace.notes import without
+from iontrace.pipeline.engine.notes import written_file
 from iontrace.store.layout import finished_store
+from iontrace.store.summaries import stored_summary
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,7 +29,7 @@ _RUN_COLUMNS = (
 )
 
 
-def print_sections(sections: dict[str, list[str]]) -> None:
+def print_sections(sections: Mapping[str, Sequence[str]]) -> None:
     for label, lines in sections.items():
         for position, line in enumerate(lines):
             print(f"{'' if position else label:<{_LABEL_WIDTH}}{line}", flush=True)
@@ -33,19 +37,16 @@ def print_sections(sections: dict[str, list[str]]) -> None:
 
 def print_summary(folder: Path, seconds: float | None = None) -> None:
     _, record = finished_store(folder)
-    summary = record["summary"]
-    names = [line for line in summary["written"] if " " not in line]
+    summary = stored_summary(record)
+    file_names = [line.facts["file_name"] for line in summary["written"] if written_file.matches(line)]
+    nothing = "nothing, unless a warning below says so" if summary["warnings"] else "nothing"
     print_sections(
         {
             "Read": summary["read"],
-            "Left out": summary["left_out"]
-            or ["nothing, unless a warning below says so" if summary["warnings"] else "nothing"],
+            "Left out": summary["left_out"] or [nothing],
             "Found": summary["found"],
-            "Written": [
-                f"{folder}: {', '.join(names)}",
-                *(line for line in summary["written"] if " " in line),
-            ],
-            "Work": record.get("work", []),
+            "Written": [f"{folder}: {', '.join(file_names)}", *without(summary["written"], written_file)],
+            "Work": summary["work"],
             "Backend": [f"{record['backend']}: {record['backend_reason']}"],
             "Time": [] if seconds is None else [f"{seconds:.1f} s"],
             "Warning": summary["warnings"],

@@ -2,6 +2,7 @@
 
 import json
 from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -80,7 +81,7 @@ def check_tables(beside: Path, out: Path) -> None:
             )
 
 
-def write_tables(beside: Path, out: Path) -> dict[str, list[str]]:
+def write_tables(beside: Path, out: Path) -> dict[str, Sequence[str]]:
     """Returns the sections of the summary."""
     with TemporaryDirectory(prefix=".tables-", dir=beside.parent) as drafts:
         done = iontrace.export(out, Path(drafts, beside.name), format="directlfq")

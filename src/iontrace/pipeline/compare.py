@@ -1,6 +1,5 @@
 """From proteins and a design to the proteins that changed."""
 
-import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -10,13 +9,15 @@ import xarray as xr
 
 from iontrace import presets
 from iontrace.cube import sample_labels
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError, listing
 from iontrace.io.design.design import read_design
 from iontrace.io.export.comparison import check_comparison_path, write_comparison
 from iontrace.io.frames import Frame, as_files, table_path
 from iontrace.io.ions.protein_table import read_proteins
 from iontrace.io.ions.table import LARGEST_LOGARITHM
+from iontrace.notes import Note
 from iontrace.paths import PathLike, local_path
+from iontrace.pipeline import notes
 from iontrace.pipeline.cube.comparison import settings_for, stored_table
 from iontrace.pipeline.engine.executor import local_executor, progress_bars
 from iontrace.resources import Resources
@@ -28,6 +29,7 @@ from iontrace.store.durable import durable_write
 from iontrace.store.layout import STORE, finished_store
 from iontrace.store.output import TEXT_FILES, unwritable
 from iontrace.store.results import library_run_names, open_variables
+from iontrace.summary import Summary
 
 Contrast = str | tuple[str, str]
 
@@ -99,7 +101,7 @@ def compare(
         check_comparison_path(out)
         if out.name in TEXT_FILES and (out.parent / STORE).exists():
             raise InputError(f"{out}: this name belongs to the result in that folder. Choose another for --out.")
-    warnings: list[str] = []
+    warnings: list[Note] = []
     library_runs: list[str] = []
     resolve: Callable[..., CompareSettings] = partial(presets.resolve, CompareSettings)
     with as_files(source, "proteins") as source_file:
@@ -108,9 +110,10 @@ def compare(
         if path is None:
             table = protein_table(source_file)
         elif is_table:
-            table = protein_table(proteins := read_proteins(path))
+            proteins = read_proteins(path)
+            table = protein_table(proteins)
             if (largest := float(proteins["intensity"].max())) < LARGEST_LOGARITHM:
-                warnings.append(f"{path}: the largest value is {largest:g}. If these are logarithms, undo that first.")
+                warnings.append(notes.protein_table_may_be_logarithms(file=path, largest_value=largest))
             warnings += _unlinked_in_result_beside(path)
         else:
             store, record = finished_store(path)
@@ -141,9 +144,11 @@ def compare(
         sample_group = None if table.sample_group is None else _Rows(table.sample_group, rows)
         table = table._replace(intensity=_Rows(table.intensity, rows), sample_group=sample_group)
 
+    if isinstance(contrast, str):
+        contrast = [contrast]
     settings = resolve(
         preset,
-        contrast=None if contrast is None else (contrast,) if isinstance(contrast, str) else tuple(contrast),
+        contrast=None if contrast is None else tuple(contrast),
         test=test,
         correction=correction,
         null=null,
@@ -159,23 +164,23 @@ def compare(
         except DesignError as error:
             place = design_file or path
             raise InputError(f"{place}: {error}" if place else str(error)) from None
-    warnings += found.warnings
-    for warning in warnings:
-        logging.getLogger("iontrace").warning(warning)
+    summary = Summary(
+        read=found.read, left_out=list(found.left_out), found=found.found, warnings=warnings + found.warnings
+    )
+    if excluded:
+        summary.left_out.insert(0, notes.excluded_samples(samples=excluded))
+    summary.log_warnings()
     if out:
         try:
             with durable_write(out) as draft:
                 write_comparison(found.dataset, draft, out.name)
         except OSError as error:
             raise unwritable(out, error) from None
-    left_out = list(found.left_out)
-    if excluded:
-        left_out.insert(0, f"{counted(len(excluded), 'sample')}: {listing(excluded)}")
-    account = {"read": found.read, "left_out": left_out, "found": found.found, "warnings": warnings}
-    return found.dataset.assign_attrs(account | ({"preset": preset} if preset else {}))
+    calls = found.dataset.assign_attrs(summary.as_attrs())
+    return calls.assign_attrs(preset=preset) if preset else calls
 
 
-def _unlinked_in_result_beside(table: Path) -> list[str]:
+def _unlinked_in_result_beside(table: Path) -> list[Note]:
     """A table cannot say which of its values are linked by ions, but the result that it is part of can."""
     if table.name != "proteins.tsv":
         return []
@@ -185,10 +190,7 @@ def _unlinked_in_result_beside(table: Path) -> list[str]:
         return []
     if n_groups is None or not (n_unlinked := int((n_groups > 1).sum())):
         return []
-    return [
-        f"{table}: in {counted(n_unlinked, 'protein')}, some samples share no ion with the others, so their ratios "
-        f"mean nothing. The table does not say which. Compare the folder {table.parent} instead."
-    ]
+    return [notes.protein_table_hides_unlinked_samples(file=table, result=table.parent, n_proteins=n_unlinked)]
 
 
 def _kept(samples: Sequence[str], excluded: list[str], place: str) -> list[int]:
@@ -233,7 +235,7 @@ def protein_table(proteins: xr.Dataset) -> ProteinTable:
     if not proteins["intensity"].size:
         raise InputError("The dataset has no sample or no protein. Check the selection that made it.")
     intensity = proteins["intensity"].variable.transpose("sample", "protein")
-    ratio = proteins["signal_to_noise"].to_numpy() if "signal_to_noise" in proteins else None
+    signal_to_noise = proteins["signal_to_noise"].to_numpy() if "signal_to_noise" in proteins else None
     width = min(max(intensity.chunks[1]), 256) if intensity.chunks else 1
     labels = {"sample": list(map(str, proteins["sample"].values))} | sample_labels(proteins)
     groups = proteins["sample_group"].variable.transpose("sample", "protein") if "sample_group" in proteins else None
@@ -241,7 +243,7 @@ def protein_table(proteins: xr.Dataset) -> ProteinTable:
         _Columns(intensity),
         labels=labels,
         proteins=list(map(str, proteins["protein"].values)),
-        signal_to_noise=ratio,
+        signal_to_noise=signal_to_noise,
         tile_width=width,
         attrs=proteins.attrs,
         sample_group=None if groups is None else _Columns(groups),

@@ -19,6 +19,7 @@ from iontrace.io.frames import Frame, as_files, placed_in, table_path
 from iontrace.io.ions.table import table_settings
 from iontrace.io.tables.sheets import require_sheet
 from iontrace.paths import PathLike, local_path
+from iontrace.pipeline import notes
 from iontrace.pipeline.add.commit import stored_digest
 from iontrace.pipeline.cube.normalization import unidentified_features
 from iontrace.pipeline.cube.proteins import NoProteins
@@ -168,9 +169,13 @@ def lfq(
         "normalize_within": normalize_within,
         "normalize_channels": normalize_channels or None,
         "housekeeping": protein_names(housekeeping),
+        "method": method,
+        "min_ions": min_ions,
+        "fill_ions": fill_ions,
+        "center_batches": center_batches,
+        "linked_samples": linked_samples,
+        "linked_ions": linked_ions,
     }
-    given |= {"method": method, "min_ions": min_ions, "fill_ions": fill_ions, "center_batches": center_batches}
-    given |= {"linked_samples": linked_samples, "linked_ions": linked_ions}
     asked = {"method", "fill_ions"} if preset or method else set()
     reading = table_settings(
         columns=columns,
@@ -182,22 +187,22 @@ def lfq(
         sheet=sheet,
     )
 
-    def resolved(job: Job, labels: xr.Dataset, stored: dict[str, Any]) -> QuantSettings:
+    def resolve_settings(job: Job, labels: xr.Dataset, stored: dict[str, Any]) -> QuantSettings:
         kept = {} if normalize or preset else {name: stored[name] for name in _NORMALIZATION if name in stored}
         kept |= {"housekeeping": protein_names(kept.get("housekeeping")), "preset": preset, "peptides": peptides}
         settings = presets.resolve(QuantSettings, preset, kept, **given)
         if preset and settings.normalize == "rt" and not normalize and "reference_rt_seconds" not in labels:
-            job.summary.warnings.append("The ions have no times, so the preset's rt normalisation became directlfq's.")
+            job.summary.warnings.append(notes.preset_normalization_without_times())
             settings = replace(settings, normalize="directlfq")
-        if reset := _reset(stored, settings, asked):
-            result = out if isinstance(source, xr.Dataset) else source
-            job.summary.warnings.append(f"Not taken over from {result}: {reset}. Give that again to keep it.")
+        if reset := _reset_settings(stored, settings, asked):
+            result = str(out if isinstance(source, xr.Dataset) else source)
+            job.summary.warnings.append(notes.settings_not_taken_over(result=result, settings=reset))
         return settings
 
     with as_files(source, "ion table") as table, as_files(design, "design") as design_source:
         design_file = None if design is None else table_path(design_source)
         ions = _checked_source(table, reading)
-        counts = None if fasta is None else digest(read_fasta(local_path(fasta)))
+        peptide_counts = None if fasta is None else digest(read_fasta(local_path(fasta)))
         presets.resolve(QuantSettings, preset, **given)  # a wrong setting shows before a table is read
         if dry_run:
             check_output(out, [])
@@ -206,17 +211,27 @@ def lfq(
         inputs = [ions if isinstance(ions, Path) else None, design_file]
         with start_job(out, inputs, resources, progress, scheduler) as job:
             if not isinstance(ions, Path):
-                _from_cube(job, ions, design_file, resolved, counts, scheduler, is_method_new=bool(normalize or preset))
+                _from_cube(
+                    job,
+                    ions,
+                    design_file,
+                    resolve_settings,
+                    peptide_counts,
+                    scheduler,
+                    is_method_new=bool(normalize or preset),
+                )
             elif ions.is_dir():
                 store, record = finished_store(ions)
-                _from_result(job, ions, store, record, design_file, resolved, counts)
+                _from_result(job, ions, store, record, design_file, resolve_settings, peptide_counts)
             else:
-                _from_table(job, placed_in(job.output.staging, ions), reading, design_file, resolved, counts)
+                _from_table(
+                    job, placed_in(job.output.staging, ions), reading, design_file, resolve_settings, peptide_counts
+                )
     return open_proteins(out)
 
 
 def _checked_source(source: PathLike | xr.Dataset | xr.DataArray, reading: TableSettings) -> "Path | GivenCube":
-    """Before ``out`` is made, which may have the name of a table that is absent."""
+    """This runs before ``out`` is made. Otherwise an absent table with the name of ``out`` would pass for a result."""
     if isinstance(source, xr.Dataset | xr.DataArray):
         from iontrace.pipeline.cube.dataset import GivenCube  # the command line need not wait for this import
 
@@ -240,14 +255,13 @@ def _size(ions: "Path | GivenCube", reading: TableSettings) -> forecast.Size:
     return sizing.of_result(ions) if ions.is_dir() else sizing.of_table(ions, reading)
 
 
-def _reset(stored: dict[str, Any], settings: QuantSettings, asked: set[str]) -> str:
+def _reset_settings(stored: dict[str, Any], settings: QuantSettings, asked: set[str]) -> dict[str, Any]:
     """The options of a stored result's estimator that are back at their defaults, without that being ``asked`` for."""
-    lost = {
+    return {
         name: stored[name]
         for name in _ESTIMATION
         if name in stored.keys() - asked and stored[name] != getattr(settings, name) == getattr(QuantSettings, name)
     }
-    return " ".join(f"--{name.replace('_', '-')} {value}".removesuffix(" True") for name, value in lost.items())
 
 
 def _refuse_a_tools_folder(folder: Path) -> None:
@@ -257,16 +271,21 @@ def _refuse_a_tools_folder(folder: Path) -> None:
 
 
 def _from_table(
-    job: Job, path: Path, reading: TableSettings, design: Path | None, resolved: _Resolver, counts: pl.DataFrame | None
+    job: Job,
+    path: Path,
+    reading: TableSettings,
+    design: Path | None,
+    resolve_settings: _Resolver,
+    peptide_counts: pl.DataFrame | None,
 ) -> None:
     table = StagedTable(job, path, reading)
     labels = _labels(job, table.labels, design)
     added = job.require_added(labels["sample"].values)
-    settings = resolved(job, labels, {})
-    require_inputs(sample_labels(labels), settings, counts is not None)
+    settings = resolve_settings(job, labels, {})
+    require_inputs(sample_labels(labels), settings, peptide_counts is not None)
     cube = store_cube(job, labels, table.source, {"the table": table.made}, table.restore)
     try:
-        quantify_cube(job, cube, settings, digest=counts)
+        quantify_cube(job, cube, settings, digest=peptide_counts)
     except NoProteins as error:
         left_out = "; ".join(job.summary.left_out)
         before = f" In reading, left out were {left_out}." if left_out else ""
@@ -281,18 +300,18 @@ def _from_result(
     store: Path,
     record: dict[str, Any],
     design: Path | None,
-    resolved: _Resolver,
-    counts: pl.DataFrame | None,
+    resolve_settings: _Resolver,
+    peptide_counts: pl.DataFrame | None,
 ) -> None:
     in_place = store.samefile(job.output.store)
     stored = record["settings"]
     job.summary = Summary(**ions_summary(record) | {"written": []})
     given, tally = open_datasets(store, CUBE, TALLY)
     labels = _labels(job, given.drop_vars("intensity"), design, library_run_names(store, record))
-    settings = resolved(job, labels, stored)
-    if settings.method == "ibaq" and counts is None:
-        counts = stored_digest(store)
-    require_inputs(sample_labels(labels), settings, counts is not None)
+    settings = resolve_settings(job, labels, stored)
+    if settings.method == "ibaq" and peptide_counts is None:
+        peptide_counts = stored_digest(store)
+    require_inputs(sample_labels(labels), settings, peptide_counts is not None)
     if in_place:
         renamed = dict(zip(given["sample"].values, labels["sample"].values, strict=True))
         added = [renamed.get(name, name) for name in record.get("added", [])]
@@ -305,18 +324,18 @@ def _from_result(
     cube = adopt_cube(job, labels, Matrix(store / CUBE.name / "intensity"), tally, cube_key(record))
     is_changed = record.get(CHANGED_CUBE, False)
     features = None if is_changed else unidentified_features(store / FEATURES.name, cube.n_samples)
-    quantify_cube(job, cube, settings, features, digest=counts)
+    quantify_cube(job, cube, settings, features, digest=peptide_counts)
     write_text_files(job, settings, with_evidence=False)
-    job.summary.read.insert(0, f"{source}: a stored cube, which came from")
+    job.summary.read.insert(0, notes.stored_cube_source(result=source))
     if (summed := stored.get("fraction_normalize")) and (design or summed != settings.normalize):
-        job.summary.warnings.append(
-            f"The cube holds sums of fractions, as `iontrace run` grouped and normalised them ({summed}). "
-            "To change either, run that again."
-        )
-    more: dict[str, Any] = {"cube": cube.made.key, "added": added} | {
-        key: record.get(key, []) for key in ("added_tables", "surplus")
+        job.summary.warnings.append(notes.fractions_already_summed(normalization=summed))
+    more: dict[str, Any] = {
+        "cube": cube.made.key,
+        "added": added,
+        "added_tables": record.get("added_tables", []),
+        "surplus": record.get("surplus", []),
+        "table": record.get("table", {}),
     }
-    more["table"] = record.get("table", {})
     if is_changed and in_place:
         more[CHANGED_CUBE] = True
     keep = _MEASURED if in_place else ()
@@ -327,8 +346,8 @@ def _from_cube(
     job: Job,
     given: "GivenCube",
     design: Path | None,
-    resolved: _Resolver,
-    counts: pl.DataFrame | None,
+    resolve_settings: _Resolver,
+    peptide_counts: pl.DataFrame | None,
     scheduler: Any,
     *,
     is_method_new: bool,
@@ -339,10 +358,10 @@ def _from_cube(
     stored = earlier.get("settings", {})
     labels = _labels(job, given.labels, design, library_run_names(job.output.store, earlier) if has_runs else ())
     samples = labels["sample"].values
-    settings = resolved(job, labels, given.inherited_settings(stored))
-    if settings.method == "ibaq" and counts is None and earlier:
-        counts = stored_digest(job.output.store)
-    require_inputs(sample_labels(labels), settings, counts is not None)
+    settings = resolve_settings(job, labels, given.inherited_settings(stored))
+    if settings.method == "ibaq" and peptide_counts is None and earlier:
+        peptide_counts = stored_digest(job.output.store)
+    require_inputs(sample_labels(labels), settings, peptide_counts is not None)
     added = sorted(set(earlier.get("added", [])) & set(samples)) if earlier else job.require_added(samples)
     if not has_runs and RUNS.name in job.output.earlier.get("datasets", ()):
         raise InputError(
@@ -351,12 +370,11 @@ def _from_cube(
         )
     if has_runs:
         job.summary = Summary(**ions_summary(earlier) | {"written": []})
-        _name_samples_of_runs(
-            job, earlier, given.renamed(), dict(zip(given.labels["sample"].values, samples, strict=True))
-        )
+        renamed_by_design = dict(zip(given.labels["sample"].values, samples, strict=True))
+        _name_samples_of_runs(job, earlier, given.renamed(), renamed_by_design)
 
     cube = given.store(job, labels, scheduler)
-    quantify_cube(job, cube, settings, digest=counts)
+    quantify_cube(job, cube, settings, digest=peptide_counts)
     if not is_method_new:
         job.summary.warnings += given.warnings_of_new_factors(job)
     write_text_files(job, settings, with_evidence=False)

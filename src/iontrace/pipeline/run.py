@@ -22,9 +22,10 @@ from iontrace.paths import PathLike, Paths, local_path
 from iontrace.pipeline.engine.job import start_job
 from iontrace.pipeline.forecast import forecast, run_forecast
 from iontrace.pipeline.runs import run_sizing
+from iontrace.pipeline.runs.bad_files import settle_faults
 from iontrace.pipeline.runs.intake import list_runs, run_names
 from iontrace.pipeline.runs.library import make_library
-from iontrace.pipeline.runs.maps import settle_faults, store_maps
+from iontrace.pipeline.runs.maps import store_maps
 from iontrace.pipeline.runs.psms import link_psms, store_psms
 from iontrace.pipeline.runs.stages import RunInputs, quantify_cohort
 from iontrace.quant.normalization import housekeeping_ions, protein_names
@@ -189,17 +190,17 @@ def run(
     mapped = parse_columns(settings.columns, ROLES)
     resources = Resources.resolve(backend, workers, memory, scheduler)
     out = local_path(out)
-    files, n_rows = _run_files(runs, library_runs, settings)
+    files, n_sample_runs = _run_files(runs, library_runs, settings)
     names = run_names(files)
     fasta = None if fasta is None else local_path(fasta)
     with as_files(ids, "PSMs") as id_source, as_files(design, "design") as design_source:
-        id_files, chosen = ([id_source], []) if is_frame(ids) else find_identifications(id_source, mapped)
+        id_files, notes_of_ids = ([id_source], []) if is_frame(ids) else find_identifications(id_source, mapped)
         design_file = None if design is None else table_path(design_source)
         samples = read_design(
             design_file,
-            names[:n_rows],
+            names[:n_sample_runs],
             of_runs=True,
-            ignoring=set(names[n_rows:]),
+            ignoring=set(names[n_sample_runs:]),
             channels=list(resolve_labels(settings.channels)),
         )
         require_inputs(samples.labels, quant, fasta is not None)
@@ -218,26 +219,27 @@ def run(
             if not psm_files:
                 settle_faults(job, faults, skip_bad_runs, any_good=False)
             sources, account = link_psms(psm_files, names, settings)
-            given = list_runs(files, names, sources, samples)
+            listed_runs = list_runs(files, names, sources, samples)
 
             # The library comes before the long pass over the runs, so that a wrong setting or a small disk shows early.
-            precursors = make_library(job, given, proteins, settings)
+            precursors = make_library(job, listed_runs, proteins, settings)
             housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
             run_sizing.require_room_for_runs(job, files, precursors.library, settings, len(samples.labels["sample"]))
-            maps = store_maps(job, given)
+            maps = store_maps(job, listed_runs)
             good = [run.name for run in maps.runs if not run.is_library]
-            settle_faults(
-                job, faults + maps.faults, skip_bad_runs, any_good=bool(good) and any(r.psms for r in maps.runs)
-            )
+            any_good = bool(good) and any(run.psms for run in maps.runs)
+            settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=any_good)
             if maps.faults:
-                samples = samples.of_runs(names[:n_rows], good)
+                samples = samples.of_runs(names[:n_sample_runs], good)
                 require_inputs(samples.labels, quant, fasta is not None)
                 precursors = make_library(job, maps.runs, proteins, settings)
-            job.summary.read += chosen
+            job.summary.read += notes_of_ids
             job.summary.extend(asdict(account))
             job.summary.warnings += samples.warnings
-            intake = RunInputs(maps.runs, samples, proteins, asdict(job.summary), maps.most_peaks)
-            quantify_cohort(job, "run", intake, precursors, settings, quant, added=added)
+            inputs = RunInputs(
+                runs=maps.runs, design=samples, fasta=proteins, summary=asdict(job.summary), most_peaks=maps.most_peaks
+            )
+            quantify_cohort(job, "run", inputs, precursors, settings, quant, added=added)
     return open_proteins(out)
 
 
@@ -245,8 +247,8 @@ def _run_files(runs: Paths, library_runs: Paths | None, settings: RunSettings) -
     """The runs of samples, and how many they are; then the library runs. A folder or glob may hold both kinds."""
     donors = [] if library_runs is None else expand(library_runs, RUN_SUFFIXES, "library runs")
     files = expand(runs, RUN_SUFFIXES, "runs")
-    if apart := {file.resolve() for file in donors}:
-        files = [file for file in files if file.resolve() not in apart]
+    if donor_paths := {file.resolve() for file in donors}:
+        files = [file for file in files if file.resolve() not in donor_paths]
     if not files:
         raise InputError("Every run is also a library run, so there is no sample. Name the samples' runs too.")
     if donors and not settings.transfer_method.seeks_ions:

@@ -1,5 +1,6 @@
-"""A summary in a store: its sentences, and beside them the data of those that are notes."""
+"""A summary in a store: its sentences, and beside them the code and the facts of each."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -20,29 +21,53 @@ _RELEASED_SENTENCES = {
     "absent_fractions": re.compile(r".*, whose sums will be too low\."),
     "controlled_library": re.compile(r".*, at a cohort-wide FDR of .*"),
 }
+#: Under "written", those formats have the names of files as well as sentences.
+_RELEASED_FILE_NAME = re.compile(r"[^ ]+")
 
 
-def notes_of(*summaries: Mapping[str, Iterable[str]]) -> list[tuple[str, str, dict[str, Any]]]:
-    """For the ``notes`` of a record."""
+def notes_of(*summaries: Mapping[str, Iterable[Note]]) -> list[tuple[str, str, dict[str, Any]]]:
+    """For the ``notes`` of a record: each distinct sentence, with its code and facts."""
     lines = (line for summary in summaries for section in summary.values() for line in section)
-    return list({line: line.as_data() for line in lines if isinstance(line, Note)}.values())
+    return [(str(line), line.code, _finite(line.facts)) for line in dict.fromkeys(lines)]
+
+
+def stored_summary(record: Mapping[str, Any]) -> Sections:
+    """What the job that last wrote a result said, with its ``work`` as a further section."""
+    return _with_notes(record["summary"] | {"work": record.get("work", [])}, record)
 
 
 def ions_summary(record: Mapping[str, Any]) -> Sections:
     """What a result's jobs said on the way to its cube."""
-    notes = {sentence: Note(sentence, code, facts) for sentence, code, facts in record.get("notes", ())}
-    sections = {name: [notes.get(line, line) for line in lines] for name, lines in record["ions_summary"].items()}
-    return with_released_notes(sections)
+    return _with_notes(record["ions_summary"], record)
 
 
 def with_released_notes(summary: Mapping[str, Iterable[str]]) -> Sections:
-    return {name: [_recognised(line) for line in lines] for name, lines in summary.items()}
+    """Make a note of each line that is a bare sentence."""
+    return {section: [_recognised(line, section) for line in lines] for section, lines in summary.items()}
 
 
-def _recognised(line: str) -> Note:
+def _with_notes(summary: Mapping[str, Iterable[str]], record: Mapping[str, Any]) -> Sections:
+    notes = {sentence: Note(sentence, code, facts) for sentence, code, facts in record.get("notes", ())}
+    return with_released_notes(
+        {section: [notes.get(line, line) for line in lines] for section, lines in summary.items()}
+    )
+
+
+def _recognised(line: str, section: str) -> Note:
     if isinstance(line, Note):
         return line
+    if section == "written" and _RELEASED_FILE_NAME.fullmatch(line):
+        return Note(line, "written_file", {"file_name": line})
     for code, pattern in _RELEASED_SENTENCES.items():
         if found := pattern.fullmatch(line):
             return Note(line, code, {"file_name": Path(found["file"]).name} if code == "skipped_file" else {})
     return Note(line, SENTENCE_ONLY, {})
+
+
+def _finite(fact: Any) -> Any:
+    """JSON has no NaN and no infinity, and other readers of zarr would refuse a record with them. They become null."""
+    if isinstance(fact, dict):
+        return {name: _finite(value) for name, value in fact.items()}
+    if isinstance(fact, list):
+        return [_finite(value) for value in fact]
+    return None if isinstance(fact, float) and not math.isfinite(fact) else fact

@@ -13,7 +13,7 @@ class StoredClass(NamedTuple):
     tag: str
     #: Its module within the package, and its name.
     home: str
-    #: Store format 2 wrote the home of the day, after ``iontrace.``, in the place of a tag.
+    #: Store format 2 had no tags. It wrote ``iontrace.`` and the home that the class had in that release.
     format_2_tag: str | None = None
 
 
@@ -51,6 +51,7 @@ STORED_CLASSES = (
     StoredClass("ion_table", "io.ions.table:IonTable"),
     StoredClass("spill", "io.ions.spill:Spill"),
     StoredClass("psm_receipt", "identity.psm_file:PsmReceipt"),
+    StoredClass("bad_file", "pipeline.runs.bad_files:BadFile"),
     StoredClass("run_stats", "identity.measuring:RunStats"),
     StoredClass("signal_reference", "identity.run_alignment:SignalReference"),
     StoredClass("outline", "identity.signal_alignment:Outline"),

@@ -11,6 +11,7 @@ from iontrace.io.files import RUN_SUFFIXES, expand
 from iontrace.io.frames import Frame, FrameFile, as_files, is_frame, placed_in, table_path
 from iontrace.io.psms.folders import find_identifications
 from iontrace.io.psms.formats import ROLES
+from iontrace.notes import Note
 from iontrace.paths import PathLike, Paths, local_path
 from iontrace.pipeline.add.runs import add_runs
 from iontrace.pipeline.add.table import add_table
@@ -88,7 +89,7 @@ def add(
     out = local_path(result)
     out = out.parent if out.name == STORE else out
     if not (record := recoverable_record(out / STORE)):
-        finished_store(out)
+        finished_store(out)  # raises the usual error, unless `out` is itself a store
         raise InputError(f"{out}: this is a store by another name. Put it in a folder, as {STORE}, and name that.")
     if new is None and not refit:
         raise InputError("There is nothing to add. Name runs or an ion table, or pass --refit.")
@@ -97,7 +98,7 @@ def add(
             f"{out}: the cube was changed in Python, and no longer follows from the runs. "
             "Run the `iontrace run` that made it again, with any new runs; it reuses the stored maps."
         )
-    # In the middle of a commit, there is no list.
+    # A record that was written in the middle of a commit does not list the datasets.
     is_of_runs = RUNS.name in record["datasets"] if "datasets" in record else (out / STORE / COHORT).exists()
     mapped = parse_columns(record.get("settings", {}).get("columns", ()) if is_of_runs else (), ROLES)
     with (
@@ -106,10 +107,12 @@ def add(
         as_files(design, "design") as design_source,
     ):
         files = _new_files(new_source, is_of_runs)
-        if ids is None:
-            id_files, chosen = list[Path](), list[str]()
-        else:
-            id_files, chosen = ([id_source], []) if is_frame(ids) else find_identifications(id_source, mapped)
+        id_files: list[Path] = []
+        notes_of_ids: list[Note] = []
+        if is_frame(ids):
+            id_files = [id_source]
+        elif ids is not None:
+            id_files, notes_of_ids = find_identifications(id_source, mapped)
         design_file = None if design is None else table_path(design_source)
         _check_kinds(out, files, id_files, is_of_runs)
         if dry_run:
@@ -119,7 +122,7 @@ def add(
 
         with start_job(out, [*files, *id_files, design_file], resources, progress, scheduler) as job:
             _, record = finished_store(out)
-            job.summary.read += chosen
+            job.summary.read += notes_of_ids
             files = [placed_in(job.output.staging, file) for file in files]
             id_files = [placed_in(job.output.staging, file) for file in id_files]
             try:
@@ -128,7 +131,7 @@ def add(
                 else:
                     add_table(job, record, files[0] if files else None, design_file, refit)
             except InputError as error:
-                if refit and MEND in str(error):  # what a refit starts from, it cannot mend
+                if refit and MEND in str(error):  # a refit cannot mend the files that it starts from
                     raise InputError(str(error).replace(MEND, START_ANEW)) from None
                 raise
     return open_proteins(out)
@@ -146,9 +149,8 @@ def _check_kinds(out: Path, files: list[Path], id_files: list[Path], is_of_runs:
     def is_named(path: Path, suffixes: tuple[str, ...]) -> bool:
         return path.name.lower().removesuffix(".gz").endswith(suffixes)
 
-    if is_of_runs and (
-        tables := [file for file in files if isinstance(file, FrameFile) or is_named(file, _TABLE_SUFFIXES)]
-    ):
+    tables = [file for file in files if isinstance(file, FrameFile) or is_named(file, _TABLE_SUFFIXES)]
+    if is_of_runs and tables:
         raise InputError(
             f"{tables[0]}: {out} was made from runs, so only runs can be added. Identifications go after --ids. "
             f"To add a table, first take out the cube with `iontrace lfq {out} --out NEW`."

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError, listing
 from iontrace.io.design.notes import spare_design_rows
-from iontrace.notes import without
+from iontrace.notes import Note, without
 from iontrace.pipeline.add import notes
 from iontrace.pipeline.add.join import join_datasets
 from iontrace.pipeline.cube.stages import Fit, StoredCube, cube_key
@@ -38,7 +38,12 @@ def stored_fit(job: Job, record: dict[str, Any]) -> Fit:
         raise InputError(f"{folder}: centring batches moves every sample when one is added. Pass --refit.")
     ions = IonFit.of(open_datasets(folder, ION_FIT)[0])
     made = CacheKey(fingerprint(cube_key(record), record["settings"], record["fit"]))
-    return Fit(load_record(job.output.store / NORMALIZER), ions, load_record(job.output.store / STUDY), made)
+    return Fit(
+        normalizers=load_record(job.output.store / NORMALIZER),
+        ions=ions,
+        study=load_record(job.output.store / STUDY),
+        made=made,
+    )
 
 
 def stored_digest(store: Path) -> pl.DataFrame | None:
@@ -57,31 +62,29 @@ def nothing_to_add(what: Path | str) -> None:
     logging.getLogger("iontrace").info(f"Nothing was added: the result has {what} already.")
 
 
-def unused_options(job: Job, design: Path | None, id_files: Sequence[Path] = ()) -> list[str]:
+def unused_options(job: Job, design: Path | None, id_files: Sequence[Path] = ()) -> list[Note]:
     """Warnings for a refit in which no sample is new."""
-    folder = job.output.folder
-    remedies = {
-        "--design": design
-        and f"To label the others anew, run `iontrace lfq {folder} --out {folder} --design {design}`.",
-        "--ids": id_files and "To change the others' identifications, use `iontrace run`.",
-    }
-    return [f"{flag} is for new samples, and none is new. {remedy}" for flag, remedy in remedies.items() if remedy]
+    warnings = []
+    if design:
+        warnings.append(notes.design_without_new_samples(result=job.output.folder, design=design))
+    if id_files:
+        warnings.append(notes.ids_without_new_samples())
+    return warnings
 
 
 def commit_addition(job: Job, record: dict[str, Any], cube: StoredCube, fit: Fit, **more: Any) -> None:
     names = cube.labels["sample"].values.tolist()
     normalization = join_datasets(job, fit.made)
-    is_new = np.arange(normalization.sizes["sample"]) >= normalization.sizes["sample"] - len(names)
+    n_samples = normalization.sizes["sample"]
+    n_earlier = n_samples - len(names)
+    is_new = np.arange(n_samples) >= n_earlier
     job.summary.warnings += normalization_warnings(normalization, normalization["sample"].values, only=is_new)
-    job.summary.found.append(f"the result now has {counted(is_new.size, 'sample')}; earlier values are unchanged")
+    job.summary.found.append(notes.samples_after_addition(n_samples=n_samples))
     write_text_files(job, stored_settings(QuantSettings, record["settings"]), with_evidence=job.built(RUNS).exists())
 
-    added, n_fitted = record.get("added", []) + names, record.get("n_fitted", is_new.size - len(names))
-    if is_new.size > 2 * n_fitted:
-        job.summary.warnings.append(
-            f"The added samples now outnumber the {n_fitted:,} that the fit was made from. "
-            f"`iontrace add {job.output.folder} --refit` would learn from all."
-        )
+    added, n_fitted = record.get("added", []) + names, record.get("n_fitted", n_earlier)
+    if n_samples > 2 * n_fitted:
+        job.summary.warnings.append(notes.outnumbered_fit(result=job.output.folder, n_fitted_samples=n_fitted))
     earlier = ions_summary(record)
     job.ions_summary = earlier | {
         "read": [*without(earlier["read"], notes.added_samples), notes.added_samples(n_samples=len(added))],

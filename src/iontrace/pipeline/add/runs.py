@@ -9,13 +9,15 @@ from iontrace.errors import InputError, counted, listing
 from iontrace.io.design.design import Design, read_design
 from iontrace.io.design.notes import absent_fractions, skipped_fractions, spare_design_rows
 from iontrace.notes import without
+from iontrace.pipeline.add import notes
 from iontrace.pipeline.add.commit import commit_addition, nothing_to_add, refuse_repeats, stored_fit, unused_options
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.runs import run_sizing
+from iontrace.pipeline.runs.bad_files import settle_faults, without_mended
 from iontrace.pipeline.runs.intake import list_runs, run_names
 from iontrace.pipeline.runs.library import make_library
 from iontrace.pipeline.runs.map_files import is_map_of
-from iontrace.pipeline.runs.maps import settle_faults, store_maps, without_mended
+from iontrace.pipeline.runs.maps import store_maps
 from iontrace.pipeline.runs.psms import link_psms, store_psms
 from iontrace.pipeline.runs.stages import RunInputs, StoredCohort, quantify_cohort, quantify_further_runs
 from iontrace.quant.study import require_inputs
@@ -44,37 +46,41 @@ def add_runs(
         )
     settings = stored_settings(RunSettings, record["settings"])
     quant = stored_settings(QuantSettings, record["settings"])
-    old, learned = load_record(job.output.store / COHORT)
+    old, model = load_record(job.output.store / COHORT)
     # `lfq` may have given the samples other names since.
     old = old._replace(design=old.design._replace(labels=sample_labels(open_datasets(job.output.store, CUBE)[0])))
+    old = old._replace(summary=with_released_notes(old.summary))
     new = None
     if fresh := _not_yet_in(old, files):
         samples = _design(design, run_names(fresh), old, list(settings.channels), refit)
-        new = _take_in(job, old, fresh, id_files, samples, settings, skip_bad_runs, learned.precursors.library)
+        new = _take_in(job, old, fresh, id_files, samples, settings, skip_bad_runs, model.precursors.library)
         if len(fresh) < len(files):
-            job.summary.left_out.append(f"{counted(len(files) - len(fresh), 'run')} that the result has already")
-    whole = _joined(old, new) if new else old
+            job.summary.left_out.append(notes.runs_already_in_result(n_runs=len(files) - len(fresh)))
+    cohort = _joined(old, new) if new else old
 
     if refit:
-        job.summary, whole = Summary(), _in_order(whole)
-        job.summary.extend(whole.summary)
-        job.summary.warnings += [] if new else unused_options(job, design, id_files)
-        added = record.get("added", []) + (new.design.labels["sample"] if new else [])
-        require_inputs(whole.design.labels, quant, whole.fasta is not None)
-        precursors = make_library(job, whole.runs, whole.fasta, settings)
-        quantify_cohort(job, "add --refit", whole, precursors, settings, quant, added=added)
+        job.summary, cohort = Summary(), _in_order(cohort)
+        job.summary.extend(cohort.summary)
+        added = list(record.get("added", []))
+        if new:
+            added += new.design.labels["sample"]
+        else:
+            job.summary.warnings += unused_options(job, design, id_files)
+        require_inputs(cohort.design.labels, quant, cohort.fasta is not None)
+        precursors = make_library(job, cohort.runs, cohort.fasta, settings)
+        quantify_cohort(job, "add --refit", cohort, precursors, settings, quant, added=added)
     elif new:
-        job.summary.warnings += whole.design.absent_fractions()
+        job.summary.warnings += cohort.design.absent_fractions()
         fit = stored_fit(job, record)
-        cube = quantify_further_runs(job, new, learned, fit, settings, quant)
-        save_record(job.output.staging / COHORT, StoredCohort(whole, learned))
+        cube = quantify_further_runs(job, new, model, fit, settings, quant)
+        save_record(job.output.staging / COHORT, StoredCohort(cohort, model))
         commit_addition(job, record, cube, fit)
     else:
         nothing_to_add(f"all {counted(len(files), 'run')}")
 
 
 def _not_yet_in(old: RunInputs, files: list[Path]) -> list[Path]:
-    """So that a folder which has grown can be given whole."""
+    """The files that the result lacks. The others are passed over, so a folder that has grown can be given whole."""
     maps, names = {run.name: run.map_name for run in old.runs}, run_names(files)
     for file, name in zip(files, names, strict=True):
         if name in maps and not is_map_of(maps[name], file):
@@ -99,12 +105,15 @@ def _take_in(
     psm_files, faults = store_psms(job, id_files, settings)
     sources, account = link_psms(psm_files, names, settings, earlier)
     run_sizing.require_room_for_runs(job, files, library, settings, len(samples.labels["sample"]))
-    maps = store_maps(job, list_runs(files, names, sources, samples, first=1 + max(run.number for run in old.runs)))
+    first_number = 1 + max(run.number for run in old.runs)
+    maps = store_maps(job, list_runs(files, names, sources, samples, first=first_number))
     settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=bool(maps.runs))
     samples = samples.of_runs(names, [run.name for run in maps.runs])
     job.summary.extend(asdict(account))
     job.summary.warnings += without(samples.warnings, absent_fractions, skipped_fractions)
-    return RunInputs(maps.runs, samples, None, asdict(job.summary), maps.most_peaks)
+    return RunInputs(
+        runs=maps.runs, design=samples, fasta=None, summary=asdict(job.summary), most_peaks=maps.most_peaks
+    )
 
 
 def _design(path: Path | None, names: list[str], old: RunInputs, channels: list[str], refit: bool) -> Design:
@@ -127,25 +136,29 @@ def _design(path: Path | None, names: list[str], old: RunInputs, channels: list[
 
 
 def _joined(old: RunInputs, new: RunInputs) -> RunInputs:
-    n_rows, design = len(old.design.sample), old.design.joined(new.design)
+    n_sample_runs, design = len(old.design.sample), old.design.joined(new.design)
     later = {
-        name: lines if name == "warnings" else [f"added: {line}" for line in lines]
-        for name, lines in new.summary.items()
+        section: lines if section == "warnings" else [notes.of_addition(line) for line in lines]
+        for section, lines in new.summary.items()
     }
-    earlier = without_mended(with_released_notes(old.summary), new.runs)
+    earlier = without_mended(old.summary, new.runs)
     # The addition may have brought the runs that a design lacked.
     outdated = spare_design_rows, absent_fractions, skipped_fractions
     earlier["warnings"] = without(earlier["warnings"], *outdated)
-    summary = {name: lines + later[name] for name, lines in earlier.items()}
+    summary = {section: lines + later[section] for section, lines in earlier.items()}
     summary["warnings"] += design.absent_fractions()
-    runs = old.runs[:n_rows] + new.runs + old.runs[n_rows:]
-    return RunInputs(runs, design, old.fasta, summary, max(old.most_peaks, new.most_peaks))
+    runs = old.runs[:n_sample_runs] + new.runs + old.runs[n_sample_runs:]
+    return RunInputs(
+        runs=runs, design=design, fasta=old.fasta, summary=summary, most_peaks=max(old.most_peaks, new.most_peaks)
+    )
 
 
-def _in_order(intake: RunInputs) -> RunInputs:
-    """As `run` would have them."""
-    runs = sorted(intake.runs, key=lambda run: (run.is_library, run.name))
-    names = ([run.name for run in ordered if not run.is_library] for ordered in (intake.runs, runs))
-    return intake._replace(
-        runs=[run._replace(number=at) for at, run in enumerate(runs)], design=intake.design.of_runs(*names)
+def _in_order(inputs: RunInputs) -> RunInputs:
+    """As `run` would have them: by name, with the library runs last."""
+    runs = sorted(inputs.runs, key=lambda run: (run.is_library, run.name))
+    names_before = [run.name for run in inputs.runs if not run.is_library]
+    names_after = [run.name for run in runs if not run.is_library]
+    return inputs._replace(
+        runs=[run._replace(number=at) for at, run in enumerate(runs)],
+        design=inputs.design.of_runs(names_before, names_after),
     )

@@ -9,10 +9,12 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
+from iontrace.backends.protocol import Ints
 from iontrace.cube import sample_labels
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError
 from iontrace.io.design.design import join_labels, read_design
 from iontrace.io.design.rows import case_warnings
+from iontrace.pipeline.add import notes
 from iontrace.pipeline.add.commit import (
     commit_addition,
     nothing_to_add,
@@ -39,11 +41,11 @@ from iontrace.store.tiles import ALL, Matrix
 
 
 def add_table(job: Job, record: dict[str, Any], path: Path | None, design: Path | None, refit: bool) -> None:
-    (old,), tables = open_datasets(job.output.store, CUBE), record.get("added_tables", [])
+    (old,), fingerprints = open_datasets(job.output.store, CUBE), record.get("added_tables", [])
     settings, table, labels = stored_settings(QuantSettings, record["settings"]), None, {"sample": list[str]()}
-    if path and file_fingerprint(path) not in tables:
+    if path and file_fingerprint(path) not in fingerprints:
         reading = stored_settings(TableSettings, record.get("table", {}))
-        table, tables = StagedTable(job, path, reading), [*tables, file_fingerprint(path)]
+        table, fingerprints = StagedTable(job, path, reading), [*fingerprints, file_fingerprint(path)]
         matched = read_design(design, table.labels["sample"].values.tolist(), ignoring=set(old["sample"].values))
         refuse_repeats(path, matched.labels["sample"], old["sample"].values)
         job.summary.warnings += matched.warnings
@@ -53,12 +55,13 @@ def add_table(job: Job, record: dict[str, Any], path: Path | None, design: Path 
             all_labels = join_labels(sample_labels(old), labels)
             job.summary.warnings += [line for line in case_warnings(design, all_labels) if line not in matched.warnings]
     if refit:
-        job.summary.warnings += [] if table else unused_options(job, design)
-        _refit(job, record, old, table, labels, settings, tables)
+        if table is None:
+            job.summary.warnings += unused_options(job, design)
+        _refit(job, record, old, table, labels, settings, fingerprints)
     elif table is None:
         nothing_to_add(f"the samples of {path}")
     else:
-        _append(job, record, old, table, labels, settings, tables)
+        _append(job, record, old, table, labels, settings, fingerprints)
 
 
 def _append(
@@ -68,35 +71,47 @@ def _append(
     table: StagedTable,
     samples: dict[str, list[str]],
     settings: QuantSettings,
-    tables: list[str],
+    fingerprints: list[str],
 ) -> None:
     fit, places, rows = stored_fit(job, record), places_in(old, table.labels), range(len(samples["sample"]))
     if (places < 0).mean() > 0.5:
-        given, theirs = (listing(map(" ".join, ion_keys(cube).head(2).rows())) for cube in (table.labels, old))
-        names = f"It has {given}, and the result has {theirs}. Name proteins and ions as the first table did"
-        if (places < 0).all():
-            raise InputError(f"{table.path}: none of its ions is in the result. {names}.")
-        job.summary.warnings.append(
-            f"{table.path}: the result has only {(places >= 0).sum():,} of its {places.size:,} ions. "
-            f"{names}; if they are, use --refit."
-        )
+        _object_to_unknown_ions(job, table, old, places)
     labels = old.drop_dims("sample").assign_coords(CUBE.build(None, **samples).coords)
     source = Stacked([Layer(table.source, rows, places)], old.sizes["ion"])
     cube = store_cube(job, labels, source, {"the table": table.made, "the result": fit.made}, table.restore)
     quantify_cube(job, cube, settings, fit=fit)
     if n_unused := int((cube.counts.ion_has_value & np.isnan(fit.ions.log2_shift)).sum()):
-        job.summary.left_out.append(f"{counted(n_unused, 'ion')} that the stored fit does not use")
+        job.summary.left_out.append(notes.ions_outside_stored_fit(n_ions=n_unused))
     surplus = record.get("surplus", [])
     if (places < 0).any():
         surplus = [*surplus, old.sizes["sample"]]
         _keep_surplus(job, table, np.flatnonzero(places < 0), old.sizes["sample"])
-        job.summary.left_out.append(f"{counted((places < 0).sum(), 'ion')} that the result lacks; kept for --refit")
-    commit_addition(job, record, cube, fit, added_tables=tables, surplus=surplus, table=record.get("table", {}))
+        job.summary.left_out.append(notes.ions_kept_for_refit(n_ions=(places < 0).sum()))
+    commit_addition(job, record, cube, fit, added_tables=fingerprints, surplus=surplus, table=record.get("table", {}))
+
+
+def _object_to_unknown_ions(job: Job, table: StagedTable, old: xr.Dataset, places: Ints) -> None:
+    """Most of the table's ions are not in the result, most likely because they are named in another way."""
+    table_examples = [" ".join(names) for names in ion_keys(table.labels).head(2).rows()]
+    result_examples = [" ".join(names) for names in ion_keys(old).head(2).rows()]
+    if (places < 0).all():
+        remedy = notes.how_to_name_ions(table_examples, result_examples)
+        raise InputError(f"{table.path}: none of its ions is in the result. {remedy}.")
+    job.summary.warnings.append(
+        notes.few_ions_in_result(
+            file=table.path,
+            n_shared=(places >= 0).sum(),
+            n_ions=places.size,
+            table_examples=table_examples,
+            result_examples=result_examples,
+        )
+    )
 
 
 def _keep_surplus(job: Job, table: StagedTable, ions: Any, first_sample: int) -> None:
     """Each addition's further ions are a cube of their own, named by the place of its first sample."""
-    share_folder(job.output.store / SURPLUS, home := job.output.staging / SURPLUS)
+    home = job.output.staging / SURPLUS
+    share_folder(job.output.store / SURPLUS, home)
     labels, group = table.labels.isel(ion=ions), home / str(first_sample)
     shape = labels.sizes["sample"], ions.size
     write_dataset(group, CUBE, labels)
@@ -119,7 +134,7 @@ def _refit(
     table: StagedTable | None,
     samples: dict[str, list[str]],
     settings: QuantSettings,
-    tables: list[str],
+    fingerprints: list[str],
 ) -> None:
     parts: list[tuple[Any, int, xr.Dataset]] = [(Matrix(job.output.store / CUBE.name / "intensity"), 0, old)]
     for first in record.get("surplus", []):
@@ -135,15 +150,17 @@ def _refit(
         values[places_in(labels, old)] = old[name].values
         labels = labels.assign(CUBE.build(None, **{name: values}).data_vars)
     forecast.require_room(job, forecast.of_cube(sizing.of_labels(labels), job.resources))
-    job.summary.read.insert(0, f"{job.output.folder}: a stored cube of {counted(old.sizes['sample'], 'sample')}")
+    job.summary.read.insert(0, notes.refitted_cube(result=job.output.folder, n_samples=old.sizes["sample"]))
 
     layers = [
         Layer(matrix, range(at, at + part.sizes["sample"]), places_in(labels, part)) for matrix, at, part in parts
     ]
-    depends = {"the result": cube_key(record)} | ({"the table": table.made} if table else {})
+    depends = {"the result": cube_key(record)}
+    if table:
+        depends["the table"] = table.made
     cube = store_cube(job, labels, Stacked(layers, ions.height), depends, table.restore if table else lambda: None)
     quantify_cube(job, cube, settings, digest=stored_digest(job.output.store) if settings.method == "ibaq" else None)
     write_text_files(job, settings, with_evidence=False)
     added = record.get("added", []) + samples["sample"]
-    more = {"cube": cube.made.key, "added": added, "added_tables": tables, "table": record.get("table", {})}
+    more = {"cube": cube.made.key, "added": added, "added_tables": fingerprints, "table": record.get("table", {})}
     job.commit("add --refit", record["settings"] | asdict(settings), files=(), **more)

@@ -6,7 +6,9 @@ from typing import Any
 from iontrace import presets
 from iontrace.cube import sample_labels
 from iontrace.io.export.comparison import write_comparison
+from iontrace.pipeline.cube import notes
 from iontrace.pipeline.engine.job import Job
+from iontrace.pipeline.engine.notes import written_file
 from iontrace.schema import PROTEINS
 from iontrace.settings import CompareSettings, Preset
 from iontrace.stats.comparison import ProteinTable, compare_table
@@ -19,14 +21,14 @@ FILE = "comparison.tsv"
 
 def stored_table(group: Path) -> ProteinTable:
     proteins, intensity = read_dataset(group, PROTEINS, group), Matrix(group / "intensity")
-    ratio = proteins["signal_to_noise"].values if "signal_to_noise" in proteins else None
+    signal_to_noise = proteins["signal_to_noise"].values if "signal_to_noise" in proteins else None
     names = proteins["protein"].values.tolist()
     has_groups = "sample_group" in proteins
     return ProteinTable(
         intensity,
         labels=sample_labels(proteins),
         proteins=names,
-        signal_to_noise=ratio,
+        signal_to_noise=signal_to_noise,
         tile_width=min(intensity.tiling.tile[1], 1024),
         attrs=proteins.attrs | {"lacks_sample_groups": not has_groups},
         sample_group=Matrix(group / "sample_group") if has_groups else None,
@@ -45,14 +47,15 @@ def write_job_comparison(job: Job, preset: Preset | None) -> None:
     table = stored_table(job.built(PROTEINS))
     if not any(table.labels.get("condition", ())):
         if preset:
-            job.summary.warnings.append("The preset makes no calls without conditions. Give a --design.")
+            job.summary.warnings.append(notes.preset_without_conditions())
         return
     try:
         found = compare_table(table, settings_for(table, preset), job.executor.map)
     except DesignError as error:
-        job.summary.warnings.append(f"No comparison was made. {error}")
+        job.summary.warnings.append(notes.no_comparison(fault=str(error)))
         return
     write_comparison(found.dataset, job.output.staging / FILE)
-    job.summary.extend(
-        {"left_out": found.left_out, "found": found.found, "warnings": found.warnings, "written": [FILE]}
-    )
+    job.summary.left_out += found.left_out
+    job.summary.found += found.found
+    job.summary.warnings += found.warnings
+    job.summary.written.append(written_file(file_name=FILE))

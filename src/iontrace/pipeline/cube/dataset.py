@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from iontrace.cube import APPLIED, as_intensity, check_cube, require_unique_samples, sample_labels, sort_ions
-from iontrace.errors import listing
 from iontrace.io.design.design import refuse_key_names
 from iontrace.io.files import run_name
+from iontrace.notes import Note
+from iontrace.pipeline.cube import notes
 from iontrace.pipeline.cube.stages import StoredCube, store_cube
 from iontrace.pipeline.engine.cluster import connected
 from iontrace.pipeline.engine.job import Job
@@ -72,15 +73,13 @@ class GivenCube:
             chunks = write_chunks(self._cube["intensity"].data, job.output.staging / "chunks", as_intensity, client)
         of_ions = {name: array.values.tolist() for name, array in labels.variables.items() if array.dims == ("ion",)}
         depends = {"the values": CacheKey(chunks.digest), "the ions": CacheKey(fingerprint(of_ions))}
-        job.summary.read.append(f"a cube from Python: {self.size.description}")
+        job.summary.read.append(notes.cube_from_python(n_samples=self.size.n_samples, n_ions=self.size.n_ions))
         stored = {variable.name for schema in (CUBE, NORMALIZATION) for variable in schema}
-        if others := [name for name in self._cube.variables if name not in stored]:
-            job.summary.warnings.append(
-                f"A result has no place for the cube's {listing(others)}, which was not stored."
-            )
+        if unstored := [str(name) for name in self._cube.variables if name not in stored]:
+            job.summary.warnings.append(notes.unstored_cube_variables(variables=unstored))
         return store_cube(job, labels, chunks, depends)
 
-    def warnings_of_new_factors(self, job: Job) -> list[str]:
+    def warnings_of_new_factors(self, job: Job) -> list[Note]:
         """A cube does not tell whether its factors came from housekeeping proteins, or were set by hand."""
         if "log2_shift" not in self._cube:
             return []
@@ -88,10 +87,7 @@ class GivenCube:
         change = np.ptp(fitted["log2_shift"].values - self._cube["log2_shift"].to_numpy())
         if not change > _NOTABLE_SHIFT:
             return []
-        return [
-            f"The cube was normalised anew, and its samples' factors changed up to {2**change:.2f}-fold against one "
-            "another. Give lfq the options that it was normalised with, or pass iontrace.normalized(cube) to keep them."
-        ]
+        return [notes.renormalized_cube(largest_fold_change=2**change)]
 
     def renamed(self) -> dict[str, str]:
         """Each sample's name, by its earlier one. Where ``assign_design`` renames a sample, it keeps its ``run``."""

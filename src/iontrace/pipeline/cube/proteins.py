@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from iontrace.backends import get_backend
 from iontrace.backends.protocol import Ints
 from iontrace.cube import protein_offsets, sample_labels
-from iontrace.errors import InputError, counted
+from iontrace.errors import InputError
+from iontrace.pipeline.cube import notes
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import Step
@@ -25,33 +26,22 @@ from iontrace.schema import EVIDENCE, ION_FIT, PROTEINS, IonStatus
 from iontrace.store.datasets import write_dataset
 from iontrace.store.tiles import ALL, Matrix
 
+#: Working on a protein takes this many times the memory of its block.
 _COPIES = 6
 #: If this share of the proteins has no value, the summary says what would give them one.
 _MANY_LOST = 0.25
-_ION_REASONS = {
-    IonStatus.NO_VALUE: "without a value",
-    IonStatus.SINGLE_VALUE: "with a value in only one sample",
-    IonStatus.NO_OVERLAP: "in no sample that their protein's most complete ions are in",
-    IonStatus.OVER_LIMIT: "beyond their protein's best {most_ions:,}",
-    IonStatus.SHARED: "of peptides that several proteins share",
-    IonStatus.OUTLYING_ION: "rejected as outliers within their peptide",
-    IonStatus.OUTLYING_PEPTIDE: "of peptides rejected as outliers",
-    IonStatus.LOW_WEIGHT: "of peptides that do not follow their protein",
-    IonStatus.NOT_TOP: "beyond their protein's three strongest peptides",
-    IonStatus.NO_SEQUENCE: "of proteins without a theoretical peptide in the FASTA",
-}
 
 
 class _Work(NamedTuple):
     cube: Matrix
     outputs: dict[str, Matrix]
     offsets: Ints
-    #: The most that a task may hold.
+    #: The most ions that a task may hold.
     max_ions: int
     estimation: Estimation
     ions: Ions
     backend: str
-    #: That of the cohort, for samples that are added to it.
+    #: The cohort's fit, for samples that are added to it.
     earlier: IonFit | None
 
     def read(self, ions: slice) -> NDArray[np.float32]:
@@ -78,9 +68,19 @@ def estimate_proteins(
     tiling = step.settle(tiling, plan.most_cells(job.resources) * tiling.shard[0] // n_samples // 2)
     outputs = step.matrices(PROTEINS, shape, tiling, variables_of(settings.method))
     max_ions = max(3 * plan.task_cells(job.resources, n_samples * n_ions) // n_samples, 1)
+    work = _Work(
+        cube=cube,
+        outputs=outputs,
+        offsets=offsets,
+        max_ions=max_ions,
+        estimation=estimation,
+        ions=ions,
+        backend=job.backend,
+        earlier=earlier,
+    )
     receipts = step.map(
         "Estimating proteins",
-        partial(_estimate_shards, _Work(cube, outputs, offsets, max_ions, estimation, ions, job.backend, earlier)),
+        partial(_estimate_shards, work),
         plan.slices(shape[1], tiling.shard[1]),
         files=lambda proteins: [shard for matrix in outputs.values() for shard in matrix.shards((ALL, proteins))],
     )
@@ -96,42 +96,47 @@ def estimate_proteins(
             job.built(ION_FIT), ION_FIT, ION_FIT.build(ion=labels["ion"].values, ion_protein=protein, **by_ion)
         )
         _account_for_ions(job, np.bincount(status, minlength=len(IonStatus)), n_values, estimation)
-    n_found = np.count_nonzero(n_values)
+    n_found = int(np.count_nonzero(n_values))
     job.summary.found.append(
-        f"{counted(n_found, 'protein')} in {counted(n_samples, 'sample')}, from "
-        f"{counted((status == IonStatus.USED).sum(), 'ion')}; "
-        f"{1 - n_values.sum() / max(n_found * n_samples, 1):.1%} missing"
+        notes.quantified_proteins(
+            n_proteins=n_found,
+            n_samples=n_samples,
+            n_ions=(status == IonStatus.USED).sum(),
+            missing_share=1 - n_values.sum() / max(n_found * n_samples, 1),
+        )
     )
     job.summary.found += estimation.remarks(found, is_fitted=earlier is None)
 
 
-def _account_for_ions(job: Job, reasons: Ints, n_values: Ints, estimation: Estimation) -> None:
-    unused = [
-        f"{counted(reasons[code], 'ion')} {reason.format(most_ions=estimation.most_ions)}"
-        for code, reason in _ION_REASONS.items()
-        if reasons[code]
-    ]
+def _account_for_ions(job: Job, status_counts: Ints, n_values: Ints, estimation: Estimation) -> None:
+    """``status_counts`` has the ions of each ``IonStatus``, and ``n_values`` the values of each protein."""
+    n_ions_by_status = {
+        status.name.lower(): int(status_counts[status]) for status in IonStatus if status_counts[status]
+    }
+    max_ions = estimation.most_ions
     if not n_values.any():
-        remedy = "directLFQ needs ions that two samples share, so give more samples or choose --method sum"
-        cause = f"left out were {', '.join(unused)}. {'Choose another --method' if estimation.method else remedy}"
-        if reasons[IonStatus.USED]:
-            cause = f"none has {estimation.settings.min_ions} ions in one sample. Lower --min-ions"
+        min_ions = estimation.settings.min_ions
+        is_directlfq = not estimation.method
         if not job.built(EVIDENCE).exists():
-            raise NoProteins(f"No protein has a value: {cause}.")
+            raise NoProteins(notes.why_no_proteins(n_ions_by_status, min_ions, max_ions, is_directlfq))
         # What the runs gave is worth keeping even so.
-        job.summary.warnings.append(f"No protein has a value: {cause}. The ions are in evidence.tsv.")
-    job.summary.left_out += unused
+        job.summary.warnings.append(notes.no_protein_values(n_ions_by_status, min_ions, max_ions, is_directlfq))
+    job.summary.left_out += [
+        notes.ions_unused_by_estimator(n_ions=n_ions, status=status, max_ions=max_ions)
+        for status, n_ions in n_ions_by_status.items()
+        if status != "used"
+    ]
     if not n_values.all():
-        job.summary.left_out.append(f"{counted((n_values == 0).sum(), 'protein')} without a value in any sample")
-    if _MANY_LOST <= (share := np.mean(n_values == 0)) < 1 and reasons[IonStatus.SINGLE_VALUE]:
-        job.summary.warnings.append(
-            f"{share:.0%} of the proteins have no value. This estimator cannot use an ion that is in only one sample; "
-            "--method sum can."
-        )
+        job.summary.left_out.append(notes.proteins_without_values(n_proteins=(n_values == 0).sum()))
+    lost_share = float(np.mean(n_values == 0))
+    if _MANY_LOST <= lost_share < 1 and status_counts[IonStatus.SINGLE_VALUE]:
+        job.summary.warnings.append(notes.many_proteins_without_values(share=lost_share))
 
 
 def _joined(parts: list[dict[str, Any]], axis: int = -1) -> dict[str, Any]:
-    return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]} if parts[1:] else parts[0]
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]}
 
 
 def _estimate_shards(work: _Work, proteins: slice) -> dict[str, Any]:
@@ -178,22 +183,24 @@ def _estimate_large(work: _Work, ions: slice) -> dict[str, Any]:
         if (here := (places >= piece.start) & (places < piece.stop)).any():
             block[:, here] = work.read(piece)[:, places[here] - piece.start]
     found = work.estimate(block, places, np.array([0, chosen.size]))
-    for name, whole in IonFit.unused(n_values).as_variables().items():
+    for name, of_all_ions in IonFit.unused(n_values).as_variables().items():
         if name in found:
-            whole[chosen], found[name] = found[name], whole
+            of_all_ions[chosen] = found[name]
+            found[name] = of_all_ions
     return found
 
 
 def _add_up_large(work: _Work, ions: slice) -> dict[str, Any]:
     """A sum needs all of a protein's ions, but only some samples at a time."""
-    whole, engine, own = work.estimation, get_backend(work.backend), work.ions.take(ions)
+    estimation, engine, protein_ions = work.estimation, get_backend(work.backend), work.ions.take(ions)
     offsets, numbers = np.array([0, ions.stop - ions.start]), np.arange(work.cube.shape[0])
     batches = plan.slices(numbers.size, max(work.max_ions * numbers.size // offsets[1] // _COPIES, 1))
     if work.earlier:
         fit, of_protein = work.earlier.take(ions), {}
-    else:  # which hangs only on whether an ion has any value
+    else:
+        # The fit depends only on whether an ion has any value, so one made-up sample can stand for all.
         stand_in = np.where(_ranks(work, ions)[0] > 0, np.float32(1), np.nan)[None]
-        fit = IonFit.of(whole.of_samples(numbers[:1]).estimate(stand_in, offsets, own, engine))
+        fit = IonFit.of(estimation.of_samples(numbers[:1]).estimate(stand_in, offsets, protein_ions, engine))
         links = IonLinks(offsets, fit.is_used, engine)
         for rows in batches:
             links.add_samples(work.cube[rows, ions])
@@ -201,8 +208,8 @@ def _add_up_large(work: _Work, ions: slice) -> dict[str, Any]:
         of_protein = {"n_sample_groups": count_groups(fit.sample_group, offsets, fit.is_used)}
     parts = []
     for rows in batches:
-        part = whole.of_samples(numbers[rows])
-        block = part.scaling.bend_in_place(work.cube[rows, ions], own.seconds, engine)
-        found = part.estimate(block, offsets, own, engine, fit)
+        part = estimation.of_samples(numbers[rows])
+        block = part.scaling.bend_in_place(work.cube[rows, ions], protein_ions.seconds, engine)
+        found = part.estimate(block, offsets, protein_ions, engine, fit)
         parts.append({name: found[name] for name in work.outputs})
-    return whole.centred(_joined(parts, axis=0) | fit.as_variables() | of_protein, engine)
+    return estimation.centred(_joined(parts, axis=0) | fit.as_variables() | of_protein, engine)

@@ -14,7 +14,8 @@ from iontrace.backends import get_backend
 from iontrace.backends.protocol import Ints
 from iontrace.cube import sample_labels
 from iontrace.declared import settings_of_step
-from iontrace.errors import spanned
+from iontrace.notes import Note
+from iontrace.pipeline.cube import notes
 from iontrace.pipeline.cube.normalization import Rows, normalize_groups, normalize_rows
 from iontrace.pipeline.cube.proteins import estimate_proteins
 from iontrace.pipeline.cube.study import StoredStudy, learn_study
@@ -107,8 +108,9 @@ def quantify_cube(
     job.ions_summary, labels = asdict(job.summary), sample_labels(cube.labels)
     spec, warnings = make_spec(cube.labels, settings, get_backend("numpy"))
     rows = Rows(cube.intensity, np.arange(cube.intensity.shape[0]), spec.times[0])
-    job.summary.warnings += [] if fit else warnings
-    normalization, normalised = _normalize(job, cube, rows, settings, spec, background, fit)
+    if not fit:
+        job.summary.warnings += warnings
+    normalization, normalization_key = _normalize(job, cube, rows, settings, spec, background, fit)
 
     scaling = Scaling.of({name: variable.values for name, variable in normalization.items()}, get_backend("numpy"))
     if fit:
@@ -116,13 +118,12 @@ def quantify_cube(
     else:
         study, digest = describe_study(labels, settings), digest if settings.method == "ibaq" else None
     ions = describe_ions(cube.labels, settings, digest, rows.seconds)
+    design = [groups.tolist() for groups in (study.condition, study.batch) if groups is not None]
     step = job.step(
         "proteins",
         **{
-            "the normalisation": normalised,
-            "the design": CacheKey(
-                fingerprint([groups.tolist() for groups in (study.condition, study.batch) if groups is not None])
-            ),
+            "the normalisation": normalization_key,
+            "the design": CacheKey(fingerprint(design)),
             "the FASTA": CacheKey(fingerprint(ions.n_theoretical[ions.n_theoretical > 0].tolist())),
         },
         **settings_of_step(settings, "proteins"),
@@ -170,24 +171,25 @@ def _normalize(
     if mixtures:
         normalization = normalization.isel(sample=mixtures.of_sample)
     normalization.attrs = {"normalization": settings.normalize, "normalization_backend": job.backend}
-    normalization.attrs |= {"normalize_within": within} if within else {}
+    if within:
+        normalization.attrs["normalize_within"] = within
     write_dataset(job.built(NORMALIZATION), NORMALIZATION, normalization)
     save_record(job.output.staging / NORMALIZER, normalizers)
     if not fit:
         job.summary.warnings += normalization_warnings(normalization, cube.labels["sample"].values)
     if normalizers:
-        factors = _factors(normalization)
-        job.summary.found.append(f"{factors}; the channels of a run share theirs" if mixtures else factors)
+        job.summary.found.append(_note_of_factors(normalization, is_by_mixture=bool(mixtures)))
     return normalization, step.made
 
 
-def _factors(normalization: xr.Dataset) -> str:
-    drift = ""
+def _note_of_factors(normalization: xr.Dataset, *, is_by_mixture: bool) -> Note:
+    drift_fold = None
     if "log2_drift" in normalization:
-        widest = np.exp2(np.ptp(normalization["log2_drift"].values, axis=1).max())
-        drift = f", changing up to {widest:.2f}-fold along the gradient"
-        drift = drift if widest > 1 else "; too few shared ions to follow a drift"
-    return f"normalisation factors of {spanned(np.exp2(normalization['log2_shift'].values), '.3g')}{drift}"
+        drift_fold = np.exp2(np.ptp(normalization["log2_drift"].values, axis=1).max())
+    factors = np.exp2(normalization["log2_shift"].values)
+    return notes.normalization_factors(
+        lowest=np.nanmin(factors), highest=np.nanmax(factors), drift_fold=drift_fold, is_by_mixture=is_by_mixture
+    )
 
 
 def _with_labels(job: Job, cube: StoredCube) -> StoredCube:
@@ -198,6 +200,7 @@ def _with_labels(job: Job, cube: StoredCube) -> StoredCube:
 
 
 def _store_samples(source: Any, cube: Matrix, samples: slice) -> tuple[Ints, NDArray[np.uint8]]:
-    cube[samples, ALL] = block = source[samples, ALL]
+    block = source[samples, ALL]
+    cube[samples, ALL] = block
     counts = directlfq.count_values(block, get_backend("numpy"))
     return counts.per_sample, np.packbits(counts.ion_has_value)

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from iontrace.errors import counted
 from iontrace.io.files import head
 from iontrace.io.ions.table import IonTable, read_spill, spill_ion_table
+from iontrace.pipeline.cube import notes
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.pipeline.forecast import forecast, sizing
@@ -47,9 +47,10 @@ class StagedTable:
         self.made, self.source = self._step.made, Spilled(self._folder, table.spill)
         self.labels: xr.Dataset = CUBE.build(sample=table.sample, protein=table.protein, ion=table.ion)
         job.summary.read += [
-            f"{path}: {table.description}",
-            f"{counted(len(table.sample), 'sample')}; "
-            f"{counted(len(table.ion), 'ion')} of {counted(len(set(table.protein)), 'protein')}",
+            table.description.about_file(path),
+            notes.ion_table_size(
+                n_samples=len(table.sample), n_ions=len(table.ion), n_proteins=len(set(table.protein))
+            ),
         ]
         job.summary.left_out += table.left_out
         job.summary.warnings += table.warnings
@@ -57,9 +58,11 @@ class StagedTable:
         forecast.require_room(job, forecast.of_cube(size, job.resources))
 
     def restore(self) -> None:
-        """Call this before ``source`` is read."""
-        is_checked, self._is_checked = self._is_checked, True
-        if not is_checked and self._checksums != self._sums():
+        """Read the table again if its scratch files are gone or damaged. Call this before ``source`` is read."""
+        if self._is_checked:
+            return
+        self._is_checked = True
+        if self._checksums != self._scratch_checksums():
             self._step.n_reused = 0
             table, self._checksums = self._step.once("Reading the table", self._read, again=True)
             self.source.spill = table.spill
@@ -72,9 +75,10 @@ class StagedTable:
         self._is_checked = True
         # On a cluster, this process reads the table, with the cores that it has.
         workers = min(resources.workers, available_cores())
-        return spill_ion_table(
+        table = spill_ion_table(
             self.path, self._folder, self._settings, memory_bytes=resources.working_bytes, workers=workers
-        ), self._sums()
+        )
+        return table, self._scratch_checksums()
 
-    def _sums(self) -> dict[str, Any]:
+    def _scratch_checksums(self) -> dict[str, Any]:
         return {path.name: checksum(path) for path in self._folder.glob("*")}

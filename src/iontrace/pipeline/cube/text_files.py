@@ -6,12 +6,15 @@ from iontrace.io.export.formulas import defuse, defuse_names
 from iontrace.io.export.grid import Grid
 from iontrace.io.export.rows import evidence_rows
 from iontrace.io.export.text import write_rows, write_wide
+from iontrace.pipeline.cube import notes
 from iontrace.pipeline.cube.comparison import write_job_comparison
 from iontrace.pipeline.engine.job import Job
+from iontrace.pipeline.engine.notes import written_file
 from iontrace.pipeline.engine.plan import MAX_TEXT_CELLS
 from iontrace.pipeline.export.tables import Tables
 from iontrace.schema import CUBE, EVIDENCE, FEATURES, PROTEINS, RUNS, Schema
 from iontrace.settings import QuantSettings
+from iontrace.store.layout import STORE
 
 
 def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) -> None:
@@ -22,10 +25,13 @@ def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) 
         return job.built(schema) if job.built(schema).exists() else job.output.store / schema.name
 
     def is_wanted(table: str, n_cells: int) -> bool:
-        remedy = f"write it with `iontrace export DIR --table {table} --out {table}.tsv`"
-        too_large = f"not {table}.tsv: {n_cells:,} cells are over {MAX_TEXT_CELLS:,}; {remedy}"
-        job.summary.written.append(f"{table}.tsv" if n_cells <= MAX_TEXT_CELLS else too_large)
-        return n_cells <= MAX_TEXT_CELLS
+        if n_cells > MAX_TEXT_CELLS:
+            job.summary.written.append(
+                notes.table_too_large_for_text(table=table, n_cells=n_cells, max_cells=MAX_TEXT_CELLS)
+            )
+            return False
+        job.summary.written.append(written_file(file_name=f"{table}.tsv"))
+        return True
 
     def write(table: str, grid: Grid, *, with_empty_rows: bool) -> None:
         if is_wanted(table, grid.samples.height * grid.keys.height):
@@ -36,7 +42,8 @@ def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) 
     with job.executor.step("Writing text files"):
         if with_evidence:
             runs = tables.dataset(RUNS)
-            n_values = int((runs["n_identified"] + runs["n_transferred"]).values[runs["run_sample"].values != ""].sum())
+            is_sample_run = runs["run_sample"].values != ""
+            n_values = int((runs["n_identified"] + runs["n_transferred"]).values[is_sample_run].sum())
             if is_wanted("evidence", n_values * len(list(EVIDENCE))):
                 with (staging / "evidence.tsv").open("wb") as stream:
                     write_rows(evidence_rows(defuse_names(tables.evidence())), stream)
@@ -51,6 +58,6 @@ def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) 
         if settings.method in ("ican", "ionstar", "farms"):
             with (staging / "rejected.tsv").open("wb") as stream:
                 write_rows([defuse(tables.rejected())], stream)
-            job.summary.written.append("rejected.tsv")
+            job.summary.written.append(written_file(file_name="rejected.tsv"))
     write_job_comparison(job, settings.preset)
-    job.summary.written.append("store.zarr")
+    job.summary.written.append(written_file(file_name=STORE))

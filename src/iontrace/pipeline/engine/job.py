@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 from iontrace import __version__
 from iontrace.backends.choice import choose_backend
 from iontrace.backends.cuda.device import cuda_versions
-from iontrace.errors import InputError, counted, listing, sized
+from iontrace.errors import InputError, counted, listing
+from iontrace.notes import Note
+from iontrace.pipeline.engine import notes
 from iontrace.pipeline.engine.executor import Executor, local_executor, progress_bars
 from iontrace.pipeline.engine.steps import Step
 from iontrace.resources import Resources
@@ -44,10 +46,10 @@ class Job:
     fingerprint: str
     summary: Summary = field(default_factory=Summary)
     #: The summary as it stood when the cube was complete. It stays true when the cube is quantified again.
-    ions_summary: dict[str, list[str]] = field(default_factory=dict)
+    ions_summary: dict[str, list[Note]] = field(default_factory=dict)
     steps: list[Step] = field(default_factory=list)
-    #: What was done about memory, and about earlier work.
-    notes: list[str] = field(default_factory=list)
+    #: The tasks that the memory budget held back.
+    memory_notes: list[Note] = field(default_factory=list)
     #: The stored PSMs that the job has read, whether or not a run has any of them.
     psm_files: list[Path] = field(default_factory=list)
 
@@ -57,7 +59,8 @@ class Job:
 
     def step(self, name: str, **depends: Any) -> Step:
         """``depends`` holds every setting and earlier outcome that the step's values depend on."""
-        self.steps.append(step := Step(self.output, self.executor, name, depends))
+        step = Step(self.output, self.executor, name, depends)
+        self.steps.append(step)
         return step
 
     def built(self, schema: Schema) -> Path:
@@ -69,15 +72,21 @@ class Job:
         """An input as a task must name it. Workers have a working directory of their own."""
         return path.absolute() if self.executor.is_remote else path
 
-    def threads_for(self, task_bytes: int, work: str) -> int:
+    def threads_for(self, task_bytes: int, task: str) -> int:
         """How many tasks of this size a process may run at once."""
-        budget, workers = self.resources.working_bytes, self.resources.workers
-        if (threads := budget // max(task_bytes, 1)) < workers:
-            outcome = f"so only {threads:,} of {workers:,} threads did it" if threads else "which is over the budget"
-            note = f"{work} may take {sized(task_bytes)}, {outcome}; raise --memory"
-            if note not in self.notes:
-                self.notes.append(note)
-        return min(max(threads, 1), workers)
+        workers = self.resources.workers
+        threads = self.resources.working_bytes // max(task_bytes, 1)
+        if threads >= workers:
+            return workers
+        if threads:
+            line = notes.threads_limited_by_memory(
+                task=task, task_bytes=task_bytes, n_threads=threads, n_workers=workers
+            )
+        else:
+            line = notes.task_over_memory_budget(task=task, task_bytes=task_bytes)
+        if line not in self.memory_notes:
+            self.memory_notes.append(line)
+        return max(threads, 1)
 
     def require_added(self, samples: Collection[str]) -> list[str]:
         """A job that is run again must not undo an `add`. Returns the samples that were added."""
@@ -112,17 +121,20 @@ class Job:
         files: Collection[Path] | None = None,
         **more: Any,
     ) -> None:
-        """``keep`` names the parts of the earlier result that stay. Of maps and PSMs ``files`` stay, or else all."""
+        """``keep`` names the parts of the earlier result that stay.
+
+        Of the stored maps and PSMs, only ``files`` stay; with None, all do. ``more`` goes into the record.
+        """
+        # A step that was made twice counts once.
         steps = list({step.folder: step for step in reversed(self.steps)}.values())[::-1]
         is_redone = any(step.n_done for step in steps)
         if self.output.earlier.get("complete") and is_redone and command != "add":
-            self.summary.written.append("These replace the earlier result in this folder.")
+            self.summary.written.append(notes.replaced_result())
         if command.startswith("add"):  # its steps have nothing to do with those of the job before
             for step in steps:
-                step.changes.clear()
-        worked = {step.name for step in steps if step.n_done}
-        reused = dict.fromkeys(step.name for step in steps if step.n_reused and step.name not in worked)
-        work = [f"reused: {', '.join(reused) if is_redone else 'everything'}"] if reused else []
+                step.forget_changes()
+        summary = asdict(self.summary)
+        work = _account_of_steps(steps) + self.memory_notes
         record = {
             "command": command,
             "settings": settings,
@@ -132,10 +144,10 @@ class Job:
             "inputs": self.fingerprint,
             "fit": fingerprint([step.made for step in steps]),
             "versions": versions() | self.engine.versions,
-            "summary": asdict(self.summary),
+            "summary": summary,
             "ions_summary": self.ions_summary,
-            "notes": notes_of(asdict(self.summary), self.ions_summary),
-            "work": [*work, *filter(None, (step.account() for step in steps)), *self.notes],
+            "notes": notes_of(summary, self.ions_summary, {"work": work}),
+            "work": work,
             "seconds": {label: round(seconds, 3) for label, seconds in self.executor.seconds.items()},
         }
         built = {name: step.folder / name for step in steps for name in step.datasets}
@@ -154,6 +166,16 @@ class Job:
         if files is not None:
             for file in {*self.output.maps.glob("*"), *self.output.psms.glob("*")} - {*files, *self.psm_files}:
                 remove(file)
+
+
+def _account_of_steps(steps: list[Step]) -> list[Note]:
+    """What earlier work served, and why the rest did not."""
+    worked = {step.name for step in steps if step.n_done}
+    reused = list(dict.fromkeys(step.name for step in steps if step.n_reused and step.name not in worked))
+    lines = []
+    if reused:
+        lines.append(notes.reused_steps(steps=reused) if worked else notes.reused_everything())
+    return lines + [line for step in steps if (line := step.account())]
 
 
 def versions() -> dict[str, str]:
@@ -185,7 +207,9 @@ def start_job(
             (engine,) = executor.map("Reaching the workers", _choose, [resources.backend])
             executor.backend = engine.name
         stack.enter_context(bars)
-        yield Job(output, executor, resources, engine, inputs_fingerprint(given))
+        yield Job(
+            output=output, executor=executor, resources=resources, engine=engine, fingerprint=inputs_fingerprint(given)
+        )
 
 
 def _choose(wish: str) -> Engine:

@@ -13,7 +13,9 @@ from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from iontrace.errors import InputError, counted
+from iontrace.errors import InputError
+from iontrace.notes import Note
+from iontrace.pipeline.engine import notes
 from iontrace.pipeline.engine.executor import Executor
 from iontrace.schema import Schema
 from iontrace.store.files import atomic_write, checksum, remove
@@ -50,11 +52,13 @@ class Step:
         self.made = CacheKey(fingerprint(name, self._depends))
         self.folder = output.steps / f"{name}-{self.made.key}"
         #: Why earlier work of this name does not serve.
-        self.changes = [] if self.folder.exists() else self._changes()
+        self._changes = {} if self.folder.exists() else self._find_changes()
+        self._had_large_tiles = False
         self.n_reused = self.n_done = 0
         #: The datasets that are built in this step's folder.
         self.datasets: list[str] = []
-        self._own = {_DEPENDS, _TILING, _FINISHED}
+        #: Of the files in the folder. ``tidy`` removes all others.
+        self._names_in_use = {_DEPENDS, _TILING, _FINISHED}
         with atomic_write(self.folder / _DEPENDS) as draft:
             draft.write_text(json.dumps(self._depends))
 
@@ -80,16 +84,17 @@ class Step:
             _Task(store, str(self._receipt(label, key)), [str(file) for file in files(item)])
             for item, key in zip(items, items if keys is None else keys, strict=True)
         ]
-        self._own.update(os.path.basename(file) for planned in tasks for file in planned.files)  # noqa: PTH119
-        there = {entry.path for entry in os.scandir(self.folder)}
-        begun = [at for at, planned in enumerate(tasks) if planned.receipt in there]
+        self._names_in_use.update(os.path.basename(file) for planned in tasks for file in planned.files)  # noqa: PTH119
+        present = {entry.path for entry in os.scandir(self.folder)}
+        begun = [at for at, planned in enumerate(tasks) if planned.receipt in present]
         checked = self._executor.map("Checking earlier work", _finished, [tasks[at] for at in begun])
         values = {at: found[0] for at, found in zip(begun, checked, strict=True) if found and is_final(found[0])}
         if pending := [at for at in range(len(items)) if at not in values]:
             prepare()
             done = self._executor.map(label, partial(_do, task), [(tasks[at], items[at]) for at in pending], threads)
             values |= zip(pending, done, strict=True)
-        self.n_reused, self.n_done = self.n_reused + len(items) - len(pending), self.n_done + len(pending)
+        self.n_reused += len(items) - len(pending)
+        self.n_done += len(pending)
         (self.folder / _FINISHED).touch()
         return [values[at] for at in range(len(items))]
 
@@ -122,7 +127,7 @@ class Step:
             earlier: Tiling = load_record(self.folder / _TILING)
             if (self.folder / _FINISHED).exists() or prod(earlier.shard) <= max(most_cells, prod(wanted.shard)):
                 return earlier
-            self.changes.append("its tiles were too large for --memory")
+            self._had_large_tiles = True
         for path in self.folder.iterdir():
             if path.name != _DEPENDS:
                 remove(path)
@@ -145,36 +150,43 @@ class Step:
     def tidy(self) -> None:
         """Forget the tasks that this job did not have, with their files."""
         for path in self.folder.iterdir():
-            if path.name not in self._own:
+            if path.name not in self._names_in_use:
                 remove(path)
 
-    def account(self) -> str | None:
+    def forget_changes(self) -> None:
+        """For a step that is no successor to the earlier one of its name."""
+        self._changes = {}
+        self._had_large_tiles = False
+
+    def account(self) -> Note | None:
         """How this step stands to earlier work, if there was any, and it did not all serve."""
         if self.n_reused and self.n_done:
-            return f"{self.name}: {self.n_reused:,} of {counted(self.n_reused + self.n_done, 'task')} were done before"
-        return f"{self.name}: redone, as {' and '.join(self.changes)}" if self.changes and self.n_done else None
+            return notes.resumed_step(step=self.name, n_reused=self.n_reused, n_tasks=self.n_reused + self.n_done)
+        if self.n_done and (self._changes or self._had_large_tiles):
+            return notes.redone_step(step=self.name, changes=self._changes, had_large_tiles=self._had_large_tiles)
+        return None
 
     def _receipt(self, label: str, key: object) -> Path:
-        self._own.add(name := fingerprint(label, key) + _RECEIPT)
+        name = fingerprint(label, key) + _RECEIPT
+        self._names_in_use.add(name)
         return self.folder / name
 
-    def _changes(self) -> list[str]:
+    def _find_changes(self) -> notes.Changes:
+        """Since the latest step of this name."""
         records = sorted(self._output.steps.glob(f"{self.name}-*/{_DEPENDS}"), key=lambda path: path.stat().st_mtime)
         try:
             earlier = json.loads(records[-1].read_text())
         except (IndexError, ValueError):
-            return []
-        changed = [name for name, value in self._depends.items() if earlier.get(name) != value]
-        return [
-            f"{name} changed"
-            if name in self._opaque or isinstance(self._depends[name], list) or isinstance(earlier.get(name), list)
-            else f"{name} changed from {_said(earlier.get(name))} to {_said(self._depends[name])}"
-            for name in (["iontrace"] if "iontrace" in changed else changed)
-        ]
-
-
-def _said(value: object) -> object:
-    return "its default" if value is None else value
+            return {}
+        if earlier.get("iontrace") != self._depends["iontrace"]:  # then every key differs, so the others say nothing
+            return {"iontrace": None}
+        changes: dict[str, list[Any] | None] = {}
+        for name, value in self._depends.items():
+            before = earlier.get(name)
+            if before != value:
+                is_hidden = name in self._opaque or isinstance(value, list) or isinstance(before, list)
+                changes[name] = None if is_hidden else [before, value]
+        return changes
 
 
 def _checksums(task: _Task) -> dict[str, list[int] | None]:
@@ -183,6 +195,7 @@ def _checksums(task: _Task) -> dict[str, list[int] | None]:
 
 
 def _finished(task: _Task) -> tuple[Any] | None:
+    """The value of a task whose files are intact. It is in a tuple, since the value itself may be None."""
     try:
         value, checksums = load_record(Path(task.receipt))
     except InputError:
@@ -194,6 +207,7 @@ def _do(work: Callable[[Any], Any], task_and_item: tuple[_Task, Any]) -> Any:
     task, item = task_and_item
     value = work(item)
     with atomic_write(Path(task.receipt)) as draft:
-        draft.write_bytes(data := pack((value, _checksums(task))))
+        data = pack((value, _checksums(task)))
+        draft.write_bytes(data)
     # As a resumed job would get it.
     return unpack(data)[0]

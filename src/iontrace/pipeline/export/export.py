@@ -20,9 +20,10 @@ from iontrace.io.export import annotated, parquet, rows, text
 from iontrace.io.export.formulas import defuse_names, formula_names
 from iontrace.io.export.grid import Grid
 from iontrace.io.frames import Frame, as_files, table_path
+from iontrace.notes import Note
 from iontrace.paths import PathLike, local_path
 from iontrace.pipeline.engine.executor import Executor, progress_bars
-from iontrace.pipeline.export import directlfq, msstats
+from iontrace.pipeline.export import directlfq, msstats, notes
 from iontrace.pipeline.export.dataset import DatasetTables
 from iontrace.pipeline.export.files import appearing, check_target, text_stream
 from iontrace.pipeline.export.tables import Tables, sample_frame
@@ -56,8 +57,8 @@ class Exported:
     """Each file that was written, with a description; and lines for people to read."""
 
     files: dict[Path, str] = field(default_factory=dict)
-    left_out: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    left_out: list[Note] = field(default_factory=list)
+    warnings: list[Note] = field(default_factory=list)
 
 
 class _Request(NamedTuple):
@@ -140,7 +141,7 @@ def export(
         for request in requests:
             _check(request, design is not None)
             if request.table in _OF_RUNS and not isinstance(result, xr.Dataset):
-                open_datasets(result, _OF_RUNS[request.table])  # which says what measures it, if it is absent
+                open_datasets(result, _OF_RUNS[request.table])  # if it is absent, the error names the command for it
         samples = pl.DataFrame() if requests[0].table in _OF_RUNS else tables.samples()
         place: object = "the dataset" if isinstance(result, xr.Dataset) else result
         if design is not None:
@@ -197,7 +198,8 @@ def _requests(out: Path, table: Table | None, format: Format | None, long: bool,
         names = {table: f"{_noun(table)}_intensities.tsv" for table in offered}
         paths = {table: out / name if out.is_dir() else Path(f"{out}.{name}") for table, name in names.items()}
         return [_Request(path, table, format, long=False, normalized=True) for table, path in paths.items()]
-    return [_Request(out, table or offered[0], format, long or table == "evidence" or format == "msstats", normalized)]
+    is_long = long or table == "evidence" or format == "msstats"
+    return [_Request(path=out, table=table or offered[0], format=format, long=is_long, normalized=normalized)]
 
 
 def _suffix(path: Path) -> str:
@@ -246,16 +248,17 @@ def _grid(request: _Request, tables: Tables, samples: pl.DataFrame, settings: di
             "Install its larger runtime with `pip install 'polars[rt64]'`, or write AnnData or text."
         )
     if not wanted.all():
-        done.left_out.append(f"{counted((~wanted).sum(), _noun(table))} without a value")
+        done.left_out.append(notes.unexported_empty_rows(n_rows=(~wanted).sum(), row_kind=_noun(table)))
     if request.long and format != "msstats" and (empty := grid.samples.to_series().filter(n_values == 0)).len():
-        done.left_out.append(f"{counted(empty.len(), empty.name)} without a value: {listing(empty)}")
+        done.left_out.append(notes.unexported_empty_samples(names=empty.to_list(), kind=empty.name))
     if format == "directlfq" and table == "ions":
         aligned, is_within_limit = directlfq.aligned_ions(tables, settings)
         if n_over := (wanted & ~is_within_limit).sum():
-            done.left_out.append(f"{counted(n_over, 'ion')} over the limit for one protein")
+            done.left_out.append(notes.unexported_ions_over_limit(n_ions=n_over))
         grid, wanted = grid._replace(layers=aligned.layers), wanted & is_within_limit
     # A long table has rows only for values anyway.
-    grid = grid if request.long and format != "msstats" else grid.where(wanted)
+    if not request.long or format == "msstats":
+        grid = grid.where(wanted)
     if format == "msstats":
         grid, warnings = msstats.as_msstats(grid)
         done.warnings += warnings
@@ -273,12 +276,10 @@ def _check_wide_parquet(path: Path, grid: Grid) -> None:
         raise InputError(f"{path}: a {names.name} is named {listing(taken)}, as another column is. Add --long.")
 
 
-def _apostrophes(path: Path, names: list[str]) -> list[str]:
-    warning = (
-        f"{path}: {counted(len(names), 'name')} got a leading apostrophe, to stay text in a spreadsheet: "
-        f"{listing(names, 3)}. For a program other than iontrace, --exact-names leaves it off."
-    )
-    return [warning] if names else []
+def _apostrophes(path: Path, names: list[str]) -> list[Note]:
+    if not names:
+        return []
+    return [notes.names_with_apostrophes(file=path, n_names=len(names), examples=names[: notes.N_EXAMPLES])]
 
 
 def _watched(grid: Grid, advance: Callable[[], None]) -> Grid:
@@ -302,7 +303,8 @@ def _write(request: _Request, grid: Grid, draft: Path, made_by: dict[str, Any]) 
     if format == "anndata":
         normalization = "none" if request.is_raw else made_by["normalization"]
         about = {"version": __version__, "table": table, "normalization": normalization}
-        about |= {"method": made_by["method"]} if table == "proteins" else {}
+        if table == "proteins":
+            about["method"] = made_by["method"]
         annotated.write_anndata(grid, draft, about)
     elif format == "parquet":
         parquet.write_parquet(frames if request.long else rows.wide_rows(grid), draft)

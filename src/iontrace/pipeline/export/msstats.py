@@ -2,8 +2,10 @@
 
 import polars as pl
 
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError, listing
 from iontrace.io.export.grid import Grid
+from iontrace.notes import Note
+from iontrace.pipeline.export import notes
 from iontrace.quant.study import FRAGMENT, peptide_names
 
 _FEATURE = ("PeptideSequence", "PrecursorCharge", "FragmentIon")
@@ -18,29 +20,29 @@ def require_conditions(samples: pl.DataFrame, place: object) -> None:
         )
 
 
-def as_msstats(ions: Grid) -> tuple[Grid, list[str]]:
+def as_msstats(ions: Grid) -> tuple[Grid, list[Note]]:
     """Under MSstats' names, with warnings."""
-    (runs, of_runs), (features, of_features) = _runs(ions.samples), _features(ions.keys)
-    return Grid(runs, features, {"Intensity": ions.layers["intensity"]}), of_runs + of_features
+    (runs, run_warnings), (features, feature_warnings) = _runs(ions.samples), _features(ions.keys)
+    return Grid(runs, features, {"Intensity": ions.layers["intensity"]}), run_warnings + feature_warnings
 
 
-def _runs(samples: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+def _runs(samples: pl.DataFrame) -> tuple[pl.DataFrame, list[Note]]:
     """To MSstats, one BioReplicate in two conditions is one subject measured twice. A design here does not mean so."""
     if "replicate" not in samples:
         samples = samples.with_columns(replicate="sample")
     alone = pl.when(pl.col("replicate").is_null()).then("sample")
-    first = samples.with_row_index().select(pl.col("index").min().over("condition", "replicate", alone)).to_series()
-    is_own = not samples["replicate"].has_nulls() and samples["replicate"].n_unique() == first.n_unique()
-    replicate = samples["replicate"] if is_own else first.rank("dense")
-    renumbered = (
-        "Replicates are numbered through all conditions, as MSstats takes a BioReplicate that is in two conditions "
-        "for one subject. If the samples are paired, edit that column."
-    )
-    return samples.select(Condition="condition", BioReplicate=replicate, Run="sample"), [] if is_own else [renumbered]
+    first_row = samples.with_row_index().select(pl.col("index").min().over("condition", "replicate", alone)).to_series()
+    replicate = samples["replicate"]
+    warnings = []
+    if replicate.has_nulls() or replicate.n_unique() != first_row.n_unique():
+        replicate = first_row.rank("dense")
+        warnings.append(notes.msstats_renumbered_replicates())
+    return samples.select(Condition="condition", BioReplicate=replicate, Run="sample"), warnings
 
 
-def _features(ions: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
-    rest = pl.col("ion").str.strip_prefix(peptide := pl.lit(peptide_names(ions["ion"])))
+def _features(ions: pl.DataFrame) -> tuple[pl.DataFrame, list[Note]]:
+    peptide = pl.lit(peptide_names(ions["ion"]))
+    rest = pl.col("ion").str.strip_prefix(peptide)
     parts = ions.with_columns(
         PeptideSequence=peptide,
         PrecursorCharge=rest.str.extract(r"(\d+)").cast(pl.Int64, strict=False),
@@ -57,8 +59,7 @@ def _features(ions: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
         IsotopeLabelType=pl.lit("L"),
     )
     shared = features.filter(pl.len().over(_FEATURE) > 1)["PeptideSequence"].unique(maintain_order=True)
-    warning = (
-        f"{counted(shared.len(), 'peptide')} in more than one protein: {listing(shared, 3)}. "
-        "MSstats expects each in one, so remove or rename them first."
-    )
-    return features, [warning] if shared.len() else []
+    if shared.is_empty():
+        return features, []
+    examples = shared.head(notes.N_EXAMPLES).to_list()
+    return features, [notes.msstats_shared_peptides(n_peptides=shared.len(), examples=examples)]

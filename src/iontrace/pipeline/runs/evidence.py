@@ -11,6 +11,7 @@ from iontrace.backends.protocol import Floats, Ints
 from iontrace.declared import settings_of_step
 from iontrace.identity.cohort import Cohort
 from iontrace.identity.transfer.evidence import EvidenceMaker, Transferrer, no_scores, score_variables
+from iontrace.notes import Note
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import CacheKey
@@ -25,7 +26,7 @@ class StoredEvidence(NamedTuple):
     areas: Matrix
     #: (run, origin)
     origins: Ints
-    notes: list[tuple[str, ...]]
+    notes: list[tuple[Note, ...]]
     made: CacheKey
     #: The variables of the runs that hold the scores, if there are any.
     scores: xr.Dataset
@@ -68,7 +69,9 @@ def write_evidence(
     per_run, histograms, n_scored = zip(*receipts, strict=True)
     origins, notes = zip(*chain(*per_run), strict=True)
     scores = score_variables(np.sum(histograms, axis=0), sum(n_scored))
-    return StoredEvidence(of_ions["area"], np.array(origins), list(notes), step.made, scores)
+    return StoredEvidence(
+        areas=of_ions["area"], origins=np.array(origins), notes=list(notes), made=step.made, scores=scores
+    )
 
 
 def _write_batch(
@@ -76,7 +79,7 @@ def _write_batch(
     of_ions: dict[str, Matrix],
     of_features: dict[str, Matrix],
     batch: tuple[slice, list[StoredRun]],
-) -> tuple[list[tuple[Ints, tuple[str, ...]]], Floats, int]:
+) -> tuple[list[tuple[Ints, tuple[Note, ...]]], Floats, int]:
     """Returns each run's origins and notes; and the sum of the scores, with the number of runs that had any."""
     rows, runs = batch
     ion_blocks = {name: np.empty((len(runs), matrix.shape[1]), matrix.dtype) for name, matrix in of_ions.items()}

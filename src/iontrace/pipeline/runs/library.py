@@ -13,6 +13,7 @@ import xarray as xr
 from iontrace.declared import settings_of_step
 from iontrace.identity.cohort_library import Search, cohort_library, tally_runs
 from iontrace.identity.library import join_tallies
+from iontrace.notes import Note
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import CacheKey
@@ -25,18 +26,19 @@ from iontrace.store.records import pack
 class Precursors(NamedTuple):
     #: Targets, then the decoys that transfer will use; with ``is_decoy``, and the ``evidence`` of the best PSM.
     library: xr.Dataset
-    #: Of what measuring a run sees, which further runs may leave as it is.
+    #: Stands for the variables that measuring a run uses. Further runs often leave those unchanged.
     made: CacheKey
-    #: Of all of it.
+    #: Stands for the whole library, with its scores and counts.
     scored: CacheKey
-    summary: dict[str, list[str]]
+    summary: dict[str, list[Note]]
 
 
 def make_library(job: Job, runs: Sequence[StoredRun], fasta: pl.DataFrame | None, settings: RunSettings) -> Precursors:
     identified = [run.psms for run in runs if run.psms]
+    psm_keys = [[(source.key, source.spellings) for source in sources] for sources in identified]
     step = job.step(
         "library",
-        **{"the PSMs": CacheKey(fingerprint([[(s.key, s.spellings) for s in sources] for sources in identified]))},
+        **{"the PSMs": CacheKey(fingerprint(psm_keys))},
         **{"the FASTA": CacheKey(_digest(None if fasta is None else fasta.rows()))},
         **settings_of_step(settings, "library"),
         learned_transfer=settings.transfer_method.seeks_decoy_peptides,
@@ -49,7 +51,9 @@ def make_library(job: Job, runs: Sequence[StoredRun], fasta: pl.DataFrame | None
         searches = [Search(source.original, source.has_decoys, source.ranked_by) for source in sources]
         library, summary = cohort_library(tally, searches, fasta, settings)
         traced = library.drop_vars(["evidence", "n_runs_identified"])
-        return Precursors(library, CacheKey(_digest(traced)), CacheKey(_digest(library)), asdict(summary))
+        return Precursors(
+            library=library, made=CacheKey(_digest(traced)), scored=CacheKey(_digest(library)), summary=asdict(summary)
+        )
 
     return step.once("Building the library", work)
 

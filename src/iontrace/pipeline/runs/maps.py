@@ -5,26 +5,21 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from iontrace.errors import InputError, counted
+from iontrace.errors import InputError
 from iontrace.identity.placement import place_psms
-from iontrace.notes import without
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.forecast import run_forecast
-from iontrace.pipeline.runs import notes
+from iontrace.pipeline.runs.bad_files import BadFile
 from iontrace.pipeline.runs.cohort import StoredRun, runs_key
 from iontrace.pipeline.runs.map_files import stored_map
 from iontrace.store.layout import MAPS
-
-#: Lists every fault while a job is stopped by more than its message can hold.
-FAULTS_FILE = "bad-files.txt"
-_SHOWN_FAULTS = 20
 
 
 class Maps(NamedTuple):
     #: The runs that can be used, numbered anew.
     runs: list[StoredRun]
-    faults: list[str]
+    faults: list[BadFile]
     most_peaks: int
 
 
@@ -38,61 +33,31 @@ def store_maps(job: Job, runs: Sequence[StoredRun]) -> Maps:
         keys=[runs_key(batch) for batch in batches],
         files=lambda batch: [job.output.maps / run.map_name for run in batch],
         threads=job.threads_for(run_forecast.reading_bytes([run.source for run in runs]), "Reading a run"),
-        is_final=lambda outcomes: not any(isinstance(outcome, str) for outcome in outcomes),
+        is_final=lambda outcomes: not any(isinstance(outcome, BadFile) for outcome in outcomes),
     )
     outcomes = [outcome for batch in receipts for outcome in batch]
     good = [run for run, outcome in zip(runs, outcomes, strict=True) if isinstance(outcome, int)]
     return Maps(
-        [run._replace(number=runs[0].number + at) for at, run in enumerate(good)],
-        [outcome for outcome in outcomes if isinstance(outcome, str)],
-        max((outcome for outcome in outcomes if isinstance(outcome, int)), default=0),
+        runs=[run._replace(number=runs[0].number + at) for at, run in enumerate(good)],
+        faults=[outcome for outcome in outcomes if isinstance(outcome, BadFile)],
+        most_peaks=max((outcome for outcome in outcomes if isinstance(outcome, int)), default=0),
     )
 
 
-def settle_faults(job: Job, faults: list[str], skip: bool, any_good: bool) -> None:
-    """Stop the job for its bad files, or go on without them and say so."""
-    listed = job.output.store / FAULTS_FILE
-    listed.unlink(missing_ok=True)
-    if not faults:
-        return
-    if len(faults) == 1 and not any_good:
-        raise InputError(faults[0])
-    lines = faults[:_SHOWN_FAULTS]
-    if len(faults) > _SHOWN_FAULTS:
-        listed.write_text("".join(f"{fault}\n" for fault in faults), encoding="utf-8")
-        lines.append(f"... and {len(faults) - _SHOWN_FAULTS:,} more, all listed in {listed}")
-    if skip and any_good:
-        job.summary.left_out.append(notes.bad_files(n_files=len(faults)))
-        job.summary.warnings += [notes.skipped_file(file_name=_file_named_by(line), fault=line) for line in lines]
-        return
-    remedy = " The others have been read. Mend them, or pass --skip-bad-runs; the same command then resumes."
-    raise InputError("\n  ".join([f"{counted(len(faults), 'file')} cannot be used.{remedy * any_good}", *lines]))
+def _store_batch(store: Path, batch: Sequence[StoredRun]) -> list[int | BadFile]:
+    return [_store_run(store, run) for run in batch]
 
 
-def without_mended(summary: dict[str, list[str]], runs: Sequence[StoredRun]) -> dict[str, list[str]]:
-    """An earlier summary, less the skipped files that have since been added as these runs."""
-    mended = {run.source.name for run in runs}
-    skipped = [line for line in summary["warnings"] if notes.skipped_file.matches(line)]
-    gone = {line for line in skipped if line.facts["file_name"] in mended}
-    left_out = summary["left_out"] if len(gone) < len(skipped) else without(summary["left_out"], notes.bad_files)
-    return summary | {"left_out": left_out, "warnings": [line for line in summary["warnings"] if line not in gone]}
-
-
-def _file_named_by(fault: str) -> str:
-    """The message of every ``InputError`` about a file starts with its path."""
-    return Path(fault.partition(": ")[0]).name
-
-
-def _store_batch(store: Path, batch: Sequence[StoredRun]) -> list[int | str]:
-    """Each run's number of peaks, or what is wrong with it."""
-    outcomes: list[int | str] = []
-    for run in batch:
-        psms = [(source.original, source.read(store)) for source in run.psms]
+def _store_run(store: Path, run: StoredRun) -> int | BadFile:
+    """The run's number of peaks; or the file that is at fault, which is the run's or one with its PSMs."""
+    psms_by_file = [(source.original, source.read(store)) for source in run.psms]
+    try:
+        lcms = stored_map(run.source, store / MAPS / run.map_name)
+    except InputError as error:
+        return BadFile(name=run.source.name, fault=str(error))
+    for psm_file, psms in psms_by_file:
         try:
-            lcms = stored_map(run.source, store / MAPS / run.map_name)
-            for original, of_file in psms:
-                place_psms(of_file, lcms, original, run.name)
-            outcomes.append(lcms.sizes["peak"])
-        except InputError as fault:
-            outcomes.append(str(fault))
-    return outcomes
+            place_psms(psms, lcms, psm_file, run.name)
+        except InputError as error:
+            return BadFile(name=Path(psm_file).name, fault=str(error))
+    return lcms.sizes["peak"]

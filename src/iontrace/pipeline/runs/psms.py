@@ -17,6 +17,7 @@ from iontrace.identity.psm_runs import AcceptedPsms, match_files_to_runs
 from iontrace.io.sink import parquet_sink
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
+from iontrace.pipeline.runs.bad_files import BadFile
 from iontrace.pipeline.runs.cohort import PsmSource
 from iontrace.settings import RunSettings
 from iontrace.store.files import atomic_write
@@ -42,15 +43,16 @@ class _Batch(NamedTuple):
     stored: Path
 
 
-def store_psms(job: Job, files: Sequence[Path], settings: RunSettings) -> tuple[list[StoredPsms], list[str]]:
+def store_psms(job: Job, files: Sequence[Path], settings: RunSettings) -> tuple[list[StoredPsms], list[BadFile]]:
     """Return the files that could be read, and what is wrong with each of the others."""
-    parse_fixed_mods(settings.fixed_mods)  # a fault in them is not one of each file
+    parse_fixed_mods(settings.fixed_mods)  # checked here, or a fault in them would be reported for every file
     reading = settings_of_step(settings, "PSMs")
     step = job.step("PSMs", **reading)
-    # By lot, so that a further file changes one batch only.
+    # Many files are dealt out by a hash of their names, so that a further file changes one batch only.
     lots = defaultdict[int, list[Path]](list)
     for at, file in enumerate(files):
-        lots[at if len(files) <= plan.MOST_BATCHES else int(fingerprint(file.name), 16) % plan.MOST_BATCHES] += [file]
+        lot_number = at if len(files) <= plan.MOST_BATCHES else int(fingerprint(file.name), 16) % plan.MOST_BATCHES
+        lots[lot_number].append(file)
     batches = []
     for lot in lots.values():
         keys = [fingerprint(file_fingerprint(file), file.name, *reading.values()) for file in lot]
@@ -69,9 +71,11 @@ def store_psms(job: Job, files: Sequence[Path], settings: RunSettings) -> tuple[
     for lot, batch, receipts in zip(lots.values(), batches, outcomes, strict=True):
         for at, (file, key, receipt) in enumerate(zip(lot, batch.keys, receipts, strict=True)):
             if isinstance(receipt, str):
-                faults.append(receipt)
+                faults.append(BadFile(name=file.name, fault=receipt))
             else:
-                found[file] = StoredPsms(file, key, batch.stored.name, _prefix(at, batch), receipt)
+                found[file] = StoredPsms(
+                    original=file, key=key, file_name=batch.stored.name, prefix=_prefix(at, batch), receipt=receipt
+                )
     return [found[file] for file in files if file in found], faults
 
 

@@ -10,7 +10,6 @@ import xarray as xr
 
 from iontrace.backends.protocol import Floats
 from iontrace.declared import settings_of_step
-from iontrace.errors import counted
 from iontrace.identity.cohort import Cohort
 from iontrace.identity.donors import Donors
 from iontrace.identity.lost_sites import warnings_of_lost_sites
@@ -18,6 +17,7 @@ from iontrace.identity.measuring import RunStats
 from iontrace.identity.run_alignment import AlignmentReference, align_to_reference, fit_reference
 from iontrace.identity.transfer.evidence import TransferInputs, Transferrer, apply_transfer, fit_transfer
 from iontrace.io.design.design import Design
+from iontrace.notes import Note
 from iontrace.pipeline.cube.normalization import unidentified_features
 from iontrace.pipeline.cube.stages import Fit, StoredCube, quantify_cube, store_cube
 from iontrace.pipeline.cube.text_files import write_text_files
@@ -25,6 +25,7 @@ from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.pipeline.engine.workspace import StepWorkspace
 from iontrace.pipeline.forecast import run_forecast
+from iontrace.pipeline.runs import notes
 from iontrace.pipeline.runs.account import describe_runs, refuse_empty, summarise_runs
 from iontrace.pipeline.runs.alignment import alignment_workspace, gather_donors
 from iontrace.pipeline.runs.cohort import StoredRun, StoredRunReader
@@ -57,7 +58,7 @@ class RunInputs(NamedTuple):
     design: Design
     fasta: pl.DataFrame | None
     #: Of the reading.
-    summary: dict[str, list[str]]
+    summary: dict[str, list[Note]]
     most_peaks: int
 
 
@@ -128,7 +129,14 @@ def quantify_cohort(
     reference = fit_reference(runs, n_anchors, precursors.library.sizes["ion"], reader, workspace)
     runs, reference = align_to_reference(runs, reference, reader, workspace)
     cohort = gather_donors(job, workspace, runs, precursors.library, reader)
-    aligned = _Aligned(cohort, runs, run_stats, inputs.design, workspace.step.made, reader.threads)
+    aligned = _Aligned(
+        cohort=cohort,
+        runs=runs,
+        run_stats=run_stats,
+        design=inputs.design,
+        made=workspace.step.made,
+        threads=reader.threads,
+    )
 
     transferrer = fit_transfer(_transfer_inputs(job, aligned))
     evidence = _store_evidence(job, aligned, transferrer)
@@ -167,14 +175,21 @@ def quantify_further_runs(
     workspace = alignment_workspace(job, reader, measured, model.precursors, fit.made)
     runs, _ = align_to_reference(runs, model.scales, reader, workspace)
     cohort = Cohort(model.library, model.ions, model.donors, reader)
-    aligned = _Aligned(cohort, runs, run_stats, inputs.design, workspace.step.made, reader.threads)
+    aligned = _Aligned(
+        cohort=cohort,
+        runs=runs,
+        run_stats=run_stats,
+        design=inputs.design,
+        made=workspace.step.made,
+        threads=reader.threads,
+    )
 
     evidence = _store_evidence(job, aligned, apply_transfer(_transfer_inputs(job, aligned), model.transfer))
     samples = _samples(job, aligned, evidence, QuantSettings(normalize=model.fraction_normalize), model.fractions)
     # The result keeps the scores of the runs that the fit was made from, and has said whether it had decoys.
     _account_for_runs(job, aligned, evidence._replace(scores=xr.Dataset()), samples, has_decoys=True)
     if n_foreign := sum(stats.n_foreign for stats in run_stats):
-        job.summary.left_out.append(f"{counted(n_foreign, 'PSM')}: the library lacks the ion; --refit considers them")
+        job.summary.left_out.append(notes.psms_outside_library(n_psms=n_foreign))
 
     cube = store_cube(job, samples.labels, samples.source, samples.depends)
     quantify_cube(job, cube, quant, unidentified_features(job.built(FEATURES), cube.n_samples), fit)
@@ -183,7 +198,8 @@ def quantify_further_runs(
 
 def _reader(job: Job, inputs: RunInputs, precursors: Precursors, settings: RunSettings) -> StoredRunReader:
     task_bytes = run_forecast.tracing_bytes(inputs.most_peaks, precursors.library.sizes["ion"], settings)
-    return StoredRunReader(job.backend, settings, job.output.store, job.threads_for(task_bytes, "Measuring a run"))
+    threads = job.threads_for(task_bytes, "Measuring a run")
+    return StoredRunReader(job.backend, settings, store=job.output.store, threads=threads)
 
 
 def _transfer_inputs(job: Job, aligned: _Aligned) -> TransferInputs:
@@ -216,7 +232,11 @@ def _samples(
     multiplets = multiplets_of(aligned.targets, aligned.cohort.settings.channels)
     labels = cube_labels(aligned.targets, design, multiplets)
     samples = _Samples(
-        evidence.areas, labels, {"the evidence": evidence.made}, np.zeros(len(design.sample)), earlier_fits
+        source=evidence.areas,
+        labels=labels,
+        depends={"the evidence": evidence.made},
+        log2_shifts=np.zeros(len(design.sample)),
+        fraction_fits=earlier_fits,
     )
     if len(design.fractions) > 1:
         scales = scale_fractions(

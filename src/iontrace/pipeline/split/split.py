@@ -1,6 +1,5 @@
 """``iontrace split-chimeras``: a file of split spectra for each run."""
 
-import logging
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -11,16 +10,18 @@ from typing import Any, get_args
 import xarray as xr
 
 from iontrace.declared import check_choice
-from iontrace.errors import InputError, counted, listing
+from iontrace.errors import InputError
 from iontrace.io.files import RUN_SUFFIXES, expand
 from iontrace.io.spectra.split_files import read_note
 from iontrace.paths import PathLike, Paths, local_path
 from iontrace.pipeline.engine.executor import Executor, local_executor, progress_bars
 from iontrace.pipeline.runs.intake import run_names
+from iontrace.pipeline.split import notes
 from iontrace.pipeline.split.one_run import COUNTS, split_run
 from iontrace.resources import Resources
 from iontrace.settings import SplitFormat, SplitSettings
 from iontrace.store.output import unwritable
+from iontrace.summary import Summary
 
 _FORMATS = {f".{name.lower()}": name for name in get_args(SplitFormat)}
 _SHOWN_FAULTS = 20
@@ -53,7 +54,7 @@ def split_chimeras(
 ) -> xr.Dataset:
     """Write a spectrum for each peptide that was isolated in a run's fragment scans, for a search engine to read.
 
-    This is ``iontrace split-chimeras``, and the arguments are its options.
+    This is ``iontrace split-chimeras``.
 
     Parameters
     ----------
@@ -126,21 +127,19 @@ def split_chimeras(
     names = run_names(files)
     targets = _targets(files, names, local_path(out), format)
     with _executor(resources, scheduler, targets[0].parent, progress) as executor:
-        paths = zip(files, targets, strict=True)
-        items = [
-            (file.absolute(), written.absolute()) if executor.is_remote else (file, written) for file, written in paths
-        ]
+        items = list(zip(files, targets, strict=True))
+        if executor.is_remote:  # a worker has another working directory
+            items = [(file.absolute(), target.absolute()) for file, target in items]
         outcomes = executor.map("Splitting runs", partial(_split, settings), items)
     _refuse_faults([outcome for outcome in outcomes if isinstance(outcome, str)], len(files))
 
     done = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     counts = {name: [of_run[name] for of_run, _ in done] for name in COUNTS}
-    account = _account(names, counts, settings)
-    account["n_reused"] = sum(is_reused for _, is_reused in done)
-    for warning in account["warnings"]:
-        logging.getLogger("iontrace").warning(warning)
+    summary = _summarise(names, counts, settings)
+    summary.log_warnings()
+    attrs = summary.as_attrs() | {"n_reused": sum(is_reused for _, is_reused in done)}
     shown = {name: ("run", counts[name]) for name in ("n_scans", "n_chimeric", "n_secondary")}
-    return xr.Dataset(shown, {"run": names, "file": ("run", list(map(str, targets)))}, account)
+    return xr.Dataset(shown, {"run": names, "file": ("run", list(map(str, targets)))}, attrs)
 
 
 def _targets(files: list[Path], names: list[str], out: Path, kind: str | None) -> list[Path]:
@@ -209,51 +208,51 @@ def _refuse_faults(faults: list[str], n_runs: int) -> None:
         raise InputError("\n  ".join(lines))
 
 
-def _account(names: list[str], counts: dict[str, list[int]], settings: SplitSettings) -> dict[str, Any]:
+def _summarise(names: list[str], counts: dict[str, list[int]], settings: SplitSettings) -> Summary:
+    """``counts`` has a number for each run under each name of ``COUNTS``."""
     total = {name: sum(of_runs) for name, of_runs in counts.items()}
 
-    def lines(noun: str, **reasons: str) -> list[str]:
-        return [f"{counted(total[name], noun)}: {reason}" for name, reason in reasons.items() if total[name]]
+    def runs_with(name: str) -> list[str]:
+        return [run for run, count in zip(names, counts[name], strict=True) if count]
 
-    def runs_with(name: str) -> str:
-        return listing((run for run, count in zip(names, counts[name], strict=True) if count), 3)
-
-    lacks = {
-        "n_without_window": f"No isolation window for {{}}. {settings.default_window:g} Th about the precursor "
-        "was assumed; set it with --default-window.",
-        "n_without_charge": f"No precursor charge for {{}}. {settings.default_charge}+ was assumed for the primary "
-        "spectrum; set it with --default-charge.",
-        "n_without_survey": "No MS1 scan comes before {}, so their precursors were not checked.",
-        "n_ion_trap": "An ion trap read {} at low resolution. They were written unsplit.",
-        "n_electron": "Electron-based fragmentation gave {}. They were written unsplit.",
-    }
-    warnings = [
-        text.format(f"{counted(total[name], 'MS2 scan')} of {runs_with(name)}")
-        for name, text in lacks.items()
-        if total[name]
-    ]
-    if total["looks_inaccurate"]:
-        warnings.append(
-            f"The fragment peaks of {runs_with('looks_inaccurate')} are not spaced by residue masses within 0.01 Da. "
-            "Unless these are blanks, check their calibration."
-        )
-    read = f"{counted(total['n_scans'], 'MS2 scan')} in {counted(len(names), 'run')}"
-    if total["n_profile"]:
-        read += f"; centroided {total['n_profile']:,}"
-    found = (
-        f"{counted(total['n_secondary'], 'further precursor')} in {counted(total['n_chimeric'], 'scan')} "
-        f"({total['n_chimeric'] / total['n_scans']:.0%}); {total['n_scans'] + total['n_secondary']:,} spectra in all"
+    summary = Summary()
+    summary.read.append(
+        notes.ms2_scans_read(n_scans=total["n_scans"], n_runs=len(names), n_centroided=total["n_profile"])
     )
-    return {
-        "read": [read],
-        "left_out": [
-            *lines("scan", n_higher_level="MS3 or higher", n_without_precursor="no precursor", n_empty="no peak"),
-            *lines(
-                "precursor",
-                n_unconfirmed="not in the MS1 scan before",
-                n_surplus=f"beyond the best {settings.max_precursors:,} of a scan (--max-precursors)",
-            ),
-        ],
-        "found": [found, *lines("scan", n_crowded=f"only the {settings.max_peaks:,} highest peaks were paired")],
-        "warnings": warnings,
-    }
+
+    if n_scans := total["n_higher_level"]:
+        summary.left_out.append(notes.scans_above_ms2(n_scans))
+    if n_scans := total["n_without_precursor"]:
+        summary.left_out.append(notes.ms2_scans_without_precursor(n_scans))
+    if n_scans := total["n_empty"]:
+        summary.left_out.append(notes.empty_ms2_scans(n_scans))
+    if n_precursors := total["n_unconfirmed"]:
+        summary.left_out.append(notes.unconfirmed_precursors(n_precursors))
+    if n_precursors := total["n_surplus"]:
+        summary.left_out.append(notes.surplus_precursors(n_precursors, settings.max_precursors))
+
+    summary.found.append(
+        notes.further_precursors(
+            n_precursors=total["n_secondary"], n_chimeric_scans=total["n_chimeric"], n_scans=total["n_scans"]
+        )
+    )
+    if n_scans := total["n_crowded"]:
+        summary.found.append(notes.crowded_ms2_scans(n_scans, settings.max_peaks))
+
+    if n_scans := total["n_without_window"]:
+        summary.warnings.append(
+            notes.assumed_isolation_window(n_scans, runs_with("n_without_window"), settings.default_window)
+        )
+    if n_scans := total["n_without_charge"]:
+        summary.warnings.append(
+            notes.assumed_precursor_charge(n_scans, runs_with("n_without_charge"), settings.default_charge)
+        )
+    if n_scans := total["n_without_survey"]:
+        summary.warnings.append(notes.unchecked_precursors(n_scans, runs_with("n_without_survey")))
+    if n_scans := total["n_ion_trap"]:
+        summary.warnings.append(notes.unsplit_ion_trap_scans(n_scans, runs_with("n_ion_trap")))
+    if n_scans := total["n_electron"]:
+        summary.warnings.append(notes.unsplit_electron_scans(n_scans, runs_with("n_electron")))
+    if runs := runs_with("looks_inaccurate"):
+        summary.warnings.append(notes.inaccurate_fragment_peaks(runs))
+    return summary
