@@ -12,7 +12,9 @@ def spell_columns(columns: Columns | None) -> tuple[str, ...]:
     """As texts in order of role, which is how settings hold them."""
     if isinstance(columns, Mapping):
         columns = [f"{role}={column}" for role, column in columns.items()]
-    return tuple(sorted([columns] if isinstance(columns, str) else columns or ()))
+    if isinstance(columns, str):
+        return (columns,)
+    return tuple(sorted(columns or ()))
 
 
 def parse_columns(columns: Iterable[str], roles: Collection[str]) -> dict[str, str]:

@@ -63,7 +63,9 @@ def make_cube(
     [[2.0, 8.0], [4.0, nan]]
     """
     if isinstance(array, xr.DataArray):
-        array = array.T if array.dims[:1] == ("ion",) or array.dims[1:] == ("sample",) else array
+        if array.dims[:1] == ("ion",) or array.dims[1:] == ("sample",):
+            array = array.T
+        # Padded, so that an array with too few dimensions reaches the check of its shape.
         indexes = [array.indexes.get(dim) for dim in (*array.dims, None, None)]
         sample = indexes[0] if sample is None else sample
         ion = indexes[1] if ion is None else ion

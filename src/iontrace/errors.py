@@ -34,11 +34,12 @@ def sized(n_bytes: float) -> str:
     """A number of bytes, to two or three digits."""
     for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
         if n_bytes >= size:
-            return f"{n_bytes / size:,.{int(n_bytes < 10 * size)}f} {unit}"
+            decimals = 1 if n_bytes < 10 * size else 0
+            return f"{n_bytes / size:,.{decimals}f} {unit}"
     return f"{n_bytes / 1e3:.0f} kB"
 
 
 def spanned(values: Iterable[float], style: str) -> str:
     """The least and the greatest of some numbers, or just one if they read alike."""
-    numbers = [value for value in values if value == value]
+    numbers = [value for value in values if value == value]  # all but NaN
     return " to ".join(dict.fromkeys(format(end, style) for end in (min(numbers), max(numbers))))

@@ -23,21 +23,23 @@ _SHIFT = re.compile(r"([ncACDEFGHIKLMNOPQRSTUVWY]+)([+-]\d{1,4}(?:\.\d+)?)")
 
 def parse_labels(labels: str) -> Channels:
     """From a name in ``LABELS``, or text like theirs."""
-    text, channels = LABELS.get(labels.lower(), "".join(labels.split())), Channels()
+    text = LABELS.get(labels.lower(), "".join(labels.split()))
+    channels = Channels()
     if not 2 <= text.count("/") + 1 <= MOST_CHANNELS:
         raise _refusal(labels, f"it is no known label, and does not give 2 to {MOST_CHANNELS} channels")
     for channel in text.split("/"):
         name, _, terms = channel.partition("=")
         if not _NAME.fullmatch(name) or name.casefold() in map(str.casefold, channels):
             raise _refusal(labels, f"{channel!r} does not start with a name of its own")
-        shifts = channels[name] = {}
+        shifts: dict[str, str] = {}
         for term in filter(None, terms.split(",")):
             if not (match := _SHIFT.fullmatch(term)) or shifts.keys() & set(match[1]):
                 raise _refusal(labels, f"{term!r} is not some further residues and their signed mass shift")
-            shifts |= dict.fromkeys(match[1], match[2]) if float(match[2]) else {}
-    if len({frozenset((site, float(shift)) for site, shift in own.items()) for own in channels.values()}) < len(
-        channels
-    ):
+            if float(match[2]):
+                shifts |= dict.fromkeys(match[1], match[2])
+        channels[name] = shifts
+    distinct = {frozenset((site, float(shift)) for site, shift in shifts.items()) for shifts in channels.values()}
+    if len(distinct) < len(channels):
         raise _refusal(labels, "two channels have the same shifts")
     return channels
 
@@ -46,8 +48,11 @@ def spell_labels(labels: str | Mapping[str, Mapping[str, float]] | None) -> str 
     """The text for a mapping such as ``{"light": {}, "heavy": {"K": 8.0142}}``."""
     if labels is None or isinstance(labels, str):
         return labels
-    terms = {name: ",".join(f"{site}{mass:+.4f}" for site, mass in own.items()) for name, own in labels.items()}
-    return "/".join(f"{name}={own}" if own else name for name, own in terms.items())
+    channels = []
+    for name, shifts in labels.items():
+        terms = ",".join(f"{site}{mass:+.4f}" for site, mass in shifts.items())
+        channels.append(f"{name}={terms}" if terms else name)
+    return "/".join(channels)
 
 
 def _refusal(labels: str, cause: str) -> InputError:

@@ -45,10 +45,12 @@ def resolve(
     if preset is not None:
         check_choice("preset", preset, get_args(Preset))
     names = {field.name for field in fields(kind)}  # type: ignore[arg-type]
-    own = {name: value for name, value in (PRESETS[preset] if preset else {}).items() if name in names}
+    preset_values = PRESETS[preset] if preset else {}
+    from_preset = {name: value for name, value in preset_values.items() if name in names}
     given = {name: value for name, value in given.items() if value is not None}
-    if given.get("method", own.get("method")) != own.get("method"):  # the fill belongs to the preset's estimator
-        own.pop("fill_ions", None)
+    if given.get("method", from_preset.get("method")) != from_preset.get("method"):
+        # The fill belongs to the preset's estimator.
+        from_preset.pop("fill_ions", None)
     if "null" in given:
-        own.pop("correction", None)
-    return kind(**(defaults or {}) | own | given)
+        from_preset.pop("correction", None)
+    return kind(**(defaults or {}) | from_preset | given)

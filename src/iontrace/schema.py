@@ -79,7 +79,9 @@ class Variable:
 
     @property
     def fill(self) -> float | str:
-        return "" if self.is_label else np.nan if self.numpy_dtype.kind == "f" else 0
+        if self.is_label:
+            return ""
+        return np.nan if self.numpy_dtype.kind == "f" else 0
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -116,8 +118,9 @@ class Schema:
     @property
     def matrices(self) -> list[Variable]:
         """The variables with a value for each sample or run and each ion, feature or protein. They are tiled."""
+        column_dims = (("ion",), ("feature",), ("protein",))
         return [
-            v for v in self if v.dims[0] in ("sample", "run") and v.dims[1:] in (("ion",), ("feature",), ("protein",))
+            variable for variable in self if variable.dims[0] in ("sample", "run") and variable.dims[1:] in column_dims
         ]
 
     def build(self, attrs: dict[str, Any] | None = None, **arrays: Any) -> xr.Dataset:

@@ -48,9 +48,12 @@ ICAN_BASELINE = 1000.0
 DEFAULT_MAX_CHANNEL_Q = 0.1
 _PRESET = "a paper's workflow; other options override it"
 #: The headings of the help.
-_TO_IONS, _TO_PROTEINS = "from runs to ions", "from ions to proteins"
-_LABELLED, _TRANSFER = "labelled runs", "match between runs (transfer)"
-_TABLE, _CONSTANTS = "reading another tool's table", "constants"
+_TO_IONS = "from runs to ions"
+_TO_PROTEINS = "from ions to proteins"
+_LABELLED = "labelled runs"
+_TRANSFER = "match between runs (transfer)"
+_TABLE = "reading another tool's table"
+_CONSTANTS = "constants"
 
 
 def stored_settings(kind: type[Settings], stored: dict[str, Any]) -> Settings:

@@ -10,14 +10,15 @@ from iontrace.cli.config import read_config
 
 def parse(parser: ArgumentParser, argv: Sequence[str] | None) -> tuple[str | None, dict[str, Any]]:
     """What a command needs may come from the file too, so it is asked for only once that has been read."""
-    (commands,) = (own.choices for own in parser._actions if isinstance(own, _SubParsersAction))
+    (commands,) = (action.choices for action in parser._actions if isinstance(action, _SubParsersAction))
     needed = {
-        name: [own for own in command._actions if own.required and own.nargs != "*"]
+        name: [action for action in command._actions if action.required and action.nargs != "*"]
         for name, command in commands.items()
-        if any(own.dest == "config" for own in command._actions)
+        if any(action.dest == "config" for action in command._actions)
     }
-    for action in (action for own in needed.values() for action in own):
-        action.required = False
+    for actions in needed.values():
+        for action in actions:
+            action.required = False
     options = vars(parser.parse_args(argv))
     if (name := options.pop("command")) is None:
         return None, {}
@@ -25,6 +26,7 @@ def parse(parser: ArgumentParser, argv: Sequence[str] | None) -> tuple[str | Non
         options = directlfq.translate(options)
     if "config" in options:
         options = read_config(options.pop("config"), name, commands) | options
-    if lacking := [(own.option_strings or [own.metavar])[0] for own in needed.get(name, ()) if own.dest not in options]:
-        commands[name].error(f"the following arguments are required: {', '.join(lacking)}")
+    if lacking := [action for action in needed.get(name, ()) if action.dest not in options]:
+        spellings = [(action.option_strings or [action.metavar])[0] for action in lacking]
+        commands[name].error(f"the following arguments are required: {', '.join(spellings)}")
     return name, options

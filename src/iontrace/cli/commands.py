@@ -35,11 +35,12 @@ def add(**options: Any) -> None:
 
 def compare(**options: Any) -> None:
     calls = iontrace.compare(**options, progress=True).attrs
-    cuts = (
-        f"{'p' if calls['correction'] == 'none' else 'q'} ≤ {calls['alpha']:g}"
-        + f", at least {calls['min_fold']:g}-fold" * (calls["min_fold"] > 1)
-    )
-    cuts += f", signal-to-noise above {calls['min_signal_to_noise']:g}" * bool(calls["min_signal_to_noise"])
+    statistic = "p" if calls["correction"] == "none" else "q"
+    cuts = f"{statistic} ≤ {calls['alpha']:g}"
+    if calls["min_fold"] > 1:
+        cuts += f", at least {calls['min_fold']:g}-fold"
+    if calls["min_signal_to_noise"]:
+        cuts += f", signal-to-noise above {calls['min_signal_to_noise']:g}"
     correction = f"the experimental null of {calls['null']}" if "null" in calls else calls["correction"]
     describe.print_sections(
         {
@@ -55,16 +56,18 @@ def compare(**options: Any) -> None:
 
 
 def split_chimeras(**options: Any) -> None:
-    started, split = time.perf_counter(), iontrace.split_chimeras(**options, progress=True)
-    account, files = split.attrs, [Path(file) for file in split["file"].values]
-    written = f"{files[0].parent}: {listing((file.name for file in files), 3)}" if files[1:] else str(files[0])
+    started = time.perf_counter()
+    split = iontrace.split_chimeras(**options, progress=True)
+    account = split.attrs
+    files = [Path(file) for file in split["file"].values]
+    written = f"{files[0].parent}: {listing((file.name for file in files), 3)}" if len(files) > 1 else str(files[0])
     describe.print_sections(
         {
             "Read": account["read"],
             "Left out": account["left_out"] or ["nothing"],
             "Found": account["found"],
             "Written": [written],
-            "Work": [f"reused: {counted(account['n_reused'], 'file')}"] * bool(account["n_reused"]),
+            "Work": [f"reused: {counted(account['n_reused'], 'file')}"] if account["n_reused"] else [],
             "Time": [f"{time.perf_counter() - started:.1f} s"],
             "Next": ["search these spectra, then give `iontrace run` the original runs and the PSMs"],
             "Warning": account["warnings"],
@@ -97,13 +100,16 @@ def simulate(out: Path, **options: Any) -> None:
     from iontrace.simulate.cohort import simulate_cohort
 
     cohort = simulate_cohort(out, SimulationSettings(**options), progress=True)
-    donors = f" --library-runs {out}/runs/library*" if options.get("library_runs") else ""
-    donors += f" --labels {options['labels']}" if "labels" in options else ""
+    flags = ""
+    if options.get("library_runs"):
+        flags += f" --library-runs {out}/runs/library*"
+    if "labels" in options:
+        flags += f" --labels {options['labels']}"
     describe.print_sections(
         {
             "Simulated": [cohort.description],
             "Written": [f"{out}: runs/, psms.tsv, design.tsv, truth_ions.tsv, truth_proteins.tsv"],
-            "Next": [f"iontrace run {out}/runs{donors} --ids {out}/psms.tsv --design {out}/design.tsv --out result"],
+            "Next": [f"iontrace run {out}/runs{flags} --ids {out}/psms.tsv --design {out}/design.tsv --out result"],
         }
     )
 
@@ -113,7 +119,8 @@ def demo(out: Path) -> None:
     from iontrace.simulate.cohort import MARKER, simulate_cohort
     from iontrace.store.output import require_empty
 
-    data, result = out / "data", out / "result"
+    data = out / "data"
+    result = out / "result"
     if (data / MARKER).exists():
         describe.print_sections({"Simulated": [f"earlier, in {data}"]})
     else:
@@ -134,7 +141,8 @@ def doctor() -> int:
 def _job(function: Callable[..., Any], options: dict[str, Any], out: str | Path, is_last: bool = True) -> None:
     from iontrace.io.files import read_lines
 
-    started, folder = time.perf_counter(), local_path(out)
+    started = time.perf_counter()
+    folder = local_path(out)
     before = read_record(folder / STORE)
     if "housekeeping" in options:
         options["housekeeping"] = read_lines(options["housekeeping"])
@@ -145,4 +153,5 @@ def _job(function: Callable[..., Any], options: dict[str, Any], out: str | Path,
             raise iontrace.InputError(outcome.attrs["shortage"])
     elif finished_store(folder)[1] != before or function is not iontrace.add:
         describe.print_summary(folder, seconds=time.perf_counter() - started)
-        describe.print_sections({"Next": [f"iontrace report {shlex.quote(str(folder))}"] * is_last})
+        if is_last:
+            describe.print_sections({"Next": [f"iontrace report {shlex.quote(str(folder))}"]})

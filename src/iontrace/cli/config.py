@@ -23,12 +23,13 @@ def read_config(path: Path, command: str, parsers: Mapping[str, ArgumentParser])
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f'{path}: this is not TOML: {error}. Write lines like method = "maxlfq".') from None
     tables = {name: top.pop(name) for name in parsers if isinstance(top.get(name), dict)}
-    checked = {name: _options(path, own, name, parsers) for name, own in tables.items()}
+    checked = {name: _options(path, table, name, parsers) for name, table in tables.items()}
     return _options(path, top, command, parsers) | checked.get(command, {})
 
 
 def _options(path: Path, table: dict[str, Any], command: str, parsers: Mapping[str, ArgumentParser]) -> dict[str, Any]:
-    known, options = _actions(parsers[command]), dict[str, Any]()
+    known = _actions(parsers[command])
+    options = dict[str, Any]()
     for key, value in table.items():
         name = key.replace("-", "_")
         if name not in known:
@@ -66,7 +67,8 @@ def _value(action: Action, value: Any) -> Any:
         return _single(action, value)
     if action.dest == "columns" and isinstance(value, dict):
         value = [f"{role}={column}" for role, column in value.items()]
-    return [_single(action, own) for own in (value if isinstance(value, list) else [value])]
+    items = value if isinstance(value, list) else [value]
+    return [_single(action, item) for item in items]
 
 
 def _single(action: Action, value: Any) -> Any:

@@ -73,7 +73,8 @@ def print_result(folder: Path) -> None:
     )
     print_summary(folder)
 
-    cube, shifts = datasets["cube"], datasets["normalization"]["log2_shift"].values
+    cube = datasets["cube"]
+    shifts = datasets["normalization"]["log2_shift"].values
     samples = {"sample": list(cube["sample"].values)}
     if "condition" in cube.coords:
         samples["condition"] = list(cube["condition"].values)
@@ -117,7 +118,9 @@ def print_plan(plan: "xr.Dataset") -> None:
 def print_map(lcms: "xr.Dataset") -> None:
     from iontrace.signal.maps import TAKING_TURNS, scan_counts, warning_of_turns, what_was_done, what_was_set_aside
 
-    seconds, mz, n_scans = lcms["rt_seconds"].values, lcms["mz"].values, lcms.sizes["scan"]
+    seconds = lcms["rt_seconds"].values
+    mz = lcms["mz"].values
+    n_scans = lcms.sizes["scan"]
     ms1 = [f"{counted(n_scans, 'scan')} from {seconds[0]:,.1f} to {seconds[-1]:,.1f} s"]
     if mz.size:
         ms1.append(

@@ -50,7 +50,8 @@ def add_options(parser: ArgumentParser) -> None:
 
 def translate(options: dict[str, Any]) -> dict[str, Any]:
     """Put our options in the place of the flags. ``beside`` starts the names of directLFQ's tables, if they are due."""
-    options, suffix = dict(options), options.get("filename_suffix", "")
+    options = dict(options)
+    suffix = options.get("filename_suffix", "")
     if "input_file" in options and "out" not in options:
         options["beside"] = options["input_file"] + options.pop("filename_suffix", "")
         options["out"] = f"{options['beside']}.iontrace"
@@ -74,7 +75,8 @@ def check_tables(beside: Path, out: Path) -> None:
     except (OSError, ValueError):
         written = []
     for level in ("protein", "ion"):
-        if (path := Path(f"{beside}.{level}_intensities.tsv")).exists() and checksum(path) not in written:
+        path = Path(f"{beside}.{level}_intensities.tsv")
+        if path.exists() and checksum(path) not in written:
             raise InputError(
                 f"{path}: iontrace did not write this file as it is, so it will not be overwritten. "
                 "Move it, or give a --filename_suffix."
@@ -91,6 +93,8 @@ def write_tables(beside: Path, out: Path) -> dict[str, Sequence[str]]:
 
 
 def _boolean(text: str) -> bool:
-    if text.lower() not in ("true", "t", "yes", "y", "on", "1", "false", "f", "no", "n", "off", "0"):
-        raise ArgumentTypeError(f"{text!r} is neither True nor False")
-    return text.lower() in ("true", "t", "yes", "y", "on", "1")
+    if text.lower() in ("true", "t", "yes", "y", "on", "1"):
+        return True
+    if text.lower() in ("false", "f", "no", "n", "off", "0"):
+        return False
+    raise ArgumentTypeError(f"{text!r} is neither True nor False")

@@ -30,9 +30,9 @@ def examine() -> bool:
         print_sections({"CUDA": [_joined(cuda_versions())], "GPU": lines})
 
     on_cpu = _show("numba, on one CPU core", check_backend(get_backend("numba"), quick=False))
-    on_gpus = [
-        o for number in range(len(devices)) for o in _show(f"cuda, on GPU {number}", check_device(number, quick=False))
-    ]
+    on_gpus = []
+    for number in range(len(devices)):
+        on_gpus += _show(f"cuda, on GPU {number}", check_device(number, quick=False))
     print()
     if devices:
         remember(on_gpus)

@@ -25,7 +25,8 @@ def add_options(parser: ArgumentParser) -> None:
 def main(**options: Any) -> None:
     from iontrace.cli.describe import print_sections
 
-    started, done = time.perf_counter(), iontrace.export(**options, progress=True)
+    started = time.perf_counter()
+    done = iontrace.export(**options, progress=True)
     print_sections(
         {
             "Left out": done.left_out,

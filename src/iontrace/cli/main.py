@@ -40,16 +40,19 @@ def _print_in_any_encoding() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if argv is None:  # the process is ours, and collecting among the libraries' objects would take a tenth of its start
+    if argv is None:
+        # The process is ours. Collecting garbage among the libraries' objects would take a tenth of its start-up time.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
     _print_in_any_encoding()
-    logger, handler = logging.getLogger("iontrace"), _Notices()
+    logger = logging.getLogger("iontrace")
+    handler = _Notices()
     level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
-        name, options = parse(parser := build_parser(), argv)
+        parser = build_parser()
+        name, options = parse(parser, argv)
         if name is None:
             parser.print_help()
             return 2

@@ -210,7 +210,8 @@ class _Rows:
     """Some samples of a matrix that is read by whole columns."""
 
     def __init__(self, matrix: Any, rows: list[int]) -> None:
-        self._matrix, self._rows = matrix, rows
+        self._matrix = matrix
+        self._rows = rows
 
     def __getitem__(self, region: Any) -> Any:
         return self._matrix[region][self._rows]

@@ -24,14 +24,17 @@ def write_dataset(where: Any, schema: Schema, dataset: xr.Dataset) -> None:
     """Write the variables that are in memory, in place of any there. Tiled ones are written apart, and stay."""
     present = [variable for variable in schema if variable.name in dataset.variables]
     labels = " ".join(v.name for v in present if v.is_label and v.dims != (v.name,))
-    attrs = dataset.attrs | ({"coordinates": labels} if labels else {})
+    attrs = dict(dataset.attrs)
+    if labels:
+        attrs["coordinates"] = labels
     if isinstance(where, Path):
         tiled = {variable.name for variable in schema.matrices}
-        # So that one which is lost does not pass for one that was never made.
+        # The optional variables are listed, so that one which is lost does not pass for one that was never made.
         held = [
             v.name for v in schema if v.optional and (v in present or (v.name in tiled and (where / v.name).exists()))
         ]
-        attrs |= {_OPTIONAL: " ".join(held)} if held else {}
+        if held:
+            attrs[_OPTIONAL] = " ".join(held)
         for stale in [path for path in where.glob("*") if path.name not in tiled]:
             remove(stale)
     zarr.create_group(where, attributes=attrs, zarr_format=3)

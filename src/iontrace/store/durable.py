@@ -15,7 +15,8 @@ from pathlib import Path
 from iontrace.store.files import atomic_write
 
 #: A sync mostly waits, and a file system serves many that wait together with one write of its journal.
-_THREADS, _BATCH_FILES = 16, 4096
+_THREADS = 16
+_BATCH_FILES = 4096
 #: Some file systems cannot sync, or not a folder. They offer nothing better.
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EROFS)
 

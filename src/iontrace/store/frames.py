@@ -16,7 +16,11 @@ _COUNT_BYTES = 8
 def write_parts(path: Path, parts: Iterable[tuple[str, pl.DataFrame]]) -> None:
     """Named tables, one at a time: each in Arrow's format, then a table of their places, then where that starts."""
     with atomic_write(path) as draft, draft.open("wb") as stream:
-        places = [(name, stream.tell(), stream.write(_packed(table))) for name, table in parts]
+        places = []
+        for name, table in parts:
+            start = stream.tell()
+            size = stream.write(_packed(table))
+            places.append((name, start, size))
         start = stream.tell()
         stream.write(_packed(pl.DataFrame(places, schema=["name", "start", "size"], orient="row")))
         stream.write(start.to_bytes(_COUNT_BYTES, "little"))
@@ -32,7 +36,8 @@ def read_part(path: Path, name: str) -> pl.DataFrame:
 
 
 def _packed(table: pl.DataFrame) -> bytes:
-    table.rechunk().write_ipc(stream := io.BytesIO(), compression="lz4")
+    stream = io.BytesIO()
+    table.rechunk().write_ipc(stream, compression="lz4")
     return stream.getvalue()
 
 

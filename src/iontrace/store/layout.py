@@ -12,11 +12,18 @@ from iontrace.paths import PathLike, local_path
 from iontrace.store.durable import sync
 
 FORMAT_VERSION = 3
-STORE, STAGING, STEPS, LOCK = "store.zarr", "staging", "steps", "lock"
+STORE = "store.zarr"
+STAGING = "staging"
+STEPS = "steps"
+LOCK = "lock"
 #: Folders of files that are named by their inputs, and outlive the job that wrote them.
-MAPS, PSMS = "maps", "psms"
+MAPS = "maps"
+PSMS = "psms"
 #: What `add` needs besides the datasets.
-COHORT, NORMALIZER, STUDY, SURPLUS = "cohort.record", "normalizer.record", "study.record", "surplus"
+COHORT = "cohort.record"
+NORMALIZER = "normalizer.record"
+STUDY = "study.record"
+SURPLUS = "surplus"
 ROOT = "zarr.json"
 #: The record again, from which a job restores one that was lost.
 ROOT_COPY = f"{ROOT}.copy"
@@ -41,7 +48,8 @@ def file_fingerprint(path: Path) -> str:
 @cache
 def code_fingerprint() -> str:
     """Of iontrace's own source. The version alone would not tell two installs from git apart."""
-    package, digest = Path(__file__).parent.parent, hashlib.blake2b(digest_size=16)
+    package = Path(__file__).parent.parent
+    digest = hashlib.blake2b(digest_size=16)
     for source in sorted(package.rglob("*.py"), key=Path.as_posix):
         digest.update(source.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()

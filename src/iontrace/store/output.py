@@ -36,8 +36,9 @@ TEXT_FILES = (
     "rejected.tsv",
     "comparison.tsv",
 )
-#: It is made from a finished result, so a commit only removes it. It is known by how it begins.
-REPORT, REPORT_OPENING = "report.html", "<!DOCTYPE html>\n<!-- iontrace report -->\n"
+#: The report is made from a finished result, so a commit only removes it. It is known by how it begins.
+REPORT = "report.html"
+REPORT_OPENING = "<!DOCTYPE html>\n<!-- iontrace report -->\n"
 #: A file with one of the other names is the user's own, and stays, unless a job writes that name.
 _ALWAYS_OURS = TEXT_FILES[:4]
 #: All that a commit swaps. The text files come first, as they are the likeliest to be held by another program.
@@ -72,9 +73,11 @@ class Output:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.store = folder.absolute() / STORE
-        self.maps, self.psms = self.store / layout.MAPS, self.store / layout.PSMS
+        self.maps = self.store / layout.MAPS
+        self.psms = self.store / layout.PSMS
         #: Staging lasts for one job. What is in the steps' folders serves the next one too.
-        self.staging, self.steps = self.store / layout.STAGING, self.store / layout.STEPS
+        self.staging = self.store / layout.STAGING
+        self.steps = self.store / layout.STEPS
         self.earlier = layout.recoverable_record(self.store) or (_LOST if _has_lost_record(self.store) else {})
 
     def commit(self, record: dict[str, Any], built: Mapping[str, Path], keep: Collection[str] = ()) -> None:
@@ -109,14 +112,18 @@ class Output:
 
     def finish_commit(self, swap: Swap) -> None:
         """Make the swap that the journal describes, if there is one. Every move can be repeated."""
-        journal, record = read_record(self.store, _NEXT), read_record(self.store, _NEXT_RECORD)
+        journal = read_record(self.store, _NEXT)
+        record = read_record(self.store, _NEXT_RECORD)
         if not (journal and record):
             self._forget_journal()
             return
-        either = {name: [*self.earlier.get("files", {}).get(name, ())] for name in TEXT_FILES}
-        either = {name: digests + journal["files"].get(name, []) for name, digests in either.items()}
+        # While the swap is under way, each text file may be the old one or the new one.
+        old_digests = self.earlier.get("files", {})
+        either = {name: [*old_digests.get(name, ()), *journal["files"].get(name, ())] for name in TEXT_FILES}
         write_record(self.store, {"complete": False, "files": either})
-        places: dict[Path, Path | None] = {self.folder / REPORT: None} if is_report(self.folder / REPORT) else {}
+        places: dict[Path, Path | None] = {}
+        if is_report(self.folder / REPORT):
+            places[self.folder / REPORT] = None
         for name in _PARTS:
             new = self.store / journal["moves"][name] if name in journal["moves"] else None
             if name not in journal["kept"] and (new is None or new.exists()):

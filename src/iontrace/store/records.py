@@ -6,6 +6,7 @@ one runs no code, so a result from someone else is safe to open.
 
 import io
 import json
+from collections.abc import Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -65,11 +66,11 @@ def _encode(value: Any, payload: io.BytesIO) -> Any:
         case PurePath():
             return {"path": str(value)}
         case pl.DataFrame():
-            value.write_ipc(table := io.BytesIO(), compression="lz4")
+            table = io.BytesIO()
+            value.write_ipc(table, compression="lz4")
             return {"table": [start, start + payload.write(table.getvalue())]}
         case xr.Dataset():
-            parts = ({name: (v.dims, v.values, v.attrs) for name, v in own.items()} for own in (value, value.coords))
-            return {"dataset": each([*parts, value.attrs])}
+            return {"dataset": each([_as_tuples(value), _as_tuples(value.coords), value.attrs])}
         case tuple() if hasattr(value, "_fields"):
             return {"named": [tag_of(type(value)), dict(zip(value._fields, each(value), strict=True))]}
         case tuple():
@@ -79,6 +80,11 @@ def _encode(value: Any, payload: io.BytesIO) -> Any:
         case dict():
             return {"dict": [each(value), each(value.values())]}
     raise TypeError(f"a {type(value).__name__} cannot be stored")
+
+
+def _as_tuples(arrays: Mapping[Any, xr.DataArray]) -> dict[Any, tuple[Any, ...]]:
+    """In the form that ``xarray.Dataset`` takes."""
+    return {name: (array.dims, array.values, array.attrs) for name, array in arrays.items()}
 
 
 def _decode(node: Any, payload: memoryview) -> Any:
@@ -91,7 +97,8 @@ def _decode(node: Any, payload: memoryview) -> Any:
         case "texts":
             return np.array(parts, dtype=object)
         case "array" | "scalar":
-            array = np.frombuffer(payload[parts[2] : parts[3]], parts[0]).reshape(parts[1]).copy()
+            dtype, shape, start, stop = parts
+            array = np.frombuffer(payload[start:stop], dtype).reshape(shape).copy()
             return array if kind == "array" else array[()]
         case "note":
             return Note(*parts)

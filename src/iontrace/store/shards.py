@@ -28,7 +28,8 @@ class ShardReader:
     """``grid`` is the shard's size in tiles. Bytes that are not what was written raise ``ValueError``."""
 
     def __init__(self, path: Path, grid: tuple[int, int]) -> None:
-        self._stream, size = path.open("rb", buffering=0), 16 * grid[0] * grid[1] + 4
+        self._stream = path.open("rb", buffering=0)
+        size = 16 * grid[0] * grid[1] + 4
         try:
             index = _checked(self._read(max(self._stream.seek(0, 2) - size, 0), size))
         except BaseException:
@@ -38,17 +39,21 @@ class ShardReader:
 
     def decode(self, row: int, columns: slice, tile: NDArray[Any]) -> Iterator[None]:
         """Decode some tiles of a row into ``tile``, one at each step. Neighbours are read from the file together."""
-        spans, n_bytes = self._index[row, columns].tolist(), tile.nbytes
-        first, data, last = 0, np.empty(0, np.uint8), sum(spans[-1])
+        spans = self._index[row, columns].tolist()
+        n_bytes = tile.nbytes
+        first = 0
+        data = np.empty(0, np.uint8)
+        last = sum(spans[-1])
         for start, size in spans:
             if start == _ABSENT:
                 raise ValueError("a tile is absent")
             if start < first or start + size > first + data.size:
-                first, data = start, self._read(start, max(size, min(last - start, _READ_TILES * size)), size)
-            own = _checked(data[start - first : start - first + size])
-            if int.from_bytes(own[4:8], "little") != n_bytes:
+                first = start
+                data = self._read(start, max(size, min(last - start, _READ_TILES * size)), size)
+            compressed = _checked(data[start - first : start - first + size])
+            if int.from_bytes(compressed[4:8], "little") != n_bytes:  # Blosc's header has the plain size there
                 raise ValueError("a tile has the wrong size")
-            blosc.decompress(own, tile)
+            blosc.decompress(compressed, tile)
             yield
 
     def close(self) -> None:

@@ -25,9 +25,9 @@ _RELEASED_SENTENCES = {
 _RELEASED_FILE_NAME = re.compile(r"[^ ]+")
 
 
-def notes_of(*summaries: Mapping[str, Iterable[Note]]) -> list[tuple[str, str, dict[str, Any]]]:
+def notes_of(*summaries: Sections) -> list[tuple[str, str, dict[str, Any]]]:
     """For the ``notes`` of a record: each distinct sentence, with its code and facts."""
-    lines = (line for summary in summaries for section in summary.values() for line in section)
+    lines = (line for summary in summaries for section in with_released_notes(summary).values() for line in section)
     return [(str(line), line.code, _finite(line.facts)) for line in dict.fromkeys(lines)]
 
 

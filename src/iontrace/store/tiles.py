@@ -106,26 +106,29 @@ class Matrix:
         block: NDArray[Any] = np.ndarray((len(rows), len(columns)), self.dtype, buffer, order=order)
         by_row, by_column = self._overlaps(region)
         for row, column, tile in self.tiles(region):
-            (down, own_down), (across, own_across) = by_row[row], by_column[column]
-            block[down, across] = tile[own_down, own_across]
+            down, tile_rows = by_row[row]
+            across, tile_columns = by_column[column]
+            block[down, across] = tile[tile_rows, tile_columns]
         return block
 
     def rows(self, rows: NDArray[np.int64]) -> NDArray[Any]:
         """Read some rows, in the order given."""
-        block, height = np.empty((rows.size, self.shape[1]), self.dtype), self.tiling.tile[0]
+        block = np.empty((rows.size, self.shape[1]), self.dtype)
+        height = self.tiling.tile[0]
         _, by_column = self._overlaps((slice(0), ALL))
         for first in np.unique(rows - rows % height).tolist():
             places = np.flatnonzero((rows >= first) & (rows < first + height))
             within = rows[places] - first
             for _, column, tile in self.tiles((slice(first, first + 1), ALL)):
-                across, own = by_column[column]
-                block[places, across] = tile[within, own]
+                across, tile_columns = by_column[column]
+                block[places, across] = tile[within, tile_columns]
         return block
 
     def tiles(self, region: Region) -> Iterator[tuple[int, int, NDArray[Any]]]:
         """Decode each tile that a region touches into one and the same array, and yield it with its row and column."""
         self.require_current()
-        tile, (down, across) = np.empty(self.tiling.tile, self.dtype), self._grid
+        tile = np.empty(self.tiling.tile, self.dtype)
+        down, across = self._grid
         for shard, rows, columns in self._by_shard(region):
             within = slice(columns[0] % across, columns[-1] % across + 1)
             try:
@@ -139,19 +142,22 @@ class Matrix:
                 raise damaged(shard, error) from None
 
     def __setitem__(self, region: Region, values: NDArray[Any]) -> None:
-        rows, columns = spans = self._spans(region)
+        spans = self._spans(region)
+        rows, columns = spans
         for span, size, step in zip(spans, self.shape, self.tiling.shard, strict=True):
             if span.start % step or (span.stop % step and span.stop != size):
                 raise ValueError(f"{region} is not made of whole shards, and two writers of a shard lose data")
         self.require_current()
-        tile, values = np.empty(self.tiling.tile, self.dtype), np.broadcast_to(values, (len(rows), len(columns)))
+        tile = np.empty(self.tiling.tile, self.dtype)
+        values = np.broadcast_to(values, (len(rows), len(columns)))
         by_row, by_column = self._overlaps(region)
 
         def cut(row: int, column: int) -> tuple[int, int, NDArray[Any]]:
-            (down, own_down), (across, own_across) = by_row[row], by_column[column]
-            if (own_down.stop, own_across.stop) != tile.shape:
+            down, tile_rows = by_row[row]
+            across, tile_columns = by_column[column]
+            if (tile_rows.stop, tile_columns.stop) != tile.shape:
                 tile[...] = np.nan if self.dtype.kind == "f" else 0
-            tile[own_down, own_across] = values[down, across]
+            tile[tile_rows, tile_columns] = values[down, across]
             return row % self._grid[0], column % self._grid[1], tile
 
         for shard, *places in self._by_shard(region):
@@ -174,9 +180,9 @@ class Matrix:
                 share(theirs, shard)
 
     def _by_shard(self, region: Region) -> Iterator[tuple[Path, list[int], list[int]]]:
-        """Each shard that a region touches, with the rows and columns of its tiles that it does."""
+        """Each shard that a region touches, with the rows and columns of the touched tiles in it."""
         rows, columns = (
-            [(shard, list(tiles)) for shard, tiles in groupby(span, step.__rfloordiv__)]
+            [(shard, list(tiles)) for shard, tiles in groupby(span, step.__rfloordiv__)]  # by tile // step
             for span, step in zip(self._touched(region, self.tiling.tile), self._grid, strict=True)
         )
         for (row, down), (column, across) in product(rows, columns):

@@ -82,7 +82,8 @@ def commit_addition(job: Job, record: dict[str, Any], cube: StoredCube, fit: Fit
     job.summary.found.append(notes.samples_after_addition(n_samples=n_samples))
     write_text_files(job, stored_settings(QuantSettings, record["settings"]), with_evidence=job.built(RUNS).exists())
 
-    added, n_fitted = record.get("added", []) + names, record.get("n_fitted", n_earlier)
+    added = record.get("added", []) + names
+    n_fitted = record.get("n_fitted", n_earlier)
     if n_samples > 2 * n_fitted:
         job.summary.warnings.append(notes.outnumbered_fit(result=job.output.folder, n_fitted_samples=n_fitted))
     earlier = ions_summary(record)

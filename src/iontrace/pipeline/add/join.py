@@ -16,15 +16,18 @@ from iontrace.store.tiles import ALL, Matrix, Region, Tiling
 
 def join_datasets(job: Job, earlier: CacheKey) -> xr.Dataset:
     """Returns the normalisation of all samples, with their names."""
-    added, joined = [step.made for step in job.steps], {}
+    added = [step.made for step in job.steps]
+    joined = {}
     for schema in (EVIDENCE, FEATURES, RUNS, CUBE, TALLY, NORMALIZATION, PROTEINS):
-        groups = job.output.store / schema.name, job.built(schema)
-        if not groups[1].exists():
+        old_group = job.output.store / schema.name
+        new_group = job.built(schema)
+        if not new_group.exists():
             continue
-        old, new = (read_dataset(group, schema, group) for group in groups)
+        old = read_dataset(old_group, schema, old_group)
+        new = read_dataset(new_group, schema, new_group)
         if schema.matrices:
             names = [variable.name for variable in schema.matrices if variable.name in old]
-            pairs = {name: (Matrix(groups[0] / name), Matrix(groups[1] / name)) for name in names}
+            pairs = {name: (Matrix(old_group / name), Matrix(new_group / name)) for name in names}
             _join_matrices(job, schema, pairs, earlier, added)
         joined[schema.name] = _join_small(schema, old, new)
         write_dataset(job.built(schema), schema, joined[schema.name])
@@ -34,7 +37,8 @@ def join_datasets(job: Job, earlier: CacheKey) -> xr.Dataset:
 def _join_small(schema: Schema, old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
     arrays = {}
     for variable in schema:
-        name, dim = variable.name, variable.dims[0]
+        name = variable.name
+        dim = variable.dims[0]
         if variable in schema.matrices or not (name in old.variables or name in new.variables):
             continue
         if dim in ("sample", "run"):
@@ -44,10 +48,14 @@ def _join_small(schema: Schema, old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
                 for dataset in (old, new)
             )
             arrays[name] = np.concatenate([np.asarray(part, variable.numpy_dtype) for part in parts])
+        elif schema is TALLY:
+            arrays[name] = old[name].values | new[name].values
         else:
-            arrays[name] = old[name].values | new[name].values if schema is TALLY else old[name].values
+            arrays[name] = old[name].values
     joined = schema.build(old.attrs, **arrays)
-    return joined.isel(run=np.argsort(arrays["run_sample"] == "", kind="stable")) if schema is RUNS else joined
+    if schema is RUNS:  # library runs stay last
+        return joined.isel(run=np.argsort(arrays["run_sample"] == "", kind="stable"))
+    return joined
 
 
 def _join_matrices(

@@ -59,7 +59,8 @@ def add_runs(
     cohort = _joined(old, new) if new else old
 
     if refit:
-        job.summary, cohort = Summary(), _in_order(cohort)
+        job.summary = Summary()
+        cohort = _in_order(cohort)
         job.summary.extend(cohort.summary)
         added = list(record.get("added", []))
         if new:
@@ -81,7 +82,8 @@ def add_runs(
 
 def _not_yet_in(old: RunInputs, files: list[Path]) -> list[Path]:
     """The files that the result lacks. The others are passed over, so a folder that has grown can be given whole."""
-    maps, names = {run.name: run.map_name for run in old.runs}, run_names(files)
+    maps = {run.name: run.map_name for run in old.runs}
+    names = run_names(files)
     for file, name in zip(files, names, strict=True):
         if name in maps and not is_map_of(maps[name], file):
             raise InputError(
@@ -101,7 +103,8 @@ def _take_in(
     skip_bad_runs: bool,
     library: Any,
 ) -> RunInputs:
-    names, earlier = run_names(files), [run.name for run in old.runs]
+    names = run_names(files)
+    earlier = [run.name for run in old.runs]
     psm_files, faults = store_psms(job, id_files, settings)
     sources, account = link_psms(psm_files, names, settings, earlier)
     run_sizing.require_room_for_runs(job, files, library, settings, len(samples.labels["sample"]))
@@ -117,7 +120,8 @@ def _take_in(
 
 
 def _design(path: Path | None, names: list[str], old: RunInputs, channels: list[str], refit: bool) -> Design:
-    earlier, has_fractions = {run.name for run in old.runs}, len(old.design.fractions) > 1
+    earlier = {run.name for run in old.runs}
+    has_fractions = len(old.design.fractions) > 1
     design = read_design(path, names, of_runs=True, ignoring=earlier, has_fractions=has_fractions, channels=channels)
     if not set(design.fractions) <= set(old.design.fractions):
         given, theirs = (listing(filter(None, each.fractions), 12) for each in (design, old.design))
@@ -136,7 +140,8 @@ def _design(path: Path | None, names: list[str], old: RunInputs, channels: list[
 
 
 def _joined(old: RunInputs, new: RunInputs) -> RunInputs:
-    n_sample_runs, design = len(old.design.sample), old.design.joined(new.design)
+    n_sample_runs = len(old.design.sample)
+    design = old.design.joined(new.design)
     later = {
         section: lines if section == "warnings" else [notes.of_addition(line) for line in lines]
         for section, lines in new.summary.items()

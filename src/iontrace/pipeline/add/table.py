@@ -41,11 +41,15 @@ from iontrace.store.tiles import ALL, Matrix
 
 
 def add_table(job: Job, record: dict[str, Any], path: Path | None, design: Path | None, refit: bool) -> None:
-    (old,), fingerprints = open_datasets(job.output.store, CUBE), record.get("added_tables", [])
-    settings, table, labels = stored_settings(QuantSettings, record["settings"]), None, {"sample": list[str]()}
+    (old,) = open_datasets(job.output.store, CUBE)
+    fingerprints = record.get("added_tables", [])
+    settings = stored_settings(QuantSettings, record["settings"])
+    table = None
+    labels = {"sample": list[str]()}
     if path and file_fingerprint(path) not in fingerprints:
         reading = stored_settings(TableSettings, record.get("table", {}))
-        table, fingerprints = StagedTable(job, path, reading), [*fingerprints, file_fingerprint(path)]
+        table = StagedTable(job, path, reading)
+        fingerprints = [*fingerprints, file_fingerprint(path)]
         matched = read_design(design, table.labels["sample"].values.tolist(), ignoring=set(old["sample"].values))
         refuse_repeats(path, matched.labels["sample"], old["sample"].values)
         job.summary.warnings += matched.warnings
@@ -73,7 +77,9 @@ def _append(
     settings: QuantSettings,
     fingerprints: list[str],
 ) -> None:
-    fit, places, rows = stored_fit(job, record), places_in(old, table.labels), range(len(samples["sample"]))
+    fit = stored_fit(job, record)
+    places = places_in(old, table.labels)
+    rows = range(len(samples["sample"]))
     if (places < 0).mean() > 0.5:
         _object_to_unknown_ions(job, table, old, places)
     labels = old.drop_dims("sample").assign_coords(CUBE.build(None, **samples).coords)
@@ -112,7 +118,8 @@ def _keep_surplus(job: Job, table: StagedTable, ions: Any, first_sample: int) ->
     """Each addition's further ions are a cube of their own, named by the place of its first sample."""
     home = job.output.staging / SURPLUS
     share_folder(job.output.store / SURPLUS, home)
-    labels, group = table.labels.isel(ion=ions), home / str(first_sample)
+    labels = table.labels.isel(ion=ions)
+    group = home / str(first_sample)
     shape = labels.sizes["sample"], ions.size
     write_dataset(group, CUBE, labels)
     matrix = Matrix.create(group, CUBE["intensity"], shape, plan.cube_tiling(*shape, job.resources))

@@ -20,7 +20,8 @@ FILE = "comparison.tsv"
 
 
 def stored_table(group: Path) -> ProteinTable:
-    proteins, intensity = read_dataset(group, PROTEINS, group), Matrix(group / "intensity")
+    proteins = read_dataset(group, PROTEINS, group)
+    intensity = Matrix(group / "intensity")
     signal_to_noise = proteins["signal_to_noise"].values if "signal_to_noise" in proteins else None
     names = proteins["protein"].values.tolist()
     has_groups = "sample_group" in proteins

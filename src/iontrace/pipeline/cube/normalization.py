@@ -45,7 +45,8 @@ class Rows(NamedTuple):
     @property
     def depth(self) -> int:
         """The cells that are held for each one that is read."""
-        return next((2 * summed.shape[1] + 1 for summed in (self.members, self.columns) if summed is not None), 1)
+        summed = self.columns if self.members is None else self.members
+        return 1 if summed is None else 2 * summed.shape[1] + 1
 
     def take(self, which: Ints) -> "Rows":
         return self._replace(numbers=self.numbers[which], members=None if self.members is None else self.members[which])
@@ -54,7 +55,8 @@ class Rows(NamedTuple):
         if self.members is not None:
             members = self.members[which]
             needed, place = np.unique(members[members >= 0], return_inverse=True)
-            block, places = self._read(needed, borrowed), np.zeros(members.shape, np.int64)
+            block = self._read(needed, borrowed)
+            places = np.zeros(members.shape, np.int64)
             places[members >= 0] = place
             return pool(
                 [block[member_rows] * has[:, None] for member_rows, has in zip(places.T, members.T >= 0, strict=True)]
@@ -69,7 +71,7 @@ class Rows(NamedTuple):
 
 
 def unidentified_features(group: Path, n_samples: int) -> Rows | None:
-    """Those of a group, if it is there and each run is a sample."""
+    """The features in this group of the store. None if there are none, or if the runs are not the samples."""
     if not group.exists():
         return None
     features = read_dataset(group, FEATURES, group)
@@ -92,17 +94,20 @@ def normalize_rows(
     """``background`` has further columns for the same rows, which only inform the drift."""
     if settings.normalize == "none":
         return no_normalization(rows.numbers.size, rows.seconds.size), None
-    parts = [rows, background] if background and settings.normalize == "rt" and spec.housekeeping is None else [rows]
+    parts = [rows]
+    if background and settings.normalize == "rt" and spec.housekeeping is None:
+        parts.append(background)
     spec = spec._replace(times=[part.seconds for part in parts])
 
     def work() -> tuple[xr.Dataset, Normalizer]:
         normalizer = given.for_new_rows() if given else _fit(job, step, parts, counts, settings, spec, group)
         width = normalizer.n_columns * rows.depth
         batches = plan.sample_batches(rows.matrix.tiling, rows.numbers.size, width, job.resources)
-        task, keys = partial(_shift, parts, normalizer, job.backend), [(group, batch) for batch in batches]
+        task = partial(_shift, parts, normalizer, job.backend)
+        keys = [(group, batch) for batch in batches]
         return join_blocks(step.map("Normalising", task, batches, keys=keys), normalizer), normalizer
 
-    # As a whole too, since the batches change with the budget.
+    # The outcome is cached besides that of each batch, since another memory budget gives other batches.
     return step.cached(work, f"whole {group}")
 
 
@@ -117,20 +122,25 @@ def normalize_groups(
     given: dict[str, Normalizer],
 ) -> tuple[xr.Dataset, dict[str, Normalizer]]:
     """Each group by itself, about its own median sample. A group that is not ``given`` is fitted."""
-    parts, normalizers = [], dict(given)
+    parts = []
+    normalizers = dict(given)
     for name, members in groups.items():
-        of_group = rows.take(members), counts._replace(per_sample=counts.per_sample[members])
-        part, normalizer = normalize_rows(job, step, *of_group, settings, spec, given=given.get(name), group=name)
+        group_counts = counts._replace(per_sample=counts.per_sample[members])
+        part, normalizer = normalize_rows(
+            job, step, rows.take(members), group_counts, settings, spec, given=given.get(name), group=name
+        )
         assert normalizer
         if name not in given:
-            normalizers[name], part = normalizer._replace(log2_centre=centre_of(part)), centred(part)
+            normalizers[name] = normalizer._replace(log2_centre=centre_of(part))
+            part = centred(part)
         parts.append(part)
     return join_groups(parts, list(groups.values())), normalizers
 
 
 def pick_rows(job: Job, label: str, parts: list[Rows], which: Ints) -> NDArray[np.float32]:
     """In the order given. Each task reads one row of tiles."""
-    order, tile_row = np.argsort(which), parts[0].numbers[np.sort(which)] // parts[0].matrix.tiling.tile[0]
+    order = np.argsort(which)
+    tile_row = parts[0].numbers[np.sort(which)] // parts[0].matrix.tiling.tile[0]
     groups = np.split(which[order], np.flatnonzero(np.diff(tile_row)) + 1)
     return np.concatenate(job.executor.map(label, partial(_read, parts), groups))[np.argsort(order)]
 
@@ -165,5 +175,5 @@ def _link(
 
 
 def _shift(parts: list[Rows], normalizer: Normalizer, backend: str, batch: slice) -> dict[str, Any]:
-    block = _read(parts, batch) if parts[1:] else parts[0].read(batch, borrowed=True)
+    block = _read(parts, batch) if len(parts) > 1 else parts[0].read(batch, borrowed=True)
     return measure_block(block, batch.start, normalizer, get_backend(backend))

@@ -61,7 +61,9 @@ def estimate_proteins(
     job: Job, step: Step, labels: xr.Dataset, cube: Matrix, estimation: Estimation, ions: Ions, earlier: IonFit | None
 ) -> None:
     """With an ``earlier`` fit, the samples are laid on that, and it stays as it is."""
-    (n_samples, n_ions), protein, settings = cube.shape, labels["protein"].values, estimation.settings
+    n_samples, n_ions = cube.shape
+    protein = labels["protein"].values
+    settings = estimation.settings
     offsets = protein_offsets(protein)
     shape = (n_samples, offsets.size - 1)
     tiling = plan.protein_tiling(n_samples, n_ions, shape[1], job.resources)
@@ -86,7 +88,8 @@ def estimate_proteins(
     )
     found = _joined(receipts)
     by_ion = {variable.name: found.pop(variable.name) for variable in ION_FIT if variable.name in found}
-    n_values, status = found.pop("n_values"), by_ion["ion_status"]
+    n_values = found.pop("n_values")
+    status = by_ion["ion_status"]
     attrs = {"normalization": settings.normalize, "method": settings.method, "min_ions": settings.min_ions}
     attrs |= caveats(settings.normalize_within, settings.center_batches)
     names = {"protein": protein[offsets[:-1]], **sample_labels(labels)}
@@ -141,7 +144,9 @@ def _joined(parts: list[dict[str, Any]], axis: int = -1) -> dict[str, Any]:
 
 def _estimate_shards(work: _Work, proteins: slice) -> dict[str, Any]:
     """Return the variables that are no matrices, and each protein's count of values."""
-    offsets, parts, method = work.offsets[proteins.start : proteins.stop + 1], [], work.estimation.method
+    offsets = work.offsets[proteins.start : proteins.stop + 1]
+    parts = []
+    method = work.estimation.method
     # Working on a protein takes several times the memory of its block, so a large one stands alone.
     is_large = np.diff(offsets) > work.max_ions // _COPIES
     is_large &= (method and method.is_additive) or np.diff(offsets) > work.estimation.most_ions + 1
@@ -163,7 +168,8 @@ def _estimate_shards(work: _Work, proteins: slice) -> dict[str, Any]:
 
 def _ranks(work: _Work, ions: slice) -> list[Any]:
     """Each ion's count of values, and the sum of their logarithms."""
-    shifts, engine = work.estimation.sample_shifts, get_backend(work.backend)
+    shifts = work.estimation.sample_shifts
+    engine = get_backend(work.backend)
     ranks = (
         directlfq.ion_ranks(work.read(some_ions), shifts, engine)
         for some_ions in plan.slices(ions.stop, work.max_ions, ions.start)
@@ -178,7 +184,8 @@ def _estimate_large(work: _Work, ions: slice) -> dict[str, Any]:
         chosen = directlfq.contenders(n_values, log2_sum, work.estimation.most_ions)
     else:
         chosen = np.union1d([0], np.flatnonzero(~np.isnan(work.earlier.log2_shift[ions])))
-    places, block = chosen + ions.start, np.empty((work.cube.shape[0], chosen.size), np.float32, order="F")
+    places = chosen + ions.start
+    block = np.empty((work.cube.shape[0], chosen.size), np.float32, order="F")
     for piece in plan.slices(ions.stop, work.max_ions, ions.start):
         if (here := (places >= piece.start) & (places < piece.stop)).any():
             block[:, here] = work.read(piece)[:, places[here] - piece.start]
@@ -192,11 +199,15 @@ def _estimate_large(work: _Work, ions: slice) -> dict[str, Any]:
 
 def _add_up_large(work: _Work, ions: slice) -> dict[str, Any]:
     """A sum needs all of a protein's ions, but only some samples at a time."""
-    estimation, engine, protein_ions = work.estimation, get_backend(work.backend), work.ions.take(ions)
-    offsets, numbers = np.array([0, ions.stop - ions.start]), np.arange(work.cube.shape[0])
+    estimation = work.estimation
+    engine = get_backend(work.backend)
+    protein_ions = work.ions.take(ions)
+    offsets = np.array([0, ions.stop - ions.start])
+    numbers = np.arange(work.cube.shape[0])
     batches = plan.slices(numbers.size, max(work.max_ions * numbers.size // offsets[1] // _COPIES, 1))
     if work.earlier:
-        fit, of_protein = work.earlier.take(ions), {}
+        fit = work.earlier.take(ions)
+        of_protein = {}
     else:
         # The fit depends only on whether an ion has any value, so one made-up sample can stand for all.
         stand_in = np.where(_ranks(work, ions)[0] > 0, np.float32(1), np.nan)[None]

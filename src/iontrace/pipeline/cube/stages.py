@@ -71,7 +71,8 @@ def store_cube(
     prepare: Callable[[], object] = lambda: None,
 ) -> StoredCube:
     """Tile anything that reads as a sample × ion matrix. It is read, after ``prepare``, only if a shard is lacking."""
-    step, shape = job.step("cube", **depends), (labels.sizes["sample"], labels.sizes["ion"])
+    step = job.step("cube", **depends)
+    shape = (labels.sizes["sample"], labels.sizes["ion"])
     tiling = step.settle(plan.cube_tiling(*shape, job.resources), plan.most_cells(job.resources))
     intensity = step.matrices(CUBE, shape, tiling)["intensity"]
     receipts = step.map(
@@ -105,7 +106,8 @@ def quantify_cube(
     digest: pl.DataFrame | None = None,
 ) -> None:
     """With a ``fit``, the samples are quantified against it. iBAQ needs the ``digest`` of a FASTA file."""
-    job.ions_summary, labels = asdict(job.summary), sample_labels(cube.labels)
+    job.ions_summary = asdict(job.summary)
+    labels = sample_labels(cube.labels)
     spec, warnings = make_spec(cube.labels, settings, get_backend("numpy"))
     rows = Rows(cube.intensity, np.arange(cube.intensity.shape[0]), spec.times[0])
     if not fit:
@@ -114,9 +116,11 @@ def quantify_cube(
 
     scaling = Scaling.of({name: variable.values for name, variable in normalization.items()}, get_backend("numpy"))
     if fit:
-        study, digest = Study(log2_fill=fit.study.log2_fill, noise=fit.study.noise), fit.study.digest
+        study = Study(log2_fill=fit.study.log2_fill, noise=fit.study.noise)
+        digest = fit.study.digest
     else:
-        study, digest = describe_study(labels, settings), digest if settings.method == "ibaq" else None
+        study = describe_study(labels, settings)
+        digest = digest if settings.method == "ibaq" else None
     ions = describe_ions(cube.labels, settings, digest, rows.seconds)
     design = [groups.tolist() for groups in (study.condition, study.batch) if groups is not None]
     step = job.step(
@@ -144,11 +148,14 @@ def _normalize(
     background: Rows | None,
     fit: Fit | None,
 ) -> tuple[xr.Dataset, CacheKey]:
-    labels, within = sample_labels(cube.labels), settings.normalize_within
-    counts, mixtures = cube.counts, find_mixtures(labels, settings)
+    labels = sample_labels(cube.labels)
+    within = settings.normalize_within
+    counts = cube.counts
+    mixtures = find_mixtures(labels, settings)
     job.summary.warnings += unmixed_channels(labels, settings)
     if mixtures:
-        labels, members = mixtures.labels(labels), mixtures.members
+        labels = mixtures.labels(labels)
+        members = mixtures.members
         rows = rows._replace(numbers=members[:, 0], members=members)
         counts = counts._replace(per_sample=(counts.per_sample[members] * (members >= 0)).max(axis=1))
     step = job.step(

@@ -45,7 +45,9 @@ def learn_study(
 
     if settings.ion_fill == "lowest":
         study = study._replace(log2_fill=step.cached(lowest, "lowest"))
-    return study._replace(noise=step.cached(noise_model, "noise")) if settings.method == "weighted" else study
+    if settings.method == "weighted":
+        study = study._replace(noise=step.cached(noise_model, "noise"))
+    return study
 
 
 def _lowest(rows: Rows, scaling: Scaling, batch: slice) -> float:

@@ -36,15 +36,19 @@ class StagedTable:
     """The scratch files go when the job is done. Should a later job need them, it reads the table again."""
 
     def __init__(self, job: Job, path: Path, settings: TableSettings) -> None:
-        self._job, self.path, self._is_checked = job, path, False
-        self._settings, files = settings, {"the file": CacheKey(file_fingerprint(path))}
+        self._job = job
+        self.path = path
+        self._is_checked = False
+        self._settings = settings
+        files = {"the file": CacheKey(file_fingerprint(path))}
         if groups := settings.protein_groups:
             head(Path(groups))  # says what is wrong with a file that cannot be read
             files["the protein groups"] = CacheKey(file_fingerprint(Path(groups)))
         self._step = job.step("table", **files, **asdict(settings))
         self._folder = self._step.folder / "scratch"
         table, self._checksums = self._step.once("Reading the table", self._read)
-        self.made, self.source = self._step.made, Spilled(self._folder, table.spill)
+        self.made = self._step.made
+        self.source = Spilled(self._folder, table.spill)
         self.labels: xr.Dataset = CUBE.build(sample=table.sample, protein=table.protein, ion=table.ion)
         job.summary.read += [
             table.description.about_file(path),
@@ -70,7 +74,8 @@ class StagedTable:
     def _read(self) -> tuple[IonTable, dict[str, Any]]:
         remove(self._folder)
         self._folder.mkdir()
-        resources, size = self._job.resources, sizing.estimate_of_table(self.path, self._settings)
+        resources = self._job.resources
+        size = sizing.estimate_of_table(self.path, self._settings)
         forecast.require_room(self._job, forecast.of_cube(size, resources))
         self._is_checked = True
         # On a cluster, this process reads the table, with the cores that it has.

@@ -38,7 +38,8 @@ def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) 
             with (staging / f"{table}.tsv").open("wb") as stream:
                 write_wide(defuse_names(grid if with_empty_rows else grid.where(grid.count_values()[1])), stream)
 
-    tables, staging = Tables(home), job.output.staging
+    tables = Tables(home)
+    staging = job.output.staging
     with job.executor.step("Writing text files"):
         if with_evidence:
             runs = tables.dataset(RUNS)

@@ -33,7 +33,9 @@ _CONNECT_SECONDS = 20
 #: Dask pauses a worker at 80% of its limit, and kills it at 95%.
 _SHARE_OF_LIMIT = 0.7
 
-_loading, _thread, _thread_numbers = threading.Lock(), threading.local(), count()
+_loading = threading.Lock()
+_thread = threading.local()
+_thread_numbers = count()
 
 
 class ClusterExecutor(Executor):
@@ -41,7 +43,8 @@ class ClusterExecutor(Executor):
 
     def __init__(self, progress: Progress, client: Client, folder: Path) -> None:
         super().__init__(progress)
-        self._client, self._folder = client, folder
+        self._client = client
+        self._folder = folder
         #: Once it is chosen, each thread is tied to a device.
         self.backend: str | None = None
 
@@ -53,8 +56,10 @@ class ClusterExecutor(Executor):
         threads: int | None,
         advance: Callable[[], None],
     ) -> list[Any]:
-        name, shared = uuid.uuid4().hex, pickle.dumps((task, threads))
-        (file := self._folder / f"{name}.task").write_bytes(shared)
+        name = uuid.uuid4().hex
+        shared = pickle.dumps((task, threads))
+        file = self._folder / f"{name}.task"
+        file.write_bytes(shared)
         work = partial(_work, str(file), hashlib.sha256(shared).digest(), code_fingerprint(), self.backend)
         places = {f"{label}-{name}-{at}": at for at in range(len(items))}
         receipts: list[Any] = [None] * len(items)
@@ -112,7 +117,9 @@ def cluster_resources(client: Client, resources: Resources) -> Resources:
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     threads = [worker["nthreads"] for worker in workers]
     limits = [int(_SHARE_OF_LIMIT * worker["memory_limit"]) for worker in workers if worker["memory_limit"]]
-    memory = min(limits + [resources.memory_bytes] * resources.is_memory_given, default=DEFAULT_BYTES)
+    if resources.is_memory_given:
+        limits.append(resources.memory_bytes)
+    memory = min(limits, default=DEFAULT_BYTES)
     return replace(resources, workers=max(threads), slots=sum(threads), memory_bytes=memory)
 
 

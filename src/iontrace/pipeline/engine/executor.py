@@ -50,12 +50,14 @@ class Executor:
     @contextmanager
     def step(self, label: str, size: int = 1) -> Iterator[Callable[[], None]]:
         """Show a stage. It yields the function to call for each part that is done."""
-        bar, done = self._progress.add_task(label, total=size), count(1)
+        bar = self._progress.add_task(label, total=size)
+        done = count(1)
         started = reported = time.perf_counter()
 
         def advance() -> None:
             nonlocal reported
-            self._progress.update(bar, completed=(n_done := next(done)))
+            n_done = next(done)
+            self._progress.update(bar, completed=n_done)
             if self._progress.disable and time.perf_counter() - reported > _REPORT_SECONDS:
                 reported = time.perf_counter()
                 logging.getLogger("iontrace").info(f"{label}: {n_done:,} of {size:,}")
@@ -80,7 +82,8 @@ class _Threads(Executor):
 
     def __init__(self, progress: Progress, pool: ThreadPoolExecutor, workers: int) -> None:
         super().__init__(progress)
-        self._pool, self._workers = pool, workers
+        self._pool = pool
+        self._workers = workers
 
     def _run(
         self,
@@ -90,9 +93,10 @@ class _Threads(Executor):
         threads: int | None,
         advance: Callable[[], None],
     ) -> list[Any]:
-        # Bound in advance, or Dask would search the arguments for keys and take them apart.
         turns = Semaphore(threads) if threads and threads < self._workers else None
+        # Bound in advance, or Dask would search the arguments for keys and take them apart.
         graph: Any = {(label, at): (partial(in_turn, turns, task, item),) for at, item in enumerate(items)}
+        # Of Dask's five hooks, the fourth is called after each task.
         callbacks = [(None, None, None, lambda *_: advance(), None)]
         return list(dask.threaded.get(graph, list(graph), pool=self._pool, callbacks=callbacks))
 
@@ -119,7 +123,8 @@ def progress_bars(wanted: bool) -> Progress:
 @contextmanager
 def local_executor(workers: int, backend: str, progress: Progress) -> Iterator[Executor]:
     """Threads take the GPUs in turn. On leaving, waits for running tasks: after an error, none may still write."""
-    numbers, engine = count(), get_backend(backend)
+    numbers = count()
+    engine = get_backend(backend)
     with ThreadPoolExecutor(workers, initializer=lambda: engine.bind_thread(next(numbers))) as pool:
         try:
             yield _Threads(progress, pool, workers)

@@ -157,7 +157,8 @@ class Job:
 
     def _clear(self, steps: list[Step], files: Collection[Path] | None) -> None:
         """Remove what the new result has made stale."""
-        names, folders = {step.name for step in steps}, {step.folder for step in steps}
+        names = {step.name for step in steps}
+        folders = {step.folder for step in steps}
         for folder in set(self.output.steps.glob("*")) - folders:
             if files is not None or folder.name.rpartition("-")[0] in names:
                 remove(folder)
@@ -190,7 +191,8 @@ def inputs_fingerprint(inputs: Sequence[Path | None]) -> str:
 def start_job(
     out: Path, inputs: Sequence[Path | None], resources: Resources, progress: bool, scheduler: Any = None
 ) -> Iterator[Job]:
-    given, bars = [path for path in inputs if path is not None], progress_bars(progress)
+    given = [path for path in inputs if path is not None]
+    bars = progress_bars(progress)
     with ExitStack() as stack:
         if scheduler is None:
             engine = _choose(resources.backend)

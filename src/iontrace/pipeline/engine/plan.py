@@ -14,8 +14,10 @@ BYTES_PER_CELL = 24
 _EVIDENCE_COPIES = 4
 #: A tile is decoded and turned within a core's own cache, and its fixed costs are still small.
 _TILE_CELLS = 1 << 15
-#: Fewer cells are not worth a task. More only make a killed job lose more.
-_LEAST_TASK_CELLS, _MOST_TASK_CELLS = 1 << 21, 1 << 26
+#: Fewer cells are not worth a task.
+_LEAST_TASK_CELLS = 1 << 21
+#: More cells only make a killed job lose more.
+_MOST_TASK_CELLS = 1 << 26
 _TASKS_PER_SLOT = 8
 #: The 50 linked samples are picked out of whole rows of tiles, so there should be several times as many rows.
 _CUBE_SHARDS = 256
@@ -24,7 +26,8 @@ MOST_BATCHES = 1024
 #: A text file with more cells than this is not written.
 MAX_TEXT_CELLS = 25_000_000
 #: `add` rewrites the last shards of the proteins, so they are cut along the samples too.
-_PROTEIN_SHARD_SAMPLES, _MOST_PROTEIN_SHARDS = 4096, 8
+_PROTEIN_SHARD_SAMPLES = 4096
+_MOST_PROTEIN_SHARDS = 8
 
 
 def most_cells(resources: Resources) -> int:
@@ -46,7 +49,8 @@ def cube_tiling(n_samples: int, n_ions: int, resources: Resources) -> Tiling:
 
 def sample_batches(tiling: Tiling, n_samples: int, n_columns: int, resources: Resources) -> list[slice]:
     """For a pass over a stored matrix, which may have been tiled for another budget."""
-    height, cells = tiling.tile[0], task_cells(resources, n_samples * n_columns)
+    height = tiling.tile[0]
+    cells = task_cells(resources, n_samples * n_columns)
     n_tiles = min(cells, _LEAST_TASK_CELLS) // (height * n_columns)
     return slices(n_samples, n_tiles * height or _within(most_cells(resources) // n_columns, height))
 

@@ -27,7 +27,10 @@ from iontrace.store.tiles import Matrix, Tiling
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_DEPENDS, _TILING, _FINISHED, _RECEIPT = "depends.json", "tiling.record", "finished", ".receipt"
+_DEPENDS = "depends.json"
+_TILING = "tiling.record"
+_FINISHED = "finished"
+_RECEIPT = ".receipt"
 
 
 class CacheKey(NamedTuple):
@@ -46,7 +49,9 @@ class _Task(NamedTuple):
 
 class Step:
     def __init__(self, output: Output, executor: Executor, name: str, depends: dict[str, Any]) -> None:
-        self.name, self._output, self._executor = name, output, executor
+        self.name = name
+        self._output = output
+        self._executor = executor
         self._depends = json.loads(json.dumps(depends | {"iontrace": CacheKey(code_fingerprint())}))
         self._opaque = {"iontrace"} | {name for name, value in depends.items() if isinstance(value, CacheKey)}
         self.made = CacheKey(fingerprint(name, self._depends))

@@ -28,11 +28,14 @@ def with_zeros(table: Grid) -> Grid:
 
 def aligned_ions(tables: Tables, settings: dict[str, Any]) -> tuple[Grid, Flags]:
     """An ion that was not used has no value. Also returns the ions that are within their protein's limit."""
-    (ions, sample_shifts), fit = tables.bent_ions(), tables.dataset(ION_FIT)
-    status, shifts = fit["ion_status"].values, fit["ion_log2_shift"].values
+    ions, sample_shifts = tables.bent_ions()
+    fit = tables.dataset(ION_FIT)
+    status = fit["ion_status"].values
+    shifts = fit["ion_log2_shift"].values
     if settings.get("method", "directlfq") == "directlfq":
-        limits = (settings.get(name) or getattr(QuantSettings, name) for name in ("max_ions", "linked_ions"))
-        shifts = _from_anchors(shifts, _link(ions, sample_shifts, *limits), ions)
+        max_ions = settings.get("max_ions") or QuantSettings.max_ions
+        linked_ions = settings.get("linked_ions") or QuantSettings.linked_ions
+        shifts = _from_anchors(shifts, _link(ions, sample_shifts, max_ions, linked_ions), ions)
     factors = np.exp2(np.where(status == IonStatus.USED, shifts, np.nan))
 
     def read(samples: slice, keys: slice) -> NDArray[np.float32]:
@@ -55,17 +58,20 @@ def _from_anchors(stored: Floats, linked: Floats, ions: Grid) -> Floats:
 
 def _link(ions: Grid, sample_shifts: Floats, max_ions: int, linked_ions: int) -> Floats:
     """Link the ions that the estimator linked, in its order, as the store does not name the anchors. Others get NaN."""
-    backend, (n_samples, n_ions) = get_backend("numba"), ions.shape
+    backend = get_backend("numba")
+    n_samples, n_ions = ions.shape
     ranks = [directlfq.ion_ranks(block, sample_shifts, backend) for _, block in ions.by_keys()]
     n_values, log2_sum = map(np.concatenate, zip(*ranks, strict=True))
     protein = ions.keys["protein"].rle_id().to_numpy().astype(np.int64)
     kept, _ = directlfq.best(np.flatnonzero(n_values), protein, max_ions, -log2_sum, -n_values)
     linked, _ = directlfq.best(kept, protein, linked_ions, -n_values)
     linked = linked[n_values[linked] >= min(n_samples, 2)]
-    shifts, offsets = np.full(n_ions, np.nan), protein_offsets(protein[linked])
+    shifts = np.full(n_ions, np.nan)
+    offsets = protein_offsets(protein[linked])
     for first, end in pairwise(protein_bounds(offsets, grid.BLOCK_CELLS // n_samples) if linked.size else []):
-        own, groups = linked[offsets[first] : offsets[end]], offsets[first : end + 1] - offsets[first]
-        block = gather(ions.layers["intensity"], slice(0, n_samples), own)
+        block_ions = linked[offsets[first] : offsets[end]]
+        groups = offsets[first : end + 1] - offsets[first]
+        block = gather(ions.layers["intensity"], slice(0, n_samples), block_ions)
         traces = backend.log2_traces(block.T, sample_shifts, coarse=True)
-        shifts[own] = np.nan_to_num(backend.link_traces(traces.values, np.arange(own.size), groups))
+        shifts[block_ions] = np.nan_to_num(backend.link_traces(traces.values, np.arange(block_ions.size), groups))
     return shifts

@@ -207,7 +207,8 @@ def _suffix(path: Path) -> str:
 
 
 def _check(request: _Request, has_design: bool) -> None:
-    path, format = request.path, request.format
+    path = request.path
+    format = request.format
     check_target(path)
     named = _BY_SUFFIX.get(_suffix(path), format)
     if named != format and (named in _BINARY or format not in ("msstats", "directlfq")):
@@ -232,7 +233,8 @@ def _redesigned(samples: pl.DataFrame, design: Path, library_runs: list[str], do
 
 def _grid(request: _Request, tables: Tables, samples: pl.DataFrame, settings: dict[str, Any], done: Exported) -> Grid:
     """With the rows and the names that the file will have."""
-    table, format = request.table, request.format
+    table = request.table
+    format = request.format
     grid: Grid = tables.normalized_ions() if table == "ions" and not request.is_raw else getattr(tables, table)()
     if table not in _OF_RUNS:
         grid = grid._replace(samples=samples)
@@ -255,7 +257,8 @@ def _grid(request: _Request, tables: Tables, samples: pl.DataFrame, settings: di
         aligned, is_within_limit = directlfq.aligned_ions(tables, settings)
         if n_over := (wanted & ~is_within_limit).sum():
             done.left_out.append(notes.unexported_ions_over_limit(n_ions=n_over))
-        grid, wanted = grid._replace(layers=aligned.layers), wanted & is_within_limit
+        grid = grid._replace(layers=aligned.layers)
+        wanted = wanted & is_within_limit
     # A long table has rows only for values anyway.
     if not request.long or format == "msstats":
         grid = grid.where(wanted)
@@ -284,7 +287,8 @@ def _apostrophes(path: Path, names: list[str]) -> list[Note]:
 
 def _watched(grid: Grid, advance: Callable[[], None]) -> Grid:
     """Calls ``advance`` for each hundredth of the cells that is read."""
-    n_read, n_cells = 0, max(1, grid.samples.height * grid.keys.height)
+    n_read = 0
+    n_cells = max(1, grid.samples.height * grid.keys.height)
 
     def read(samples: slice, keys: slice) -> NDArray[np.float32]:
         nonlocal n_read
@@ -298,7 +302,9 @@ def _watched(grid: Grid, advance: Callable[[], None]) -> Grid:
 
 
 def _write(request: _Request, grid: Grid, draft: Path, made_by: dict[str, Any]) -> None:
-    path, table, format = request.path, request.table, request.format
+    path = request.path
+    table = request.table
+    format = request.format
     frames = rows.evidence_rows(grid) if table == "evidence" else rows.long_rows(grid, with_missing=format == "msstats")
     if format == "anndata":
         normalization = "none" if request.is_raw else made_by["normalization"]

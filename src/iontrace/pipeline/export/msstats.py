@@ -22,7 +22,8 @@ def require_conditions(samples: pl.DataFrame, place: object) -> None:
 
 def as_msstats(ions: Grid) -> tuple[Grid, list[Note]]:
     """Under MSstats' names, with warnings."""
-    (runs, run_warnings), (features, feature_warnings) = _runs(ions.samples), _features(ions.keys)
+    runs, run_warnings = _runs(ions.samples)
+    features, feature_warnings = _features(ions.keys)
     return Grid(runs, features, {"Intensity": ions.layers["intensity"]}), run_warnings + feature_warnings
 
 

@@ -73,9 +73,11 @@ class Tables:
 
     def peptides(self) -> Grid:
         """What ``sum_peptides`` gives, for any block of samples and peptides."""
-        (ions, log2_shift), frame = self.bent_ions(), number_peptides(self.dataset(CUBE))
+        ions, log2_shift = self.bent_ions()
+        frame = number_peptides(self.dataset(CUBE))
         number = frame["number"].to_numpy()
-        order, offsets = np.argsort(number, kind="stable"), np.r_[0, np.bincount(number).cumsum()]
+        order = np.argsort(number, kind="stable")
+        offsets = np.r_[0, np.bincount(number).cumsum()]
 
         def read(samples: slice, keys: slice) -> NDArray[np.float32]:
             block = gather(ions.layers["intensity"], samples, order[offsets[keys.start] : offsets[keys.stop]])

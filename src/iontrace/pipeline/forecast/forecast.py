@@ -15,10 +15,14 @@ from iontrace.pipeline.engine.plan import MAX_TEXT_CELLS
 from iontrace.resources import BASE_BYTES, Resources
 from iontrace.store.tiles import Tiling
 
-#: On disk. Intensities hardly compress.
-_CUBE_CELL, _PROTEIN_CELL, TEXT_CELL = 3.7, 4.7, 9
+#: The bytes of a cell on disk. Intensities hardly compress.
+_CUBE_CELL = 3.7
+_PROTEIN_CELL = 4.7
+TEXT_CELL = 9
 #: In memory, in the process that leads the job.
-_BYTES_PER_RUN, _BYTES_PER_SAMPLE, _BYTES_PER_ION = 12_000, 600, 600
+_BYTES_PER_RUN = 12_000
+_BYTES_PER_SAMPLE = 600
+_BYTES_PER_ION = 600
 #: The groups, labels and records of a result, and the folders of its steps.
 FIXED_FILES = 150
 
@@ -53,9 +57,13 @@ class Stage(NamedTuple):
 
 def of_cube(size: Size, resources: Resources) -> list[Stage]:
     """From a table, a stored cube or the evidence on."""
-    n_samples, n_ions, n_proteins = size.n_samples, size.n_ions, size.n_proteins
-    cube, proteins = plan.cube_tiling(n_samples, n_ions, resources), plan.protein_tiling(*size[1:4], resources)
-    n_shards, n_blocks = ceil(n_samples / cube.shard[0]), ceil(n_proteins / proteins.shard[1])
+    n_samples = size.n_samples
+    n_ions = size.n_ions
+    n_proteins = size.n_proteins
+    cube = plan.cube_tiling(n_samples, n_ions, resources)
+    proteins = plan.protein_tiling(n_samples, n_ions, n_proteins, resources)
+    n_shards = ceil(n_samples / cube.shard[0])
+    n_blocks = ceil(n_proteins / proteins.shard[1])
     n_batches = len(plan.sample_batches(cube, n_samples, n_ions, resources))
     protein_files = 2 * files_of(proteins, n_samples, n_proteins) + n_blocks
     texts = [cells for cells in (n_samples * n_ions, n_samples * n_proteins) if cells <= MAX_TEXT_CELLS]
@@ -63,32 +71,31 @@ def of_cube(size: Size, resources: Resources) -> list[Stage]:
     def stage(name: str, tasks: int, task_cells: int, disk: float, files: int) -> Stage:
         return stage_of(size, resources, name, tasks, task_cells * plan.BYTES_PER_CELL, disk, files)
 
+    shard_cells = prod(cube.shard)
     stages = [
-        stage("cube", n_shards, prod(cube.shard), _CUBE_CELL * n_samples * n_ions, 3 * n_shards),
-        stage("normalisation", n_batches, prod(cube.shard), 0, n_batches),
+        stage("cube", tasks=n_shards, task_cells=shard_cells, disk=_CUBE_CELL * n_samples * n_ions, files=3 * n_shards),
+        stage("normalisation", tasks=n_batches, task_cells=shard_cells, disk=0, files=n_batches),
         stage(
             "proteins",
-            n_blocks,
-            plan.task_cells(resources, n_samples * n_ions),
-            _PROTEIN_CELL * n_samples * n_proteins,
-            protein_files,
+            tasks=n_blocks,
+            task_cells=plan.task_cells(resources, n_samples * n_ions),
+            disk=_PROTEIN_CELL * n_samples * n_proteins,
+            files=protein_files,
         ),
-        stage("text files", 1, min(max(texts, default=0), 1 << 22), TEXT_CELL * sum(texts), FIXED_FILES),
+        stage(
+            "text files",
+            tasks=1,
+            task_cells=min(max(texts, default=0), 1 << 22),
+            disk=TEXT_CELL * sum(texts),
+            files=FIXED_FILES,
+        ),
     ]
     if size.is_stored:
-        stages[0] = stage("cube", 0, 0, 0, 2 * n_shards)
+        stages[0] = stage("cube", tasks=0, task_cells=0, disk=0, files=2 * n_shards)
     if size.scratch_bytes:
+        task_bytes = min(resources.working_bytes, 4 * size.scratch_bytes)
         stages.insert(
-            0,
-            stage_of(
-                size,
-                resources,
-                "table",
-                1,
-                min(resources.working_bytes, 4 * size.scratch_bytes),
-                size.scratch_bytes,
-                10,
-            ),
+            0, stage_of(size, resources, "table", tasks=1, task_bytes=task_bytes, disk=size.scratch_bytes, files=10)
         )
     return stages
 
@@ -113,9 +120,9 @@ def require_room(job: Job, stages: list[Stage]) -> None:
 def _reusable(job: Job) -> list[Path]:
     """What is there counts towards what is needed. A result of other inputs stays until the new one is complete."""
     output = job.output
-    return (
-        [output.folder] if output.earlier.get("inputs") == job.fingerprint else [output.steps, output.maps, output.psms]
-    )
+    if output.earlier.get("inputs") == job.fingerprint:
+        return [output.folder]
+    return [output.steps, output.maps, output.psms]
 
 
 def _shortage(out: Path, stages: list[Stage], reusable: list[Path]) -> str | None:
@@ -145,7 +152,7 @@ def stage_of(
     threads = min(resources.workers, tasks, max(resources.working_bytes // max(task_bytes, 1), 1))
     leader = _BYTES_PER_RUN * size.n_runs + _BYTES_PER_SAMPLE * size.n_samples + _BYTES_PER_ION * size.n_ions
     memory = BASE_BYTES + threads * task_bytes + max(leader - BASE_BYTES // 5, 0)
-    return Stage(name, tasks, memory, int(disk), files)
+    return Stage(name=name, tasks=tasks, memory_bytes=memory, disk_bytes=int(disk), files=files)
 
 
 def files_of(tiling: Tiling, n_rows: int, n_columns: int) -> int:

@@ -14,11 +14,18 @@ from iontrace.schema import EVIDENCE, FEATURES
 from iontrace.settings import RunSettings
 
 #: On disk, for each ion of the library in each run.
-_PEAK_BYTES, _CANDIDATE_BYTES, _APEX_BYTES, _PSM_BYTES, _EVIDENCE_CELL = 100, 300, 400, 30, 24
+_PEAK_BYTES = 100
+_CANDIDATE_BYTES = 300
+_APEX_BYTES = 400
+_PSM_BYTES = 30
+_EVIDENCE_CELL = 24
 #: In memory, while a run is measured: for each of its peaks, and each ion of the library.
-_TRACED_PEAK, _LINKED_PEAK, _TRACED_ION = 70, 190, 4000
+_TRACED_PEAK = 70
+_LINKED_PEAK = 190
+_TRACED_ION = 4000
 #: In memory while a run is read, for each point of its MS1 scans: without ion mobility, and with it.
-_READ_POINT, _READ_MOBILE_POINT = 36, 72
+_READ_POINT = 36
+_READ_MOBILE_POINT = 72
 
 
 def reading_bytes(runs: Sequence[Path]) -> int:
@@ -30,21 +37,25 @@ def reading_bytes(runs: Sequence[Path]) -> int:
 
 
 def tracing_bytes(n_peaks: int, n_ions: int, settings: RunSettings) -> int:
-    return (
-        n_peaks * (_LINKED_PEAK if settings.transfer_method.detects_features else _TRACED_PEAK) + n_ions * _TRACED_ION
-    )
+    peak_bytes = _LINKED_PEAK if settings.transfer_method.detects_features else _TRACED_PEAK
+    return n_peaks * peak_bytes + n_ions * _TRACED_ION
 
 
 def of_runs(size: Size, settings: RunSettings, resources: Resources) -> list[Stage]:
-    n_runs, n_ions, cells = size.n_runs, size.n_ions, size.n_runs * size.n_ions
-    n_batches, n_files = len(plan.batches(range(n_runs))), min(size.n_psm_files, plan.MOST_BATCHES)
-    tracing, evidence = (
-        tracing_bytes(size.most_peaks, n_ions, settings),
-        plan.evidence_tiling(n_runs, n_ions, 0, resources),
-    )
-    n_shards, n_sampled = ceil(n_runs / evidence.shard[0]), training_runs(n_ions, n_runs)
+    n_runs = size.n_runs
+    n_ions = size.n_ions
+    cells = size.n_runs * size.n_ions
+    n_batches = len(plan.batches(range(n_runs)))
+    n_files = min(size.n_psm_files, plan.MOST_BATCHES)
+    tracing = tracing_bytes(size.most_peaks, n_ions, settings)
+    evidence = plan.evidence_tiling(n_runs, n_ions, 0, resources)
+    n_shards = ceil(n_runs / evidence.shard[0])
+    n_sampled = training_runs(n_ions, n_runs)
     method = settings.transfer_method
-    n_matrices = len(EVIDENCE.matrices) + len(FEATURES.matrices) * method.detects_features
+    n_matrices = len(EVIDENCE.matrices)
+    if method.detects_features:
+        n_matrices += len(FEATURES.matrices)
+    # Each stage's name, tasks, memory of a task, disk and files.
     rows = [
         ("PSMs", n_files, n_ions * _TRACED_ION, _PSM_BYTES * cells, 2 * n_files),
         ("maps", n_batches, size.reading_bytes, size.map_bytes, n_runs + n_batches),
@@ -56,6 +67,7 @@ def of_runs(size: Size, settings: RunSettings, resources: Resources) -> list[Sta
     elif method.step:
         rows.append((method.step, n_sampled, tracing, _CANDIDATE_BYTES * n_sampled * n_ions, 2 * n_sampled))
     text = TEXT_CELL * n_matrices * cells if n_matrices * cells <= MAX_TEXT_CELLS else 0
-    held, files = 32 * prod(evidence.shard), n_matrices * files_of(evidence, n_runs, n_ions) + n_shards
+    held = 32 * prod(evidence.shard)
+    files = n_matrices * files_of(evidence, n_runs, n_ions) + n_shards
     rows.append(("transfer", n_shards, tracing + held, _EVIDENCE_CELL * cells + text, files + FIXED_FILES))
     return [stage_of(size, resources, *row) for row in rows] + of_cube(size, resources)

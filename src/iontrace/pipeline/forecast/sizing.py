@@ -40,6 +40,8 @@ def estimate_of_table(path: Path, settings: TableSettings) -> Size:
 
 
 def _described(size: TableSize) -> Size:
-    n_samples, n_ions, n_proteins = (max(count, 1) for count in size[:3])
+    n_samples = max(size.n_samples, 1)
+    n_ions = max(size.n_ions, 1)
+    n_proteins = max(size.n_proteins, 1)
     description = f"{'' if size.is_exact else 'about '}{counted(n_samples, 'sample')} and {counted(n_ions, 'ion')}"
     return Size(description, n_samples, n_ions, n_proteins, scratch_bytes=max(size.spill_bytes, 1))

@@ -34,15 +34,16 @@ class PsmSource(NamedTuple):
     ranked_by: str | None
 
     def read(self, store: Path) -> pl.DataFrame:
-        file, is_own = store / PSMS / self.file_name, (pl.col("run") == name for name in self.spellings)
+        file = store / PSMS / self.file_name
+        is_of_run = (pl.col("run") == name for name in self.spellings)
         try:
-            return pl.scan_parquet(file, glob=False).filter(pl.any_horizontal(is_own)).collect()
+            return pl.scan_parquet(file, glob=False).filter(pl.any_horizontal(is_of_run)).collect()
         except (pl.exceptions.PolarsError, FileNotFoundError) as error:
             raise damaged(file, str(error).splitlines()[0]) from None
 
 
 class StoredRun(NamedTuple):
-    """Its files are named from the store on, so that a result can be moved."""
+    """The names of its stored files are relative to the store, so that a result can be moved."""
 
     number: int
     name: str

@@ -22,9 +22,11 @@ def run_names(files: list[Path]) -> list[str]:
 def list_runs(
     files: list[Path], names: list[str], sources: list[list[PsmSource]], design: Design, first: int = 0
 ) -> list[StoredRun]:
-    """Those beyond the design's are library runs."""
+    """The files that come after the design's runs are library runs. Runs are numbered from ``first`` on."""
     fractions = design.fraction + [EVERY_FRACTION] * (len(files) - len(design.fraction))
     return [
-        StoredRun(first + at, name, file, map_file_name(file), psm_sources, fraction)
+        StoredRun(
+            number=first + at, name=name, source=file, map_name=map_file_name(file), psms=psm_sources, fraction=fraction
+        )
         for at, (file, name, psm_sources, fraction) in enumerate(zip(files, names, sources, fractions, strict=True))
     ]

@@ -67,7 +67,8 @@ def store_psms(job: Job, files: Sequence[Path], settings: RunSettings) -> tuple[
         is_final=lambda receipts: not any(isinstance(receipt, str) for receipt in receipts),
     )
     job.psm_files += [batch.stored for batch in batches]
-    found, faults = {}, []
+    found = {}
+    faults = []
     for lot, batch, receipts in zip(lots.values(), batches, outcomes, strict=True):
         for at, (file, key, receipt) in enumerate(zip(lot, batch.keys, receipts, strict=True)):
             if isinstance(receipt, str):

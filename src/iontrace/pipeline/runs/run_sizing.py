@@ -24,12 +24,16 @@ from iontrace.settings import RunSettings, TableSettings, stored_settings
 from iontrace.store.layout import finished_store
 from iontrace.store.results import open_datasets
 
-_SAMPLED_FILES, _SAMPLED_BYTES, _SAMPLED_PSMS = 3, 32 << 20, 300_000
+_SAMPLED_FILES = 3
+_SAMPLED_BYTES = 32 << 20
+_SAMPLED_PSMS = 300_000
 #: A library grows with about this power of the runs.
 _GROWTH = 0.15
 _IONS_PER_PROTEIN = 8
-#: A peak takes this much in a map, and at least this much in a file.
-_MAP_PEAK_BYTES, _FILE_PEAK_BYTES = 7, 8
+#: A peak takes this much in a map.
+_MAP_PEAK_BYTES = 7
+#: A peak takes at least this much in a run's file.
+_FILE_PEAK_BYTES = 8
 
 
 def sample_cohort(runs: list[Path], id_files: list[Path], settings: RunSettings, n_samples: int) -> Size:
@@ -50,7 +54,9 @@ def of_addition(
         size = _size(files, len(files), old.n_ions, old.n_proteins, _peaks_per_byte(files))
     else:
         size = of_table(files[0], _reading(result)) if files else old._replace(n_samples=0)
-    n_samples = size.n_samples + old.n_samples * refit
+    n_samples = size.n_samples
+    if refit:
+        n_samples += old.n_samples
     description = f"{counted(size.n_samples, 'further sample')}, for a result of {old.description}"
     size = size._replace(n_samples=n_samples, n_ions=old.n_ions, n_proteins=old.n_proteins, is_stored=False)
     if not n_samples:
@@ -82,10 +88,10 @@ def require_room_for_runs(
 def _size(runs: list[Path], n_samples: int, n_ions: int, n_proteins: int, peaks_per_byte: float) -> Size:
     sizes = [plain_bytes(run) for run in runs]
     return Size(
-        "",
-        n_samples,
-        n_ions,
-        n_proteins,
+        description="",
+        n_samples=n_samples,
+        n_ions=n_ions,
+        n_proteins=n_proteins,
         n_runs=len(runs),
         n_psm_files=len(runs),
         map_bytes=int(_MAP_PEAK_BYTES * peaks_per_byte * sum(sizes)),
@@ -106,11 +112,13 @@ def _peaks_per_byte(runs: list[Path]) -> float:
 
 
 def _library_size(id_files: list[Path], n_runs: int, settings: RunSettings) -> int:
-    parts, faults = [], []
+    parts = []
+    faults = []
     with TemporaryDirectory() as name:
+        staged = Path(name, "staged")
         for file in _some(id_files):
             try:
-                stage_psm_file(_start_of(file, Path(name)), staged := Path(name, "staged"), settings, 1 << 28)
+                stage_psm_file(_start_of(file, Path(name)), staged, settings, 1 << 28)
             except InputError as fault:
                 faults.append(InputError(str(fault).replace(str(Path(name, file.name)), str(file))))
             else:
@@ -124,7 +132,8 @@ def _library_size(id_files: list[Path], n_runs: int, settings: RunSettings) -> i
 
 def _start_of(file: Path, folder: Path) -> Path:
     """A copy of the first rows of a large table; any other file as it is."""
-    start, copy = head(file), folder / file.name
+    start = head(file)
+    copy = folder / file.name
     is_xml = start.lstrip(b"\xef\xbb\xbf\xff\xfe \r\n").startswith(b"<")
     if plain_bytes(file) < _SAMPLED_BYTES or is_xml or is_mztab(start):
         return file

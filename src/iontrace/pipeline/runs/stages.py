@@ -263,7 +263,8 @@ def _samples(
 def _account_for_runs(
     job: Job, aligned: _Aligned, evidence: StoredEvidence, samples: _Samples, *, has_decoys: bool
 ) -> None:
-    runs, run_stats = aligned.runs, aligned.run_stats
+    runs = aligned.runs
+    run_stats = aligned.run_stats
     account = describe_runs(runs, aligned.design, run_stats, evidence.origins, samples.log2_shifts)
     account = account.assign(evidence.scores.data_vars).assign_attrs(evidence.scores.attrs)
     write_dataset(job.built(RUNS), RUNS, account)

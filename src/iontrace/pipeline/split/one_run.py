@@ -34,10 +34,12 @@ COUNTS = (
     *("n_ion_trap", "n_electron", "n_without_window", "n_without_charge", "n_without_survey"),
     *("n_without_precursor", "n_empty", "n_higher_level", "looks_inaccurate"),
 )
-_BATCH_PEAKS, _BATCH_SCANS = 1 << 16, 1 << 10
+_BATCH_PEAKS = 1 << 16
+_BATCH_SCANS = 1 << 10
 #: Their c and z ions do not sum to the precursor as b and y ions do.
 _ELECTRON = {code for code, (name, _) in ACTIVATIONS.items() if name in ("ETD", "ECD", "EThcD")}
-_HIGH_RESOLUTION, _MOST_CHARGE = ("FTMS", "ASTMS"), 100
+_HIGH_RESOLUTION = ("FTMS", "ASTMS")
+_MOST_CHARGE = 100
 _NEEDS = (
     "Complementary fragments can only be matched within a few ppm, as an Orbitrap or a TOF gives them. "
     "Search this run as it is."
@@ -70,28 +72,32 @@ def _write(
 ) -> dict[str, int]:
     stream.seek(0)
     stream.truncate()
-    file = (MgfFile if target.suffix.lower() == ".mgf" else MzmlFile)(stream, run_name(source), note)
-    counts, accuracy, is_vouched = Counter[str](), MassAccuracy(), False
+    file_class = MgfFile if target.suffix.lower() == ".mgf" else MzmlFile
+    file = file_class(stream, run_name(source), note)
+    counts = Counter[str]()
+    accuracy = MassAccuracy()
+    has_accurate_analyser = False
     for scans, fragments in fragment_batches(source, spectra, settings, counts):
         accuracy.add(fragments.offsets, fragments.mz, fragments.intensity, fragments.is_splittable)
-        is_vouched = is_vouched or any(scan.acquisition.analyser in _HIGH_RESOLUTION for scan in scans)
+        if not has_accurate_analyser:
+            has_accurate_analyser = any(scan.acquisition.analyser in _HIGH_RESOLUTION for scan in scans)
         split, tally = split_spectra(fragments, settings)
         counts.update(tally._asdict(), n_chimeric=int((split.part == 1).sum()), n_secondary=int((split.part > 0).sum()))
         file.add(scans, split)
     counts["looks_inaccurate"] = int(accuracy.is_low)
-    _refuse_unfit(source, counts, settings, is_vouched)
+    _refuse_unfit(source, counts, settings, has_accurate_analyser)
     file.finish(note | {"counts": [counts[name] for name in COUNTS]})
     return {name: counts[name] for name in COUNTS}
 
 
-def _refuse_unfit(source: Path, counts: Counter[str], settings: SplitSettings, is_vouched: bool) -> None:
+def _refuse_unfit(source: Path, counts: Counter[str], settings: SplitSettings, has_accurate_analyser: bool) -> None:
     if not counts["n_scans"]:
         raise InputError(
             f"{source}: the file has no MS2 scan with peaks and a precursor. Convert the raw file again, keeping MS2."
         )
     if counts["n_ion_trap"] == counts["n_scans"]:
         raise InputError(f"{source}: the MS2 scans are of low resolution: they were read in an ion trap. {_NEEDS}")
-    if counts["looks_inaccurate"] and not is_vouched:
+    if counts["looks_inaccurate"] and not has_accurate_analyser:
         raise InputError(
             f"{source}: the MS2 scans are of low resolution, or hold no peptides: their peaks are not spaced by "
             f"residue masses within 0.01 Da. {_NEEDS}"
@@ -134,11 +140,14 @@ def fragment_batches(
             scans.append(completed)
             seen = latest.get(str(scan.faims_volts))
             surveys.append(None if seen is None else seen.mz)
-            counts["n_without_survey"] += settings.ms1_check and surveys[-1] is None
+            if settings.ms1_check and seen is None:
+                counts["n_without_survey"] += 1
             n_peaks += completed.mz.size
         if scans and (n_peaks >= _BATCH_PEAKS or len(scans) >= _BATCH_SCANS):
             yield scans, _join(source, scans, surveys)
-            scans, surveys, n_peaks = [], [], 0
+            scans = []
+            surveys = []
+            n_peaks = 0
     if scans:
         yield scans, _join(source, scans, surveys)
 
@@ -193,7 +202,8 @@ def _complete(scan: Recorded, settings: SplitSettings, counts: Counter[str]) -> 
         counts["n_empty"] += 1
         return None
     if not 1 <= scan.charge <= _MOST_CHARGE:
-        scan, counts["n_without_charge"] = scan._replace(charge=settings.default_charge), counts["n_without_charge"] + 1
+        scan = scan._replace(charge=settings.default_charge)
+        counts["n_without_charge"] += 1
     if not 0 < scan.below_th + scan.above_th < math.inf:
         scan = scan._replace(below_th=settings.default_window / 2, above_th=settings.default_window / 2)
         counts["n_without_window"] += 1
@@ -221,18 +231,19 @@ def _join(source: Path, scans: list[Recorded], surveys: list[Floats | None]) -> 
     ends = dict(zip(distinct, np.cumsum([survey.size for survey in distinct.values()]).tolist(), strict=True))
     ranges = [(-1, -1) if ms1_mz is None else (ends[id(ms1_mz)] - ms1_mz.size, ends[id(ms1_mz)]) for ms1_mz in surveys]
     target = np.array(columns.target_mz)
+    is_splittable = [
+        spectrum.acquisition.analyser != "ITMS" and spectrum.activation not in _ELECTRON for spectrum in scans
+    ]
     return Fragments(
-        np.searchsorted(scan, np.arange(len(scans) + 1)),
-        mz,
-        intensity,
-        np.array(columns.precursor_mz),
-        np.array(columns.charge, np.int64),
-        target - columns.below_th,
-        target + columns.above_th,
-        np.array(
-            [spectrum.acquisition.analyser != "ITMS" and spectrum.activation not in _ELECTRON for spectrum in scans]
-        ),
-        np.array(ranges)[:, 0],
-        np.array(ranges)[:, 1],
-        np.concatenate([np.empty(0), *distinct.values()]),
+        offsets=np.searchsorted(scan, np.arange(len(scans) + 1)),
+        mz=mz,
+        intensity=intensity,
+        precursor_mz=np.array(columns.precursor_mz),
+        charge=np.array(columns.charge, np.int64),
+        lowest_mz=target - columns.below_th,
+        highest_mz=target + columns.above_th,
+        is_splittable=np.array(is_splittable),
+        survey_start=np.array(ranges)[:, 0],
+        survey_end=np.array(ranges)[:, 1],
+        survey_mz=np.concatenate([np.empty(0), *distinct.values()]),
     )

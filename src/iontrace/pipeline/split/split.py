@@ -123,7 +123,8 @@ def split_chimeras(
         default_window=default_window,
         default_charge=default_charge,
     )
-    resources, files = Resources.resolve("auto", workers, None, scheduler), expand(runs, RUN_SUFFIXES, "runs")
+    resources = Resources.resolve("auto", workers, None, scheduler)
+    files = expand(runs, RUN_SUFFIXES, "runs")
     names = run_names(files)
     targets = _targets(files, names, local_path(out), format)
     with _executor(resources, scheduler, targets[0].parent, progress) as executor:
