@@ -5,9 +5,6 @@ Imports nothing numerical.
 
 from typing import Literal, NamedTuple
 
-from iontrace import transfer_notes
-from iontrace.notes import Note
-
 Transfer = Literal["learned", "demixq", "frames", "off"]
 
 
@@ -25,8 +22,6 @@ class TransferMethod(NamedTuple):
     seeks_decoy_peptides: bool = False
     #: It detects unidentified features. Those have no ion mobility, so all of its values are summed over mobility.
     detects_features: bool = False
-    #: The warning that any transferred value brings.
-    caveat: Note | None = None
     #: For the report: what its score is, and what its targets and decoys are.
     score_meaning: str = ""
     score_caption: str = ""
@@ -51,7 +46,6 @@ TRANSFER_METHODS: dict[Transfer, TransferMethod] = {
         step="features",
         controls_fdr=True,
         detects_features=True,
-        caveat=transfer_notes.demixq_fdr_too_low(),
         score_meaning="−log of the squared deviations",
         score_caption="Targets are the complete features, and decoys their copies at another mass and time.",
     ),
@@ -59,7 +53,6 @@ TRANSFER_METHODS: dict[Transfer, TransferMethod] = {
         module="by_frames",
         methods_sentence="Ion currents were summed in frames of {frame_ppm:g} ppm by {frame_seconds:g} s in all runs, "
         "as in ICan (Tu et al., J. Proteome Res. 2014), without error control.",
-        caveat=transfer_notes.frames_lack_error_control(),
     ),
     "off": TransferMethod(
         module="off", methods_sentence="Identifications were not transferred between runs.", seeks_ions=False
