@@ -2,14 +2,18 @@
 
 import copy
 import pickle
+from collections import Counter
+from importlib import import_module
 
 import polars as pl
 
 import iontrace as it
 from iontrace.io.design.notes import absent_fractions, spare_design_rows
+from iontrace.notes import NoteKind
 from iontrace.store.layout import finished_store
 from iontrace.store.records import pack, unpack
-from iontrace.store.summaries import ions_summary, with_released_notes
+from iontrace.store.summaries import ions_summary, stored_summary, with_released_notes
+from tests.test_layout import SOURCE
 
 
 def test_a_note_keeps_its_data_wherever_it_goes():
@@ -34,3 +38,33 @@ def test_the_sentences_of_released_stores_get_their_codes():
     recognised = with_released_notes({"warnings": lines})["warnings"]
     assert [line.code for line in recognised] == ["skipped_file", "spare_design_rows", "sentence_only"]
     assert recognised[0].facts == {"file_name": "A1.mzML"}
+
+
+def declared_kinds():
+    modules = [
+        import_module(".".join(path.relative_to(SOURCE.parent).with_suffix("").parts))
+        for path in SOURCE.rglob("*.py")
+        if "@note\n" in path.read_text(encoding="utf-8")
+    ]
+    return {kind for module in modules for kind in vars(module).values() if isinstance(kind, NoteKind)}
+
+
+def test_no_two_kinds_of_note_share_a_code():
+    n_kinds = Counter(kind.code for kind in declared_kinds())
+    assert len(n_kinds) > 100
+    assert [code for code, count in n_kinds.items() if count > 1] == []
+
+
+def test_every_stored_line_can_be_made_again_from_its_code_and_facts(small_cohort, tmp_path):
+    runs = sorted((small_cohort / "runs").iterdir())
+    it.run(runs[:-1], ids=small_cohort / "psms.tsv", design=small_cohort / "design.tsv", out=tmp_path)
+    it.add(tmp_path, runs[-1], ids=small_cohort / "psms.tsv", design=small_cohort / "design.tsv")
+    kinds = {kind.code: kind for kind in declared_kinds()}
+    record = finished_store(tmp_path)[1]
+    lines = [
+        line for summary in (stored_summary(record), ions_summary(record)) for of in summary.values() for line in of
+    ]
+    assert len({line.code for line in lines}) > 15
+    for line in lines:
+        facts = {name: fact for name, fact in line.facts.items() if name not in ("about_files", "of_addition")}
+        assert line.endswith(kinds[line.code](**facts))

@@ -119,7 +119,9 @@ def check_cube(cube: xr.Dataset) -> None:
     if (repeated := keys.filter(keys.is_duplicated())["ion"].unique(maintain_order=True)).len():
         raise InputError(f"A protein has more than one ion named {listing(repeated, 3)}. Keep one. {HOW_TO_JOIN}")
     if "log2_shift" in cube and cube["log2_shift"].chunks is None and np.isnan(cube["log2_shift"].data).any():
-        raise InputError(f"Some samples of the cube have no log2_shift. Normalise it again. {HOW_TO_JOIN}")
+        raise InputError(
+            f"Some samples of the cube have no log2_shift. Drop that variable, and normalise again. {HOW_TO_JOIN}"
+        )
 
 
 def table_of(dataset: xr.Dataset) -> tuple[str, str, str, str]:

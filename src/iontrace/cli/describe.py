@@ -116,7 +116,7 @@ def print_plan(plan: "xr.Dataset") -> None:
 
 
 def print_map(lcms: "xr.Dataset") -> None:
-    from iontrace.signal.maps import TAKING_TURNS, scan_counts, warning_of_turns, what_was_done, what_was_set_aside
+    from iontrace.signal.maps import scan_counts, warning_of_turns, what_was_done, what_was_set_aside
 
     seconds = lcms["rt_seconds"].values
     mz = lcms["mz"].values
@@ -131,7 +131,7 @@ def print_map(lcms: "xr.Dataset") -> None:
         ms1.append(f"FAIMS at {', '.join(f'{volt:g}' for volt in volts)} V")
     ms2 = [counted(lcms.sizes["ms2_scan"], "scan")]
     set_aside = what_was_set_aside(scan_counts(lcms))
-    warnings = [warning_of_turns("this run")] if TAKING_TURNS in lcms.attrs else []
+    warnings = warning_of_turns(scan_counts(lcms))
     print_sections({"Run": [lcms.attrs["run"]], "MS1": ms1, "MS2": ms2, "Set aside": set_aside, "Warning": warnings})
 
 
