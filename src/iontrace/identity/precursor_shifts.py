@@ -20,10 +20,10 @@ import polars as pl
 from scipy.special import bdtrc, stdtr
 
 from iontrace.backends.protocol import Floats
+from iontrace.identity import psm_notes
 from iontrace.identity.unimod import common_masses
 from iontrace.io.psms.notation import MODIFICATION
-
-SHIFTED = "its precursor has a mass shift that the peptide does not spell out"
+from iontrace.notes import Note
 
 #: A precursor may have been picked this many isotopes off, and lie this far from one.
 _ISOTOPE_ERRORS = (-2, 4)
@@ -109,7 +109,8 @@ class NearIsotope(NamedTuple):
     @property
     def is_carried(self) -> pl.Expr:
         """Whether it explains a PSM's shift better than the isotope error does."""
-        gap, sd = abs(self.gap_da), self.error.sd_da
+        gap = abs(self.gap_da)
+        sd = self.error.sd_da
         equally_likely = gap / 2 + sd**2 / gap * np.log(self.odds)
         limit = pl.min_horizontal(equally_likely, (_FAR_SD * sd).clip(lower_bound=_FAR_GAP_DA))
         return _ISOTOPE.eq(self.isotope) & (self.error.gap_da * np.sign(self.gap_da) > limit)
@@ -142,22 +143,12 @@ class ShiftRule:
         return is_shifted.fill_null(False)
 
     @property
-    def notes(self) -> list[str]:
-        if not self.reach_th:
-            return []
-        return [
-            "precursor masses scatter around the peptides' as after a wide-window search, "
-            f"so PSMs within {self.reach_th:g} Th were traced at their peptide's mass"
-        ]
+    def notes(self) -> list[Note]:
+        return [psm_notes.wide_window_search(self.reach_th)] if self.reach_th else []
 
     @property
-    def warnings(self) -> list[str]:
-        if not self.may_be_open:
-            return []
-        return [
-            "Many precursors have just their peptide's mass, and the others lie to both sides of it. This was taken "
-            "for a wide-window search. If it was an open search, remove the PSMs with a mass shift."
-        ]
+    def warnings(self) -> list[Note]:
+        return [psm_notes.possible_open_search()] if self.may_be_open else []
 
 
 def rough_mass(peptides: pl.Expr) -> pl.Expr:
@@ -214,7 +205,11 @@ def _find_near_isotopes(psms: pl.DataFrame) -> tuple[NearIsotope, ...]:
                 # True isotope errors lie as often to the other side. The 1s keep the odds finite.
                 n_true = 2 * int(np.sum(gaps_da <= 0))
                 n_modified = max(group.height - n_true, int(np.sum(gaps_da >= gap_da)))
-                found.append(NearIsotope(isotope, side * gap_da, (n_true + 1) / (n_modified + 1), error))
+                found.append(
+                    NearIsotope(
+                        isotope=isotope, gap_da=side * gap_da, odds=(n_true + 1) / (n_modified + 1), error=error
+                    )
+                )
     return tuple(found)
 
 

@@ -13,7 +13,7 @@ from iontrace.cube import check_cube, protein_offsets
 from iontrace.quant import blocks
 from iontrace.quant.estimators.batch import add_rows
 from iontrace.quant.normalizer import Scaling
-from iontrace.quant.proteins import cut_cube
+from iontrace.quant.proteins import cut_cube, normalization_of
 from iontrace.quant.study import number_peptides
 from iontrace.schema import PEPTIDES
 
@@ -40,8 +40,10 @@ def sum_peptides(cube: xr.Dataset) -> xr.Dataset:
     """
     check_cube(cube)
     cut = cut_cube(cube, "cuda" if is_on_device(cube["intensity"].data) else "numpy")
-    frame, offsets = number_peptides(cut.cube), protein_offsets(cut.cube["protein"].values)
-    number, intensity = frame["number"].to_numpy().astype(np.int64), cut.cube["intensity"].data
+    frame = number_peptides(cut.cube)
+    offsets = protein_offsets(cut.cube["protein"].values)
+    number = frame["number"].to_numpy().astype(np.int64)
+    intensity = cut.cube["intensity"].data
     spans = [slice(offsets[first], offsets[end]) for first, end in pairwise(cut.bounds)]
     parts = [
         delayed(_sum_block)(block, number[ions] - number[ions].min(), cut.seconds[ions], cut.scaling, cut.backend)
@@ -49,11 +51,12 @@ def sum_peptides(cube: xr.Dataset) -> xr.Dataset:
     ]
     if blocks.is_lazy(intensity):
         shapes = [(intensity.shape[0], int(np.ptp(number[ions])) + 1) for ions in spans]
-        joined = da.hstack([blocks.gather(intensity, *own, np.float32) for own in zip(parts, shapes, strict=True)])
+        arrays = [blocks.gather(intensity, part, shape, np.float32) for part, shape in zip(parts, shapes, strict=True)]
+        joined = da.hstack(arrays)
     else:
         joined = np.concatenate(blocks.compute_now(cut.backend, *parts), axis=1)
     names = frame.unique("number").sort("number").drop("number").to_dict()
-    attrs = {"normalization": cube.attrs.get("normalization", "none")}
+    attrs = {"normalization": normalization_of(cube)}
     labels = {name: label for name, label in cube.coords.items() if label.dims == ("sample",)}
     return PEPTIDES.build(attrs, intensity=joined, **names).assign_coords(labels)
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from iontrace.backends.choice import choose_backend
 from iontrace.errors import InputError, listing
+from iontrace.identity import notes
 from iontrace.identity.alignment import NO_WARP
 from iontrace.identity.channels import resolve_labels
 from iontrace.identity.donors import EVERY_FRACTION, RunFit
@@ -75,7 +76,13 @@ def align_runs(
     matched = design_of_runs(design, samples, ignoring=donors, channels=list(resolve_labels(settings.channels)))
     fractions = matched.fraction + [EVERY_FRACTION] * len(donors)
     runs = [
-        NamedRun(number, name, fraction, (), RunFit(calibration_of(peaks.sel(run=name)), NO_WARP))
+        NamedRun(
+            number=number,
+            name=name,
+            fraction=fraction,
+            faims_volts=(),
+            fit=RunFit(calibration_of(peaks.sel(run=name)), NO_WARP),
+        )
         for number, (name, fraction) in enumerate(zip(samples + donors, fractions, strict=True))
     ]
 
@@ -87,8 +94,8 @@ def align_runs(
     runs, _ = align_to_reference(runs, reference, reader, workspace)
 
     summary = Summary(warnings=list(matched.warnings))
-    if len(runs) > 1 and (adrift := [run.name for run in runs if run.fit.warp.kind == "none"]):
-        summary.warnings.append(f"Too little in common with other runs to align {listing(adrift)}.")
+    if len(runs) > 1 and (unaligned := [run.name for run in runs if run.fit.warp.kind == "none"]):
+        summary.warnings.append(notes.unaligned_runs(unaligned))
     summary.log_warnings()
     of_design = {name: labels + [""] * len(donors) for name, labels in labels_of_runs(matched).items()}
     return ALIGNED_RUNS.build(

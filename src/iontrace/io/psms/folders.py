@@ -6,10 +6,14 @@ from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from iontrace.errors import InputError, counted, listing
+import xarray as xr
+
+from iontrace.errors import InputError, listing
 from iontrace.io.files import ID_SUFFIXES, expand
+from iontrace.io.psms import notes
 from iontrace.io.psms.layout import is_nearly_psms, repeats_pepxml
 from iontrace.io.tables.table import Table
+from iontrace.notes import Note
 from iontrace.settings import PathLike, Paths, local_path
 
 #: For each tool, where it keeps its PSMs. The first place that has any counts.
@@ -24,24 +28,30 @@ _PLACES = {
 _SURE = (".pep.xml", ".pepxml", ".idxml", ".mzid", ".mztab", ".pout")
 
 
-def find_identifications(ids: Paths, columns: Mapping[str, str] | None = None) -> tuple[list[Path], list[str]]:
+def find_identifications(ids: Paths, columns: Mapping[str, str] | None = None) -> tuple[list[Path], list[Note]]:
     """The files, and lines for the summary on what else their folders hold. ``columns`` are those of --columns."""
+    if isinstance(ids, xr.Dataset):
+        raise InputError(
+            "ids takes the search's files, folders, globs or @list.txt, or a pandas or polars frame, but this is an "
+            "xarray Dataset. Pass what read_psms was given. Its result is for build_library and measure_ions."
+        )
     entries: list[PathLike] = []
     taken: dict[str, list[Path]] = {}
     passed: list[Path] = []
     repeated: list[Path] = []
     for entry in [ids] if isinstance(ids, str | os.PathLike) else ids:
-        own = _inside(local_path(entry))
-        if own and (found := _of_a_tool(local_path(entry), own)):
-            taken.setdefault(found[0], []).extend(found[1])
-            entries += found[1]
-        elif _has_sure(own):
-            for path, name in own.items():
+        inside = _inside(local_path(entry))
+        if inside and (found := _of_a_tool(local_path(entry), inside)):
+            tool, files = found
+            taken.setdefault(tool, []).extend(files)
+            entries += files
+        elif _has_sure(inside):
+            for path, name in inside.items():
                 if name.endswith(_SURE):
                     entries.append(path)
                 elif not name.endswith(ID_SUFFIXES):
                     continue
-                elif _is_repeated(path, own):
+                elif _is_repeated(path, inside):
                     repeated.append(path)
                 elif _has_psms(path, columns or {}):
                     entries.append(path)
@@ -49,17 +59,12 @@ def find_identifications(ids: Paths, columns: Mapping[str, str] | None = None) -
                     passed.append(path)
         else:
             entries.append(entry)
-    notes = [
-        f"of {tool}'s output, only {counted(len(files), 'file')} of PSMs: {listing(files, 2)}"
-        for tool, files in taken.items()
-    ]
+    lines = [notes.psm_files_of_tool(tool, files) for tool, files in taken.items()]
     if passed:
-        notes.append(f"passed over {counted(len(passed), 'file')} in no format of PSMs: {listing(passed, 3)}")
+        lines.append(notes.files_without_psms(passed))
     if repeated:
-        notes.append(
-            f"passed over {counted(len(repeated), 'table')} whose run has another file: {listing(repeated, 3)}"
-        )
-    return expand(entries, ID_SUFFIXES, "identifications"), notes
+        lines.append(notes.repeated_psm_tables(repeated))
+    return expand(entries, ID_SUFFIXES, "identifications"), lines
 
 
 def _has_sure(inside: dict[Path, str]) -> bool:
@@ -85,21 +90,23 @@ def _has_psms(path: Path, columns: Mapping[str, str]) -> bool:
         return path.suffix.lower() != ".txt"  # a log. Of any other file, the fault is to be reported
 
 
-def _of_a_tool(folder: Path, own: dict[Path, str]) -> tuple[str, list[Path]] | None:
+def _of_a_tool(folder: Path, inside: dict[Path, str]) -> tuple[str, list[Path]] | None:
     # Identifications of another kind in the folder itself come before whatever lies below it.
-    has_own, found = _has_sure(own), {}
+    has_sure = _has_sure(inside)
+    found = {}
     for tool, places in _PLACES.items():
-        matches = (_matching(own, place.split("/")) for place in places if not (has_own and "/" in place))
+        matches = (_matching(inside, place.split("/")) for place in places if not (has_sure and "/" in place))
         if files := next(filter(None, matches), None):
             found[tool] = files
     searches = [files[0] for files in found.values()] + found.get("MetaMorpheus", [])[1:]
     if len(searches) > 1:
         raise InputError(f"{folder}: the folder holds several searches: {listing(searches)}. Name the files of one.")
-    everything = [path for path, name in own.items() if name.endswith(ID_SUFFIXES)]
+    everything = [path for path, name in inside.items() if name.endswith(ID_SUFFIXES)]
     return next(((tool, files) for tool, files in found.items() if files != everything), None)
 
 
 def _inside(folder: Path) -> dict[Path, str]:
+    """What a folder holds, each with its name in lower case and without ``.gz``."""
     try:
         paths = sorted(folder.iterdir())
     except (OSError, ValueError):  # a file; or what `expand` reports, if it is the folder that was given

@@ -18,9 +18,11 @@ from iontrace.io.files import head
 from iontrace.io.frames import FrameFile
 from iontrace.io.tables import decimals
 from iontrace.io.tables.delimited import read_fields
+from iontrace.io.tables.notes import number_format
 from iontrace.io.tables.text import Chunk, TextFile
 from iontrace.io.tables.threads import map_in_order
 from iontrace.io.tables.workbook import Sheet
+from iontrace.notes import Note
 
 Result = TypeVar("Result")
 Float = type[pl.Float32 | pl.Float64]
@@ -50,7 +52,7 @@ Piece = Chunk | RowRange
 
 
 class BadCell(InputError):
-    """Made of the path, the row and the rest of the message, as a piece does not know how many rows precede it."""
+    """Holds the path, the row and the rest of the message apart, so that ``Table.map`` can add the earlier rows."""
 
     def __str__(self) -> str:
         path, row, rest = self.args
@@ -67,7 +69,8 @@ def stripped(column: pl.Series) -> pl.Series:
     text = column.cast(pl.String).str.strip_chars()
     if not text.str.len_bytes().equals(text.str.len_chars()):
         text = text.str.normalize("NFC")
-    return text.set(is_empty, None) if (is_empty := (text == "").fill_null(False)).any() else text
+    is_empty = (text == "").fill_null(False)
+    return text.set(is_empty, None) if is_empty.any() else text
 
 
 def parse_numbers(column: pl.Series, dtype: Float) -> tuple[pl.Series, pl.Series]:
@@ -84,8 +87,8 @@ class Table:
         self.path = path
         #: None for parquet.
         self.text = None if head(path, 4) == b"PAR1" else TextFile(path, sheet)
-        #: What a user should know of how the table was read. Reading its rows may add to them.
-        self.notes: list[str] = self.text.notes if self.text else []
+        #: What a user should know of how the table was read, each with ``about_file``. Reading rows may add more.
+        self.notes: list[Note] = self.text.notes if self.text else []
         self._forms: dict[frozenset[str], Collection[str]] = {}
         self._surveying = threading.Lock()
         if self.text is None:
@@ -104,6 +107,11 @@ class Table:
         self.columns = list(self.places)
         #: The names that several columns have. Reading one of them is refused.
         self.repeated: list[str] = repeats(name for name in fields if name is not None)
+
+    def add_note(self, note: Note) -> None:
+        """Say this about the table's file, unless it has been said."""
+        if (line := note.about_file(self.path)) not in self.notes:
+            self.notes.append(line)
 
     def find(self, name: str) -> str | None:
         """The column of this name, in any letter case; or else with other punctuation, as R writes it."""
@@ -128,7 +136,7 @@ class Table:
 
     @cached_property
     def plain_columns(self) -> list[str]:
-        """Those that can be read as text: each has a name of its own, and single values."""
+        """The columns that can be read as text: each has a name of its own, and single values."""
         names = [name for name in self.columns if name and name not in self.repeated]
         if self.text:
             return names
@@ -140,7 +148,7 @@ class Table:
         return self._schema[column]
 
     def without_plain_numbers(self, columns: Sequence[str]) -> list[str]:
-        """Those that show no number in their first rows; in parquet, those that are not stored as numbers."""
+        """The columns that show no number in their first rows; in parquet, those that are not stored as numbers."""
         if self.text is None:
             return [name for name in columns if not self._schema[name].is_numeric()]
         left = {name: self.places[name] for name in columns}
@@ -165,7 +173,8 @@ class Table:
 
     def name_fields_after(self, column: str) -> list[str] | None:
         """Make columns of the nameless fields after this one. None if any there has a name."""
-        names, start = self.text.shape.names if self.text else [], self.places[column] + 1
+        names = self.text.shape.names if self.text else []
+        start = self.places[column] + 1
         if any(names[start:]):
             return None
         added = {f"number {place + 1}": place for place in range(start, len(names))}
@@ -229,10 +238,13 @@ class Table:
         Just the columns in ``only`` are read, if there are any.
         """
         names = list(dict.fromkeys(only or self.columns))
-        cells, spare = self._cells(piece, names, numbers), []
+        cells = self._cells(piece, names, numbers)
+        spare = []
         if isinstance(piece, Chunk):
-            cells, spare = cells[: len(names)], [stripped(column) for column in cells[len(names) :]]
-        columns, faults = [], []
+            spare = [stripped(column) for column in cells[len(names) :]]
+            cells = cells[: len(names)]
+        columns = []
+        faults = []
         for column in cells:
             if column.name not in numbers:
                 columns.append(self.as_names(column))
@@ -241,7 +253,8 @@ class Table:
             else:
                 parsed, bad = self.as_numbers(column, numbers[column.name], numbers)
                 columns.append(parsed)
-                faults += [(column, bad)] if bad.any() else []
+                if bad.any():
+                    faults.append((column, bad))
         frame = pl.DataFrame(columns)
         has_value = pl.repeat(True, frame.height, eager=True)
         if all(column.has_nulls() for column in columns):
@@ -360,10 +373,9 @@ class Table:
                 examples.setdefault(forms[at], (columns[at // cells[0].len()], text[at]))
         for form in decimals.unsettled(examples):
             self._refuse_unsettled(*examples[form])
-        mark = "comma" if decimals.has_decimal_commas(examples) else "point"
-        grouped = " and thousands separators" * any(form and form.startswith("grouping") for form in examples)
-        if (note := f"{self.path}: read numbers with a decimal {mark}{grouped}.") not in self.notes:
-            self.notes.append(note)
+        is_grouped = any(form and form.startswith("grouping") for form in examples)
+        has_comma = decimals.has_decimal_commas(examples)
+        self.add_note(number_format(has_decimal_comma=has_comma, has_thousands_separators=is_grouped))
         return examples.keys()
 
     def _refuse_unsettled(self, column: str, cell: str) -> None:
