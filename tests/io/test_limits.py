@@ -17,6 +17,7 @@ import iontrace as it
 from iontrace.io import fasta, files, xml
 from iontrace.io.psms import read_psms
 from iontrace.io.spectra import arrays, markup, scans
+from iontrace.io.spectra import document as mzml_document
 from iontrace.io.spectra.compressions import Compression
 from iontrace.io.spectra.fragments import with_spectra
 from tests.io.spectra.test_spectra import saved, text, with_groups  # noqa: F401
@@ -99,7 +100,7 @@ def test_nesting_is_limited(kind, tmp_path):
 )
 def test_an_element_is_limited(kind, filling, cause, tmp_path, monkeypatch):
     read, document = kind
-    for module in (xml, markup):
+    for module in (xml, mzml_document):
         monkeypatch.setattr(module, "MAX_ELEMENT_BYTES", 1 << 20)
     monkeypatch.setattr(xml, "MAX_ELEMENT_NODES", 10_000)
     assert cause in refusal(read, saved(tmp_path, document.replace("@@", filling * 2000)))

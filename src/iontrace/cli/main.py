@@ -12,6 +12,8 @@ from collections.abc import Sequence
 from iontrace.cli.arguments import parse
 from iontrace.cli.parser import build_parser
 from iontrace.errors import InputError
+from iontrace.resources import available_cores
+from iontrace.thread_limits import thread_variables
 
 _ASCII_SIGNS = str.maketrans({"≤": "<=", "≥": ">=", "×": "x", "−": "-", "–": "-", "±": "+/-"})
 
@@ -56,6 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if name is None:
             parser.print_help()
             return 2
+        if argv is None:
+            os.environ.update(thread_variables(max(options.get("workers") or available_cores(), 1)))
         from iontrace.cli import commands
 
         return getattr(commands, name.replace("-", "_"))(**options) or 0

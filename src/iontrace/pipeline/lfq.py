@@ -26,7 +26,7 @@ from iontrace.pipeline.cube.proteins import NoProteins
 from iontrace.pipeline.cube.stages import adopt_cube, cube_key, quantify_cube, store_cube
 from iontrace.pipeline.cube.table import StagedTable
 from iontrace.pipeline.cube.text_files import write_text_files
-from iontrace.pipeline.engine.job import Job, start_job
+from iontrace.pipeline.engine.job import Job, local_resources, start_job
 from iontrace.pipeline.forecast import forecast, sizing
 from iontrace.quant.normalization import protein_names
 from iontrace.quant.study import digest, require_inputs
@@ -204,11 +204,12 @@ def lfq(
         ions = _checked_source(table, reading)
         peptide_counts = None if fasta is None else digest(read_fasta(local_path(fasta)))
         presets.resolve(QuantSettings, preset, **given)  # a wrong setting shows before a table is read
+        inputs = [ions if isinstance(ions, Path) else None, design_file]
         if dry_run:
+            resources = local_resources(resources, inputs, scheduler)
             check_output(out, [])
             size = _size(ions, reading)
             return forecast.as_dataset(forecast.of_cube(size, resources), size.description, resources, out)
-        inputs = [ions if isinstance(ions, Path) else None, design_file]
         with start_job(out, inputs, resources, progress, scheduler) as job:
             if not isinstance(ions, Path):
                 _from_cube(

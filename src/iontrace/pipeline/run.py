@@ -19,7 +19,7 @@ from iontrace.io.psms.folders import find_identifications
 from iontrace.io.psms.formats import ROLES
 from iontrace.labels import spell_labels
 from iontrace.paths import PathLike, Paths, local_path
-from iontrace.pipeline.engine.job import start_job
+from iontrace.pipeline.engine.job import local_resources, start_job
 from iontrace.pipeline.forecast import forecast, run_forecast
 from iontrace.pipeline.runs import run_sizing
 from iontrace.pipeline.runs.bad_files import settle_faults
@@ -205,6 +205,7 @@ def run(
         )
         require_inputs(samples.labels, quant, fasta is not None)
         if dry_run:
+            resources = local_resources(resources, [*files, *id_files], scheduler)
             check_output(out, [])
             size = run_sizing.sample_cohort(files, id_files, settings, len(samples.labels["sample"]))
             return forecast.as_dataset(

@@ -42,8 +42,8 @@ def inspect_scans(mz: Sequence[NDArray[Any]], intensity: Sequence[NDArray[Any]],
     is_even = np.empty(sizes.max(initial=0) + 2, np.bool_)
     firsts = np.unique(offsets[:-1] // _BATCH_POINTS, return_index=True)[1].tolist()
     for first, end in pairwise([*firsts, sizes.size]):
-        batch = (np.concatenate(column[first:end], dtype=np.float64) for column in (mz, intensity))
-        _inspect(*batch, sizes[first:end], is_even, found[first:end])
+        all_mz, all_intensity = (np.concatenate(column[first:end], dtype=np.float64) for column in (mz, intensity))
+        _inspect(all_mz, all_intensity, sizes[first:end], is_even, found[first:end])
     n_descents, n_filled, flank_share, grid_share = found.T
     return Inspection(
         is_sorted=n_descents == 0,

@@ -1,5 +1,6 @@
 """A run's map on disk: one zip file of compressed chunks, so that a run costs one inode."""
 
+import struct
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,28 +15,27 @@ import zarr
 from numpy.typing import NDArray
 from zarr.storage import ZipStore
 
-from iontrace.schema import MAP, Schema
-from iontrace.store.datasets import read_dataset, write_dataset
+from iontrace.schema import MAP, Variable
+from iontrace.store.datasets import read_dataset
 from iontrace.store.files import atomic_write
 from iontrace.store.layout import file_fingerprint
+from iontrace.store.map_archive import read_archive, write_archive
 from iontrace.store.tiles import DAMAGE, damaged
 
 MAP_SUFFIX = ".zarr.zip"
 #: Stored chunks in a Dask block of peaks.
-_CHUNKS_PER_BLOCK = 8
-_SCAN_TIMES = Schema(MAP.name, MAP["rt_seconds"], MAP["faims_volts"])
+_CHUNKS_PER_BLOCK = 32
 
 
 def save_map(path: Path, lcms: xr.Dataset) -> None:
     """Commit by rename: a map that exists is complete."""
-    with atomic_write(path) as draft, ZipStore(draft, mode="w") as store:
-        write_dataset(store, MAP, lcms)
+    with atomic_write(path) as draft:
+        write_archive(draft, lcms)
 
 
 def load_map(path: Path) -> xr.Dataset:
     """The whole map, in memory."""
-    with _zip_store(path) as store:
-        return read_dataset(store, MAP, path)
+    return _load(path, list(MAP))
 
 
 def open_map(path: Path) -> xr.Dataset:
@@ -48,8 +48,15 @@ def open_map(path: Path) -> xr.Dataset:
 
 def load_scan_times(path: Path) -> xr.Dataset:
     """Only the time and the FAIMS voltage of each scan."""
-    with _zip_store(path) as store:
-        return read_dataset(store, _SCAN_TIMES, path)
+    return _load(path, [MAP["rt_seconds"], MAP["faims_volts"]])
+
+
+def _load(path: Path, variables: list[Variable]) -> xr.Dataset:
+    try:
+        attrs, arrays = read_archive(path, variables)
+    except (*DAMAGE, zipfile.BadZipFile, struct.error) as error:
+        raise damaged(path, error) from None
+    return MAP.build(attrs, **arrays)
 
 
 @contextmanager

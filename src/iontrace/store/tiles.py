@@ -15,8 +15,9 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from iontrace.errors import InputError
 from iontrace.schema import Variable
+from iontrace.store.codec import COMPRESSOR, LEVEL
 from iontrace.store.files import share
-from iontrace.store.shards import COMPRESSOR, LEVEL, ShardReader, write_shard
+from iontrace.store.shards import ShardReader, TileRoom, write_shard
 
 ALL = slice(None)
 Region = tuple[slice, slice]
@@ -125,16 +126,16 @@ class Matrix:
         return block
 
     def tiles(self, region: Region) -> Iterator[tuple[int, int, NDArray[Any]]]:
-        """Decode each tile that a region touches into one and the same array, and yield it with its row and column."""
+        """Each tile that a region touches, after its row and column. It lasts until the next."""
         self.require_current()
-        tile = np.empty(self.tiling.tile, self.dtype)
+        room = TileRoom(self.tiling.tile, self.dtype)
         down, across = self._grid
         for shard, rows, columns in self._by_shard(region):
             within = slice(columns[0] % across, columns[-1] % across + 1)
             try:
                 with closing(ShardReader(shard, self._grid)) as reader:
                     for row in rows:
-                        for column, _ in zip(columns, reader.decode(row % down, within, tile), strict=True):
+                        for column, tile in zip(columns, reader.tiles(row % down, within, room), strict=True):
                             yield row, column, tile
             except FileNotFoundError:
                 raise self._absent(shard) from None

@@ -87,6 +87,8 @@ def originals(tmp_path_factory):
         Spectrum(7, 61.5, MZ + 1, INTENSITY * 2),
         Spectrum(8, 61.8, MZ[1:], INTENSITY[1:], Precursor(400.25, 3, 1.6)),
     ]
+    # The first of each form is read in Python, and the others by its template.
+    spectra += [one._replace(scan=one.scan + 4, rt_seconds=one.rt_seconds + 3) for one in spectra]
     write_mzml(path := tmp_path_factory.mktemp("originals") / "run.mzML", spectra, description="made up")
     forms, text = [], path.read_text()
     for form in (text, with_groups(text), in_seconds(text)):

@@ -12,7 +12,7 @@ from lxml import etree
 from pyteomics import mzml as pyteomics_mzml
 
 import iontrace as it
-from iontrace.io.spectra import markup, mzml, read_scans
+from iontrace.io.spectra import document, mzml, read_scans
 from iontrace.io.spectra.general import vocabulary
 from iontrace.io.spectra.numpress import decode_numpress
 from iontrace.io.spectra.writer import Precursor, Spectrum, write_mzml
@@ -133,13 +133,13 @@ def test_legal_forms_of_mzml_give_the_same_map(form, text, tmp_path, caplog):
 
 @pytest.mark.parametrize("size", [1, 7, 64, 1000])
 def test_block_boundaries_do_not_matter(size, text, tmp_path, monkeypatch):
-    monkeypatch.setattr(markup, "BLOCK_BYTES", size)
+    monkeypatch.setattr(document, "BLOCK_BYTES", size)
     assert_is_the_made_up_run(it.read_map(saved(tmp_path, text)))
 
 
 def test_ids_without_a_scan_number_count_from_one(text, tmp_path):
     scans = read_scans(saved(tmp_path, text.replace('id="scan=', 'id="frame=3 scan=')))
-    assert (scans.scan_number, scans.ms2_scan_number) == ([1, 3, 5], [2, 4])
+    assert (scans.scan_number, list(scans.ms2_scan_number)) == ([1, 3, 5], [2, 4])
 
 
 @pytest.mark.parametrize("precision", [32, 64])

@@ -5,12 +5,16 @@ weighted by its chance of being true, gives the odds that a target is false; and
 regression is additive, with a broken line for each feature.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from iontrace.backends.protocol import Flags, Floats, Ints
+from iontrace.io.tables.threads import map_in_order
+from iontrace.jit import frozen, kernel
 
 FOLDS = 3
 #: This many targets and this many decoys are needed. With fewer, the first guess is kept.
@@ -21,6 +25,7 @@ _ROUNDS = 4
 _NEWTON_STEPS = 2
 #: The penalty on each bend's effect, against the weight of one example.
 _RIDGE = 2.0
+_BLOCK_EXAMPLES = 512
 
 
 class Discriminant(NamedTuple):
@@ -30,10 +35,47 @@ class Discriminant(NamedTuple):
 
     def log_odds(self, features: Floats, guess: Floats, fold: Ints) -> Floats:
         """The log odds that a target is true."""
-        return guess + (_ramps(features, self.knots) @ self.weights.T)[np.arange(fold.size), fold]
+        log_odds = np.array(guess, np.float64)
+        stretches = _Stretches.of(self.knots)
+        for rows in _blocks(fold.size):
+            by_fold = self.weights @ stretches.ramps(features[rows])
+            log_odds[rows] += by_fold[fold[rows], np.arange(by_fold.shape[1])]
+        return log_odds
 
 
-def learn(features: Floats, guess: Floats, is_decoy: Flags, fold: Ints, weight: float = 1) -> Discriminant | None:
+class _Stretches(NamedTuple):
+    """Those between neighbouring knots, of all features."""
+
+    feature: Ints
+    start: Floats
+    length: Floats
+
+    @classmethod
+    def of(cls, knots: list[Floats]) -> "_Stretches":
+        return cls(
+            feature=np.repeat(np.arange(len(knots)), [of_feature.size - 1 for of_feature in knots]),
+            start=np.concatenate([of_feature[:-1] for of_feature in knots], dtype=np.float64),
+            length=np.concatenate([np.diff(of_feature) for of_feature in knots], dtype=np.float64),
+        )
+
+    def ramps(self, features: Floats) -> Floats:
+        """(ramp, example): a constant, and for each stretch a row that rises from −½ to ½ along it."""
+        ramps = np.empty((1 + self.feature.size, len(features)))
+        _fill_ramps(frozen(features.T, np.float64), self.feature, self.start, self.length, ramps)
+        return ramps
+
+
+class _Examples(NamedTuple):
+    """As many as stay in a core's cache."""
+
+    ramps: Floats
+    guess: Floats
+    is_decoy: Flags
+
+
+def learn(
+    features: Floats, guess: Floats, is_decoy: Flags, fold: Ints, weight: float = 1, threads: int = 1
+) -> Discriminant | None:
     """Correct a ``guess`` of the log odds. Each decoy stands for ``weight`` false targets. None if too few."""
     n_fewer = min(is_decoy.sum(), (~is_decoy).sum())
     if n_fewer < MIN_EXAMPLES:
@@ -41,43 +83,68 @@ def learn(features: Floats, guess: Floats, is_decoy: Flags, fold: Ints, weight: 
     levels = np.linspace(0.005, 0.995, int(np.clip(n_fewer // _EXAMPLES_PER_KNOT, 3, _KNOTS)))
     # The line must be able to bend where either kind lies, and decoys may be few.
     knots = [np.unique(np.quantile(_balanced(column, is_decoy), levels)) for column in features.T]
-    columns = _ramps(features, knots)
-    weights = [
-        _fit(columns[fold != held], guess[fold != held], is_decoy[fold != held], weight) for held in range(FOLDS)
-    ]
-    return Discriminant(knots, np.array(weights))
+    stretches = _Stretches.of(knots)
+    by_fold = []
+    for number in range(FOLDS):
+        members = np.flatnonzero(fold == number)
+        blocks = [members[rows] for rows in _blocks(members.size)]
+        by_fold.append([_Examples(stretches.ramps(features[rows]), guess[rows], is_decoy[rows]) for rows in blocks])
+    others = [list(chain(*by_fold[:held], *by_fold[held + 1 :])) for held in range(FOLDS)]
+    return Discriminant(knots, np.array(list(map_in_order(partial(_fit, decoy_weight=weight), others, threads))))
 
 
 def _balanced(values: Floats, is_decoy: Flags) -> Floats:
     levels = np.linspace(0, 1, 1000)
-    return np.r_[np.quantile(values[is_decoy], levels), np.quantile(values[~is_decoy], levels)]
+    # NumPy finds many quantiles much faster among sorted values.
+    return np.concatenate([np.quantile(np.sort(values[of_kind]), levels) for of_kind in (is_decoy, ~is_decoy)])
 
 
-def _ramps(features: Floats, knots: list[Floats]) -> Any:
-    """A constant, and for each stretch between knots a column that rises from −½ to ½ along it."""
-    feature = np.repeat(np.arange(len(knots)), [of_feature.size - 1 for of_feature in knots])
-    start = np.concatenate([of_feature[:-1] for of_feature in knots])
-    length = np.concatenate([np.diff(of_feature) for of_feature in knots])
-    return np.column_stack([np.ones(len(features)), np.clip((features[:, feature] - start) / length, 0, 1) - 0.5])
+def _blocks(n_examples: int) -> list[slice]:
+    """No examples make one empty block."""
+    return [slice(start, start + _BLOCK_EXAMPLES) for start in range(0, max(n_examples, 1), _BLOCK_EXAMPLES)]
 
 
-def _fit(columns: Floats, guess: Floats, is_decoy: Flags, decoy_weight: float) -> Floats:
-    weights = np.zeros(columns.shape[1])
+@kernel
+def _fill_ramps(features: Floats, feature: Ints, start: Floats, length: Floats, ramps: Floats) -> None:
+    for example in range(ramps.shape[1]):
+        ramps[0, example] = 1
+    for stretch in range(feature.size):
+        values = features[feature[stretch]]
+        for example in range(values.size):
+            along = (values[example] - start[stretch]) / length[stretch]
+            ramps[stretch + 1, example] = (0.0 if along < 0 else 1.0 if along > 1 else along) - 0.5
+
+
+def _fit(blocks: list[_Examples], decoy_weight: float) -> Floats:
+    weights = np.zeros(len(blocks[0].ramps))
     ridge = np.r_[1e-3, np.full(weights.size - 1, _RIDGE / 4)]
+    log_odds = np.concatenate([block.guess for block in blocks], dtype=np.float64)
+    is_decoy = np.concatenate([block.is_decoy for block in blocks])
+    sign = np.where(is_decoy, 1.0, -1.0)
+    bounds = np.cumsum([block.guess.size for block in blocks])[:-1]
 
-    def loss(weights: Floats, trust: Floats) -> float:
-        signed = np.where(is_decoy, 1, -1) * (guess + columns @ weights)
-        return float(trust @ np.logaddexp(0, signed) + ridge @ weights**2 / 2)
+    def loss(weights: Floats, log_odds: Floats, trust: Floats) -> float:
+        surprise = np.maximum(sign * log_odds, 0) + np.log1p(np.exp(-np.abs(log_odds)))
+        return float(trust @ surprise + ridge @ weights**2 / 2)
 
     for _ in range(_ROUNDS):
-        trust = np.where(is_decoy, decoy_weight, expit(guess + columns @ weights))
+        trust = np.where(is_decoy, decoy_weight, expit(log_odds))
         for _ in range(_NEWTON_STEPS):
-            chance = expit(guess + columns @ weights)
-            scaled = columns * np.sqrt(trust * chance * (1 - chance))[:, None]
-            slope = columns.T @ (trust * (~is_decoy - chance)) - ridge * weights
-            step = np.linalg.solve(scaled.T @ scaled + np.diag(ridge), slope)
-            before = loss(weights, trust)
-            while loss(weights + step, trust) > before and np.abs(step).max() > 1e-6:
+            chance = expit(log_odds)
+            scales = np.split(np.sqrt(trust * chance * (1 - chance)), bounds)
+            errors = np.split(trust * (~is_decoy - chance), bounds)
+            curvature = np.diag(ridge)
+            slope = -ridge * weights
+            for block, scale, error in zip(blocks, scales, errors, strict=True):
+                scaled = block.ramps * scale
+                curvature += scaled @ scaled.T
+                slope += block.ramps @ error
+            step = np.linalg.solve(curvature, slope)
+            change = np.concatenate([step @ block.ramps for block in blocks])
+            before = loss(weights, log_odds, trust)
+            while loss(weights + step, log_odds + change, trust) > before and np.abs(step).max() > 1e-6:
                 step /= 2
+                change /= 2
             weights = weights + step
+            log_odds += change
     return weights

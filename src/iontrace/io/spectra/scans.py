@@ -4,7 +4,6 @@ import math
 import re
 from array import array
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -86,10 +85,10 @@ class Scans:
     intensity: list[NDArray[Any]] = field(default_factory=list)
     #: None for a scan without ion mobility.
     mobility: list[NDArray[Any] | None] = field(default_factory=list)
-    ms2_scan_number: "array[int]" = field(default_factory=partial(array, "q"))
-    ms2_rt_seconds: "array[float]" = field(default_factory=partial(array, "d"))
-    ms2_faims_volts: "array[float]" = field(default_factory=partial(array, "d"))
-    ms2_mobility: "array[float]" = field(default_factory=partial(array, "d"))
+    ms2_scan_number: "array[int]" = field(default_factory=lambda: array("q"))
+    ms2_rt_seconds: "array[float]" = field(default_factory=lambda: array("d"))
+    ms2_faims_volts: "array[float]" = field(default_factory=lambda: array("d"))
+    ms2_mobility: "array[float]" = field(default_factory=lambda: array("d"))
 
     @classmethod
     def of(cls, path: Path) -> "Scans":

@@ -15,7 +15,7 @@ from iontrace.notes import Note
 from iontrace.paths import PathLike, Paths, local_path
 from iontrace.pipeline.add.runs import add_runs
 from iontrace.pipeline.add.table import add_table
-from iontrace.pipeline.engine.job import start_job
+from iontrace.pipeline.engine.job import local_resources, start_job
 from iontrace.pipeline.forecast import forecast
 from iontrace.pipeline.runs import run_sizing
 from iontrace.resources import BackendName, Resources
@@ -116,6 +116,7 @@ def add(
         design_file = None if design is None else table_path(design_source)
         _check_kinds(out, files, id_files, is_of_runs)
         if dry_run:
+            resources = local_resources(resources, [*files, *id_files], scheduler)
             settings = stored_settings(RunSettings, finished_store(out)[1]["settings"])
             stages, description = run_sizing.of_addition(out, files, settings if is_of_runs else None, refit, resources)
             return forecast.as_dataset(stages, description, resources, out)

@@ -1,10 +1,5 @@
-"""Running a job's tasks on the workers of a Dask scheduler, which share its file system.
+"""Running a job's tasks on the workers of a Dask scheduler, which share its file system."""
 
-What the tasks of a stage have in common, such as the library, goes through that file system. The scheduler then carries
-only paths, and a worker that joins late, or takes over from a dead one, needs nothing from the others.
-"""
-
-import hashlib
 import logging
 import pickle
 import threading
@@ -13,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -26,14 +21,14 @@ from iontrace.backends import get_backend
 from iontrace.errors import InputError
 from iontrace.paths import local_path
 from iontrace.pipeline.engine.executor import Executor, in_turn
+from iontrace.pipeline.engine.shared_task import SharedTask, shared
 from iontrace.resources import DEFAULT_BYTES, Resources
-from iontrace.store.layout import code_fingerprint
+from iontrace.thread_limits import bounded_threads
 
 _CONNECT_SECONDS = 20
 #: Dask pauses a worker at 80% of its limit, and kills it at 95%.
 _SHARE_OF_LIMIT = 0.7
 
-_loading = threading.Lock()
 _thread = threading.local()
 _thread_numbers = count()
 
@@ -56,11 +51,13 @@ class ClusterExecutor(Executor):
         threads: int | None,
         advance: Callable[[], None],
     ) -> list[Any]:
+        with shared(self._folder, task, threads) as sent:
+            return self._gather(label, partial(_work, sent, self.backend), items, advance)
+
+    def _gather(
+        self, label: str, work: Callable[[bytes], Any], items: Sequence[Any], advance: Callable[[], None]
+    ) -> list[Any]:
         name = uuid.uuid4().hex
-        shared = pickle.dumps((task, threads))
-        file = self._folder / f"{name}.task"
-        file.write_bytes(shared)
-        work = partial(_work, str(file), hashlib.sha256(shared).digest(), code_fingerprint(), self.backend)
         places = {f"{label}-{name}-{at}": at for at in range(len(items))}
         receipts: list[Any] = [None] * len(items)
         futures = []
@@ -82,7 +79,6 @@ class ClusterExecutor(Executor):
         finally:
             with suppress(OSError, RuntimeError, AttributeError):
                 self._client.cancel(futures)
-        file.unlink()
         return receipts
 
 
@@ -123,28 +119,10 @@ def cluster_resources(client: Client, resources: Resources) -> Resources:
     return replace(resources, workers=max(threads), slots=sum(threads), memory_bytes=memory)
 
 
-def _work(file: str, digest: bytes, code: str, backend: str | None, item: bytes) -> Any:
-    if code != code_fingerprint():
-        raise InputError("A worker has another version of iontrace than this command. Install the same one on all.")
-    with _loading:
-        task, turns = _load(file, digest)
+def _work(sent: SharedTask, backend: str | None, item: bytes) -> Any:
+    task, turns = sent.load()
     if backend and getattr(_thread, "backend", None) != backend:
         get_backend(backend).bind_thread(next(_thread_numbers))
         _thread.backend = backend
-    return in_turn(turns, task, pickle.loads(item))
-
-
-@lru_cache(maxsize=1)
-def _load(file: str, digest: bytes) -> tuple[Callable[[Any], Any], threading.Semaphore | None]:
-    try:
-        shared = Path(file).read_bytes()
-    except OSError:
-        shared = b""
-    # The digest came through the scheduler, so only what this job wrote is unpickled.
-    if hashlib.sha256(shared).digest() != digest:
-        raise InputError(
-            f"{Path(file).parents[2]}: a worker does not see this folder. "
-            "Put the inputs and --out on a file system that all workers have under the same path."
-        )
-    task, threads = pickle.loads(shared)
-    return task, threading.Semaphore(threads) if threads else None
+    with bounded_threads(1):
+        return in_turn(turns, task, pickle.loads(item))

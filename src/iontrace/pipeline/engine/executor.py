@@ -21,6 +21,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from iontrace.backends import get_backend
+from iontrace.thread_limits import bounded_threads
 
 Item = TypeVar("Item")
 Receipt = TypeVar("Receipt")
@@ -77,7 +78,7 @@ class Executor:
         raise NotImplementedError
 
 
-class _Threads(Executor):
+class ThreadExecutor(Executor):
     """Dask's threaded scheduler, so that a small job never waits for a cluster to start."""
 
     def __init__(self, progress: Progress, pool: ThreadPoolExecutor, workers: int) -> None:
@@ -109,9 +110,13 @@ def in_turn(turns: Semaphore | None, task: Callable[[Item], Receipt], item: Item
         try:
             return task(item)
         finally:
-            # glibc keeps what a thread has freed for that thread, and the next turn may be another's.
-            if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-                trim(0)
+            return_freed_memory()
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what a thread has freed for that thread, and the next turn may be another's."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def progress_bars(wanted: bool) -> Progress:
@@ -125,8 +130,11 @@ def local_executor(workers: int, backend: str, progress: Progress) -> Iterator[E
     """Threads take the GPUs in turn. On leaving, waits for running tasks: after an error, none may still write."""
     numbers = count()
     engine = get_backend(backend)
-    with ThreadPoolExecutor(workers, initializer=lambda: engine.bind_thread(next(numbers))) as pool:
+    with (
+        bounded_threads(workers),
+        ThreadPoolExecutor(workers, initializer=lambda: engine.bind_thread(next(numbers))) as pool,
+    ):
         try:
-            yield _Threads(progress, pool, workers)
+            yield ThreadExecutor(progress, pool, workers)
         finally:
             pool.shutdown(cancel_futures=True)

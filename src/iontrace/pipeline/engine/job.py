@@ -2,11 +2,13 @@
 
 import platform
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from rich.progress import Progress
 
 from iontrace import __version__
 from iontrace.backends.choice import choose_backend
@@ -18,12 +20,13 @@ from iontrace.pipeline.engine.executor import Executor, local_executor, progress
 from iontrace.pipeline.engine.steps import Step
 from iontrace.resources import Resources
 from iontrace.schema import CUBE, Schema
-from iontrace.store.files import remove
+from iontrace.store.files import bytes_under, remove
 from iontrace.store.layout import file_fingerprint, fingerprint
 from iontrace.store.output import Output, claim_output
 from iontrace.store.results import open_variables
 from iontrace.store.summaries import notes_of
 from iontrace.summary import Summary
+from iontrace.thread_limits import bounded_threads
 
 _LIBRARIES = ("numpy", "numba", "xarray", "zarr", "dask", "polars", "pyteomics")
 
@@ -197,13 +200,15 @@ def start_job(
         if scheduler is None:
             engine = _choose(resources.backend)
             output = stack.enter_context(claim_output(out, given))
-            executor = stack.enter_context(local_executor(resources.workers, engine.name, bars))
+            resources = local_resources(resources, given)
+            executor = stack.enter_context(_local(resources, engine, bars, output))
         else:
             from iontrace.pipeline.engine import cluster  # a local job need not wait for this import
 
             client = stack.enter_context(cluster.connected(scheduler))
             output = stack.enter_context(claim_output(out, given))
             resources = cluster.cluster_resources(client, resources)
+            stack.enter_context(bounded_threads(1))
             executor = cluster.ClusterExecutor(bars, client, output.staging)
             # This machine may be a login node, without the workers' GPUs.
             (engine,) = executor.map("Reaching the workers", _choose, [resources.backend])
@@ -212,6 +217,22 @@ def start_job(
         yield Job(
             output=output, executor=executor, resources=resources, engine=engine, fingerprint=inputs_fingerprint(given)
         )
+
+
+def local_resources(resources: Resources, inputs: Sequence[Path | None], scheduler: Any = None) -> Resources:
+    """With worker processes, if the job is local and its inputs are large enough. A GPU is fed by threads."""
+    if scheduler is not None or not resources.could_use_processes or _choose(resources.backend).name == "cuda":
+        return resources
+    sizes = (bytes_under(path) if path.is_dir() else path.stat().st_size for path in inputs if path and path.exists())
+    return resources.for_input(sum(sizes))
+
+
+def _local(resources: Resources, engine: Engine, bars: Progress, output: Output) -> AbstractContextManager[Executor]:
+    if not resources.in_processes:
+        return local_executor(resources.workers, engine.name, bars)
+    from iontrace.pipeline.engine.processes import process_executor
+
+    return process_executor(resources.workers, bars, output.staging)
 
 
 def _choose(wish: str) -> Engine:

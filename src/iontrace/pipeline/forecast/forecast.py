@@ -151,7 +151,7 @@ def stage_of(
 ) -> Stage:
     threads = min(resources.workers, tasks, max(resources.working_bytes // max(task_bytes, 1), 1))
     leader = _BYTES_PER_RUN * size.n_runs + _BYTES_PER_SAMPLE * size.n_samples + _BYTES_PER_ION * size.n_ions
-    memory = BASE_BYTES + threads * task_bytes + max(leader - BASE_BYTES // 5, 0)
+    memory = resources.base_bytes + threads * task_bytes + max(leader - BASE_BYTES // 5, 0)
     return Stage(name=name, tasks=tasks, memory_bytes=memory, disk_bytes=int(disk), files=files)
 
 

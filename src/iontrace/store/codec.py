@@ -1,0 +1,73 @@
+"""The bytes of one chunk or tile: a Blosc frame, and then its CRC-32C.
+
+A frame says by itself whether it is compressed. So values that hardly compress, such as the intensities of a dense
+cube, are stored as they are, and any reader of zarr still opens them.
+"""
+
+import struct
+from typing import Any, Final
+
+import google_crc32c
+import numpy as np
+from numcodecs import blosc
+from numpy.typing import NDArray
+
+COMPRESSOR: Final = "lz4"
+LEVEL = 5
+#: Compression must save this share of the bytes. It costs more time than reading them does.
+_LEAST_SAVING = 0.2
+#: After a chunk that did not compress, this many are stored as they are before the next trial.
+_UNTRIED_CHUNKS = 15
+#: The versions of Blosc's format and of the codec's, flags, item size, and the plain, block and frame sizes.
+_HEADER = struct.Struct("<BBBBIII")
+_IS_PLAIN = 0x02
+_CRC_BYTES = 4
+#: The CRC-32C of any bytes that end in their own.
+_RESIDUE = 0x48674BC7
+
+
+class Encoder:
+    """For a series of like chunks."""
+
+    def __init__(self) -> None:
+        self._n_untried = 0
+
+    def encode(self, values: NDArray[Any]) -> list[Any]:
+        """The parts of a contiguous chunk's bytes. One may be ``values`` itself."""
+        if self._n_untried:
+            self._n_untried -= 1
+        else:
+            frame = blosc.compress(values, COMPRESSOR.encode(), LEVEL, blosc.SHUFFLE)
+            if len(frame) <= (1 - _LEAST_SAVING) * values.nbytes:
+                return with_checksum(frame)
+            self._n_untried = _UNTRIED_CHUNKS
+        size = values.nbytes
+        header = _HEADER.pack(2, 1, _IS_PLAIN, values.itemsize, size, size, size + _HEADER.size)
+        return with_checksum(header, values.reshape(-1).view(np.uint8))
+
+
+def with_checksum(*parts: Any) -> list[Any]:
+    crc = 0
+    for part in parts:
+        crc = google_crc32c.extend(crc, part)
+    return [*parts, crc.to_bytes(_CRC_BYTES, "little")]
+
+
+def check(data: NDArray[np.uint8]) -> None:
+    """Of bytes that end in their checksum. Damage raises ``ValueError``."""
+    if google_crc32c.value(data) != _RESIDUE:
+        raise ValueError("a checksum is wrong")
+
+
+def decode(data: NDArray[np.uint8], room: NDArray[Any]) -> NDArray[Any]:
+    """Values of the shape and type of ``room``. Compressed ones are put there, and others are a view of ``data``."""
+    check(data)
+    if data.size < _HEADER.size:
+        raise ValueError("a chunk is cut short")
+    _, _, flags, _, n_bytes, _, _ = _HEADER.unpack_from(data)  # type: ignore[arg-type]
+    if n_bytes != room.nbytes:
+        raise ValueError("a chunk has the wrong size")
+    if flags & _IS_PLAIN:
+        return np.ndarray(room.shape, room.dtype, data, _HEADER.size)
+    blosc.decompress(data, room)
+    return room
