@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from iontrace.backends import get_backend
-from iontrace.backends.protocol import PeakRule, Xics
+from iontrace.backends.protocol import PeakRule, Searches, Xics
 
 RULE = PeakRule(np.array([0.1, 0.5, 1, 0.5, 0.1]), max_points=12, valley=0.7, cutoff=0.02, excess=2.0)
 
@@ -42,6 +42,45 @@ def test_extraction_equals_a_look_at_every_peak(kernels, n_scans, n_peaks, n_tar
     for found, weight, slack in ((xics.intensity, 1.0, 0), (xics.moment, mz - centre[..., None], 1)):
         expected = np.einsum("tik,tpk->tip", near * weight * intensity.astype(float), in_scan) + padding
         np.testing.assert_allclose(kernels.to_host(found), expected, rtol=1e-5, atol=slack)
+
+
+@given(
+    n_scans=st.sampled_from([1, 2, 16, 17, 90]),
+    n_weights=st.sampled_from([1, 3, 5, 13]),
+    reach=st.sampled_from([1e-3, 3.0, 40.0]),
+    has_mobility=st.booleans(),
+    seed=st.integers(0, 1000),
+)
+def test_finding_peaks_at_once_equals_extracting_and_then_measuring(
+    kernels, n_scans, n_weights, reach, has_mobility, seed
+):
+    rng = np.random.default_rng(seed)
+    lines = np.linspace(500, 510, 12)
+    elution = np.exp(-0.5 * ((np.arange(n_scans)[:, None] - rng.uniform(0, n_scans, lines.size)) / 6) ** 2)
+    is_seen = (rng.random(elution.shape) < 0.8) & (elution > 0.05)
+    mz = np.broadcast_to(lines, elution.shape)[is_seen] * (1 + rng.normal(0, 3e-6, is_seen.sum()))
+    intensity = 1e5 * elution[is_seen] * rng.lognormal(0, 0.3, mz.size)
+    peaks = mz.astype(np.float32), intensity.astype(np.float32), np.r_[0, np.cumsum(is_seen.sum(axis=1))]
+    mobility = rng.random(mz.size).astype(np.float32) if has_mobility else None
+    first = rng.integers(0, n_scans, 30)
+    seconds = 2.0 * np.arange(n_scans)
+    searches = Searches(
+        mz=rng.choice(lines, (30, 4)),
+        relative_width=1e-5,
+        mobility=np.tile([0.1, 0.9], (30, 1)),
+        first_scan=first,
+        n_scans=rng.integers(1, n_scans - first + 1),
+        envelope=np.pad(rng.dirichlet(np.ones(3), 30), ((0, 0), (1, 0))),
+        expected_seconds=rng.choice(seconds, 30),
+        reach_seconds=reach,
+    )
+    rule = RULE._replace(smoothing=np.hanning(n_weights + 2)[1:-1])
+    found, defined = (
+        backend.find_peaks(backend.index_peaks(*peaks, mobility), searches, seconds, np.full(n_scans, 2.0), rule)
+        for backend in (kernels, get_backend("numpy"))
+    )
+    for ours, expected in zip(found, defined, strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-5, atol=1e-7)
 
 
 def measure(kernels, intensity, n_scans, envelope, expected, reach=3.0, first=None):

@@ -34,9 +34,9 @@ class Field(IntEnum):
 
 
 N_KEPT = Field.LENGTH + 1
-#: What ``numbers`` holds for a decimal that has too many digits to be rounded correctly here.
+#: What ``numbers`` holds for a decimal that has an exponent, or too many digits to be rounded correctly here.
 TOO_LONG = np.inf
-_QUOTE, _OPEN, _SPACE, _ZERO, _NINE, _POINT = b'"< 09.'
+_QUOTE, _OPEN, _SPACE, _ZERO, _NINE, _POINT, _PLUS, _MINUS, _SMALL_E, _LARGE_E = b'"< 09.+-eE'
 _STRIDE = 64
 #: Whole numbers of this many digits, and these powers of ten, are exact as floats. So their quotient is well rounded.
 _EXACT_DIGITS = 15
@@ -170,4 +170,17 @@ def _decimal(text: Bytes, is_whole: bool) -> tuple[int, float]:
         size += 1
     if n_digits == 0:
         return size, np.nan
+    if not is_whole and (n_further := _exponent(text[size:])):
+        return size + n_further, TOO_LONG
     return size, digits / _POWERS_OF_TEN[n_decimals] if n_digits <= _EXACT_DIGITS else TOO_LONG
+
+
+@kernel
+def _exponent(text: Bytes) -> int:
+    """The length of the exponent at the start, or 0."""
+    if text.size < 2 or (text[0] != _SMALL_E and text[0] != _LARGE_E):
+        return 0
+    size = first_digit = 2 if text[1] == _PLUS or text[1] == _MINUS else 1
+    while size < text.size and _ZERO <= text[size] <= _NINE:
+        size += 1
+    return size if size > first_digit else 0

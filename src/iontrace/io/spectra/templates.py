@@ -6,6 +6,7 @@ and acquisition, so only its fields need to be read.
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,8 +20,8 @@ from iontrace.io.spectra.matching import N_KEPT, TOO_LONG, Field, match_spectra
 from iontrace.io.spectra.scans import scan_number_match
 from iontrace.jit import frozen
 
-#: A file may give every scan a window of its own. Beyond this many templates of a level, such scans are read in Python.
-_MOST_TEMPLATES = 128
+#: A file may give every scan a window of its own. After this many tries for MS1 or for other scans, no more is learned.
+_MOST_TRIES = 128
 _MOST_TEMPLATE_BYTES = 1 << 16
 _BATCH_SPECTRA = 4096
 ARRAY_FIELDS = {"mz": Field.MZ, "intensity": Field.INTENSITY, "mobility": Field.MOBILITIES}
@@ -67,6 +68,7 @@ class Templates:
 
     def __init__(self) -> None:
         self.known: list[Template] = []
+        self._n_tries = Counter[bool]()
         self._forms: set[tuple[tuple[bytes, Field], ...]] = set()
         self._literals = frozen([], np.uint8)
         self._steps = np.empty((0, 3), np.int64)
@@ -95,7 +97,8 @@ class Templates:
     def learn(self, spectrum: Markup, level: int) -> None:
         """From a spectrum that has been read without fault."""
         is_ms1 = level == 1
-        if sum((template.level == 1) == is_ms1 for template in self.known) >= _MOST_TEMPLATES:
+        self._n_tries[is_ms1] += 1
+        if self._n_tries[is_ms1] > _MOST_TRIES:
             return
         arrays = list(spectrum.encoded_arrays()) if is_ms1 else []
         if is_ms1 and not {array.encoding.role for array in arrays} >= {"mz", "intensity"}:
@@ -118,7 +121,7 @@ class Templates:
 
     def _add(self, template: Template, form: tuple[tuple[bytes, Field], ...]) -> None:
         literals = b"".join(literal for literal, _ in form)
-        # A spectrum fails to match its own form if, say, its time has an exponent.
+        # A spectrum fails to match its own form if, say, its time has a sign.
         if form in self._forms or len(literals) > _MOST_TEMPLATE_BYTES:
             return
         bounds = self._literals.size + np.cumsum([0, *(len(literal) for literal, _ in form)])

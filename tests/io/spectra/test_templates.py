@@ -1,0 +1,96 @@
+"""Spectra that match a template are read as they would be one by one, and nearly all of a run's do match."""
+
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from iontrace.io.spectra import mzml, templates
+from iontrace.io.spectra.writer import Precursor, Spectrum, write_mzml
+from tests.io.spectra.test_spectra import INTENSITY, MZ, SCANNED_FORMS, saved
+
+
+def cycles(n_cycles, **of_all):
+    for cycle in range(n_cycles):
+        size = 1 + cycle % 3
+        yield Spectrum(2 * cycle + 1, 60 + cycle / 7, MZ[:size] + cycle, INTENSITY[:size], **of_all)
+        yield Spectrum(2 * cycle + 2, 60.05 + cycle / 7, MZ, INTENSITY, Precursor(400 + cycle / 3, 2 + cycle % 2, 2.0))
+
+
+def read_counting(path, monkeypatch):
+    """The scans, and how many spectra were read in Python."""
+    in_python = []
+    read = mzml._add_and_learn
+    with monkeypatch.context() as patched:
+        patched.setattr(mzml, "_add_and_learn", lambda *given: in_python.append(read(*given)))
+        return mzml.scan_mzml(path), len(in_python)
+
+
+def assert_as_without_templates(path, monkeypatch):
+    """Returns how many spectra were read in Python, and how many there are."""
+    matched, n_in_python = read_counting(path, monkeypatch)
+    with monkeypatch.context() as patched:
+        patched.setattr(templates, "_MOST_TRIES", 0)
+        one_by_one, n_spectra = read_counting(path, monkeypatch)
+    assert n_spectra >= len(matched.rt_seconds) + len(matched.ms2_rt_seconds)
+    for name, expected in vars(one_by_one).items():
+        found = getattr(matched, name)
+        np.testing.assert_equal(*(list(values) if name != "room" else values for values in (found, expected)), name)
+    return n_in_python, n_spectra
+
+
+FORMS = SCANNED_FORMS | {
+    "Waters ids": lambda text: re.sub(
+        r'"scan=(\d+)', lambda m: f'"function={int(m[1]) % 3} process=0 scan={m[1]}', text
+    ),
+    "SCIEX ids": lambda text: re.sub(r'"scan=(\d+)', lambda m: f'"cycle={m[1]} experiment={int(m[1]) % 4}', text),
+    "bare numbers as ids": lambda text: text.replace('"scan=', '"'),
+    "stated array lengths": lambda text: re.sub(
+        r'defaultArrayLength="(\d+)".*?</spectrum>',
+        lambda m: m[0].replace("<binaryDataArray ", f'<binaryDataArray arrayLength="{m[1]}" '),
+        text,
+        flags=re.DOTALL,
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_few_spectra_of_each_form_teach_the_rest(form, tmp_path, monkeypatch):
+    write_mzml(path := tmp_path / "plain.mzML", cycles(30), description="made up")
+    n_in_python, n_spectra = assert_as_without_templates(saved(tmp_path, FORMS[form](path.read_text())), monkeypatch)
+    assert n_in_python <= 4 < n_spectra
+
+
+def test_voltages_windows_and_mobilities_are_each_spectrums_own(tmp_path, monkeypatch):
+    spectra = [
+        spectrum._replace(
+            faims_volts=-40.0 - 10 * (at % 3),
+            mobility=0.7 + at / 100 if spectrum.precursor else np.linspace(0.7, 1 + at / 100, spectrum.mz.size),
+            windows=[(300 + at % 4, 1500)],
+        )
+        for at, spectrum in enumerate(cycles(40))
+    ]
+    write_mzml(path := tmp_path / "run.mzML", spectra, description="made up")
+    assert assert_as_without_templates(path, monkeypatch)[0] < 12
+
+
+def test_public_files_are_read_alike_and_mostly_by_template(public_data, monkeypatch):
+    counts = [assert_as_without_templates(path, monkeypatch) for path in sorted(public_data.rglob("*.mzML*"))]
+    n_in_python, n_spectra = np.sum(counts, axis=0)
+    assert n_in_python < 0.1 * n_spectra
+
+
+@given(
+    times=st.lists(
+        st.from_regex(r"[0-9]{1,9}(\.[0-9]{0,14})?([eE][+-]?[0-9])?", fullmatch=True), min_size=20, max_size=20
+    )
+)
+def test_times_are_rounded_as_python_rounds_them(times, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("times")
+    write_mzml(path := folder / "plain.mzML", cycles(10), description="made up")
+    written = iter(times)
+    text = re.sub(r'(start time" value=")[^"]*', lambda match: match[1] + next(written), path.read_text())
+    scans = mzml.scan_mzml(saved(folder, text))
+    assert [*scans.rt_seconds, *scans.ms2_rt_seconds] == [float(time) * 60 for time in times[::2] + times[1::2]]
