@@ -1,63 +1,87 @@
-"""From mzML to ion areas: beside FeatureFinderIdentification. Our time is all of ``run``."""
+"""From mzML and PSMs to intensities, as whole processes: beside FeatureFinderIdentification and FlashLFQ.
 
-import shutil
-import time
-from collections.abc import Iterator
+Our time is all of `iontrace run`, with match between runs and proteins.
+"""
+
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-import iontrace as it
-from benchmarks.harness import Bench, Result
+from benchmarks.builds import CURRENT
+from benchmarks.flashlfq_files import read_peptides, write_psmtsv
+from benchmarks.harness import Bench, Result, figures_of, fill_file_cache
+from benchmarks.processes import Measured
 from benchmarks.transfer import BULK
-from iontrace.settings import SimulationSettings, available_cores
-from iontrace.simulate.cohort import MARKER, simulate_cohort
+from iontrace.errors import sized
+from iontrace.settings import available_cores
 
-_KEY = ["run", "peptide", "charge"]
-
-
-def cohort(bench: Bench, **settings: int) -> Path:
-    folder = bench.work / "-".join(["cohort", *map(str, settings.values())])
-    if not (folder / MARKER).exists():
-        simulate_cohort(folder, SimulationSettings(**settings))
-    return folder
+_ION, _PEPTIDE = ["peptide", "charge"], ["peptide"]
 
 
-def timed_run(bench: Bench, runs: list[Path], ids: Path) -> float:
-    """Into a new folder, so that no map is stored already."""
-    shutil.rmtree(bench.work / "areas", ignore_errors=True)
-    started = time.perf_counter()
-    it.run(runs, ids=ids, out=bench.work / "areas", backend="numba")
-    return time.perf_counter() - started
+def beside_openms(bench: Bench) -> Iterator[Result]:
+    data = _cohort(bench)
+    with bench.scratch() as folder:
+        job = bench.peer_job("pyopenms", "openms_ffid.py", data, folder / "ffid.csv", available_cores())
+        work, ours, peer = _time_both(bench, data, folder / "out", job)
+        features = pl.read_csv(folder / "ffid.csv").filter(pl.col("area") > 0)
+        areas = features.group_by("run", *_ION).agg(pl.col("area").max())
+        accuracy = _accuracy(data, folder / "out", areas, _ION)
+    figures = figures_of(peer)
+    remark = f"{figures['seconds']:.1f} s of the peer's are within OpenMS; {_peaks(ours, peer)}; of ions, {accuracy}"
+    yield Result(work, f"{figures['name']} FeatureFinderIdentification", peer.seconds, ours.seconds, remark)
 
 
-def warm_up(bench: Bench) -> None:
-    small = cohort(bench, peptides=500, replicates=1)
-    timed_run(bench, sorted((small / "runs").iterdir()), small / "psms.tsv")
+def beside_flashlfq(bench: Bench) -> Iterator[Result]:
+    data = _cohort(bench)
+    with bench.scratch() as folder:
+        n_psms = write_psmtsv(data / "psms.tsv", psms := folder / "psms.psmtsv")
+        job = bench.peer_job("flashlfq", "flashlfq_runs.py", psms, data / "runs", folder / "peer", available_cores())
+        work, ours, peer = _time_both(bench, data, folder / "out", job)
+        accuracy = _accuracy(data, folder / "out", read_peptides(folder / "peer"), _PEPTIDE)
+    figures = figures_of(peer)
+    np.testing.assert_equal(figures["psms"], n_psms)
+    yield Result(work, figures["name"], peer.seconds, ours.seconds, f"{_peaks(ours, peer)}; of peptides, {accuracy}")
 
 
-def beside_peer(bench: Bench) -> Iterator[Result]:
-    data, returned = (
-        cohort(bench, **BULK | ({"peptides": 2000} if bench.quick else {}), seed=1),
-        bench.work / "ffid.csv",
+def _cohort(bench: Bench) -> Path:
+    data = bench.cohort(**BULK | ({"peptides": 1000} if bench.quick else {}), seed=1)
+    fill_file_cache(data)
+    return data
+
+
+def _time_both(bench: Bench, data: Path, out: Path, peer: Callable[[], Measured]) -> tuple[str, Measured, Measured]:
+    runs = list((data / "runs").iterdir())
+    work = f"{len(runs)} simulated runs of {sized(runs[0].stat().st_size)} from their PSMs, {available_cores()} cores"
+    arguments = "run", data / "runs", "--ids", data / "psms.tsv"
+    measured = bench.time_job(
+        work, lambda build: build.run(*arguments, out=out), rounds=bench.rounds, others={"peer": peer}
     )
-    warm_up(bench)
-    seconds = timed_run(bench, sorted((data / "runs").iterdir()), data / "psms.tsv")
-    peer = bench.call_peer("pyopenms", "openms_ffid.py", data, returned, available_cores())
+    return work, measured[CURRENT.name], measured["peer"]
 
-    ours = pl.read_csv(bench.work / "areas/evidence.tsv", separator="\t").select(*_KEY, ours="area")
-    theirs = pl.read_csv(returned).filter(pl.col("area") > 0).group_by(_KEY).agg(theirs=pl.col("area").max())
-    both = pl.read_csv(data / "truth_ions.tsv", separator="\t").join(ours, on=_KEY).join(theirs, on=_KEY)
-    # Each tool's areas are in a unit of its own, which may also depend on the ion's envelope.
-    errors = both.filter(pl.len().over(_KEY[1:]) > 2).select(*_KEY, (pl.col("ours", "theirs") / pl.col("area")).log(2))
-    errors = errors.select(pl.col("ours", "theirs") - pl.col("ours", "theirs").median().over(_KEY[1:])).to_numpy()
-    (median, their_median), (mean, their_mean) = np.median(np.abs(errors), axis=0), np.abs(errors).mean(axis=0)
-    yield Result(
-        f"12 simulated runs to {ours.height:,} ion areas (the peer's: {theirs.height:,}), {available_cores()} cores",
-        f"{peer['name']} FeatureFinderIdentification",
-        peer["seconds"],
-        seconds,
-        f"log2 error on {len(errors):,} common values: median {median:.3f} against {their_median:.3f}, "
-        f"mean {mean:.3f} against {their_mean:.3f}",
+
+def _peaks(ours: Measured, peer: Measured) -> str:
+    return f"peaks of {sized(ours.peak_bytes)} against {sized(peer.peak_bytes)}"
+
+
+def _accuracy(data: Path, out: Path, peer_areas: pl.DataFrame, analyte: list[str]) -> str:
+    """Both tools against the truth, on the values that both have. An analyte's ions are summed."""
+    key = ["run", *analyte]
+
+    def summed(table: pl.DataFrame, name: str) -> pl.DataFrame:
+        return table.group_by(key).agg(pl.col("area").sum().alias(name))
+
+    truth = summed(pl.read_csv(data / "truth_ions.tsv", separator="\t"), "truth")
+    ours = summed(pl.read_csv(out / "evidence.tsv", separator="\t"), "ours")
+    theirs = summed(peer_areas, "theirs")
+    both = truth.join(ours, on=key).join(theirs, on=key).filter(pl.len().over(analyte) > 2)
+    tools = pl.col("ours", "theirs")
+    # Each tool's values are in a unit of its own, which may also depend on the ion's envelope.
+    log2_ratios = both.select(*key, (tools / pl.col("truth")).log(2))
+    errors = np.abs(log2_ratios.select(tools - tools.median().over(analyte)).to_numpy())
+    (median, their_median), (mean, their_mean) = np.median(errors, axis=0), errors.mean(axis=0)
+    return (
+        f"{ours.height:,} values against {theirs.height:,}; log2 error on {len(errors):,} common ones: "
+        f"median {median:.3f} against {their_median:.3f}, mean {mean:.3f} against {their_mean:.3f}"
     )

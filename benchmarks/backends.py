@@ -25,7 +25,7 @@ def compare(bench: Bench, repeats: int) -> Iterator[Result]:
     except NoDevice as absent:
         print(f"Not measuring cuda: {absent.cause}.")
     for work, compute in _work(bench).items():
-        floor_seconds, expected = best_of(repeats, partial(compute, "numba"))
+        floor_seconds, expected = bench.time_call(f"{work}, numba", repeats, partial(compute, "numba"))
         for name, label in others.items():
             seconds, found = best_of(repeats, partial(compute, name))
             xr.testing.assert_allclose(found, expected)
@@ -39,7 +39,7 @@ def _work(bench: Bench) -> dict[str, Callable[[str], xr.DataArray]]:
     ions = pl.read_csv(folder / "truth_ions.tsv", separator="\t").rename({"apex_rt_seconds": "rt_seconds"})
 
     def whole_run(backend: str) -> xr.DataArray:
-        with TemporaryDirectory(dir=bench.work) as out:
+        with TemporaryDirectory(dir=folder.parent) as out:
             it.run(path, ids=folder / "psms.tsv", out=out, backend=backend)
             return it.open_evidence(out)["area"].compute()
 

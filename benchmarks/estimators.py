@@ -8,7 +8,7 @@ import numpy as np
 import iontrace as it
 from benchmarks.accuracy import ESTIMATORS
 from benchmarks.cubes import simulated_cube
-from benchmarks.harness import Bench, Finding, Outcome, best_of
+from benchmarks.harness import Bench, Finding, Outcome
 
 
 def run(bench: Bench) -> Iterator[Outcome]:
@@ -17,7 +17,8 @@ def run(bench: Bench) -> Iterator[Outcome]:
         cube = it.normalize(simulated_cube(n_samples, n_ions), backend="numba")
         cube = cube.assign_coords(condition=("sample", np.resize(["a", "b"], n_samples)))
         seconds = {
-            name: best_of(
+            name: bench.time_call(
+                f"{name} on {n_samples:,} samples × {n_ions:,} ions in memory",
                 1 if name == "maxlfq" and n_samples > 2000 else 3,
                 partial(it.quantify, cube, method=name, backend="numba"),
             )[0]

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from benchmarks.builds import CURRENT
 from benchmarks.cubes import SimulatedCube
-from benchmarks.harness import measure_iontrace
 from benchmarks.stored_cube import write_cube
 from iontrace.errors import sized
 from iontrace.io.export.parquet import MOST_COLUMNS
@@ -31,12 +31,12 @@ def main() -> None:
     with TemporaryDirectory() as work:
         cube = SimulatedCube(given.samples, given.ions)
         result, design, out = (Path(work, name) for name in ("result", "design.tsv", "out"))
-        measure_iontrace("lfq", write_cube(Path(work), cube), "--out", result)
+        CURRENT.run("lfq", write_cube(Path(work), cube), "--out", result)
         design.write_text("sample\tcondition\n" + "".join(f"{name}\ta\n" for name in cube.labels["sample"].values))
         for name in given.files or EXPORTS:
             if name != "ions.parquet" or given.samples <= MOST_COLUMNS:
                 options = [option.format(design=design) for option in EXPORTS[name].split()]
-                done = measure_iontrace("export", result, "--out", out / name, *options)
+                done = CURRENT.run("export", result, "--out", out / name, *options)
                 written = sized(bytes_under(out))
                 print(f"{name}: {written} in {done.seconds:.0f} s, at a peak of {sized(done.peak_bytes)}", flush=True)
                 remove(out)

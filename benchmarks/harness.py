@@ -1,31 +1,24 @@
-"""Timing, simulated input, and peers. A peer is a black box in an environment of its own."""
+"""What benchmarks share: their outcomes, simulated input, and timing beside peers and a baseline."""
 
 import json
 import os
-import re
-import subprocess
-import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory, TemporaryFile
-from typing import Any, NamedTuple, TypeVar
+from tempfile import TemporaryDirectory
+from typing import Any, TypeVar
 
-import psutil
-
+from benchmarks.builds import CURRENT, Build
+from benchmarks.environments import peer_program
+from benchmarks.processes import Measured, interleave, measure, plain_environment
 from iontrace.backends.cuda.device import NoDevice, list_devices
 from iontrace.errors import counted, sized
 from iontrace.settings import SimulationSettings
 from iontrace.simulate.cohort import MARKER, simulate_cohort
 
-PEERS = {
-    "pyopenms": ["pyopenms==3.6.0"],
-    # Under pandas 3, directlfq 0.3.3 can skip its sample normalisation without a word.
-    "directlfq": ["directlfq==0.3.3", "pandas<3", "pyyaml", "pyarrow"],
-    "directlfq-rs": ["directlfq-rs==1.0.0"],
-}
 Value = TypeVar("Value")
 
 
@@ -75,19 +68,23 @@ class Scaling:
 Outcome = Result | Finding | Scaling
 
 
-class Measured(NamedTuple):
-    seconds: float
-    peak_bytes: int
-    printed: str
-
-
 @dataclass
 class Bench:
     work: Path
     quick: bool
+    baseline: Build | None = None
+    #: How often processes that are compared with each other are run.
+    rounds: int = 1
+    #: Our times beside the baseline's, until they are reported.
+    ratios: list[Result] = field(default_factory=list)
+    _is_warm: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
         self.work.mkdir(parents=True, exist_ok=True)
+
+    @property
+    def builds(self) -> list[Build]:
+        return [CURRENT, self.baseline] if self.baseline else [CURRENT]
 
     def simulated_run(self) -> Path:
         peptides = 2000 if self.quick else 30_000
@@ -96,55 +93,89 @@ class Bench:
             simulate_cohort(folder, SimulationSettings(peptides=peptides, conditions=1, replicates=1))
         return folder / "runs" / "A1.mzML"
 
+    def cohort(self, **settings: Any) -> Path:
+        folder = self.work / "-".join(["cohort", *map(str, settings.values())])
+        if not (folder / MARKER).exists():
+            simulate_cohort(folder, SimulationSettings(**settings))
+        return folder
+
     @contextmanager
     def scratch(self) -> Iterator[Path]:
         """For data that is too large to keep."""
         with TemporaryDirectory(dir=self.work) as folder:
             yield Path(folder)
 
+    def warm_up(self) -> None:
+        """Have each build compile its kernels and its bytecode."""
+        if self._is_warm:
+            return
+        data = self.cohort(peptides=500, replicates=1)
+        with self.scratch() as folder:
+            for build in self.builds:
+                build.run("run", data / "runs", "--ids", data / "psms.tsv", out=folder / "out")
+        self._is_warm = True
+
+    def time_job(
+        self,
+        work: str,
+        job: Callable[[Build], Measured],
+        *,
+        rounds: int = 1,
+        others: Mapping[str, Callable[[], Measured]] | None = None,
+    ) -> dict[str, Measured]:
+        """Run a job with each build, in turn with any others. The times are by name, and ours is ``iontrace``."""
+        self.warm_up()
+        jobs = {build.name: partial(job, build) for build in self.builds}
+        measured = interleave({**jobs, **(others or {})}, rounds)
+        if self.baseline:
+            self.note_ratio(work, measured[CURRENT.name], measured[self.baseline.name])
+        return measured
+
+    def note_ratio(self, work: str, ours: Measured, baseline: Measured) -> None:
+        assert self.baseline
+        costs = (
+            f"CPU time {ours.cpu_seconds:.1f} s against {baseline.cpu_seconds:.1f} s, "
+            f"peaks of {sized(ours.peak_bytes)} against {sized(baseline.peak_bytes)}"
+        )
+        self.ratios.append(Result(work, self.baseline.name, baseline.seconds, ours.seconds, costs))
+
+    def take_ratios(self) -> list[Result]:
+        taken, self.ratios = self.ratios, []
+        return taken
+
+    def time_command(
+        self, work: str, *arguments: object, out: Path, rounds: int = 1, allowed: tuple[int, ...] = (0,)
+    ) -> Measured:
+        """Our time for a command of iontrace, which a baseline runs too."""
+        measured = self.time_job(work, lambda build: build.run(*arguments, out=out, allowed=allowed), rounds=rounds)
+        return measured[CURRENT.name]
+
+    def time_call(self, work: str, repeats: int, call: Callable[[], Value]) -> tuple[float, Value]:
+        """Our least time for a call, and its value. A baseline makes it too, so it may name nothing of `benchmarks`."""
+        if not self.baseline:
+            return best_of(repeats, call)
+        ours, theirs = [], []
+        with self.baseline.timer(call) as seconds_in_baseline:
+            # The first turn loads or compiles the kernels.
+            for _ in range(1 + repeats):
+                seconds, value = best_of(1, call)
+                ours.append(seconds)
+                theirs.append(seconds_in_baseline())
+        self.ratios.append(Result(work, self.baseline.name, min(theirs[1:]), min(ours[1:]), "the call alone"))
+        return min(ours[1:]), value
+
+    def peer_job(self, peer: str, script: str, *arguments: object) -> Callable[[], Measured]:
+        """A script of ``peers/``, ready to be run as a whole process."""
+        command = peer_program(self.work, peer), Path(__file__).parent / "peers" / script, *arguments
+        return partial(measure, *command, environment=plain_environment(is_isolated=True))
+
     def call_peer(self, peer: str, script: str, *arguments: object) -> dict[str, Any]:
-        """Run a script of ``peers/``, which prints its figures as a line of JSON."""
-        printed = self.measure_peer(peer, script, *arguments).printed
-        return json.loads([line for line in printed.splitlines() if line.startswith("{")][-1])
-
-    def measure_peer(self, peer: str, script: str, *arguments: object) -> Measured:
-        home = self.work / f"peer-{peer}"
-        python, ready = home / "bin" / "python", home / "ready"
-        if not ready.exists():
-            subprocess.run([sys.executable, "-m", "venv", home], check=True)
-            subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS[peer]], check=True)
-            ready.touch()
-        return measure(python, Path(__file__).parent / "peers" / script, *arguments)
+        return figures_of(self.peer_job(peer, script, *arguments)())
 
 
-def measure_iontrace(*arguments: object, allowed: tuple[int, ...] = (0,)) -> Measured:
-    return measure(sys.executable, "-m", "iontrace", *arguments, allowed=allowed)
-
-
-def measure(*command: object, allowed: tuple[int, ...] = (0,)) -> Measured:
-    """A whole process. Its memory is the sum of the peak resident sizes of it and of all that it starts."""
-    peaks: dict[int, int] = {}
-    with TemporaryFile("w+") as printed, TemporaryFile("w+") as errors:
-        started = time.perf_counter()
-        process = psutil.Popen(list(map(str, command)), stdout=printed, stderr=errors)
-        while process.poll() is None:
-            with suppress(psutil.Error, OSError):
-                for own in (process, *process.children(recursive=True)):
-                    peaks[own.pid] = max(peaks.get(own.pid, 0), _peak_bytes(own))
-            with suppress(psutil.TimeoutExpired):
-                process.wait(0.1)
-        seconds = time.perf_counter() - started
-        printed.seek(0), errors.seek(0)
-        if process.returncode not in allowed:
-            raise RuntimeError(f"{' '.join(map(str, command))} failed:\n{errors.read()}")
-        return Measured(seconds, sum(peaks.values()), printed.read())
-
-
-def _peak_bytes(process: psutil.Process) -> int:
-    """Linux keeps the peak, so none between two looks is missed."""
-    status = Path(f"/proc/{process.pid}/status")
-    peak = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
-    return 1024 * int(peak[1]) if peak else process.memory_info().rss
+def figures_of(peer: Measured) -> dict[str, Any]:
+    """A script of ``peers/`` prints its figures as a line of JSON."""
+    return json.loads([line for line in peer.printed.splitlines() if line.startswith("{")][-1])
 
 
 def available_backends() -> list[str]:
@@ -175,3 +206,13 @@ def one_core() -> Iterator[None]:
         yield
     finally:
         os.sched_setaffinity(0, cores)
+
+
+def fill_file_cache(folder: Path) -> None:
+    """Read every file, so that the first job to be timed does not wait for the disk on behalf of the others."""
+    buffer = bytearray(1 << 22)
+    for path in folder.rglob("*"):
+        if path.is_file():
+            with path.open("rb", buffering=0) as stream:
+                while stream.readinto(buffer):
+                    pass

@@ -24,10 +24,10 @@ def run(bench: Bench) -> Iterator[Result]:
     path.write_text(
         f'<msms_pipeline_analysis><msms_run_summary base_name="A">{queries}</msms_run_summary></msms_pipeline_analysis>'
     )
+    work = f"{count:,} PSMs from a made-up pepXML, 1 core"
     with one_core():
-        seconds, file = best_of(3, lambda: read_psms(path))
+        seconds, file = bench.time_call(work, 3, lambda: read_psms(path))
         peer_seconds, scans = best_of(3, lambda: [q["start_scan"] for q in pepxml.PepXML(str(path), use_index=False)])
     if file.psms["scan"].to_list() != scans:
         raise AssertionError("the readers disagree")
-    work = f"{count:,} PSMs from a made-up pepXML, 1 core"
     yield Result(work, f"pyteomics {version('pyteomics')}", peer_seconds, seconds, "the same scans")

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from benchmarks import faults
-from benchmarks.areas import cohort
 from benchmarks.harness import Bench, Finding, Outcome
 from benchmarks.table_files import write_wide
 
@@ -11,7 +10,7 @@ _SAME = "every stored value and text file identical"
 
 
 def run(bench: Bench) -> Iterator[Outcome]:
-    n_kills, data = 2 if bench.quick else 20, cohort(bench, peptides=500, replicates=3)
+    n_kills, data = 2 if bench.quick else 20, bench.cohort(peptides=500, replicates=3)
     write_wide(table := bench.work / "faults.tsv", 600, 4000)
     jobs = {
         "`run` on 6 runs": (faults.job_of("run", data / "runs", ids=data / "psms.tsv"), "survey"),

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pyteomics import mzml
 
-from benchmarks.harness import Bench, Finding, Outcome, Result, best_of, measure_iontrace, one_core
+from benchmarks.harness import Bench, Finding, Outcome, Result, best_of, one_core
 from iontrace.errors import sized
 from iontrace.io.spectra.fragments import with_spectra
 from iontrace.io.spectra.general import vocabulary
@@ -25,16 +25,15 @@ def run(bench: Bench) -> Iterator[Outcome]:
             vocabulary()
             peer_seconds, n_read = best_of(2, lambda: _read(path))
             for kind in ("mgf", "mzML"):
-                times = []
-                for _ in range(2):
-                    (out := folder / f"split.{kind}").unlink(missing_ok=True)
-                    times.append(measure_iontrace("split-chimeras", path, "--out", out))
+                work = f"splitting {n_read:,} simulated spectra ({sized(path.stat().st_size)}) into {kind}, 1 core"
+                out = folder / f"split.{kind}"
+                ours = bench.time_command(work, "split-chimeras", path, out=out, rounds=bench.rounds)
                 yield Result(
-                    f"splitting {n_read:,} simulated spectra ({sized(path.stat().st_size)}) into {kind}, 1 core",
+                    work,
                     f"reading them with pyteomics {version('pyteomics')}",
                     peer_seconds,
-                    min(times).seconds,
-                    f"a whole process; it wrote {sized(out.stat().st_size)}, and peaked at {sized(min(times)[1])}",
+                    ours.seconds,
+                    f"a whole process; it wrote {sized(out.stat().st_size)}, and peaked at {sized(ours.peak_bytes)}",
                 )
 
 

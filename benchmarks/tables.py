@@ -1,39 +1,39 @@
 """From a text table to a written result, as whole processes."""
 
-import shutil
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 import iontrace as it
-from benchmarks.harness import Bench, Finding, Measured, Outcome, Result, measure_iontrace
+from benchmarks.builds import CURRENT
+from benchmarks.harness import Bench, Finding, Outcome, Result
 from benchmarks.table_files import write_long, write_wide
 from iontrace.errors import sized
 from iontrace.store.layout import finished_store
-
-
-def _quantify(table: Path) -> Measured:
-    shutil.rmtree(out := table.with_name("out"), ignore_errors=True)
-    return measure_iontrace("lfq", table, "--out", out, "--memory", "2GB")
 
 
 def wide(bench: Bench) -> Iterator[Outcome]:
     n_samples, n_ions = (500, 800) if bench.quick else (10_000, 4000)
     with bench.scratch() as folder:
         write_wide(table := folder / "ions.tsv", n_samples, n_ions)
-        _quantify(table)  # compiles the kernels
-        ours, peer = _quantify(table), bench.measure_peer("directlfq-rs", "directlfq_rs_file.py", table, folder / "rs")
+        work = f"a TSV of {n_samples:,} samples × {n_ions:,} ions ({sized(table.stat().st_size)}) to a written result"
+        measured = bench.time_job(
+            work,
+            lambda build: build.run("lfq", table, out=folder / "out"),
+            rounds=bench.rounds,
+            others={"peer": bench.peer_job("directlfq-rs", "directlfq_rs_file.py", table, folder / "rs")},
+        )
+        ours, peer = measured[CURRENT.name], measured["peer"]
         found, theirs = (
             pl.read_csv(path, separator="\t", infer_schema=False).sort("protein")
             for path in (folder / "out/proteins.tsv", folder / "rs")
         )
         np.testing.assert_array_equal(found["protein"], theirs["protein"])
-        found, theirs = (frame.drop("protein").cast(pl.Float64).to_numpy() for frame in (found, theirs))
-        apart = np.abs(np.log2(found / np.where(theirs > 0, theirs, np.nan)))
+        values, expected = (frame.drop("protein").cast(pl.Float64).to_numpy() for frame in (found, theirs))
+        apart = np.abs(np.log2(values / np.where(expected > 0, expected, np.nan)))
         yield Result(
-            f"a TSV of {n_samples:,} samples × {n_ions:,} ions ({sized(table.stat().st_size)}) to a written result",
+            work,
             "directlfq-rs 1.0.0",
             peer.seconds,
             ours.seconds,
@@ -46,11 +46,12 @@ def long(bench: Bench) -> Iterator[Outcome]:
     n_samples, n_ions = (100, 10_000) if bench.quick else (3600, 40_000)
     with bench.scratch() as folder:
         n_rows = write_long(table := folder / "report.tsv", n_samples, n_ions)
-        ours = _quantify(table)
+        work = f"a long TSV of {n_rows:,} rows ({sized(table.stat().st_size)}) to a written result"
+        ours = bench.time_command(work, "lfq", table, "--memory", "2GB", out=folder / "out")
         np.testing.assert_equal(int(it.open_cube(folder / "out").intensity.count()), n_rows)
         reading = finished_store(folder / "out")[1]["seconds"]["Reading the table"]
         yield Finding(
-            f"a long TSV of {n_rows:,} rows ({sized(table.stat().st_size)}) to a written result",
+            work,
             f"{ours.seconds:.1f} s, of which {reading:.1f} s to read it; a peak of {sized(ours.peak_bytes)}; "
             "every row is in the cube",
             {"rows": n_rows, "seconds": ours.seconds, "peak_bytes": ours.peak_bytes},

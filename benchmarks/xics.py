@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 import iontrace as it
-from benchmarks.harness import Bench, Result, best_of, one_core
+from benchmarks.harness import Bench, Result, one_core
 
 PPM, WINDOW_SECONDS = 10, 120
 
@@ -22,8 +22,10 @@ def run(bench: Bench) -> Iterator[Result]:
 
     given, returned = bench.work / "xics-in.npz", bench.work / "xics-out.npy"
     with one_core():
-        seconds, xics = best_of(
-            5, lambda: it.extract_xics(lcms, targets, ppm=PPM, window_seconds=WINDOW_SECONDS, backend="numba")
+        seconds, xics = bench.time_call(
+            f"XICs of {targets.height:,} ions, 1 core",
+            5,
+            lambda: it.extract_xics(lcms, targets, ppm=PPM, window_seconds=WINDOW_SECONDS, backend="numba"),
         )
         mz, centre = (
             xics["mz"].values.ravel(),

@@ -1,0 +1,138 @@
+"""What more cores cannot shorten in `iontrace run`, at two sizes of cohort, and an estimate for a large node.
+
+Jobs are watched from outside, so any version can be measured. This needs Linux, and the right to trace a child process.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from math import ceil
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from benchmarks.builds import Build
+from benchmarks.environments import peer_program
+from benchmarks.harness import Bench, Finding
+from benchmarks.linked_cohort import LinkedCohort, linked_cohort, standard_runs
+from benchmarks.processes import measure
+
+ESTIMATED_RUNS, ESTIMATED_CORES = 1000, 64
+_SAMPLES_A_SECOND = 100
+
+
+class Parts(NamedTuple):
+    """Seconds of a job."""
+
+    one_worker: float
+    #: With two workers, while the main thread works or no thread does. That includes start-up and scheduling.
+    serial: float
+    #: With two workers, while at most one thread works. That adds waits for the lock and for a stage's last task.
+    narrow: float
+    #: Under Python's lock, in all threads and processes.
+    locked: float
+    #: The part of that outside the main thread.
+    locked_in_tasks: float
+
+
+@dataclass
+class ThreadWatch:
+    """Counts the looks at a job, by which of its threads run or are ready to."""
+
+    n_looks: int = 0
+    n_serial: int = 0
+    n_narrow: int = 0
+
+    def __call__(self, family: list[psutil.Process]) -> None:
+        running = {thread for process in family for thread in _running_threads(process.pid)}
+        self.n_looks += 1
+        self.n_serial += not running or family[0].pid in running
+        self.n_narrow += len(running) < 2
+
+
+def run(bench: Bench) -> Iterator[Finding]:
+    bench.warm_up()
+    parts: dict[Build, dict[int, Parts]] = {build: {} for build in bench.builds}
+    for n_names in (1, 3) if bench.quick else (4, 16):
+        with linked_cohort(bench, standard_runs(bench), n_names) as cohort:
+            work = f"`iontrace run` on {cohort.description}"
+            one_worker = bench.time_job(f"{work}, one worker", lambda build: cohort.run(build, "--workers", 1))
+            for build in bench.builds:
+                found = Parts(
+                    one_worker[build.name].seconds,
+                    *_serial_seconds(cohort, build),
+                    *_lock_seconds(bench, cohort, build),
+                )
+                parts[build][cohort.n_runs] = found
+                yield Finding(
+                    f"The serial part of {work}, {build.name}",
+                    f"{found.one_worker:.1f} s with one worker. With two, {found.serial:.1f} s are serial, and at most "
+                    f"one thread works for {found.narrow:.1f} s. Python's lock is held for {found.locked:.1f} s, "
+                    f"{found.locked_in_tasks:.1f} s of them outside the main thread",
+                    found._asdict(),
+                )
+    for build in bench.builds:
+        yield estimate(build, parts[build])
+
+
+def estimate(build: Build, by_size: dict[int, Parts]) -> Finding:
+    """Amdahl's law, with each part taken as linear in the runs. Tasks go in waves, of a run for each core."""
+    (few, small), (many, large) = sorted(by_size.items())
+    steps = (ESTIMATED_RUNS - many) / (many - few)
+    parts = Parts(*(late + steps * max(late - early, 0) for early, late in zip(small, large, strict=True)))
+    share_of_a_core = ceil(ESTIMATED_RUNS / ESTIMATED_CORES) / ESTIMATED_RUNS
+
+    def speedup(serial: float, least_for_tasks: float = 0) -> float:
+        return parts.one_worker / (serial + max((parts.one_worker - serial) * share_of_a_core, least_for_tasks))
+
+    figures = {
+        "in_processes": speedup(parts.serial),
+        "in_threads": speedup(parts.serial, parts.locked_in_tasks),
+        "if_narrow_is_serial": speedup(parts.narrow),
+    }
+    return Finding(
+        f"An estimate, not a measurement, for {ESTIMATED_RUNS:,} runs on {ESTIMATED_CORES} cores, {build.name}",
+        f"Of {parts.one_worker:,.0f} s on one core, {parts.serial:,.0f} s are serial, and tasks hold the lock for "
+        f"{parts.locked_in_tasks:,.0f} s. That is {figures['in_processes']:.1f} times one core in worker processes, "
+        f"and {figures['in_threads']:.1f} times in the threads of one process. If all time with at most one thread at "
+        f"work is serial, {figures['if_narrow_is_serial']:.1f} times. Memory and disk bandwidth are not counted",
+        figures,
+    )
+
+
+def _serial_seconds(cohort: LinkedCohort, build: Build) -> tuple[float, float]:
+    watch = ThreadWatch()
+    command = build.command(*cohort.arguments, "--workers", 2, out=cohort.out)
+    seconds_a_look = measure(*command, environment=build.environment, watch=watch).seconds / watch.n_looks
+    return watch.n_serial * seconds_a_look, watch.n_narrow * seconds_a_look
+
+
+def _running_threads(pid: int) -> Iterator[int]:
+    for thread in Path(f"/proc/{pid}/task").iterdir():
+        with suppress(OSError):  # it has ended
+            if (thread / "stat").read_text().rpartition(")")[2].split()[0] == "R":
+                yield int(thread.name)
+
+
+def _lock_seconds(bench: Bench, cohort: LinkedCohort, build: Build) -> tuple[float, float]:
+    """In all, and outside the main thread. The stacks stay in the work folder, folded as for a flame graph."""
+    profile = build.place(bench.work / f"lock-{cohort.n_runs}-runs.txt")
+    profile.unlink(missing_ok=True)
+    spy = peer_program(bench.work, "py-spy", "py-spy"), "record", "--gil", "--subprocesses", "--nonblocking"
+    options = "--rate", _SAMPLES_A_SECOND, "--format", "raw", "--output", profile
+    command = build.command(*cohort.arguments, "--workers", 2, out=cohort.out)
+    # py-spy's exit code is not the job's, and is 1 where it misses the job's end.
+    printed = measure(*spy, *options, "--", *command, environment=build.environment, allowed=(0, 1)).printed
+    errors = re.search(r"Errors: (\d+)", printed)
+    if not errors or not (build.place(cohort.out) / "proteins.tsv").exists():
+        raise RuntimeError(f"py-spy could not follow a whole job:\n{printed}")
+    samples: Counter[bool] = Counter()
+    for line in profile.read_text().splitlines():
+        stack, _, count = line.rpartition(" ")
+        samples["iontrace/__main__.py" in stack] += int(count)
+    # A stack that cannot be read was changing, so its thread had the lock.
+    n_locked = samples.total() + int(errors[1])
+    return n_locked / _SAMPLES_A_SECOND, n_locked * samples[False] / samples.total() / _SAMPLES_A_SECOND
