@@ -15,6 +15,7 @@ Key = TypeVar("Key")
 
 #: Variables that tune threads, memory or start-up. A user sets none, so no measured process gets one.
 _TUNING = re.compile(r"\w+_THREADS|MALLOC_\w+|NUMBA_CACHE_DIR|PYTHONDONTWRITEBYTECODE")
+_POLL_SECONDS = 0.1
 
 
 class Measured(NamedTuple):
@@ -42,12 +43,14 @@ def measure(
     watch: Callable[[list[psutil.Process]], None] | None = None,
 ) -> Measured:
     """Run a command to its end. ``watch`` is shown the process and its descendants some tens of times a second."""
+    n_looks = 5 if watch else 1
     peaks: dict[int, int] = {}
     cpu_seconds: dict[int, float] = {}
     with TemporaryFile("w+") as printed, TemporaryFile("w+") as errors:
         reaped_before = _reaped_cpu_seconds()
         started = time.perf_counter()
         process = psutil.Popen(list(map(str, command)), stdout=printed, stderr=errors, env=environment)
+        family = [process]
         while process.poll() is None:
             with suppress(psutil.Error, OSError):
                 family = [process, *process.children(recursive=True)]
@@ -55,10 +58,14 @@ def measure(
                     peaks[member.pid] = max(peaks.get(member.pid, 0), _peak_bytes(member))
                     times = member.cpu_times()
                     cpu_seconds[member.pid] = times.user + times.system
+            # Finding the descendants costs more than a look at them, so it is done less often.
+            for _ in range(n_looks):
+                with suppress(psutil.TimeoutExpired):
+                    process.wait(_POLL_SECONDS / n_looks)
+                    break
                 if watch:
-                    watch(family)
-            with suppress(psutil.TimeoutExpired):
-                process.wait(0.02 if watch else 0.1)
+                    with suppress(OSError):
+                        watch(family)
         seconds = time.perf_counter() - started
         printed.seek(0)
         errors.seek(0)

@@ -30,7 +30,7 @@ class Parts(NamedTuple):
     one_worker: float
     #: With two workers, while the main thread works or no thread does. That includes start-up and scheduling.
     serial: float
-    #: With two workers, while at most one thread works. That adds waits for the lock and for a stage's last task.
+    #: That, and the time while one task works alone, as when another waits for the lock or a stage ends.
     narrow: float
     #: Under Python's lock, in all threads and processes.
     locked: float
@@ -48,9 +48,10 @@ class ThreadWatch:
 
     def __call__(self, family: list[psutil.Process]) -> None:
         running = {thread for process in family for thread in _running_threads(process.pid)}
+        is_serial = not running or family[0].pid in running
         self.n_looks += 1
-        self.n_serial += not running or family[0].pid in running
-        self.n_narrow += len(running) < 2
+        self.n_serial += is_serial
+        self.n_narrow += is_serial or len(running) == 1
 
 
 def run(bench: Bench) -> Iterator[Finding]:
@@ -69,8 +70,8 @@ def run(bench: Bench) -> Iterator[Finding]:
                 parts[build][cohort.n_runs] = found
                 yield Finding(
                     f"The serial part of {work}, {build.name}",
-                    f"{found.one_worker:.1f} s with one worker. With two, {found.serial:.1f} s are serial, and at most "
-                    f"one thread works for {found.narrow:.1f} s. Python's lock is held for {found.locked:.1f} s, "
+                    f"{found.one_worker:.1f} s with one worker. With two, {found.serial:.1f} s are serial, or "
+                    f"{found.narrow:.1f} s with tasks that work alone. Python's lock is held for {found.locked:.1f} s, "
                     f"{found.locked_in_tasks:.1f} s of them outside the main thread",
                     found._asdict(),
                 )
@@ -97,8 +98,8 @@ def estimate(build: Build, by_size: dict[int, Parts]) -> Finding:
         f"An estimate, not a measurement, for {ESTIMATED_RUNS:,} runs on {ESTIMATED_CORES} cores, {build.name}",
         f"Of {parts.one_worker:,.0f} s on one core, {parts.serial:,.0f} s are serial, and tasks hold the lock for "
         f"{parts.locked_in_tasks:,.0f} s. That is {figures['in_processes']:.1f} times one core in worker processes, "
-        f"and {figures['in_threads']:.1f} times in the threads of one process. If all time with at most one thread at "
-        f"work is serial, {figures['if_narrow_is_serial']:.1f} times. Memory and disk bandwidth are not counted",
+        f"and {figures['in_threads']:.1f} times in the threads of one process. If tasks that work alone count as "
+        f"serial, {figures['if_narrow_is_serial']:.1f} times. Memory and disk bandwidth are not counted",
         figures,
     )
 
@@ -111,7 +112,7 @@ def _serial_seconds(cohort: LinkedCohort, build: Build) -> tuple[float, float]:
 
 
 def _running_threads(pid: int) -> Iterator[int]:
-    for thread in Path(f"/proc/{pid}/task").iterdir():
+    for thread in Path(f"/proc/{pid}/task").glob("*"):
         with suppress(OSError):  # it has ended
             if (thread / "stat").read_text().rpartition(")")[2].split()[0] == "R":
                 yield int(thread.name)
