@@ -57,7 +57,7 @@ class ThreadWatch:
 def run(bench: Bench) -> Iterator[Finding]:
     bench.warm_up()
     parts: dict[Build, dict[int, Parts]] = {build: {} for build in bench.builds}
-    for n_names in (1, 3) if bench.quick else (4, 16):
+    for n_names in (1, 2) if bench.quick else (4, 16):
         with linked_cohort(bench, standard_runs(bench), n_names) as cohort:
             work = f"`iontrace run` on {cohort.description}"
             one_worker = bench.time_job(f"{work}, one worker", lambda build: cohort.run(build, "--workers", 1))
@@ -94,12 +94,15 @@ def estimate(build: Build, by_size: dict[int, Parts]) -> Finding:
         "in_threads": speedup(parts.serial, parts.locked_in_tasks),
         "if_narrow_is_serial": speedup(parts.narrow),
     }
+    caveat = "Memory and disk bandwidth are not counted"
+    if any(late < early for early, late in zip(small, large, strict=True)):
+        caveat += ". A part was shorter in the larger cohort, so noise decides this estimate: measure again"
     return Finding(
         f"An estimate, not a measurement, for {ESTIMATED_RUNS:,} runs on {ESTIMATED_CORES} cores, {build.name}",
         f"Of {parts.one_worker:,.0f} s on one core, {parts.serial:,.0f} s are serial, and tasks hold the lock for "
         f"{parts.locked_in_tasks:,.0f} s. That is {figures['in_processes']:.1f} times one core in worker processes, "
         f"and {figures['in_threads']:.1f} times in the threads of one process. If tasks that work alone count as "
-        f"serial, {figures['if_narrow_is_serial']:.1f} times. Memory and disk bandwidth are not counted",
+        f"serial, {figures['if_narrow_is_serial']:.1f} times. {caveat}",
         figures,
     )
 
