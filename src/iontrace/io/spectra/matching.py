@@ -170,7 +170,8 @@ def _decimal(text: Bytes, is_whole: bool) -> tuple[int, float]:
         size += 1
     if n_digits == 0:
         return size, np.nan
-    if not is_whole and (n_further := _exponent(text[size:])):
+    n_further = 0 if is_whole else _exponent(text[size:])
+    if n_further:
         return size + n_further, TOO_LONG
     return size, digits / _POWERS_OF_TEN[n_decimals] if n_digits <= _EXACT_DIGITS else TOO_LONG
 
