@@ -11,7 +11,9 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import event
+from llvmlite import ir
+from numba.core import cgutils, event
+from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -35,6 +37,21 @@ def summing_kernel(function: Function) -> Function:
 def allocating_kernel(function: Function) -> Function:
     """Compile with exact arithmetic, and with the reference counts that making arrays needs."""
     return _compile(function, fastmath=False, allocates=True)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch(context: Any, array: Any, item: Any) -> Any:
+    """In a kernel: ask for the memory of a contiguous array's item, counted flat, without waiting. Any item is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # For reading, into every level of the cache, and of data.
+        builder.call(function, [address, *(cgutils.int32_t(flag) for flag in (0, 3, 1))])
+
+    return numba.void(array, numba.int64), generate
 
 
 def frozen(array: Any, dtype: DTypeLike) -> NDArray[Any]:

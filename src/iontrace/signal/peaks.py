@@ -37,11 +37,11 @@ class Targets(NamedTuple):
 
     @classmethod
     def from_library(cls, library: xr.Dataset, ions: Any, seconds: Floats, mobility: Floats | None = None) -> "Targets":
-        mz, charge, envelope = (library[name].values[ions] for name in ("mz", "charge", "envelope"))
+        mz, charge, envelope = (_rows(library[name].values, ions) for name in ("mz", "charge", "envelope"))
         return cls(mz, charge.astype(np.int64), envelope.astype(np.float64), seconds, mobility)
 
     def take(self, which: Any) -> "Targets":
-        return Targets._make(None if field is None else field[which] for field in self)
+        return Targets._make(None if field is None else _rows(field, which) for field in self)
 
     @property
     def strongest_isotope(self) -> Ints:
@@ -61,9 +61,6 @@ def peak_rule(width_seconds: float, cycle_seconds: float) -> PeakRule:
 
 def measure_peaks(run: IndexedRun, targets: Targets, *, ppm: float, reach_seconds: float, rule: PeakRule) -> Peaks:
     """Measure the peak that holds the best signal within reach of each target's time."""
-    # In order of m/z, lookups share the cache.
-    order = np.argsort(targets.mz)
-    targets = targets.take(order)
     centre = run.nearest_scan(targets.seconds)
     blur = rule.smoothing.size // 2 + 1
     slack = int(reach_seconds / run.cycle_seconds) + rule.max_points // 3 + 1
@@ -88,10 +85,7 @@ def measure_peaks(run: IndexedRun, targets: Targets, *, ppm: float, reach_second
             break
         centre[moved] = peaks.apex_scan[moved]
         measure_in_wide_window(moved, targets.take(moved)._replace(seconds=run.rt_seconds[centre[moved]]), 1e-3)
-
-    place = np.empty_like(order)
-    place[order] = np.arange(order.size)
-    return take_peaks(peaks, place)
+    return peaks
 
 
 def mass_error_ppm(peaks: Peaks, targets: Targets) -> Floats:
@@ -123,11 +117,18 @@ def describe_peaks(run: IndexedRun, peaks: Peaks, targets: Targets) -> dict[str,
 
 
 def take_peaks(peaks: Peaks, which: Any) -> Peaks:
-    return Peaks._make(field[which] for field in peaks)
+    return Peaks._make(_rows(field, which) for field in peaks)
+
+
+def _rows(values: Any, which: Any) -> Any:
+    """``values[which]``. For short rows, ``take`` is several times as fast."""
+    is_numbered = isinstance(which, np.ndarray) and which.dtype.kind == "i"
+    return values.take(which, axis=0) if is_numbered else values[which]
 
 
 def _cosine(a: Floats, b: Floats) -> Floats:
-    return (a * b).sum(axis=1) / np.linalg.norm(a, axis=1) / np.linalg.norm(b, axis=1)
+    products, a_squared, b_squared = (np.einsum("ti,ti->t", *pair) for pair in ((a, b), (a, a), (b, b)))
+    return products / np.sqrt(a_squared) / np.sqrt(b_squared)
 
 
 def _measure_windows(

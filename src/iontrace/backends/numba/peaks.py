@@ -6,14 +6,19 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.backends.numba.index import DROPPED_BITS, PeakIndex
+from iontrace.backends.numba.index import DROPPED_BITS, PeakIndex, search_order
 from iontrace.backends.protocol import Floats, Ints, PeakRule, Peaks, Searches, Xics
-from iontrace.jit import frozen, inlined_kernel, kernel
+from iontrace.jit import frozen, inlined_kernel, kernel, prefetch
 
 Singles = NDArray[np.float32]
 #: Vector loops run over whole multiples of this many points, and smoothing takes this many weights in each.
 _LANES = 16
 _TAPS = 3
+#: Each step of a lookup waits for memory, unless that was asked for this many targets earlier.
+_AHEAD = 2
+#: In as many lines of the cache, a bin's first peaks are asked for.
+_PREFETCHED_LINES = 5
+_PEAKS_PER_LINE = 5
 #: The rows of the scratch array.
 _FIT, _BRIDGED, _COVERED, _SHAPE = range(4)
 
@@ -32,6 +37,7 @@ def extract_xics(
     moment = np.empty(shape if with_moment else (0, 0, 0), np.float32)
     _extract(
         index,
+        search_order(index, mz[:, :1].sum(axis=1), first_scan),
         frozen(mz, np.float64),
         frozen(half_width, np.float64),
         _mobility_bounds(index, mobility),
@@ -77,6 +83,7 @@ def find_peaks(index: PeakIndex, searches: Searches, rt_seconds: Floats, scan_se
     scratch = _scratch(searches.n_scans.max(initial=0), rule)
     _find(
         index,
+        search_order(index, searches.mz[:, 0], searches.first_scan),
         frozen(searches.mz, np.float64),
         float(searches.relative_width),
         _mobility_bounds(index, searches.mobility),
@@ -111,6 +118,7 @@ def _scratch(n_points: int, rule: PeakRule) -> Floats:
 @kernel
 def _extract(
     index: PeakIndex,
+    order: Ints,
     mz: Floats,
     half_width: Floats,
     mobility: Floats,
@@ -119,8 +127,9 @@ def _extract(
     intensity: Singles,
     moment: Singles,
 ) -> None:
-    n_targets, n_isotopes, n_points = intensity.shape
-    for target in range(n_targets):
+    _, n_isotopes, n_points = intensity.shape
+    for place, target in enumerate(order):
+        _prefetch_windows(index, order, place, mz, first_scan, n_scans)
         count = n_scans[target]
         for isotope in range(n_isotopes):
             currents = intensity[target, isotope]
@@ -168,6 +177,7 @@ def _measure(
 @kernel
 def _find(
     index: PeakIndex,
+    order: Ints,
     mz: Floats,
     relative_width: float,
     mobility: Floats,
@@ -190,7 +200,11 @@ def _find(
     no_moments = moments[:0]
     blur = rule.smoothing.size // 2 + 1
     n_covered = -1
-    for target in range(mz.shape[0]):
+    for place, target in enumerate(order):
+        ahead = order[min(place + 3 * _AHEAD, order.size - 1)]
+        prefetch(envelope, ahead * n_isotopes)
+        prefetch(expected_seconds, ahead)
+        _prefetch_windows(index, order, place, mz, first_scan, n_scans)
         offset = first_scan[target]
         count = n_scans[target]
         times = rt_seconds[offset : offset + count]
@@ -237,8 +251,40 @@ def _find(
 
 
 @inlined_kernel
-def _bin(mz: float) -> int:
-    return np.int64(np.float32(mz).view(np.int32)) >> DROPPED_BITS  # type: ignore[return-value]
+def _bin(mz: float, index: PeakIndex) -> int:
+    number = (np.int64(np.float32(mz).view(np.int32)) >> DROPPED_BITS) - index.first_bin
+    return min(max(number, 0), index.bin_offsets.shape[1] - 3)  # type: ignore[no-any-return]
+
+
+@inlined_kernel
+def _prefetch_windows(index: PeakIndex, order: Ints, place: int, mz: Floats, first_scan: Ints, n_scans: Ints) -> None:
+    """For three later targets: where one's windows are, where the next one's bins are, and the nearest one's peaks."""
+    last = order.size - 1
+    target = order[min(place + 3 * _AHEAD, last)]
+    prefetch(mz, target * mz.shape[1])
+    prefetch(first_scan, target)
+    prefetch(n_scans, target)
+    for step in (2, 1):
+        target = order[min(place + step * _AHEAD, last)]
+        before = order[min(place + step * _AHEAD, last) - 1]
+        if mz[target, 0] == mz[before, 0]:
+            continue
+        for block in _blocks(index, first_scan[target], n_scans[target]):
+            for isotope in range(mz.shape[1]):
+                mz_bin = _bin(mz[target, isotope], index)
+                if step == 2:
+                    prefetch(index.bin_offsets, block * index.bin_offsets.shape[1] + mz_bin)
+                    continue
+                start = index.block_offsets[block] + index.bin_offsets[block, mz_bin]
+                for line in range(_PREFETCHED_LINES):
+                    prefetch(index.peaks, start + line * _PEAKS_PER_LINE)
+
+
+@inlined_kernel
+def _blocks(index: PeakIndex, first_scan: int, n_scans: int) -> range:
+    first = np.uint32(first_scan) // np.uint32(index.block_scans)
+    last = np.uint32(first_scan + max(n_scans - 1, 0)) // np.uint32(index.block_scans)
+    return range(np.int64(first), min(np.int64(last) + 1, len(index.bin_offsets)))
 
 
 @inlined_kernel
@@ -254,26 +300,30 @@ def _trace(
     """Add the peaks within a window's centre and half width to their scans' points. ``moments`` may be empty."""
     centre, half_width = window
     low, high = centre - half_width, centre + half_width
+    if not (currents.size and low <= high):
+        return
     peaks = index.peaks
-    last_bin = min(_bin(high) - index.first_bin, index.bin_offsets.size - 2)
-    for mz_bin in range(max(_bin(low) - index.first_bin, 0), last_bin + 1):
-        at, end = np.uint64(index.bin_offsets[mz_bin]), np.uint64(index.bin_offsets[mz_bin + 1])
-        size = end - at
-        while size > 1:
-            half = size >> np.uint64(1)
-            at += half * np.uint64(peaks[at + half - np.uint64(1)]["scan"] < first_scan)
-            size -= half
-        for i in range(at, end):
-            peak = peaks[i]
-            point = peak["scan"] - first_scan
-            if point >= currents.size:
-                break
-            if (point >= 0) & (low <= peak["mz"]) & (peak["mz"] <= high):
-                if mobility.size and not mobility[target, 0] <= index.mobility[i] <= mobility[target, 1]:
-                    continue
-                currents[np.uint64(point)] += peak["intensity"]
-                if moments.size:
-                    moments[np.uint64(point)] += peak["intensity"] * (peak["mz"] - centre)
+    first_bin, last_bin = _bin(low, index), _bin(high, index)
+    for block in _blocks(index, first_scan, currents.size):
+        for mz_bin in range(first_bin, last_bin + 1):
+            at = np.uint64(index.block_offsets[block] + index.bin_offsets[block, mz_bin])
+            end = np.uint64(index.block_offsets[block] + index.bin_offsets[block, mz_bin + 1])
+            size = end - at if block * index.block_scans < first_scan else np.uint64(0)
+            while size > 1:
+                half = size >> np.uint64(1)
+                at += half * np.uint64(peaks[at + half - np.uint64(1)]["scan"] < first_scan)
+                size -= half
+            for i in range(at, end):
+                peak = peaks[i]
+                point = peak["scan"] - first_scan
+                if point >= currents.size:
+                    break
+                if (point >= 0) & (low <= peak["mz"]) & (peak["mz"] <= high):
+                    if mobility.size and not mobility[target, 0] <= index.mobility[i] <= mobility[target, 1]:
+                        continue
+                    currents[np.uint64(point)] += peak["intensity"]
+                    if moments.size:
+                        moments[np.uint64(point)] += peak["intensity"] * (peak["mz"] - centre)
 
 
 @inlined_kernel
