@@ -86,6 +86,9 @@ class Tables(Protocol):
 class Workspace(Protocol):
     """Runs tasks and keeps their outcomes. A ``label`` names the work for people, and with a key names a task."""
 
+    #: How many the work that is done ``once`` may use.
+    threads: int
+
     def once(self, label: str, work: Callable[[], Value]) -> Value: ...
 
     def each(

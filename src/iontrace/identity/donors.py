@@ -22,6 +22,9 @@ EVERY_FRACTION = -1
 #: In peak widths. Donors farther apart are on different peaks.
 _SAME_PEAK = 1.5
 _KEY = ("precursor", "faims_volts", "fraction")
+#: A donor's merit is its quality and its lot. This many bits tell the lots of a million runs apart.
+_ABOVE_MERIT = 4
+_MERIT_BITS = 28
 
 
 class RunFit(NamedTuple):
@@ -78,9 +81,18 @@ def offer_donors(peaks: pl.DataFrame, fit: RunFit, run: int, fraction: int) -> p
 def best_donors(offers: list[pl.DataFrame]) -> pl.DataFrame:
     """Drawn by lot. In a large cohort, the most intense would be the few that took a larger neighbour for the ion."""
     # Only the keys are sorted. Copies of whole rows would take several times the memory of the donors.
-    keys = pl.concat(offer.select(*_KEY, "quality", "lot") for offer in offers).with_row_index()
-    best = keys.sort("quality", "lot", descending=True).filter(pl.int_range(pl.len()).over(_KEY) < DONORS_PER_ION)
-    return pl.concat(offers).filter(np.bincount(best["index"], minlength=keys.height) > 0)
+    keys = pl.concat(offer.select(*_KEY, "quality", "lot") for offer in offers)
+    group = keys["precursor"].to_numpy().astype(np.int64)
+    for name in ("faims_volts", "fraction"):
+        distinct = np.sort(keys[name].unique().to_numpy())
+        group = group * distinct.size + np.searchsorted(distinct, keys[name].to_numpy())
+    # The group leads the sort key, and the better donors come first in it.
+    merit = keys["quality"].to_numpy() + keys["lot"].to_numpy()
+    order = np.argsort((group << _MERIT_BITS) - (merit / _ABOVE_MERIT * 2**_MERIT_BITS).astype(np.int64))
+    is_kept = np.ones(keys.height, bool)
+    ordered_groups = group[order]
+    is_kept[order[DONORS_PER_ION:]] = ordered_groups[DONORS_PER_ION:] != ordered_groups[:-DONORS_PER_ION]
+    return pl.concat(offers).filter(is_kept)
 
 
 def settle_donors(library: xr.Dataset, donors: pl.DataFrame) -> tuple[xr.Dataset, Donors]:
@@ -120,6 +132,8 @@ def donors_for(donors: Donors, fraction: int) -> pl.DataFrame:
     """A row for each ion that may be sought in a fraction: from that one, else a neighbour, else a library run."""
     distance = pl.when(pl.col("fraction") == EVERY_FRACTION).then(1.5).otherwise((pl.col("fraction") - fraction).abs())
     near = donors.summary.with_columns(distance=distance).filter(pl.col("distance") < 2)
+    if near["ion"].is_unique().all():  # as without fractions; the summary is in order of ions
+        return near
     return near.sort("ion", "distance", -pl.col("log2_area"), "fraction").filter(pl.col("ion").is_first_distinct())
 
 

@@ -22,12 +22,13 @@ class Library(NamedTuple):
 
 
 def tally_run(psms: pl.DataFrame) -> pl.DataFrame:
-    """All that the library needs of a run's PSMs: a row for each precursor, with its best score and q-value."""
-    rows = psms.select(*_PRECURSOR, "proteins", "score", pl.col("q_value").fill_null(0), n_runs=pl.lit(0, pl.Int64))
-    return join_tallies([rows]).with_columns(n_runs=pl.lit(1, pl.Int64))
+    """All that the library needs of a run's PSMs, for ``join_tallies``. Each precursor's first row counts the run."""
+    n_runs = pl.struct(_PRECURSOR).is_first_distinct().cast(pl.Int64)
+    return psms.select(*_PRECURSOR, "proteins", "score", pl.col("q_value").fill_null(0), n_runs=n_runs)
 
 
 def join_tallies(tallies: list[pl.DataFrame]) -> pl.DataFrame:
+    """A row for each precursor, with its proteins, its best score and q-value, and its number of runs."""
     proteins = pl.col("proteins").explode().drop_nulls().unique()
     best = pl.col("score").max(), pl.col("q_value").min()
     return pl.concat(tallies).group_by(_PRECURSOR).agg(proteins, *best, pl.col("n_runs").sum())

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 import polars as pl
-from pyteomics.mass import nist_mass, std_aa_comp
 
 from iontrace.backends.protocol import Floats
+from iontrace.elements import ISOTOPES, RESIDUES, mass_of
 from iontrace.identity.unimod import find_modification, is_near_common
 from iontrace.io.psms.columns import PROTON_MASS as PROTON_MASS
 from iontrace.io.psms.notation import MODIFICATION as MODIFICATION
@@ -14,8 +14,6 @@ from iontrace.io.psms.notation import PEPTIDE, UNSIGNED_MASS
 
 ENVELOPE_ISOTOPES = 4
 
-_RESIDUES = {residue: dict(atoms) for residue, atoms in std_aa_comp.items() if len(residue) == 1}
-_RESIDUES.setdefault("J", _RESIDUES["L"])
 _WATER = {"H": 2, "O": 1}
 #: By what precedes a terminal modification.
 _TERMINI = {"": {"H": 1}, "-": {"H": 1, "O": 1}}
@@ -40,7 +38,7 @@ def sign_masses(peptides: pl.Series) -> pl.Series:
     unsigned = peptides.filter(peptides.str.contains(r"\[\d")).str.extract_all(rf"(?:^|[A-Z-])\[{UNSIGNED_MASS}\]")
     for spelling in unsigned.explode().drop_nulls().unique().sort():
         site, _, written = spelling.removesuffix("]").partition("[")
-        site_mass = _mass(_RESIDUES.get(site) or _TERMINI.get(site, {}))
+        site_mass = mass_of(RESIDUES.get(site) or _TERMINI.get(site, {}))
         readings = [less for less in (0.0, site_mass) if is_near_common(written, less)]
         if len(readings) != 1:
             raise ValueError(f"the mass in {spelling!r} has no sign, and may be a shift or include its site")
@@ -59,18 +57,19 @@ def bare_sequence(peptides: pl.Series) -> pl.Series:
 
 def has_known_mass(peptides: pl.Series) -> pl.Series:
     """False with a residue such as X, B or Z."""
-    return bare_sequence(peptides).str.contains(f"^[{''.join(_RESIDUES)}]+$")
+    residue = f"[{''.join(RESIDUES)}]"
+    return peptides.str.contains(f"^(?:{MODIFICATION}|-)*{residue}(?:{residue}|{MODIFICATION}|-)*$")
 
 
 def masses_and_envelopes(peptides: pl.Series, n_isotopes: int = ENVELOPE_ISOTOPES) -> tuple[Floats, Floats]:
     """Each peptide's monoisotopic mass, and the shares of its molecules in the first isotope peaks."""
     sequences = bare_sequence(peptides)
     spellings = peptides.str.extract_all(MODIFICATION)
-    mass = np.full(peptides.len(), _mass(_WATER))
+    mass = np.full(peptides.len(), mass_of(_WATER))
     series = np.tile(_log_series(_WATER, n_isotopes), (peptides.len(), 1))
-    for residue, atoms in _RESIDUES.items():
+    for residue, atoms in RESIDUES.items():
         count = sequences.str.count_matches(residue, literal=True).to_numpy()
-        mass += count * _mass(atoms)
+        mass += count * mass_of(atoms)
         series += count[:, None] * _log_series(atoms, n_isotopes)
 
     sites = pl.DataFrame({"spelling": spellings}).with_row_index("peptide").explode("spelling").drop_nulls()
@@ -86,10 +85,6 @@ def masses_and_envelopes(peptides: pl.Series, n_isotopes: int = ENVELOPE_ISOTOPE
     return mass, np.maximum(envelope, 0)
 
 
-def _mass(atoms: dict[str, int]) -> float:
-    return sum(nist_mass[element][0][0] * count for element, count in atoms.items())
-
-
 def _log_series(atoms: dict[str, int] | dict[str, float], n_isotopes: int) -> Floats:
     """The power series of the logarithm of the isotope polynomial.
 
@@ -97,7 +92,7 @@ def _log_series(atoms: dict[str, int] | dict[str, float], n_isotopes: int) -> Fl
     """
     total = np.zeros(n_isotopes)
     for element, count in atoms.items():
-        isotopes = nist_mass[element]
+        isotopes = ISOTOPES[element]
         lightest = round(isotopes[0][0])
         shares = np.array([isotopes.get(lightest + k, (0, 0))[1] for k in range(n_isotopes)])
         series = np.zeros(n_isotopes)

@@ -36,6 +36,9 @@ from iontrace.settings import RunSettings
 _SMALL_PIECE, _LARGE_PIECE = 1 << 21, 1 << 24
 _MANY_PIECES = 256
 _MEMORY_PER_BYTE = 48
+#: Of what is put aside between the passes, each shelf keeps so much in memory.
+_MEMORY_PER_HELD_BYTE = 8
+_MOST_HELD_BYTES = 1 << 26
 _SMALLEST_ROW_GROUP = 1 << 11
 _STATISTICS_LENGTH = "POLARS_PARQUET_BINARY_STATISTICS_TRUNCATE_LEN"
 
@@ -60,29 +63,43 @@ class PsmReceipt(NamedTuple):
 
 
 class _Shelf:
-    """Frames in a scratch file, in numbered groups. Iterating gives those of group 0, in the order they came."""
+    """Frames in numbered groups. Iterating gives those of group 0, in the order they came.
 
-    def __init__(self, path: Path, cleanup: ExitStack) -> None:
+    The first ``held_bytes`` of them stay in memory, and the others go to a scratch file.
+    """
+
+    def __init__(self, path: Path, cleanup: ExitStack, held_bytes: int) -> None:
         self._path = path
+        self._room = held_bytes
         cleanup.callback(path.unlink, missing_ok=True)
         self._stream: IO[bytes] = cleanup.enter_context(path.open("w+b"))
-        self._places: dict[int, list[tuple[int, int, int]]] = defaultdict(list)
+        #: Each frame; or its offset, size and checksum.
+        self._entries: dict[int, list[bytes | tuple[int, int, int]]] = defaultdict(list)
 
     def put(self, frame: pl.DataFrame, group: int = 0) -> None:
-        data = frame.write_ipc_stream(None, compression="lz4").getvalue()
-        self._places[group].append((self._stream.seek(0, io.SEEK_END), len(data), google_crc32c.value(data)))
-        self._stream.write(data)
+        # As bytes even in memory, since a frame may keep alive all the text that its cells were cut from.
+        is_held = self._room > 0
+        data = frame.write_ipc_stream(None, compression="uncompressed" if is_held else "lz4").getvalue()
+        if is_held:
+            self._room -= len(data)
+            self._entries[group].append(data)
+        else:
+            self._entries[group].append((self._stream.seek(0, io.SEEK_END), len(data), google_crc32c.value(data)))
+            self._stream.write(data)
 
     def group(self, group: int) -> Iterator[pl.DataFrame]:
-        for offset, size, checksum in self._places[group]:
-            self._stream.seek(offset)
-            data = self._stream.read(size)
-            if google_crc32c.value(data) != checksum:
-                raise damaged(self._path)
-            yield pl.read_ipc_stream(data)
+        for entry in self._entries[group]:
+            yield pl.read_ipc_stream(entry if isinstance(entry, bytes) else self._read(*entry))
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         return self.group(0)
+
+    def _read(self, offset: int, size: int, checksum: int) -> bytes:
+        self._stream.seek(offset)
+        data = self._stream.read(size)
+        if google_crc32c.value(data) != checksum:
+            raise damaged(self._path)
+        return data
 
 
 def stage_psm_file(original: Path, staged: Path, settings: RunSettings, memory_bytes: int) -> PsmReceipt:
@@ -93,9 +110,11 @@ def stage_psm_file(original: Path, staged: Path, settings: RunSettings, memory_b
     pieces = stream_psms(original, _piece_bytes(original, memory_bytes), settings.columns, settings.max_rank)
     first = next(pieces)
     acceptance = Acceptance(original, first.score_name, settings, first.score_role)
+    held_bytes = min(memory_bytes // _MEMORY_PER_HELD_BYTE, _MOST_HELD_BYTES)
     with writing_in(staged.parent), ExitStack() as cleanup:
         surveyed, scores, dealt = (
-            _Shelf(staged.with_name(f"{staged.name}.{name}.partial"), cleanup) for name in ("read", "scores", "runs")
+            _Shelf(staged.with_name(f"{staged.name}.{name}.partial"), cleanup, held_bytes)
+            for name in ("read", "scores", "runs")
         )
         sizes = Counter[str]()
         piece_rows = 1

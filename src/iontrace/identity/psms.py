@@ -27,6 +27,8 @@ from iontrace.settings import RunSettings
 MAX_CHARGE = 100
 #: What ``find_q_values`` reads of the surveyed pieces.
 COMPETING_COLUMNS = ("score", "is_decoy", "charge", "mass_shift", "rough_mass")
+#: At most this many respelled peptides are remembered from piece to piece.
+_MOST_SPELLINGS = 1 << 18
 #: The direction of the score, and the kind of search, are told from at most this many PSMs, evenly spread.
 _MOST_COMPARED = 1 << 17
 #: PSMs up to this q-value show the kind of search, whatever --max-q.
@@ -95,6 +97,7 @@ class Acceptance:
         #: Some columns of every ``_stride``-th PSM.
         self._compared: list[pl.DataFrame] = []
         self._stride = 1
+        self._spellings = pl.DataFrame(schema={"peptide": pl.String, "respelled": pl.String})
         #: The distinct scores of decoys, ascending, and the q-values up to each and above the last.
         self._steps: tuple[Floats, Floats] | None = None
 
@@ -228,8 +231,18 @@ class Acceptance:
 
     def _respelled(self, psms: pl.DataFrame) -> pl.DataFrame:
         """For a format that states no masses."""
-        peptides = respell(sign_masses(psms["peptide"]))
-        return psms.with_columns(peptide=with_modifications(peptides, self._fixed, only_free=True))
+        # Most peptides of a piece have been met in earlier ones.
+        fresh = (
+            psms.select("peptide")
+            .unique(maintain_order=True)
+            .join(self._spellings, on="peptide", how="anti", maintain_order="left")
+        )
+        respelled = with_modifications(respell(sign_masses(fresh["peptide"])), self._fixed, only_free=True)
+        self._spellings = pl.concat([self._spellings, fresh.with_columns(respelled=respelled)], rechunk=True)
+        psms = psms.join(self._spellings, on="peptide", how="left", maintain_order="left")
+        if self._spellings.height > _MOST_SPELLINGS:
+            self._spellings = self._spellings.clear()
+        return psms.with_columns(peptide="respelled").drop("respelled")
 
     def _mass_shifts(self, psms: pl.DataFrame) -> pl.Series:
         """As the file states them; or else from the precursor's mass, and the stated mass or the peptide's."""

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lxml import etree
-from pyteomics.mass import nist_mass
+
+from iontrace.elements import ISOTOPES
 
 #: A bare mass shift is read as one of these if it fits, so that search engines agree on an ion's name.
 #: Unimod as a whole has too many entries of one mass.
@@ -103,7 +104,7 @@ def _by_formula(formula: str) -> Modification:
         raise ValueError(f"{formula!r} is no formula")
     for isotope, labelled, n_labelled, element, count in re.findall(_FORMULA_TERM, formula):
         try:
-            mass += nist_mass[labelled or element][int(isotope or 0)][0] * int(n_labelled or count or 1)
+            mass += ISOTOPES[labelled or element][int(isotope or 0)][0] * int(n_labelled or count or 1)
         except KeyError:
             raise ValueError(f"{isotope}{labelled or element} is no element or isotope") from None
         if element:
@@ -143,7 +144,7 @@ def _unimod() -> dict[str, Modification]:
         atoms = Counter[str]()
         for brick, count in re.findall(r"([^\s(]+)(?:\((-?\d+)\))?", row.get("composition")):
             for element, n_atoms in (bricks.get(brick) or {brick: 1}).items():
-                if element in nist_mass:
+                if element in ISOTOPES:
                     atoms[element] += n_atoms * int(count or 1)
         entry = Modification(row.get("ex_code_name") or row.get("code_name"), float(row.get("mono_mass")), dict(atoms))
         found[entry.name.lower()] = found[f"unimod:{row.get('record_id')}"] = entry

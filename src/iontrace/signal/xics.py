@@ -100,4 +100,4 @@ def index_voltages(lcms: xr.Dataset, backend: Backend, mobility_window: float | 
 
 
 def isotope_mz(mz: Floats, charge: Any, isotopes: Any) -> Floats:
-    return mz[:, None] + np.asarray(isotopes) * (ISOTOPE_SPACING / charge[:, None])
+    return mz[:, None] + np.asarray(isotopes) * (ISOTOPE_SPACING / charge)[:, None]

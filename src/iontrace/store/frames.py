@@ -36,8 +36,9 @@ def read_part(path: Path, name: str) -> pl.DataFrame:
 
 
 def _packed(table: pl.DataFrame) -> bytes:
+    """Uncompressed, as a table is read several times, and measured values hardly compress."""
     stream = io.BytesIO()
-    table.rechunk().write_ipc(stream, compression="lz4")
+    table.rechunk().write_ipc(stream)
     return stream.getvalue()
 
 

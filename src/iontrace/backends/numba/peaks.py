@@ -253,7 +253,7 @@ def _find(
 @inlined_kernel
 def _bin(mz: float, index: PeakIndex) -> int:
     number = (np.int64(np.float32(mz).view(np.int32)) >> DROPPED_BITS) - index.first_bin
-    return min(max(number, 0), index.bin_offsets.shape[1] - 3)  # type: ignore[no-any-return]
+    return min(max(number, 0), index.bin_offsets.shape[1] - 3)  # type: ignore[return-value]
 
 
 @inlined_kernel
@@ -284,7 +284,7 @@ def _prefetch_windows(index: PeakIndex, order: Ints, place: int, mz: Floats, fir
 def _blocks(index: PeakIndex, first_scan: int, n_scans: int) -> range:
     first = np.uint32(first_scan) // np.uint32(index.block_scans)
     last = np.uint32(first_scan + max(n_scans - 1, 0)) // np.uint32(index.block_scans)
-    return range(np.int64(first), min(np.int64(last) + 1, len(index.bin_offsets)))
+    return range(np.int64(first), min(np.int64(last) + 1, len(index.bin_offsets)))  # type: ignore[call-overload,no-any-return]
 
 
 @inlined_kernel

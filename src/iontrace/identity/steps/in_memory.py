@@ -66,6 +66,7 @@ class MemoryWorkspace:
 
     def __init__(self, backend: str) -> None:
         self._scheduler = "synchronous" if get_backend(backend).name == "cuda" else "threads"
+        self.threads = 1
 
     def once(self, label: str, work: Callable[[], Value]) -> Value:
         return work()

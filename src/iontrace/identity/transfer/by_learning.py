@@ -46,10 +46,11 @@ def fit(inputs: TransferInputs) -> Transferrer:
         thinning = max(math.ceil(n_candidates / TRAINING_CANDIDATES), 1)
         return train_model(
             [(sought.read(run.number, "candidates").filter(pl.col("ion") % thinning == 0), run.fit) for run in sample],
-            donor_odds(cohort.library, cohort.donors),
+            donor_odds(cohort.library, cohort.donors, inputs.workspace.threads),
             cohort.library["is_decoy"].values,
             _count_decoy_times(cohort),
             cohort.settings.mobility_window,
+            inputs.workspace.threads,
         )
 
     model = inputs.workspace.once("Learning to score", train)
@@ -100,7 +101,8 @@ def _transfer(cohort: Cohort, model: TransferModel, sought: Tables | None, run: 
         reasons = sought.read(run.number, "reasons")
     else:
         candidates, reasons = _seek(cohort, run).values()
-    best, is_pooled = accept_transfers(candidates, model, run.fit, cohort.settings.transfer_fdr)
+    contest = compete(candidates, model, run.fit)
+    best, is_pooled = accept_transfers(contest, model, cohort.settings.transfer_fdr)
     warnings = []
     if is_pooled and best.height:
         warnings.append(notes.pooled_transfer_fdr([run.name]))
@@ -109,13 +111,12 @@ def _transfer(cohort: Cohort, model: TransferModel, sought: Tables | None, run: 
     return Measured(
         cells=add_transfers(cohort.identified(run), best, reasons),
         notes=tuple(warnings),
-        scores=_count_scores(candidates, best, model, run) if is_sampled else None,
+        scores=_count_scores(contest.filter("wins"), best, model) if is_sampled else None,
     )
 
 
-def _count_scores(candidates: pl.DataFrame, best: pl.DataFrame, model: TransferModel, run: Run) -> Floats:
+def _count_scores(winners: pl.DataFrame, best: pl.DataFrame, model: TransferModel) -> Floats:
     """Of the ranking that the FDR is taken from. A decoy is a peak at a decoy time, or of a decoy peptide."""
-    winners = compete(candidates, model, run.fit).filter("wins")
     ion = winners["ion"].to_numpy()
     at_decoy_time = winners["at_decoy_time"].to_numpy()
     is_accepted = np.isin(ion, best.filter(pl.col("origin") == Origin.TRANSFERRED.value)["ion"].to_numpy())

@@ -4,12 +4,15 @@ Both searches are the same in every other way, so the second shows what the firs
 lies a few windows off, where isomers and chemical noise are as common as they are at the predicted time.
 """
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 import xarray as xr
 
 from iontrace.backends.protocol import Floats, Ints, Peaks
 from iontrace.identity.donors import GOLDEN, RunFit
+from iontrace.jit import frozen, kernel
 from iontrace.schema import Origin
 from iontrace.signal.mobility import measure_mobility
 from iontrace.signal.peaks import ISOTOPES, Targets, describe_peaks, has_wrong_monoisotope, measure_peaks, take_peaks
@@ -128,7 +131,7 @@ def _peaks_within(run: IndexedRun, targets: Targets, window: Floats, width: floa
     return search[distinct], take_peaks(peaks, distinct)
 
 
-def _shapes(run: IndexedRun, targets: Targets, peaks: Peaks, ppm: float, width: float) -> dict[str, Floats]:
+def _shapes(run: IndexedRun, targets: Targets, peaks: Peaks, ppm: float, width: float) -> dict[str, Any]:
     """How the two strongest isotopes behave within a peak's width of the apex."""
     half = min(max(round(width / run.cycle_seconds), 2), 20)
     first = np.maximum(peaks.apex_scan - half, 0)
@@ -136,24 +139,47 @@ def _shapes(run: IndexedRun, targets: Targets, peaks: Peaks, ppm: float, width: 
     isotopes = np.argsort(-targets.envelope[:, : max(ISOTOPES) + 1], axis=1, kind="stable")[:, :2]
     mz = isotope_mz(targets.mz, targets.charge, isotopes)
     xics = run.extract(mz, ppm, first, count, mobility=targets.mobility, with_moment=True)
-    intensity, moment = (np.nan_to_num(run.backend.to_host(array)).astype(np.float64) for array in xics[:2])
-
-    def ratio(above: Floats, below: Floats, empty: float) -> Floats:
-        return np.divide(above, below, out=np.full(above.shape, empty, np.float64), where=below > 0)
-
-    scans = first[:, None] + np.arange(intensity.shape[2])
-    within = (peaks.first_scan[:, None] <= scans) & (scans <= peaks.last_scan[:, None])
-    centred = intensity - ratio(intensity.sum(axis=2), count[:, None], 0)[:, :, None]
-    centred *= (scans < (first + count)[:, None])[:, None]
-    norms = np.sqrt((centred**2).sum(axis=2).prod(axis=1))
-    errors = ratio((moment * within[:, None]).sum(axis=2), (intensity * within[:, None]).sum(axis=2), np.nan) / mz
-    # The peak's scans that have the strongest isotope, and those that have both.
-    n_scans = ((intensity[:, 0] > 0) & within).sum(axis=1)
-    n_pairs = ((intensity.min(axis=1) > 0) & within).sum(axis=1)
+    intensity, moment = (frozen(run.backend.to_host(array), np.float32) for array in xics[:2])
+    shapes = np.empty((4, first.size))
+    _describe_pairs(intensity, moment, count, peaks.first_scan - first, peaks.last_scan - first, shapes)
+    n_scans, n_pairs, coelution, second_error_th = shapes
     return {
         "is_trace": (n_pairs > 0) | (n_scans >= MIN_POINTS),
-        "coelution": ratio(centred.prod(axis=1).sum(axis=1), norms, 0),
+        "coelution": coelution,
         "n_scans": n_scans / half,
         "n_pairs": n_pairs / half,
-        "second_mass_error": np.nan_to_num(np.abs(errors[:, 1]) * 1e6 / ppm, nan=1),
+        "second_mass_error": np.nan_to_num(np.abs(second_error_th / mz[:, 1]) * 1e6 / ppm, nan=1),
     }
+
+
+@kernel
+def _describe_pairs(intensity: Any, moment: Any, count: Ints, first: Ints, last: Ints, out: Floats) -> None:
+    """For each candidate: its peak's scans that have the strongest isotope, and those that have both; the correlation
+    of the two over all points; and the second one's error of m/z in the peak.
+    """
+    for at in range(count.size):
+        strongest = intensity[at, 0, : count[at]]
+        second = intensity[at, 1, : count[at]]
+        mean = second_mean = 0.0
+        for point in range(strongest.size):
+            mean += strongest[point]
+            second_mean += second[point]
+        mean /= strongest.size
+        second_mean /= strongest.size
+        products = squares = second_squares = 0.0
+        for point in range(strongest.size):
+            products += (strongest[point] - mean) * (second[point] - second_mean)
+            squares += (strongest[point] - mean) ** 2
+            second_squares += (second[point] - second_mean) ** 2
+        n_scans = n_pairs = 0
+        current = second_moment = 0.0
+        for point in range(max(first[at], 0), min(last[at] + 1, strongest.size)):
+            n_scans += strongest[point] > 0
+            n_pairs += (strongest[point] > 0) & (second[point] > 0)
+            current += second[point]
+            second_moment += moment[at, 1, point]
+        norms = np.sqrt(squares * second_squares)
+        out[0, at] = n_scans
+        out[1, at] = n_pairs
+        out[2, at] = products / norms if norms > 0 else 0
+        out[3, at] = second_moment / current if current > 0 else np.nan

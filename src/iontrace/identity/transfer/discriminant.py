@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import expit
 
 from iontrace.backends.protocol import Flags, Floats, Ints
-from iontrace.io.tables.threads import map_in_order
 from iontrace.jit import frozen, kernel
+from iontrace.threads import map_in_order
 
 FOLDS = 3
 #: This many targets and this many decoys are needed. With fewer, the first guess is kept.

@@ -13,11 +13,12 @@ from scipy.special import expit
 
 from iontrace.backends.protocol import Flags, Floats
 from iontrace.identity.donors import RunFit
-from iontrace.identity.neighbours import outranked
+from iontrace.identity.neighbours import CLAIM_COLUMNS, outranked
 from iontrace.identity.transfer.discriminant import Discriminant, learn
 from iontrace.identity.transfer.donor_odds import DonorOdds
 from iontrace.identity.transfer.fdr import Ranking, transfer_q_values
 from iontrace.schema import Origin
+from iontrace.threads import map_in_order
 
 #: A run is pooled with others if at the threshold it could afford fewer decoys than this.
 POOLING_DECOYS = 10
@@ -89,14 +90,19 @@ def add_score_features(candidates: pl.DataFrame, donors: pl.DataFrame, fit: RunF
 
 
 def train_model(
-    runs: list[tuple[pl.DataFrame, RunFit]], donors: DonorOdds, is_decoy: Flags, n_draws: int, mobility_window: float
+    runs: list[tuple[pl.DataFrame, RunFit]],
+    donors: DonorOdds,
+    is_decoy: Flags,
+    n_draws: int,
+    mobility_window: float,
+    threads: int,
 ) -> TransferModel:
     """Learn from the candidates of some runs, and pool them."""
     rows = pl.concat([candidates for candidates, _ in runs])
     features = rows.select(SCORE_FEATURES).to_numpy()
     guess = rows["guess"].to_numpy().astype(np.float64)
     discriminant = learn(
-        features, guess, rows["at_decoy_time"].to_numpy(), donors.fold[rows["ion"].to_numpy()], 1 / n_draws
+        features, guess, rows["at_decoy_time"].to_numpy(), donors.fold[rows["ion"].to_numpy()], 1 / n_draws, threads
     )
     model = TransferModel(
         peaks=discriminant,
@@ -107,16 +113,13 @@ def train_model(
         pooled_score=np.empty(0),
         pooled_q=np.empty(0),
     )
-    pool = pl.concat([compete(candidates, model, fit).filter("wins") for candidates, fit in runs])
+    pool = pl.concat(map_in_order(lambda run: compete(run[0], model, run[1]).filter("wins"), runs, threads))
     q_values = transfer_q_values(_ranking(pool, model), 1 / n_draws)
     return model._replace(pooled_score=np.sort(pool["score"].to_numpy()), pooled_q=np.sort(q_values)[::-1])
 
 
-def accept_transfers(
-    candidates: pl.DataFrame, model: TransferModel, fit: RunFit, fdr: float
-) -> tuple[pl.DataFrame, bool]:
-    """Return each ion's best peak at its predicted time, with ``origin`` and ``q_value``; and whether it pooled."""
-    best = compete(candidates, model, fit)
+def accept_transfers(best: pl.DataFrame, model: TransferModel, fdr: float) -> tuple[pl.DataFrame, bool]:
+    """Of what ``compete`` gives, return those at predicted times with ``origin`` and ``q_value``; and if it pooled."""
     wins = best["wins"].to_numpy()
     ranking = _ranking(best.filter("wins"), model)
     q = np.full(best.height, np.nan)
@@ -161,26 +164,30 @@ def compete(candidates: pl.DataFrame, model: TransferModel, fit: RunFit) -> pl.D
     log_odds = candidates["guess"].to_numpy().astype(np.float64)
     if model.peaks is not None:
         log_odds = model.peaks.log_odds(candidates.select(SCORE_FEATURES).to_numpy(), log_odds, model.donors.fold[ion])
+    log_odds = log_odds.clip(-100, 100)
+    odds = np.exp(log_odds)
+    search = ion.astype(np.int64) * (model.n_draws + 1) + candidates["draw"].to_numpy()
     # The odds that another peak in the same window is the right one.
-    rivalry = (pl.col("log_odds").exp().sum().over("ion", "draw") / pl.col("log_odds").exp() - 1).clip(0)
-    against = (
-        (-pl.col("log_odds")).exp()
-        + pl.col("rivalry")
-        + pl.Series(np.exp(-model.donors.peptide[ion]) + np.exp(-model.donors.peak[ion]))
-    )
-    ranked = (
-        candidates.with_columns(log_odds=log_odds.clip(-100, 100))
-        .with_columns(rivalry=rivalry)
-        .with_columns(score=-against.log())
-    )
-    ranked = ranked.sort("log_odds", descending=True, maintain_order=True)
-    best = ranked.unique(["ion", "draw"], keep="first", maintain_order=True)
-    beats = (~pl.col("at_decoy_time")).cum_sum().over("ion") == 0
-    best = best.with_columns(beats=beats).with_columns(is_beaten=2 * pl.col("beats").sum().over("ion") > model.n_draws)
-    best = best.filter(pl.col("beats") | ~pl.col("at_decoy_time")).sort("score", descending=True, maintain_order=True)
-    contends = (best["at_decoy_time"] | ~best["is_beaten"]).to_numpy()
+    rivalry = (np.bincount(search, odds)[search] / odds - 1).clip(0)
+    of_donors = np.exp(-model.donors.peptide[ion]) + np.exp(-model.donors.peak[ion])
+    score = -np.log(np.exp(-log_odds) + rivalry + of_donors)
+
+    # From here on, rows are those of each search's best candidate, the likeliest first.
+    rows = np.argsort(-log_odds, kind="stable")
+    rows = rows[np.sort(np.unique(search[rows], return_index=True)[1])]
+    at_decoy_time = candidates["at_decoy_time"].to_numpy()
+    place_of_target = np.full(model.is_decoy.size, rows.size)
+    place_of_target[ion[rows][~at_decoy_time[rows]]] = np.flatnonzero(~at_decoy_time[rows])
+    beats = np.arange(rows.size) < place_of_target[ion[rows]]
+    is_beaten = 2 * np.bincount(ion[rows][beats], minlength=model.is_decoy.size) > model.n_draws
+    rows = rows[beats | ~at_decoy_time[rows]]
+
+    rows = rows[np.argsort(-score[rows], kind="stable")]
+    best = candidates[rows].with_columns(rivalry=rivalry[rows], score=score[rows])
+    contends = at_decoy_time[rows] | ~is_beaten[ion[rows]]
     is_taken = np.zeros(best.height, bool)
+    claims = best.select(CLAIM_COLUMNS).filter(contends)
     is_taken[contends] = outranked(
-        best.filter(contends), np.flatnonzero(contends), fit.calibration.tolerance_ppm, model.mobility_window
+        claims, np.flatnonzero(contends), fit.calibration.tolerance_ppm, model.mobility_window
     )
     return best.with_columns(is_taken=is_taken, wins=contends & ~is_taken)

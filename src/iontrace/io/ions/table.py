@@ -26,11 +26,11 @@ from iontrace.io.ions.strips import Budget, Strip
 from iontrace.io.ions.wide import read_wide
 from iontrace.io.scratch import Scratch, writing_in
 from iontrace.io.tables.sheets import require_sheet
-from iontrace.io.tables.threads import map_in_order
 from iontrace.jit import kernel
 from iontrace.notes import Note
 from iontrace.schema import CUBE
 from iontrace.settings import PathLike, Quantity, TableSettings, local_path
+from iontrace.threads import map_in_order
 
 __all__ = ["IonTable", "Spill", "TableSize", "estimate_ion_table", "read_ions", "read_spill", "spill_ion_table"]
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
-from pyteomics.mass import calculate_mass, std_aa_mass
 
+from iontrace.elements import RESIDUES, mass_of
 from iontrace.io.psms.columns import PsmFile, from_rows, optional_float, rank_notes, traced_back
 from iontrace.io.psms.notation import decimals_of
 from iontrace.io.xml import elements
@@ -29,7 +29,7 @@ _SCORES = {
 }
 _Q_VALUES = ("percolator_qvalue", "q-value", "qvalue", "QValue", "Qvalue")
 #: The mass of a modified residue or terminus includes these.
-_UNMODIFIED = std_aa_mass | {"n": calculate_mass(formula="H"), "c": calculate_mass(formula="OH")}
+_UNMODIFIED = {site: mass_of(atoms) for site, atoms in (RESIDUES | {"n": {"H": 1}, "c": {"O": 1, "H": 1}}).items()}
 _SPECTRUM_NAME = re.compile(r"(.+)\.\d+\.\d+\.\d+(?:_\w+)?")
 
 

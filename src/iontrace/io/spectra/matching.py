@@ -6,9 +6,10 @@ A template is a list of steps. Each step is some literal text, and then a field,
 from enum import IntEnum
 
 import numpy as np
+from numba.types import ExternalFunction, intc, uintp
 from numpy.typing import NDArray
 
-from iontrace.jit import kernel
+from iontrace.jit import inlined_kernel, kernel
 
 Bytes = NDArray[np.uint8]
 Ints = NDArray[np.int64]
@@ -37,7 +38,9 @@ N_KEPT = Field.LENGTH + 1
 #: What ``numbers`` holds for a decimal that has an exponent, or too many digits to be rounded correctly here.
 TOO_LONG = np.inf
 _QUOTE, _OPEN, _SPACE, _ZERO, _NINE, _POINT, _PLUS, _MINUS, _SMALL_E, _LARGE_E = b'"< 09.+-eE'
-_STRIDE = 64
+# The C library's searches use the widest vectors that the processor has. They take and give addresses.
+_memchr = ExternalFunction("memchr", uintp(uintp, intc, uintp))
+_memcmp = ExternalFunction("memcmp", intc(uintp, uintp, uintp))
 #: Whole numbers of this many digits, and these powers of ten, are exact as floats. So their quotient is well rounded.
 _EXACT_DIGITS = 15
 _POWERS_OF_TEN = 10.0 ** np.arange(_EXACT_DIGITS + 1)
@@ -80,14 +83,14 @@ def match_spectra(
     return templates.size, at
 
 
-@kernel
+@inlined_kernel
 def _match(text: Bytes, at: int, literals: Bytes, steps: Ints, spans: Ints, numbers: NDArray[np.float64]) -> int:
     """Where the spectrum ends, or -1."""
     for field in range(N_KEPT):
         numbers[field] = np.nan
     for step in range(len(steps)):
         literal = literals[steps[step, 0] : steps[step, 1]]
-        if at + literal.size > text.size or not _starts_with(text[at:], literal):
+        if at + literal.size > text.size or _memcmp(text[at:].ctypes.data, literal.ctypes.data, literal.size):
             return -1
         at += literal.size
         field = steps[step, 2]
@@ -113,37 +116,13 @@ def _match(text: Bytes, at: int, literals: Bytes, steps: Ints, spans: Ints, numb
     return at
 
 
-@kernel
-def _starts_with(text: Bytes, literal: Bytes) -> bool:
-    """Without an early exit, the loops are vectorised. The last stride overlaps the one before."""
-    difference = np.uint8(0)
-    if literal.size < _STRIDE:
-        for i in range(literal.size):
-            difference |= text[i] ^ literal[i]
-        return bool(difference == 0)
-    for start in range(0, literal.size, _STRIDE):
-        first = np.uint64(min(start, literal.size - _STRIDE))
-        for i in range(_STRIDE):
-            difference = np.uint8(difference | (text[first + np.uint64(i)] ^ literal[first + np.uint64(i)]))
-    return bool(difference == 0)
-
-
-@kernel
+@inlined_kernel
 def _before_tag(text: Bytes) -> int:
-    size = np.uint64(0)
-    while size + np.uint64(_STRIDE) <= text.size:
-        has_tag = False
-        for i in range(_STRIDE):
-            has_tag |= text[size + np.uint64(i)] == _OPEN
-        if has_tag:
-            break
-        size += np.uint64(_STRIDE)
-    while size < text.size and text[size] != _OPEN:
-        size += np.uint64(1)
-    return np.int64(size)  # type: ignore[return-value]
+    found = _memchr(text.ctypes.data, _OPEN, text.size)
+    return np.int64(found - text.ctypes.data) if found else text.size  # type: ignore[return-value]
 
 
-@kernel
+@inlined_kernel
 def _before_quote(text: Bytes) -> int:
     """A bracket ends it too, and then the next literal does not match."""
     for size in range(text.size):
@@ -152,7 +131,7 @@ def _before_quote(text: Bytes) -> int:
     return text.size
 
 
-@kernel
+@inlined_kernel
 def _decimal(text: Bytes, is_whole: bool) -> tuple[int, float]:
     """The length and the value of the digits at the start, with at most one point. NaN if there are none."""
     size = n_digits = n_decimals = 0
@@ -176,7 +155,7 @@ def _decimal(text: Bytes, is_whole: bool) -> tuple[int, float]:
     return size, digits / _POWERS_OF_TEN[n_decimals] if n_digits <= _EXACT_DIGITS else TOO_LONG
 
 
-@kernel
+@inlined_kernel
 def _exponent(text: Bytes) -> int:
     """The length of the exponent at the start, or 0."""
     if text.size < 2 or (text[0] != _SMALL_E and text[0] != _LARGE_E):

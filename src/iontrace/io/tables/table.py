@@ -20,9 +20,9 @@ from iontrace.io.tables import decimals
 from iontrace.io.tables.delimited import read_fields
 from iontrace.io.tables.notes import number_format
 from iontrace.io.tables.text import Chunk, TextFile
-from iontrace.io.tables.threads import map_in_order
 from iontrace.io.tables.workbook import Sheet
 from iontrace.notes import Note
+from iontrace.threads import map_in_order
 
 Result = TypeVar("Result")
 Float = type[pl.Float32 | pl.Float64]

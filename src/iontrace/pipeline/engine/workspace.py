@@ -37,7 +37,7 @@ class StepWorkspace:
 
     def __init__(self, job: Job, name: str, depends: dict[str, Any], threads: int) -> None:
         self._make_step = partial(job.step, name, **depends)
-        self._threads = threads
+        self.threads = threads
 
     @cached_property
     def step(self) -> Step:
@@ -50,7 +50,7 @@ class StepWorkspace:
         self, label: str, task: Callable[[Item], Value], items: Sequence[Item], keys: Sequence[object]
     ) -> list[Value]:
         batches = self.step.map(
-            label, partial(_do_each, task), plan.batches(items), keys=plan.batches(keys), threads=self._threads
+            label, partial(_do_each, task), plan.batches(items), keys=plan.batches(keys), threads=self.threads
         )
         return list(chain(*batches))
 
@@ -68,7 +68,7 @@ class StepWorkspace:
             batches,
             keys=batched_keys,
             files=lambda batch: [batch.file],
-            threads=self._threads,
+            threads=self.threads,
         )
         return StoredTables(
             files={_number(key): batch.file for batch in batches for key in batch.keys},

@@ -14,7 +14,7 @@ from iontrace.schema import EVIDENCE, FEATURES
 from iontrace.settings import RunSettings
 
 #: On disk, for each ion of the library in each run.
-_PEAK_BYTES = 100
+_PEAK_BYTES = 140
 _CANDIDATE_BYTES = 300
 _APEX_BYTES = 400
 _PSM_BYTES = 30

@@ -1,0 +1,45 @@
+"""Storing maps on the threads that would otherwise wait for a few files of PSMs, and for the library."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from iontrace.errors import InputError
+from iontrace.pipeline.engine.job import Job
+from iontrace.pipeline.forecast import run_forecast
+from iontrace.pipeline.runs.map_files import map_file_name, read_map
+from iontrace.store.maps import save_map
+
+#: More threads would mostly take Python's lock from the one that reads the PSMs.
+_MOST_THREADS = 2
+
+
+@contextmanager
+def reading_ahead(job: Job, runs: Sequence[Path], n_psm_files: int) -> Iterator[None]:
+    """No run is begun after the block. The stage of the maps checks all of them, and reports any fault."""
+    n_threads = _spare_threads(job, runs, n_psm_files)
+    if n_threads < 1:
+        yield
+        return
+    with ThreadPoolExecutor(n_threads) as pool:
+        for run in runs:
+            pool.submit(_store, run, job.output.maps)
+        try:
+            yield
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _spare_threads(job: Job, runs: Sequence[Path], n_psm_files: int) -> int:
+    """Those that are free, as far as a run fits in each one's share of the memory."""
+    resources = job.resources
+    n_free = min(resources.workers - n_psm_files, _MOST_THREADS)
+    if job.executor.is_remote or n_free < 1 or any(job.output.maps.glob("*")):
+        return 0
+    return n_free if run_forecast.reading_bytes(runs) <= resources.working_bytes // resources.workers else 0
+
+
+def _store(run: Path, maps: Path) -> None:
+    with suppress(InputError, OSError):
+        save_map(maps / map_file_name(run), read_map(run))
