@@ -54,6 +54,19 @@ def prefetch(context: Any, array: Any, item: Any) -> Any:
     return numba.void(array, numba.int64), generate
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def call_c(context: Any, address: Any, values: Any) -> Any:
+    """In a kernel: call the C function at an address. It takes a tuple's pointers and sizes, and returns an int."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        given = zip(cgutils.unpack_tuple(builder, arguments[1]), values, strict=True)
+        words = [context.cast(builder, value, kind, numba.uintp) for value, kind in given]
+        kind = ir.FunctionType(cgutils.int32_t, [word.type for word in words])
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), words)
+
+    return numba.int32(numba.uintp, values), generate
+
+
 def frozen(array: Any, dtype: DTypeLike) -> NDArray[Any]:
     """A contiguous read-only view. Every other dtype, layout or writability would compile again."""
     view = np.ascontiguousarray(array, dtype=dtype).view()

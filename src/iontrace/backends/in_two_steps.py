@@ -1,11 +1,11 @@
-"""``find_peaks`` as it is defined: extract the XICs, and measure them."""
+"""The primitives that are defined as two others in a row. The tuned CPU path fuses them."""
 
 from typing import Any
 
 import numpy as np
 
 from iontrace.backends.batches import in_batches
-from iontrace.backends.protocol import Backend, Floats, PeakRule, Peaks, Searches
+from iontrace.backends.protocol import Backend, Bulk, Floats, PeakRule, Peaks, Searches
 
 
 def extract_and_measure(
@@ -24,3 +24,9 @@ def extract_and_measure(
     cells = np.full(n_targets, n_isotopes * searches.n_scans.max(initial=0))
     parts = (peaks for _, peaks in in_batches(backend, cells, measure))
     return Peaks(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def take_logarithms_and_shift(backend: Backend, intensity: Bulk, reference: Bulk) -> Floats:
+    rows = np.arange(intensity.shape[0])
+    traces = backend.log2_traces(intensity, np.zeros(intensity.shape[1]), coarse=True).values
+    return backend.shift_to_reference(traces, rows, reference[None], np.zeros_like(rows))

@@ -116,6 +116,9 @@ class Backend(Protocol):
     def shift_to_reference(self, traces: Bulk, rows: Ints, references: Bulk, groups: Ints) -> Floats:
         """Return the median of ``references[groups[i]] - traces[rows[i]]``, or NaN without overlap."""
 
+    def shift_intensities(self, intensity: Bulk, reference: Bulk) -> Floats:
+        """What ``shift_to_reference`` gives for the coarse ``log2_traces`` of each row, against one log2 trace."""
+
     def group_medians(self, traces: Bulk, rows: Ints, offsets: Ints, shifts: Floats) -> tuple[Bulk, Bulk]:
         """Return each group's median of ``traces[rows[i]] + shifts[i]`` per position, and its value count."""
 

@@ -9,6 +9,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from iontrace.allocator import reuse_freed_memory
 from iontrace.cli.arguments import parse
 from iontrace.cli.parser import build_parser
 from iontrace.errors import InputError
@@ -46,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The process is ours. Collecting garbage among the libraries' objects would take a tenth of its start-up time.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
+        reuse_freed_memory()
     _print_in_any_encoding()
     logger = logging.getLogger("iontrace")
     handler = _Notices()

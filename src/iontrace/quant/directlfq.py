@@ -97,13 +97,10 @@ def fit_reference(
 def shift_samples(block: Bulk, first_sample: int, reference: Reference, backend: Backend) -> Floats:
     """Return the log2 shift of each sample in a block; NaN for one that overlaps nothing."""
     shifts = np.empty(block.shape[0])
-    trace = backend.xp.asarray(reference.trace[None])
-    unshifted = np.zeros(block.shape[1])
+    trace = backend.xp.asarray(reference.trace)
 
     def shift(batch: slice) -> Floats:
-        rows = np.arange(batch.stop - batch.start)
-        traces = backend.log2_traces(block[batch], unshifted, coarse=True).values
-        return backend.shift_to_reference(traces, rows, trace, np.zeros_like(rows))
+        return backend.shift_intensities(block[batch], trace)
 
     for batch, found in in_batches(backend, np.full(block.shape[0], _cost(block.shape[1], backend)), shift):
         shifts[batch] = found

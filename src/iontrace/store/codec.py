@@ -37,7 +37,9 @@ class Encoder:
         if self._n_untried:
             self._n_untried -= 1
         else:
-            frame = blosc.compress(values, COMPRESSOR.encode(), LEVEL, blosc.SHUFFLE)
+            # Small counts differ only in their lowest bits. LZ4 is slow on those bytes, and fast on their bits apart.
+            shuffle = blosc.BITSHUFFLE if values.dtype == np.uint16 else blosc.SHUFFLE
+            frame = blosc.compress(values, COMPRESSOR.encode(), LEVEL, shuffle)
             if len(frame) <= (1 - _LEAST_SAVING) * values.nbytes:
                 return with_checksum(frame)
             self._n_untried = _UNTRIED_CHUNKS

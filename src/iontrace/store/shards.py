@@ -71,12 +71,22 @@ class ShardReader:
 
 def write_shard(path: Path, grid: tuple[int, int], tiles: Iterable[tuple[int, int, NDArray[Any]]]) -> None:
     """Each tile comes with its row and column in the grid, and is contiguous and of full size."""
-    index = np.full((*grid, 2), _ABSENT, "<u8")
     encoder = Encoder()
+    _write(path, grid, ((row, column, encoder.encode(tile)) for row, column, tile in tiles))
+
+
+def write_even_shard(path: Path, grid: tuple[int, int], places: Iterable[tuple[int, int]], tile: NDArray[Any]) -> None:
+    """The same tile at each of these rows and columns."""
+    parts = Encoder().encode(tile)
+    _write(path, grid, ((row, column, parts) for row, column in places))
+
+
+def _write(path: Path, grid: tuple[int, int], tiles: Iterable[tuple[int, int, list[Any]]]) -> None:
+    index = np.full((*grid, 2), _ABSENT, "<u8")
     position = 0
     with atomic_write(path) as draft, draft.open("wb", buffering=_READ_BYTES) as stream:
-        for row, column, tile in tiles:
-            size = sum(map(stream.write, encoder.encode(tile)))
+        for row, column, parts in tiles:
+            size = sum(map(stream.write, parts))
             index[row, column] = position, size
             position += size
         stream.writelines(with_checksum(index.tobytes()))

@@ -17,7 +17,7 @@ from iontrace.errors import InputError
 from iontrace.schema import Variable
 from iontrace.store.codec import COMPRESSOR, LEVEL
 from iontrace.store.files import share
-from iontrace.store.shards import ShardReader, TileRoom, write_shard
+from iontrace.store.shards import ShardReader, TileRoom, write_even_shard, write_shard
 
 ALL = slice(None)
 Region = tuple[slice, slice]
@@ -151,6 +151,11 @@ class Matrix:
         self.require_current()
         tile = np.empty(self.tiling.tile, self.dtype)
         values = np.broadcast_to(values, (len(rows), len(columns)))
+        if self.dtype.kind != "f" and not values.any():  # as the sample groups of most proteins are
+            for shard, *places in self._by_shard(region):
+                within = ((row % self._grid[0], column % self._grid[1]) for row, column in product(*places))
+                write_even_shard(shard, self._grid, within, np.zeros_like(tile))
+            return
         by_row, by_column = self._overlaps(region)
 
         def cut(row: int, column: int) -> tuple[int, int, NDArray[Any]]:

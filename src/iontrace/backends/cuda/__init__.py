@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike, NDArray
 from iontrace.backends.cuda.device import count_devices, load_cupy
 from iontrace.backends.cuda.launcher import launch
 from iontrace.backends.cuda.program import REGISTER_GROUP, SHARED_GROUP, WARP
-from iontrace.backends.in_two_steps import extract_and_measure
+from iontrace.backends.in_two_steps import extract_and_measure, take_logarithms_and_shift
 from iontrace.backends.protocol import ZERO_VARIANCE, Bulk, Floats, Ints, PeakRule, Peaks, Traces, Xics, is_on_device
 
 #: Up to this length a trace fits a warp's share of shared memory. A longer one gets a whole block.
@@ -160,6 +160,7 @@ class CudaBackend:
         return Peaks._make([*self.to_host(scans), *self.to_host(measures), self.to_host(isotope_areas)])
 
     find_peaks = extract_and_measure
+    shift_intensities = take_logarithms_and_shift
 
     def _put(self, dtype: DTypeLike, *arrays: Any) -> list[Bulk]:
         """Contiguous arrays on the device. One that already is stays as it is."""

@@ -1,8 +1,12 @@
 """The tuned CPU path. Kernels release the GIL and run on one thread; Dask supplies the parallelism."""
 
 import numpy as np
+from numpy.typing import NDArray
 
+from iontrace.backends.in_two_steps import take_logarithms_and_shift
 from iontrace.backends.numba import exponential, groups, index, logarithm, peaks, shifts
+from iontrace.backends.numba.coarse import LEAST_LENGTH
+from iontrace.backends.protocol import Floats
 
 
 class NumbaBackend:
@@ -21,6 +25,14 @@ class NumbaBackend:
     extract_xics = staticmethod(peaks.extract_xics)
     measure_peaks = staticmethod(peaks.measure_peaks)
     find_peaks = staticmethod(peaks.find_peaks)
+
+    def shift_intensities(self, intensity: NDArray[np.float32], reference: Floats) -> Floats:
+        if intensity.shape[1] < LEAST_LENGTH:
+            return take_logarithms_and_shift(self, intensity, reference)
+        found = shifts.shift_by_ratios(intensity, reference)
+        if (is_extreme := np.isinf(found)).any():
+            found[is_extreme] = take_logarithms_and_shift(self, intensity[is_extreme], reference)
+        return found
 
     def bind_thread(self, number: int) -> None:
         """There is no device."""

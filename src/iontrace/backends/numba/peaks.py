@@ -284,7 +284,7 @@ def _prefetch_windows(index: PeakIndex, order: Ints, place: int, mz: Floats, fir
 def _blocks(index: PeakIndex, first_scan: int, n_scans: int) -> range:
     first = np.uint32(first_scan) // np.uint32(index.block_scans)
     last = np.uint32(first_scan + max(n_scans - 1, 0)) // np.uint32(index.block_scans)
-    return range(np.int64(first), min(np.int64(last) + 1, len(index.bin_offsets)))  # type: ignore[call-overload,no-any-return]
+    return range(np.int64(first), min(np.int64(last) + 1, len(index.bin_offsets)))  # type: ignore[call-overload]
 
 
 @inlined_kernel

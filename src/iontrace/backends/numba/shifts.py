@@ -11,6 +11,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from iontrace.backends.numba.coarse import CoarseTraces, centred
+from iontrace.backends.numba.exponential import exp2
 from iontrace.backends.numba.logarithm import log2_traces
 from iontrace.backends.protocol import ZERO_VARIANCE, Flags, Floats, Ints
 from iontrace.jit import frozen, kernel, summing_kernel
@@ -23,6 +24,9 @@ _STRIP = 1024
 _GATHER_BITS = np.uint64(0x0102040810204080)
 #: Bounds the error of a coarse value, and the relative error of a sum of their squares.
 _COARSE_ERROR = 2e-6
+_TINY, _HUGE = np.finfo(np.float32).tiny, np.finfo(np.float32).max
+#: Within this, a power of two is a normal float32.
+_MOST_LOG2 = 120
 
 
 def link_traces(traces: Floats | CoarseTraces, rows: Ints, offsets: Ints) -> Floats:
@@ -51,6 +55,16 @@ def shift_to_reference(traces: Floats | CoarseTraces, rows: Ints, references: Fl
     return shifts + levels
 
 
+def shift_by_ratios(intensity: NDArray[np.float32], reference: Floats) -> Floats:
+    """Ratios lie in the order of their logarithms, so only the middle two need one. Infinite where float32 fails."""
+    shifts = np.full(len(intensity), np.inf)
+    if not (np.abs(reference) > _MOST_LOG2).any():
+        inverse = exp2(-reference).astype(np.float32)
+        ratios = np.zeros((2, reference.size), np.float32)
+        _shift_by_ratios(frozen(intensity, np.float32), inverse, ratios, *_scratch(ratios), shifts)
+    return shifts
+
+
 def _link(traces: Floats, origin: Floats, rows: Ints, offsets: Ints, error: float) -> tuple[Floats, Flags]:
     shifts = np.empty(rows.size)
     is_close = np.zeros(offsets.size - 1, np.bool_)
@@ -73,7 +87,7 @@ def _link(traces: Floats, origin: Floats, rows: Ints, offsets: Ints, error: floa
     return shifts, is_close
 
 
-def _scratch(traces: Floats) -> tuple[Floats, NDArray[np.uint64]]:
+def _scratch(traces: NDArray[Any]) -> tuple[Floats, NDArray[np.uint64]]:
     """For a median: three rows of values, and a byte for each position of a strip."""
     return np.empty((3, traces.shape[1] + 1), traces.dtype), np.empty(_STRIP // 8, np.uint64)
 
@@ -87,7 +101,28 @@ def _shift_all(
 
 
 @kernel
+def _shift_by_ratios(intensity: Any, inverse: Any, ratios: Any, work: Floats, words: Any, out: Floats) -> None:
+    """The second row of ``ratios`` is zeros."""
+    missing = np.float32(np.nan)
+    for row in range(len(intensity)):
+        raw = intensity[row]
+        for i in range(raw.size):
+            ratio = raw[i] * inverse[i]
+            ratios[0, i] = ratio if (raw[i] >= _TINY) & (raw[i] <= _HUGE) else missing
+        low, high = _middle_differences(ratios[0], ratios[1], work, words)
+        is_extreme = low < _TINY or high > _HUGE
+        out[row] = np.inf if is_extreme else -(np.log2(np.float64(low)) + np.log2(np.float64(high))) / 2
+
+
+@kernel
 def _median_difference(a: Floats, b: Floats, work: Floats, words: Any) -> float:
+    low, high = _middle_differences(a, b, work, words)
+    return (np.float64(low) + high) / 2
+
+
+@kernel
+def _middle_differences(a: Floats, b: Floats, work: Floats, words: Any) -> tuple[float, float]:
+    """The lower and the upper median of ``a - b``."""
     beyond: Any = work.dtype.type(np.inf)
     low, high = -beyond, beyond
     if a.size >= _SAMPLED_LENGTH:
@@ -103,15 +138,14 @@ def _median_difference(a: Floats, b: Floats, work: Floats, words: Any) -> float:
     while True:
         count, n_below, n_kept = _keep_between(a, b, low, high, work[0], words)
         if count == 0:
-            return np.nan
+            return work.dtype.type(np.nan), work.dtype.type(np.nan)
         first, second = (count - 1) // 2 - n_below, count // 2 - n_below
         if first < 0:
             low = -beyond
         elif second >= n_kept:
             high = beyond
         else:
-            low, high = _select(work, n_kept, first, second)
-            return (np.float64(low) + high) / 2
+            return _select(work, n_kept, first, second)
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iontrace.backends.in_two_steps import extract_and_measure
+from iontrace.backends.in_two_steps import extract_and_measure, take_logarithms_and_shift
 from iontrace.backends.numpy import peaks, traces, xics
 
 
@@ -21,6 +21,7 @@ class NumpyBackend:
     extract_xics = staticmethod(xics.extract_xics)
     measure_peaks = staticmethod(peaks.measure_peaks)
     find_peaks = extract_and_measure
+    shift_intensities = take_logarithms_and_shift
 
     def bind_thread(self, number: int) -> None:
         """There is no device."""

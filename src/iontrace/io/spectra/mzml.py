@@ -5,16 +5,19 @@ matches the bytes against templates, and decodes only MS1 arrays.
 """
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from iontrace.io.files import opened
-from iontrace.io.spectra.arrays import decode
+from iontrace.io.spectra.arrays import MAX_ARRAY_LENGTH, decode
+from iontrace.io.spectra.batch_decoding import decode_batch
 from iontrace.io.spectra.document import Document
 from iontrace.io.spectra.markup import Markup, unreadable
 from iontrace.io.spectra.matching import Field
 from iontrace.io.spectra.scans import Scans
-from iontrace.io.spectra.templates import Matches, Templates
+from iontrace.io.spectra.templates import Matches, Template, Templates
 
 
 def scan_mzml(path: Path) -> Scans:
@@ -65,27 +68,71 @@ def _add_matches(matches: Matches, templates: Templates, document: Document, sca
     scans.extend_ms2(numbers[is_ms2], seconds[is_ms2], volts[is_ms2], mobility[is_ms2])
 
     ms1 = np.flatnonzero(level == 1)
-    lengths = matches.numbers[ms1, Field.LENGTH].astype(np.int64)
-    columns = positions, matches.templates, numbers, seconds, mobility, matches.spans[:, : Field.MOBILITIES + 1]
-    rows = zip(*(column[ms1].tolist() for column in columns), lengths.tolist(), strict=True)
+    if not ms1.size:
+        return
+    found = _Ms1Matches(
+        templates=[templates.known[which] for which in matches.templates[ms1].tolist()],
+        positions=positions[ms1].tolist(),
+        numbers=numbers[ms1].tolist(),
+        rt_seconds=seconds[ms1].tolist(),
+        mobility=mobility[ms1],
+        lengths=matches.numbers[ms1, Field.LENGTH].astype(np.int64),
+        spans=matches.spans[ms1],
+    )
+    if not _add_at_once(found, document, scans):
+        _add_one_by_one(found, document, scans)
+
+
+class _Ms1Matches(NamedTuple):
+    templates: list[Template]
+    positions: list[int]
+    numbers: list[int]
+    rt_seconds: list[float]
+    mobility: NDArray[np.float64]
+    lengths: NDArray[np.int64]
+    spans: NDArray[np.int64]
+
+
+def _add_at_once(found: _Ms1Matches, document: Document, scans: Scans) -> bool:
+    """For sound scans that are all encoded alike, and have no ion mobility. If they are not, none is added."""
+    encodings = found.templates[0].encodings
+    is_plain = len(encodings) == 2 and all(template.encodings == encodings for template in found.templates)
+    is_in_bounds = found.lengths.sum() <= min(scans.room, MAX_ARRAY_LENGTH)
+    if not (is_plain and is_in_bounds and np.isnan(found.mobility).all() and np.isfinite(found.rt_seconds).all()):
+        return False
+    mz = decode_batch(document.text, found.spans[:, Field.MZ], found.lengths, encodings[0])
+    intensity = mz and decode_batch(document.text, found.spans[:, Field.INTENSITY], found.lengths, encodings[1])
+    if mz is None or intensity is None:
+        return False
+    scans.room -= int(found.lengths.sum())
+    scans.scan_number += found.numbers
+    scans.rt_seconds += found.rt_seconds
+    scans.faims_volts += [template.faims_volts for template in found.templates]
+    scans.is_profile += [template.is_profile for template in found.templates]
+    scans.acquisition += [template.acquisition for template in found.templates]
+    scans.mz += mz
+    scans.intensity += intensity
+    scans.mobility += [None] * len(mz)
+    return True
+
+
+def _add_one_by_one(found: _Ms1Matches, document: Document, scans: Scans) -> None:
     with memoryview(document.text) as text:
-        for position, which, number, rt_seconds, of_scan, spans, length in rows:
-            template = templates.known[which]
+        for at, template in enumerate(found.templates):
             try:
                 mz, intensity, *of_peaks = [
-                    decode(text[start:end], encoding, length)
-                    for encoding, (start, end) in zip(template.encodings, spans, strict=False)
+                    decode(text[start:end], encoding, int(found.lengths[at]))
+                    for encoding, (start, end) in zip(template.encodings, found.spans[at].tolist(), strict=False)
                 ]
-                by_peak = of_peaks[0] if of_peaks else of_scan
                 scans.add_ms1(
-                    number,
-                    rt_seconds,
-                    mz,
-                    intensity,
-                    template.is_profile,
-                    template.acquisition,
-                    template.faims_volts,
-                    by_peak,
+                    number=found.numbers[at],
+                    rt_seconds=found.rt_seconds[at],
+                    mz=mz,
+                    intensity=intensity,
+                    is_profile=template.is_profile,
+                    acquisition=template.acquisition,
+                    faims_volts=template.faims_volts,
+                    mobility=of_peaks[0] if of_peaks else float(found.mobility[at]),
                 )
             except ValueError as error:
-                raise unreadable(document.path, position, error) from None
+                raise unreadable(document.path, found.positions[at], error) from None

@@ -69,7 +69,7 @@ def estimate_proteins(
     tiling = plan.protein_tiling(n_samples, n_ions, shape[1], job.resources)
     tiling = step.settle(tiling, plan.most_cells(job.resources) * tiling.shard[0] // n_samples // 2)
     outputs = step.matrices(PROTEINS, shape, tiling, variables_of(settings.method))
-    max_ions = max(3 * plan.task_cells(job.resources, n_samples * n_ions) // n_samples, 1)
+    max_ions = max(3 * plan.protein_task_cells(job.resources, n_samples * n_ions) // n_samples, 1)
     work = _Work(
         cube=cube,
         outputs=outputs,

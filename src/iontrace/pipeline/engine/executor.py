@@ -4,9 +4,7 @@ A task reads its own input and writes its own shards. It is given paths and retu
 running it twice does no harm.
 """
 
-import ctypes
 import logging
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +18,7 @@ import dask.threaded
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from iontrace.allocator import return_freed_memory
 from iontrace.backends import get_backend
 from iontrace.thread_limits import bounded_threads
 
@@ -110,13 +109,7 @@ def in_turn(turns: Semaphore | None, task: Callable[[Item], Receipt], item: Item
         try:
             return task(item)
         finally:
-            return_freed_memory()
-
-
-def return_freed_memory() -> None:
-    """glibc keeps what a thread has freed for that thread, and the next turn may be another's."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+            return_freed_memory()  # the next turn may be another thread's
 
 
 def progress_bars(wanted: bool) -> Progress:

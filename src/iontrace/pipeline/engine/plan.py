@@ -18,6 +18,8 @@ _TILE_CELLS = 1 << 15
 _LEAST_TASK_CELLS = 1 << 21
 #: More cells only make a killed job lose more.
 _MOST_TASK_CELLS = 1 << 26
+#: A larger block of proteins is hardly faster to work on.
+_MOST_PROTEIN_TASK_CELLS = 20_000_000
 _TASKS_PER_SLOT = 8
 #: The 50 linked samples are picked out of whole rows of tiles, so there should be several times as many rows.
 _CUBE_SHARDS = 256
@@ -38,6 +40,11 @@ def most_cells(resources: Resources) -> int:
 def task_cells(resources: Resources, total_cells: int) -> int:
     share = total_cells // (resources.slots * _TASKS_PER_SLOT)
     return min(most_cells(resources), max(share, _LEAST_TASK_CELLS), _MOST_TASK_CELLS)
+
+
+def protein_task_cells(resources: Resources, total_cells: int) -> int:
+    """A task of proteins reads twice as many on average, and holds at most three times as many."""
+    return min(task_cells(resources, total_cells), _MOST_PROTEIN_TASK_CELLS)
 
 
 def cube_tiling(n_samples: int, n_ions: int, resources: Resources) -> Tiling:
@@ -66,7 +73,7 @@ def evidence_tiling(n_runs: int, n_ions: int, n_features: int, resources: Resour
 
 def protein_tiling(n_samples: int, n_ions: int, n_proteins: int, resources: Resources) -> Tiling:
     """A task has a column of shards: a block of proteins in all samples."""
-    ions_per_task = 2 * task_cells(resources, n_samples * n_ions) // n_samples
+    ions_per_task = 2 * protein_task_cells(resources, n_samples * n_ions) // n_samples
     width = _within(min(ions_per_task * n_proteins // n_ions, ions_per_task // 4), n_proteins)
     height = _within(_TILE_CELLS // width, n_samples)
     n_shards = min(_ceil(n_samples, _PROTEIN_SHARD_SAMPLES), _MOST_PROTEIN_SHARDS)

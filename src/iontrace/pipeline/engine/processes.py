@@ -22,8 +22,9 @@ from typing import Any
 from loky import ProcessPoolExecutor
 from rich.progress import Progress
 
+from iontrace.allocator import return_freed_memory, reuse_freed_memory
 from iontrace.errors import InputError
-from iontrace.pipeline.engine.executor import ThreadExecutor, return_freed_memory
+from iontrace.pipeline.engine.executor import ThreadExecutor
 from iontrace.pipeline.engine.shared_task import SharedTask, shared
 from iontrace.thread_limits import bounded_threads, thread_variables
 
@@ -90,6 +91,7 @@ def process_executor(workers: int, progress: Progress, folder: Path) -> Iterator
 def _start(parent: int) -> None:
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     logging.getLogger("iontrace").setLevel(logging.INFO)
+    reuse_freed_memory()
     import_module("iontrace.pipeline.run")
     # loky collects garbage between tasks, and need not go through the libraries' objects each time.
     gc.freeze()
