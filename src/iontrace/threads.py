@@ -1,8 +1,9 @@
-"""Work on the pieces of a stream in threads, without reading far ahead."""
+"""Threads for work that is no task of a stage, such as the pieces of a stream."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -22,3 +23,16 @@ def map_in_order(function: Callable[[Item], Result], items: Iterable[Item], work
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+@contextmanager
+def meanwhile(work: Callable[[], object], workers: int) -> Iterator[None]:
+    """Do some work while the block runs, or first if there is just one worker. It is done when the block ends."""
+    if workers == 1:
+        work()
+        yield
+        return
+    with ThreadPoolExecutor(1) as pool:
+        outcome = pool.submit(work)
+        yield
+        outcome.result()

@@ -48,6 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
         reuse_freed_memory()
+        # A thread that comes back from a kernel waits this long for one that runs Python.
+        sys.setswitchinterval(0.0005)
     _print_in_any_encoding()
     logger = logging.getLogger("iontrace")
     handler = _Notices()

@@ -68,7 +68,9 @@ def fit_warp(seconds: Floats, reference_seconds: Floats) -> Warp:
     if seconds.size < 2 * _ANCHORS_PER_SPREAD or not warp.spread_seconds:
         return warp
     parts = np.array_split(np.arange(seconds.size), min(seconds.size // _ANCHORS_PER_SPREAD, MAX_KNOTS))
-    centres, spreads = np.array([(np.median(seconds[part]), robust_spread(residuals[part])) for part in parts]).T
+    # The times are in order, so each part's median is in its middle.
+    centres = seconds[[(part[(part.size - 1) // 2], part[part.size // 2]) for part in parts], ...].mean(axis=1)
+    spreads = np.array([robust_spread(residuals[part]) for part in parts])
     return warp._replace(local_spread=Curve(centres, spreads / robust_spread(residuals)))
 
 

@@ -12,19 +12,22 @@ from iontrace.identity.cohort import Cohort, Run
 from iontrace.identity.fixed_mods import find_lost_sites
 from iontrace.notes import Note
 from iontrace.schema import Origin
+from iontrace.threads import map_in_order
 
 #: The search is the same for a whole cohort, so this many runs tell as much as all.
 _MOST_RUNS = 128
 
 
-def warnings_of_lost_sites(runs: Sequence[Run], cohort: Cohort) -> list[Note]:
+def warnings_of_lost_sites(runs: Sequence[Run], cohort: Cohort, threads: int = 1) -> list[Note]:
     n_found = np.zeros(cohort.n_targets, np.int64)
     n_lost = np.zeros(cohort.n_targets, np.int64)
     lost_in = {}
-    for run in runs[:: math.ceil(len(runs) / _MOST_RUNS)]:
-        found, lost_in[run.name] = _found_and_lost(run, cohort)
+    sample = runs[:: math.ceil(len(runs) / _MOST_RUNS)]
+    outcomes = map_in_order(lambda run: _found_and_lost(run, cohort), sample, threads)
+    for run, (found, lost) in zip(sample, outcomes, strict=True):
+        lost_in[run.name] = lost
         n_found[found] += 1
-        n_lost[lost_in[run.name]] += 1
+        n_lost[lost] += 1
     peptides = pl.Series(cohort.library["peptide"].values[: cohort.n_targets].tolist(), dtype=pl.String)
     counts = pl.DataFrame({"peptide": peptides, "n_found": n_found, "n_lost": n_lost}).group_by("peptide").sum()
     counts = counts.filter(pl.col("n_found") + pl.col("n_lost") > 0)

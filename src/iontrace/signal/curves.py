@@ -48,7 +48,7 @@ def fit_curves(xs: Sequence[Floats], y: Floats, n_knots: Sequence[int]) -> list[
     """Fit ``y`` as a sum of one curve per ``x``. Knots lie at quantiles; one knot is a level, two a line."""
     if not all(np.isfinite(x).all() for x in xs):
         raise ValueError("a curve is fitted to finite places only")
-    knots = [_quantiles(x, n) for x, n in zip(xs, n_knots, strict=True)]
+    knots = [np.unique(quantiles(x, np.linspace(0, 1, n))) for x, n in zip(xs, n_knots, strict=True)]
     ends = np.cumsum([of_curve.size for of_curve in knots])
     # Each point lies between two knots of each curve. Its place counts the knots of all curves.
     places = np.column_stack(
@@ -72,9 +72,14 @@ def fit_curves(xs: Sequence[Floats], y: Floats, n_knots: Sequence[int]) -> list[
     return [Curve(k, h) for k, h in zip(knots, np.split(heights, ends[:-1]), strict=True)]
 
 
-def _quantiles(x: Floats, n_levels: int) -> Floats:
-    """Distinct ones, evenly spaced. NumPy finds many quantiles much faster among sorted values."""
-    return np.unique(np.quantile(np.sort(x), np.linspace(0, 1, n_levels)))
+def quantiles(values: Floats, levels: Floats) -> Floats:
+    """Those of ``np.quantile``, which selects for each level by itself, and so is slow for many."""
+    ascending = np.sort(values)
+    place = levels * (values.size - 1)
+    below = place.astype(np.int64)
+    share = place - below
+    low, high = ascending[below], ascending[np.minimum(below + 1, values.size - 1)]
+    return np.where(share < 0.5, low + (high - low) * share, high - (high - low) * (1 - share))
 
 
 def _penalty(knots: list[Floats]) -> Floats:

@@ -14,6 +14,7 @@ from scipy.special import expit
 
 from iontrace.backends.protocol import Flags, Floats, Ints
 from iontrace.jit import frozen, kernel
+from iontrace.signal.curves import quantiles
 from iontrace.threads import map_in_order
 
 FOLDS = 3
@@ -25,7 +26,7 @@ _ROUNDS = 4
 _NEWTON_STEPS = 2
 #: The penalty on each bend's effect, against the weight of one example.
 _RIDGE = 2.0
-_BLOCK_EXAMPLES = 512
+_BLOCK_EXAMPLES = 2048
 
 
 class Discriminant(NamedTuple):
@@ -66,7 +67,7 @@ class _Stretches(NamedTuple):
 
 
 class _Examples(NamedTuple):
-    """As many as stay in a core's cache."""
+    """As many as stay in the cache."""
 
     ramps: Floats
     guess: Floats
@@ -95,8 +96,7 @@ def learn(
 
 def _balanced(values: Floats, is_decoy: Flags) -> Floats:
     levels = np.linspace(0, 1, 1000)
-    # NumPy finds many quantiles much faster among sorted values.
-    return np.concatenate([np.quantile(np.sort(values[of_kind]), levels) for of_kind in (is_decoy, ~is_decoy)])
+    return np.r_[quantiles(values[is_decoy], levels), quantiles(values[~is_decoy], levels)]
 
 
 def _blocks(n_examples: int) -> list[slice]:

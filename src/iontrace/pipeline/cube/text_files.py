@@ -1,5 +1,7 @@
 """The text files of a result, for those that are small enough."""
 
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from iontrace.io.export.formulas import defuse, defuse_names
@@ -15,6 +17,7 @@ from iontrace.pipeline.export.tables import Tables
 from iontrace.schema import CUBE, EVIDENCE, FEATURES, PROTEINS, RUNS, Schema
 from iontrace.settings import QuantSettings
 from iontrace.store.layout import STORE
+from iontrace.threads import meanwhile
 
 
 def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) -> None:
@@ -38,16 +41,19 @@ def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) 
             with (staging / f"{table}.tsv").open("wb") as stream:
                 write_wide(defuse_names(grid if with_empty_rows else grid.where(grid.count_values()[1])), stream)
 
+    def write_evidence(evidence: Grid) -> None:
+        with (staging / "evidence.tsv").open("wb") as stream:
+            write_rows(evidence_rows(defuse_names(evidence)), stream)
+
     tables = Tables(home)
     staging = job.output.staging
-    with job.executor.step("Writing text files"):
+    with job.executor.step("Writing text files"), ExitStack() as until_done:
         if with_evidence:
             runs = tables.dataset(RUNS)
             is_sample_run = runs["run_sample"].values != ""
             n_values = int((runs["n_identified"] + runs["n_transferred"]).values[is_sample_run].sum())
             if is_wanted("evidence", n_values * len(list(EVIDENCE))):
-                with (staging / "evidence.tsv").open("wb") as stream:
-                    write_rows(evidence_rows(defuse_names(tables.evidence())), stream)
+                until_done.enter_context(meanwhile(partial(write_evidence, tables.evidence()), job.resources.workers))
         if job.built(FEATURES).exists():
             write("features", tables.features(), with_empty_rows=True)
         if job.built(PROTEINS).exists():

@@ -46,8 +46,10 @@ from iontrace.quant.study import digest
 from iontrace.schema import FEATURES, LIBRARY, RUNS
 from iontrace.settings import Normalization, QuantSettings, RunSettings
 from iontrace.store.datasets import write_dataset
+from iontrace.store.durable import sync_trees
 from iontrace.store.layout import COHORT, fingerprint
 from iontrace.store.records import save_record
+from iontrace.threads import meanwhile
 
 
 class RunInputs(NamedTuple):
@@ -123,7 +125,9 @@ def quantify_cohort(
     """Fit the cohort's model, build every dataset, and commit the result."""
     job.summary.extend(precursors.summary)
     reader = _reader(job, inputs, precursors, settings)
-    runs, run_stats, measured = measure_identified_ions(job, inputs.runs, precursors, reader)
+    # The commit would otherwise wait for the disk. Waiting takes no worker.
+    with meanwhile(partial(sync_trees, [job.output.maps]), workers=2):
+        runs, run_stats, measured = measure_identified_ions(job, inputs.runs, precursors, reader)
     workspace = alignment_workspace(job, reader, measured, precursors)
     n_anchors = [stats.n_anchors for stats in run_stats]
     reference = fit_reference(runs, n_anchors, precursors.library.sizes["ion"], reader, workspace)
@@ -221,7 +225,7 @@ def _store_evidence(job: Job, aligned: _Aligned, transferrer: Transferrer) -> St
     write_dataset(job.built(LIBRARY), LIBRARY, aligned.targets)
     evidence = write_evidence(job, aligned.cohort, aligned.sample_runs, transferrer, aligned.made, aligned.threads)
     refuse_empty(aligned.runs, aligned.cohort, evidence)
-    job.summary.warnings += warnings_of_lost_sites(aligned.sample_runs, aligned.cohort)
+    job.summary.warnings += warnings_of_lost_sites(aligned.sample_runs, aligned.cohort, aligned.threads)
     return evidence
 
 
