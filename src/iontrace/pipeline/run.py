@@ -225,8 +225,10 @@ def run(
                 sources, account = link_psms(psm_files, names, settings)
                 listed_runs = list_runs(files, names, sources, samples)
                 precursors = make_library(job, listed_runs, proteins, settings)
-            housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
-            run_sizing.require_room_for_runs(job, files, precursors.library, settings, len(samples.labels["sample"]))
+                housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
+                run_sizing.require_room_for_runs(
+                    job, files, precursors.library, settings, len(samples.labels["sample"])
+                )
             maps = store_maps(job, listed_runs)
             good = [run.name for run in maps.runs if not run.is_library]
             any_good = bool(good) and any(run.psms for run in maps.runs)

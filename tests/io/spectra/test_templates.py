@@ -1,13 +1,18 @@
 """Spectra that match a template are read as they would be one by one, and nearly all of a run's do match."""
 
+import base64
 import re
+import zlib
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from iontrace.io.spectra import mzml, templates
+from iontrace.io.spectra import batch_decoding, mzml, templates
+from iontrace.io.spectra.arrays import Encoding
+from iontrace.io.spectra.batch_decoding import decode_batch
+from iontrace.io.spectra.compressions import Compression
 from iontrace.io.spectra.writer import Precursor, Spectrum, write_mzml
 from tests.io.spectra.test_spectra import INTENSITY, MZ, SCANNED_FORMS, saved
 
@@ -94,3 +99,32 @@ def test_times_are_rounded_as_python_rounds_them(times, tmp_path_factory):
     text = re.sub(r'(start time" value=")[^"]*', lambda match: match[1] + next(written), path.read_text())
     scans = mzml.scan_mzml(saved(folder, text))
     assert [*scans.rt_seconds, *scans.ms2_rt_seconds] == [float(time) * 60 for time in times[::2] + times[1::2]]
+
+
+@given(
+    lengths=st.lists(st.integers(0, 40), min_size=1, max_size=5),
+    codec=st.sampled_from([None, "zlib"]),
+    dtype=st.sampled_from(["<f4", "<f8"]),
+    damage=st.none() | st.tuples(st.integers(0, 10_000), st.integers(0, 255)),
+)
+def test_a_batch_is_decoded_as_the_standard_library_does_or_not_at_all(lengths, codec, dtype, damage):
+    arrays = [np.random.default_rng(length).random(length).astype(dtype) for length in lengths]
+    letters = [base64.b64encode((zlib.compress if codec else bytes)(array.tobytes())) for array in arrays]
+    text = bytearray(b"".join(letters))
+    if damage and text:
+        text[damage[0] % len(text)] = damage[1]
+    bounds = np.cumsum([0, *map(len, letters)])
+    spans = np.column_stack([bounds[:-1], bounds[1:]])
+    found = decode_batch(text, spans, np.array(lengths), Encoding("mz", np.dtype(dtype), Compression(codec)))
+    if found is None:
+        assert damage or batch_decoding._libdeflate() is None
+        return
+    for values, (start, end) in zip(found, spans, strict=True):
+        data = base64.b64decode(text[start:end], validate=True)
+        assert values.tobytes() == (zlib.decompress(data) if codec else data)
+
+
+def test_without_libdeflates_own_functions_the_scans_are_the_same(tmp_path, monkeypatch):
+    write_mzml(path := tmp_path / "run.mzML", cycles(30), description="made up")
+    monkeypatch.setattr(batch_decoding, "_libdeflate", lambda: None)
+    assert assert_as_without_templates(path, monkeypatch)[0] <= 4
