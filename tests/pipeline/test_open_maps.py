@@ -52,6 +52,7 @@ def test_the_maps_of_every_released_store_open_on_dask(fixture, tmp_path, monkey
 @pytest.mark.parametrize("n_peaks", [0, 50])
 def test_stored_peaks_are_read_across_blocks(n_peaks, tmp_path, monkeypatch):
     monkeypatch.setattr(map_archive, "CHUNK_LENGTH", 2)
+    monkeypatch.setattr("iontrace.store.maps._CHUNKS_PER_BLOCK", 8)
     lcms = map_of([[(500, 1)]], [0]).isel(peak=[]) if not n_peaks else map_of([[(300 + n, n) for n in range(50)]], [0])
     save_map(tmp_path / "map.zip", lcms)
     opened = open_map(tmp_path / "map.zip")

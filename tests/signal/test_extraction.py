@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from pathlib import Path
 
 import cloudpickle
 import dask
@@ -18,6 +19,7 @@ from benchmarks.faults import loopback_cluster
 from iontrace.backends.protocol import is_on_device
 from iontrace.pipeline import open_maps as opening
 from iontrace.schema import RUNS
+from iontrace.store import map_archive
 from iontrace.store.datasets import write_dataset
 from iontrace.store.results import open_datasets
 from tests import manual
@@ -176,12 +178,20 @@ def test_1000_stored_maps_are_built_without_their_peaks_and_one_run_is_one_task(
         "_get",
         lambda self, key, *more, **named: reads.append((self.path.name, key)) or get(self, key, *more, **named),
     )
+    read_variable = map_archive._read_variable
+    monkeypatch.setattr(
+        map_archive,
+        "_read_variable",
+        lambda archive, stream, name: (
+            reads.append((Path(stream.name).name, f"{name}/c/0")) or read_variable(archive, stream, name)
+        ),
+    )
     with dask.config.set(scheduler=refuse_to_compute):
         xics = it.extract_xics(it.open_maps(store), library, backend="numpy")
         assert "run0999" in repr(xics)
     assert xics.chunks[0] == (1,) * 1000
     assert {file for file, _ in reads} == set(names)
-    assert {key.partition("/")[0] for _, key in reads} == {"zarr.json", "rt_seconds", "faims_volts"}
+    assert {key.partition("/")[0] for _, key in reads} == {"rt_seconds", "faims_volts"}
 
     reads.clear()
     tasks = []

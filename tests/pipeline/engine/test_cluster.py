@@ -8,7 +8,7 @@ from distributed import Client
 
 import iontrace as it
 from benchmarks.faults import assert_same_result, job_of, kill_a_worker, loopback_cluster
-from iontrace.pipeline.engine import cluster
+from iontrace.pipeline.engine import shared_task
 from iontrace.simulate.mixtures import simulate_mixtures
 from tests.made_up import ion_table, write_table
 
@@ -42,7 +42,7 @@ def test_a_real_scheduler_and_two_workers_give_the_local_values(small_cohort, tm
             assert len(counts) == 2
             assert all(counts.values())
             with monkeypatch.context() as patch:
-                patch.setattr(cluster, "code_fingerprint", lambda: "another")
+                patch.setattr(shared_task, "code_fingerprint", lambda: "another")
                 with pytest.raises(it.InputError, match="another version"):
                     ions(tmp_path / "refused", scheduler=client)
         with Client(scheduler_file=str(file)):
@@ -65,4 +65,4 @@ def test_a_wrong_scheduler_gets_one_message(tmp_path, refused, monkeypatch):
 
 def test_a_worker_without_the_shared_folder_says_so(tmp_path):
     with pytest.raises(it.InputError, match="a worker does not see this folder"):
-        cluster._work(str(tmp_path / "store.zarr/staging/a.task"), b"", cluster.code_fingerprint(), None, b"")
+        shared_task.SharedTask(str(tmp_path / "store.zarr/staging/a.task"), b"", shared_task.code_fingerprint()).load()

@@ -13,7 +13,9 @@ from iontrace.backends import get_backend
 from iontrace.errors import InputError, listing
 from iontrace.identity.cohort import RunReader, Tables
 from iontrace.identity.donors import EVERY_FRACTION, RunFit
+from iontrace.resources import available_cores
 from iontrace.schema import MAP
+from iontrace.thread_limits import bounded_threads
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -69,14 +71,16 @@ class MemoryWorkspace:
         self.threads = 1
 
     def once(self, label: str, work: Callable[[], Value]) -> Value:
-        return work()
+        # As in a job. The number of BLAS's threads could change the last digits.
+        with bounded_threads(available_cores()):
+            return work()
 
     def each(
         self, label: str, task: Callable[[Item], Value], items: Sequence[Item], keys: Sequence[object] = ()
     ) -> list[Value]:
         # Bound in advance, or Dask would search the items and the task for keys.
         calls = [dask.delayed(lambda item=item: task(item), pure=False)() for item in items]
-        return list(dask.compute(*calls, scheduler=self._scheduler))
+        return self.once(label, lambda: list(dask.compute(*calls, scheduler=self._scheduler)))
 
     def tables(
         self, label: str, task: Callable[[Item], dict[str, pl.DataFrame]], items: Sequence[Item], keys: Sequence[Any]

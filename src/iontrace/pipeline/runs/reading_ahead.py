@@ -9,6 +9,7 @@ from iontrace.errors import InputError
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.forecast import run_forecast
 from iontrace.pipeline.runs.map_files import map_file_name, read_map
+from iontrace.store.files import remove
 from iontrace.store.maps import save_map
 
 #: More threads would mostly take Python's lock from the one that reads the PSMs.
@@ -27,12 +28,16 @@ def reading_ahead(job: Job, runs: Sequence[Path], n_psm_files: int) -> Iterator[
             pool.submit(_store, run, job.output.maps)
         try:
             yield
-        finally:
+        except BaseException:
+            # A job that fails this early leaves no trace.
             pool.shutdown(cancel_futures=True)
+            remove(job.output.maps)
+            raise
+        pool.shutdown(cancel_futures=True)
 
 
 def _spare_threads(job: Job, runs: Sequence[Path], n_psm_files: int) -> int:
-    """Those that are free, as far as a run fits in each one's share of the memory."""
+    """Those that are free, if the store has no map yet, and a run fits in each one's share of the memory."""
     resources = job.resources
     n_free = min(resources.workers - n_psm_files, _MOST_THREADS)
     if job.executor.is_remote or n_free < 1 or any(job.output.maps.glob("*")):
