@@ -183,8 +183,8 @@ def _add_split_options(parser: ArgumentParser) -> None:
 def _add_resource_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("resources").add_argument
     add("--backend", choices=get_args(BackendName), help="default: auto, which is cuda if it checks out, else numba")
-    add("--workers", type=int, metavar="N", help="threads (default: one per core)")
-    add("--memory", metavar="SIZE", help="the most that a process should take (default: 1GB a thread, at least 2GB)")
+    add("--workers", type=int, metavar="N", help="threads, or processes for a large job (default: one per core)")
+    add("--memory", metavar="SIZE", help="the most that the job should take (default: 1GB a worker, at least 2GB)")
     add("--scheduler", metavar="ADDRESS", help=_SCHEDULER)
     add("--dry-run", action="store_true", help="print the tasks, memory, disk and files, and change nothing")
 

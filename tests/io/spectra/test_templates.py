@@ -13,6 +13,7 @@ from iontrace.io.spectra import batch_decoding, mzml, templates
 from iontrace.io.spectra.arrays import Encoding
 from iontrace.io.spectra.batch_decoding import decode_batch
 from iontrace.io.spectra.compressions import Compression
+from iontrace.io.spectra.markup import Unrecognised
 from iontrace.io.spectra.writer import Precursor, Spectrum, write_mzml
 from tests.io.spectra.test_spectra import INTENSITY, MZ, SCANNED_FORMS, saved
 
@@ -128,3 +129,16 @@ def test_without_libdeflates_own_functions_the_scans_are_the_same(tmp_path, monk
     write_mzml(path := tmp_path / "run.mzML", cycles(30), description="made up")
     monkeypatch.setattr(batch_decoding, "_libdeflate", lambda: None)
     assert assert_as_without_templates(path, monkeypatch)[0] <= 4
+
+
+def test_a_fragment_scan_of_any_level_leaves_the_others_their_times(tmp_path, monkeypatch):
+    write_mzml(path := tmp_path / "plain.mzML", cycles(5), description="made up")
+    text = path.read_text().replace('level" value="2"', f'level" value="{"9" * 30}"', 1)
+    assert assert_as_without_templates(saved(tmp_path, text), monkeypatch)[0] == 3
+
+
+def test_two_spectra_that_have_run_together_are_not_taken_for_one(tmp_path):
+    write_mzml(path := tmp_path / "plain.mzML", cycles(5), description="made up")
+    text = re.sub(r'</spectrum>\s*<spectrum index="4"[^>]*>', "", path.read_text())
+    with pytest.raises(Unrecognised):
+        mzml.scan_mzml(saved(tmp_path, text))

@@ -14,7 +14,7 @@ from iontrace.io.files import opened
 from iontrace.io.spectra.arrays import MAX_ARRAY_LENGTH, decode
 from iontrace.io.spectra.batch_decoding import decode_batch
 from iontrace.io.spectra.document import Document
-from iontrace.io.spectra.markup import Markup, unreadable
+from iontrace.io.spectra.markup import Markup, Unrecognised, unreadable
 from iontrace.io.spectra.matching import Field
 from iontrace.io.spectra.scans import Scans
 from iontrace.io.spectra.templates import Matches, Template, Templates
@@ -42,6 +42,8 @@ def scan_mzml(path: Path) -> Scans:
 def _add_and_learn(spectrum: Markup, position: int, templates: Templates, scans: Scans) -> None:
     if (level := spectrum.level()) is None:
         return
+    if spectrum.whole().count(b"<binaryDataArrayList") > 1:  # two spectra have run together
+        raise Unrecognised("layout of spectra")
     number = spectrum.scan_number(position)
     seconds = spectrum.seconds()
     volts, mobility = spectrum.separation()
@@ -52,22 +54,23 @@ def _add_and_learn(spectrum: Markup, position: int, templates: Templates, scans:
         scans.add_ms1(number, seconds, *peaks, spectrum.is_profile(), spectrum.acquisition(), volts, by_peak)
     else:
         scans.add_ms2(number, seconds, volts, mobility)
-    templates.learn(spectrum, level)
+    templates.learn(spectrum, is_ms1=level == 1)
 
 
 def _add_matches(matches: Matches, templates: Templates, document: Document, scans: Scans) -> None:
-    of_templates = np.array([template[:3] for template in templates.known])
-    level, seconds_per_unit, volts = of_templates[matches.templates].T
-    positions = document.n_read + np.arange(level.size)
+    is_ms1 = np.array([template.is_ms1 for template in templates.known])[matches.templates]
+    seconds_per_unit = np.array([template.seconds_per_unit for template in templates.known])[matches.templates]
+    volts = np.array([template.faims_volts for template in templates.known])[matches.templates]
+    positions = document.n_read + np.arange(is_ms1.size)
     stated_numbers = matches.numbers[:, Field.SCAN_NUMBER]
     numbers = np.where(np.isnan(stated_numbers), positions + 1, stated_numbers).astype(np.int64)
     seconds = matches.numbers[:, Field.TIME] * seconds_per_unit
     mobility = matches.numbers[:, Field.MOBILITY]
 
-    is_ms2 = level != 1
+    is_ms2 = ~is_ms1
     scans.extend_ms2(numbers[is_ms2], seconds[is_ms2], volts[is_ms2], mobility[is_ms2])
 
-    ms1 = np.flatnonzero(level == 1)
+    ms1 = np.flatnonzero(is_ms1)
     if not ms1.size:
         return
     found = _Ms1Matches(

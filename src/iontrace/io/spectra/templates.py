@@ -42,7 +42,7 @@ Place = tuple[int, int, Field]
 class Template(NamedTuple):
     """What all spectra of one form share."""
 
-    level: int
+    is_ms1: bool
     seconds_per_unit: float
     faims_volts: float
     #: The rest is only of MS1 scans.
@@ -94,9 +94,8 @@ class Templates:
             numbers[is_long] = [float(text[first:last]) for first, last in spans[is_long].tolist()]
         return Matches(self._matched[:count], spans, numbers, end)
 
-    def learn(self, spectrum: Markup, level: int) -> None:
+    def learn(self, spectrum: Markup, is_ms1: bool) -> None:
         """From a spectrum that has been read without fault."""
-        is_ms1 = level == 1
         self._n_tries[is_ms1] += 1
         if self._n_tries[is_ms1] > _MOST_TRIES:
             return
@@ -110,7 +109,7 @@ class Templates:
         if spectrum.shares_varying_terms() or not needed <= {field for _, _, field in places}:
             return
         template = Template(
-            level=level,
+            is_ms1=is_ms1,
             seconds_per_unit=spectrum.seconds_per_unit(),
             faims_volts=spectrum.separation()[0],
             is_profile=is_ms1 and spectrum.is_profile(),
