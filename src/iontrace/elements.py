@@ -1,40 +1,41 @@
 """Masses of isotopes and formulas of residues. Importing ``pyteomics.mass`` for them would take 0.4 s."""
 
+import re
+
 from pyteomics.auxiliary import _nist_mass
 
 #: By element and mass number, an isotope's mass and abundance. Under 0 is the most abundant one.
 ISOTOPES: dict[str, dict[int, tuple[float, float]]] = _nist_mass
 
-_ELEMENTS = ("C", "H", "N", "O", "S", "Se")
-_COUNTS = {
-    "A": (3, 5, 1, 1),
-    "C": (3, 5, 1, 1, 1),
-    "D": (4, 5, 1, 3),
-    "E": (5, 7, 1, 3),
-    "F": (9, 9, 1, 1),
-    "G": (2, 3, 1, 1),
-    "H": (6, 7, 3, 1),
-    "I": (6, 11, 1, 1),
-    "J": (6, 11, 1, 1),
-    "K": (6, 12, 2, 1),
-    "L": (6, 11, 1, 1),
-    "M": (5, 9, 1, 1, 1),
-    "N": (4, 6, 2, 2),
-    "P": (5, 7, 1, 1),
-    "Q": (5, 8, 2, 2),
-    "R": (6, 12, 4, 1),
-    "S": (3, 5, 1, 2),
-    "T": (4, 7, 1, 2),
-    "V": (5, 9, 1, 1),
-    "W": (11, 10, 2, 1),
-    "Y": (9, 9, 1, 2),
-    "U": (3, 5, 1, 1, 0, 1),
-    "O": (12, 19, 3, 2),
+#: Of each amino acid within a chain. Masses are added up in the order of the elements, which decides their last digit.
+_FORMULAS = {
+    "A": "H5C3ON",
+    "C": "H5C3SON",
+    "D": "H5C4O3N",
+    "E": "H7C5O3N",
+    "F": "H9C9ON",
+    "G": "H3C2ON",
+    "H": "H7C6N3O",
+    "I": "H11C6ON",
+    "J": "H11C6ON",
+    "K": "H12C6ON2",
+    "L": "H11C6ON",
+    "M": "H9C5SON",
+    "N": "H6C4O2N2",
+    "P": "H7C5ON",
+    "Q": "H8C5O2N2",
+    "R": "H12C6ON4",
+    "S": "H5C3O2N",
+    "T": "H7C4O2N",
+    "V": "H9C5ON",
+    "W": "H10C11ON2",
+    "Y": "H9C9O2N",
+    "U": "H5C3ONSe",
+    "O": "H19C12O2N3",
 }
-#: The atoms of each amino acid within a chain.
 RESIDUES = {
-    residue: {element: count for element, count in zip(_ELEMENTS, counts, strict=False) if count}
-    for residue, counts in _COUNTS.items()
+    residue: {element: int(count or 1) for element, count in re.findall(r"([A-Z][a-z]?)(\d*)", formula)}
+    for residue, formula in _FORMULAS.items()
 }
 
 

@@ -87,11 +87,12 @@ def print_result(folder: Path) -> None:
 
 
 def print_plan(plan: "xr.Dataset") -> None:
+    worker = "worker" if plan.attrs["in_processes"] else "thread"
     print_sections(
         {
             "Plan": [
                 plan.attrs["input"],
-                f"{counted(plan.attrs['workers'], 'thread')} within {sized(plan.attrs['memory_bytes'])}; "
+                f"{counted(plan.attrs['workers'], worker)} within {sized(plan.attrs['memory_bytes'])}; "
                 f"{sized(plan.attrs['free_bytes'])} of disk is free",
                 "Bytes are estimates, for a job that starts from nothing. Nothing was written.",
             ]

@@ -104,6 +104,7 @@ def as_dataset(stages: list[Stage], description: str, resources: Resources, out:
     columns = dict(zip(Stage._fields, zip(*stages, strict=True), strict=True))
     names = list(columns.pop("name"))
     attrs = {"input": description, "workers": resources.workers, "memory_bytes": resources.memory_bytes}
+    attrs["in_processes"] = resources.in_processes
     attrs |= {"free_bytes": _free(out)[0], "shortage": _shortage(out, stages, [out]) or ""}
     return xr.Dataset({name: ("stage", list(column)) for name, column in columns.items()}, {"stage": names}, attrs)
 
