@@ -126,8 +126,8 @@ def _medians(traces: Any, rows: Any, offsets: Any, backend: Backend) -> tuple[An
 def _extract(
     run: tuple[Any, ...], windows: tuple[Any, ...], backend: Backend, mobilities: tuple[Any, Any] = (None, None)
 ) -> Any:
-    (mz, intensity, offsets) = run
-    (centre, first, count) = windows
+    mz, intensity, offsets = run
+    centre, first, count = windows
     index = backend.index_peaks(mz, intensity, offsets, mobilities[0])
     return backend.extract_xics(index, centre, centre * 1e-5, first, count, True, mobilities[1])
 

@@ -218,7 +218,7 @@ def run(
             added = job.require_added(samples.labels["sample"])
             id_files = [placed_in(job.output.staging, file) for file in id_files]
             # The library comes before the long pass over the runs, so that a wrong setting or a small disk shows early.
-            with reading_ahead(job, files, len(id_files)):
+            with reading_ahead(job, files, len(id_files)) as wait_for_maps:
                 psm_files, faults = store_psms(job, id_files, settings)
                 if not psm_files:
                     settle_faults(job, faults, skip_bad_runs, any_good=False)
@@ -226,6 +226,7 @@ def run(
                 listed_runs = list_runs(files, names, sources, samples)
                 precursors = make_library(job, listed_runs, proteins, settings)
                 housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
+                wait_for_maps()  # the disk is measured while nothing writes to it
                 run_sizing.require_room_for_runs(
                     job, files, precursors.library, settings, len(samples.labels["sample"])
                 )

@@ -228,13 +228,13 @@ def _pairable(mz: Floats, intensity: Floats, rule: _Rule, counts: Ints) -> Ints:
         for immonium in _IMMONIUM_MZ:
             if not barred[peak] and abs(mz[peak] - immonium) < rule.immonium * immonium:
                 barred[peak] = True
-                surplus = surplus - 1
+                surplus -= 1
     if surplus > 0:
         counts[2] += 1
         for peak in _ascending(intensity):
             if surplus and not barred[peak]:
                 barred[peak] = True
-                surplus = surplus - 1
+                surplus -= 1
     peaks = np.empty(mz.size, np.int64)
     size = 0
     for peak in range(mz.size):

@@ -146,7 +146,7 @@ def _merit(height: Floats, members: Ints, mean: float) -> float:
         product = product + seen * share
         shares = shares + share**2
         squares = squares + seen**2
-        total = total + seen
+        total += seen
         share *= mean / (isotope + 1)
     cosine = product / np.sqrt(shares * squares)
     return total * cosine**8 if cosine >= MIN_COSINE else 0.0

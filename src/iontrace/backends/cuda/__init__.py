@@ -140,7 +140,7 @@ class CudaBackend:
         rule: PeakRule,
     ) -> Peaks:
         xp = self.xp
-        (n_targets, n_isotopes, n_points) = xics.intensity.shape
+        n_targets, n_isotopes, n_points = xics.intensity.shape
         scans = xp.full((3, n_targets), -1, np.int64)
         measures = xp.full((4, n_targets), np.nan, np.float64)
         isotope_areas = xp.full((n_targets, n_isotopes), np.nan, np.float64)

@@ -36,7 +36,7 @@ class CoarseTraces(NamedTuple):
 
 def coarse_traces(intensity: Singles, shift: Floats) -> Traces:
     values = np.empty(intensity.shape, np.float32)
-    (origin, *sums) = np.empty((3, intensity.shape[0]))
+    origin, *sums = np.empty((3, intensity.shape[0]))
     traces = Traces(CoarseTraces(values, origin, intensity, shift), np.empty(origin.size, np.int64), *sums)
     single = shift.astype(np.float32)
     factor = exp2(shift).astype(np.float32)
@@ -60,8 +60,8 @@ def _centre(traces: Floats, values: Singles, origin: Floats) -> None:
         count = 0
         for i in range(trace.size):
             if trace[i] == trace[i]:
-                total = total + trace[i]
-                count = count + 1
+                total += trace[i]
+                count += 1
                 if count == _PROBES:
                     break
         level = origin[row] = np.rint(total / max(count, 1))
@@ -76,7 +76,7 @@ def _level(raw: Singles, shift: Singles) -> float:
     for i in range(raw.size):
         if _TINY <= raw[i] <= _HUGE:
             total = total + np.log2(raw[i]) + shift[i]
-            count = count + 1
+            count += 1
             if count == _PROBES:
                 break
     return np.rint(total / max(count, 1))
@@ -104,9 +104,9 @@ def _log2(
             part = slice(start, start + _STRIP)
             _log2_strip(intensity[trace, part], shift[part], np.float32(level), out[trace, part])
             sums = _sum_strip(intensity[trace, part], out[trace, part], factor[part], scale)
-            count = count + sums[0]
-            logs = logs + sums[1]
-            linear = linear + sums[2]
+            count += sums[0]
+            logs += sums[1]
+            linear += sums[2]
         n_values[trace] = count
         log2_sum[trace] = logs + count * level
         linear_sum[trace] = linear / scale

@@ -158,8 +158,8 @@ def _keep_between(a: Floats, b: Floats, low: float, high: float, kept: Floats, w
     for start in range(0, a.size, _STRIP):
         x, y = a[start : start + _STRIP], b[start : start + _STRIP]
         own_count, own_below = _flag_between(x, y, low, high, flags)
-        count = count + own_count
-        n_below = n_below + own_below
+        count += own_count
+        n_below += own_below
         # In a narrow range few are kept, so they are found by their bits, 64 positions at a time.
         n_whole = x.size // 64 if high - low < np.inf else 0
         for at in range(n_whole):

@@ -110,7 +110,7 @@ def _walk(shape: Floats, apex: Ints, direction: int, rule: PeakRule) -> Ints:
 def _vertex(shape: Floats, seconds: Floats, apex: Ints, interior: Flags) -> Floats:
     """The time of the top of a parabola through the apex and its neighbours."""
     around = np.arange(apex.size), apex + np.array([[-1], [0], [1]]) * interior
-    (before, top, after) = shape[around]
-    (earlier, time, later) = seconds[around]
+    before, top, after = shape[around]
+    earlier, time, later = seconds[around]
     bend = before - 2 * top + after
     return time + np.divide(before - after, 4 * bend, out=np.zeros(apex.size), where=bend < 0) * (later - earlier)

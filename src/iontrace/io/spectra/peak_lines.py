@@ -54,7 +54,7 @@ def _put(text: NDArray[np.uint8], at: int, digits: np.uint64, decimals: int) -> 
     size = 1
     power = np.uint64(10)
     while power <= digits and size < 19:
-        size = size + 1
+        size += 1
         power = power * ten
     end = at + max(size, decimals + 1) + (decimals > 0)
     for place in range(end - 1, at - 1, -1):

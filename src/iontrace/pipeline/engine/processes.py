@@ -12,13 +12,14 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from importlib import import_module
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
+import psutil
 from loky import ProcessPoolExecutor
 from rich.progress import Progress
 
@@ -75,9 +76,11 @@ class ProcessExecutor(ThreadExecutor):
 @contextmanager
 def process_executor(workers: int, progress: Progress, folder: Path) -> Iterator[ProcessExecutor]:
     """On leaving, waits for running tasks: after an error, none may still write."""
+    # loky would replace a worker that has grown by 300 MB, which one does with its first large run.
+    variables = thread_variables(1) | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
     with (
         bounded_threads(workers),
-        ProcessPoolExecutor(workers, initializer=_start, initargs=(os.getpid(),), env=thread_variables(1)) as processes,
+        ProcessPoolExecutor(workers, initializer=_start, initargs=(os.getpid(),), env=variables) as processes,
         ThreadPoolExecutor(workers) as pool,
     ):
         # They start up while the first stages run.
@@ -99,8 +102,10 @@ def _start(parent: int) -> None:
 
 def _end_with(parent: int) -> None:
     """A job that is killed no longer holds its folder's lock, so its workers must not go on writing there."""
-    while os.getppid() == parent:
-        time.sleep(_WATCH_SECONDS)
+    with suppress(psutil.Error):
+        job = psutil.Process(parent)
+        while job.is_running() and job.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_WATCH_SECONDS)
     os._exit(1)
 
 
