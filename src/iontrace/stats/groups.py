@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from iontrace.backends.protocol import Ints
 from iontrace.errors import InputError, listing
@@ -198,6 +197,8 @@ def refuse_confounded_centring(labels: Mapping[str, Sequence[str]]) -> None:
 
 def _families(groups: Groups) -> Ints:
     """Conditions have the same number if a chain of shared batches links them."""
+    from scipy.sparse.csgraph import connected_components  # slow to import, and most jobs compare nothing
+
     n_conditions = len(groups.conditions)
     size = n_conditions + groups.batch.max() + 1
     links = coo_array((np.ones(groups.batch.size), (groups.condition, n_conditions + groups.batch)), (size, size))
