@@ -9,9 +9,8 @@ from pathlib import Path
 from iontrace.errors import InputError
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.forecast import run_forecast
-from iontrace.pipeline.runs.map_files import map_file_name, read_map
+from iontrace.pipeline.runs.map_files import map_file_name, stored_map
 from iontrace.store.files import remove
-from iontrace.store.maps import save_map
 
 #: More threads would mostly take Python's lock from the one that reads the PSMs.
 _MOST_THREADS = 2
@@ -53,4 +52,4 @@ def _spare_threads(job: Job, runs: Sequence[Path], n_psm_files: int) -> int:
 
 def _store(run: Path, maps: Path) -> None:
     with suppress(InputError, OSError):
-        save_map(maps / map_file_name(run), read_map(run))
+        stored_map(run, maps / map_file_name(run))
