@@ -6,17 +6,16 @@
    filters by run skips all the others.
 """
 
-import io
 import math
 import os
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
-import google_crc32c
 import numpy as np
 import polars as pl
 from polars.io.plugins import register_io_source
@@ -24,12 +23,14 @@ from polars.io.plugins import register_io_source
 from iontrace.identity.psm_notes import PsmFilter
 from iontrace.identity.psms import COMPETING_COLUMNS, Acceptance
 from iontrace.io.psms import stream_psms
-from iontrace.io.psms.columns import PSM_COLUMNS
+from iontrace.io.psms.columns import PSM_COLUMNS, PsmFile
 from iontrace.io.psms.reasons import Reason
-from iontrace.io.scratch import damaged, writing_in
+from iontrace.io.scratch import writing_in
+from iontrace.io.shelf import Shelf, unpack
 from iontrace.io.sink import parquet_sink
 from iontrace.notes import Note
 from iontrace.settings import RunSettings
+from iontrace.threads import Workers
 
 #: In bytes of text, which takes some tens of times as much memory while it is parsed. Pieces grow with the file,
 #: because each piece of a shuffled file has rows for each bucket.
@@ -62,87 +63,64 @@ class PsmReceipt(NamedTuple):
     warnings: list[Note]
 
 
-class _Shelf:
-    """Frames in numbered groups. Iterating gives those of group 0, in the order they came.
-
-    The first ``held_bytes`` of them stay in memory, and the others go to a scratch file.
-    """
-
-    def __init__(self, path: Path, cleanup: ExitStack, held_bytes: int) -> None:
-        self._path = path
-        self._room = held_bytes
-        cleanup.callback(path.unlink, missing_ok=True)
-        self._stream: IO[bytes] = cleanup.enter_context(path.open("w+b"))
-        #: Each frame; or its offset, size and checksum.
-        self._entries: dict[int, list[bytes | tuple[int, int, int]]] = defaultdict(list)
-
-    def put(self, frame: pl.DataFrame, group: int = 0) -> None:
-        # As bytes even in memory, since a frame may keep alive all the text that its cells were cut from.
-        is_held = self._room > 0
-        data = frame.write_ipc_stream(None, compression="uncompressed" if is_held else "lz4").getvalue()
-        if is_held:
-            self._room -= len(data)
-            self._entries[group].append(data)
-        else:
-            self._entries[group].append((self._stream.seek(0, io.SEEK_END), len(data), google_crc32c.value(data)))
-            self._stream.write(data)
-
-    def group(self, group: int) -> Iterator[pl.DataFrame]:
-        for entry in self._entries[group]:
-            yield pl.read_ipc_stream(entry if isinstance(entry, bytes) else self._read(*entry))
-
-    def __iter__(self) -> Iterator[pl.DataFrame]:
-        return self.group(0)
-
-    def _read(self, offset: int, size: int, checksum: int) -> bytes:
-        self._stream.seek(offset)
-        data = self._stream.read(size)
-        if google_crc32c.value(data) != checksum:
-            raise damaged(self._path)
-        return data
+class _Surveyed(NamedTuple):
+    piece: PsmFile
+    #: The PSMs, and their ``COMPETING_COLUMNS``, packed for a shelf.
+    packed: bytes
+    packed_scores: bytes
+    n_by_run: dict[str, int]
 
 
-def stage_psm_file(original: Path, staged: Path, settings: RunSettings, memory_bytes: int) -> PsmReceipt:
+class _Dealt(NamedTuple):
+    #: By bucket.
+    packed: dict[int, bytes]
+    n_targets_by_run: dict[str, int]
+
+
+def stage_psm_file(
+    original: Path, staged: Path, settings: RunSettings, memory_bytes: int, threads: int = 1
+) -> PsmReceipt:
     """Write the accepted targets and decoys to ``staged``, each run's in the order of the file.
 
-    Runs keep the file's spelling. One that has no accepted target is left out.
+    Runs keep the file's spelling. One that has no accepted target is left out. Each thread takes ``memory_bytes``.
     """
-    pieces = stream_psms(original, _piece_bytes(original, memory_bytes), settings.columns, settings.max_rank)
-    first = next(pieces)
-    acceptance = Acceptance(original, first.score_name, settings, first.score_role)
+    piece_bytes = _piece_bytes(original, memory_bytes)
     held_bytes = min(memory_bytes // _MEMORY_PER_HELD_BYTE, _MOST_HELD_BYTES)
-    with writing_in(staged.parent), ExitStack() as cleanup:
+    with ExitStack() as cleanup:
+        workers = cleanup.enter_context(Workers(threads))
+        pieces = stream_psms(original, piece_bytes, settings.columns, settings.max_rank, workers)
+        first = next(pieces)
+        acceptance = Acceptance(original, first.score_name, settings, first.score_role)
+        cleanup.enter_context(writing_in(staged.parent))
         surveyed, scores, dealt = (
-            _Shelf(staged.with_name(f"{staged.name}.{name}.partial"), cleanup, held_bytes)
+            Shelf(staged.with_name(f"{staged.name}.{name}.partial"), cleanup, held_bytes)
             for name in ("read", "scores", "runs")
         )
         sizes = Counter[str]()
         piece_rows = 1
         warnings = set[Note]()
         notes: dict[Note, None] = {}
-        for piece in chain([first], pieces):
-            psms = acceptance.survey(piece.psms)
-            warnings.update(piece.warnings)
-            notes |= dict.fromkeys(piece.notes)
-            surveyed.put(psms)
-            scores.put(psms.select(COMPETING_COLUMNS))
-            sizes.update(_count(psms["run"]))
-            piece_rows = max(piece_rows, psms.height)
+        for found in workers.map(partial(_survey, acceptance, surveyed), chain([first], pieces)):
+            acceptance.sample(found.piece.psms)
+            warnings.update(found.piece.warnings)
+            notes |= dict.fromkeys(found.piece.notes)
+            surveyed.put(found.packed)
+            scores.put(found.packed_scores)
+            sizes.update(found.n_by_run)
+            piece_rows = max(piece_rows, found.piece.psms.height)
         acceptance.find_q_values(scores)
 
         buckets = _buckets(sizes, piece_rows)
         spellings = Counter(dict.fromkeys(sorted(sizes), 0))
         bucket_of = {run: number for number, runs in enumerate(buckets) for run in runs}
-        for psms in map(acceptance.accept, surveyed):
-            spellings.update(_count(psms["run"].filter(~psms["is_decoy"])))
-            numbers = {run: bucket_of[run] for run in psms["run"].unique()}
-            psms = psms.with_columns(bucket=pl.col("run").replace_strict(numbers, return_dtype=pl.Int64))
-            for (number,), part in psms.partition_by("bucket", as_dict=True, include_key=False).items():
-                dealt.put(part, number)
+        for accepted in workers.map(partial(_deal, acceptance, bucket_of, dealt), surveyed.packed()):
+            spellings.update(accepted.n_targets_by_run)
+            for number, packed in accepted.packed.items():
+                dealt.put(packed, number)
 
         unfinished = staged.with_name(f"{staged.name}.partial")
         cleanup.callback(unfinished.unlink, missing_ok=True)
-        _write(_in_order(dealt, buckets, spellings), unfinished, spellings.total())
+        _write(workers.map(_sorted, _parts_in_order(dealt, buckets, spellings)), unfinished, spellings.total())
         unfinished.replace(staged)
     return PsmReceipt(
         format=first.format,
@@ -181,14 +159,46 @@ def _buckets(sizes: Counter[str], most_rows: int) -> list[list[str]]:
     return buckets
 
 
-def _in_order(dealt: _Shelf, buckets: list[list[str]], n_targets: Counter[str]) -> Iterator[pl.DataFrame]:
+def _survey(acceptance: Acceptance, shelf: Shelf, piece: PsmFile) -> _Surveyed:
+    psms = acceptance.survey(piece.psms)
+    return _Surveyed(
+        piece=piece._replace(psms=psms),
+        packed=shelf.pack(psms),
+        packed_scores=shelf.pack(psms.select(COMPETING_COLUMNS)),
+        n_by_run=_count(psms["run"]),
+    )
+
+
+def _deal(acceptance: Acceptance, bucket_of: dict[str, int], shelf: Shelf, packed: bytes) -> _Dealt:
+    psms = acceptance.accept(unpack(packed))
+    numbers = {run: bucket_of[run] for run in psms["run"].unique()}
+    psms = psms.with_columns(bucket=pl.col("run").replace_strict(numbers, return_dtype=pl.Int64))
+    parts = psms.partition_by("bucket", as_dict=True, include_key=False)
+    return _Dealt(
+        packed={number: shelf.pack(part) for (number,), part in parts.items()},
+        n_targets_by_run=_count(psms["run"].filter(~psms["is_decoy"])),
+    )
+
+
+class _Part(NamedTuple):
+    packed: list[bytes]
+    #: The runs to keep and sort by. None for PSMs of one run.
+    runs: list[str] | None
+
+
+def _parts_in_order(dealt: Shelf, buckets: list[list[str]], n_targets: Counter[str]) -> Iterator[_Part]:
     for number, runs in enumerate(buckets):
         if not (kept := [run for run in runs if n_targets[run]]):
             continue
-        if len(runs) == 1:  # it may not fit in memory, and needs no sorting
-            yield from dealt.group(number)
+        if len(runs) == 1:  # it may not fit in memory
+            yield from (_Part([packed], None) for packed in dealt.packed(number))
         else:
-            yield pl.concat(dealt.group(number)).filter(pl.col("run").is_in(kept)).sort("run", maintain_order=True)
+            yield _Part(list(dealt.packed(number)), kept)
+
+
+def _sorted(part: _Part) -> pl.DataFrame:
+    psms = pl.concat(map(unpack, part.packed))
+    return psms if part.runs is None else psms.filter(pl.col("run").is_in(part.runs)).sort("run", maintain_order=True)
 
 
 def _write(frames: Iterable[pl.DataFrame], path: Path, n_rows: int) -> None:

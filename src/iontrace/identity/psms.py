@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from threading import Lock
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -54,6 +55,7 @@ def accept_psms(path: Path, psms: pl.DataFrame, score_name: str | None, settings
     """Keep the target PSMs of a whole file that pass the q-value filter and can be traced."""
     acceptance = Acceptance(path, score_name, settings)
     psms = acceptance.survey(psms)
+    acceptance.sample(psms)
     acceptance.find_q_values([psms])
     psms = acceptance.accept(psms)
     targets, decoys = psms.filter(~pl.col("is_decoy")), psms.filter("is_decoy")
@@ -70,7 +72,8 @@ def accept_psms(path: Path, psms: pl.DataFrame, score_name: str | None, settings
 class Acceptance:
     """The judgement of one file that comes in pieces. How it is cut changes nothing.
 
-    Pass every piece through ``survey``, call ``find_q_values``, and pass the surveyed pieces through ``accept``.
+    Pass every piece through ``survey``, and then in order to ``sample``. Call ``find_q_values``, and pass the surveyed
+    pieces through ``accept``. Several threads may survey, or accept, at once.
     ``score_role`` is as in ``PsmFile``.
     """
 
@@ -83,8 +86,9 @@ class Acceptance:
         self._score_role = score_role
         self._fixed = parse_fixed_mods(settings.fixed_mods)
         self._shift_rule = ShiftRule()
+        self._counting = Lock()
         self.n_psms = 0
-        self._n_surveyed = 0
+        self._n_sampled = 0
         #: Only for the formats of tools, which may state them.
         self.masses: StatedMasses | None = None
         #: These two and the properties are as in ``Accepted``.
@@ -92,7 +96,7 @@ class Acceptance:
         self.best_q: float | None = None
         self._left_out = Counter[str]()
         self._lacks_scores = False
-        #: The first protein that counts as a target, though its name suggests a decoy.
+        #: The first protein by name that counts as a target, though its name suggests a decoy.
         self._doubtful_target: str | None = None
         #: Some columns of every ``_stride``-th PSM.
         self._compared: list[pl.DataFrame] = []
@@ -103,7 +107,7 @@ class Acceptance:
 
     @property
     def left_out(self) -> dict[str, int]:
-        return dict(+self._left_out)
+        return {reason: self._left_out[reason] for reason in Reason if self._left_out[reason]}
 
     @property
     def is_scored(self) -> bool:
@@ -137,38 +141,43 @@ class Acceptance:
 
     def survey(self, psms: pl.DataFrame) -> pl.DataFrame:
         """Tell decoys from targets, take decoy proteins off the targets, and note what the piece holds."""
-        self.n_psms += psms.height
+        n_rows = psms.height
+        n_unusable = _count_reasons(psms) if "unusable" in psms else {}
         if "unusable" in psms:
-            n_rows = _count_reasons(psms)
-            self._left_out.update(n_rows)
-            self.n_psms -= sum(n_rows.get(reason, 0) for reason in NO_PSM)
             psms = psms.filter(pl.col("unusable").is_null())
-        if "mass" in psms:
-            self.masses = self.masses or StatedMasses(self._settings.channels, self._fixed)
-            self.masses.survey(psms)
         psms = psms.with_columns(mass_shift=self._mass_shifts(psms))
         psms = psms.with_columns(rough_mass=rough_mass(pl.when(pl.col("mass_shift").is_not_null()).then("peptide")))
         decoy_name = is_decoy_name(pl.element(), self._settings.decoy_prefix)
         targets = pl.col("proteins").list.filter(~decoy_name)
-        only_decoys = (pl.col("proteins").list.len() > 0) & (targets.list.len() == 0)
-        psms = psms.with_columns(is_decoy=pl.col("is_decoy").fill_null(only_decoys))
-        psms = psms.with_columns(proteins=pl.when("is_decoy").then("proteins").otherwise(targets))
-        if self._doubtful_target is None:
-            names = pl.col("proteins").filter(~pl.col("is_decoy")).explode()
-            self._doubtful_target = psms.select(names.filter(resembles_decoy_name(names)).first()).item()
+        only_decoys = (pl.col("proteins").list.len() > 0) & (pl.col("targets").list.len() == 0)
+        psms = psms.with_columns(targets=targets).with_columns(is_decoy=pl.col("is_decoy").fill_null(only_decoys))
+        psms = psms.with_columns(proteins=pl.when("is_decoy").then("proteins").otherwise("targets")).drop("targets")
+        names = pl.col("proteins").filter(~pl.col("is_decoy")).explode()
+        doubtful_target = psms.select(names.filter(resembles_decoy_name(names)).min()).item()
 
-        if psms["q_value"].is_not_null().any():
-            self.q_source = "q_values"
-        self._left_out[Reason.DECOY] += int(psms["is_decoy"].sum())
-        self._lacks_scores |= psms["score"].fill_nan(None).has_nulls()
-        rows = pl.Series(np.arange(self._n_surveyed, self._n_surveyed + psms.height))
-        self._n_surveyed += psms.height
-        compared = psms.select(*COMPETING_COLUMNS, "q_value", pl.col("peptide").hash(), row=rows)
-        self._compared.append(compared.filter(rows % self._stride == 0))
-        while self._n_surveyed > self._stride * _MOST_COMPARED:
-            self._stride *= 2
-            self._compared = [pl.concat(self._compared, rechunk=True).filter(pl.col("row") % self._stride == 0)]
+        with self._counting:
+            self.n_psms += n_rows - sum(n_unusable.get(reason, 0) for reason in NO_PSM)
+            self._left_out.update(n_unusable)
+            self._left_out[Reason.DECOY] += int(psms["is_decoy"].sum())
+            self._lacks_scores |= psms["score"].fill_nan(None).has_nulls()
+            self._doubtful_target = min(filter(None, [self._doubtful_target, doubtful_target]), default=None)
+            if psms["q_value"].count():
+                self.q_source = "q_values"
+            if "mass" in psms:
+                self.masses = self.masses or StatedMasses(self._settings.channels, self._fixed)
+        if self.masses:
+            self.masses.survey(psms)
         return psms
+
+    def sample(self, psms: pl.DataFrame) -> None:
+        """Keep some of a surveyed piece's PSMs, evenly spread over the file."""
+        first = -self._n_sampled % self._stride
+        compared = psms.select(*COMPETING_COLUMNS, "q_value", "peptide").gather_every(self._stride, first)
+        self._compared.append(compared.with_columns(pl.col("peptide").hash()))
+        self._n_sampled += psms.height
+        while self._n_sampled > self._stride * _MOST_COMPARED:
+            self._stride *= 2
+            self._compared = [pl.concat(self._compared, rechunk=True).gather_every(2)]
 
     def find_q_values(self, pieces: Iterable[pl.DataFrame]) -> None:
         """Tell the kind of search. If there are decoys but no q-values, go twice through the ``COMPETING_COLUMNS``.
@@ -204,11 +213,14 @@ class Acceptance:
             levels, q_values = self._steps
             psms = psms.with_columns(q_value=q_values[levels.searchsorted(psms["score"].to_numpy())])
         best = psms.select(pl.col("q_value").filter(~pl.col("is_decoy")).min()).item()
-        self.best_q = pl.DataFrame({"q": [self.best_q, best]}, schema={"q": pl.Float64}).min().item()
+        with self._counting:
+            self.best_q = pl.Series([self.best_q, best], dtype=pl.Float64).to_frame().min().item()
 
         def leave_out(reason: Reason, condition: pl.Expr | pl.Series) -> pl.DataFrame:
             kept = psms.filter(~condition)
-            self._left_out[reason] += int((~psms["is_decoy"]).sum()) - int((~kept["is_decoy"]).sum())
+            n_targets = int((~psms["is_decoy"]).sum()) - int((~kept["is_decoy"]).sum())
+            with self._counting:
+                self._left_out[reason] += n_targets
             return kept
 
         if self.q_source:
@@ -231,18 +243,16 @@ class Acceptance:
 
     def _respelled(self, psms: pl.DataFrame) -> pl.DataFrame:
         """For a format that states no masses."""
-        # Most peptides of a piece have been met in earlier ones.
-        fresh = (
-            psms.select("peptide")
-            .unique(maintain_order=True)
-            .join(self._spellings, on="peptide", how="anti", maintain_order="left")
-        )
-        respelled = with_modifications(respell(sign_masses(fresh["peptide"])), self._fixed, only_free=True)
-        self._spellings = pl.concat([self._spellings, fresh.with_columns(respelled=respelled)], rechunk=True)
-        psms = psms.join(self._spellings, on="peptide", how="left", maintain_order="left")
-        if self._spellings.height > _MOST_SPELLINGS:
-            self._spellings = self._spellings.clear()
-        return psms.with_columns(peptide="respelled").drop("respelled")
+        # Most peptides of a piece have been met in earlier ones. What another thread adds meanwhile is learned again.
+        known = self._spellings
+        respelled = psms.select("peptide").join(known, on="peptide", how="left", maintain_order="left")["respelled"]
+        if respelled.has_nulls():
+            fresh = psms["peptide"].filter(respelled.is_null()).unique(maintain_order=True)
+            spellings = with_modifications(respell(sign_masses(fresh)), self._fixed, only_free=True)
+            respelled = respelled.fill_null(psms["peptide"].replace(fresh, spellings))
+            known = pl.concat([known, pl.DataFrame({"peptide": fresh, "respelled": spellings})], rechunk=True)
+            self._spellings = known if known.height <= _MOST_SPELLINGS else known.clear()
+        return psms.with_columns(peptide=respelled)
 
     def _mass_shifts(self, psms: pl.DataFrame) -> pl.Series:
         """As the file states them; or else from the precursor's mass, and the stated mass or the peptide's."""

@@ -10,6 +10,7 @@ The difference shows what a file does not spell out, and what was misread:
 
 from collections.abc import Mapping
 from functools import cached_property
+from threading import Lock
 from typing import Literal, get_args
 
 import numpy as np
@@ -44,11 +45,12 @@ _Weighing = Literal["plain", "no protons", "first labels", "own labels"]
 
 
 class StatedMasses:
-    """Of one file. Pass every piece through ``survey``, and then through ``correct``."""
+    """Of one file. Pass every piece through ``survey``, and then through ``correct``; on any threads."""
 
     def __init__(self, channels: Channels, given: Mapping[str, str]) -> None:
         #: The fixed modifications of --fixed-mods. A stated mass overrules them.
         self._given = dict(given)
+        self._noting = Lock()
         self._overrules_given = False
         self._channels = list(channels.values())
         self._sample = pl.DataFrame(schema=TOOL_COLUMNS).select(_KEY)
@@ -61,12 +63,14 @@ class StatedMasses:
         self._lacks_channel = False
 
     def survey(self, psms: pl.DataFrame) -> None:
-        # By hash, so that the sample depends neither on the order of rows nor on the pieces.
-        rows = pl.concat([self._sample, psms.select(_KEY).drop_nulls("mass")]).unique()
-        self._sample = rows.sort(pl.col("peptide").hash(), *_KEY).head(_SAMPLED)
+        sample = _sampled(psms.select(_KEY).drop_nulls("mass"))
         marked = psms["peptide"].filter(psms["may_hide_fixed"]).str.replace_all(MODIFICATION, "*")
-        self._has_bare_cysteine |= marked.str.contains(r"C(?:[^*]|$)").any()
-        self._has_modified_cysteine |= marked.str.contains("C*", literal=True).any()
+        has_bare_cysteine = marked.str.contains(r"C(?:[^*]|$)").any()
+        has_modified_cysteine = marked.str.contains("C*", literal=True).any()
+        with self._noting:
+            self._sample = _sampled(pl.concat([self._sample, sample]))
+            self._has_bare_cysteine |= has_bare_cysteine
+            self._has_modified_cysteine |= has_modified_cysteine
 
     def is_readable(self, psms: pl.DataFrame) -> pl.Series:
         """Only such PSMs can be corrected."""
@@ -75,7 +79,8 @@ class StatedMasses:
         unweighed = distinct.filter(_unknown_modifications(distinct).list.len() > 0).implode()
         is_read = peptides.is_in(distinct.filter(is_proforma(distinct)).implode())
         is_read &= psms["mass"].is_not_null() | ~peptides.is_in(unweighed)
-        self._unreadable = sorted([*self._unreadable, *peptides.filter(~is_read).sort().head(1)])[:1]
+        with self._noting:
+            self._unreadable = sorted([*self._unreadable, *peptides.filter(~is_read).sort().head(1)])[:1]
         return is_read
 
     def correct(self, psms: pl.DataFrame) -> pl.DataFrame:
@@ -102,8 +107,9 @@ class StatedMasses:
                 is_settled = is_settled | fits
         if self._given:
             # A peptide that was given the modifications has no site left for them.
-            self._overrules_given |= (with_modifications(peptides, self._given, only_free=True) != peptides).any()
-            self._overrules_given |= any(fixed[site] != name for site, name in self._given.items())
+            has_free_site = (with_modifications(peptides, self._given, only_free=True) != peptides).any()
+            if has_free_site or any(fixed[site] != name for site, name in self._given.items()):
+                self._overrules_given = True
         # A file may show a PSM's channel only by its mass.
         if not is_settled.all():
             for channel in range(len(self._channels)):
@@ -113,7 +119,6 @@ class StatedMasses:
                 is_settled = is_settled | fits
         if n_blanks.any():
             peptides = _filled(peptides, np.nan_to_num(stated - calculated) / np.maximum(n_blanks, 1))
-            self._unnamed |= {name[1:-1] for name in unnamed.explode().drop_nulls().unique()}
 
         state = rows["label_state"].fill_null(0).to_numpy()
         lacks_channel = state >= max(len(self._channels), 1)
@@ -127,13 +132,15 @@ class StatedMasses:
             .when(pl.Series(~is_settled))
             .then(pl.lit(Reason.WRONG_MASS)),
         )
-        self._lacks_channel |= bool(lacks_channel.any())
         wrong = (
             rows.with_columns(calculated=calculated)
             .filter(unusable=Reason.WRONG_MASS)
             .select("corrected", "calculated", "mass")
         )
-        self._disagreeing = sorted(self._disagreeing + wrong.sort(wrong.columns).head(1).rows())[:1]
+        with self._noting:
+            self._unnamed |= {name[1:-1] for name in unnamed.explode().drop_nulls().unique()}
+            self._lacks_channel |= bool(lacks_channel.any())
+            self._disagreeing = sorted(self._disagreeing + wrong.sort(wrong.columns).head(1).rows())[:1]
         psms = psms.drop("unusable").join(rows, on=_KEY, how="left", nulls_equal=True, maintain_order="left")
         return psms.with_columns(peptide="corrected").drop("corrected")
 
@@ -225,6 +232,11 @@ def known_masses(peptides: pl.Series) -> pl.Series:
     distinct = distinct.filter(is_known)
     masses = pl.DataFrame({"peptide": distinct, "mass": _masses(distinct)})
     return peptides.to_frame("peptide").join(masses, on="peptide", how="left", maintain_order="left")["mass"]
+
+
+def _sampled(rows: pl.DataFrame) -> pl.DataFrame:
+    """By hash, so that the sample depends neither on the order of rows nor on the pieces."""
+    return rows.unique().sort(pl.col("peptide").hash(), *_KEY).head(_SAMPLED)
 
 
 def _masses(peptides: pl.Series) -> Floats:

@@ -27,7 +27,6 @@ from iontrace.pipeline.runs.intake import list_runs, run_names
 from iontrace.pipeline.runs.library import make_library
 from iontrace.pipeline.runs.maps import store_maps
 from iontrace.pipeline.runs.psms import link_psms, store_psms
-from iontrace.pipeline.runs.reading_ahead import reading_ahead
 from iontrace.pipeline.runs.stages import RunInputs, quantify_cohort
 from iontrace.quant.normalization import housekeeping_ions, protein_names
 from iontrace.quant.study import require_inputs
@@ -218,18 +217,14 @@ def run(
             added = job.require_added(samples.labels["sample"])
             id_files = [placed_in(job.output.staging, file) for file in id_files]
             # The library comes before the long pass over the runs, so that a wrong setting or a small disk shows early.
-            with reading_ahead(job, files, len(id_files)) as wait_for_maps:
-                psm_files, faults = store_psms(job, id_files, settings)
-                if not psm_files:
-                    settle_faults(job, faults, skip_bad_runs, any_good=False)
-                sources, account = link_psms(psm_files, names, settings)
-                listed_runs = list_runs(files, names, sources, samples)
-                precursors = make_library(job, listed_runs, proteins, settings)
-                housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
-                wait_for_maps()  # the disk is measured while nothing writes to it
-                run_sizing.require_room_for_runs(
-                    job, files, precursors.library, settings, len(samples.labels["sample"])
-                )
+            psm_files, faults = store_psms(job, id_files, settings)
+            if not psm_files:
+                settle_faults(job, faults, skip_bad_runs, any_good=False)
+            sources, account = link_psms(psm_files, names, settings)
+            listed_runs = list_runs(files, names, sources, samples)
+            precursors = make_library(job, listed_runs, proteins, settings)
+            housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
+            run_sizing.require_room_for_runs(job, files, precursors.library, settings, len(samples.labels["sample"]))
             maps = store_maps(job, listed_runs)
             good = [run.name for run in maps.runs if not run.is_library]
             any_good = bool(good) and any(run.psms for run in maps.runs)

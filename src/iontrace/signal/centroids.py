@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iontrace.backends.protocol import Flags, Floats, Ints
+from iontrace.io.spectra.scans import Block
 from iontrace.jit import summing_kernel
 
 #: A step this many times longer than its neighbour is a gap, where the converter left out zeros.
@@ -35,21 +36,28 @@ class Inspection(NamedTuple):
     is_profile: Flags
 
 
-def inspect_scans(mz: Sequence[NDArray[Any]], intensity: Sequence[NDArray[Any]], labelled_profile: Flags) -> Inspection:
-    sizes = np.fromiter(map(len, mz), np.int64, len(mz))
-    offsets = np.r_[0, np.cumsum(sizes)]
-    found = np.empty((sizes.size, 4))
-    is_even = np.empty(sizes.max(initial=0) + 2, np.bool_)
-    firsts = np.unique(offsets[:-1] // _BATCH_POINTS, return_index=True)[1].tolist()
-    for first, end in pairwise([*firsts, sizes.size]):
-        all_mz, all_intensity = (np.concatenate(column[first:end], dtype=np.float64) for column in (mz, intensity))
-        _inspect(all_mz, all_intensity, sizes[first:end], is_even, found[first:end])
-    n_descents, n_filled, flank_share, grid_share = found.T
+def inspect_scans(blocks: Sequence[Block], labelled_profile: Flags) -> Inspection:
+    starts = np.cumsum([0, *(block.mz.size for block in blocks[:-1])])
+    firsts = np.unique(starts // _BATCH_POINTS, return_index=True)[1].tolist()
+    found = []
+    for first, end in pairwise([*firsts, len(blocks)]):
+        mz, intensity, sizes = zip(*blocks[first:end], strict=True)
+        all_sizes = np.concatenate(sizes, dtype=np.int64)
+        found.append(np.empty((all_sizes.size, 4)))
+        is_even = np.empty(all_sizes.max() + 2, np.bool_)
+        _inspect(_as_float64(mz), _as_float64(intensity), all_sizes, is_even, found[-1])
+    n_descents, n_filled, flank_share, grid_share = np.concatenate(found).T
     return Inspection(
         is_sorted=n_descents == 0,
         n_filled=n_filled.astype(np.int64),
         is_profile=_are_profiles(flank_share, grid_share, labelled_profile),
     )
+
+
+def _as_float64(parts: Sequence[NDArray[Any]]) -> Floats:
+    if len(parts) == 1:
+        return np.require(parts[0], np.float64, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
+    return np.concatenate(parts, dtype=np.float64)
 
 
 def is_profile(mz: NDArray[Any], intensity: NDArray[Any], *, labelled_profile: bool) -> bool:

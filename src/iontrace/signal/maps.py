@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from iontrace.backends.protocol import Flags
 from iontrace.errors import counted
 from iontrace.io.spectra.acquisition import Windows, join_windows
 from iontrace.io.spectra.scans import Scans
 from iontrace.notes import Note
 from iontrace.schema import MAP
 from iontrace.signal.alternation import take_turns
-from iontrace.signal.centroids import Inspection, centroid, inspect_scans
+from iontrace.signal.centroids import centroid, inspect_scans
 from iontrace.signal.notes import (
     CENTROIDED,
     LABELLED_AS_PROFILES,
@@ -102,12 +101,12 @@ def _centroided(recorded: Scans, order: list[int], counts: Counter[str]) -> list
         peaks = [[recorded.mz[at], recorded.intensity[at]] for at in order]
     labelled_profile = np.array([recorded.is_profile[spectra[0]] for spectra in groups])
 
-    found = _inspect(peaks, labelled_profile)
+    found = inspect_scans(recorded.blocks_of(peaks), labelled_profile)
     if not found.is_sorted.all():
         for at in np.flatnonzero(~found.is_sorted):
             by_mz = np.argsort(peaks[at][0], kind="stable")
             peaks[at] = [column[by_mz] for column in peaks[at]]
-        found = _inspect(peaks, labelled_profile)
+        found = inspect_scans(recorded.blocks_of(peaks), labelled_profile)
 
     # Centroiding would merge peaks that differ in mobility.
     if not has_mobility:
@@ -136,10 +135,6 @@ def _centroided(recorded: Scans, order: list[int], counts: Counter[str]) -> list
         )
         for spectra, columns, n_filled in zip(groups, peaks, found.n_filled.tolist(), strict=True)
     ]
-
-
-def _inspect(peaks: list[list[Any]], labelled_profile: Flags) -> Inspection:
-    return inspect_scans([columns[0] for columns in peaks], [columns[1] for columns in peaks], labelled_profile)
 
 
 def _faims_volts(recorded: Scans) -> Sequence[float]:
@@ -173,12 +168,14 @@ def _stated_windows(recorded: Scans, spectra: list[int], mz: Any) -> Windows:
 
 
 def _dataset(scans: Sequence[Ms1Scan], recorded: Scans, attrs: dict[str, Any]) -> xr.Dataset:
+    mz, intensity, sizes = zip(*recorded.blocks_of([scan.columns for scan in scans]), strict=True)
+    mobility = [[scan.columns[2] for scan in scans]] if len(scans[0].columns) > 2 else []
     with np.errstate(over="ignore", invalid="ignore"):
-        columns = [np.concatenate(parts, dtype=np.float32) for parts in zip(*(s.columns for s in scans), strict=True)]
+        columns = [np.concatenate(parts, dtype=np.float32) for parts in (mz, intensity, *mobility)]
     for name, values in zip(("an m/z", "an intensity", "an ion mobility"), columns, strict=False):
         if not 0 <= values.min(initial=0) <= values.max(initial=0) < np.inf:
             raise UnusableRun(f"a peak has {name} that is negative or no number. Convert the raw file again")
-    n_peaks = np.array([scan.columns[0].size for scan in scans])
+    n_peaks = np.concatenate(sizes)
     optional = {"ms2_faims_volts": recorded.ms2_faims_volts, "ms2_mobility": recorded.ms2_mobility}
     return MAP.build(
         attrs,

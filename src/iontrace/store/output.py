@@ -12,6 +12,7 @@ import re
 import shutil
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from iontrace.store.layout import LOCK, ROOT, STORE, read_record, write_record
 from iontrace.store.lock import NoLocks, locked
 from iontrace.store.swap import Swap
 from iontrace.store.tiles import damaged
+from iontrace.threads import meanwhile
 
 TEXT_FILES = (
     "proteins.tsv",
@@ -92,11 +94,11 @@ class Output:
         kept = [name for name in keep if name not in fresh and self._home(name).exists()]
         earlier: dict[str, list[str]] = self.earlier.get("files", {})
         files = {name: earlier.get(name, []) for name in TEXT_FILES if name in kept}
-        files |= {name: [_digest(fresh[name])] for name in TEXT_FILES if name in fresh}
+        with meanwhile(partial(sync_trees, [*fresh.values(), self.maps, self.psms])):
+            files |= {name: [_digest(fresh[name])] for name in TEXT_FILES if name in fresh}
         datasets = [schema.name for schema in SCHEMAS if schema.name in (*fresh, *kept)]
         kept += [name for name in TEXT_FILES if name not in (*fresh, *earlier, *_ALWAYS_OURS)]
         moves = {name: path.relative_to(self.store).as_posix() for name, path in fresh.items()}
-        sync_trees([*fresh.values(), self.maps, self.psms])
         for folder in {path.parent for path in fresh.values()} | {self.steps, self.store.parent.parent}:
             with suppress(FileNotFoundError, PermissionError):  # a job may have no steps, or a parent that is closed
                 sync(folder)

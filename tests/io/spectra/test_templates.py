@@ -120,7 +120,7 @@ def test_a_batch_is_decoded_as_the_standard_library_does_or_not_at_all(lengths, 
     if found is None:
         assert damage or batch_decoding._libdeflate() is None
         return
-    for values, (start, end) in zip(found, spans, strict=True):
+    for values, (start, end) in zip(np.split(found, np.cumsum(lengths)[:-1]), spans, strict=True):
         data = base64.b64decode(text[start:end], validate=True)
         assert values.tobytes() == (zlib.decompress(data) if codec else data)
 

@@ -57,6 +57,12 @@ class Grid(NamedTuple):
             has_value[span] = present.any(axis=0)
         return n_values, has_value
 
+    def of_samples(self, span: slice) -> "Grid":
+        def read(whole: Reader, samples: slice, keys: slice) -> NDArray[Any]:
+            return whole(slice(span.start + samples.start, span.start + samples.stop), keys)
+
+        return Grid(self.samples[span], self.keys, {name: partial(read, layer) for name, layer in self.layers.items()})
+
     def where(self, wanted: NDArray[np.bool_]) -> "Grid":
         """With only some of the keys."""
         if wanted.all():

@@ -1,7 +1,7 @@
 """Tables as delimited text. Names are written as they are given, quoted where they must be."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import chain, pairwise
 from typing import IO, Any
 
@@ -10,9 +10,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from iontrace.io.export.grid import Grid, spans
+from iontrace.threads import map_in_order
 
 #: As text, cells take several times the room, so a block is written in parts.
-_TEXT_CELLS = 1 << 19
+_TEXT_CELLS = 1 << 18
 _TEXT_ROWS = 1 << 16
 _FEW_COLUMNS = 128
 
@@ -22,14 +23,27 @@ def write_rows(frames: Iterable[pl.DataFrame], stream: IO[bytes], separator: str
         stream.write(_text(frame, separator=separator, null_value=missing, include_header=position == 0))
 
 
-def write_wide(grid: Grid, stream: IO[bytes], separator: str = "\t") -> None:
+def write_long(grid: Grid, rows_of: Callable[[Grid], Iterable[pl.DataFrame]], stream: IO[bytes], workers: int) -> None:
+    """As ``write_rows`` of ``rows_of(grid)``. Each worker reads a few samples, and turns their rows into text."""
+
+    def texts(samples: slice) -> list[memoryview]:
+        frames = enumerate(rows_of(grid.of_samples(samples)))
+        return [_text(frame, separator="\t", include_header=at == samples.start == 0) for at, frame in frames]
+
+    for parts in map_in_order(texts, spans(grid.samples.height, _TEXT_ROWS // max(grid.keys.height, 1)), workers):
+        stream.writelines(parts)
+
+
+def write_wide(grid: Grid, stream: IO[bytes], separator: str = "\t", workers: int = 1) -> None:
     """One row per key, with a column for each sample."""
     header = pl.DataFrame({"name": [*grid.keys.columns, *grid.samples.to_series()]})
     stream.write(separator.encode().join(_lines(header, separator)) + b"\n")
-    for keys, block in grid.by_keys():
-        names = grid.keys[keys]
-        for part in spans(names.height, min(_TEXT_ROWS, _TEXT_CELLS // grid.samples.height)):
-            stream.write(_rows(names[part], block[:, part].T, separator))
+    parts = (
+        (grid.keys[keys][part], block[:, part].T)
+        for keys, block in grid.by_keys()
+        for part in spans(block.shape[1], min(_TEXT_ROWS, _TEXT_CELLS // grid.samples.height))
+    )
+    stream.writelines(map_in_order(lambda part: _rows(*part, separator), parts, workers))
 
 
 def _rows(names: pl.DataFrame, values: NDArray[Any], separator: str) -> bytes | memoryview:

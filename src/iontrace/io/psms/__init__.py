@@ -17,6 +17,7 @@ from iontrace.io.psms.mztab import read_mztab
 from iontrace.io.psms.pepxml import read_pepxml
 from iontrace.io.psms.tables import read_table
 from iontrace.io.tables.table import LARGE_PIECE
+from iontrace.threads import Workers
 
 _Reader = Callable[[Path, int, int], Iterable[PsmFile]]
 _XML_FORMATS: dict[bytes, _Reader] = {
@@ -34,10 +35,12 @@ def read_psms(path: Path, columns: Iterable[str] = (), max_rank: int = 1) -> Psm
     return pieces[0]._replace(psms=pl.concat(piece.psms for piece in pieces), warnings=warnings, notes=notes)
 
 
-def stream_psms(path: Path, piece_bytes: int, columns: Iterable[str] = (), max_rank: int = 1) -> Iterator[PsmFile]:
+def stream_psms(
+    path: Path, piece_bytes: int, columns: Iterable[str] = (), max_rank: int = 1, workers: int | Workers = 1
+) -> Iterator[PsmFile]:
     """Read a file of PSMs in one piece or more, telling its format from its content.
 
-    ``columns`` are for a table. Of the hits to a spectrum, the best ``max_rank`` count.
+    ``columns`` and ``workers`` are for a table. Of the hits to a spectrum, the best ``max_rank`` count.
     """
     start = head(path)
     for mark, reader in _XML_FORMATS.items():
@@ -49,7 +52,7 @@ def stream_psms(path: Path, piece_bytes: int, columns: Iterable[str] = (), max_r
         )
     if is_mztab(start):
         return read_mztab(path, piece_bytes, max_rank)
-    return read_table(path, piece_bytes, parse_columns(columns, ROLES), max_rank)
+    return read_table(path, piece_bytes, parse_columns(columns, ROLES), max_rank, workers)
 
 
 def is_mztab(start: bytes) -> bool:

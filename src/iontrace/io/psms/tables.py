@@ -1,8 +1,9 @@
 """Reading a table of PSMs, in any of the ``formats``."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import polars as pl
 
@@ -20,6 +21,7 @@ from iontrace.io.tables.sheets import open_first_fitting
 from iontrace.io.tables.table import Piece, Table
 from iontrace.io.tables.text import Chunk
 from iontrace.notes import Note, without
+from iontrace.threads import Workers
 
 _WHOLE = ("charge", "scan", "rank", "label_state", "n_proteins")
 _CALCULATED = ("mass", "mh", "mz", "calculated_mass")
@@ -33,23 +35,60 @@ _WORDED = {"charge": r"^(\d+) ?\+$", "scan": rf"^.*{SCAN_IN_NAME}.*$|^.+\.(\d+)\
 _CONTAMINANT = "CON__"
 
 
-def read_table(path: Path, piece_bytes: int, given: Mapping[str, str], max_rank: int = 1) -> Iterator[PsmFile]:
+def read_table(
+    path: Path, piece_bytes: int, given: Mapping[str, str], max_rank: int = 1, workers: int | Workers = 1
+) -> Iterator[PsmFile]:
     """The table in pieces, of which there is at least one."""
     table = open_first_fitting(path, lambda sheet: find_layout(sheet, given))
-    reader = _PieceReader(table, find_layout(table, given), max_rank)
-    return table.map(reader.read, lambda file: file.psms.height, table.pieces(piece_bytes))
+    layout = find_layout(table, given)
+    pooling = _Pooling(columns_of_runs(table, layout.columns))
+    reader = _PieceReader(table, layout, pooling.columns, max_rank)
+    pieces = table.map(
+        reader.read,
+        lambda piece: piece.file.psms.height,
+        table.pieces(piece_bytes),
+        1 if layout.format.has_tied_ranks else workers,
+    )
+    return (file._replace(warnings=(*file.warnings, *pooling.warnings(values))) for file, values in pieces)
+
+
+class _ReadPiece(NamedTuple):
+    file: PsmFile
+    #: The distinct rows of ``run`` and the columns of ``_Pooling``.
+    run_values: pl.DataFrame
+
+
+class _Pooling:
+    """Watches the columns that should have one value for each run."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        #: Each under a role of its own.
+        self.columns = {f"of run {at}": name for at, name in enumerate(names)}
+        self._run_values: dict[str, pl.DataFrame] = {}
+        self._warnings: dict[str, Note] = {}
+
+    def warnings(self, run_values: pl.DataFrame) -> list[Note]:
+        """One for each column in which a run's PSMs differ, here or from those of earlier pieces."""
+        for role, column in self.columns.items():
+            if role in self._warnings:
+                continue
+            earlier = [self._run_values[role]] if role in self._run_values else []
+            pairs = pl.concat([*earlier, run_values.select("run", value=role).drop_nulls()]).unique(maintain_order=True)
+            self._run_values[role] = pairs
+            if (later := pairs.filter(~pl.col("run").is_first_distinct())).height:
+                run = later["run"][0]
+                values = [str(value) for value in pairs.filter(run=run)["value"].head(2)]
+                self._warnings[role] = notes.psms_pooled_despite_column(column, run, values)
+        return list(self._warnings.values())
 
 
 class _PieceReader:
-    """Holds what is true of a whole table. Pieces must come in order."""
+    """Holds what is true of a whole table. If its format has tied ranks, pieces must come in order."""
 
-    def __init__(self, table: Table, layout: Layout, max_rank: int) -> None:
+    def __init__(self, table: Table, layout: Layout, of_runs: dict[str, str], max_rank: int) -> None:
         self._table = table
-        #: Under roles of their own, the columns that should have one value for each run.
-        self._of_runs = {f"of run {at}": name for at, name in enumerate(columns_of_runs(table, layout.columns))}
-        self._layout = layout._replace(columns=layout.columns | self._of_runs)
-        self._run_values: dict[str, pl.DataFrame] = {}
-        self._pooling_warnings: dict[str, Note] = {}
+        self._roles_of_runs = list(of_runs)
+        self._layout = layout._replace(columns=layout.columns | of_runs)
         self._max_rank = max_rank
         format = layout.format
         columns = layout.columns
@@ -63,7 +102,7 @@ class _PieceReader:
         #: The rows at the end of the last piece that share a spectrum and a rank.
         self._tied: list[pl.DataFrame] = []
 
-    def read(self, piece: Piece) -> PsmFile:
+    def read(self, piece: Piece) -> _ReadPiece:
         table = self._table
         layout = self._layout
         format = layout.format
@@ -73,7 +112,6 @@ class _PieceReader:
         psms = _psms(cells, layout, self._title[1] if self._title else table.path.name, self._max_rank)
 
         warnings = [*layout.warnings, *(note.without_file() for note in table.notes)]
-        warnings += self._warnings_of_pooling(psms)
         if self._title:
             # Comet's table has a title above its header, and a tab at the end of each row.
             warnings = without(warnings, lines_above_header, trailing_empty_field)
@@ -81,13 +119,14 @@ class _PieceReader:
             basic = pl.col("peptide").str.replace_all(MODIFICATION, "").str.count_matches("[KRH]")
             psms = psms.with_columns(pl.col("charge").fill_null((basic + 1).clip(2, 4)))
             warnings.append(notes.guessed_psm_charges())
+        run_values = psms.select("run", *self._roles_of_runs).unique(maintain_order=True)
         psms = completed(psms)
         if format is GENERIC:
             psms = psms.select(*PSM_COLUMNS, "mass_shift", "unusable")
 
         score_role = next((role for role in ("e_value", "score") if role in columns), None)
         is_tools_score = format is not GENERIC and score_role in layout.native
-        return PsmFile(
+        file = PsmFile(
             psms,
             format=format.name,
             score_name=columns[score_role] if score_role else None,
@@ -96,20 +135,7 @@ class _PieceReader:
             notes=layout.notes,
             score_role=None if is_tools_score else score_role,
         )
-
-    def _warnings_of_pooling(self, psms: pl.DataFrame) -> list[Note]:
-        """One for each column in which a run's PSMs differ, here or from those of earlier pieces."""
-        for role, column in self._of_runs.items():
-            if role in self._pooling_warnings:
-                continue
-            earlier = [self._run_values[role]] if role in self._run_values else []
-            pairs = pl.concat([*earlier, psms.select("run", value=role).drop_nulls()]).unique(maintain_order=True)
-            self._run_values[role] = pairs
-            if (later := pairs.filter(~pl.col("run").is_first_distinct())).height:
-                run = later["run"][0]
-                values = [str(value) for value in pairs.filter(run=run)["value"].head(2)]
-                self._pooling_warnings[role] = notes.psms_pooled_despite_column(column, run, values)
-        return list(self._pooling_warnings.values())
+        return _ReadPiece(file, run_values)
 
     def _is_decoy(self, cells: pl.DataFrame) -> pl.Expr:
         """True or null: the table's word that a PSM is a target leaves room for --decoy-prefix."""

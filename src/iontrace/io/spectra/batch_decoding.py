@@ -19,24 +19,21 @@ from iontrace.jit import call_c, kernel
 Bytes = NDArray[np.uint8]
 Ints = NDArray[np.int64]
 
-_ALPHABET = np.frombuffer(b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/", np.uint8)
 _PADDING = ord("=")
-#: The 24 bits that four letters make lie below this one, which marks any other character.
-_INVALID = 1 << 24
-#: By a letter's place among the four, and by its code: its bits.
-_BITS = np.full((4, 256), _INVALID, np.uint32)
-_BITS[:, _ALPHABET] = np.arange(64) << np.array([[18], [12], [6], [0]])
+_SIX_BITS = 63
+#: The codes of the characters at which base64's ranges begin.
+_CAPITAL_A, _SMALL_A, _ZERO, _PLUS, _SLASH = map(np.uint8, b"Aa0+/")
 
 
-def decode_batch(text: bytearray, spans: Ints, lengths: Ints, encoding: Encoding) -> list[NDArray[Any]] | None:
-    """The arrays at these spans of the text. None unless all are sound, of these lengths, and without line breaks."""
+def decode_batch(text: bytearray, spans: Ints, lengths: Ints, encoding: Encoding) -> NDArray[Any] | None:
+    """The arrays at these spans, end to end. None unless all are sound, of these lengths, and without line breaks."""
     codec, transform = encoding.compression
     library = _libdeflate()
     if transform or codec not in (None, "zlib") or library is None:
         return None
     offsets = np.r_[0, np.cumsum(lengths)]
     values = np.empty(offsets[-1], encoding.dtype)
-    scratch = np.empty(np.diff(spans).max(), np.uint8)
+    scratch = np.empty((2, np.diff(spans).max()), np.uint8)
     inflate = ctypes.cast(library.libdeflate_zlib_decompress, ctypes.c_void_p).value if codec else 0
     if not (decompressor := library.libdeflate_alloc_decompressor()):
         raise MemoryError
@@ -52,7 +49,7 @@ def decode_batch(text: bytearray, spans: Ints, lengths: Ints, encoding: Encoding
         )
     finally:
         library.libdeflate_free_decompressor(decompressor)
-    return list(map(values.__getitem__, map(slice, offsets[:-1].tolist(), offsets[1:].tolist()))) if is_sound else None
+    return values if is_sound else None
 
 
 @cache
@@ -73,41 +70,48 @@ def _decode(
     text: Bytes, spans: Ints, offsets: Ints, inflate: int, decompressor: int, scratch: Bytes, out: Bytes
 ) -> bool:
     """``inflate`` is the address of libdeflate's function, or 0 for arrays that are not compressed."""
+    packed = scratch[0]
     for array in range(len(spans)):
-        size = _from_base64(text[spans[array, 0] : spans[array, 1]], scratch)
+        size = _from_base64(text[spans[array, 0] : spans[array, 1]], scratch[1], packed)
         room = out[offsets[array] : offsets[array + 1]]
         if inflate and size > 0:
             # Without a place for the size that came out, it fails unless it fills the room exactly.
-            if call_c(inflate, (decompressor, scratch.ctypes.data, size, room.ctypes.data, room.size, 0)):
+            if call_c(inflate, (decompressor, packed.ctypes.data, size, room.ctypes.data, room.size, 0)):
                 return False
         elif size == room.size:
             for at in range(room.size):
-                room[at] = scratch[at]
+                room[at] = packed[at]
         else:
             return False
     return True
 
 
 @kernel
-def _from_base64(letters: Bytes, out: Bytes) -> int:
-    """The number of bytes, or -1. ``out`` is at least as long as the letters."""
+def _from_base64(letters: Bytes, digits: Bytes, out: Bytes) -> int:
+    """The number of bytes, or -1. The other arrays are at least as long as the letters.
+
+    It compares where a table could look up, and stays within bytes, so that both loops are vectorised.
+    """
     if letters.size % 4:
         return -1
     if not letters.size:
         return 0
     n_padding = 0 if letters[-1] != _PADDING else 1 if letters[-2] != _PADDING else 2
-    n_whole = letters.size // 4 - 1
-    seen = np.uint32(0)
-    for group in range(n_whole):
-        bits = _BITS[0, letters[4 * group]] | _BITS[1, letters[4 * group + 1]]
-        bits |= _BITS[2, letters[4 * group + 2]] | _BITS[3, letters[4 * group + 3]]
-        seen |= bits
-        out[3 * group] = bits >> 16
-        out[3 * group + 1] = bits >> 8
-        out[3 * group + 2] = bits
-    bits = np.uint32(0)
-    for place in range(4 - n_padding):
-        bits |= _BITS[place, letters[4 * n_whole + place]]
-    for place in range(3):
-        out[3 * n_whole + place] = bits >> (16 - 8 * place)
-    return -1 if (seen | bits) & _INVALID else 3 * n_whole + 3 - n_padding
+    byte = np.uint8
+    seen = byte(0)
+    for at in range(letters.size - n_padding):
+        letter = letters[at]
+        digit = byte(letter - _CAPITAL_A) if byte(letter - _CAPITAL_A) < byte(26) else byte(255)
+        digit = byte(letter - _SMALL_A + byte(26)) if byte(letter - _SMALL_A) < byte(26) else digit
+        digit = byte(letter - _ZERO + byte(52)) if byte(letter - _ZERO) < byte(10) else digit
+        digit = byte(62) if letter == _PLUS else digit
+        digit = byte(63) if letter == _SLASH else digit
+        digits[at] = digit
+        seen = byte(seen | digit)
+    for at in range(letters.size - n_padding, letters.size):
+        digits[at] = 0
+    for group in range(letters.size // 4):
+        out[3 * group] = byte(digits[4 * group] << 2) | byte(digits[4 * group + 1] >> 4)
+        out[3 * group + 1] = byte(digits[4 * group + 1] << 4) | byte(digits[4 * group + 2] >> 2)
+        out[3 * group + 2] = byte(digits[4 * group + 2] << 6) | digits[4 * group + 3]
+    return -1 if seen > _SIX_BITS else 3 * (letters.size // 4) - n_padding

@@ -16,7 +16,7 @@ from iontrace.io.spectra.batch_decoding import decode_batch
 from iontrace.io.spectra.document import Document
 from iontrace.io.spectra.markup import Markup, Unrecognised, unreadable
 from iontrace.io.spectra.matching import Field
-from iontrace.io.spectra.scans import Scans
+from iontrace.io.spectra.scans import Block, Scans
 from iontrace.io.spectra.templates import Matches, Template, Templates
 
 
@@ -104,18 +104,17 @@ def _add_at_once(found: _Ms1Matches, document: Document, scans: Scans) -> bool:
     if not (is_plain and is_in_bounds and np.isnan(found.mobility).all() and np.isfinite(found.rt_seconds).all()):
         return False
     mz = decode_batch(document.text, found.spans[:, Field.MZ], found.lengths, encodings[0])
-    intensity = mz and decode_batch(document.text, found.spans[:, Field.INTENSITY], found.lengths, encodings[1])
+    intensity = decode_batch(document.text, found.spans[:, Field.INTENSITY], found.lengths, encodings[1])
     if mz is None or intensity is None:
         return False
-    scans.room -= int(found.lengths.sum())
-    scans.scan_number += found.numbers
-    scans.rt_seconds += found.rt_seconds
-    scans.faims_volts += [template.faims_volts for template in found.templates]
-    scans.is_profile += [template.is_profile for template in found.templates]
-    scans.acquisition += [template.acquisition for template in found.templates]
-    scans.mz += mz
-    scans.intensity += intensity
-    scans.mobility += [None] * len(mz)
+    scans.extend_ms1(
+        Block(mz, intensity, found.lengths),
+        numbers=found.numbers,
+        rt_seconds=found.rt_seconds,
+        is_profile=[template.is_profile for template in found.templates],
+        acquisition=[template.acquisition for template in found.templates],
+        faims_volts=[template.faims_volts for template in found.templates],
+    )
     return True
 
 

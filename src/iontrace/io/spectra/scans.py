@@ -3,7 +3,9 @@
 import math
 import re
 from array import array
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise, starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -69,6 +71,15 @@ class Recorded(NamedTuple):
     acquisition: Acquisition
 
 
+class Block(NamedTuple):
+    """The peaks of consecutive scans, end to end."""
+
+    mz: NDArray[Any]
+    intensity: NDArray[Any]
+    #: The peaks of each scan.
+    sizes: NDArray[np.int64]
+
+
 @dataclass
 class Scans:
     """MS1 scans in file order, with their arrays in the file's precision, and the times of the others."""
@@ -83,6 +94,9 @@ class Scans:
     acquisition: list[Acquisition] = field(default_factory=list)
     mz: list[NDArray[Any]] = field(default_factory=list)
     intensity: list[NDArray[Any]] = field(default_factory=list)
+    #: The same peaks, in the memory that those two refer to. NumPy lets go of Python's lock for each array that it
+    #: joins, so thousands of them would have threads wait for each other.
+    blocks: list[Block] = field(default_factory=list)
     #: None for a scan without ion mobility.
     mobility: list[NDArray[Any] | None] = field(default_factory=list)
     ms2_scan_number: "array[int]" = field(default_factory=lambda: array("q"))
@@ -127,6 +141,40 @@ class Scans:
         self.acquisition.append(acquisition)
         self.mz.append(mz)
         self.intensity.append(intensity)
+        self.blocks.append(Block(mz, intensity, np.array([mz.size])))
+
+    def extend_ms1(
+        self,
+        block: Block,
+        *,
+        numbers: list[int],
+        rt_seconds: list[float],
+        is_profile: list[bool],
+        acquisition: list[Acquisition],
+        faims_volts: list[float],
+    ) -> None:
+        """For scans that have been checked, and have no ion mobility."""
+        spans = list(starmap(slice, pairwise([0, *block.sizes.cumsum().tolist()])))
+        self.room -= block.mz.size
+        self.scan_number += numbers
+        self.rt_seconds += rt_seconds
+        self.faims_volts += faims_volts
+        self.is_profile += is_profile
+        self.acquisition += acquisition
+        self.mz += map(block.mz.__getitem__, spans)
+        self.intensity += map(block.intensity.__getitem__, spans)
+        self.blocks.append(block)
+        self.mobility += [None] * len(spans)
+
+    def blocks_of(self, peaks: Sequence[Sequence[NDArray[Any]]]) -> list[Block]:
+        """Of scans that begin with their m/z and intensity. They are few if the scans are just those of the file."""
+        is_as_recorded = len(peaks) == len(self.mz) and all(
+            columns[0] is mz and columns[1] is intensity
+            for columns, mz, intensity in zip(peaks, self.mz, self.intensity, strict=True)
+        )
+        if is_as_recorded:
+            return self.blocks
+        return [Block(columns[0], columns[1], np.array([columns[0].size])) for columns in peaks]
 
     def add_ms2(
         self, number: int, rt_seconds: float, faims_volts: float = math.nan, mobility: float = math.nan

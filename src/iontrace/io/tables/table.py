@@ -22,7 +22,7 @@ from iontrace.io.tables.notes import number_format
 from iontrace.io.tables.text import Chunk, TextFile
 from iontrace.io.tables.workbook import Sheet
 from iontrace.notes import Note
-from iontrace.threads import map_in_order
+from iontrace.threads import Workers, map_in_order
 
 Result = TypeVar("Result")
 Float = type[pl.Float32 | pl.Float64]
@@ -220,7 +220,7 @@ class Table:
         read: Callable[[Piece], Result],
         count_rows: Callable[[Result], int],
         pieces: Iterator[Piece],
-        workers: int = 1,
+        workers: int | Workers = 1,
     ) -> Iterator[Result]:
         """Read pieces in order. A cell that ``read`` refuses is reported with its row in the whole table."""
         n_rows = 0

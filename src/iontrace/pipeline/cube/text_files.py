@@ -1,13 +1,11 @@
 """The text files of a result, for those that are small enough."""
 
-from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 
 from iontrace.io.export.formulas import defuse, defuse_names
 from iontrace.io.export.grid import Grid
 from iontrace.io.export.rows import evidence_rows
-from iontrace.io.export.text import write_rows, write_wide
+from iontrace.io.export.text import write_long, write_rows, write_wide
 from iontrace.pipeline.cube import notes
 from iontrace.pipeline.cube.comparison import write_job_comparison
 from iontrace.pipeline.engine.job import Job
@@ -17,7 +15,6 @@ from iontrace.pipeline.export.tables import Tables
 from iontrace.schema import CUBE, EVIDENCE, FEATURES, PROTEINS, RUNS, Schema
 from iontrace.settings import QuantSettings
 from iontrace.store.layout import STORE
-from iontrace.threads import meanwhile
 
 
 def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) -> None:
@@ -39,21 +36,20 @@ def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) 
     def write(table: str, grid: Grid, *, with_empty_rows: bool) -> None:
         if is_wanted(table, grid.samples.height * grid.keys.height):
             with (staging / f"{table}.tsv").open("wb") as stream:
-                write_wide(defuse_names(grid if with_empty_rows else grid.where(grid.count_values()[1])), stream)
-
-    def write_evidence(evidence: Grid) -> None:
-        with (staging / "evidence.tsv").open("wb") as stream:
-            write_rows(evidence_rows(defuse_names(evidence)), stream)
+                wanted = grid if with_empty_rows else grid.where(grid.count_values()[1])
+                write_wide(defuse_names(wanted), stream, workers=workers)
 
     tables = Tables(home)
     staging = job.output.staging
-    with job.executor.step("Writing text files"), ExitStack() as until_done:
+    workers = job.resources.workers
+    with job.executor.step("Writing text files"):
         if with_evidence:
             runs = tables.dataset(RUNS)
             is_sample_run = runs["run_sample"].values != ""
             n_values = int((runs["n_identified"] + runs["n_transferred"]).values[is_sample_run].sum())
             if is_wanted("evidence", n_values * len(list(EVIDENCE))):
-                until_done.enter_context(meanwhile(partial(write_evidence, tables.evidence()), job.resources.workers))
+                with (staging / "evidence.tsv").open("wb") as stream:
+                    write_long(defuse_names(tables.evidence()), evidence_rows, stream, workers)
         if job.built(FEATURES).exists():
             write("features", tables.features(), with_empty_rows=True)
         if job.built(PROTEINS).exists():

@@ -58,9 +58,10 @@ def store_psms(job: Job, files: Sequence[Path], settings: RunSettings) -> tuple[
         keys = [fingerprint(file_fingerprint(file), file.name, *reading.values()) for file in lot]
         stored = job.output.psms / f"{fingerprint(step.made, keys)}.parquet"
         batches.append(_Batch([job.reachable(file) for file in lot], keys, stored))
+    workers = job.resources.workers
     outcomes = step.map(
         "Reading PSMs",
-        partial(_store_batch, settings, job.resources.working_bytes // job.resources.workers),
+        partial(_store_batch, settings, job.resources.working_bytes // workers, max(workers // len(batches), 1)),
         batches,
         keys=[batch.keys for batch in batches],
         files=lambda batch: [batch.stored],
@@ -104,7 +105,7 @@ def _prefix(at: int, batch: _Batch) -> str:
     return f"{at:06}/" if len(batch.keys) > 1 else ""
 
 
-def _store_batch(settings: RunSettings, memory_bytes: int, batch: _Batch) -> list[PsmReceipt | str]:
+def _store_batch(settings: RunSettings, memory_bytes: int, threads: int, batch: _Batch) -> list[PsmReceipt | str]:
     """A receipt for each file, or what is wrong with it."""
     outcomes: list[PsmReceipt | str] = []
     with atomic_write(batch.stored) as draft, ExitStack() as stack:
@@ -114,7 +115,7 @@ def _store_batch(settings: RunSettings, memory_bytes: int, batch: _Batch) -> lis
             if part != draft:
                 stack.callback(part.unlink, missing_ok=True)
             try:
-                outcomes.append(stage_psm_file(original, part, settings, memory_bytes))
+                outcomes.append(stage_psm_file(original, part, settings, memory_bytes, threads))
                 parts.append(pl.scan_parquet(part, glob=False).with_columns(run=_prefix(at, batch) + pl.col("run")))
             except InputError as fault:
                 outcomes.append(str(fault))

@@ -125,8 +125,8 @@ def quantify_cohort(
     """Fit the cohort's model, build every dataset, and commit the result."""
     job.summary.extend(precursors.summary)
     reader = _reader(job, inputs, precursors, settings)
-    # The commit would otherwise wait for the disk. Waiting takes no worker.
-    with meanwhile(partial(sync_trees, [job.output.maps]), workers=2):
+    # The commit would otherwise wait for the disk.
+    with meanwhile(partial(sync_trees, [job.output.maps])):
         runs, run_stats, measured = measure_identified_ions(job, inputs.runs, precursors, reader)
     workspace = alignment_workspace(job, reader, measured, precursors)
     n_anchors = [stats.n_anchors for stats in run_stats]
