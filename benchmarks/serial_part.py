@@ -34,8 +34,10 @@ class Parts(NamedTuple):
     narrow: float
     #: Under Python's lock, in all threads and processes.
     locked: float
-    #: The part of that outside the main thread.
+    #: The part of that in tasks that can go to worker processes.
     locked_in_tasks: float
+    #: The part in the other threads that help the main one, as with a file of PSMs. It counts as serial too.
+    locked_in_helpers: float
 
 
 @dataclass
@@ -72,7 +74,8 @@ def run(bench: Bench) -> Iterator[Finding]:
                     f"The serial part of {work}, {build.name}",
                     f"{found.one_worker:.1f} s with one worker. With two, {found.serial:.1f} s are serial, or "
                     f"{found.narrow:.1f} s with tasks that work alone. Python's lock is held for {found.locked:.1f} s, "
-                    f"{found.locked_in_tasks:.1f} s of them outside the main thread",
+                    f"{found.locked_in_tasks:.1f} s of them in tasks, and {found.locked_in_helpers:.1f} s in threads "
+                    "that stay in the main process",
                     found._asdict(),
                 )
     for build in bench.builds:
@@ -89,9 +92,10 @@ def estimate(build: Build, by_size: dict[int, Parts]) -> Finding:
     def speedup(serial: float, least_for_tasks: float = 0) -> float:
         return parts.one_worker / (serial + max((parts.one_worker - serial) * share_of_a_core, least_for_tasks))
 
+    serial = parts.serial + parts.locked_in_helpers
     figures = {
-        "in_processes": speedup(parts.serial),
-        "in_threads": speedup(parts.serial, parts.locked_in_tasks),
+        "in_processes": speedup(serial),
+        "in_threads": speedup(serial, parts.locked_in_tasks),
         "if_narrow_is_serial": speedup(parts.narrow),
     }
     caveat = "Memory and disk bandwidth are not counted"
@@ -99,7 +103,7 @@ def estimate(build: Build, by_size: dict[int, Parts]) -> Finding:
         caveat += ". A part was shorter in the larger cohort, so noise decides this estimate: measure again"
     return Finding(
         f"An estimate, not a measurement, for {ESTIMATED_RUNS:,} runs on {ESTIMATED_CORES} cores, {build.name}",
-        f"Of {parts.one_worker:,.0f} s on one core, {parts.serial:,.0f} s are serial, and tasks hold the lock for "
+        f"Of {parts.one_worker:,.0f} s on one core, {serial:,.0f} s are serial, and tasks hold the lock for "
         f"{parts.locked_in_tasks:,.0f} s. That is {figures['in_processes']:.1f} times one core in worker processes, "
         f"and {figures['in_threads']:.1f} times in the threads of one process. If tasks that work alone count as "
         f"serial, {figures['if_narrow_is_serial']:.1f} times. {caveat}",
@@ -121,8 +125,8 @@ def _running_threads(pid: int) -> Iterator[int]:
                 yield int(thread.name)
 
 
-def _lock_seconds(bench: Bench, cohort: LinkedCohort, build: Build) -> tuple[float, float]:
-    """In all, and outside the main thread. The stacks stay in the work folder, folded as for a flame graph."""
+def _lock_seconds(bench: Bench, cohort: LinkedCohort, build: Build) -> tuple[float, float, float]:
+    """In all, in tasks, and in helpers. The stacks stay in the work folder, folded as for a flame graph."""
     profile = build.place(bench.work / f"lock-{cohort.n_runs}-runs.txt")
     profile.unlink(missing_ok=True)
     spy = peer_program(bench.work, "py-spy", "py-spy"), "record", "--gil", "--subprocesses", "--nonblocking"
@@ -133,10 +137,19 @@ def _lock_seconds(bench: Bench, cohort: LinkedCohort, build: Build) -> tuple[flo
     errors = re.search(r"Errors: (\d+)", printed)
     if not errors or not (build.place(cohort.out) / "proteins.tsv").exists():
         raise RuntimeError(f"py-spy could not follow a whole job:\n{printed}")
-    samples: Counter[bool] = Counter()
+    samples: Counter[str] = Counter()
     for line in profile.read_text().splitlines():
         stack, _, count = line.rpartition(" ")
-        samples["iontrace/__main__.py" in stack] += int(count)
+        samples[_kind_of_thread(stack)] += int(count)
     # A stack that cannot be read was changing, so its thread had the lock.
     n_locked = samples.total() + int(errors[1])
-    return n_locked / _SAMPLES_A_SECOND, n_locked * samples[False] / samples.total() / _SAMPLES_A_SECOND
+    locked = n_locked / _SAMPLES_A_SECOND
+    return locked, locked * samples["task"] / samples.total(), locked * samples["helper"] / samples.total()
+
+
+def _kind_of_thread(stack: str) -> str:
+    if "iontrace/__main__.py" in stack:
+        return "main"
+    # The cohort's one file of PSMs is a single task. A stack that was read only in part is most likely a task's.
+    is_helper = "psm_file.py" in stack or ("concurrent/futures" in stack and "executor.py" not in stack)
+    return "helper" if is_helper else "task"

@@ -101,7 +101,7 @@ def _largest(store: Path, cube: SimulatedCube, measured: Measured, backend: str)
     floors: dict[str, Callable[[slice], object]] = {
         "reading it with zarr": lambda rows: np.shape(array[rows]),
         "reading it with our reader": lambda rows: matrix[rows, ALL].shape,
-        "decoding its tiles into one buffer": lambda rows: deque(matrix.tiles((rows, ALL)), 0),
+        "decoding its tiles into one buffer": lambda rows: deque(matrix.stacks((rows, ALL)), 0),
     }
     for name, read in floors.items():
         with ThreadPoolExecutor(available_cores()) as pool:

@@ -5,6 +5,8 @@ cube, are stored as they are, and any reader of zarr still opens them.
 """
 
 import struct
+from collections.abc import Iterator
+from itertools import accumulate, groupby, pairwise
 from typing import Any, Final
 
 import google_crc32c
@@ -63,13 +65,34 @@ def check(data: NDArray[np.uint8]) -> None:
 
 def decode(data: NDArray[np.uint8], room: NDArray[Any]) -> NDArray[Any]:
     """Values of the shape and type of ``room``. Compressed ones are put there, and others are a view of ``data``."""
+    if _is_plain(data, room):
+        return np.ndarray(room.shape, room.dtype, data, _HEADER.size)
+    blosc.decompress(data, room)
+    return room
+
+
+def decode_series(data: NDArray[np.uint8], sizes: list[int], room: NDArray[Any]) -> Iterator[NDArray[Any]]:
+    """As ``decode``, for chunks that lie end to end. They come in stacks, and those that are not compressed in one."""
+    chunks = [data[start:end] for start, end in pairwise(accumulate(sizes, initial=0))]
+    start = 0
+    for (is_plain, size), alike in groupby(chunks, lambda chunk: (_is_plain(chunk, room), chunk.size)):
+        series = list(alike)
+        if is_plain:
+            yield np.ndarray((len(series), *room.shape), room.dtype, data, start + _HEADER.size, (size, *room.strides))
+        else:
+            for chunk in series:
+                blosc.decompress(chunk, room)
+                yield room[None]
+        start += len(series) * size
+
+
+def _is_plain(data: NDArray[np.uint8], room: NDArray[Any]) -> bool:
+    """Checks the chunk too."""
     check(data)
     if data.size < _HEADER.size:
         raise ValueError("a chunk is cut short")
     _, _, flags, _, n_bytes, _, _ = _HEADER.unpack_from(data)  # type: ignore[arg-type]
-    if n_bytes != room.nbytes:
+    is_plain = bool(flags & _IS_PLAIN)
+    if n_bytes != room.nbytes or (is_plain and data.size != _HEADER.size + n_bytes + _CRC_BYTES):
         raise ValueError("a chunk has the wrong size")
-    if flags & _IS_PLAIN:
-        return np.ndarray(room.shape, room.dtype, data, _HEADER.size)
-    blosc.decompress(data, room)
-    return room
+    return is_plain

@@ -1,16 +1,22 @@
 """Files that appear whole or not at all, and checksums of files."""
 
+import ctypes
 import os
 import shutil
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
+from typing import IO
 
 import google_crc32c
 
 DRAFT_SUFFIX = ".partial"
 _READ_BYTES = 1 << 20
+_LEAST_WRITEBACK_BYTES = 1 << 18
+_SYNC_FILE_RANGE_WRITE = 2
 
 
 @contextmanager
@@ -23,6 +29,19 @@ def atomic_write(path: Path) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def start_writeback(stream: IO[bytes]) -> None:
+    """Have Linux start on a large file now, so that the commit need not wait for the disk. It is only a hint."""
+    if sys.platform == "linux" and stream.tell() >= _LEAST_WRITEBACK_BYTES:
+        stream.flush()
+        whole_file = ctypes.c_int64(0), ctypes.c_int64(0)
+        _libc().sync_file_range(stream.fileno(), *whole_file, _SYNC_FILE_RANGE_WRITE)
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
 
 
 def checksum(path: Path) -> list[int] | None:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.store.codec import Encoder, check, decode, with_checksum
-from iontrace.store.files import atomic_write
+from iontrace.store.codec import Encoder, check, decode_series, with_checksum
+from iontrace.store.files import atomic_write, start_writeback
 
 _ABSENT = 2**64 - 1
-#: Neighbouring tiles are read together, as far as they stay in a core's cache.
-_READ_BYTES = 1 << 19
+#: Neighbouring tiles are read together, as far as they stay in the cache.
+_READ_BYTES = 1 << 20
 #: More than the header and the checksum of a tile.
 _FRAMING_BYTES = 64
 
@@ -36,37 +36,41 @@ class ShardReader:
         self._stream = path.open("rb", buffering=0)
         index = np.empty(16 * grid[0] * grid[1] + 4, np.uint8)
         try:
-            self._read(max(self._stream.seek(0, 2) - index.size, 0), index, index.size)
+            self._read(max(self._stream.seek(0, 2) - index.size, 0), index)
             check(index)
         except BaseException:
             self.close()
             raise
         self._index = index[:-4].view("<u8").reshape(*grid, 2)
 
-    def tiles(self, row: int, columns: slice, room: TileRoom) -> Iterator[NDArray[Any]]:
-        """Some tiles of a row. Each lasts until the next."""
-        spans = self._index[row, columns].tolist()
-        last = sum(spans[-1])
-        held_start = held_end = 0
-        for start, size in spans:
-            if start == _ABSENT:
-                raise ValueError("a tile is absent")
-            if start < held_start or start + size > held_end:
-                # In whole tiles, if they are of one size.
-                wanted = max(size, min(last - start, room.data.size // max(size, 1) * size))
-                held_start = start
-                held_end = start + self._read(start, room.data[:wanted], size)
-            yield decode(room.data[start - held_start : start - held_start + size], room.tile)
+    def stacks(self, row: int, columns: slice, room: TileRoom) -> Iterator[NDArray[Any]]:
+        """Some tiles of a row, as (tile, row, column). A stack lasts until the next.
+
+        Neighbours that are not compressed come together, and stay where they were read to.
+        """
+        starts, sizes = self._index[row, columns].T.tolist()
+        if _ABSENT in starts:
+            raise ValueError("a tile is absent")
+        first = 0
+        while first < len(starts):
+            end = first + 1
+            n_bytes = sizes[first]
+            if n_bytes > room.data.size:
+                raise ValueError("a tile has the wrong size")
+            while end < len(starts) and starts[end] - starts[first] == n_bytes <= room.data.size - sizes[end]:
+                n_bytes += sizes[end]
+                end += 1
+            self._read(starts[first], room.data[:n_bytes])
+            yield from decode_series(room.data, sizes[first:end], room.tile)
+            first = end
 
     def close(self) -> None:
         self._stream.close()
 
-    def _read(self, start: int, room: NDArray[np.uint8], least: int) -> int:
+    def _read(self, start: int, room: NDArray[np.uint8]) -> None:
         self._stream.seek(start)
-        n_read = self._stream.readinto(room.data) or 0
-        if n_read < least:
+        if self._stream.readinto(room.data) != room.size:
             raise ValueError("the file is cut short")
-        return n_read
 
 
 def write_shard(path: Path, grid: tuple[int, int], tiles: Iterable[tuple[int, int, NDArray[Any]]]) -> None:
@@ -90,3 +94,4 @@ def _write(path: Path, grid: tuple[int, int], tiles: Iterable[tuple[int, int, li
             index[row, column] = position, size
             position += size
         stream.writelines(with_checksum(index.tobytes()))
+        start_writeback(stream)

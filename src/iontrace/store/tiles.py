@@ -68,6 +68,27 @@ def _borrow(n_bytes: int) -> NDArray[np.uint8]:
     return _thread.buffer
 
 
+def _overlap(first: int, size: int, span: range) -> tuple[slice, slice]:
+    """What a tile shares with a span: as a part of the span, and of the tile."""
+    start, stop = max(first, span.start), min(first + size, span.stop)
+    return slice(start - span.start, stop - span.start), slice(start - first, stop - first)
+
+
+def _copy_stack(stack: NDArray[Any], start: int, out: NDArray[Any]) -> None:
+    """Lay tiles side by side from the column ``start``. The first and the last may reach beyond ``out``."""
+    _, height, width = stack.shape
+    if start < 0:
+        out[:, : start + width] = stack[0, :, -start : out.shape[1] - start]
+        stack = stack[1:]
+        start += width
+    n_whole = max(min(len(stack), (out.shape[1] - start) // width), 0)
+    end = start + n_whole * width
+    if n_whole:
+        out[:, start:end].reshape(height, n_whole, width)[...] = stack[:n_whole].swapaxes(0, 1)
+    if n_whole < len(stack):
+        out[:, end:] = stack[n_whole, :, : out.shape[1] - end]
+
+
 class Matrix:
     """A stored two-dimensional variable. It holds only a path, so it is cheap to pass to a task."""
 
@@ -105,28 +126,26 @@ class Matrix:
         rows, columns = self._spans(region)
         buffer = _borrow(len(rows) * len(columns) * self.dtype.itemsize) if borrowed else None
         block: NDArray[Any] = np.ndarray((len(rows), len(columns)), self.dtype, buffer, order=order)
-        by_row, by_column = self._overlaps(region)
-        for row, column, tile in self.tiles(region):
-            down, tile_rows = by_row[row]
-            across, tile_columns = by_column[column]
-            block[down, across] = tile[tile_rows, tile_columns]
+        height, width = self.tiling.tile
+        for row, column, stack in self.stacks(region):
+            down, tile_rows = _overlap(row * height, height, rows)
+            _copy_stack(stack[:, tile_rows], column * width - columns.start, block[down])
         return block
 
     def rows(self, rows: NDArray[np.int64]) -> NDArray[Any]:
         """Read some rows, in the order given."""
         block = np.empty((rows.size, self.shape[1]), self.dtype)
-        height = self.tiling.tile[0]
-        _, by_column = self._overlaps((slice(0), ALL))
+        height, width = self.tiling.tile
         for first in np.unique(rows - rows % height).tolist():
             places = np.flatnonzero((rows >= first) & (rows < first + height))
-            within = rows[places] - first
-            for _, column, tile in self.tiles((slice(first, first + 1), ALL)):
-                across, tile_columns = by_column[column]
-                block[places, across] = tile[within, tile_columns]
+            picked = np.empty((places.size, self.shape[1]), self.dtype)
+            for _, column, stack in self.stacks((slice(first, first + 1), ALL)):
+                _copy_stack(stack[:, rows[places] - first], column * width, picked)
+            block[places] = picked
         return block
 
-    def tiles(self, region: Region) -> Iterator[tuple[int, int, NDArray[Any]]]:
-        """Each tile that a region touches, after its row and column. It lasts until the next."""
+    def stacks(self, region: Region) -> Iterator[tuple[int, int, NDArray[Any]]]:
+        """The tiles that a region touches, as in ``ShardReader.stacks``; each stack after its first row and column."""
         self.require_current()
         room = TileRoom(self.tiling.tile, self.dtype)
         down, across = self._grid
@@ -135,8 +154,10 @@ class Matrix:
             try:
                 with closing(ShardReader(shard, self._grid)) as reader:
                     for row in rows:
-                        for column, tile in zip(columns, reader.tiles(row % down, within, room), strict=True):
-                            yield row, column, tile
+                        column = columns[0]
+                        for stack in reader.stacks(row % down, within, room):
+                            yield row, column, stack
+                            column += len(stack)
             except FileNotFoundError:
                 raise self._absent(shard) from None
             except DAMAGE as error:
@@ -202,14 +223,9 @@ class Matrix:
         return [range(span[0] // step, span[-1] // step + 1) if span else span for span, step in spans]
 
     def _overlaps(self, region: Region) -> list[dict[int, tuple[slice, slice]]]:
-        """Along each axis, what each tile shares with a region: as a part of the region, and of the tile."""
-
-        def overlap(first: int, size: int, span: range) -> tuple[slice, slice]:
-            start, stop = max(first, span.start), min(first + size, span.stop)
-            return slice(start - span.start, stop - span.start), slice(start - first, stop - first)
-
+        """Along each axis, the ``_overlap`` of each tile with a region."""
         axes = zip(self._touched(region, self.tiling.tile), self.tiling.tile, self._spans(region), strict=True)
-        return [{tile: overlap(tile * size, size, span) for tile in tiles} for tiles, size, span in axes]
+        return [{tile: _overlap(tile * size, size, span) for tile in tiles} for tiles, size, span in axes]
 
     def _absent(self, shard: Path) -> InputError:
         return damaged(self.path, f"shard {shard.parent.name}/{shard.name} is absent")

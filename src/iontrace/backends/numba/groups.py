@@ -96,14 +96,16 @@ def _take_where(row: Floats, count: NDArray[np.int32], least: np.int32, width: i
 
 @kernel
 def _sort_columns(strip: Floats, size: int, width: int) -> None:
-    """Batcher's odd-even merge sort, for any number of rows."""
+    """Batcher's odd-even merge sort, for any number of rows. Only the rows up to the middle one come out right."""
     run = 1
     zero = strip.dtype.type(0)
     while run < size:
         gap = run
         while gap:
-            for start in range(gap & (run - 1), size - gap, 2 * gap):
-                for upper in range(start, min(start + gap, size - gap)):
+            # In the last merge, the steps that are left move a value up by less than this gap.
+            end = min(size - gap, size // 2 + gap) if 2 * run >= size else size - gap
+            for start in range(gap & (run - 1), end, 2 * gap):
+                for upper in range(start, min(start + gap, end)):
                     if upper ^ (upper + gap) < 2 * run:  # both rows are in one merge
                         above, below = strip[upper], strip[upper + gap]
                         for i in range(width):

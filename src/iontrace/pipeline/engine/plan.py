@@ -30,6 +30,8 @@ MAX_TEXT_CELLS = 25_000_000
 #: `add` rewrites the last shards of the proteins, so they are cut along the samples too.
 _PROTEIN_SHARD_SAMPLES = 4096
 _MOST_PROTEIN_SHARDS = 8
+#: Blosc shuffles the bits of the counts of ions only in a tile of a multiple of this many, and else hardly packs them.
+_SHUFFLED_TOGETHER = 8
 
 
 def most_cells(resources: Resources) -> int:
@@ -76,6 +78,8 @@ def protein_tiling(n_samples: int, n_ions: int, n_proteins: int, resources: Reso
     ions_per_task = 2 * protein_task_cells(resources, n_samples * n_ions) // n_samples
     width = _within(min(ions_per_task * n_proteins // n_ions, ions_per_task // 4), n_proteins)
     height = _within(_TILE_CELLS // width, n_samples)
+    if height < n_samples:
+        height += -height % _SHUFFLED_TOGETHER
     n_shards = min(_ceil(n_samples, _PROTEIN_SHARD_SAMPLES), _MOST_PROTEIN_SHARDS)
     # Rounded down, so that what is left for the last shard is little.
     n_tiles = _ceil(n_samples, height) if n_shards == 1 else max(n_samples // n_shards // height, 1)

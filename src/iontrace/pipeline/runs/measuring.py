@@ -37,7 +37,7 @@ def measure_identified_ions(
         batches.append([run._replace(peaks_name=peaks_name) for run in batch])
     receipts = step.map(
         "Measuring runs",
-        partial(_measure_batch, precursors.library, reader),
+        partial(_measure_batch, precursors.library, number_precursors(precursors.library), reader),
         batches,
         keys=keys,
         files=lambda batch: [reader.store / batch[0].peaks_name],
@@ -51,8 +51,9 @@ def measure_identified_ions(
     return runs, run_stats, CacheKey(fingerprint(step.made, keys, [(run.number, run.fraction) for run in runs]))
 
 
-def _measure_batch(library: xr.Dataset, reader: StoredRunReader, batch: list[StoredRun]) -> list[RunStats]:
-    precursors = number_precursors(library)
+def _measure_batch(
+    library: xr.Dataset, precursors: pl.DataFrame, reader: StoredRunReader, batch: list[StoredRun]
+) -> list[RunStats]:
     run_stats = []
 
     def named_peaks(run: StoredRun) -> tuple[str, pl.DataFrame]:
