@@ -33,10 +33,10 @@ def made_up(n_psms=2500):
     )
 
 
-def staged(tmp_path, frame, memory_bytes, write=pl.DataFrame.write_csv):
+def staged(tmp_path, frame, memory_bytes, write=pl.DataFrame.write_csv, threads=1):
     write(frame, tmp_path / "ids")
     try:
-        receipt = stage_psm_file(tmp_path / "ids", tmp_path / "staged[1]", SETTINGS, memory_bytes)
+        receipt = stage_psm_file(tmp_path / "ids", tmp_path / "staged[1]", SETTINGS, memory_bytes, threads)
     finally:
         assert not list(tmp_path.glob("*.partial"))
     return receipt, pl.read_parquet(tmp_path / "staged[1]", glob=False)
@@ -44,9 +44,10 @@ def staged(tmp_path, frame, memory_bytes, write=pl.DataFrame.write_csv):
 
 @pytest.mark.parametrize("write", [pl.DataFrame.write_csv, pl.DataFrame.write_parquet])
 @pytest.mark.parametrize("memory_bytes", [TINY, AMPLE])
-def test_pieces_give_the_q_values_and_counts_of_the_whole_file(memory_bytes, write, tmp_path):
+@pytest.mark.parametrize("threads", [1, 4])
+def test_pieces_give_the_q_values_and_counts_of_the_whole_file(threads, memory_bytes, write, tmp_path):
     frame = made_up()
-    receipt, psms = staged(tmp_path, frame, memory_bytes, write)
+    receipt, psms = staged(tmp_path, frame, memory_bytes, write, threads)
 
     is_decoy = frame["protein"] == "DECOY_P"
     q_values = target_decoy_q_values(frame["score"].to_numpy(), is_decoy.to_numpy())
@@ -95,10 +96,18 @@ def test_a_score_ranks_only_if_it_falls_with_the_q_value(sign, ranked_by, tmp_pa
     assert staged(tmp_path, frame, TINY)[0].ranked_by == ranked_by
 
 
-def test_a_fault_in_a_later_piece_has_its_true_row(tmp_path):
+@pytest.mark.parametrize("name", ["formats/maxquant/msms_sample.txt", "formats/maxquant/mq_ev.csv"])
+def test_threads_change_nothing_in_a_tools_file(name, public_data, tmp_path):
+    alone = stage_psm_file(public_data / name, tmp_path / "alone", SETTINGS, AMPLE)
+    assert stage_psm_file(public_data / name, tmp_path / "together", SETTINGS, 4 * TINY, threads=4) == alone
+    assert_frame_equal(pl.read_parquet(tmp_path / "together"), pl.read_parquet(tmp_path / "alone"), check_exact=True)
+
+
+@pytest.mark.parametrize("threads", [1, 4])
+def test_a_fault_in_a_later_piece_has_its_true_row(threads, tmp_path):
     frame = made_up().with_columns(charge=pl.when(pl.col("scan") != 1999).then("charge"))
     with pytest.raises(it.InputError, match="data row 2,000, column 'charge', is empty"):
-        staged(tmp_path, frame, TINY)
+        staged(tmp_path, frame, TINY, threads=threads)
 
 
 def test_xml_and_a_table_without_rows_are_staged(tmp_path):

@@ -6,6 +6,7 @@ import zarr
 
 import iontrace as it
 from iontrace.schema import CUBE
+from iontrace.store import codec, shards
 from iontrace.store.files import bytes_under
 from iontrace.store.tiles import ALL, Matrix, Tiling
 
@@ -37,3 +38,19 @@ def test_a_changed_byte_of_an_uncompressed_tile_is_noticed(tmp_path, place):
     matrix.shards()[0].write_bytes(data)
     with pytest.raises(it.InputError, match="a checksum is wrong"):
         matrix[ALL, ALL]
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_any_region_is_read_from_stacks_of_plain_tiles_among_compressed_ones(tmp_path, order, monkeypatch):
+    monkeypatch.setattr(codec, "_UNTRIED_CHUNKS", 1)
+    monkeypatch.setattr(shards, "_READ_BYTES", 4000)
+    rng = np.random.default_rng(0)
+    values = rng.integers(1, 2**30, (70, 300), np.int32).view(np.float32)
+    values[:, 100:150] = np.nan
+    matrix = Matrix.create(tmp_path, CUBE["intensity"], values.shape, Tiling((16, 16), (32, 160)))
+    matrix[ALL, ALL] = values
+    assert {1, 3} <= {len(stack) for *_, stack in matrix.stacks((ALL, ALL))}
+    for _ in range(100):
+        region = tuple(slice(*np.sort(rng.choice(size + 1, 2, replace=False))) for size in values.shape)
+        np.testing.assert_array_equal(matrix.read(region, order), values[region])
+    np.testing.assert_array_equal(matrix.rows(rows := np.array([69, 0, 17, 3])), values[rows])

@@ -27,6 +27,7 @@ from iontrace.pipeline.runs.intake import list_runs, run_names
 from iontrace.pipeline.runs.library import make_library
 from iontrace.pipeline.runs.maps import store_maps
 from iontrace.pipeline.runs.psms import link_psms, store_psms
+from iontrace.pipeline.runs.reading_ahead import reading_ahead
 from iontrace.pipeline.runs.stages import RunInputs, quantify_cohort
 from iontrace.quant.normalization import housekeeping_ions, protein_names
 from iontrace.quant.study import require_inputs
@@ -222,8 +223,9 @@ def run(
                 settle_faults(job, faults, skip_bad_runs, any_good=False)
             sources, account = link_psms(psm_files, names, settings)
             listed_runs = list_runs(files, names, sources, samples)
-            precursors = make_library(job, listed_runs, proteins, settings)
-            housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
+            with reading_ahead(job, files):
+                precursors = make_library(job, listed_runs, proteins, settings)
+                housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
             run_sizing.require_room_for_runs(job, files, precursors.library, settings, len(samples.labels["sample"]))
             maps = store_maps(job, listed_runs)
             good = [run.name for run in maps.runs if not run.is_library]

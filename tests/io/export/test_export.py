@@ -39,6 +39,16 @@ def test_wide_files_have_the_bytes_that_polars_writes_column_by_column(n_samples
     assert wide_text(table.where(table.count_values()[1]), separator) == with_values.write_csv(separator=separator)
 
 
+@pytest.mark.parametrize("workers", [1, 3])
+def test_a_long_file_has_one_header_and_its_samples_in_order(workers, monkeypatch):
+    monkeypatch.setattr(text, "_TEXT_ROWS", 6)
+    values = np.arange(21, dtype=np.float32).reshape(7, 3)
+    values[[0, 1, 4]] = np.nan
+    text.write_long(grid_of(values, list("abcdefg"), ion=list("xyz")), rows.long_rows, stream := io.BytesIO(), workers)
+    lines = [f"{'xyz'[ion]}\t{'abcdefg'[sample]}\t{3.0 * sample + ion}" for sample in (2, 3, 5, 6) for ion in range(3)]
+    assert stream.getvalue().decode().splitlines() == ["ion\tsample\tintensity", *lines]
+
+
 def test_keys_that_lie_far_apart_are_gathered_without_reading_all_between(monkeypatch):
     monkeypatch.setattr(grid, "BLOCK_CELLS", 20)
     values, sizes, keys = np.arange(2000).reshape(2, -1), [], np.array([999, 3, 0, 9, 10, 500])

@@ -13,11 +13,11 @@ _PIECE_BYTES = 1 << 19
 _GZIP_RATIO = 3
 #: For a file whose pieces show no MS1 scan: it may be all MS1, and a packed point takes at least about this much.
 _LEAST_BYTES_PER_POINT = 8
-#: A spectrum's opening tag, and as much after it as holds its MS level.
-_OPENING = re.compile(rb"<(?:spectrum|scan)\s([^<>]*)>(?=(.{0,1000}))", re.DOTALL)
+_OPENING = re.compile(rb"<(?:spectrum|scan)\s([^<>]*)>")
+_MOST_BYTES_TO_LEVEL = 1000
 _LENGTH = re.compile(rb'(?:defaultArrayLength|peaksCount)="(\d{1,9})"')
 _LEVEL = re.compile(rb'(?:msLevel=|"MS:1000511"[^<>]*?\svalue=)"(\d)"')
-_MOBILITY_ARRAY = re.compile(rb"(?:mobility|drift time) array")
+_MOBILITY_ARRAYS = b"mobility array", b"drift time array"
 
 
 class Ms1Size(NamedTuple):
@@ -38,14 +38,15 @@ def estimate_ms1(path: Path) -> Ms1Size:
     pieces = _pieces(path)
     n_points = 0
     for piece in pieces:
-        for attributes, following in _OPENING.findall(piece):
-            length = _LENGTH.search(attributes)
-            level = _LEVEL.search(attributes + following)
+        for opening in _OPENING.finditer(piece):
+            length = _LENGTH.search(opening[1])
+            level = _LEVEL.search(piece, opening.start(), opening.end() + _MOST_BYTES_TO_LEVEL)
             # A spectrum whose level is in a group of parameters may be MS1.
             if length and (level is None or level[1] == b"1"):
                 n_points += int(length[1])
     points_per_byte = n_points / sum(map(len, pieces)) if n_points else 1 / _LEAST_BYTES_PER_POINT
-    return Ms1Size(int(points_per_byte * plain_bytes(path)), any(map(_MOBILITY_ARRAY.search, pieces)))
+    has_mobility = any(name in piece for piece in pieces for name in _MOBILITY_ARRAYS)
+    return Ms1Size(int(points_per_byte * plain_bytes(path)), has_mobility)
 
 
 def _pieces(path: Path) -> list[bytes]:

@@ -15,6 +15,7 @@ from iontrace.pipeline.export.tables import Tables
 from iontrace.schema import CUBE, EVIDENCE, FEATURES, PROTEINS, RUNS, Schema
 from iontrace.settings import QuantSettings
 from iontrace.store.layout import STORE
+from iontrace.store.results import open_variables
 
 
 def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) -> None:
@@ -44,7 +45,7 @@ def write_text_files(job: Job, settings: QuantSettings, *, with_evidence: bool) 
     workers = job.resources.workers
     with job.executor.step("Writing text files"):
         if with_evidence:
-            runs = tables.dataset(RUNS)
+            runs = open_variables(home(RUNS).parent, RUNS, ["run_sample", "n_identified", "n_transferred"])
             is_sample_run = runs["run_sample"].values != ""
             n_values = int((runs["n_identified"] + runs["n_transferred"]).values[is_sample_run].sum())
             if is_wanted("evidence", n_values * len(list(EVIDENCE))):
