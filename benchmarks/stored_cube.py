@@ -58,7 +58,7 @@ def write_cube(folder: Path, cube: SimulatedCube) -> Path:
     """A store with nothing but the cube, generated shard by shard. It replaces the one before."""
     for name in ("cube", "proteins"):
         shutil.rmtree(folder / name, ignore_errors=True)
-    with start_job(folder / "cube", [], Resources.resolve("numpy", None, MEMORY), progress=False) as job:
+    with start_job(folder / "cube", [], Resources.resolve("numpy", None, MEMORY), "directlfq", progress=False) as job:
         stored = store_cube(job, cube.labels, cube, {"simulated": CacheKey(f"{cube.shape}")})
         job.summary.read.append("a simulated cube")
         job.ions_summary = asdict(job.summary)

@@ -1,149 +1,238 @@
 // Linking traces within groups, as directLFQ does.
 //
-// The variances of all pairs are independent, and get a team each. The merges of a group follow one
-// another, so they get a team per group. Group g has the traces `rows[offsets[g]:offsets[g + 1]]`, and
-// its square matrix of variances starts at `squares[g]`.
+// The merges of a group follow one another. Each takes three launches, so that even a single group, as of the
+// samples, spreads over the device: choose the closest pair, merge it, and compare the outcome with the other traces.
+//
+// Group g has the traces `rows[offsets[g]:offsets[g + 1]]`, and its square matrix of pairs starts at `squares[g]`.
+// A pair is the variance of the difference, which is infinite without overlap, and how far off that may be.
 
-// Of the difference, where both have a value; infinite if nowhere.
-template <class Team> DEVICE double variance_between(const double* a, const double* b, i64 length, double zero) {
+constexpr int VARIANCE = 0, DOUBT = 1, PER_PAIR = 2;
+// Of each trace: how many it stands for, and the one that it has been merged into.
+constexpr int COUNT = 0, MERGED_INTO = 1, PER_TRACE = 2;
+// Of each group: its present merge, with an anchor of -1 once it has none; and whether rounding made a choice unsure.
+constexpr int ANCHOR = 0, OTHER = 1, ANCHOR_COUNT = 2, OTHER_COUNT = 3, IS_UNSURE = 4, PER_GROUP = 5;
+
+// `error` bounds that of a value. Sums run in the traces' own precision, but only for a few terms at a time.
+template <class Team, class Real>
+DEVICE void compare(const Real* a, const Real* b, i64 length, double zero, double error, double* pair,
+                    double* mirrored) {
+  constexpr int TERMS = 16;
   unsigned count = 0;
   double total = 0, squares = 0;
-  for (i64 i = Team::rank(); i < length; i += Team::SIZE) {
-    const double difference = a[i] - b[i];
-    if (is_value(difference)) ++count, total += difference, squares += difference * difference;
+  for (i64 start = Team::rank(); start < length; start += TERMS * Team::SIZE) {
+    Real some_total = 0, some_squares = 0;
+    for (i64 i = start; i < Least()(start + TERMS * Team::SIZE, length); i += Team::SIZE) {
+      const Real difference = a[i] - b[i];
+      if (is_value(difference)) ++count, some_total += difference, some_squares += difference * difference;
+    }
+    total += some_total, squares += some_squares;
   }
   count = Team::reduce(count, Sum());
-  if (!count) return infinity();
-  const double mean = Team::reduce(total, Sum()) / count, variance = Team::reduce(squares, Sum()) / count - mean * mean;
-  return variance < zero ? 0 : variance;
+  const double mean = Team::reduce(total, Sum()) / count, mean_square = Team::reduce(squares, Sum()) / count;
+  const double variance = mean_square - mean * mean;
+  Team::sync();  // all have seen the old variance
+  if (Team::rank() == 0) {
+    pair[VARIANCE] = mirrored[VARIANCE] = !count ? infinity() : variance < zero ? 0 : variance;
+    pair[DOUBT] = mirrored[DOUBT] = count ? error * (mean_square + 4 * sqrt(mean_square / count) + error) : 0;
+  }
 }
 
-template <class Team>
-DEVICE void pair_variances(const double* traces, const i64* rows, const i64* offsets, const i64* squares, i64 n_groups,
-                           i64 length, double zero, double* variances) {
+// One team per pair.
+template <class Team, class Real>
+DEVICE void compare_all(const Real* traces, const i64* rows, const i64* offsets, const i64* squares, i64 n_groups,
+                        i64 length, double zero, double error, double* pairs) {
   for (i64 cell = Team::in_grid(); cell < squares[n_groups]; cell += Team::per_grid()) {
-    i64 group = 0;
-    for (i64 end = n_groups; end - group > 1;) {
-      const i64 middle = (group + end) / 2;
-      if (squares[middle] <= cell) group = middle;
-      else end = middle;
-    }
+    const i64 group = range_of(cell, squares, n_groups);
     const i64 first = offsets[group], size = offsets[group + 1] - first;
     const i64 i = (cell - squares[group]) / size, j = (cell - squares[group]) % size;
-    if (i > j) continue;
-    const double *a = traces + rows[first + i] * length, *b = traces + rows[first + j] * length;
-    const double variance = i == j ? infinity() : variance_between<Team>(a, b, length, zero);
-    if (Team::rank() == 0) variances[cell] = variances[squares[group] + j * size + i] = variance;
+    double *pair = pairs + PER_PAIR * cell, *mirrored = pairs + PER_PAIR * (squares[group] + j * size + i);
+    if (i == j && Team::rank() == 0) pair[VARIANCE] = infinity(), pair[DOUBT] = 0;
+    if (i >= j) continue;
+    const Real *a = traces + rows[first + i] * length, *b = traces + rows[first + j] * length;
+    compare<Team>(a, b, length, zero, error, pair, mirrored);
   }
 }
 
-// Sets a shift of 0 for the traces that can be reached from the first one with the most partners, else NaN.
-template <class Team> DEVICE void mark_connected(const double* variance, int size, int* joining, double* shifts) {
-  i64 best = -1;
-  for (int i = Team::rank(); i < size; i += Team::SIZE) {
-    int n_partners = 0;
-    for (int j = 0; j < size; ++j) n_partners += variance[(i64)j * size + i] < infinity();
-    best = Most()(best, (i64)n_partners * size + (size - 1 - i));
+// One warp per group. The traces that can be reached from the first one with the most partners get a shift of 0,
+// and the others NaN.
+KERNEL start_links(const i64* __restrict__ offsets, const i64* __restrict__ squares, i64 n_groups,
+                   const double* __restrict__ all_pairs, int* all_tallies, int* __restrict__ merges,
+                   double* all_shifts) {
+  for (i64 group = Warp::in_grid(); group < n_groups; group += Warp::per_grid()) {
+    const int size = (int)(offsets[group + 1] - offsets[group]);
+    const double* pairs = all_pairs + PER_PAIR * squares[group];
+    int* tallies = all_tallies + PER_TRACE * offsets[group];
+    double* shifts = all_shifts + offsets[group];
+    const auto overlap = [&](int i, int j) { return pairs[PER_PAIR * ((i64)j * size + i) + VARIANCE] < infinity(); };
+    if (Warp::rank() < PER_GROUP) merges[PER_GROUP * group + Warp::rank()] = Warp::rank() == ANCHOR && !size ? -1 : 0;
+    if (!size) continue;
+
+    i64 best = -1;
+    for (int i = Warp::rank(); i < size; i += WARP) {
+      int n_partners = 0;
+      for (int j = 0; j < size; ++j) n_partners += overlap(i, j);
+      best = Most()(best, (i64)n_partners * size + (size - 1 - i));
+    }
+    const int hub = size - 1 - (int)(Warp::reduce(best, Most()) % size);
+    for (int i = Warp::rank(); i < size; i += WARP) shifts[i] = i == hub ? 0 : not_a_number();
+    int n_joining;
+    do {
+      Warp::sync();
+      n_joining = 0;
+      // Until the end, a trace's count says whether it joins in this round.
+      for (int i = Warp::rank(); i < size; i += WARP) {
+        bool touches = false;
+        for (int j = 0; j < size; ++j) touches |= is_value(shifts[j]) && overlap(i, j);
+        n_joining += tallies[PER_TRACE * i + COUNT] = touches && !is_value(shifts[i]);
+      }
+      Warp::sync();
+      for (int i = Warp::rank(); i < size; i += WARP) {
+        if (tallies[PER_TRACE * i + COUNT]) shifts[i] = 0;
+      }
+    } while (Warp::reduce(n_joining, Sum()));
+    for (int i = Warp::rank(); i < size; i += WARP) {
+      tallies[PER_TRACE * i + COUNT] = 1, tallies[PER_TRACE * i + MERGED_INTO] = i;
+    }
   }
-  const int hub = size - 1 - (int)(Team::reduce(best, Most()) % size);
-  for (int i = Team::rank(); i < size; i += Team::SIZE) shifts[i] = i == hub ? 0 : not_a_number();
-  int n_joining;
-  do {
-    Team::sync();
-    n_joining = 0;
-    for (int i = Team::rank(); i < size; i += Team::SIZE) {
-      bool touches = false;
-      for (int j = 0; j < size; ++j) touches |= is_value(shifts[j]) && variance[(i64)j * size + i] < infinity();
-      n_joining += joining[i] = touches && !is_value(shifts[i]);
-    }
-    Team::sync();
-    for (int i = Team::rank(); i < size; i += Team::SIZE) {
-      if (joining[i]) shifts[i] = 0;
-    }
-  } while (Team::reduce(n_joining, Sum()));
 }
 
 // The cell of the least variance among connected traces, the first on a tie; -1 if no pair is left.
-template <class Team> DEVICE i64 closest_pair(const double* variance, int size, const double* shifts) {
+template <class Team> DEVICE i64 closest_pair(const double* pairs, int size, const double* shifts) {
   const i64 n_cells = (i64)size * size;
   double own = infinity();
   i64 own_cell = n_cells;
   for (i64 cell = Team::rank(); cell < n_cells; cell += Team::SIZE) {
-    if (variance[cell] < own && is_value(shifts[cell / size])) own = variance[cell], own_cell = cell;
+    const double variance = pairs[PER_PAIR * cell + VARIANCE];
+    if (variance < own && is_value(shifts[cell / size])) own = variance, own_cell = cell;
   }
   const double least = Team::reduce(own, Least());
   return least < infinity() ? Team::reduce(own == least ? own_cell : n_cells, Least()) : -1;
 }
 
-template <class Team>
-DEVICE void link_groups(const double* traces, const i64* rows, const i64* offsets, const i64* squares, i64 n_groups,
-                        i64 length, double zero, double* variances, double* all_merged, int* tallies,
-                        double* all_shifts) {
+// Whether another pair's variance could be the least.
+template <class Team> DEVICE bool has_rival(const double* pairs, int size, const double* shifts, i64 closest) {
+  const double most = pairs[PER_PAIR * closest + VARIANCE] + pairs[PER_PAIR * closest + DOUBT];
+  int n_rivals = 0;
+  for (i64 cell = Team::rank(); cell < (i64)size * size; cell += Team::SIZE) {
+    const bool is_other = cell != closest && cell / size < cell % size && is_value(shifts[cell / size]);
+    n_rivals += is_other && pairs[PER_PAIR * cell + VARIANCE] - pairs[PER_PAIR * cell + DOUBT] <= most;
+  }
+  return Team::reduce(n_rivals, Sum());
+}
+
+// A trace is copied to `merged` only once something has been merged into it.
+template <class Real>
+DEVICE const Real* present(const Real* traces, const Real* merged, const i64* rows, i64 entry, int count, i64 length) {
+  return count > 1 ? merged + entry * length : traces + rows[entry] * length;
+}
+
+// One team per group.
+template <class Team, class Real>
+DEVICE void choose_merges(const Real* traces, const i64* rows, const i64* offsets, const i64* squares, i64 n_groups,
+                          i64 length, const Real* merged, double* all_pairs, int* all_tallies, int* merges,
+                          double* distances, double* all_shifts) {
   for (i64 group = Team::in_grid(); group < n_groups; group += Team::per_grid()) {
+    int* merge = merges + PER_GROUP * group;
+    if (merge[ANCHOR] < 0) continue;
     const i64 first = offsets[group];
     const int size = (int)(offsets[group + 1] - first);
-    if (!size) continue;
-    double *variance = variances + squares[group], *merged = all_merged + first * length, *shifts = all_shifts + first;
-    int *counts = tallies + 2 * first, *merged_into = counts + size;
-    const auto original = [&](int i) { return traces + rows[first + i] * length; };
-    // A trace is copied to `merged` only once something has been merged into it.
-    const auto current = [&](int i) { return counts[i] > 1 ? merged + i * length : original(i); };
+    double *pairs = all_pairs + PER_PAIR * squares[group], *shifts = all_shifts + first;
+    int* tallies = all_tallies + PER_TRACE * first;
+    const i64 cell = closest_pair<Team>(pairs, size, shifts);
+    const bool is_unsure = sizeof(Real) < sizeof(double) && cell >= 0 && has_rival<Team>(pairs, size, shifts, cell);
+    if (cell < 0 || is_unsure) {
+      Team::sync();  // all have read the anchor
+      if (Team::rank() == 0) merge[ANCHOR] = -1, merge[IS_UNSURE] = is_unsure;
+      continue;
+    }
+    const int row = (int)(cell / size), column = (int)(cell % size);
+    const int anchor = tallies[PER_TRACE * row + COUNT] >= tallies[PER_TRACE * column + COUNT] ? row : column;
+    const int other = row + column - anchor;
+    const int anchor_count = tallies[PER_TRACE * anchor + COUNT], other_count = tallies[PER_TRACE * other + COUNT];
+    const Real* kept = present(traces, merged, rows, first + anchor, anchor_count, length);
+    const Real* retired = present(traces, merged, rows, first + other, other_count, length);
+    const double distance = median<Team, Real>([=](i64 i) { return kept[i] - retired[i]; }, length).value();
+    Team::sync();  // everything is read before anything changes
 
-    mark_connected<Team>(variance, size, counts, shifts);
-    for (int i = Team::rank(); i < size; i += Team::SIZE) counts[i] = 1, merged_into[i] = i;
-    while (true) {
-      Team::sync();
-      const i64 cell = closest_pair<Team>(variance, size, shifts);
-      if (cell < 0) break;
-      const int row = (int)(cell / size), column = (int)(cell % size);
-      const int anchor = counts[row] >= counts[column] ? row : column, other = row + column - anchor;
-      const double *kept = current(anchor), *added = original(other);
-      const double distance = median_difference<Team>(kept, current(other), length);
-      const double kept_share = (double)counts[anchor] / (counts[anchor] + counts[other]);
-      const double added_share = (double)counts[other] / (counts[anchor] + counts[other]);
-      Team::sync();  // everything is read before anything changes
-
-      for (i64 i = Team::rank(); i < length; i += Team::SIZE) {
-        const double a = kept[i], b = added[i] + distance, mean = a * kept_share + b * added_share;
-        merged[anchor * length + i] = is_value(mean) ? mean : is_value(a) ? a : b;
-      }
-      for (int i = Team::rank(); i < size; i += Team::SIZE) {
-        variance[(i64)other * size + i] = variance[(i64)i * size + other] = infinity();
-        if (merged_into[i] == other) merged_into[i] = anchor, shifts[i] += distance;
-        if (i == anchor) ++counts[i];
-      }
-      Team::sync();
-      for (int i = 0; i < size; ++i) {
-        if (variance[(i64)anchor * size + i] == infinity()) continue;
-        const double fresh = variance_between<Team>(current(anchor), current(i), length, zero);
-        Team::sync();  // all have seen the old variance
-        if (Team::rank() == 0) variance[(i64)anchor * size + i] = variance[(i64)i * size + anchor] = fresh;
-      }
+    for (int i = Team::rank(); i < size; i += Team::SIZE) {
+      pairs[PER_PAIR * ((i64)other * size + i) + VARIANCE] = infinity();
+      pairs[PER_PAIR * ((i64)i * size + other) + VARIANCE] = infinity();
+      int* tally = tallies + PER_TRACE * i;
+      if (tally[MERGED_INTO] == other) tally[MERGED_INTO] = anchor, shifts[i] += distance;
+      if (i == anchor) ++tally[COUNT];
+    }
+    if (Team::rank() == 0) {
+      merge[ANCHOR] = anchor, merge[OTHER] = other;
+      merge[ANCHOR_COUNT] = anchor_count, merge[OTHER_COUNT] = other_count;
+      distances[group] = distance;
     }
   }
 }
 
-KERNEL variances_by_warp(const double* __restrict__ traces, const i64* __restrict__ rows,
-                         const i64* __restrict__ offsets, const i64* __restrict__ squares, i64 n_groups, i64 length,
-                         double zero, double* __restrict__ variances) {
-  pair_variances<Warp>(traces, rows, offsets, squares, n_groups, length, zero, variances);
+// One team per group and some of its positions. directLFQ merges in the other's original trace.
+template <class Team, class Real>
+DEVICE void merge_traces(const Real* traces, const i64* rows, const i64* offsets, i64 n_groups, i64 length, i64 n_parts,
+                         const int* merges, const double* distances, Real* merged) {
+  for (i64 item = Team::in_grid(); item < n_groups * n_parts; item += Team::per_grid()) {
+    const i64 group = item / n_parts;
+    const int* merge = merges + PER_GROUP * group;
+    if (merge[ANCHOR] < 0) continue;
+    const i64 anchor = offsets[group] + merge[ANCHOR];
+    const Real* kept = present(traces, merged, rows, anchor, merge[ANCHOR_COUNT], length);
+    const Real* added = traces + rows[offsets[group] + merge[OTHER]] * length;
+    const double n_merged = merge[ANCHOR_COUNT] + merge[OTHER_COUNT];
+    const Real kept_share = (Real)(merge[ANCHOR_COUNT] / n_merged), added_share = (Real)(merge[OTHER_COUNT] / n_merged);
+    const Real distance = (Real)distances[group];
+    for (i64 i = item % n_parts * Team::SIZE + Team::rank(); i < length; i += n_parts * Team::SIZE) {
+      const Real a = kept[i], b = added[i] + distance, mean = a * kept_share + b * added_share;
+      merged[anchor * length + i] = is_value(mean) ? mean : is_value(a) ? a : b;
+    }
+  }
 }
 
-KERNEL variances_by_block(const double* __restrict__ traces, const i64* __restrict__ rows,
-                          const i64* __restrict__ offsets, const i64* __restrict__ squares, i64 n_groups, i64 length,
-                          double zero, double* __restrict__ variances) {
-  pair_variances<Block>(traces, rows, offsets, squares, n_groups, length, zero, variances);
+// One team per trace, which it compares with its group's anchor if the two overlapped before.
+template <class Team, class Real>
+DEVICE void compare_merged(const Real* traces, const i64* rows, const i64* offsets, const i64* squares, i64 n_groups,
+                           i64 length, double zero, double error, const Real* merged, const int* tallies,
+                           const int* merges, double* pairs) {
+  for (i64 entry = Team::in_grid(); entry < offsets[n_groups]; entry += Team::per_grid()) {
+    const i64 group = range_of(entry, offsets, n_groups), anchor = merges[PER_GROUP * group + ANCHOR];
+    if (anchor < 0) continue;
+    const i64 first = offsets[group], size = offsets[group + 1] - first, i = entry - first;
+    double* pair = pairs + PER_PAIR * (squares[group] + anchor * size + i);
+    if (pair[VARIANCE] == infinity()) continue;
+    const Real* partner = present(traces, merged, rows, entry, tallies[PER_TRACE * entry + COUNT], length);
+    double* mirrored = pairs + PER_PAIR * (squares[group] + i * size + anchor);
+    compare<Team>(merged + (first + anchor) * length, partner, length, zero, error, pair, mirrored);
+  }
 }
 
 // Threads pass values to each other through the outputs, so those must not be declared __restrict__.
-KERNEL link_by_warp(const double* __restrict__ traces, const i64* __restrict__ rows, const i64* __restrict__ offsets,
-                    const i64* __restrict__ squares, i64 n_groups, i64 length, double zero, double* variances,
-                    double* merged, int* tallies, double* shifts) {
-  link_groups<Warp>(traces, rows, offsets, squares, n_groups, length, zero, variances, merged, tallies, shifts);
-}
-
-KERNEL link_by_block(const double* __restrict__ traces, const i64* __restrict__ rows, const i64* __restrict__ offsets,
-                     const i64* __restrict__ squares, i64 n_groups, i64 length, double zero, double* variances,
-                     double* merged, int* tallies, double* shifts) {
-  link_groups<Block>(traces, rows, offsets, squares, n_groups, length, zero, variances, merged, tallies, shifts);
-}
+#define LINK_KERNELS(KIND, Team, Real)                                                                                 \
+  KERNEL compare_all_##KIND(const Real* __restrict__ traces, const i64* __restrict__ rows,                             \
+                            const i64* __restrict__ offsets, const i64* __restrict__ squares, i64 n_groups,            \
+                            i64 length, double zero, double error, double* pairs) {                                    \
+    compare_all<Team>(traces, rows, offsets, squares, n_groups, length, zero, error, pairs);                           \
+  }                                                                                                                    \
+  KERNEL choose_merges_##KIND(const Real* __restrict__ traces, const i64* __restrict__ rows,                           \
+                              const i64* __restrict__ offsets, const i64* __restrict__ squares, i64 n_groups,          \
+                              i64 length, const Real* __restrict__ merged, double* pairs, int* tallies, int* merges,   \
+                              double* distances, double* shifts) {                                                     \
+    choose_merges<Team>(traces, rows, offsets, squares, n_groups, length, merged, pairs, tallies, merges, distances,   \
+                        shifts);                                                                                       \
+  }                                                                                                                    \
+  KERNEL merge_traces_##KIND(const Real* __restrict__ traces, const i64* __restrict__ rows,                            \
+                             const i64* __restrict__ offsets, i64 n_groups, i64 length, i64 n_parts,                   \
+                             const int* __restrict__ merges, const double* __restrict__ distances, Real* merged) {     \
+    merge_traces<Team>(traces, rows, offsets, n_groups, length, n_parts, merges, distances, merged);                   \
+  }                                                                                                                    \
+  KERNEL compare_merged_##KIND(const Real* __restrict__ traces, const i64* __restrict__ rows,                          \
+                               const i64* __restrict__ offsets, const i64* __restrict__ squares, i64 n_groups,         \
+                               i64 length, double zero, double error, const Real* __restrict__ merged,                 \
+                               const int* __restrict__ tallies, const int* __restrict__ merges, double* pairs) {       \
+    compare_merged<Team>(traces, rows, offsets, squares, n_groups, length, zero, error, merged, tallies, merges,       \
+                         pairs);                                                                                       \
+  }
+LINK_KERNELS(by_warp, Warp, double)
+LINK_KERNELS(by_block, Block, double)
+LINK_KERNELS(coarse, Block, float)

@@ -56,74 +56,131 @@ DEVICE double smoothed(const double* fit, int count, int point, const double* we
   return total / covered;
 }
 
-// `work` is (target, 2, point). `scans` is (3, target): apex, first and last. `measures` is (4, target): apex
-// time, width, area and m/z error. These two and `isotope_areas` come filled with what "no peak" is.
+// A peak is a row of float64, as in `Peaks`. The areas of its isotopes follow these.
+constexpr int APEX_SCAN = 0, FIRST_SCAN = 1, LAST_SCAN = 2, APEX_SECONDS = 3, WIDTH = 4, AREA = 5, MZ_ERROR = 6;
+constexpr int PEAK_COLUMNS = 7;
+
+struct Rule {
+  const double* smoothing;
+  int n_taps, max_points;
+  double valley, cutoff, excess;
+};
+
+#define RULE_PARAMETERS                                                                                                \
+  const double* __restrict__ smoothing, i64 n_taps, i64 max_points, double valley, double cutoff, double excess
+#define RULE Rule{smoothing, (int)n_taps, (int)max_points, valley, cutoff, excess}
+
+// One target's. Its isotopes lie `stride` apart, and the moment is that of the strongest one, `top`.
+struct Xics {
+  const float *intensity, *moment;
+  const double* envelope;
+  int stride, n_isotopes, top;
+  int first_scan, count;
+};
+
+// Points of the XICs. The apex is -1 without a peak.
+struct Borders {
+  int first, apex, last;
+};
+
+DEVICE int strongest_isotope(const double* envelope, int n_isotopes) {
+  int top = 0;
+  for (int isotope = 1; isotope < n_isotopes; ++isotope) top = envelope[isotope] > envelope[top] ? isotope : top;
+  return top;
+}
+
+// Steps 1 to 4. `work` gets the fit, and a stride further on the smoothed fit.
+DEVICE Borders find_borders(const Xics& xics, const double* rt_seconds, double expected_seconds, double reach_seconds,
+                            const Rule& rule, double* work) {
+  double *fit = work, *shape = work + xics.stride;
+  for (int point = Warp::rank(); point < xics.count; point += WARP) {
+    fit[point] =
+        fit_envelope(xics.intensity + point, xics.stride, xics.envelope, xics.n_isotopes, xics.top, rule.excess);
+  }
+  Warp::sync();
+  double own_score = 0;
+  int apex = xics.count;
+  for (int point = Warp::rank(); point < xics.count; point += WARP) {
+    shape[point] = smoothed(fit, xics.count, point, rule.smoothing, rule.n_taps);
+    const double distance = (rt_seconds[xics.first_scan + point] - expected_seconds) / reach_seconds;
+    const double nearness = Most()(1 - distance * distance, 0.0), score = shape[point] * (nearness * nearness);
+    if (score > own_score) own_score = score, apex = point;
+  }
+  Warp::sync();
+  if (!__ballot_sync(ALL_LANES, own_score > 0)) return {-1, -1, -1};
+  const double best_score = Warp::reduce(own_score, Most());
+  apex = Warp::reduce(own_score == best_score ? apex : xics.count, Least());
+  while (true) {
+    const int first = walk(shape, apex, -1, Least()(apex, rule.max_points), rule.valley, rule.cutoff);
+    const int last = walk(shape, apex, +1, Least()(xics.count - 1 - apex, rule.max_points), rule.valley, rule.cutoff);
+    const int higher = shape[last] > shape[first] ? last : first;
+    if (!(shape[higher] > shape[apex])) return {first, apex, last};
+    apex = higher;
+  }
+}
+
+template <class Trace> DEVICE double integrate(Trace trace, const Borders& borders, const double* seconds) {
+  double sum = 0;
+  for (int point = borders.first + Warp::rank(); point <= borders.last; point += WARP) {
+    sum += trace(point) * seconds[point];
+  }
+  return Warp::reduce(sum, Sum());
+}
+
+// Step 5, for the area alone. A peak without one is none.
+DEVICE double area_within(const Borders& borders, const double* seconds, const double* fit) {
+  return borders.apex < 0 ? 0 : integrate([&](int point) { return fit[point]; }, borders, seconds);
+}
+
+DEVICE void write_peak(const Xics& xics, const Borders& borders, double area, const double* rt_seconds,
+                       const double* scan_seconds, const double* work, double* row) {
+  if (!(area > 0)) {
+    for (int column = Warp::rank(); column < PEAK_COLUMNS + xics.n_isotopes; column += WARP) {
+      row[column] = column <= LAST_SCAN ? -1 : not_a_number();
+    }
+    return;
+  }
+  const double *times = rt_seconds + xics.first_scan, *seconds = scan_seconds + xics.first_scan;
+  const double* shape = work + xics.stride;
+  const int apex = borders.apex;
+  const double width =
+      integrate([&](int point) { return shape[point] >= shape[apex] / 2 ? 1.0 : 0.0; }, borders, seconds);
+  double error = integrate([&](int point) { return xics.moment[point]; }, borders, seconds);
+  for (int isotope = 0; isotope < xics.n_isotopes; ++isotope) {
+    const double total =
+        integrate([&](int point) { return xics.intensity[isotope * xics.stride + point]; }, borders, seconds);
+    if (isotope == xics.top) error /= total;
+    if (Warp::rank() == 0) row[PEAK_COLUMNS + isotope] = total;
+  }
+  if (Warp::rank() == 0) {
+    double time = times[apex];
+    if (borders.first < apex && apex < borders.last) {
+      const double before = shape[apex - 1], after = shape[apex + 1], bend = before - 2 * shape[apex] + after;
+      if (bend < 0) time += (before - after) / (4 * bend) * (times[apex + 1] - times[apex - 1]);
+    }
+    row[APEX_SCAN] = xics.first_scan + apex;
+    row[FIRST_SCAN] = xics.first_scan + borders.first, row[LAST_SCAN] = xics.first_scan + borders.last;
+    row[APEX_SECONDS] = time, row[WIDTH] = width, row[AREA] = area, row[MZ_ERROR] = error;
+  }
+}
+
+// For XICs that are there already. `work` is (target, 2, point).
 KERNEL measure_peaks(const float* __restrict__ intensity, const float* __restrict__ moment,
                      const i64* __restrict__ first_scan, const i64* __restrict__ n_scans,
                      const double* __restrict__ rt_seconds, const double* __restrict__ scan_seconds,
-                     const double* __restrict__ envelope, const i64* __restrict__ strongest,
-                     const double* __restrict__ expected_seconds, const double* __restrict__ reach_seconds,
-                     const double* __restrict__ smoothing, i64 n_targets, i64 n_isotopes, i64 n_points, i64 n_taps,
-                     i64 max_points, double valley, double cutoff, double excess, double* work,
-                     i64* __restrict__ scans, double* __restrict__ measures, double* __restrict__ isotope_areas) {
-  const int lane = Warp::rank();
+                     const double* __restrict__ envelope, const double* __restrict__ expected_seconds,
+                     const double* __restrict__ reach_seconds, RULE_PARAMETERS, i64 n_targets, i64 n_isotopes,
+                     i64 n_points, double* work, double* __restrict__ peaks) {
   for (i64 target = Warp::in_grid(); target < n_targets; target += Warp::per_grid()) {
-    const int count = (int)n_scans[target], top = (int)strongest[target];
-    const i64 offset = first_scan[target], cells = target * n_isotopes * n_points;
-    const double *times = rt_seconds + offset, *seconds = scan_seconds + offset;
-    double *fit = work + 2 * target * n_points, *shape = fit + n_points;
-
-    for (int point = lane; point < count; point += WARP) {
-      fit[point] = fit_envelope(intensity + cells + point, n_points, envelope + target * n_isotopes, (int)n_isotopes,
-                                top, excess);
-    }
-    Warp::sync();
-    double own_score = 0;
-    int apex = count;
-    for (int point = lane; point < count; point += WARP) {
-      shape[point] = smoothed(fit, count, point, smoothing, (int)n_taps);
-      const double distance = (times[point] - expected_seconds[target]) / reach_seconds[target];
-      const double nearness = Most()(1 - distance * distance, 0.0), score = shape[point] * (nearness * nearness);
-      if (score > own_score) own_score = score, apex = point;
-    }
-    Warp::sync();
-    const double best_score = Warp::reduce(own_score, Most());
-    apex = Warp::reduce(own_score == best_score ? apex : count, Least());
-    if (apex == count) continue;
-
-    int first, last;
-    while (true) {
-      first = walk(shape, apex, -1, (int)Least()((i64)apex, max_points), valley, cutoff);
-      last = walk(shape, apex, +1, (int)Least()((i64)count - 1 - apex, max_points), valley, cutoff);
-      const int higher = shape[last] > shape[first] ? last : first;
-      if (!(shape[higher] > shape[apex])) break;
-      apex = higher;
-    }
-
-    const auto integrate = [&](auto trace) {
-      double sum = 0;
-      for (int point = first + lane; point <= last; point += WARP) sum += trace(point) * seconds[point];
-      return Warp::reduce(sum, Sum());
-    };
-    const double area = integrate([&](int point) { return fit[point]; });
-    if (!(area > 0)) continue;
-    const double width = integrate([&](int point) { return shape[point] >= shape[apex] / 2 ? 1.0 : 0.0; });
-    double error = integrate([&](int point) { return moment[cells + top * n_points + point]; });
-    for (int isotope = 0; isotope < n_isotopes; ++isotope) {
-      const double total = integrate([&](int point) { return intensity[cells + isotope * n_points + point]; });
-      if (isotope == top) error /= total;
-      if (lane == 0) isotope_areas[target * n_isotopes + isotope] = total;
-    }
-    if (lane == 0) {
-      double time = times[apex];
-      if (first < apex && apex < last) {
-        const double before = shape[apex - 1], after = shape[apex + 1], bend = before - 2 * shape[apex] + after;
-        if (bend < 0) time += (before - after) / (4 * bend) * (times[apex + 1] - times[apex - 1]);
-      }
-      scans[target] = offset + apex, scans[n_targets + target] = offset + first;
-      scans[2 * n_targets + target] = offset + last;
-      measures[target] = time, measures[n_targets + target] = width;
-      measures[2 * n_targets + target] = area, measures[3 * n_targets + target] = error;
-    }
+    const double* shares = envelope + target * n_isotopes;
+    const int top = strongest_isotope(shares, (int)n_isotopes);
+    const i64 cells = target * n_isotopes * n_points;
+    Xics xics{intensity + cells, moment + cells + top * n_points, shares, (int)n_points, (int)n_isotopes, top, 0, 0};
+    xics.first_scan = (int)first_scan[target], xics.count = (int)n_scans[target];
+    double* own_work = work + 2 * target * n_points;
+    const Borders borders =
+        find_borders(xics, rt_seconds, expected_seconds[target], reach_seconds[target], RULE, own_work);
+    const double area = area_within(borders, scan_seconds + xics.first_scan, own_work);
+    write_peak(xics, borders, area, rt_seconds, scan_seconds, own_work, peaks + target * (PEAK_COLUMNS + n_isotopes));
   }
 }

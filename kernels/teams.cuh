@@ -3,6 +3,9 @@
 // A team is a warp, for short traces, or a block, for long ones. Code that is written against a team
 // must be reached by all of its threads. Reductions add in a fixed order and give every thread the
 // same result, so nothing depends on the grid or on timing.
+//
+// A kernel of traces comes in up to three kinds: `by_warp` and `by_block` for float64, and `coarse` for
+// the long float32 traces of `backends/coarse.py`, each of which gets a block.
 
 typedef long long i64;
 typedef unsigned long long u64;
@@ -19,7 +22,10 @@ constexpr unsigned ALL_LANES = 0xffffffffu;
 // NVRTC has no math.h.
 DEVICE double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
 DEVICE double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
-DEVICE bool is_value(double x) { return x == x; }
+template <class Real> DEVICE bool is_value(Real x) { return x == x; }
+
+// Whatever is not a positive, normal float32 is missing.
+DEVICE bool is_intensity(float x) { return x >= 1.17549435e-38f && x <= 3.40282347e+38f; }
 
 struct Sum {
   template <class T> DEVICE T operator()(T a, T b) const { return a + b; }
@@ -33,6 +39,17 @@ struct Most {
 
 DEVICE i64 grid_thread() { return (i64)blockIdx.x * BLOCK + threadIdx.x; }
 DEVICE i64 grid_threads() { return (i64)gridDim.x * BLOCK; }
+
+// The range that holds an item, among ranges that lie end to end from these starts.
+DEVICE i64 range_of(i64 item, const i64* starts, i64 n_ranges) {
+  i64 range = 0;
+  for (i64 end = n_ranges; end - range > 1;) {
+    const i64 middle = (range + end) / 2;
+    if (starts[middle] <= item) range = middle;
+    else end = middle;
+  }
+  return range;
+}
 
 struct Warp {
   static constexpr int SIZE = WARP;

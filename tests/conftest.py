@@ -3,6 +3,7 @@ import os
 import shutil
 import sys
 import tempfile
+import threading
 from functools import partial
 from pathlib import Path
 
@@ -11,8 +12,8 @@ import xarray.namedarray.pycompat
 from hypothesis import HealthCheck, settings
 
 from benchmarks import faults
-from iontrace.backends import get_backend
-from iontrace.backends.choice import automatic_choice
+from iontrace.backends import get_backend, verdicts
+from iontrace.backends.cuda import device, feeders, transfers
 from iontrace.backends.cuda.device import NoDevice, count_devices
 from iontrace.backends.cuda.program import KERNELS
 from iontrace.cli.main import main
@@ -70,7 +71,7 @@ def caches(tmp_path_factory):
 def own_cache(monkeypatch, caches):
     """No test sees what another, or the user, has learned about a GPU."""
     monkeypatch.setenv("XDG_CACHE_HOME", tempfile.mkdtemp(dir=caches))
-    automatic_choice.cache_clear()
+    verdicts.known.clear()
 
 
 def unavailable(reason):
@@ -103,7 +104,12 @@ def emulated(emulators, monkeypatch):
     monkeypatch.setattr(xarray.namedarray.pycompat, "_cached_duck_array_modules", {})
     stand_in.machine.reset()
     stand_in.machine.load = partial(emulators, "plain")
-    return stand_in.machine
+    monkeypatch.setattr(device, "opened", set())
+    monkeypatch.setattr(feeders, "devices", {})
+    monkeypatch.setattr(feeders, "STAGING_BYTES", 1 << 21)
+    monkeypatch.setattr(transfers, "_thread", threading.local())
+    yield stand_in.machine
+    assert not stand_in.machine.faults
 
 
 def provide(request):

@@ -58,6 +58,8 @@ class Resources:
     slots: int
     #: Whether each worker of a local job is a process of its own. They share ``memory_bytes`` even so.
     in_processes: bool = False
+    #: What a process keeps to feed its GPUs.
+    pinned_bytes: int = 0
 
     @classmethod
     def resolve(
@@ -92,7 +94,7 @@ class Resources:
     @property
     def base_bytes(self) -> int:
         """What all processes take before any work."""
-        return BASE_BYTES + (self.workers * PROCESS_BYTES if self.in_processes else 0)
+        return BASE_BYTES + self.pinned_bytes + (self.workers * PROCESS_BYTES if self.in_processes else 0)
 
     @property
     def reducers(self) -> int:

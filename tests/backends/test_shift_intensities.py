@@ -14,5 +14,5 @@ def test_rows_are_shifted_by_the_median_difference_of_logarithms(kernels, length
     expected = np.nanmedian(np.where(is_missing, np.nan, reference - np.log2(intensity, dtype=float)), axis=1)
     intensity[is_missing] = rng.choice([np.nan, 0, -1, np.inf], is_missing.sum())
     without_values = np.full((1, length), np.nan, np.float32)
-    found = kernels.shift_intensities(np.r_[intensity, without_values], kernels.xp.asarray(reference))
+    found = kernels.shift_intensities(np.r_[intensity, without_values], reference)
     np.testing.assert_allclose(found, [*expected, np.nan], atol=1e-6, rtol=0)

@@ -70,6 +70,13 @@ def test_group_medians_match_numpy(kernels, length, sizes):
         np.testing.assert_array_equal(counts[group], masked.count(axis=0))
 
 
+@pytest.mark.parametrize("length", [1, 33, 700])
+def test_values_are_counted_in_groups(kernels, length):
+    traces, rows, offsets = traces_of(9, length), np.array([8, 0, 3, 3, 5]), np.array([0, 0, 1, 5])
+    counts = kernels.to_host(kernels.count_in_groups(kernels.to_device(traces), rows, offsets))
+    np.testing.assert_array_equal(counts, [(~np.isnan(traces[of])).sum(axis=0) for of in np.split(rows, offsets[1:-1])])
+
+
 def assert_links_as_stated(kernels, traces, sizes):
     rows, offsets = np.arange(len(traces))[::-1], np.r_[0, np.cumsum(sizes)].astype(int)
     shifts = kernels.link_traces(kernels.xp.asarray(traces), rows, offsets)
@@ -121,21 +128,35 @@ def long_traces(kind, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow("thread", "address")
 @pytest.mark.parametrize("kind", ["noisy", "sparse", "proportional", "huge", "tiny"])
-def test_coarse_traces_give_what_the_definition_does(kind, seed):
+def test_coarse_traces_give_what_the_definition_does(tuned_kernels, kind, seed):
     intensity, shift = long_traces(kind, seed)
+    intensity = np.asfortranarray(intensity) if seed == 1 else intensity
     rows, offsets, others = np.array([3, 0, 1, 2, 4, 5, 6, 8, 7, 9]), np.array([0, 1, 1, 7, 10]), np.array([10, 7, 0])
     outcomes = []
-    for backend in (get_backend("numpy"), get_backend("numba")):
+    for backend in (get_backend("numpy"), tuned_kernels):
         traces = backend.log2_traces(intensity, shift, coarse=True)
         shifts = backend.link_traces(traces.values, rows, offsets)
         medians, counts = backend.group_medians(traces.values, rows, offsets, np.nan_to_num(shifts))
         moved = backend.shift_to_reference(traces.values, others, medians, np.array([2, 2, 3]))
+        medians, counts = backend.fetch(medians, counts)
         means = traces.log2_sum / np.maximum(traces.n_values, 1)
         outcomes.append([shifts, medians, counts, moved, traces.n_values, means, np.log2(traces.linear_sum + 1e-300)])
     assert traces.values.values.dtype == np.float32
     for expected, found in zip(*outcomes, strict=True):
         np.testing.assert_allclose(found, expected, rtol=0, atol=1.5e-6)
+
+
+@pytest.mark.slow("thread", "address")
+def test_large_groups_of_coarse_traces_have_the_medians_of_the_definition(tuned_kernels):
+    intensity, shift = long_traces("noisy", 0)
+    rows, offsets = np.arange(150) % 11, np.array([0, 20, 150])
+    found, expected = (
+        backend.group_medians(backend.log2_traces(intensity, shift, coarse=True).values, rows, offsets, np.cos(rows))
+        for backend in (tuned_kernels, get_backend("numpy"))
+    )
+    np.testing.assert_allclose(tuned_kernels.fetch(*found), expected, rtol=0, atol=2e-6)
 
 
 def test_powers_of_two_are_those_of_the_c_library():

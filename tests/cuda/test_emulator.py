@@ -30,7 +30,7 @@ from tests.cuda.emulator.process import KernelFault
 )
 def test_a_planted_fault_is_caught(sanitizer, right, wrong, report, emulated, emulators):
     assert program.source().count(right) == 1
-    needed = "log2_columns", "sum_traces_by_warp", "variances_by_warp", "link_by_warp"
+    needed = [name for name in program.KERNELS if name.endswith(("columns_exact", "by_warp", "start_links"))]
     emulated.load = lambda code: emulators(sanitizer, code.replace(right, wrong), needed)
     backend, intensity = get_backend("cuda"), np.random.default_rng(0).uniform(1, 9, (70, 400)).astype(np.float32)
 
@@ -94,6 +94,10 @@ def test_the_stand_in_has_only_names_that_cupy_has(cupy):
     assert hasattr(cupy.cuda.MemoryPool, "free_bytes")
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
+    for status in (2, 46):
+        real, ours = cupy.cuda.runtime.CUDARuntimeError(status), stand_in.CUDARuntimeError(status)
+        assert (real.status, str(real).partition(":")[0]) == (ours.status, str(ours).partition(":")[0])
+    assert cupy.cuda.runtime.hostAllocPortable == stand_in.cupy.cuda.runtime.hostAllocPortable
     assert all(isinstance(getattr(cupy, name), cupy.ufunc) for name in stand_in.UFUNCS)
 
 
@@ -101,6 +105,8 @@ def test_the_stand_in_has_only_parameters_that_cupy_has(cupy):
     offered = [(getattr(cupy, name), parameters) for name, parameters in stand_in.FUNCTIONS.items()]
     offered += [(getattr(cupy.ndarray, name), parameters) for name, parameters in stand_in.METHODS.items()]
     offered += [(getattr(cupy, name), parameters_of(getattr(stand_in, name))) for name in ("asarray", "asnumpy")]
+    offered += [(getattr(cupy.cuda, name), parameters_of(getattr(stand_in, name))) for name in ("Event",)]
+    offered.append((cupy.ndarray.set, ("arr",)))
     offered.append((cupy.RawKernel.__call__, ("grid", "block", "args")))
     for real, parameters in offered:
         assert not parameters or parameters_of(real)[: len(parameters)] == list(parameters), real

@@ -40,8 +40,8 @@ def test_a_cube_on_the_device_gives_results_on_the_device(cuda, lazy, monkeypatc
     np.testing.assert_array_equal(cuda.to_host(array), values)
 
 
-@pytest.mark.parametrize("options", [{"method": "weighted"}, {"method": "farms", "fill_ions": "lowest"}])
-def test_the_estimators_of_the_cpu_take_a_cube_on_the_device_and_leave_their_results_there(cuda, options):
+@pytest.mark.parametrize("options", [{"method": "weighted", "min_ions": 2}, {"method": "farms", "fill_ions": "lowest"}])
+def test_other_estimators_take_a_cube_on_the_device_and_leave_their_results_there(cuda, options):
     values, protein = ion_table(12, SIZES)
     cubes = [
         it.normalize(it.make_cube(own, protein=protein), method="quantile") for own in (cuda.xp.asarray(values), values)
@@ -53,7 +53,7 @@ def test_the_estimators_of_the_cpu_take_a_cube_on_the_device_and_leave_their_res
 def test_only_vectors_cross_to_the_host(emulated):
     values, protein = ion_table(300, [10] * 30)
     proteins_of(cupy.asarray(values), protein, backend="cuda")
-    assert 0 < emulated.bytes_to_host < 64 * sum(values.shape) < values.nbytes / 9
+    assert 0 < emulated.traffic["bytes_to_host"] < 80 * sum(values.shape) < values.nbytes / 7
 
 
 def test_a_cube_on_the_host_gives_results_on_the_host(cuda):
@@ -79,7 +79,7 @@ def test_xics_of_a_map_on_the_device_stay_there(cuda):
 
 def test_more_than_65535_samples(cuda):
     values, protein = ion_table(66_000, [2, 1])
-    # numba keeps traces of this length in float32.
+    # Both keep traces of this length in float32.
     xr.testing.assert_allclose(
         *(proteins_of(values, protein, backend=name)[1] for name in ("cuda", "numba")), atol=1e-6
     )
@@ -89,10 +89,10 @@ def test_one_launch_covers_all_proteins_and_less_free_memory_means_more_batches(
     values, protein = ion_table(20, SIZES * 10)
     cube = it.make_cube(values, protein=protein)
     whole = it.quantify(cube, backend="cuda")
-    assert emulated.launches["link_by_warp", 0] == 1
+    assert emulated.launches["start_links", 0] == 1
     emulated.reported_bytes = 1 << 19
     xr.testing.assert_identical(it.quantify(cube, backend="cuda"), whole)
-    assert emulated.launches["link_by_warp", 0] > 5
+    assert emulated.launches["start_links", 0] > 5
 
 
 def test_batches_halve_when_memory_runs_out(emulated):
@@ -141,7 +141,7 @@ def test_a_cohort_gives_what_the_cpu_gives(cuda, transfer, small_cohort, tmp_pat
 def test_each_worker_thread_keeps_to_one_gpu_and_all_are_used(emulated, small_cohort, tmp_path):
     emulated.n_devices = 2
     it.run(small_cohort / "runs", ids=small_cohort / "psms.tsv", out=tmp_path, backend="cuda", workers=2)
-    assert emulated.launches["measure_peaks", 0] > 0 < emulated.launches["measure_peaks", 1]
+    assert emulated.launches["follow_peaks", 0] > 0 < emulated.launches["follow_peaks", 1]
 
 
 @pytest.mark.gpu

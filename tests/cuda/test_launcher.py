@@ -9,6 +9,7 @@ def arguments(**changes):
     given = {
         "intensity": cupy.full((2, 3), 8, np.float32),
         "shift": cupy.zeros(3),
+        "origins": cupy.zeros(2),
         "n_traces": 2,
         "length": np.int32(3),
     }
@@ -16,16 +17,16 @@ def arguments(**changes):
 
 
 def test_right_arguments_run_and_no_items_launch_nothing(emulated):
-    launch("log2_rows", 0, *arguments())
+    launch("log2_rows_exact", 0, *arguments())
     assert not emulated.launches
-    launch("log2_rows", 6, *(given := arguments()))
+    launch("log2_rows_exact", 6, *(given := arguments()))
     assert (given[-1].get() == 3).all()
 
 
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        (lambda: {"more": 1}, "takes 5 arguments, not 6"),
+        (lambda: {"more": 1}, "takes 6 arguments, not 7"),
         (lambda: {"shift": np.zeros(3)}, "shift .* on the host"),
         (lambda: {"shift": cupy.zeros(3, np.float32)}, "shift .* float32"),
         (lambda: {"shift": cupy.zeros(6)[::2]}, "shift .* not contiguous"),
@@ -35,8 +36,8 @@ def test_right_arguments_run_and_no_items_launch_nothing(emulated):
     ],
 )
 def test_a_wrong_argument_is_named_before_anything_runs(changes, cause, emulated):
-    with pytest.raises((TypeError, ValueError), match=f"log2_rows:? {cause}"):
-        launch("log2_rows", 6, *arguments(**changes()))
+    with pytest.raises((TypeError, ValueError), match=f"log2_rows_exact:? {cause}"):
+        launch("log2_rows_exact", 6, *arguments(**changes()))
     assert not emulated.launches
 
 
@@ -45,4 +46,4 @@ def test_an_array_of_another_device_is_refused(emulated):
     with cupy.cuda.Device(1):
         elsewhere = cupy.zeros(3)
     with pytest.raises(ValueError, match="on device 1, but device 0 is current"):
-        launch("log2_rows", 6, *arguments(shift=elsewhere))
+        launch("log2_rows_exact", 6, *arguments(shift=elsewhere))

@@ -1,6 +1,7 @@
 """Working through items in batches that fit the backend's memory."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -9,6 +10,10 @@ from iontrace.backends.protocol import Backend, Ints
 from iontrace.errors import InputError
 
 Result = TypeVar("Result")
+
+
+class OutOfMemory(InputError, MemoryError):
+    """Work that encloses the failed one may still try again with less."""
 
 
 def in_batches(backend: Backend, cells: Ints, work: Callable[[slice], Result]) -> Iterator[tuple[slice, Result]]:
@@ -23,11 +28,11 @@ def in_batches(backend: Backend, cells: Ints, work: Callable[[slice], Result]) -
         fitting = int(np.searchsorted(ends, ends[start] + limit, side="right")) - 1
         batch = slice(start, min(max(fitting, start + 1), cells.size))
         try:
-            result = work(batch)
+            result = backend.feed(partial(work, batch))
         except MemoryError:  # CuPy's OutOfMemoryError is one
             size = int(ends[batch.stop] - ends[start])
             if batch.stop - start <= 1 or not size:
-                raise InputError(
+                raise OutOfMemory(
                     f"The {backend.name} backend ran out of memory on its smallest batch, of {size:,} cells. "
                     "Free some memory, or use fewer --workers or another --backend."
                 ) from None

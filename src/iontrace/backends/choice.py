@@ -1,31 +1,39 @@
 """Which backend a call gets, and why. A named one is given or refused; only ``auto`` chooses."""
 
-import hashlib
-import logging
-import os
-from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
-from iontrace import __version__
 from iontrace.backends import get_backend
-from iontrace.backends.cuda import program
-from iontrace.backends.cuda.device import NoDevice, count_devices, cuda_versions, list_devices
+from iontrace.backends.cuda.device import NoDevice, claim_devices, count_devices, enter_device, list_devices, load_cupy
+from iontrace.backends.cuda.sharing import Share
 from iontrace.backends.protocol import Backend, is_on_device
-from iontrace.backends.selfcheck import Outcome, check_devices
+from iontrace.backends.race import Work
+from iontrace.backends.verdicts import known_verdict, verdict_on
 from iontrace.errors import InputError
+from iontrace.resources import available_cores
 from iontrace.settings import BackendName, check_choice
 
-_LOG = logging.getLogger("iontrace")
+_NAMES: dict[Work, str] = {"runs": "runs", "directlfq": "directLFQ", "weighted": "the estimator weighted"}
+#: Stands for the calling thread's device.
+_CURRENT = Share(numbers=(), cores_per_device=0)
 
 
 class Choice(NamedTuple):
     backend: Backend
     reason: str
+    #: The GPUs to use.
+    devices: tuple[int, ...] = ()
 
 
-def choose_backend(name: str, data: Any = None) -> Choice:
-    """Resolve a user's wish, for the array that will be worked on if there is one."""
+def work_of(estimator: str | None) -> Work:
+    """Of any other estimator's job, only the normalisation is on the device."""
+    return "weighted" if estimator == "weighted" else "directlfq"
+
+
+def choose_backend(name: str, work: Work, data: Any = None) -> Choice:
+    """For a function that is called from Python, with the array that it will work on if there is one.
+
+    CUDA means the calling thread's device, or another if that is busy.
+    """
     check_choice("backend", name, get_args(BackendName))
     on_device = is_on_device(data)
     if on_device and name not in ("auto", "cuda"):
@@ -34,52 +42,47 @@ def choose_backend(name: str, data: Any = None) -> Choice:
             'Use backend="cuda", or copy it yourself with .as_numpy().'
         )
     # A lazy array may be computed on other machines, and each worker looks for its own device.
-    is_lazy = hasattr(data, "dask")
-    if name == "cuda" and not is_lazy:
-        count_devices()
-    if name != "auto":
-        return Choice(get_backend(name), "as asked")
-    if on_device and is_lazy:
+    if hasattr(data, "dask") and (name == "cuda" or on_device):
+        return Choice(get_backend("cuda"), "as asked" if name == "cuda" else "the data is on a GPU")
+    if on_device and name == "auto":
+        if fault := verdict_on(enter_device()).fault:
+            raise InputError(f"The data is on a GPU, but {fault}. Copy it to the host with .as_numpy().")
         return Choice(get_backend("cuda"), "the data is on a GPU")
-    choice = automatic_choice()
-    if on_device and choice.backend.name != "cuda":
-        raise InputError(f"The data is on a GPU, but {choice.reason}. Copy it to the host with .as_numpy().")
+    choice = choose_for_job(name, work, available_cores(), most_devices=1, share=_CURRENT)
+    if choice.devices:
+        enter_device()
     return choice
 
 
-@cache
-def automatic_choice() -> Choice:
-    """CUDA, once its kernels have agreed with NumPy on these devices; else the tuned CPU path."""
+def choose_for_job(name: str, work: Work, cores: int, *, most_devices: int, share: Share | None = None) -> Choice:
+    """For data on the host. Without a ``share`` of them, all visible devices are wanted."""
+    if name not in ("auto", "cuda"):
+        return Choice(get_backend(name), "as asked")
     try:
-        names = ", ".join(dict.fromkeys(device.name for device in list_devices()))
+        visible = range(count_devices())
+        wanted = visible if share is None else share.numbers or [load_cupy().cuda.Device().id]
+        # A job on the CPU must not hold a GPU, so what is known already is weighed before any is opened.
+        if name == "auto" and all(map(known_verdict, wanted)):
+            choice = _weigh(tuple(wanted[:most_devices]), work, cores, share)
+            if not choice.devices:
+                return choice
+        claim = claim_devices(wanted, most_devices)
     except NoDevice as absent:
+        if name == "cuda":
+            raise
         return Choice(get_backend("numba"), absent.cause)
-    if not _pass_mark().exists():
-        _LOG.info("Compiling CUDA kernels and checking them against NumPy. Later runs use the cache.")
-        outcomes = check_devices(quick=True)
-        remember(outcomes)
-        if failed := [outcome for outcome in outcomes if outcome.fault]:
-            reason = f"the CUDA kernels failed their check on {names} ({failed[0].case}: {failed[0].fault})"
-            _LOG.warning(f"Computing on the CPU, because {reason}. Run `iontrace doctor`.")
-            return Choice(get_backend("numba"), reason)
-    return Choice(get_backend("cuda"), f"its kernels passed their check on {names}")
+    asked = Choice(get_backend("cuda"), "as asked", claim.numbers)
+    choice = asked if name == "cuda" else _weigh(claim.numbers, work, cores, share)
+    return choice._replace(reason="; ".join([choice.reason, *claim.left_out]))
 
 
-def remember(outcomes: list[Outcome]) -> None:
-    """Keep a pass for later processes, or forget one. A failure is not kept, as its cause may be mended."""
-    mark = _pass_mark()
-    try:
-        if any(outcome.fault for outcome in outcomes):
-            mark.unlink(missing_ok=True)
-        else:
-            mark.parent.mkdir(parents=True, exist_ok=True)
-            mark.touch()
-    except OSError:
-        _LOG.info(f"{mark.parent} is not writable, so the check will run again. Set XDG_CACHE_HOME to keep it.")
-
-
-def _pass_mark() -> Path:
-    """Named by all that could change the verdict."""
-    circumstances = __version__, program.source(), program.OPTIONS, cuda_versions(), sorted(set(list_devices()))
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser())
-    return home / "iontrace" / f"cuda-passed-{hashlib.sha256(repr(circumstances).encode()).hexdigest()[:32]}"
+def _weigh(numbers: tuple[int, ...], work: Work, cores: int, share: Share | None) -> Choice:
+    """CUDA if each of these devices is worth more than the cores that it stands against."""
+    verdicts = [verdict_on(number) for number in numbers]
+    if fault := next((verdict.fault for verdict in verdicts if verdict.fault), None):
+        return Choice(get_backend("numba"), fault)
+    names = ", ".join(dict.fromkeys(list_devices()[number].name for number in numbers))
+    worth = min(verdict.cores_worth[work] for verdict in verdicts)
+    rivals = (share and share.cores_per_device) or cores / len(numbers)
+    reason = f"for {_NAMES[work]}, {names} was measured at {worth:.3g} times one core; cores for each GPU: {rivals:.3g}"
+    return Choice(get_backend("cuda"), reason, numbers) if worth > rivals else Choice(get_backend("numba"), reason)

@@ -26,7 +26,7 @@ def extract_and_measure(
     return Peaks(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def take_logarithms_and_shift(backend: Backend, intensity: Bulk, reference: Bulk) -> Floats:
+def take_logarithms_and_shift(backend: Backend, intensity: Bulk, reference: Floats) -> Floats:
     rows = np.arange(intensity.shape[0])
     traces = backend.log2_traces(intensity, np.zeros(intensity.shape[1]), coarse=True).values
     return backend.shift_to_reference(traces, rows, reference[None], np.zeros_like(rows))

@@ -132,10 +132,10 @@ def demo(out: Path) -> None:
     describe.print_sections({"Truth": accuracy.lines(), "Report": [str(iontrace.write_report(result))]})
 
 
-def doctor() -> int:
+def doctor(json: Path | None = None) -> int:
     from iontrace.cli.doctor import examine
 
-    return 0 if examine() else 1
+    return 0 if examine(json) else 1
 
 
 def _job(function: Callable[..., Any], options: dict[str, Any], out: str | Path, is_last: bool = True) -> None:

@@ -111,7 +111,8 @@ def build_parser() -> ArgumentParser:
 
     _add_simulation_options(command("simulate", "write a simulated cohort: mzML, PSMs, a design and the truth"))
 
-    command("doctor", "show versions and devices, and check every kernel against NumPy")
+    doctor = command("doctor", "show versions and devices, check every kernel against NumPy, and time a GPU")
+    doctor.add_argument("--json", type=Path, metavar="FILE", help="also write the findings there, for a bug report")
 
     demo = command("demo", "simulate a small cohort, run it, and compare the result with the truth")
     demo.add_argument("--out", type=Path, default=Path("iontrace-demo"), metavar="DIR", help="default: %(default)s")

@@ -10,7 +10,7 @@ from iontrace.identity.neighbours import outranked
 from iontrace.schema import Origin
 from iontrace.signal.calibration import Calibration, calibrate
 from iontrace.signal.mobility import measure_mobility
-from iontrace.signal.peaks import Targets, describe_peaks, has_wrong_monoisotope, measure_peaks, take_peaks
+from iontrace.signal.peaks import Targets, describe_peaks, has_wrong_monoisotope, measure_peaks
 from iontrace.signal.xics import IndexedRun
 
 _RIVAL_WIDTHS = (3, 5)
@@ -64,7 +64,7 @@ def _measure(run: IndexedRun, library: xr.Dataset, psms: pl.DataFrame, calibrati
     lag = lag[np.lexsort((np.abs(lag), precursor))[first]]
     origin = origin[best]
     targets = targets.take(best)
-    peaks = take_peaks(peaks, best)
+    peaks = peaks.take(best)
     q_value = psms["q_value"].to_numpy()[first]
     is_decoy = library["is_decoy"].values[precursors]
     at_apex = targets._replace(seconds=np.where(origin == Origin.IDENTIFIED, peaks.apex_seconds, targets.seconds))

@@ -9,6 +9,7 @@ import polars as pl
 import xarray as xr
 
 from iontrace import presets
+from iontrace.backends.choice import work_of
 from iontrace.columns import Columns
 from iontrace.cube import sample_labels
 from iontrace.errors import InputError, listing
@@ -203,14 +204,15 @@ def lfq(
         design_file = None if design is None else table_path(design_source)
         ions = _checked_source(table, reading)
         peptide_counts = None if fasta is None else digest(read_fasta(local_path(fasta)))
-        presets.resolve(QuantSettings, preset, **given)  # a wrong setting shows before a table is read
+        # A wrong setting shows here, before a table is read.
+        work = work_of(presets.resolve(QuantSettings, preset, **given).method)
         inputs = [ions if isinstance(ions, Path) else None, design_file]
         if dry_run:
-            resources = local_resources(resources, inputs, scheduler)
+            resources = local_resources(resources, inputs, work, scheduler)
             check_output(out, [])
             size = _size(ions, reading)
             return forecast.as_dataset(forecast.of_cube(size, resources), size.description, resources, out)
-        with start_job(out, inputs, resources, progress, scheduler) as job:
+        with start_job(out, inputs, resources, work, progress, scheduler) as job:
             if not isinstance(ions, Path):
                 _from_cube(
                     job,

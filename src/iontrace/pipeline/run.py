@@ -206,7 +206,7 @@ def run(
         )
         require_inputs(samples.labels, quant, fasta is not None)
         if dry_run:
-            resources = local_resources(resources, [*files, *id_files], scheduler)
+            resources = local_resources(resources, [*files, *id_files], "runs", scheduler)
             check_output(out, [])
             size = run_sizing.sample_cohort(files, id_files, settings, len(samples.labels["sample"]))
             return forecast.as_dataset(
@@ -214,7 +214,7 @@ def run(
             )
 
         proteins = None if fasta is None else read_fasta(fasta)
-        with start_job(out, [*files, *id_files, design_file, fasta], resources, progress, scheduler) as job:
+        with start_job(out, [*files, *id_files, design_file, fasta], resources, "runs", progress, scheduler) as job:
             added = job.require_added(samples.labels["sample"])
             id_files = [placed_in(job.output.staging, file) for file in id_files]
             # The library comes before the long pass over the runs, so that a wrong setting or a small disk shows early.

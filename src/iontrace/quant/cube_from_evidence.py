@@ -78,7 +78,7 @@ def evidence_to_cube(
     if len(matched.fractions) > 1:
         if "fraction" not in evidence.coords:
             warnings.append(matched_without_fractions())
-        fit = partial(_normalize_fraction, areas, multiplets, settings, choose_backend(backend).backend)
+        fit = partial(_normalize_fraction, areas, multiplets, settings, choose_backend(backend, "directlfq").backend)
         scales = scale_fractions(names, matched, cube["reference_rt_seconds"].values, normalize, fit, {})
         source = SummedFractions.of(areas.__getitem__, evidence["reference_rt_seconds"].values, matched, scales)
         warnings += scales.summary.warnings

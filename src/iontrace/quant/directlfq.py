@@ -78,7 +78,7 @@ def fit_reference(
 ) -> Reference:
     """Link the chosen samples, whose rows of the cube are ``intensity``, and take their median."""
     ions = np.flatnonzero(counts.ion_has_value if housekeeping is None else counts.ion_has_value & housekeeping)
-    intensity = backend.xp.asarray(intensity).take(backend.xp.asarray(ions), axis=1)
+    intensity = backend.to_device(intensity).take(backend.to_device(ions), axis=1)
     traces = backend.log2_traces(intensity, np.zeros(ions.size))
     complete = (intensity > 0).all(axis=0)
     enough = int(complete.sum()) >= max(MIN_COMPLETE_IONS, MIN_COMPLETE_SHARE * ions.size)
@@ -97,10 +97,9 @@ def fit_reference(
 def shift_samples(block: Bulk, first_sample: int, reference: Reference, backend: Backend) -> Floats:
     """Return the log2 shift of each sample in a block; NaN for one that overlaps nothing."""
     shifts = np.empty(block.shape[0])
-    trace = backend.xp.asarray(reference.trace)
 
     def shift(batch: slice) -> Floats:
-        return backend.shift_intensities(block[batch], trace)
+        return backend.shift_intensities(block[batch], reference.trace)
 
     for batch, found in in_batches(backend, np.full(block.shape[0], _cost(block.shape[1], backend)), shift):
         shifts[batch] = found
@@ -228,7 +227,7 @@ def _estimate(
     profile_sum = backend.to_host(xp.fmax(intensity, 0).sum(axis=1))
     ion_sum = np.bincount(protein[kept], traces.linear_sum[kept], n_proteins)
     scale = np.divide(ion_sum, profile_sum, out=np.full(n_proteins, np.nan), where=profile_sum > 0)
-    intensity *= xp.asarray(scale)[:, None]
+    intensity *= backend.to_device(scale)[:, None]
     return ProteinBlock(intensity, n_ions, shifts + np.log2(scale)[protein], status)
 
 

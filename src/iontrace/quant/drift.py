@@ -58,7 +58,7 @@ def fit_drift_reference(
     traces = backend.log2_traces(intensity, np.zeros(seconds.size))
     rows = np.flatnonzero(~np.isnan(shifts))
     medians = backend.group_medians(traces.values, rows, np.array([0, rows.size]), shifts[rows])
-    reference, count = (backend.to_host(array)[0] for array in medians)
+    reference, count = (array[0] for array in backend.fetch(*medians))
     takes_part = (count > 1) & ~np.isnan(seconds)
     if usable is not None:
         takes_part &= usable
@@ -75,11 +75,10 @@ def fit_drift_reference(
 def measure_drift(block: Bulk, shifts: Floats, reference: DriftReference, backend: Backend) -> NDArray[np.float32]:
     """The drift of a block of samples, on top of their shifts. It is 0 where a sample has too few values."""
     n_windows, width = reference.ions.shape
-    xp = backend.xp
     if not n_windows:
         return np.zeros((block.shape[0], reference.is_near.shape[1]), np.float32)
     ions = to_device_of(block, reference.ions.ravel(), backend)
-    references = xp.asarray(reference.log2_intensity)
+    references = backend.to_device(reference.log2_intensity)
 
     def window_medians(batch: slice) -> Floats:
         traces = backend.log2_traces(block[batch].take(ions, axis=1).reshape(-1, width), np.zeros(width))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from iontrace.backends import get_backend
+from iontrace.backends.effects import Noise
 from iontrace.backends.protocol import Backend, Bulk, Floats, Ints
-from iontrace.quant.effects import Noise, fit_effects
 from iontrace.quant.normalizer import Scaling
 
 MOST_SAMPLES = 64
@@ -43,10 +43,10 @@ def fit_noise(samples: Ints, offsets: Ints, seconds: Floats, scaling: Scaling, b
     _, starts, protein = np.unique(protein[ions], return_index=True, return_inverse=True)
     is_seen = ~np.isnan(log2)
     for _ in range(_PASSES):
-        effects = fit_effects(log2, np.r_[starts, ions.size], scaling.log2_shift, noise)
+        effects = get_backend("numba").fit_effects(log2, np.r_[starts, ions.size], scaling.log2_shift, noise)
         fitted = effects.sample[protein] + effects.ion[:, None]
         # A residual is smaller than the noise, as its own value pulled the fit. This is the share that is left.
-        weight = np.where(is_seen, _precision(noise, log2), 0) * effects.weight[:, None]
+        weight = np.where(is_seen, noise.precision_at(log2), 0) * effects.weight[:, None]
         in_sample = np.add.reduceat(weight, starts)[protein]
         left = (1 - weight / np.maximum(in_sample, 1e-30)) * (1 - weight / weight.sum(axis=1, keepdims=True))
         is_free = is_seen & (left > 0.2)
@@ -54,10 +54,6 @@ def fit_noise(samples: Ints, offsets: Ints, seconds: Floats, scaling: Scaling, b
     # A value or a gap tells of the detection limit only if another ion of the protein has a value in that sample.
     has_other_ion = np.add.reduceat(is_seen, starts, dtype=np.int64)[protein] > is_seen
     return _with_detection(noise, (fitted - scaling.log2_shift)[has_other_ion], is_seen[has_other_ion])
-
-
-def _precision(noise: Noise, log2: Floats) -> Floats:
-    return np.interp(log2, noise.first_log2 + noise.step_log2 * np.arange(noise.precision.size), noise.precision)
 
 
 def _by_intensity(noise: Noise, log2: Floats, squares: Floats) -> Noise:

@@ -81,7 +81,7 @@ def normalize(
         normalize=method, housekeeping=protein_names(housekeeping), normalize_within=within, normalize_channels=channels
     )
     intensity = cube["intensity"].data
-    engine = choose_backend(backend, intensity).backend
+    engine = choose_backend(backend, "directlfq", intensity).backend
     spec, warnings = make_spec(cube, settings, engine)
     labels = sample_labels(cube)
     compared = intensity

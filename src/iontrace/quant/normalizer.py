@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, to_device_of
+from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints, is_on_device, to_device_of
 from iontrace.quant import directlfq, drift, levels
 from iontrace.quant.blocks import even_slices
 from iontrace.quant.curves import Curves
@@ -54,7 +54,7 @@ def fit_normalizer(
     if spec.method not in ("directlfq", "rt"):
         fitted = levels.fit_levels(spec.method, backend.to_host(rows), spec.housekeeping, spec.n_curve_knots)
         return Normalizer(fitted, by_time=None, knot_seconds=knots, n_ions=n_ions, n_columns=n_columns)
-    reference = directlfq.fit_reference(rows, linked, counts, spec.housekeeping, backend)
+    reference = backend.feed(lambda: directlfq.fit_reference(rows, linked, counts, spec.housekeeping, backend))
     if spec.method == "rt":
         seconds = np.concatenate(spec.times)
         by_time = drift.fit_drift_reference(rows, reference.shifts, seconds, spec.housekeeping, knots, backend)
@@ -146,6 +146,11 @@ class Scaling(NamedTuple):
 
     def bend_in_place(self, block: Bulk, seconds: Floats, backend: Backend) -> Bulk:
         if self.curves or self.by_time:
-            for part in even_slices(block.shape[1], block.shape[0], cells=_SCALED_CELLS):
-                block[:, part] = self.bend(block[:, part], seconds[part], backend)
+            scaling = self
+            cells = _SCALED_CELLS
+            if self.by_time and is_on_device(block):
+                scaling = self._replace(by_time=self.by_time._replace(log2=backend.to_device(self.by_time.log2)))
+                cells = backend.batch_cells
+            for part in even_slices(block.shape[1], block.shape[0], cells=cells):
+                block[:, part] = scaling.bend(block[:, part], seconds[part], backend)
         return block

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
-from iontrace.backends.choice import choose_backend
+from iontrace.backends.choice import choose_backend, work_of
 from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, to_device_of
 from iontrace.cube import APPLIED, check_cube, protein_offsets, sample_labels, sort_ions
 from iontrace.errors import InputError, listing
@@ -85,7 +85,7 @@ def quantify(
     [104.0, 209.0, 417.0]
     """
     settings = QuantSettings(method=method, min_ions=min_ions, fill_ions=fill_ions, center_batches=center_batches)
-    cut = cut_cube(cube, backend)
+    cut = cut_cube(cube, backend, method)
     cube = cut.cube
     labels = sample_labels(cut.cube)
     protein = cut.cube["protein"].values
@@ -143,9 +143,9 @@ def scaling_inputs(cube: xr.Dataset, backend: Backend) -> tuple[dict[str, Any], 
     return arrays, ion_seconds(cube, backend) if method == "rt" else no_times
 
 
-def cut_cube(cube: xr.Dataset, backend: BackendName) -> CutCube:
+def cut_cube(cube: xr.Dataset, backend: BackendName, method: Estimator | None = None) -> CutCube:
     check_cube(cube)
-    engine = choose_backend(backend, cube["intensity"].data).backend
+    engine = choose_backend(backend, work_of(method), cube["intensity"].data).backend
     cube = sort_ions(cube)
     arrays, seconds = scaling_inputs(cube, engine)
     scaling = delayed(Scaling.of)({name: _whole(array) for name, array in arrays.items()}, engine)

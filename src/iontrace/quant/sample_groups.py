@@ -20,6 +20,7 @@ Groups = NDArray[np.uint16]
 #: Whatever is not a positive, normal float32 is missing.
 _LEAST_VALUE = float(np.finfo(np.float32).tiny)
 _NO_LABEL = 2**31 - 1
+_FIRST_SAMPLES = 32
 
 
 class IonLinks:
@@ -36,10 +37,17 @@ class IonLinks:
         self._leader = np.arange(is_used.size)
 
     def add_samples(self, block: Bulk) -> None:
-        if is_on_device(block):
-            self._leader = _join_on_device(block, self._offsets, self._is_used, self._leader, self._backend)
-        else:
+        backend = self._backend
+        if not is_on_device(block):
             _join_ions(_read_only(block), self._offsets, self._is_used, self._leader)
+            return
+        # Most proteins are one group after a few samples, so only the others are looked at further.
+        self.add_samples(backend.to_host(_has_value(block[:_FIRST_SAMPLES], self._is_used, backend)))
+        _, ions, offsets = _split_proteins(self.ion_groups(), self._offsets)
+        if ions.size and block.shape[0] > _FIRST_SAMPLES:
+            columns = block.take(backend.to_device(ions), axis=1)
+            leader = np.searchsorted(ions, self._leader[ions])
+            self._leader[ions] = ions[_join_on_device(columns, offsets, self._is_used[ions], leader, backend)]
 
     def ion_groups(self) -> Groups:
         """Within each protein, groups count from 0 in the order of their first ions. An unused ion has 0."""
@@ -62,20 +70,36 @@ def sample_groups(block: Bulk, offsets: Ints, is_used: Flags, ion_groups: Groups
     A sample that was added after the fit may have ions of several groups. Its value mixes them, and is of none.
     """
     if is_on_device(block):
-        has_value = _has_value(block, is_used, backend)
-        numbers = ion_groups.astype(np.int32)
-        xp = backend.xp
-        lowest = _least_of_ions(has_value, offsets, numbers, backend)
-        highest = -_least_of_ions(has_value, offsets, -numbers, backend)
-        return xp.where(lowest == highest, lowest, (lowest < highest) * NO_SAMPLE_GROUP).astype(np.uint16)
+        return _groups_on_device(block, offsets, is_used, ion_groups, backend)
     groups = np.zeros((offsets.size - 1, block.shape[0]), np.uint16)
     columns = frozen(offsets, np.int64), frozen(is_used, np.bool_), frozen(ion_groups, np.uint16)
     _assign_samples(_read_only(block), *columns, groups)
     return groups.T
 
 
+def _split_proteins(ion_groups: Groups, offsets: Ints) -> tuple[Ints, Ints, Ints]:
+    """The proteins that have several groups, their ions, and their offsets among those."""
+    sizes = np.diff(offsets)
+    is_split = np.diff(np.r_[0, np.cumsum(ion_groups > 0)][offsets]) > 0
+    return np.flatnonzero(is_split), np.flatnonzero(np.repeat(is_split, sizes)), np.r_[0, np.cumsum(sizes[is_split])]
+
+
+def _groups_on_device(block: Bulk, offsets: Ints, is_used: Flags, ion_groups: Groups, backend: Backend) -> Bulk:
+    xp = backend.xp
+    groups = xp.zeros((block.shape[0], offsets.size - 1), np.uint16)
+    proteins, ions, offsets = _split_proteins(ion_groups, offsets)
+    if proteins.size:
+        has_value = _has_value(block.take(backend.to_device(ions), axis=1), is_used[ions], backend)
+        numbers = ion_groups[ions].astype(np.int32)
+        lowest = _least_of_ions(has_value, offsets, numbers, backend)
+        highest = -_least_of_ions(has_value, offsets, -numbers, backend)
+        found = xp.where(lowest == highest, lowest, (lowest < highest) * NO_SAMPLE_GROUP)
+        groups[:, backend.to_device(proteins)] = found.astype(np.uint16)
+    return groups
+
+
 def _has_value(block: Bulk, is_used: Flags, backend: Backend) -> Bulk:
-    return (block >= _LEAST_VALUE) & (block < np.inf) & backend.xp.asarray(is_used)
+    return (block >= _LEAST_VALUE) & (block < np.inf) & backend.to_device(is_used)
 
 
 def _least_of_ions(has_value: Bulk, offsets: Ints, labels: NDArray[np.int32], backend: Backend) -> Bulk:
@@ -86,7 +110,7 @@ def _least_of_ions(has_value: Bulk, offsets: Ints, labels: NDArray[np.int32], ba
     for place in range(sizes.max()):
         proteins = np.flatnonzero(sizes > place)
         ions = offsets[proteins] + place
-        offered = xp.where(has_value[:, ions], xp.asarray(labels[ions]), _NO_LABEL)
+        offered = xp.where(has_value[:, ions], backend.to_device(labels[ions]), _NO_LABEL)
         least[:, proteins] = xp.minimum(least[:, proteins], offered)
     return least
 

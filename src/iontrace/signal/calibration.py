@@ -99,6 +99,6 @@ def _scan_spread_ppm(run: IndexedRun, targets: Targets, scans: Ints, ppm: float)
     """The window must hold single centroids of weak isotopes, which scatter more than a peak's mean."""
     mz = isotope_mz(targets.mz, targets.charge, (0, 1, 2))
     xics = run.extract(mz, ppm, scans, np.ones_like(scans), mobility=targets.mobility, with_moment=True)
-    intensity, moment = (run.backend.to_host(array)[:, :, 0] for array in (xics.intensity, xics.moment))
+    intensity, moment = (array[:, :, 0] for array in run.backend.fetch(xics.intensity, xics.moment))
     seen = intensity > 0
     return robust_spread(moment[seen] / intensity[seen] / mz[seen] * 1e6)

@@ -118,7 +118,7 @@ def _of_one_map(
     lcms: xr.Dataset, table: Any, runs: xr.Dataset | None, settings: XicSettings, backend_name: str
 ) -> xr.DataArray:
     MAP.validate(lcms)
-    backend = choose_backend(backend_name, lcms["mz"].data).backend
+    backend = choose_backend(backend_name, "runs", lcms["mz"].data).backend
     settings = settings._replace(on_device=is_on_device(lcms["mz"].data))
     targets = read_targets(table, settings.n_isotopes)
     run = lcms.attrs.get("run", "")
@@ -143,7 +143,7 @@ def _of_many_maps(
     # Peaks on a GPU decide the backend, and where the result is.
     peaks = [] if isinstance(maps, LazyMaps) else [source.open()["mz"].data for source in sources.values()]
     meta = da.utils.meta_from_array(next(filter(is_on_device, peaks), np.empty(0)))
-    backend = choose_backend(backend_name, da.from_array(meta, asarray=False, name=False)).backend
+    backend = choose_backend(backend_name, "runs", da.from_array(meta, asarray=False, name=False)).backend
     settings = settings._replace(on_device=is_on_device(meta))
     targets = read_targets(table, settings.n_isotopes)
     scales = {

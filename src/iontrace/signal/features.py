@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from iontrace.backends.protocol import Floats, Ints, Peaks
 from iontrace.jit import frozen, kernel
 from iontrace.signal.calibration import Calibration
-from iontrace.signal.peaks import Targets, measure_peaks, take_peaks
+from iontrace.signal.peaks import Targets, measure_peaks
 from iontrace.signal.traces import trace_peaks
 from iontrace.signal.xics import ISOTOPE_SPACING, IndexedRun
 
@@ -59,7 +59,7 @@ def detect_features(run: IndexedRun, calibration: Calibration) -> Features:
     again = (np.diff(charge[order]) == 0) & (np.diff(peaks.apex_scan[order]) == 0)
     order = np.delete(order, 1 + np.flatnonzero(again & (np.diff(mz[order]) < mz[order[1:]] * ppm * 1e-6)))
     kept = order[peaks.apex_scan[order] >= 0]
-    return Features(targets._replace(seconds=peaks.apex_seconds).take(kept), take_peaks(peaks, kept))
+    return Features(targets._replace(seconds=peaks.apex_seconds).take(kept), peaks.take(kept))
 
 
 @kernel

@@ -155,7 +155,7 @@ class _RunTracer:
 
     def __call__(self, targets: XicTargets, apex_seconds: Any, **map_variables: Any) -> tuple[Any, Any, Any]:
         """The run's block of each array of ``LazyXics``."""
-        backend = choose_backend(self.backend_name).backend
+        backend = choose_backend(self.backend_name, "runs").backend
         lcms = self.source.load().assign({name: (MAP[name].dims, values) for name, values in map_variables.items()})
         placed = place_in_run(targets, self.scales, apex_seconds)
         xics = trace_run(lcms, placed, self.settings, backend, self.run)

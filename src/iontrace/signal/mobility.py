@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from iontrace.backends.batches import in_batches
 from iontrace.backends.protocol import Floats
 from iontrace.signal.peaks import Targets
 from iontrace.signal.xics import IndexedRun
@@ -33,6 +34,13 @@ def measure_mobility(run: IndexedRun, targets: Targets, ppm: float) -> Floats:
 def _mobilogram(run: IndexedRun, targets: Targets, ppm: float, slices: Floats, half: float) -> Floats:
     first = np.maximum(run.nearest_scan(targets.seconds) - _SCANS // 2, 0)
     count = np.minimum(first + _SCANS, run.rt_seconds.size) - first
-    mz = targets.strongest_mz[:, None]
-    xics = (run.extract(mz, ppm, first, count, mobility=column, mobility_window=half) for column in slices.T)
-    return np.column_stack([np.nansum(run.backend.to_host(x.intensity)[:, 0], axis=1, dtype=np.float64) for x in xics])
+    mz = targets.strongest_mz
+    n_slices = slices.shape[1]
+
+    def currents(batch: slice) -> Floats:
+        each_mz, each_first, each_count = (np.repeat(values[batch], n_slices) for values in (mz, first, count))
+        mobility = slices[batch].ravel()
+        xics = run.extract(each_mz[:, None], ppm, each_first, each_count, mobility=mobility, mobility_window=half)
+        return np.nansum(run.backend.to_host(xics.intensity)[:, 0], axis=1, dtype=np.float64).reshape(-1, n_slices)
+
+    return np.concatenate([part for _, part in in_batches(run.backend, np.full(mz.size, n_slices * _SCANS), currents)])

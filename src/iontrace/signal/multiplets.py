@@ -18,7 +18,7 @@ from scipy.special import erfcx, ndtr
 from iontrace.backends.protocol import Flags, Floats, Ints, Peaks
 from iontrace.signal.calibration import Calibration
 from iontrace.signal.curves import robust_spread
-from iontrace.signal.peaks import EXCESS, Targets, envelope_cosine, has_wrong_monoisotope, measure_peaks, take_peaks
+from iontrace.signal.peaks import EXCESS, Targets, envelope_cosine, has_wrong_monoisotope, measure_peaks
 from iontrace.signal.xics import ISOTOPE_SPACING, IndexedRun
 
 #: Channels elute within this of each other, as in SuperQuant, and within this many peak widths.
@@ -108,7 +108,7 @@ def measure_multiplets(
             which[np.argsort(lengths, kind="stable")], int(which.size * size // _BATCH_CELLS) + 1
         ):
             if batch.size:
-                of_reference = take_peaks(peaks, (batch, reference[batch]))
+                of_reference = peaks.take((batch, reference[batch]))
                 work(
                     batch,
                     _trace(
@@ -123,7 +123,7 @@ def measure_multiplets(
         usual = slopes[reference[batch]] * masses_apart(batch)
         is_likely = np.abs(shifts[batch] - usual) <= leeway[reference[batch]]
         shift = np.where(is_likely, shifts[batch], usual) * (np.arange(usual.shape[1]) != reference[batch, None])
-        of_reference = take_peaks(peaks, (batch, reference[batch]))
+        of_reference = peaks.take((batch, reference[batch]))
         for name, column in _compare(
             run, traces, multiplets.take(batch), reference[batch], of_reference, shift, floors
         ).items():

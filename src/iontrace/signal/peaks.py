@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from iontrace.backends.protocol import Flags, Floats, Ints, PeakRule, Peaks, Searches
+from iontrace.backends.protocol import Flags, Floats, Ints, PeakRule, Peaks, Sought, take_rows
 from iontrace.signal.xics import IndexedRun, isotope_mz
 
 #: M to M+2 give the quantity. The one below only shows a wrong monoisotopic peak.
@@ -24,7 +24,6 @@ _LEAST_SIGMA_SCANS = 0.7
 #: The envelope must fit this well one isotope lower, and this much better, to call the monoisotope wrong.
 _LOWER_COSINE = 0.97
 _LOWER_MARGIN = 0.02
-_MAX_MOVES = 3
 
 
 class Targets(NamedTuple):
@@ -37,11 +36,11 @@ class Targets(NamedTuple):
 
     @classmethod
     def from_library(cls, library: xr.Dataset, ions: Any, seconds: Floats, mobility: Floats | None = None) -> "Targets":
-        mz, charge, envelope = (_rows(library[name].values, ions) for name in ("mz", "charge", "envelope"))
+        mz, charge, envelope = (take_rows(library[name].values, ions) for name in ("mz", "charge", "envelope"))
         return cls(mz, charge.astype(np.int64), envelope.astype(np.float64), seconds, mobility)
 
     def take(self, which: Any) -> "Targets":
-        return Targets._make(None if field is None else _rows(field, which) for field in self)
+        return Targets._make(None if field is None else take_rows(field, which) for field in self)
 
     @property
     def strongest_isotope(self) -> Ints:
@@ -61,31 +60,20 @@ def peak_rule(width_seconds: float, cycle_seconds: float) -> PeakRule:
 
 def measure_peaks(run: IndexedRun, targets: Targets, *, ppm: float, reach_seconds: float, rule: PeakRule) -> Peaks:
     """Measure the peak that holds the best signal within reach of each target's time."""
-    centre = run.nearest_scan(targets.seconds)
-    blur = rule.smoothing.size // 2 + 1
-    slack = int(reach_seconds / run.cycle_seconds) + rule.max_points // 3 + 1
-    narrow = slack + rule.max_points // 6 + blur
-    wide = slack + rule.max_points + blur
+    return run.follow_peaks(as_sought(run, targets, ppm, reach_seconds), rule)
 
-    def measure_in_wide_window(which: Ints, starts: Targets, reach_seconds: float) -> None:
-        found = _measure_windows(run, starts, run.nearest_scan(starts.seconds), wide, ppm, reach_seconds, rule)
-        for field, values in zip(peaks, found, strict=True):
-            field[which] = values
 
-    # Most peaks fit a narrow window.
-    peaks = _measure_windows(run, targets, centre, narrow, ppm, reach_seconds, rule)
-    extent = np.maximum(centre - peaks.first_scan, peaks.last_scan - centre)
-    too_wide = np.flatnonzero((peaks.apex_scan >= 0) & (extent > narrow - 2 * blur))
-    measure_in_wide_window(too_wide, targets.take(too_wide), reach_seconds)
-
-    # From a far tail, the climb ends near the edge of the window. Follow it with a new one.
-    for _ in range(_MAX_MOVES):
-        moved = np.flatnonzero((peaks.apex_scan >= 0) & (np.abs(peaks.apex_scan - centre) > slack))
-        if not moved.size:
-            break
-        centre[moved] = peaks.apex_scan[moved]
-        measure_in_wide_window(moved, targets.take(moved)._replace(seconds=run.rt_seconds[centre[moved]]), 1e-3)
-    return peaks
+def as_sought(run: IndexedRun, targets: Targets, ppm: float, reach_seconds: float) -> Sought:
+    envelope = np.zeros((targets.mz.size, len(ISOTOPES)))
+    envelope[:, 1:] = targets.envelope[:, : len(ISOTOPES) - 1]
+    return Sought(
+        mz=isotope_mz(targets.mz, targets.charge, ISOTOPES),
+        relative_width=ppm * 1e-6,
+        mobility=run.mobility_bounds(targets.mobility),
+        envelope=envelope,
+        seconds=targets.seconds,
+        reach_seconds=reach_seconds,
+    )
 
 
 def mass_error_ppm(peaks: Peaks, targets: Targets) -> Floats:
@@ -116,36 +104,6 @@ def describe_peaks(run: IndexedRun, peaks: Peaks, targets: Targets) -> dict[str,
     }
 
 
-def take_peaks(peaks: Peaks, which: Any) -> Peaks:
-    return Peaks._make(_rows(field, which) for field in peaks)
-
-
-def _rows(values: Any, which: Any) -> Any:
-    """``values[which]``. For short rows, ``take`` is several times as fast."""
-    is_numbered = isinstance(which, np.ndarray) and which.dtype.kind == "i"
-    return values.take(which, axis=0) if is_numbered else values[which]
-
-
 def _cosine(a: Floats, b: Floats) -> Floats:
     products, a_squared, b_squared = (np.einsum("ti,ti->t", *pair) for pair in ((a, b), (a, a), (b, b)))
     return products / np.sqrt(a_squared) / np.sqrt(b_squared)
-
-
-def _measure_windows(
-    run: IndexedRun, targets: Targets, centre: Ints, half_scans: int, ppm: float, reach_seconds: float, rule: PeakRule
-) -> Peaks:
-    """``centre`` is the scan nearest to each target's time."""
-    first = np.maximum(centre - half_scans, 0)
-    envelope = np.zeros((centre.size, len(ISOTOPES)))
-    envelope[:, 1:] = targets.envelope[:, : len(ISOTOPES) - 1]
-    searches = Searches(
-        mz=isotope_mz(targets.mz, targets.charge, ISOTOPES),
-        relative_width=ppm * 1e-6,
-        mobility=run.mobility_bounds(targets.mobility),
-        first_scan=first,
-        n_scans=np.minimum(centre + half_scans + 1, run.rt_seconds.size) - first,
-        envelope=envelope,
-        expected_seconds=targets.seconds,
-        reach_seconds=reach_seconds,
-    )
-    return run.find_peaks(searches, rule)

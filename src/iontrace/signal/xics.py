@@ -6,7 +6,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from iontrace.backends.protocol import Backend, Flags, Floats, Ints, PeakRule, Peaks, Searches, Xics
+from iontrace.backends.protocol import (
+    Backend,
+    Candidates,
+    Flags,
+    Floats,
+    Ints,
+    PeakRule,
+    Peaks,
+    ScanTimes,
+    Sought,
+    Surroundings,
+    Xics,
+)
 from iontrace.errors import InputError
 from iontrace.signal.scan_choice import longest_gap_seconds
 
@@ -44,11 +56,15 @@ class IndexedRun:
         """The usual time from one MS1 scan to the next."""
         return max(float(np.median(self.scan_seconds)), 1e-3)
 
+    @property
+    def _times(self) -> ScanTimes:
+        return ScanTimes(self.rt_seconds, self.scan_seconds, self.cycle_seconds)
+
     def covers(self, seconds: Floats) -> Any:
         return (seconds >= self.rt_seconds[0]) & (seconds <= self.rt_seconds[-1])
 
     def nearest_scan(self, seconds: Floats) -> Ints:
-        return np.searchsorted((self.rt_seconds[1:] + self.rt_seconds[:-1]) / 2, seconds)
+        return self._times.nearest_scan(seconds)
 
     def scans_between(self, start_seconds: Floats, end_seconds: Floats) -> tuple[Ints, Ints]:
         """The first scan of each time window, and how many it has."""
@@ -73,8 +89,11 @@ class IndexedRun:
         bounds = self.mobility_bounds(mobility, mobility_window)
         return self.backend.extract_xics(self._index, mz, mz * (ppm * 1e-6), first_scan, n_scans, with_moment, bounds)
 
-    def find_peaks(self, searches: Searches, rule: PeakRule) -> Peaks:
-        return self.backend.find_peaks(self._index, searches, self.rt_seconds, self.scan_seconds, rule)
+    def follow_peaks(self, sought: Sought, rule: PeakRule) -> Peaks:
+        return self.backend.follow_peaks(self._index, sought, self._times, rule)
+
+    def find_candidates(self, sought: Sought, around: Surroundings, rule: PeakRule) -> Candidates:
+        return self.backend.find_candidates(self._index, sought, around, self._times, rule)
 
     def mobility_bounds(self, mobility: Floats | None, window: float | None = None) -> Floats | None:
         if mobility is None or not self.mobility_window:

@@ -45,7 +45,7 @@ STORED_CLASSES = (
     StoredClass("reference_levels", "quant.levels:Levels", "quant.levels:Levels"),
     StoredClass("drift_reference", "quant.drift:DriftReference", "quant.drift:DriftReference"),
     StoredClass("study", "pipeline.cube.study:StoredStudy", "pipeline.study_stage:StoredStudy"),
-    StoredClass("noise", "quant.effects:Noise", "quant.effects:Noise"),
+    StoredClass("noise", "backends.effects:Noise", "quant.effects:Noise"),
     # Only in receipts, which no other version of the code reads
     StoredClass("tiling", "store.tiles:Tiling"),
     StoredClass("ion_table", "io.ions.table:IonTable"),

@@ -2,7 +2,7 @@
 
 import json
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from itertools import groupby, product, starmap
 from pathlib import Path
@@ -21,6 +21,7 @@ from iontrace.store.shards import ShardReader, TileRoom, write_even_shard, write
 
 ALL = slice(None)
 Region = tuple[slice, slice]
+Borrow = Callable[[int], NDArray[np.uint8]]
 
 #: What zarr and its codecs raise for bytes that are not what they wrote.
 DAMAGE = (OSError, ValueError, RuntimeError, KeyError, TypeError, AssertionError)
@@ -60,7 +61,8 @@ def create_array(where: Any, variable: Variable, shape: tuple[int, ...], **layou
     )
 
 
-def _borrow(n_bytes: int) -> NDArray[np.uint8]:
+def borrow_memory(n_bytes: int) -> NDArray[np.uint8]:
+    """The calling thread's own buffer, until it borrows it again. Fresh memory takes as long to map as to fill."""
     if not hasattr(_thread, "buffer") or _thread.buffer.size < n_bytes:
         _thread.buffer = None
         # With room to spare, which costs nothing until it is touched.
@@ -118,13 +120,13 @@ class Matrix:
     def __getitem__(self, region: Region) -> NDArray[Any]:
         return self.read(region)
 
-    def read(self, region: Region, order: Literal["C", "F"] = "C", *, borrowed: bool = False) -> NDArray[Any]:
+    def read(self, region: Region, order: Literal["C", "F"] = "C", *, borrow: Borrow | None = None) -> NDArray[Any]:
         """In order F, each column is contiguous. Tiles are turned while they are in cache.
 
-        A ``borrowed`` block lasts until the thread borrows another. Fresh memory takes as long to map as to fill.
+        ``borrow`` gives the memory for the block.
         """
         rows, columns = self._spans(region)
-        buffer = _borrow(len(rows) * len(columns) * self.dtype.itemsize) if borrowed else None
+        buffer = borrow(len(rows) * len(columns) * self.dtype.itemsize) if borrow else None
         block: NDArray[Any] = np.ndarray((len(rows), len(columns)), self.dtype, buffer, order=order)
         height, width = self.tiling.tile
         for row, column, stack in self.stacks(region):

@@ -60,6 +60,21 @@ def _made(target, *arguments, source=""):
     return target
 
 
+class Remembering:
+    """An emulator that answers a repeated launch from memory, for tests that run one job again and again."""
+
+    def __init__(self, emulator):
+        self._emulator, self._answers = emulator, {}
+
+    def launch(self, *launch):
+        Emulator.launch(self, *launch)
+
+    def answer(self, name, request, outputs):
+        if (key := hashlib.sha1(request).digest()) not in self._answers:
+            self._answers[key] = self._emulator.answer(name, request, outputs)
+        return self._answers[key]
+
+
 class Emulator:
     def __init__(self, executable):
         self._executable, self._lock, self._process = executable, threading.Lock(), None
@@ -71,15 +86,18 @@ class Emulator:
         for kind, argument in zip(kinds, arguments, strict=True):
             request += [struct.pack("2Q", kind, argument.nbytes), argument.tobytes()]
         outputs = [argument for kind, argument in zip(kinds, arguments, strict=True) if kind == 2]
+        for output, answer in zip(outputs, self.answer(name, b"".join(request), outputs), strict=True):
+            output[...] = np.frombuffer(answer, output.dtype).reshape(output.shape)
+
+    def answer(self, name, request, outputs):
         with self._lock:
             process = self._process = self._process or self._start()
-            process.stdin.write(b"".join(request))
+            process.stdin.write(request)
             process.stdin.flush()
             answers = [process.stdout.read(output.nbytes) for output in outputs]
             if process.stdout.read(1) != b".":
                 raise KernelFault(f"{name}: {self.close()}")
-        for output, answer in zip(outputs, answers, strict=True):
-            output[...] = np.frombuffer(answer, output.dtype).reshape(output.shape)
+        return answers
 
     def close(self):
         """Stop the process, and return what it reported."""

@@ -52,3 +52,10 @@ inline double __longlong_as_double(long long x) { return __builtin_bit_cast(doub
 inline long long __double_as_longlong(double x) { return __builtin_bit_cast(long long, x); }
 inline double log2(double x) { return __builtin_log2(x); }
 inline double exp2(double x) { return __builtin_exp2(x); }
+inline float __int_as_float(int x) { return __builtin_bit_cast(float, x); }
+inline int __float_as_int(float x) { return __builtin_bit_cast(int, x); }
+inline double sqrt(double x) { return __builtin_sqrt(x); }
+inline float sqrtf(float x) { return __builtin_sqrtf(x); }
+inline float log2f(float x) { return __builtin_log2f(x); }
+inline float exp2f(float x) { return __builtin_exp2f(x); }
+inline float rintf(float x) { return __builtin_rintf(x); }

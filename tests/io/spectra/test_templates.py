@@ -41,6 +41,8 @@ def assert_as_without_templates(path, monkeypatch):
         patched.setattr(templates, "_MOST_TRIES", 0)
         one_by_one, n_spectra = read_counting(path, monkeypatch)
     assert n_spectra >= len(matched.rt_seconds) + len(matched.ms2_rt_seconds)
+    for scans in (matched, one_by_one):
+        scans.blocks = [np.concatenate(column) for column in zip(*scans.blocks, strict=True)]
     for name, expected in vars(one_by_one).items():
         found = getattr(matched, name)
         np.testing.assert_equal(*(list(values) if name != "room" else values for values in (found, expected)), name)

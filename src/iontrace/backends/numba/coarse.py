@@ -1,37 +1,20 @@
-"""Long traces in float32, which halves the memory traffic and doubles the vector width.
-
-Each trace is kept less a whole number near its own level, so its values are small and good to about 1e-7. That is far
-below what moves a median, but it could turn a near tie between two variances, and with it the order of linking. So
-linking reports such ties, and those groups are linked again in float64.
-"""
-
-from typing import NamedTuple
+"""Making the float32 traces of ``backends.coarse``, which also double the width of a vector."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from iontrace.backends.coarse import CoarseTraces
 from iontrace.backends.numba.exponential import exp2
 from iontrace.backends.protocol import Floats, Ints, Traces
 from iontrace.jit import frozen, kernel, summing_kernel
 
 Singles = NDArray[np.float32]
 
-#: Shorter traces fit the cache as they are.
-LEAST_LENGTH = 4096
 _TINY, _HUGE = np.finfo(np.float32).tiny, np.finfo(np.float32).max
 _ROOT_HALF_BITS = np.float32(np.sqrt(0.5)).view(np.int32)
 _SERIES = tuple(np.float32(2 / np.log(2) / power) for power in (1, 3, 5, 7))
 _STRIP = 1024
 _PROBES = 32
-
-
-class CoarseTraces(NamedTuple):
-    values: Singles
-    #: Per trace: what its values lack.
-    origin: Floats
-    #: What they were made from.
-    intensity: Singles
-    shift: Floats
 
 
 def coarse_traces(intensity: Singles, shift: Floats) -> Traces:

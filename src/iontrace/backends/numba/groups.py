@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.backends.numba.coarse import CoarseTraces
+from iontrace.backends.coarse import CoarseTraces, shifts_and_levels
 from iontrace.backends.protocol import Floats, Ints
 from iontrace.jit import frozen, kernel
 
@@ -19,10 +19,7 @@ def group_medians(
     levels = np.zeros(offsets.size - 1)
     dtype = values.dtype
     if isinstance(traces, CoarseTraces):
-        # Each group is worked on at the level of its first member.
-        shifts = shifts + traces.origin[rows]
-        levels = np.nan_to_num(np.r_[shifts, 0][offsets[:-1]])
-        shifts = shifts - np.repeat(levels, np.diff(offsets))
+        shifts, levels = shifts_and_levels(traces, rows, offsets, shifts)
     medians = np.empty((offsets.size - 1, values.shape[1]))
     counts = np.empty(medians.shape, np.int32)
     strip = np.empty((np.diff(offsets).max(initial=1) + 1, _STRIP_BYTES // dtype.itemsize), dtype)
@@ -37,6 +34,22 @@ def group_medians(
         counts,
     )
     return medians, counts
+
+
+def count_in_groups(traces: Floats, rows: Ints, offsets: Ints) -> NDArray[np.int32]:
+    counts = np.zeros((offsets.size - 1, traces.shape[1]), np.int32)
+    _count(frozen(traces, np.float64), frozen(rows, np.int64), frozen(offsets, np.int64), counts)
+    return counts
+
+
+@kernel
+def _count(traces: Floats, rows: Ints, offsets: Ints, counts: NDArray[np.int32]) -> None:
+    for group in range(offsets.size - 1):
+        count = counts[group]
+        for row in rows[offsets[group] : offsets[group + 1]]:
+            trace = traces[row]
+            for i in range(trace.size):
+                count[i] += trace[i] == trace[i]
 
 
 @kernel

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from iontrace.backends.numba.coarse import LEAST_LENGTH, coarse_traces
+from iontrace.backends.coarse import LEAST_LENGTH
+from iontrace.backends.numba.coarse import coarse_traces
 from iontrace.backends.protocol import Floats, Ints, Traces
 from iontrace.jit import frozen, kernel, summing_kernel
 

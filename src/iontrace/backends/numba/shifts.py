@@ -10,7 +10,8 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from iontrace.backends.numba.coarse import CoarseTraces, centred
+from iontrace.backends.coarse import COARSE_ERROR, MOST_LOG2, CoarseTraces
+from iontrace.backends.numba.coarse import centred
 from iontrace.backends.numba.exponential import exp2
 from iontrace.backends.numba.logarithm import log2_traces
 from iontrace.backends.protocol import ZERO_VARIANCE, Flags, Floats, Ints
@@ -22,17 +23,13 @@ _SAMPLED_LENGTH = 512
 _STRIP = 1024
 #: Gathers the lowest bits of a word's eight bytes in its highest byte.
 _GATHER_BITS = np.uint64(0x0102040810204080)
-#: Bounds the error of a coarse value, and the relative error of a sum of their squares.
-_COARSE_ERROR = 2e-6
 _TINY, _HUGE = np.finfo(np.float32).tiny, np.finfo(np.float32).max
-#: Within this, a power of two is a normal float32.
-_MOST_LOG2 = 120
 
 
 def link_traces(traces: Floats | CoarseTraces, rows: Ints, offsets: Ints) -> Floats:
     if not isinstance(traces, CoarseTraces):
         return _link(frozen(traces, np.float64), np.zeros(len(traces)), rows, offsets, 0.0)[0]
-    shifts, is_close = _link(frozen(traces.values, np.float32), traces.origin, rows, offsets, _COARSE_ERROR)
+    shifts, is_close = _link(frozen(traces.values, np.float32), traces.origin, rows, offsets, COARSE_ERROR)
     for group in np.flatnonzero(is_close):
         of_group = slice(offsets[group], offsets[group + 1])
         exact = log2_traces(traces.intensity[rows[of_group]], traces.shift).values
@@ -58,7 +55,7 @@ def shift_to_reference(traces: Floats | CoarseTraces, rows: Ints, references: Fl
 def shift_by_ratios(intensity: NDArray[np.float32], reference: Floats) -> Floats:
     """Ratios lie in the order of their logarithms, so only the middle two need one. Infinite where float32 fails."""
     shifts = np.full(len(intensity), np.inf)
-    if not (np.abs(reference) > _MOST_LOG2).any():
+    if not (np.abs(reference) > MOST_LOG2).any():
         inverse = exp2(-reference).astype(np.float32)
         ratios = np.zeros((2, reference.size), np.float32)
         _shift_by_ratios(frozen(intensity, np.float32), inverse, ratios, *_scratch(ratios), shifts)

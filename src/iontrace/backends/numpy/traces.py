@@ -38,6 +38,11 @@ def group_medians(traces: Floats, rows: Ints, offsets: Ints, shifts: Floats) -> 
     return medians, counts
 
 
+def count_in_groups(traces: Floats, rows: Ints, offsets: Ints) -> NDArray[np.int32]:
+    so_far = np.pad(np.cumsum(~np.isnan(traces[rows]), axis=0), ((1, 0), (0, 0)))
+    return np.diff(so_far[offsets], axis=0).astype(np.int32)
+
+
 def _groups_by_size(offsets: Ints) -> Iterator[tuple[Ints, Ints]]:
     sizes = np.diff(offsets)
     for size in np.unique(sizes[sizes > 0]):

@@ -86,7 +86,7 @@ def align_runs(
         for number, (name, fraction) in enumerate(zip(samples + donors, fractions, strict=True))
     ]
 
-    reader = MemoryReader(choose_backend(backend).backend.name, settings, maps, tables)
+    reader = MemoryReader(choose_backend(backend, "runs").backend.name, settings, maps, tables)
     workspace = MemoryWorkspace(reader.backend)
     n_anchors = [count_anchors(tables[run.name]) for run in runs]
     n_precursors = peaks.attrs.get("n_precursors", int(peaks["precursor"].values.max(initial=0)) + 1)

@@ -91,7 +91,7 @@ def match_between_runs(
         library = library.isel(ion=~library["is_decoy"].values)
         tables = {name: table.filter(~pl.col("is_decoy")) for name, table in tables.items()}
 
-    reader = MemoryReader(choose_backend(backend).backend.name, settings, maps, tables)
+    reader = MemoryReader(choose_backend(backend, "runs").backend.name, settings, maps, tables)
     library, ions, donors = choose_donors(gather_offers(reader, all_runs), library, settings.channels)
     cohort = Cohort(library=library, ions=ions, donors=donors, reader=reader)
     of_samples = runs.isel(run=slice(len(sample_runs)))

@@ -72,7 +72,7 @@ def measure_ions(
     labels = library.attrs.get("labels") or None
     window = RunSettings.mobility_window if mobility_window is None else mobility_window
     settings = RunSettings(tolerance_ppm=ppm, labels=labels, mobility_window=window)
-    engine = choose_backend(backend).backend.name
+    engine = choose_backend(backend, "runs").backend.name
     names = sorted(maps)
     psms_of_runs, summary = _psms_of_runs(psms, names)
     precursors = number_precursors(library)

@@ -10,12 +10,11 @@ import numpy as np
 import polars as pl
 import xarray as xr
 
-from iontrace.backends.protocol import Floats, Ints, Peaks
+from iontrace.backends.protocol import Floats, Ints, Peaks, Surroundings
 from iontrace.identity.donors import GOLDEN, RunFit
-from iontrace.jit import frozen, kernel
 from iontrace.schema import Origin
 from iontrace.signal.mobility import measure_mobility
-from iontrace.signal.peaks import ISOTOPES, Targets, describe_peaks, has_wrong_monoisotope, measure_peaks, take_peaks
+from iontrace.signal.peaks import ISOTOPES, Targets, as_sought, describe_peaks, has_wrong_monoisotope
 from iontrace.signal.traces import MIN_POINTS
 from iontrace.signal.xics import IndexedRun, isotope_mz
 
@@ -62,10 +61,9 @@ def seek_ions(
     is_shifted = np.zeros(ions.size, bool)
     is_shifted[near] = targets.seconds[draw == 1] == seconds[near]
     targets = fit.calibration.apply(targets)
-    search, peaks = _peaks_within(run, targets, window[ion_of_target], width, fit)
+    search, peaks, shapes = _candidates_within(run, targets, window[ion_of_target], width, fit)
 
     targets = targets.take(search)
-    shapes = _shapes(run, targets, peaks, ppm, width)
     flaw = np.select(
         [
             ~shapes.pop("is_trace").astype(bool),
@@ -116,70 +114,31 @@ def _decoy_places(run: IndexedRun, targets: Targets, window: Floats, width: floa
     )
 
 
-def _peaks_within(run: IndexedRun, targets: Targets, window: Floats, width: float, fit: RunFit) -> tuple[Ints, Peaks]:
-    """The distinct peaks in each target's window. One search would find only the highest."""
+def _candidates_within(
+    run: IndexedRun, targets: Targets, window: Floats, width: float, fit: RunFit
+) -> tuple[Ints, Peaks, dict[str, Any]]:
+    """The distinct peaks in each target's window, each with its target. One search would find only the highest.
+
+    Their shapes tell how the two strongest isotopes behave within a peak's width of the apex.
+    """
     usual = float(np.median(window)) if window.size else width
     n_steps = int(np.clip(np.ceil(usual / (_STEP_WIDTHS * width) - 0.5), 1, _MAX_STEPS))
-    places = np.arange(-n_steps, n_steps + 1) / (n_steps + 0.5)
-    search = np.repeat(np.arange(window.size), places.size)
-    starts = targets.take(search)._replace(seconds=(targets.seconds[:, None] + window[:, None] * places).ravel())
-    reach = 0.75 * usual / (n_steps + 0.5)
-    calibration = fit.calibration
-    peaks = measure_peaks(run, starts, ppm=calibration.tolerance_ppm, reach_seconds=reach, rule=calibration.rule(run))
-    near = np.flatnonzero(np.abs(peaks.apex_seconds - targets.seconds[search]) <= window[search])
-    distinct = near[np.unique(search[near] * run.rt_seconds.size + peaks.apex_scan[near], return_index=True)[1]]
-    return search[distinct], take_peaks(peaks, distinct)
-
-
-def _shapes(run: IndexedRun, targets: Targets, peaks: Peaks, ppm: float, width: float) -> dict[str, Any]:
-    """How the two strongest isotopes behave within a peak's width of the apex."""
-    half = min(max(round(width / run.cycle_seconds), 2), 20)
-    first = np.maximum(peaks.apex_scan - half, 0)
-    count = np.minimum(peaks.apex_scan + half + 1, run.rt_seconds.size) - first
     isotopes = np.argsort(-targets.envelope[:, : max(ISOTOPES) + 1], axis=1, kind="stable")[:, :2]
-    mz = isotope_mz(targets.mz, targets.charge, isotopes)
-    xics = run.extract(mz, ppm, first, count, mobility=targets.mobility, with_moment=True)
-    intensity, moment = (frozen(run.backend.to_host(array), np.float32) for array in xics[:2])
-    shapes = np.empty((4, first.size))
-    _describe_pairs(intensity, moment, count, peaks.first_scan - first, peaks.last_scan - first, shapes)
-    n_scans, n_pairs, coelution, second_error_th = shapes
-    return {
-        "is_trace": (n_pairs > 0) | (n_scans >= MIN_POINTS),
-        "coelution": coelution,
-        "n_scans": n_scans / half,
-        "n_pairs": n_pairs / half,
-        "second_mass_error": np.nan_to_num(np.abs(second_error_th / mz[:, 1]) * 1e6 / ppm, nan=1),
+    around = Surroundings(
+        window_seconds=window,
+        places=np.arange(-n_steps, n_steps + 1) / (n_steps + 0.5),
+        pair_mz=isotope_mz(targets.mz, targets.charge, isotopes),
+        pair_scans=min(max(round(width / run.cycle_seconds), 2), 20),
+    )
+    ppm = fit.calibration.tolerance_ppm
+    sought = as_sought(run, targets, ppm, reach_seconds=0.75 * usual / (n_steps + 0.5))
+    found = run.find_candidates(sought, around, fit.calibration.rule(run))
+    second_mz = around.pair_mz[found.target, 1]
+    shapes = {
+        "is_trace": (found.n_pairs > 0) | (found.n_scans >= MIN_POINTS),
+        "coelution": found.coelution,
+        "n_scans": found.n_scans / around.pair_scans,
+        "n_pairs": found.n_pairs / around.pair_scans,
+        "second_mass_error": np.nan_to_num(np.abs(found.second_error / second_mz) * 1e6 / ppm, nan=1),
     }
-
-
-@kernel
-def _describe_pairs(intensity: Any, moment: Any, count: Ints, first: Ints, last: Ints, out: Floats) -> None:
-    """For each candidate: its peak's scans that have the strongest isotope, and those that have both; the correlation
-    of the two over all points; and the second one's error of m/z in the peak.
-    """
-    for at in range(count.size):
-        strongest = intensity[at, 0, : count[at]]
-        second = intensity[at, 1, : count[at]]
-        mean = second_mean = 0.0
-        for point in range(strongest.size):
-            mean += strongest[point]
-            second_mean += second[point]
-        mean /= strongest.size
-        second_mean /= strongest.size
-        products = squares = second_squares = 0.0
-        for point in range(strongest.size):
-            products += (strongest[point] - mean) * (second[point] - second_mean)
-            squares += (strongest[point] - mean) ** 2
-            second_squares += (second[point] - second_mean) ** 2
-        n_scans = n_pairs = 0
-        current = second_moment = 0.0
-        for point in range(max(first[at], 0), min(last[at] + 1, strongest.size)):
-            n_scans += strongest[point] > 0
-            n_pairs += (strongest[point] > 0) & (second[point] > 0)
-            current += second[point]
-            second_moment += moment[at, 1, point]
-        norms = np.sqrt(squares * second_squares)
-        out[0, at] = n_scans
-        out[1, at] = n_pairs
-        out[2, at] = products / norms if norms > 0 else 0
-        out[3, at] = second_moment / current if current > 0 else np.nan
+    return found.target, found.peaks, shapes

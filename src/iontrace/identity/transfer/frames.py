@@ -74,8 +74,8 @@ def _integrate(run: IndexedRun, targets: Targets, settings: RunSettings) -> dict
     mz = targets.strongest_mz
     xics = run.extract(mz[:, None], settings.frame_ppm / 2, first, count, mobility=targets.mobility, with_moment=True)
     last_scan = run.rt_seconds.size - 1
-    scans = xp.minimum(xp.asarray(first)[:, None] + xp.arange(xics.intensity.shape[2]), last_scan)
-    seconds = xp.asarray(run.scan_seconds)[scans]
+    scans = xp.minimum(run.backend.to_device(first)[:, None] + xp.arange(xics.intensity.shape[2]), last_scan)
+    seconds = run.backend.to_device(run.scan_seconds)[scans]
     intensity = xp.nan_to_num(xics.intensity)[:, 0]
     moment = xp.nan_to_num(xics.moment)[:, 0]
 

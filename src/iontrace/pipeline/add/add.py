@@ -5,6 +5,8 @@ from typing import Any
 
 import xarray as xr
 
+from iontrace.backends.choice import work_of
+from iontrace.backends.race import Work
 from iontrace.columns import parse_columns
 from iontrace.errors import InputError
 from iontrace.io.files import RUN_SUFFIXES, expand
@@ -100,6 +102,7 @@ def add(
         )
     # A record that was written in the middle of a commit does not list the datasets.
     is_of_runs = RUNS.name in record["datasets"] if "datasets" in record else (out / STORE / COHORT).exists()
+    work: Work = "runs" if is_of_runs else work_of(record.get("settings", {}).get("method"))
     mapped = parse_columns(record.get("settings", {}).get("columns", ()) if is_of_runs else (), ROLES)
     with (
         as_files(new, "ion table") as new_source,
@@ -116,12 +119,12 @@ def add(
         design_file = None if design is None else table_path(design_source)
         _check_kinds(out, files, id_files, is_of_runs)
         if dry_run:
-            resources = local_resources(resources, [*files, *id_files], scheduler)
+            resources = local_resources(resources, [*files, *id_files], work, scheduler)
             settings = stored_settings(RunSettings, finished_store(out)[1]["settings"])
             stages, description = run_sizing.of_addition(out, files, settings if is_of_runs else None, refit, resources)
             return forecast.as_dataset(stages, description, resources, out)
 
-        with start_job(out, [*files, *id_files, design_file], resources, progress, scheduler) as job:
+        with start_job(out, [*files, *id_files, design_file], resources, work, progress, scheduler) as job:
             _, record = finished_store(out)
             job.summary.read += notes_of_ids
             files = [placed_in(job.output.staging, file) for file in files]

@@ -9,7 +9,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from iontrace.backends import get_backend
+from iontrace.backends.cuda.resident import Resident
 from iontrace.backends.protocol import Floats, Ints
+from iontrace.pipeline.cube.feeding import work_on_block
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import Step
@@ -29,7 +31,7 @@ from iontrace.quant.normalizer import (
 from iontrace.schema import FEATURES
 from iontrace.settings import QuantSettings
 from iontrace.store.datasets import read_dataset
-from iontrace.store.tiles import ALL, Matrix
+from iontrace.store.tiles import ALL, Matrix, borrow_memory
 
 
 class Rows(NamedTuple):
@@ -41,12 +43,20 @@ class Rows(NamedTuple):
     #: If given, each row is the sum of these rows of the matrix (-1 for none), or each column of these columns.
     members: Ints | None = None
     columns: Ints | None = None
+    #: Keeps the matrix's rows on the device.
+    resident: Resident | None = None
 
     @property
     def depth(self) -> int:
         """The cells that are held for each one that is read."""
         summed = self.columns if self.members is None else self.members
         return 1 if summed is None else 2 * summed.shape[1] + 1
+
+    def span(self, which: slice) -> slice | None:
+        """The rows of the matrix, if these are just such rows, one after the other."""
+        numbers = self.numbers[which]
+        is_plain = self.members is None and self.columns is None and (np.diff(numbers) == 1).all()
+        return slice(int(numbers[0]), int(numbers[-1]) + 1) if is_plain else None
 
     def take(self, which: Ints) -> "Rows":
         return self._replace(numbers=self.numbers[which], members=None if self.members is None else self.members[which])
@@ -66,7 +76,9 @@ class Rows(NamedTuple):
 
     def _read(self, numbers: Ints, borrowed: bool) -> NDArray[Any]:
         if (np.diff(numbers) == 1).all():
-            return self.matrix.read((slice(numbers[0], numbers[-1] + 1), ALL), borrowed=borrowed)
+            return self.matrix.read(
+                (slice(numbers[0], numbers[-1] + 1), ALL), borrow=borrow_memory if borrowed else None
+            )
         return self.matrix.rows(numbers)
 
 
@@ -175,5 +187,12 @@ def _link(
 
 
 def _shift(parts: list[Rows], normalizer: Normalizer, backend: str, batch: slice) -> dict[str, Any]:
-    block = _read(parts, batch) if len(parts) > 1 else parts[0].read(batch, borrowed=True)
-    return measure_block(block, batch.start, normalizer, get_backend(backend))
+    engine = get_backend(backend)
+    measure = partial(measure_block, first_sample=batch.start, normalizer=normalizer, backend=engine)
+    if len(parts) > 1:
+        return measure(_read(parts, batch))
+    (rows,) = parts
+    takes_any_backend = isinstance(normalizer.reference, directlfq.Reference)
+    if takes_any_backend and normalizer.n_columns == rows.matrix.shape[1] and (span := rows.span(batch)):
+        return work_on_block(rows.matrix, (span, ALL), measure, engine, rows.resident)
+    return measure(rows.read(batch, borrowed=True))

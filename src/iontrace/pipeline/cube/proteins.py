@@ -9,10 +9,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from iontrace.backends import get_backend
-from iontrace.backends.protocol import Ints
+from iontrace.backends.cuda.resident import Resident
+from iontrace.backends.protocol import Bulk, Ints
 from iontrace.cube import protein_offsets, sample_labels
 from iontrace.errors import InputError
 from iontrace.pipeline.cube import notes
+from iontrace.pipeline.cube.feeding import work_on_block
+from iontrace.pipeline.cube.normalization import Rows
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import Step
@@ -24,7 +27,7 @@ from iontrace.quant.proteins import caveats
 from iontrace.quant.sample_groups import IonLinks, count_groups
 from iontrace.schema import EVIDENCE, ION_FIT, PROTEINS, IonStatus
 from iontrace.store.datasets import write_dataset
-from iontrace.store.tiles import ALL, Matrix
+from iontrace.store.tiles import ALL, Matrix, borrow_memory
 
 #: Working on a protein takes this many times the memory of its block.
 _COPIES = 6
@@ -43,14 +46,29 @@ class _Work(NamedTuple):
     backend: str
     #: The cohort's fit, for samples that are added to it.
     earlier: IonFit | None
+    resident: Resident | None
 
     def read(self, ions: slice) -> NDArray[np.float32]:
-        block = self.cube.read((ALL, ions), order="F", borrowed=True)
+        block = self.cube.read((ALL, ions), order="F", borrow=borrow_memory)
         return self.estimation.scaling.bend_in_place(block, self.ions.seconds[ions], get_backend(self.backend))
 
-    def estimate(self, block: NDArray[np.float32], ions: slice | Ints, offsets: Ints) -> dict[str, Any]:
+    def estimate(self, block: Bulk, ions: slice | Ints, offsets: Ints) -> dict[str, Any]:
+        """On the host, wherever the block is."""
+        backend = get_backend(self.backend)
         earlier = self.earlier and self.earlier.take(ions)
-        return self.estimation.estimate(block, offsets, self.ions.take(ions), get_backend(self.backend), earlier)
+        found = _with_counts(self.estimation.estimate(block, offsets, self.ions.take(ions), backend, earlier))
+        return dict(zip(found, backend.fetch(*found.values()), strict=True))
+
+    def estimate_stored(self, ions: slice, offsets: Ints) -> dict[str, Any]:
+        scaling = self.estimation.scaling
+        if scaling.curves or not self.estimation.takes_any_backend:
+            return self.estimate(self.read(ions), ions, offsets)
+        backend = get_backend(self.backend)
+
+        def work(block: Bulk) -> dict[str, Any]:
+            return self.estimate(scaling.bend_in_place(block, self.ions.seconds[ions], backend), ions, offsets)
+
+        return work_on_block(self.cube, (ALL, ions), work, backend, self.resident, cpu_order="F")
 
 
 class NoProteins(InputError):
@@ -58,10 +76,10 @@ class NoProteins(InputError):
 
 
 def estimate_proteins(
-    job: Job, step: Step, labels: xr.Dataset, cube: Matrix, estimation: Estimation, ions: Ions, earlier: IonFit | None
+    job: Job, step: Step, labels: xr.Dataset, rows: Rows, estimation: Estimation, ions: Ions, earlier: IonFit | None
 ) -> None:
     """With an ``earlier`` fit, the samples are laid on that, and it stays as it is."""
-    n_samples, n_ions = cube.shape
+    n_samples, n_ions = rows.matrix.shape
     protein = labels["protein"].values
     settings = estimation.settings
     offsets = protein_offsets(protein)
@@ -71,7 +89,7 @@ def estimate_proteins(
     outputs = step.matrices(PROTEINS, shape, tiling, variables_of(settings.method))
     max_ions = max(3 * plan.protein_task_cells(job.resources, n_samples * n_ions) // n_samples, 1)
     work = _Work(
-        cube=cube,
+        cube=rows.matrix,
         outputs=outputs,
         offsets=offsets,
         max_ions=max_ions,
@@ -79,6 +97,7 @@ def estimate_proteins(
         ions=ions,
         backend=job.backend,
         earlier=earlier,
+        resident=rows.resident,
     )
     receipts = step.map(
         "Estimating proteins",
@@ -136,6 +155,10 @@ def _account_for_ions(job: Job, status_counts: Ints, n_values: Ints, estimation:
         job.summary.warnings.append(notes.many_proteins_without_values(share=lost_share))
 
 
+def _with_counts(found: dict[str, Any]) -> dict[str, Any]:
+    return found | {"n_values": (found["intensity"] > 0).sum(axis=0)}
+
+
 def _joined(parts: list[dict[str, Any]], axis: int = -1) -> dict[str, Any]:
     if len(parts) == 1:
         return parts[0]
@@ -158,9 +181,8 @@ def _estimate_shards(work: _Work, proteins: slice) -> dict[str, Any]:
         elif is_large[first]:
             parts.append(_estimate_large(work, ions))
         else:
-            parts.append(work.estimate(work.read(ions), ions, offsets[first : end + 1] - ions.start))
+            parts.append(work.estimate_stored(ions, offsets[first : end + 1] - ions.start))
     found = _joined(parts)
-    found["n_values"] = (found["intensity"] > 0).sum(axis=0)
     for name, matrix in work.outputs.items():
         matrix[ALL, proteins] = found.pop(name)
     return found
@@ -223,4 +245,4 @@ def _add_up_large(work: _Work, ions: slice) -> dict[str, Any]:
         block = part.scaling.bend_in_place(work.cube[rows, ions], protein_ions.seconds, engine)
         found = part.estimate(block, offsets, protein_ions, engine, fit)
         parts.append({name: found[name] for name in work.outputs})
-    return estimation.centred(_joined(parts, axis=0) | fit.as_variables() | of_protein, engine)
+    return _with_counts(estimation.centred(_joined(parts, axis=0) | fit.as_variables() | of_protein, engine))

@@ -16,6 +16,7 @@ from iontrace.cube import sample_labels
 from iontrace.declared import settings_of_step
 from iontrace.notes import Note
 from iontrace.pipeline.cube import notes
+from iontrace.pipeline.cube.feeding import resident_for
 from iontrace.pipeline.cube.normalization import Rows, normalize_groups, normalize_rows
 from iontrace.pipeline.cube.proteins import estimate_proteins
 from iontrace.pipeline.cube.study import StoredStudy, learn_study
@@ -109,7 +110,9 @@ def quantify_cube(
     job.ions_summary = asdict(job.summary)
     labels = sample_labels(cube.labels)
     spec, warnings = make_spec(cube.labels, settings, get_backend("numpy"))
-    rows = Rows(cube.intensity, np.arange(cube.intensity.shape[0]), spec.times[0])
+    rows = Rows(
+        cube.intensity, np.arange(cube.intensity.shape[0]), spec.times[0], resident=resident_for(job, cube.intensity)
+    )
     if not fit:
         job.summary.warnings += warnings
     normalization, normalization_key = _normalize(job, cube, rows, settings, spec, background, fit)
@@ -136,7 +139,7 @@ def quantify_cube(
         study = learn_study(job, step, cube.labels, rows, scaling, settings, study)
         save_record(job.output.staging / STUDY, StoredStudy(study.log2_fill, study.noise, digest))
     estimation = Estimation(settings, study, scaling)
-    estimate_proteins(job, step, cube.labels, cube.intensity, estimation, ions, fit.ions if fit else None)
+    estimate_proteins(job, step, cube.labels, rows, estimation, ions, fit.ions if fit else None)
 
 
 def _normalize(

@@ -7,13 +7,13 @@ import polars as pl
 import xarray as xr
 
 from iontrace.backends import get_backend
+from iontrace.backends.effects import Noise
 from iontrace.cube import protein_offsets
 from iontrace.pipeline.cube.normalization import Rows, pick_rows
 from iontrace.pipeline.engine import plan
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import Step
 from iontrace.quant import noise
-from iontrace.quant.effects import Noise
 from iontrace.quant.estimators import lowest_log2
 from iontrace.quant.estimators.batch import Study
 from iontrace.quant.normalizer import Scaling

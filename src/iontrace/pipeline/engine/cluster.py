@@ -1,6 +1,7 @@
 """Running a job's tasks on the workers of a Dask scheduler, which share its file system."""
 
 import logging
+import os
 import pickle
 import threading
 import uuid
@@ -13,14 +14,18 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from distributed import Client, KilledWorker, as_completed
+from distributed import Client, KilledWorker, as_completed, get_worker
 from distributed.comm import CommClosedError
 from rich.progress import Progress
 
-from iontrace.backends import get_backend
+from iontrace.backends.cuda.device import claim_devices
+from iontrace.backends.cuda.feeders import bind_thread
+from iontrace.backends.cuda.sharing import Share, deal_devices, look_at_devices
+from iontrace.backends.race import Work
 from iontrace.errors import InputError
 from iontrace.paths import local_path
 from iontrace.pipeline.engine.executor import Executor, in_turn
+from iontrace.pipeline.engine.hardware import Engine, choose_engine
 from iontrace.pipeline.engine.shared_task import SharedTask, shared
 from iontrace.resources import DEFAULT_BYTES, Resources
 from iontrace.thread_limits import bounded_threads
@@ -40,8 +45,23 @@ class ClusterExecutor(Executor):
         super().__init__(progress)
         self._client = client
         self._folder = folder
-        #: Once it is chosen, each thread is tied to a device.
-        self.backend: str | None = None
+        self._uses_devices = False
+
+    def choose_engine(self, resources: Resources, work: Work) -> Engine:
+        """On a worker. This machine may be a login node, without the workers' GPUs."""
+        shares = self._deal_devices() if resources.backend in ("auto", "cuda") else {}
+        (engine,) = self.map("Reaching the workers", partial(_choose_engine, resources, work), [shares])
+        self._uses_devices = bool(engine.devices)
+        return engine
+
+    def _deal_devices(self) -> dict[str, Share]:
+        sights = self._client.run(look_at_devices, on_error="ignore")
+        workers = self._client.scheduler_info(n_workers=-1)["workers"]
+        return deal_devices(
+            {address: sight for address, sight in sights.items() if address in workers},
+            hosts={address: worker["host"] for address, worker in workers.items()},
+            threads={address: worker["nthreads"] for address, worker in workers.items()},
+        )
 
     def _run(
         self,
@@ -51,8 +71,10 @@ class ClusterExecutor(Executor):
         threads: int | None,
         advance: Callable[[], None],
     ) -> list[Any]:
+        if self._uses_devices:  # dealt out for each stage, as workers come and go
+            task = partial(_on_own_device, self._deal_devices(), task)
         with shared(self._folder, task, threads) as sent:
-            return self._gather(label, partial(_work, sent, self.backend), items, advance)
+            return self._gather(label, partial(_work, sent), items, advance)
 
     def _gather(
         self, label: str, work: Callable[[bytes], Any], items: Sequence[Any], advance: Callable[[], None]
@@ -119,10 +141,32 @@ def cluster_resources(client: Client, resources: Resources) -> Resources:
     return replace(resources, workers=max(threads), slots=sum(threads), memory_bytes=memory)
 
 
-def _work(sent: SharedTask, backend: str | None, item: bytes) -> Any:
+def _work(sent: SharedTask, item: bytes) -> Any:
     task, turns = sent.load()
-    if backend and getattr(_thread, "backend", None) != backend:
-        get_backend(backend).bind_thread(next(_thread_numbers))
-        _thread.backend = backend
     with bounded_threads(1):
         return in_turn(turns, task, pickle.loads(item))
+
+
+def _own_share(shares: dict[str, Share]) -> Share:
+    """A worker that has joined since the devices were dealt out chooses one by its process."""
+    address = get_worker().address
+    if address not in shares:
+        sight = look_at_devices()
+        numbers = (0 if sight.owns_first else os.getpid() % len(sight.bus_ids),) if sight.bus_ids else ()
+        shares[address] = Share(numbers, cores_per_device=0)
+    return shares[address]
+
+
+def _choose_engine(resources: Resources, work: Work, shares: dict[str, Share]) -> Engine:
+    return choose_engine(resources, work, _own_share(shares) if shares else None)
+
+
+def _on_own_device(shares: dict[str, Share], task: Callable[[Any], Any], item: Any) -> Any:
+    if not hasattr(_thread, "number"):
+        _thread.number = next(_thread_numbers)
+    devices = claim_devices(_own_share(shares).numbers).numbers
+    bind_thread(devices[_thread.number % len(devices)])
+    try:
+        return task(item)
+    finally:
+        bind_thread(None)  # the thread may next run a graph of the user's own

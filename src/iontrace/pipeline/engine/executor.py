@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from itertools import count
+from itertools import count, cycle
 from threading import Semaphore
 from typing import Any, TypeVar
 
@@ -119,13 +119,13 @@ def progress_bars(wanted: bool) -> Progress:
 
 
 @contextmanager
-def local_executor(workers: int, backend: str, progress: Progress) -> Iterator[Executor]:
+def local_executor(workers: int, backend: str, progress: Progress, devices: Sequence[int] = ()) -> Iterator[Executor]:
     """Threads take the GPUs in turn. On leaving, waits for running tasks: after an error, none may still write."""
-    numbers = count()
+    turns = cycle(devices or [None])
     engine = get_backend(backend)
     with (
         bounded_threads(workers),
-        ThreadPoolExecutor(workers, initializer=lambda: engine.bind_thread(next(numbers))) as pool,
+        ThreadPoolExecutor(workers, initializer=lambda: engine.bind_thread(next(turns))) as pool,
     ):
         try:
             yield ThreadExecutor(progress, pool, workers)

@@ -3,20 +3,22 @@
 import platform
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from rich.progress import Progress
 
 from iontrace import __version__
-from iontrace.backends.choice import choose_backend
-from iontrace.backends.cuda.device import cuda_versions
+from iontrace.backends.cuda.device import NoDevice
+from iontrace.backends.cuda.feeders import PINNED_BYTES
+from iontrace.backends.race import Work
 from iontrace.errors import InputError, counted, listing
 from iontrace.notes import Note
 from iontrace.pipeline.engine import notes
 from iontrace.pipeline.engine.executor import Executor, local_executor, progress_bars
+from iontrace.pipeline.engine.hardware import Engine, choose_engine
 from iontrace.pipeline.engine.steps import Step
 from iontrace.resources import Resources
 from iontrace.schema import CUBE, Schema
@@ -29,14 +31,6 @@ from iontrace.summary import Summary
 from iontrace.thread_limits import bounded_threads
 
 _LIBRARIES = ("numpy", "numba", "xarray", "zarr", "dask", "polars", "pyteomics")
-
-
-class Engine(NamedTuple):
-    """The backend, as it was chosen where the tasks run."""
-
-    name: str
-    reason: str
-    versions: dict[str, str]
 
 
 @dataclass
@@ -192,15 +186,15 @@ def inputs_fingerprint(inputs: Sequence[Path | None]) -> str:
 
 @contextmanager
 def start_job(
-    out: Path, inputs: Sequence[Path | None], resources: Resources, progress: bool, scheduler: Any = None
+    out: Path, inputs: Sequence[Path | None], resources: Resources, work: Work, progress: bool, scheduler: Any = None
 ) -> Iterator[Job]:
     given = [path for path in inputs if path is not None]
     bars = progress_bars(progress)
     with ExitStack() as stack:
         if scheduler is None:
-            engine = _choose(resources.backend)
+            engine = choose_engine(resources, work)
             output = stack.enter_context(claim_output(out, given))
-            resources = local_resources(resources, given)
+            resources = _for_engine(resources, engine, given)
             executor = stack.enter_context(_local(resources, engine, bars, output))
         else:
             from iontrace.pipeline.engine import cluster  # a local job need not wait for this import
@@ -210,31 +204,38 @@ def start_job(
             resources = cluster.cluster_resources(client, resources)
             stack.enter_context(bounded_threads(1))
             executor = cluster.ClusterExecutor(bars, client, output.staging)
-            # This machine may be a login node, without the workers' GPUs.
-            (engine,) = executor.map("Reaching the workers", _choose, [resources.backend])
-            executor.backend = engine.name
+            engine = executor.choose_engine(resources, work)
+            resources = replace(resources, pinned_bytes=engine.pinned_bytes)
         stack.enter_context(bars)
         yield Job(
             output=output, executor=executor, resources=resources, engine=engine, fingerprint=inputs_fingerprint(given)
         )
 
 
-def local_resources(resources: Resources, inputs: Sequence[Path | None], scheduler: Any = None) -> Resources:
-    """With worker processes, if the job is local and its inputs are large enough. A GPU is fed by threads."""
-    if scheduler is not None or not resources.could_use_processes or _choose(resources.backend).name == "cuda":
+def local_resources(
+    resources: Resources, inputs: Sequence[Path | None], work: Work, scheduler: Any = None
+) -> Resources:
+    """What a job would have, for a forecast."""
+    if scheduler is not None:
         return resources
+    try:
+        engine = choose_engine(resources, work)
+    except NoDevice:  # the job may be meant for another node
+        return replace(resources, pinned_bytes=PINNED_BYTES)
+    return _for_engine(resources, engine, inputs)
+
+
+def _for_engine(resources: Resources, engine: Engine, inputs: Sequence[Path | None]) -> Resources:
+    """With worker processes, if the inputs are large enough. A GPU is fed by threads."""
+    if engine.devices or not resources.could_use_processes:
+        return replace(resources, pinned_bytes=engine.pinned_bytes)
     sizes = (bytes_under(path) if path.is_dir() else path.stat().st_size for path in inputs if path and path.exists())
     return resources.for_input(sum(sizes))
 
 
 def _local(resources: Resources, engine: Engine, bars: Progress, output: Output) -> AbstractContextManager[Executor]:
     if not resources.in_processes:
-        return local_executor(resources.workers, engine.name, bars)
+        return local_executor(resources.workers, engine.name, bars, engine.devices)
     from iontrace.pipeline.engine.processes import process_executor
 
     return process_executor(resources.workers, bars, output.staging)
-
-
-def _choose(wish: str) -> Engine:
-    backend, reason = choose_backend(wish)
-    return Engine(backend.name, reason, cuda_versions() if backend.name == "cuda" else {})

@@ -202,7 +202,7 @@ def quantify_further_runs(
 
 def _reader(job: Job, inputs: RunInputs, precursors: Precursors, settings: RunSettings) -> StoredRunReader:
     task_bytes = run_forecast.tracing_bytes(inputs.most_peaks, precursors.library.sizes["ion"], settings)
-    threads = job.threads_for(task_bytes, "Measuring a run")
+    threads = job.engine.most_open_runs(inputs.most_peaks, job.threads_for(task_bytes, "Measuring a run"))
     return StoredRunReader(job.backend, settings, store=job.output.store, threads=threads)
 
 

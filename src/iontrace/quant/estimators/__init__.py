@@ -1,4 +1,4 @@
-"""Protein estimators. directLFQ runs on any backend. The others run on the CPU, and share all but their own rule."""
+"""Protein estimators. directLFQ and ``weighted`` run on any backend, and the others on the CPU."""
 
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from iontrace.backends.batches import in_batches
 from iontrace.backends.protocol import Backend, Bulk, Floats, Ints, to_device_of
 from iontrace.notes import Note
 from iontrace.quant import directlfq, notes
-from iontrace.quant.estimators.batch import Batch, Found, IonFit, Ions, Method, Study, add_rows
+from iontrace.quant.estimators.batch import Batch, Found, IonFit, Ions, Method, Study
 from iontrace.quant.estimators.centring import centre_batches
 from iontrace.quant.normalizer import Scaling
 from iontrace.quant.sample_groups import IonLinks, count_groups, sample_groups
@@ -63,6 +63,10 @@ class Estimation(NamedTuple):
     @property
     def method(self) -> Method | None:
         return _method(self.settings.method)
+
+    @property
+    def takes_any_backend(self) -> bool:
+        return self.method is None or self.method.takes_any_backend
 
     @property
     def sample_shifts(self) -> Floats:
@@ -131,30 +135,34 @@ class Estimation(NamedTuple):
             if earlier:
                 return directlfq.apply_ion_shifts(earlier.log2_shift, *arguments)._asdict()
             return directlfq.estimate_proteins(*arguments)._asdict()
-        host = backend.to_host(block)
+        engine = backend if self.takes_any_backend else get_backend("numba")
+        values = block if self.takes_any_backend else backend.to_host(block)
 
         def work(proteins: slice) -> dict[str, Any]:
             edges = offsets[proteins.start : proteins.stop + 1]
             columns = slice(edges[0], edges[-1])
             fit = earlier.take(columns) if earlier else None
-            return self._batch(host[:, columns], edges - edges[0], ions.take(columns), fit)
+            found = self._batch(values[:, columns], edges - edges[0], ions.take(columns), fit, engine)
+            return {
+                name: to_device_of(block, part, backend) if part.ndim == 2 else part for name, part in found.items()
+            }
 
-        parts = [part for _, part in in_batches(get_backend("numba"), np.diff(offsets) * len(host), work)]
-        joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return {name: to_device_of(block, values.T, backend) for name, values in joined.items()}
+        parts = [part for _, part in in_batches(engine, np.diff(offsets) * len(values), work)]
+        return {name: np.concatenate([part[name] for part in parts]).T for name in parts[0]}
 
-    def _batch(self, block: Any, offsets: Ints, ions: Ions, fit: IonFit | None) -> dict[str, Any]:
+    def _batch(self, block: Bulk, offsets: Ints, ions: Ions, fit: IonFit | None, backend: Backend) -> dict[str, Any]:
         method = self.method
         assert method
-        traces = get_backend("numba").log2_traces(block.T, self.sample_shifts)
+        xp = backend.xp
+        traces = backend.log2_traces(block.T, self.sample_shifts)
         found = Found()
         protein = np.repeat(np.arange(offsets.size - 1), np.diff(offsets))
 
         def batch_of(rows: Ints) -> Batch:
-            log2 = traces.values if rows.size == protein.size else traces.values[rows]
+            log2 = traces.values if rows.size == protein.size else traces.values.take(backend.to_device(rows), axis=0)
             if not np.isnan(self.study.log2_fill):
-                log2 = np.where(np.isnan(log2), self.study.log2_fill, log2)
-            return Batch(log2, np.searchsorted(rows, offsets), ions.take(rows), self.study, self.sample_shifts)
+                log2 = xp.where(xp.isnan(log2), self.study.log2_fill, log2)
+            return Batch(log2, np.searchsorted(rows, offsets), ions.take(rows), self.study, self.sample_shifts, backend)
 
         if fit is None:
             present = np.flatnonzero(traces.n_values)
@@ -167,7 +175,7 @@ class Estimation(NamedTuple):
         used = np.flatnonzero(fit.is_used)
         if "intensity" not in found:
             found |= method.profile(batch_of(used), fit.take(used))
-        n_ions = add_rows(~np.isnan(traces.values)[used], protein[used], offsets.size - 1)
+        n_ions = backend.count_in_groups(traces.values, used, np.searchsorted(used, offsets))
         for name in [name for name, values in found.items() if values.ndim == 2]:
-            found[name] = np.where(n_ions >= self.settings.min_ions, found[name], np.nan).astype(np.float32)
-        return found | fit.as_variables() | {"n_ions": np.minimum(n_ions, 2**16 - 1).astype(np.uint16)}
+            found[name] = xp.where(n_ions >= self.settings.min_ions, found[name], np.nan).astype(np.float32)
+        return found | fit.as_variables() | {"n_ions": xp.minimum(n_ions, 2**16 - 1).astype(np.uint16)}

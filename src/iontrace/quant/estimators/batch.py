@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.backends import get_backend
-from iontrace.backends.protocol import Flags, Floats, Ints
-from iontrace.quant.effects import Noise
+from iontrace.backends.effects import Noise
+from iontrace.backends.protocol import Backend, Bulk, Flags, Floats, Ints
 from iontrace.schema import IonStatus
 
 
@@ -79,13 +78,14 @@ class Study(NamedTuple):
 class Batch(NamedTuple):
     """Some proteins. A protein may have no ion."""
 
-    #: Normalised, ion × sample.
-    log2: Floats
+    #: Normalised, ion × sample. It is on the host, unless the method takes any backend.
+    log2: Bulk
     offsets: Ints
     ions: Ions
     study: Study
     #: What normalisation added.
     sample_shifts: Floats
+    backend: Backend
 
     @property
     def protein(self) -> Ints:
@@ -94,7 +94,7 @@ class Batch(NamedTuple):
     @property
     def linear(self) -> Floats:
         """With 0 for missing."""
-        return np.fmax(get_backend("numba").exp2(self.log2), 0)
+        return np.fmax(self.backend.exp2(self.log2), 0)
 
     def peptides(self) -> tuple[Ints, Ints]:
         """Each ion's peptide, numbered from 0 in the order of the proteins; and each peptide's protein."""
@@ -115,6 +115,8 @@ class Method(NamedTuple):
     extras: tuple[str, ...] = ()
     #: The profile is a plain sum, so a protein of any size can be added up piece by piece.
     is_additive: bool = False
+    #: It leaves its matrices to the batch's backend. For any other method, that is ``numba``.
+    takes_any_backend: bool = False
 
 
 def plain_fit(status: NDArray[Any], log2_shift: Floats | float = 0.0, weight: Floats | float = 1.0) -> IonFit:

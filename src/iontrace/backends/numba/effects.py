@@ -1,52 +1,21 @@
-"""Sample and ion effects of each protein, by iteratively reweighted least squares.
+"""The fit of ``backends.effects``.
 
-A log2 value is its sample's effect, plus its ion's, plus Student's t noise. The noise's variance is a function of
-intensity, times a factor of the ion's own. A missing value is weak evidence that the ion was low. The loops run along
-the samples in float32, so they vectorise, and each protein is centred first, so float32 is enough.
+The loops run along the samples in float32, so they vectorise, and each ion is centred first, so float32 is enough.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.backends.protocol import Floats, Ints
+from iontrace.backends.effects import COMMON_SHARE, ERROR_FACTOR, FACTOR_DF, NOISE_DF, ROUNDS, Noise
+from iontrace.backends.protocol import Effects, Floats, Ints
 from iontrace.jit import frozen, kernel, summing_kernel
 
 Singles = NDArray[np.float32]
-
-#: Degrees of freedom of the noise, and of the prior of an ion's factor.
-NOISE_DF, FACTOR_DF = 5, 5
-#: This share of an ion's variance is the common one, however well it agrees with the others.
-COMMON_SHARE = 1 / 3
-ROUNDS = 8
-
-
-class Noise(NamedTuple):
-    """A cohort's noise and detection limit."""
-
-    #: The inverse variance at even steps of normalised log2 intensity, constant beyond the ends.
-    first_log2: float
-    step_log2: float
-    precision: Floats
-    #: An ion of raw log2 intensity y is seen with the chance (1 + x / √(1 + x²)) / 2, where x = slope (y − half).
-    half_log2: float
-    slope: float
-
-
-class Effects(NamedTuple):
-    #: Protein × sample: the effect, NaN without a value; and its standard error.
-    sample: Floats
-    error: Singles
-    #: Per ion: the effect, and the inverse of the factor.
-    ion: Floats
-    weight: Floats
 
 
 def fit_effects(
     log2: Floats, offsets: Ints, sample_shifts: Floats, noise: Noise, given: tuple[Floats, Floats] | None = None
 ) -> Effects:
-    """``log2`` is ion × sample. Ion effects and weights that are ``given`` stay as they are."""
     shape = offsets.size - 1, log2.shape[1]
     ion, weight = np.array(given or np.ones((2, len(log2))))
     effects = Effects(sample=np.empty(shape), error=np.empty(shape, np.float32), ion=ion, weight=weight)
@@ -134,7 +103,7 @@ def _fit_all(
             ion[start + i] += origin[start + i]
         for j in range(effect.size):
             sample[protein, j] = effect[j] if inverse[j] > 0 else np.nan
-            error[protein, j] = np.sqrt(np.float32((NOISE_DF + 3) / (NOISE_DF + 1)) * inverse[j])
+            error[protein, j] = np.sqrt(np.float32(ERROR_FACTOR) * inverse[j])
 
 
 @summing_kernel
