@@ -18,10 +18,12 @@ from iontrace.errors import sized
 from iontrace.settings import available_cores
 
 _ION, _PEPTIDE = ["peptide", "charge"], ["peptide"]
+#: On the larger cohort, it takes over 11 minutes.
+_FOR_FLASHLFQ = {"peptides": 10_000, "conditions": 2, "replicates": 4}
 
 
 def beside_openms(bench: Bench) -> Iterator[Result]:
-    data = _cohort(bench)
+    data = _cohort(bench, BULK)
     with bench.scratch() as folder:
         job = bench.peer_job("pyopenms", "openms_ffid.py", data, folder / "ffid.csv", available_cores())
         work, ours, peer = _time_both(bench, data, folder / "out", job)
@@ -34,7 +36,7 @@ def beside_openms(bench: Bench) -> Iterator[Result]:
 
 
 def beside_flashlfq(bench: Bench) -> Iterator[Result]:
-    data = _cohort(bench)
+    data = _cohort(bench, _FOR_FLASHLFQ)
     with bench.scratch() as folder:
         n_psms = write_psmtsv(data / "psms.tsv", psms := folder / "psms.psmtsv")
         job = bench.peer_job("flashlfq", "flashlfq_runs.py", psms, data / "runs", folder / "peer", available_cores())
@@ -45,8 +47,8 @@ def beside_flashlfq(bench: Bench) -> Iterator[Result]:
     yield Result(work, figures["name"], peer.seconds, ours.seconds, f"{_peaks(ours, peer)}; of peptides, {accuracy}")
 
 
-def _cohort(bench: Bench) -> Path:
-    data = bench.cohort(**BULK | ({"peptides": 1000} if bench.quick else {}), seed=1)
+def _cohort(bench: Bench, size: dict[str, int]) -> Path:
+    data = bench.cohort(**size | ({"peptides": 1000} if bench.quick else {}), seed=1)
     fill_file_cache(data)
     return data
 

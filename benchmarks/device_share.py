@@ -85,7 +85,8 @@ def run(bench: Bench) -> Iterator[Finding]:
     shape = (5000, 400) if bench.quick else (100_000, 8000)
     with bench.scratch() as folder:
         small, cube = (
-            write_cube(folder / name, SimulatedCube(*size)) for name, size in (("small", (5000, 5000)), ("large", shape))
+            write_cube(folder / name, SimulatedCube(*size))
+            for name, size in (("small", (5000, 5000)), ("large", shape))
         )
         for method in ("directlfq", "weighted"):
             _quantify(small, method)

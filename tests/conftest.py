@@ -104,11 +104,12 @@ def emulated(emulators, monkeypatch):
     monkeypatch.setattr(xarray.namedarray.pycompat, "_cached_duck_array_modules", {})
     stand_in.machine.reset()
     stand_in.machine.load = partial(emulators, "plain")
-    monkeypatch.setattr(device, "opened", set())
+    device.opened.clear()
     monkeypatch.setattr(feeders, "devices", {})
     monkeypatch.setattr(feeders, "STAGING_BYTES", 1 << 21)
     monkeypatch.setattr(transfers, "_thread", threading.local())
     yield stand_in.machine
+    device.opened.clear()
     assert not stand_in.machine.faults
 
 

@@ -21,6 +21,7 @@ def made_up(length):
 
 @pytest.mark.parametrize("length", [1, 2, 33, 256, 700])
 @pytest.mark.parametrize("slope", [0, 0.8])
+@pytest.mark.slow("thread", "address")
 def test_the_fit_is_that_of_the_definition(tuned_kernels, length, slope):
     log2, _, shifts = made_up(length)
     noise = Noise(first_log2=18, step_log2=1.5, precision=np.array([4.0, 9, 25, 30]), half_log2=19, slope=slope)

@@ -43,6 +43,7 @@ def test_the_quick_check_passes_and_runs_every_kernel(emulated):
     assert {name for name, _ in emulated.launches} == set(program.KERNELS)
 
 
+@pytest.mark.slow
 def test_the_race_counts_transfers_and_finds_the_emulator_slower_than_a_core(emulated):
     ratios = race.race(0, threads=2)
     assert ratios.keys() == {"runs", "directlfq", "weighted"}
@@ -51,6 +52,7 @@ def test_the_race_counts_transfers_and_finds_the_emulator_slower_than_a_core(emu
 
 
 @pytest.mark.parametrize("work", race.TASKS)
+@pytest.mark.slow
 def test_the_whole_tasks_of_the_race_find_values(work):
     found = race.TASKS[work](1)(get_backend("numba"))
     assert np.isfinite(found.area if work == "runs" else np.vstack([part for _, part in found])).mean() > 0.9
@@ -77,11 +79,13 @@ def test_data_on_the_device_stays_there_however_slow_that_is(races):
 
 
 def test_a_later_process_neither_times_the_device_again_nor_opens_it_in_vain(races, emulated, monkeypatch):
+    emulated.n_devices = 2
+
     def as_a_new_process():
         verdicts.known.clear()
         device.opened.clear()
         emulated.contexts.clear()
-        assert choose_backend("auto", "directlfq").backend.name == "numba"
+        assert choose_for_job("auto", "directlfq", 8, most_devices=8).backend.name == "numba"
         return len(races), emulated.contexts
 
     assert as_a_new_process() == (1, {0})

@@ -91,7 +91,7 @@ def test_the_stand_in_has_only_names_that_cupy_has(cupy):
     for name in (*stand_in.ATTRIBUTES, *stand_in.METHODS, "__cuda_array_interface__", "__array_function__"):
         assert hasattr(cupy.ndarray, name), name
     assert hasattr(cupy.cuda.Device, "id")
-    assert hasattr(cupy.cuda.MemoryPool, "free_bytes")
+    assert vars(stand_in.cupy.get_default_memory_pool()).keys() < vars(cupy.cuda.MemoryPool).keys()
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
     for status in (2, 46):

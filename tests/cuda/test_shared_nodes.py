@@ -12,8 +12,9 @@ from distributed import Client
 import iontrace as it
 from iontrace.backends import verdicts
 from iontrace.backends.cuda import feeders, program, transfers
+from iontrace.backends.cuda.device import claim_devices
 from iontrace.backends.cuda.sharing import Sight, deal_devices
-from iontrace.pipeline.engine import plan
+from iontrace.pipeline.engine import cluster, plan
 from iontrace.pipeline.engine.hardware import Engine
 from iontrace.settings import SimulationSettings
 from iontrace.simulate.cohort import simulate_cohort
@@ -26,6 +27,12 @@ def cube():
     values, protein = ion_table(40, [3, 14, 7, 1, 2])
     values[:20, 0] = values[20:, 1:3] = float("nan")  # a protein of two groups of samples
     return it.make_cube(values, protein=protein)
+
+
+def local_client(n_workers, n_threads):
+    """In this process, so that its workers have the stand-in."""
+    loopback = {"dashboard_address": None, "host": "127.0.0.1", "protocol": "tcp"}
+    return Client(processes=False, n_workers=n_workers, threads_per_worker=n_threads, set_as_default=False, **loopback)
 
 
 def used_devices(emulated):
@@ -127,7 +134,7 @@ def test_a_cube_gives_up_its_place_on_the_device_to_the_work(emulated, cube, tmp
 
 def test_only_so_many_runs_are_open_as_the_devices_hold():
     engine = Engine("cuda", "", {}, devices=(0, 1), device_bytes=16 * 10**9)
-    assert [engine.most_open_runs(n_peaks, 64) for n_peaks in (10**6, 10**8, 10**10)] == [64, 8, 2]
+    assert [engine.most_open_runs(n_peaks, 64) for n_peaks in (10**6, 10**8, 10**10)] == [64, 4, 1]
 
 
 @pytest.mark.parametrize(
@@ -158,14 +165,30 @@ def test_a_dask_cuda_worker_keeps_to_its_device_and_plain_workers_spread(
     monkeypatch.setattr(plan, "_LEAST_TASK_CELLS", 100)
     if is_dask_cuda:
         monkeypatch.setitem(sys.modules, "dask_cuda", types.ModuleType("dask_cuda"))
-    with Client(
-        processes=False,
-        n_workers=n_workers,
-        threads_per_worker=n_threads,
-        dashboard_address=None,
-        host="127.0.0.1",
-        protocol="tcp", set_as_default=False,
-    ) as client:
+    with local_client(n_workers, n_threads) as client:
         found = it.lfq(tmp_path / "cpu", out=tmp_path / "gpu", backend="cuda", scheduler=client)
     xr.testing.assert_allclose(found, expected)
     assert used_devices(emulated) == emulated.contexts == used
+
+
+def test_where_only_some_workers_have_a_device_auto_takes_the_cpu_and_cuda_is_refused(
+    emulated, cube, tmp_path, monkeypatch
+):
+    def deal(sights, **workers):
+        return deal_devices(sights | {min(sights): Sight((), owns_first=False)}, **workers)
+
+    monkeypatch.setattr(cluster, "deal_devices", deal)
+    with local_client(2, 1) as client:
+        with pytest.raises(it.InputError, match=r"the worker tcp://.* has no GPU, though others have. Start only"):
+            it.lfq(cube, out=tmp_path / "out", backend="cuda", scheduler=client)
+        assert it.lfq(cube, out=tmp_path / "out", scheduler=client).attrs["backend"] == "numba"
+    assert not emulated.contexts
+
+
+def test_a_clusters_thread_goes_back_to_its_device_unless_that_would_open_it(emulated):
+    emulated.n_devices = 3
+    with feeders.borrowed_thread(claim_devices([1]).numbers[0]):
+        pass
+    with feeders.borrowed_thread(claim_devices([2]).numbers[0]):
+        assert emulated.device == 2
+    assert (emulated.device, emulated.contexts) == (1, {1, 2})

@@ -14,7 +14,7 @@ from iontrace.settings import BackendName, check_choice
 
 _NAMES: dict[Work, str] = {"runs": "runs", "directlfq": "directLFQ", "weighted": "the estimator weighted"}
 #: Stands for the calling thread's device.
-_CURRENT = Share(numbers=(), cores_per_device=0)
+_CURRENT = Share(numbers=())
 
 
 class Choice(NamedTuple):
@@ -61,9 +61,10 @@ def choose_for_job(name: str, work: Work, cores: int, *, most_devices: int, shar
     try:
         visible = range(count_devices())
         wanted = visible if share is None else share.numbers or [load_cupy().cuda.Device().id]
-        # A job on the CPU must not hold a GPU, so what is known already is weighed before any is opened.
-        if name == "auto" and all(map(known_verdict, wanted)):
-            choice = _weigh(tuple(wanted[:most_devices]), work, cores, share)
+        # A job on the CPU must not hold GPUs. So none is opened if all is known already, and else only one.
+        if name == "auto":
+            judged = wanted[:most_devices] if all(map(known_verdict, wanted)) else claim_devices(wanted, 1).numbers
+            choice = _weigh(tuple(judged), work, cores / len(wanted[:most_devices]), share)
             if not choice.devices:
                 return choice
         claim = claim_devices(wanted, most_devices)
@@ -72,17 +73,17 @@ def choose_for_job(name: str, work: Work, cores: int, *, most_devices: int, shar
             raise
         return Choice(get_backend("numba"), absent.cause)
     asked = Choice(get_backend("cuda"), "as asked", claim.numbers)
-    choice = asked if name == "cuda" else _weigh(claim.numbers, work, cores, share)
+    choice = asked if name == "cuda" else _weigh(claim.numbers, work, cores / len(claim.numbers), share)
     return choice._replace(reason="; ".join([choice.reason, *claim.left_out]))
 
 
-def _weigh(numbers: tuple[int, ...], work: Work, cores: int, share: Share | None) -> Choice:
+def _weigh(numbers: tuple[int, ...], work: Work, cores_per_device: float, share: Share | None) -> Choice:
     """CUDA if each of these devices is worth more than the cores that it stands against."""
     verdicts = [verdict_on(number) for number in numbers]
     if fault := next((verdict.fault for verdict in verdicts if verdict.fault), None):
         return Choice(get_backend("numba"), fault)
     names = ", ".join(dict.fromkeys(list_devices()[number].name for number in numbers))
     worth = min(verdict.cores_worth[work] for verdict in verdicts)
-    rivals = (share and share.cores_per_device) or cores / len(numbers)
+    rivals = (share and share.cores_per_device) or cores_per_device
     reason = f"for {_NAMES[work]}, {names} was measured at {worth:.3g} times one core; cores for each GPU: {rivals:.3g}"
     return Choice(get_backend("cuda"), reason, numbers) if worth > rivals else Choice(get_backend("numba"), reason)

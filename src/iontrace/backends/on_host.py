@@ -14,7 +14,7 @@ class OnHost:
     to_host = staticmethod(np.asarray)
     to_device = staticmethod(np.asarray)
 
-    def bind_thread(self, device: int | None) -> None:
+    def bind_thread(self, device: int) -> None:
         """There is no device."""
 
     def feed(self, work: Callable[[], Result]) -> Result:

@@ -146,8 +146,8 @@ class Backend(Protocol):
     def xp(self) -> Any:
         """The array module for ``Bulk`` data."""
 
-    def bind_thread(self, device: int | None) -> None:
-        """Make the calling thread one of a job's, on this device; or with None, the user's again."""
+    def bind_thread(self, device: int) -> None:
+        """Make the calling thread one of a job's, on this device."""
 
     def feed(self, work: Callable[[], Result]) -> Result:
         """Do some work in one turn at the device. Every use of ``xp`` in a job belongs in one.

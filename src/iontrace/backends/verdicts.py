@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from iontrace import __version__
 from iontrace.backends.cuda import program
-from iontrace.backends.cuda.device import cuda_versions, list_devices
-from iontrace.backends.cuda.feeders import FEEDERS
+from iontrace.backends.cuda.device import cuda_versions, list_devices, load_cupy
+from iontrace.backends.cuda.feeders import FEEDERS, on_device
 from iontrace.backends.race import TASKS, Work, race
 from iontrace.backends.selfcheck import Outcome, check_device, fault_text
 from iontrace.resources import available_cores
@@ -62,6 +62,7 @@ def judge(device: int, outcomes: list[Outcome]) -> Verdict:
     try:
         if not faults:
             cores_worth = race(device, _racing_threads())
+            on_device(device, lambda: load_cupy().get_default_memory_pool().free_all_blocks())
     except Exception as error:  # whatever the driver raises is the finding
         faults.append(f"timing: {fault_text(error)}")
     name = list_devices()[device].name

@@ -223,10 +223,13 @@ def run(
                 settle_faults(job, faults, skip_bad_runs, any_good=False)
             sources, account = link_psms(psm_files, names, settings)
             listed_runs = list_runs(files, names, sources, samples)
-            with reading_ahead(job, files):
+            with reading_ahead(job, files) as wait_for_maps:
                 precursors = make_library(job, listed_runs, proteins, settings)
                 housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
-            run_sizing.require_room_for_runs(job, files, precursors.library, settings, len(samples.labels["sample"]))
+                wait_for_maps()  # the disk is measured while nothing writes to it
+                run_sizing.require_room_for_runs(
+                    job, files, precursors.library, settings, len(samples.labels["sample"])
+                )
             maps = store_maps(job, listed_runs)
             good = [run.name for run in maps.runs if not run.is_library]
             any_good = bool(good) and any(run.psms for run in maps.runs)

@@ -258,7 +258,7 @@ cupy = _namespace(
     asarray=asarray,
     asnumpy=asnumpy,
     RawModule=RawModule,
-    get_default_memory_pool=lambda: types.SimpleNamespace(free_bytes=lambda: 0),
+    get_default_memory_pool=lambda: types.SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None),
     cuda=_namespace(
         "cupy.cuda",
         Device=Device,

@@ -67,14 +67,14 @@ def test_adding_reads_none_of_the_full_shards(part, tmp_path, monkeypatch):
     monkeypatch.setattr("iontrace.pipeline.engine.plan._PROTEIN_SHARD_SAMPLES", 16)
     monkeypatch.setattr("iontrace.pipeline.engine.plan._TILE_CELLS", 16)
     it.lfq(part(0, 85), out=tmp_path / "out", memory="1MB")
-    rows, tiles = [], Matrix.tiles
+    rows, stacks = [], Matrix.stacks
 
     def watched(matrix, region):
         if "steps" not in matrix.path.parts:
             rows.extend(range(85)[region[0]])
-        return tiles(matrix, region)
+        return stacks(matrix, region)
 
-    monkeypatch.setattr(Matrix, "tiles", watched)
+    monkeypatch.setattr(Matrix, "stacks", watched)
     it.add(tmp_path / "out", part(85, 90))
     assert min(rows) > 60
 

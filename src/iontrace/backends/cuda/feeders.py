@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iontrace.backends.batches import OutOfMemory
-from iontrace.backends.cuda.device import enter_device, free_bytes, load_cupy
+from iontrace.backends.cuda.device import enter_device, free_bytes, load_cupy, opened
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -104,10 +104,23 @@ class _Device:
 devices: dict[int, _Device] = {}
 
 
-def bind_thread(device: int | None) -> None:
-    _thread.is_bound = device is not None
-    if device is not None:
-        load_cupy().cuda.Device(device).use()
+def bind_thread(device: int) -> None:
+    load_cupy().cuda.Device(device).use()
+    _thread.is_bound = True
+
+
+@contextmanager
+def borrowed_thread(device: int) -> Iterator[None]:
+    """Bind a thread of the user's own cluster, which may next run a graph on the device that it had."""
+    cuda = load_cupy().cuda
+    earlier = cuda.Device().id
+    bind_thread(device)
+    try:
+        yield
+    finally:
+        _thread.is_bound = False
+        if earlier in opened:  # going back to any other would open it
+            cuda.Device(earlier).use()
 
 
 def on_device(device: int, work: Callable[[], Result]) -> Result:

@@ -20,7 +20,8 @@ class Sight(NamedTuple):
 class Share(NamedTuple):
     numbers: tuple[int, ...]
     #: Of all the workers that see the same devices.
-    cores_per_device: float
+    cores_per_device: float = 0
+    workers_per_device: int = 1
 
 
 def look_at_devices() -> Sight:
@@ -38,11 +39,13 @@ def deal_devices(sights: Mapping[str, Sight], hosts: Mapping[str, str], threads:
     for address, sight in sorted(sights.items()):
         if sight.bus_ids:
             neighbours[hosts[address], *sorted(sight.bus_ids)].append(address)
-    shares = {}
+    shares = dict.fromkeys(sights, Share(numbers=()))
     for (_, *bus_ids), addresses in neighbours.items():
         cores_per_device = sum(threads[address] for address in addresses) / len(bus_ids)
+        workers_per_device = -(-len(addresses) // len(bus_ids))
         for rank, address in enumerate(addresses):
             sight = sights[address]
             own = sight.bus_ids[:1] if sight.owns_first else bus_ids[rank % len(bus_ids) :: len(addresses)]
-            shares[address] = Share(tuple(map(sight.bus_ids.index, own[: threads[address]])), cores_per_device)
+            numbers = tuple(map(sight.bus_ids.index, own[: threads[address]]))
+            shares[address] = Share(numbers, cores_per_device, workers_per_device)
     return shares

@@ -8,14 +8,17 @@ from iontrace.backends.cuda.resident import Resident
 from iontrace.backends.cuda.transfers import borrow_pinned
 from iontrace.backends.protocol import Backend, Bulk
 from iontrace.pipeline.engine.job import Job
+from iontrace.quant.estimators import takes_any_backend
+from iontrace.settings import Estimator
 from iontrace.store.tiles import ALL, Matrix, Region, borrow_memory
 
 Result = TypeVar("Result")
 
 
-def resident_for(job: Job, cube: Matrix) -> Resident | None:
-    """Only where all tasks share one device."""
-    return Resident(cube.shape) if len(job.engine.devices) == 1 and not job.executor.is_remote else None
+def resident_for(job: Job, cube: Matrix, estimator: Estimator) -> Resident | None:
+    """Only where all tasks share one device, and the second pass is on it too."""
+    has_one_device = len(job.engine.devices) == 1 and not job.executor.is_remote
+    return Resident(cube.shape) if has_one_device and takes_any_backend(estimator) else None
 
 
 def work_on_block(

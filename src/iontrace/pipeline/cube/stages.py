@@ -110,9 +110,8 @@ def quantify_cube(
     job.ions_summary = asdict(job.summary)
     labels = sample_labels(cube.labels)
     spec, warnings = make_spec(cube.labels, settings, get_backend("numpy"))
-    rows = Rows(
-        cube.intensity, np.arange(cube.intensity.shape[0]), spec.times[0], resident=resident_for(job, cube.intensity)
-    )
+    resident = resident_for(job, cube.intensity, settings.method)
+    rows = Rows(cube.intensity, np.arange(cube.intensity.shape[0]), spec.times[0], resident=resident)
     if not fit:
         job.summary.warnings += warnings
     normalization, normalization_key = _normalize(job, cube, rows, settings, spec, background, fit)

@@ -18,8 +18,8 @@ from distributed import Client, KilledWorker, as_completed, get_worker
 from distributed.comm import CommClosedError
 from rich.progress import Progress
 
-from iontrace.backends.cuda.device import claim_devices
-from iontrace.backends.cuda.feeders import bind_thread
+from iontrace.backends.cuda.device import NoDevice, claim_devices
+from iontrace.backends.cuda.feeders import borrowed_thread
 from iontrace.backends.cuda.sharing import Share, deal_devices, look_at_devices
 from iontrace.backends.race import Work
 from iontrace.errors import InputError
@@ -33,6 +33,7 @@ from iontrace.thread_limits import bounded_threads
 _CONNECT_SECONDS = 20
 #: Dask pauses a worker at 80% of its limit, and kills it at 95%.
 _SHARE_OF_LIMIT = 0.7
+_SCHEDULER_GONE = "The scheduler has gone. Start it again and run the same command, which resumes."
 
 _thread = threading.local()
 _thread_numbers = count()
@@ -50,13 +51,22 @@ class ClusterExecutor(Executor):
     def choose_engine(self, resources: Resources, work: Work) -> Engine:
         """On a worker. This machine may be a login node, without the workers' GPUs."""
         shares = self._deal_devices() if resources.backend in ("auto", "cuda") else {}
+        lacking = sorted(address for address, share in shares.items() if not share.numbers)
+        if 0 < len(lacking) < len(shares):
+            cause = f"the worker {lacking[0]} has no GPU, though others have"
+            if resources.backend == "cuda":
+                raise NoDevice(cause, "Start only workers that have one")
+            return Engine("numba", cause, {})
         (engine,) = self.map("Reaching the workers", partial(_choose_engine, resources, work), [shares])
         self._uses_devices = bool(engine.devices)
         return engine
 
     def _deal_devices(self) -> dict[str, Share]:
-        sights = self._client.run(look_at_devices, on_error="ignore")
-        workers = self._client.scheduler_info(n_workers=-1)["workers"]
+        try:
+            sights = self._client.run(look_at_devices, on_error="ignore")
+            workers = self._client.scheduler_info(n_workers=-1)["workers"]
+        except (OSError, CancelledError):
+            raise InputError(_SCHEDULER_GONE) from None
         return deal_devices(
             {address: sight for address, sight in sights.items() if address in workers},
             hosts={address: worker["host"] for address, worker in workers.items()},
@@ -95,9 +105,7 @@ class ClusterExecutor(Executor):
                 "lower --memory, and run the same command, which resumes."
             ) from None
         except (CancelledError, CommClosedError):
-            raise InputError(
-                "The scheduler has gone. Start it again and run the same command, which resumes."
-            ) from None
+            raise InputError(_SCHEDULER_GONE) from None
         finally:
             with suppress(OSError, RuntimeError, AttributeError):
                 self._client.cancel(futures)
@@ -153,7 +161,7 @@ def _own_share(shares: dict[str, Share]) -> Share:
     if address not in shares:
         sight = look_at_devices()
         numbers = (0 if sight.owns_first else os.getpid() % len(sight.bus_ids),) if sight.bus_ids else ()
-        shares[address] = Share(numbers, cores_per_device=0)
+        shares[address] = Share(numbers)
     return shares[address]
 
 
@@ -164,9 +172,9 @@ def _choose_engine(resources: Resources, work: Work, shares: dict[str, Share]) -
 def _on_own_device(shares: dict[str, Share], task: Callable[[Any], Any], item: Any) -> Any:
     if not hasattr(_thread, "number"):
         _thread.number = next(_thread_numbers)
-    devices = claim_devices(_own_share(shares).numbers).numbers
-    bind_thread(devices[_thread.number % len(devices)])
     try:
+        devices = claim_devices(_own_share(shares).numbers).numbers
+    except NoDevice as absent:
+        raise NoDevice(f"on the worker {get_worker().address}, {absent.cause}", absent.remedy) from None
+    with borrowed_thread(devices[_thread.number % len(devices)]):
         return task(item)
-    finally:
-        bind_thread(None)  # the thread may next run a graph of the user's own

@@ -121,7 +121,7 @@ def progress_bars(wanted: bool) -> Progress:
 @contextmanager
 def local_executor(workers: int, backend: str, progress: Progress, devices: Sequence[int] = ()) -> Iterator[Executor]:
     """Threads take the GPUs in turn. On leaving, waits for running tasks: after an error, none may still write."""
-    turns = cycle(devices or [None])
+    turns = cycle(devices or [0])
     engine = get_backend(backend)
     with (
         bounded_threads(workers),

@@ -18,7 +18,7 @@ class Engine(NamedTuple):
     name: str
     reason: str
     versions: dict[str, str]
-    #: Those of one process, and the least that is free on any of them.
+    #: Those of one process, and its share of the least memory that is free on any of them.
     devices: tuple[int, ...] = ()
     device_bytes: int = 0
 
@@ -27,11 +27,11 @@ class Engine(NamedTuple):
         return PINNED_BYTES * len(self.devices)
 
     def most_open_runs(self, n_peaks: int, threads: int) -> int:
-        """Of so many threads, those whose runs fit the devices at once."""
+        """Of so many threads, those whose runs fit at once, even if they should all be on one device."""
         if not self.devices:
             return threads
-        on_each = int(_SHARE_FOR_INDEXES * self.device_bytes) // max(INDEX_PEAK_BYTES * n_peaks, 1)
-        return min(threads, max(on_each, 1) * len(self.devices))
+        n_fitting = int(_SHARE_FOR_INDEXES * self.device_bytes) // max(INDEX_PEAK_BYTES * n_peaks, 1)
+        return min(threads, max(n_fitting, 1))
 
 
 def choose_engine(resources: Resources, work: Work, share: Share | None = None) -> Engine:
@@ -40,4 +40,7 @@ def choose_engine(resources: Resources, work: Work, share: Share | None = None) 
     )
     if not devices:
         return Engine(backend.name, reason, {})
-    return Engine(backend.name, reason, cuda_versions(), devices, min(on_device(each, free_bytes) for each in devices))
+    least_free = min(on_device(each, free_bytes) for each in devices)
+    return Engine(
+        backend.name, reason, cuda_versions(), devices, least_free // (share.workers_per_device if share else 1)
+    )

@@ -1,8 +1,9 @@
 """Storing maps on the threads that would otherwise wait for the library."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from iontrace.errors import InputError
@@ -16,24 +17,28 @@ _MOST_THREADS = 2
 
 
 @contextmanager
-def reading_ahead(job: Job, runs: Sequence[Path]) -> Iterator[None]:
-    """The reading ends with the block. The stage of the maps checks all of them, and reports any fault."""
+def reading_ahead(job: Job, runs: Sequence[Path]) -> Iterator[Callable[[], None]]:
+    """Yields a function that ends the reading, as the end of the block does.
+
+    The stage of the maps checks all of them, and reports any fault.
+    """
     n_threads = _spare_threads(job, runs)
     if n_threads < 1:
-        yield
+        yield lambda: None
         return
     with ThreadPoolExecutor(n_threads) as pool:
         for run in runs:
             pool.submit(_store, run, job.output.maps)
+        stop = partial(pool.shutdown, cancel_futures=True)
         try:
-            yield
+            yield stop
         except Exception:
             # A job that fails this early leaves no trace.
-            pool.shutdown(cancel_futures=True)
+            stop()
             remove(job.output.maps)
             raise
         finally:
-            pool.shutdown(cancel_futures=True)
+            stop()
 
 
 def _spare_threads(job: Job, runs: Sequence[Path]) -> int:

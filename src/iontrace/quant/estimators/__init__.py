@@ -40,6 +40,11 @@ def variables_of(estimator: Estimator) -> tuple[str, ...]:
     return (*_COMMON, "ion_weight", *method.extras) if method else _COMMON
 
 
+def takes_any_backend(estimator: Estimator) -> bool:
+    method = _method(estimator)
+    return method is None or method.takes_any_backend
+
+
 def lowest_log2(block: Bulk, seconds: Floats, scaling: Scaling, backend: Backend) -> float:
     """The lowest of a block's normalised values."""
     least = np.fmin.reduce(backend.to_host(scaling.bend(block, seconds, backend)), axis=1, initial=np.inf)
@@ -66,7 +71,7 @@ class Estimation(NamedTuple):
 
     @property
     def takes_any_backend(self) -> bool:
-        return self.method is None or self.method.takes_any_backend
+        return takes_any_backend(self.settings.method)
 
     @property
     def sample_shifts(self) -> Floats:
