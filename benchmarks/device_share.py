@@ -23,10 +23,12 @@ from benchmarks.stored_cube import write_cube
 from iontrace.allocator import reuse_freed_memory
 from iontrace.backends import get_backend
 from iontrace.backends.cuda.feeders import STAGING_BYTES
+from iontrace.store import tiles
 
-_OF_RUNS = "index_peaks", "extract_xics", "follow_peaks", "find_candidates"
-#: All that a block of a stored cube goes through. It includes some vectors for each ion, which stay on the host.
-_OF_CUBES = ("feed",)
+_NUMBA = get_backend("numba")
+_OF_RUNS = [(_NUMBA, name) for name in ("index_peaks", "extract_xics", "follow_peaks", "find_candidates")]
+#: Putting a block together from its tiles, and all that it then goes through, with a few vectors that stay on the host.
+_OF_CUBES = [(tiles, "_copy_stack"), (_NUMBA, "feed")]
 #: The steps that a job keeps when it is run again with another tolerance, or another way of transfer.
 _KEPT_STEPS = "PSMs", "library", "maps"
 
@@ -82,7 +84,7 @@ def run(bench: Bench) -> Iterator[Finding]:
         from_stored_maps()
         yield _share(f"`run` from the stored maps of {cohort.description}", from_stored_maps, _OF_RUNS)
 
-    shape = (5000, 400) if bench.quick else (100_000, 8000)
+    shape = (5000, 400) if bench.quick else (100_000, 20_000)
     with bench.scratch() as folder:
         small, cube = (
             write_cube(folder / name, SimulatedCube(*size))
@@ -99,13 +101,12 @@ def _quantify(cube: Path, method: Any) -> None:
     it.lfq(cube, out=cube.with_name(method), method=method, backend="numba", workers=1)
 
 
-def _share(work: str, job: Callable[[], None], calls: tuple[str, ...]) -> Finding:
-    """A cube's tiles are copied into pinned memory as they are read, which is among the host's time as it is."""
-    backend = get_backend("numba")
+def _share(work: str, job: Callable[[], None], calls: list[tuple[Any, str]]) -> Finding:
+    """A cube's tiles are read straight into pinned memory, and that reading is among the host's time as it is."""
     watch = Stopwatch(copies=calls == _OF_RUNS)
     with ExitStack() as patches:
-        for name in calls:
-            patches.enter_context(mock.patch.object(backend, name, partial(watch.call, getattr(backend, name))))
+        for owner, name in calls:
+            patches.enter_context(mock.patch.object(owner, name, partial(watch.call, getattr(owner, name))))
         started = time.process_time()
         job()
         seconds = time.process_time() - started - watch.copying

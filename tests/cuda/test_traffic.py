@@ -56,7 +56,8 @@ def test_a_cell_goes_up_once_if_the_cube_fits_and_else_once_for_each_pass(
     )
     xr.testing.assert_allclose(found, expected, rtol=1e-4)
     vector_bytes = 50 * N_SAMPLES
-    assert 0 < emulated.traffic["bytes_to_device"] - bytes_up * n_cells < vector_bytes < n_cells
+    edge_bytes = 0.15 * bytes_up * n_cells  # whole tiles go up
+    assert 0 < emulated.traffic["bytes_to_device"] - bytes_up * n_cells < vector_bytes + edge_bytes
     assert 0 < emulated.traffic["bytes_to_host"] - bytes_down * n_cells < vector_bytes
     assert not emulated.traffic["bytes_from_pageable"]
 

@@ -8,7 +8,7 @@ import iontrace as it
 from iontrace.schema import CUBE
 from iontrace.store import codec, shards
 from iontrace.store.files import bytes_under
-from iontrace.store.tiles import ALL, Matrix, Tiling
+from iontrace.store.tiles import ALL, Matrix, Tiling, borrow_memory
 
 SHAPE = 60, 4000
 
@@ -38,6 +38,8 @@ def test_a_changed_byte_of_an_uncompressed_tile_is_noticed(tmp_path, place):
     matrix.shards()[0].write_bytes(data)
     with pytest.raises(it.InputError, match="a checksum is wrong"):
         matrix[ALL, ALL]
+    with pytest.raises(it.InputError, match="a checksum is wrong"):
+        matrix.read_frames((ALL, ALL), borrow_memory)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
@@ -53,4 +55,7 @@ def test_any_region_is_read_from_stacks_of_plain_tiles_among_compressed_ones(tmp
     for _ in range(100):
         region = tuple(slice(*np.sort(rng.choice(size + 1, 2, replace=False))) for size in values.shape)
         np.testing.assert_array_equal(matrix.read(region, order), values[region])
+        np.testing.assert_array_equal(
+            matrix.from_frames(matrix.read_frames(region, borrow_memory), region), values[region]
+        )
     np.testing.assert_array_equal(matrix.rows(rows := np.array([69, 0, 17, 3])), values[rows])

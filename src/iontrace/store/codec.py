@@ -65,7 +65,7 @@ def check(data: NDArray[np.uint8]) -> None:
 
 def decode(data: NDArray[np.uint8], room: NDArray[Any]) -> NDArray[Any]:
     """Values of the shape and type of ``room``. Compressed ones are put there, and others are a view of ``data``."""
-    if _is_plain(data, room):
+    if is_plain(data, room):
         return np.ndarray(room.shape, room.dtype, data, _HEADER.size)
     blosc.decompress(data, room)
     return room
@@ -75,9 +75,9 @@ def decode_series(data: NDArray[np.uint8], sizes: list[int], room: NDArray[Any])
     """As ``decode``, for chunks that lie end to end. They come in stacks, and those that are not compressed in one."""
     chunks = [data[start:end] for start, end in pairwise(accumulate(sizes, initial=0))]
     start = 0
-    for (is_plain, size), alike in groupby(chunks, lambda chunk: (_is_plain(chunk, room), chunk.size)):
+    for (are_plain, size), alike in groupby(chunks, lambda chunk: (is_plain(chunk, room), chunk.size)):
         series = list(alike)
-        if is_plain:
+        if are_plain:
             yield np.ndarray((len(series), *room.shape), room.dtype, data, start + _HEADER.size, (size, *room.strides))
         else:
             for chunk in series:
@@ -86,13 +86,23 @@ def decode_series(data: NDArray[np.uint8], sizes: list[int], room: NDArray[Any])
         start += len(series) * size
 
 
-def _is_plain(data: NDArray[np.uint8], room: NDArray[Any]) -> bool:
+def plain_bytes(room: NDArray[Any]) -> int:
+    """The size of a chunk like this if it is not compressed."""
+    return _HEADER.size + room.nbytes + _CRC_BYTES
+
+
+def values_in(frames: Any, dtype: np.dtype[Any]) -> Any:
+    """A view of the values of plain chunks, whose bytes lie along the last axis of a contiguous array."""
+    return frames.view(dtype)[..., _HEADER.size // dtype.itemsize : -_CRC_BYTES // dtype.itemsize]
+
+
+def is_plain(data: NDArray[np.uint8], room: NDArray[Any]) -> bool:
     """Checks the chunk too."""
     check(data)
     if data.size < _HEADER.size:
         raise ValueError("a chunk is cut short")
     _, _, flags, _, n_bytes, _, _ = _HEADER.unpack_from(data)  # type: ignore[arg-type]
-    is_plain = bool(flags & _IS_PLAIN)
-    if n_bytes != room.nbytes or (is_plain and data.size != _HEADER.size + n_bytes + _CRC_BYTES):
+    is_marked = bool(flags & _IS_PLAIN)
+    if n_bytes != room.nbytes or (is_marked and data.size != plain_bytes(room)):
         raise ValueError("a chunk has the wrong size")
-    return is_plain
+    return is_marked

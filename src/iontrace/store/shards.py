@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.store.codec import Encoder, check, decode_series, with_checksum
+from iontrace.store.codec import Encoder, check, decode_series, is_plain, values_in, with_checksum
 from iontrace.store.files import atomic_write, start_writeback
 
 _ABSENT = 2**64 - 1
@@ -63,6 +63,17 @@ class ShardReader:
             self._read(starts[first], room.data[:n_bytes])
             yield from decode_series(room.data, sizes[first:end], room.tile)
             first = end
+
+    def read_frames(self, row: int, columns: slice, room: TileRoom, frames: NDArray[np.uint8]) -> None:
+        """Some tiles of a row, each as a plain chunk in a row of ``frames``. Those stored so are not copied."""
+        starts, sizes = self._index[row, columns].T
+        if (sizes == frames.shape[1]).all() and (np.diff(starts) == frames.shape[1]).all():
+            self._read(int(starts[0]), frames.reshape(-1))
+            if all(is_plain(frame, room.tile) for frame in frames):
+                return
+        tiles = (tile for stack in self.stacks(row, columns, room) for tile in stack)
+        for values, tile in zip(values_in(frames, room.tile.dtype), tiles, strict=True):
+            values[:] = tile.reshape(-1)
 
     def close(self) -> None:
         self._stream.close()

@@ -3,8 +3,9 @@
 import json
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from itertools import groupby, product, starmap
+from math import prod
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -15,7 +16,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from iontrace.errors import InputError
 from iontrace.schema import Variable
-from iontrace.store.codec import COMPRESSOR, LEVEL
+from iontrace.store.codec import COMPRESSOR, LEVEL, plain_bytes, values_in
 from iontrace.store.files import share
 from iontrace.store.shards import ShardReader, TileRoom, write_even_shard, write_shard
 
@@ -152,18 +153,52 @@ class Matrix:
         room = TileRoom(self.tiling.tile, self.dtype)
         down, across = self._grid
         for shard, rows, columns in self._by_shard(region):
+            with self._reading(shard) as reader:
+                for row in rows:
+                    column = columns[0]
+                    for stack in reader.stacks(row % down, slice(column % across, columns[-1] % across + 1), room):
+                        yield row, column, stack
+                        column += len(stack)
+
+    def waste(self, region: Region) -> float:
+        """The cells of the tiles that a region touches, for each of its own."""
+        n_tiles = prod(map(len, self._touched(region, self.tiling.tile)))
+        return n_tiles * prod(self.tiling.tile) / prod(map(len, self._spans(region)))
+
+    def read_frames(self, region: Region, borrow: Borrow) -> NDArray[np.uint8]:
+        """The tiles that a region touches, as (row, column, byte). A device joins them with ``from_frames``."""
+        self.require_current()
+        room = TileRoom(self.tiling.tile, self.dtype)
+        all_rows, all_columns = self._touched(region, self.tiling.tile)
+        shape = len(all_rows), len(all_columns), plain_bytes(room.tile)
+        frames = borrow(prod(shape))[: prod(shape)].reshape(shape)
+        down, across = self._grid
+        for shard, rows, columns in self._by_shard(region):
             within = slice(columns[0] % across, columns[-1] % across + 1)
-            try:
-                with closing(ShardReader(shard, self._grid)) as reader:
-                    for row in rows:
-                        column = columns[0]
-                        for stack in reader.stacks(row % down, within, room):
-                            yield row, column, stack
-                            column += len(stack)
-            except FileNotFoundError:
-                raise self._absent(shard) from None
-            except DAMAGE as error:
-                raise damaged(shard, error) from None
+            places = slice(columns[0] - all_columns.start, columns[-1] - all_columns.start + 1)
+            with self._reading(shard) as reader:
+                for row in rows:
+                    reader.read_frames(row % down, within, room, frames[row - all_rows.start, places])
+        return frames
+
+    def from_frames(self, frames: Any, region: Region) -> Any:
+        """In any library of arrays."""
+        height, width = self.tiling.tile
+        n_down, n_across, _ = frames.shape
+        tiles = values_in(frames, self.dtype).reshape(n_down, n_across, height, width)
+        whole = tiles.transpose(0, 2, 1, 3).reshape(n_down * height, n_across * width)
+        rows, columns = self._spans(region)
+        return whole[rows.start % height :, columns.start % width :][: len(rows), : len(columns)]
+
+    @contextmanager
+    def _reading(self, shard: Path) -> Iterator[ShardReader]:
+        try:
+            with closing(ShardReader(shard, self._grid)) as reader:
+                yield reader
+        except FileNotFoundError:
+            raise self._absent(shard) from None
+        except DAMAGE as error:
+            raise damaged(shard, error) from None
 
     def __setitem__(self, region: Region, values: NDArray[Any]) -> None:
         spans = self._spans(region)

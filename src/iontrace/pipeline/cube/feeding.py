@@ -14,6 +14,9 @@ from iontrace.store.tiles import ALL, Matrix, Region, borrow_memory
 
 Result = TypeVar("Result")
 
+#: Whole tiles go to the device, unless they have more than this many times the cells that are wanted.
+_MOST_WASTE = 1.5
+
 
 def resident_for(job: Job, cube: Matrix, estimator: Estimator) -> Resident | None:
     """Only where all tasks share one device, and the second pass is on it too."""
@@ -34,14 +37,18 @@ def work_on_block(
         block = matrix.read(region, cpu_order, borrow=borrow_memory)
         return backend.feed(lambda: work(block))
 
+    in_tiles = matrix.waste(region) <= _MOST_WASTE
+
     @cache
     def in_pinned_memory() -> Bulk:
-        return matrix.read(region, borrow=borrow_pinned)
+        return matrix.read_frames(region, borrow_pinned) if in_tiles else matrix.read(region, borrow=borrow_pinned)
 
     def on_device() -> Result:
         if resident and resident.is_whole:
             return work(resident.copy_of(region))
         block = backend.to_device(in_pinned_memory())
+        if in_tiles:
+            block = matrix.from_frames(block, region)
         if resident and region[1] == ALL:
             resident.keep(region[0], block)
         return work(block)
