@@ -59,9 +59,10 @@ def store_psms(job: Job, files: Sequence[Path], settings: RunSettings) -> tuple[
         stored = job.output.psms / f"{fingerprint(step.made, keys)}.parquet"
         batches.append(_Batch([job.reachable(file) for file in lot], keys, stored))
     workers = job.resources.workers
+    threads_each = max(workers // max(len(batches), 1), 1)
     outcomes = step.map(
         "Reading PSMs",
-        partial(_store_batch, settings, job.resources.working_bytes // workers, max(workers // len(batches), 1)),
+        partial(_store_batch, settings, job.resources.working_bytes // workers, threads_each),
         batches,
         keys=[batch.keys for batch in batches],
         files=lambda batch: [batch.stored],
