@@ -115,7 +115,7 @@ def _cases(scale: int) -> Iterator[tuple[str, Case, float]]:
     envelope = rng.dirichlet(np.ones(3), n_targets)
     yield "XIC extraction", lambda backend: _extract(run, windows, backend)[:2], _SINGLE
     yield "XICs within ion mobility", lambda backend: _extract(run, windows, backend, mobilities)[:2], _SINGLE
-    yield "XICs and peaks", partial(_peaks, run, windows, envelope), _SINGLE
+    yield "XICs and peaks", partial(_peaks, run, windows, envelope), _EXACT
     yield "candidates for transfer", partial(_candidates, run, windows[0], envelope), _SINGLE
 
 

@@ -54,9 +54,7 @@ class Rows(NamedTuple):
 
     def span(self, which: slice) -> slice | None:
         """The rows of the matrix, if these are just such rows, one after the other."""
-        numbers = self.numbers[which]
-        is_plain = self.members is None and self.columns is None and (np.diff(numbers) == 1).all()
-        return slice(int(numbers[0]), int(numbers[-1]) + 1) if is_plain else None
+        return _as_span(self.numbers[which]) if self.members is None and self.columns is None else None
 
     def take(self, which: Ints) -> "Rows":
         return self._replace(numbers=self.numbers[which], members=None if self.members is None else self.members[which])
@@ -75,11 +73,13 @@ class Rows(NamedTuple):
         return block if self.columns is None else pool([block[:, channel_ions] for channel_ions in self.columns.T])
 
     def _read(self, numbers: Ints, borrowed: bool) -> NDArray[Any]:
-        if (np.diff(numbers) == 1).all():
-            return self.matrix.read(
-                (slice(numbers[0], numbers[-1] + 1), ALL), borrow=borrow_memory if borrowed else None
-            )
+        if span := _as_span(numbers):
+            return self.matrix.read((span, ALL), borrow=borrow_memory if borrowed else None)
         return self.matrix.rows(numbers)
+
+
+def _as_span(numbers: Ints) -> slice | None:
+    return slice(int(numbers[0]), int(numbers[-1]) + 1) if (np.diff(numbers) == 1).all() else None
 
 
 def unidentified_features(group: Path, n_samples: int) -> Rows | None:
