@@ -382,6 +382,13 @@ class SimulationSettings:
     two_species: bool = setting(False, "every other replicate lacks a third of the proteins")
     #: Replicates are then injections of one digest.
     spike_in: bool = setting(False, "only six spiked proteins change, as in iPRG 2015")
+    large_changes: bool = setting(False, "some proteins fall 10-fold, and some 50-fold")
+    charge_states: bool = setting(False, "most peptides have two or three charge states")
+    isomers: bool = setting(False, "some peptides are deamidated forms or positional isomers of others")
+    short_gradient: bool = setting(False, "all peptides elute within 5 minutes")
+    column_change: bool = setting(False, "the later half of each condition's replicates is run on a new column")
+    repeating_errors: bool = setting(False, "wrong identifications repeat from run to run")
+    no_decoys: bool = setting(False, "the PSMs are filtered at a q-value of 0.01, and have no decoys")
     labels: str | None = setting(None, "each run has its digest in these channels", metavar="NAME|CHANNELS")
     mix: Sequence[float] = setting(
         (), "the channels' proportions", default_means="equal", metavar="X", within=(1e-6, 1e6)

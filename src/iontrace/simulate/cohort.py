@@ -19,7 +19,7 @@ from iontrace.settings import SimulationSettings
 from iontrace.simulate import fragments
 from iontrace.simulate.injections import Injection, count_injections, injections
 from iontrace.simulate.labelling import label_sample
-from iontrace.simulate.physics import Physics
+from iontrace.simulate.physics import Physics, with_options
 from iontrace.simulate.sample import Sample, make_sample
 from iontrace.simulate.survey import acquire_survey
 from iontrace.store.output import require_empty, unwritable
@@ -51,7 +51,7 @@ def simulate_cohort(
     try:
         (out / "runs").mkdir(parents=True)
         try:
-            return _write_cohort(out, settings, physics or Physics(), progress)
+            return _write_cohort(out, settings, with_options(physics or Physics(), settings), progress)
         except BaseException:
             shutil.rmtree(out / "runs")
             for name in ("psms.tsv", "truth_ions.tsv", "truth_proteins.tsv", "design.tsv"):
@@ -121,6 +121,8 @@ def _of_channel(row: dict[str, object], channel: str) -> dict[str, object]:
 
 def _simulate_run(path: Path, sample: Sample, injection: Injection, physics: Physics) -> _SimulatedRun:
     rng = injection.rng
+    if injection.is_on_new_column:
+        sample = sample.on_new_column(physics)
     survey = acquire_survey(sample, injection.amount, injection.share, physics, rng)
     picks = fragments.pick_precursors(survey, sample.mz.size, physics, rng)
     psms = fragments.search(sample, picks, physics, rng)

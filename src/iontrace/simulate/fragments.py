@@ -61,13 +61,17 @@ def search(sample: Sample, picks: Picks, physics: Physics, rng: np.random.Genera
     count = picks.ion.size
     strength = physics.score_at_limit + physics.score_per_log2 * np.log2(picks.intensity / physics.detection_limit)
     right_score = strength + sample.score_offset[peptide] + rng.normal(0, 1.3, count)
-    mistaken = (sample.isomer_of[peptide] >= 0) & (rng.random(count) < 0.03)
+    confusion = np.where(peptide < sample.n_identifiable, physics.mislocalised_share, physics.mistaken_share)
+    mistaken = (sample.isomer_of[peptide] >= 0) & (rng.random(count) < confusion)
     matched = np.where(mistaken, sample.isomer_of[peptide], peptide)
-    wrong_score = rng.standard_normal(count)
+    wrong_score = np.sqrt(1 - physics.repeating_share) * rng.standard_normal(count)
+    wrong_score += np.sqrt(physics.repeating_share) * sample.wrong_score[peptide]
     wrong = (matched >= sample.n_identifiable) | (wrong_score > right_score)
-    decoy = wrong & (rng.random(count) < 0.5)
+    # A peptide can be taken for four others, and every second one of those is a decoy.
+    drawn_variant = (rng.random(count) < 0.5) + 2 * rng.integers(0, 2, count)
+    variant = 1 + (sample.wrong_variant[peptide] if physics.repeating_share else drawn_variant)
+    decoy = wrong & (variant % 2 == 0)
 
-    variant = 2 * rng.integers(0, 2, count) + decoy + 1
     codes = np.where(wrong[:, None], molecules.rotated(sample.codes[peptide], variant), sample.codes[matched])
     stray = sample.protein_names.gather((peptide * 7919 + variant) % sample.protein_names.len())
     psms = pl.DataFrame(
@@ -89,7 +93,7 @@ def search(sample: Sample, picks: Picks, physics: Physics, rng: np.random.Genera
             protein=pl.when("decoy").then("DECOY_" + pl.col("protein")).otherwise("protein"),
             q_value=rate.cum_min(reverse=True).round(6),
         )
-        .filter(pl.col("q_value") <= physics.listed_q)
+        .filter(pl.col("q_value") <= physics.listed_q, ~pl.col("decoy") | physics.lists_decoys)
         .sort("scan")
     )
 

@@ -24,6 +24,7 @@ class Injection(NamedTuple):
     amount: Floats
     share: Floats
     rng: np.random.Generator
+    is_on_new_column: bool = False
 
 
 def count_injections(settings: SimulationSettings) -> int:
@@ -46,12 +47,15 @@ def injections(sample: Sample, settings: SimulationSettings, physics: Physics) -
         condition: str, replicate: int, n_replicates: int, amount: Floats, share: Floats | float
     ) -> Iterator[Injection]:
         name = f"{condition}{replicate:0{len(str(n_replicates))}}"
+        is_on_new_column = settings.column_change and replicate > n_replicates / 2
         for number, in_fraction in enumerate(shares, 1):
             run = name if len(shares) == 1 else f"{name}_F{number:0{len(str(len(shares)))}}"
             row: dict[str, object] = {"run": run, "condition": condition, "replicate": replicate}
             if len(shares) > 1:
                 row |= {"sample": name, "fraction": number}
-            yield Injection(run, row, amount, settings.load * share * in_fraction, rng)
+            if settings.column_change:
+                row["batch"] = "new_column" if is_on_new_column else "old_column"
+            yield Injection(run, row, amount, settings.load * share * in_fraction, rng, is_on_new_column)
 
     for condition, replicate in product(range(settings.conditions), range(1, settings.replicates + 1)):
         rng = np.random.default_rng([settings.seed, condition, replicate])

@@ -5,7 +5,7 @@ import polars as pl
 from numpy.typing import NDArray
 from pyteomics.mass import Composition, calculate_mass, nist_mass, std_aa_comp
 
-from iontrace.backends.protocol import Floats, Ints
+from iontrace.backends.protocol import Flags, Floats, Ints
 
 Codes = NDArray[np.uint8]
 PROTON = 1.00727647
@@ -22,11 +22,14 @@ _RESIDUES = {
     **{"L": (11, 9), "M": (1.8, 6), "N": (4, -1), "P": (6, 2), "Q": (5, 0), "S": (8, 0), "T": (6, 1)},
     **{"V": (7, 5), "W": (1, 11), "Y": (3, 4), "K": (1, -2), "R": (0.7, -1)},
     **{"C[Carbamidomethyl]": (1.8, 0), "M[Oxidation]": (0.4, 2)},
+    # Only ``modified`` makes these.
+    **{"N[Deamidated]": (0, 0), "S[Phospho]": (0, 1), "T[Phospho]": (0, 2)},
 }
 _NAMES = list(_RESIDUES)
+_CODES = {name: code for code, name in enumerate(_NAMES)}
 _FREQUENCY, _HYDROPHOBICITY = np.array(list(_RESIDUES.values())).T
-_ADDED = {"[Carbamidomethyl]": "C2H3NO", "[Oxidation]": "O", "": ""}
-_ELEMENTS = "CHNOS"
+_ADDED = {"[Carbamidomethyl]": "C2H3NO", "[Oxidation]": "O", "[Deamidated]": "H-1N-1O", "[Phospho]": "HO3P", "": ""}
+_ELEMENTS = "CHNOSP"
 _COMPOSITIONS: list[dict[str, int]] = [
     std_aa_comp[name[0]] + Composition(formula=_ADDED[name[1:]]) if name else {} for name in _NAMES
 ]
@@ -46,6 +49,19 @@ def rotated(codes: Codes, steps: Ints) -> Codes:
     body = lengths(codes)[:, None] - 1
     place = np.arange(_MAX_LENGTH)
     return np.take_along_axis(codes, np.where(place < body, (place + steps[:, None]) % body, place), axis=1)
+
+
+def sites_of(codes: Codes, modification: str) -> Flags:
+    """The residues that can take a modification."""
+    return np.array([f"{name}[{modification}]" in _NAMES for name in _NAMES])[codes]
+
+
+def modified(codes: Codes, site: Ints, modification: str) -> Codes:
+    """With the modification on one residue of each peptide."""
+    with_modification = np.array(
+        [_CODES.get(f"{name}[{modification}]", code) for name, code in _CODES.items()], np.uint8
+    )
+    return np.where(np.arange(_MAX_LENGTH) == site[:, None], with_modification[codes], codes)
 
 
 def lengths(codes: Codes) -> Ints:

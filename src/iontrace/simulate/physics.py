@@ -3,7 +3,10 @@
 A ``spread`` is a standard deviation.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
+
+from iontrace.settings import SimulationSettings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +19,12 @@ class Physics:
     #: The share of peptides with an isomer among the background, and how far off it elutes.
     isomer_share: float = 0.15
     isomer_seconds: float = 45.0
+    #: The shares of identifiable peptides that are a deamidated form of another, and a positional isomer of another.
+    deamidated_share: float = 0.0
+    positional_share: float = 0.0
     second_charge_share: float = 0.3
+    #: Of those that have a second.
+    third_charge_share: float = 0.0
     median_log2_area: float = 20.7
     background_log2_offset: float = -0.5
     protein_log2_spread: float = 1.6
@@ -29,6 +37,8 @@ class Physics:
 
     # Differences between runs
     changed_share: float = 0.15
+    #: Besides, so many proteins fall 10-fold, and as many 50-fold.
+    fallen_share: float = 0.0
     biological_log2_spread: float = 0.1
     ion_log2_spread: float = 0.1
     loading_log2_spread: float = 0.3
@@ -46,6 +56,10 @@ class Physics:
     shift_spread_seconds: float = 20.0
     warp_spread_seconds: float = 12.0
     jitter_seconds: float = 2.5
+    #: Between the charge states of a peptide.
+    charge_jitter_seconds: float = 0.0
+    #: On a new column, each peptide moves by about so many peak sigmas, the same in every run.
+    new_column_sigmas: float = 1.5
     #: A peptide elutes this much earlier for each atom of deuterium.
     deuterium_lead_seconds: float = 0.4
 
@@ -72,7 +86,43 @@ class Physics:
     #: A correct match's mean score at the detection limit, and its gain per doubling. Wrong ones are N(0, 1).
     score_at_limit: float = 2.2
     score_per_log2: float = 0.7
-    #: PSMs are listed up to this q-value, decoys too.
+    #: The share of the variance of a wrong match's score that its peptide has in every run. If there is any, the
+    #: wrong peptide is always the same one too.
+    repeating_share: float = 0.0
+    #: How often a spectrum passes for that of an isomer: one of the background, and a positional one.
+    mistaken_share: float = 0.03
+    mislocalised_share: float = 0.08
+    #: PSMs are listed up to this q-value.
     listed_q: float = 0.05
+    lists_decoys: bool = True
     #: Without them the files are written twice as fast, and the PSMs and MS1 scans are the same.
     writes_fragments: bool = True
+
+
+#: What each option of ``SimulationSettings`` changes.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "charge_states": {"second_charge_share": 0.8, "third_charge_share": 0.35, "charge_jitter_seconds": 0.3},
+    "isomers": {"deamidated_share": 0.05, "positional_share": 0.04},
+    "repeating_errors": {"repeating_share": 0.7},
+    "no_decoys": {"listed_q": 0.01, "lists_decoys": False},
+    "large_changes": {"fallen_share": 0.08},
+    "short_gradient": {
+        "seconds_per_peptide": 0.0,
+        "least_gradient_seconds": 300.0,
+        "margin_seconds": 30.0,
+        "peak_sigma_seconds": 1.8,
+        "isomer_seconds": 10.0,
+        "shift_spread_seconds": 4.0,
+        "warp_spread_seconds": 2.5,
+        "jitter_seconds": 0.9,
+        "cycle_seconds": 0.8,
+        "exclusion_seconds": 10.0,
+    },
+}
+
+
+def with_options(physics: Physics, settings: SimulationSettings) -> Physics:
+    for option, constants in _OPTIONS.items():
+        if getattr(settings, option):
+            physics = replace(physics, **constants)
+    return physics

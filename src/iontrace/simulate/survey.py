@@ -51,7 +51,8 @@ def acquire_survey(
 
     jitter = physics.jitter_seconds * rng.standard_t(5, sample.seconds.size)
     peptide_apex = sample.seconds + rng.normal(0, physics.shift_spread_seconds) + warp(sample.seconds) + jitter
-    apex = peptide_apex[sample.peptide] - sample.lead_seconds
+    charge_jitter = rng.spawn(1)[0].normal(0, physics.charge_jitter_seconds, sample.mz.size // sample.n_channels)
+    apex = peptide_apex[sample.peptide] - sample.lead_seconds + np.tile(charge_jitter, sample.n_channels)
     sigma = (sample.sigma_seconds * rng.lognormal(0, 0.08) * rng.lognormal(0, 0.05, jitter.size))[sample.peptide]
     tailing = sample.tailing[sample.peptide]
     mode, width = _mode_and_width(tailing)
