@@ -375,6 +375,10 @@ PRECURSORS = Schema(
     Variable("is_decoy", ("ion",), "bool", "the peptide is a decoy; those come last"),
     Variable("psm_rt_seconds", ("ion",), "float64", "median time of the ion's PSMs, over all runs", "s", optional=True),
     Variable("evidence", ("ion",), "float64", "score of the best PSM, or else its q-value, negated"),
+    Variable(
+        "n_psms_by_tier", ("ion", "tier"), "float32", "PSMs without decoys, by their rank in the run", optional=True
+    ),
+    Variable("n_errors_by_tier", ("ion", "tier"), "float32", "the errors that those expect", optional=True),
     made_by="iontrace.build_library",
 )
 

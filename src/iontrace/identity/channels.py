@@ -203,6 +203,5 @@ def choose_leaders(library: xr.Dataset, donors: Donors, channels: Channels) -> t
     leader[ions] = np.take_along_axis(ions, merit[ions].argmax(axis=1, keepdims=True), axis=1)
     places = {name: library[name].values[leader] for name in ("reference_rt_seconds", "reference_mobility")}
     library = library.assign(LIBRARY.build(None, **places).data_vars).assign(leader=("ion", leader))
-    return library, Donors._make(
-        table.filter(leader[table["ion"].to_numpy()] == table["ion"].to_numpy()) for table in donors
-    )
+    donor_ions = donors.summary["ion"].to_numpy()
+    return library, donors._replace(summary=donors.summary.filter(leader[donor_ions] == donor_ions))

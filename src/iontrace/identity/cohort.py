@@ -13,7 +13,7 @@ import polars as pl
 import xarray as xr
 
 from iontrace.backends import get_backend
-from iontrace.identity.donors import Donors, RunFit
+from iontrace.identity.donors import Donors, RunFit, donors_for
 from iontrace.schema import Origin
 from iontrace.settings import RunSettings
 from iontrace.signal.xics import IndexedRun, index_voltages
@@ -35,6 +35,10 @@ class Run(Protocol):
     @property
     def fraction(self) -> int:
         """Its place among the fractions, or ``EVERY_FRACTION`` for a library run."""
+
+    @property
+    def group(self) -> str:
+        """The group of the design that transfer stays within. Empty for a library run, and without such groups."""
 
     @property
     def is_library(self) -> bool: ...
@@ -123,6 +127,10 @@ class Cohort(NamedTuple):
     def identified(self, run: Run) -> pl.DataFrame:
         """A row for each ion that has a PSM in the run, whether or not it has a peak."""
         return self.reader.peaks(run).join(self.ions, on=["precursor", "faims_volts"], maintain_order="left")
+
+    def donors_of(self, run: Run) -> pl.DataFrame:
+        """A row for each ion that may be sought in the run."""
+        return donors_for(self.donors, run.fraction, run.group)
 
     def peak_owners(self, run: Run) -> pl.DataFrame:
         """The identified ions that have a peak."""

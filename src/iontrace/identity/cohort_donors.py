@@ -8,7 +8,8 @@ import xarray as xr
 
 from iontrace.identity.channels import choose_leaders, seen_in_all_channels
 from iontrace.identity.cohort import Run, RunReader
-from iontrace.identity.donors import DONORS_PER_ION, Donors, best_donors, offer_donors, settle_donors
+from iontrace.identity.donor_consensus import settle_donors
+from iontrace.identity.donors import DONORS_PER_ION, Donors, best_donors, offer_donors
 from iontrace.identity.library import split_by_voltage
 from iontrace.labels import Channels
 
@@ -27,7 +28,7 @@ def gather_offers(reader: RunReader, runs: Sequence[Run]) -> Offers:
     for run in runs:
         peaks = reader.peaks(run)
         seen = peaks.select("precursor", "faims_volts", n_runs=pl.lit(1, pl.Int64))
-        held.append(Offers(offer_donors(peaks, run.fit, run.number, run.fraction), seen))
+        held.append(Offers(offer_donors(peaks, run.fit, run.number, run.fraction, run.group), seen))
         if len(held) > DONORS_PER_ION:
             held = [merge_offers(held)]
     return merge_offers(held)

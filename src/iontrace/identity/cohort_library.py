@@ -12,6 +12,8 @@ from iontrace.identity import notes
 from iontrace.identity.channels import INDISTINCT, MISLABELLED, read_channels, with_channels
 from iontrace.identity.cohort_fdr import passing_proteins, peptide_q_values
 from iontrace.identity.library import build_decoys, build_targets, join_tallies, tally_run
+from iontrace.identity.psm_errors import N_ERRORS, N_PSMS, with_errors_by_tier
+from iontrace.schema import PRECURSORS
 from iontrace.settings import RunSettings
 from iontrace.summary import Summary
 
@@ -28,11 +30,15 @@ class Search(NamedTuple):
     ranked_by: str | None
 
 
-def tally_runs(psms_of_runs: Iterable[pl.DataFrame]) -> pl.DataFrame:
-    """In memory that does not grow with the runs."""
+def tally_runs(psms_of_runs: Iterable[Sequence[tuple[Search, pl.DataFrame]]], max_q: float) -> pl.DataFrame:
+    """Each run has its PSMs by file. The memory does not grow with the runs."""
     tallies: list[pl.DataFrame] = []
-    for psms in psms_of_runs:
-        tallies.append(tally_run(psms))
+    for psms_by_file in psms_of_runs:
+        parts = [
+            psms if search.has_decoys else with_errors_by_tier(psms, search.ranked_by, max_q)
+            for search, psms in psms_by_file
+        ]
+        tallies.append(tally_run(pl.concat(parts, how="diagonal")))
         if len(tallies) > _HELD_RUNS:
             tallies = [join_tallies(tallies)]
     return join_tallies(tallies)
@@ -117,8 +123,12 @@ def _controlled_library(
     keys = pl.DataFrame(
         {name: library[name].values.tolist() for name in ("peptide", "charge")} | {"is_decoy": is_decoy}
     )
-    best = keys.join(ions, on=keys.columns, how="left", maintain_order="left")["evidence"].to_numpy()
-    library = library.assign(is_decoy=("ion", is_decoy), evidence=("ion", best))
+    in_order = keys.join(tally.with_columns(evidence=evidence), on=keys.columns, how="left", maintain_order="left")
+    library = library.assign(is_decoy=("ion", is_decoy), evidence=("ion", in_order["evidence"].to_numpy()))
+    if N_PSMS[0] in tally:
+        # Rounded, since the last digits of a sum depend on the order of the runs.
+        n_psms, n_errors = (in_order[columns].to_numpy().astype(np.float32) for columns in (N_PSMS, N_ERRORS))
+        library = library.assign(PRECURSORS.build(n_psms_by_tier=n_psms, n_errors_by_tier=n_errors).data_vars)
 
     kept = passing_proteins(library, fdr, settings.decoy_prefix) & ~is_decoy
     if not kept.any():

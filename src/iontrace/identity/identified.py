@@ -7,6 +7,7 @@ import xarray as xr
 from iontrace.backends.protocol import Floats, Ints, Peaks
 from iontrace.identity.donors import GOLDEN, PEAK_METRICS
 from iontrace.identity.neighbours import outranked
+from iontrace.identity.peptides import PROTON_MASS
 from iontrace.schema import Origin
 from iontrace.signal.calibration import Calibration, calibrate
 from iontrace.signal.mobility import measure_mobility
@@ -91,9 +92,9 @@ def _measure(run: IndexedRun, library: xr.Dataset, psms: pl.DataFrame, calibrati
 
     measured = origin == Origin.IDENTIFIED
     values = describe_peaks(run, peaks, targets)
-    rivals = _rivals(
-        run, targets._replace(seconds=at_apex.seconds + np.nan_to_num(lag)), peaks, precursors, calibration
-    )
+    # The nominal mass is the same for all of a peptide's charge states, and so they are all moved alike.
+    daltons = np.rint((library["mz"].values[precursors] - PROTON_MASS) * targets.charge).astype(np.int64)
+    rivals = _rivals(run, targets._replace(seconds=at_apex.seconds + np.nan_to_num(lag)), peaks, daltons, calibration)
     return found.with_columns(
         origin=origin.astype(np.uint8),
         psm_lag_seconds=np.where(measured, lag, np.nan),
@@ -104,12 +105,12 @@ def _measure(run: IndexedRun, library: xr.Dataset, psms: pl.DataFrame, calibrati
 
 
 def _rivals(
-    run: IndexedRun, psms: Targets, identified: Peaks, precursors: Ints, calibration: Calibration
+    run: IndexedRun, psms: Targets, identified: Peaks, lot: Ints, calibration: Calibration
 ) -> dict[str, Floats]:
     """Move each PSM a few peak widths, the same in every run, and measure again. A larger peak there is a rival:
     had the ion eluted beside it, the PSM would have led to it. Rivals show how often that happens, and how it looks.
     """
-    widths = np.interp(precursors * GOLDEN % 1, (0, 1), _RIVAL_WIDTHS) * (-1) ** precursors
+    widths = np.interp(lot * GOLDEN % 1, (0, 1), _RIVAL_WIDTHS) * (-1) ** lot
     moved = psms._replace(seconds=psms.seconds + widths * calibration.width_seconds)
     reach = calibration.psm_reach_seconds(run)
     rule = calibration.rule(run)

@@ -10,10 +10,13 @@ from iontrace.errors import InputError
 from iontrace.identity import notes
 from iontrace.identity.groups import group_proteins, search_proteins
 from iontrace.identity.peptides import PROTON_MASS, bare_sequence, masses_and_envelopes
+from iontrace.identity.psm_errors import N_ERRORS, N_PSMS
 from iontrace.notes import Note
 from iontrace.schema import LIBRARY
 
 _PRECURSOR = ("peptide", "charge", "is_decoy")
+#: Only PSMs without decoys have these.
+_BY_TIER = pl.selectors.by_name(*N_PSMS, *N_ERRORS, require_all=False)
 
 
 class Library(NamedTuple):
@@ -24,14 +27,15 @@ class Library(NamedTuple):
 def tally_run(psms: pl.DataFrame) -> pl.DataFrame:
     """All that the library needs of a run's PSMs, for ``join_tallies``. Each precursor's first row counts the run."""
     n_runs = pl.struct(_PRECURSOR).is_first_distinct().cast(pl.Int64)
-    return psms.select(*_PRECURSOR, "proteins", "score", pl.col("q_value").fill_null(0), n_runs=n_runs)
+    return psms.select(*_PRECURSOR, "proteins", "score", pl.col("q_value").fill_null(0), _BY_TIER, n_runs=n_runs)
 
 
 def join_tallies(tallies: list[pl.DataFrame]) -> pl.DataFrame:
     """A row for each precursor, with its proteins, its best score and q-value, and its number of runs."""
     proteins = pl.col("proteins").explode().drop_nulls().unique()
     best = pl.col("score").max(), pl.col("q_value").min()
-    return pl.concat(tallies).group_by(_PRECURSOR).agg(proteins, *best, pl.col("n_runs").sum())
+    sums = pl.col("n_runs").sum(), _BY_TIER.sum()
+    return pl.concat(tallies, how="diagonal").group_by(_PRECURSOR).agg(proteins, *best, *sums)
 
 
 def build_targets(tally: pl.DataFrame, fasta: pl.DataFrame | None, decoy_prefix: str | None) -> Library:

@@ -28,6 +28,7 @@ class NamedRun(NamedTuple):
     fraction: int
     faims_volts: tuple[float, ...]
     fit: RunFit
+    group: str = ""
 
     @property
     def is_library(self) -> bool:

@@ -46,22 +46,24 @@ def build_library(psms: xr.Dataset, *, fasta: PathLike | None = None, fdr: float
     True
     """
     psms = PSMS.conform(psms)
+    searches = {search.original: search for search in _searches(psms)}
     by_run = defaultdict(list)
-    for run, _, table in psms_by_run_and_file(psms):
-        by_run[run].append(table)
+    for run, file, table in psms_by_run_and_file(psms):
+        by_run[run].append((searches[file], table))
     settings = RunSettings(
         max_q=psms.attrs.get("max_q", RunSettings.max_q),
         library_fdr=fdr,
         labels=psms.attrs.get("labels") or None,
         decoy_prefix=psms.attrs.get("decoy_prefix") or None,
     )
-    tally = tally_runs(pl.concat(tables) for tables in by_run.values())
+    tally = tally_runs(by_run.values(), settings.max_q)
     proteins = None if fasta is None else read_fasta(local_path(fasta))
-    library, summary = cohort_library(tally, _searches(psms), proteins, settings)
+    library, summary = cohort_library(tally, list(searches.values()), proteins, settings)
     summary.log_warnings()
     attrs = {"labels": settings.labels or "", "has_decoys": int(psms["file_has_decoys"].any())}
     arrays = {variable.name: library[variable.name].values for variable in PRECURSORS if variable.name in library}
-    arrays["psm_rt_seconds"] = _median_seconds(library, pl.concat(chain(*by_run.values())), settings.channels)
+    all_psms = pl.concat(table for _, table in chain(*by_run.values()))
+    arrays["psm_rt_seconds"] = _median_seconds(library, all_psms, settings.channels)
     return PRECURSORS.build(attrs | summary.as_attrs(), **arrays)
 
 

@@ -10,7 +10,6 @@ import polars as pl
 
 from iontrace.backends.protocol import Floats, Ints
 from iontrace.identity.cohort import Cohort, Run, Tables, numbers_of
-from iontrace.identity.donors import donors_for
 from iontrace.identity.run_alignment import richest_runs
 from iontrace.identity.transfer import demixq, notes
 from iontrace.identity.transfer.evidence import Measured, TransferInputs, Transferrer, add_transfers, count_scores
@@ -108,7 +107,7 @@ def _trace(
     # An added run may be of a fraction that the consensus has no run of.
     counts = np.pad(counts, ((0, 0), (0, max(run.fraction + 1 - counts.shape[1], 0))))
     is_near = counts[n_ions:, max(run.fraction - 1, 0) : run.fraction + 2].any(axis=1)
-    wanted = np.r_[donors_for(cohort.donors, run.fraction)["ion"].to_numpy(), n_ions + np.flatnonzero(is_near)]
+    wanted = np.r_[cohort.donors_of(run)["ion"].to_numpy(), n_ions + np.flatnonzero(is_near)]
     feature, entry = link(features, entries, np.setdiff1d(wanted, owners["ion"].to_numpy()), _ppm(cohort))
     linked = features[feature].select(_OF_FEATURE).with_columns(entry=entry, is_identified=False)
     linked = pl.concat([linked, owners.select(*_OF_FEATURE, entry="ion", is_identified=True)])

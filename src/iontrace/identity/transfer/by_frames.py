@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 from iontrace.identity.cohort import Cohort, Run
-from iontrace.identity.donors import donors_for
 from iontrace.identity.transfer.evidence import Measured, TransferInputs, Transferrer
 from iontrace.identity.transfer.frames import measure_frames
 
@@ -20,7 +19,7 @@ def apply(inputs: TransferInputs, model: None) -> Transferrer:
 
 def _measure(cohort: Cohort, run: Run) -> Measured:
     identified = cohort.identified(run)
-    wanted = np.union1d(donors_for(cohort.donors, run.fraction)["ion"].to_numpy(), identified["ion"].to_numpy())
+    wanted = np.union1d(cohort.donors_of(run)["ion"].to_numpy(), identified["ion"].to_numpy())
     parts = []
     for voltage in cohort.reader.open(run):
         ions = wanted[voltage.has_voltage(cohort.library["faims_volts"].values[wanted])]

@@ -8,8 +8,8 @@ import polars as pl
 
 from iontrace.backends.protocol import Floats
 from iontrace.identity.cohort import Cohort, Run, Tables, numbers_of
-from iontrace.identity.donors import donors_for
 from iontrace.identity.neighbours import owned
+from iontrace.identity.relatives import Relatives
 from iontrace.identity.transfer import notes, off
 from iontrace.identity.transfer.candidates import seek_ions
 from iontrace.identity.transfer.donor_odds import donor_odds
@@ -18,11 +18,11 @@ from iontrace.identity.transfer.learned import (
     TRAINING_CANDIDATES,
     TransferModel,
     accept_transfers,
-    add_score_features,
     compete,
     train_model,
     training_runs,
 )
+from iontrace.identity.transfer.score_features import add_score_features
 from iontrace.schema import Origin
 
 #: A small library gives too few decoys, and one of them could decide the FDR. So each
@@ -36,17 +36,18 @@ def fit(inputs: TransferInputs) -> Transferrer:
     runs = inputs.runs
     if len(inputs.n_anchors) == 1:
         return off.fit(inputs)
+    relatives = Relatives.of(cohort.library, cohort.settings.decoy_prefix)
     n_sampled = training_runs(cohort.n_targets, len(runs))
     # A fixed shuffle, since an even step could fall in with the order of fractions or conditions.
     sample = [runs[at] for at in np.sort(np.random.default_rng(0).permutation(len(runs))[:n_sampled])]
-    sought = inputs.workspace.tables("Seeking ions", partial(_seek, cohort), sample, numbers_of(sample))
+    sought = inputs.workspace.tables("Seeking ions", partial(_seek, cohort, relatives), sample, numbers_of(sample))
     n_candidates = sought.count_rows("candidates")
 
     def train() -> TransferModel:
         thinning = max(math.ceil(n_candidates / TRAINING_CANDIDATES), 1)
         return train_model(
             [(sought.read(run.number, "candidates").filter(pl.col("ion") % thinning == 0), run.fit) for run in sample],
-            donor_odds(cohort.library, cohort.donors, inputs.workspace.threads),
+            donor_odds(cohort.library, cohort.donors, relatives, inputs.workspace.threads),
             cohort.library["is_decoy"].values,
             _count_decoy_times(cohort),
             cohort.settings.mobility_window,
@@ -57,50 +58,66 @@ def fit(inputs: TransferInputs) -> Transferrer:
     n_sampled_runs = n_sampled if n_sampled < len(runs) else None
     outcome = notes.transfer_candidates(n_candidates, n_sampled_runs, has_learned=model.peaks is not None)
     found = (outcome,) if n_candidates else ()
-    return Transferrer(partial(_transfer, cohort, model, sought), model=model, found=found)
+    return Transferrer(partial(_transfer, cohort, relatives, model, sought), model=model, found=found)
 
 
 def apply(inputs: TransferInputs, model: TransferModel | None) -> Transferrer:
     if model is None:
         return off.fit(inputs)._replace(warnings=(notes.no_transfer_model(),))
-    return Transferrer(partial(_transfer, inputs.cohort, model, None), model=model)
+    relatives = Relatives.of(inputs.cohort.library, inputs.cohort.settings.decoy_prefix)
+    return Transferrer(partial(_transfer, inputs.cohort, relatives, model, None), model=model)
 
 
 def _count_decoy_times(cohort: Cohort) -> int:
     return SMALL_DRAWS if cohort.n_targets < SMALL_LIBRARY else 1
 
 
-def _seek(cohort: Cohort, run: Run) -> dict[str, pl.DataFrame]:
+def _seek(cohort: Cohort, relatives: Relatives, run: Run) -> dict[str, pl.DataFrame]:
     """The ``candidates`` whose peak is free, and as ``reasons`` each sought ion's origin in case it has none."""
+    library = cohort.library
+
+    def with_relatives(table: pl.DataFrame) -> pl.DataFrame:
+        ions = table["ion"].to_numpy()
+        return table.with_columns(
+            peptide=relatives.peptide[ions], protein=relatives.protein[ions], is_decoy=library["is_decoy"].values[ions]
+        )
+
     owners = cohort.peak_owners(run)
     measured_ions = owners["ion"].to_numpy()
-    if "leader" in cohort.library:
-        measured_ions = cohort.library["leader"].values[measured_ions]
-    donors = donors_for(cohort.donors, run.fraction).filter(~pl.col("ion").is_in(pl.Series(measured_ions).implode()))
-    ions = donors["ion"].to_numpy()
-    volts = cohort.library["faims_volts"].values[ions]
-    parts = [
-        seek_ions(voltage, cohort.library, ions[voltage.has_voltage(volts)], run.fit, _count_decoy_times(cohort))
-        for voltage in cohort.reader.open(run)
-    ]
+    if "leader" in library:
+        measured_ions = library["leader"].values[measured_ions]
+    donors = cohort.donors_of(run)
+    sought = with_relatives(donors.filter(~pl.col("ion").is_in(pl.Series(measured_ions).implode())))
+    ions = sought["ion"].to_numpy()
+    # A peptide's charge states share their decoy times, where an isomer then shows with all of its own.
+    turn = np.unique(relatives.peptide[ions], return_inverse=True)[1]
+    parts = []
+    for voltage in cohort.reader.open(run):
+        is_here = voltage.has_voltage(library["faims_volts"].values[ions])
+        parts.append(seek_ions(voltage, library, ions[is_here], turn[is_here], run.fit, _count_decoy_times(cohort)))
     candidates, reasons = (pl.concat(tables) for tables in zip(*parts, strict=True))
+
+    whole = owners.filter("is_anchor")
+    predicted_seconds = run.fit.warp.to_run(library["reference_rt_seconds"].values[whole["ion"].to_numpy()])
+    identified = with_relatives(whole.select("ion", "area", offset_seconds=pl.col("seconds") - predicted_seconds))
+    identified = identified.join(donors.select("ion", "log2_area"), on="ion", maintain_order="left")
 
     targets = owners.filter(~pl.col("is_decoy"))
     is_taken = owned(candidates, targets, run.fit.calibration.tolerance_ppm, cohort.settings.mobility_window)
     lost_a_peak = pl.col("ion").is_in(candidates.filter(is_taken).filter(~pl.col("at_decoy_time"))["ion"].implode())
     return {
-        "candidates": add_score_features(candidates.filter(~is_taken), donors, run.fit),
+        "candidates": add_score_features(candidates.filter(~is_taken), sought, identified, run.fit),
         "reasons": reasons.with_columns(origin=pl.when(lost_a_peak).then(Origin.PEAK_TAKEN.value).otherwise("origin")),
     }
 
 
-def _transfer(cohort: Cohort, model: TransferModel, sought: Tables | None, run: Run) -> Measured:
+def _transfer(cohort: Cohort, relatives: Relatives, model: TransferModel, sought: Tables | None, run: Run) -> Measured:
     is_sampled = sought is not None and run.number in sought
     if sought is not None and is_sampled:
         candidates = sought.read(run.number, "candidates")
         reasons = sought.read(run.number, "reasons")
     else:
-        candidates, reasons = _seek(cohort, run).values()
+        candidates, reasons = _seek(cohort, relatives, run).values()
     contest = compete(candidates, model, run.fit)
     best, is_pooled = accept_transfers(contest, model, cohort.settings.transfer_fdr)
     warnings = []

@@ -33,11 +33,12 @@ _PEPTIDE_SPACING = 1.0005
 
 
 def seek_ions(
-    run: IndexedRun, library: xr.Dataset, ions: Ints, fit: RunFit, n_draws: int
+    run: IndexedRun, library: xr.Dataset, ions: Ints, turn: Ints, fit: RunFit, n_draws: int
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Return the candidates, and each ion's ``origin`` in case none at its predicted time is accepted.
 
-    A candidate's ``draw`` is 0 at the predicted time, and counts the ion's decoys from 1.
+    A candidate's ``draw`` is 0 at the predicted time, and counts the ion's decoys from 1. Ions of the same
+    ``turn`` have their decoys at the same times.
     """
     width = max(fit.calibration.width_seconds, 2 * run.cycle_seconds)
     ppm = fit.calibration.tolerance_ppm
@@ -56,7 +57,7 @@ def seek_ions(
     for number in range(n_draws):
         decoys = draw == number + 1
         targets.mz[decoys], targets.seconds[decoys] = _decoy_places(
-            run, targets.take(decoys), window[near], width, number
+            run, targets.take(decoys), turn[near], window[near], width, number
         )
     is_shifted = np.zeros(ions.size, bool)
     is_shifted[near] = targets.seconds[draw == 1] == seconds[near]
@@ -86,6 +87,7 @@ def seek_ions(
             "charge": targets.charge,
             "apex_scan": peaks.apex_scan,
             "mobility": found_mobility,
+            "offset_seconds": peaks.apex_seconds - targets.seconds,
             "time_error": (peaks.apex_seconds - targets.seconds) / spread[ion_of_target[search]],
             "mobility_error": np.nan_to_num(np.log(found_mobility / mobility[search]) / (run.mobility_window or 1)),
             **describe_peaks(run, peaks, targets),
@@ -96,13 +98,14 @@ def seek_ions(
     return candidates.filter(flaw == 0), reasons
 
 
-def _decoy_places(run: IndexedRun, targets: Targets, window: Floats, width: float, draw: int) -> tuple[Floats, Floats]:
+def _decoy_places(
+    run: IndexedRun, targets: Targets, turn: Ints, window: Floats, width: float, draw: int
+) -> tuple[Floats, Floats]:
     """The m/z and time of each decoy: from two to three windows away, on alternate sides. Each further pair
     of draws lies as far again.
 
     A run may be too short for that, and a nearer decoy would find the ion itself. It then moves in mass instead.
     """
-    turn = np.arange(targets.mz.size)
     side = (-1) ** (turn + draw)
     scatter = turn * GOLDEN % 1 / 2
     shifts = (1 + draw // 2 + scatter) * np.array([[1], [-1.5]]) * (2 * window + width / 2) * side
@@ -110,7 +113,7 @@ def _decoy_places(run: IndexedRun, targets: Targets, window: Floats, width: floa
     daltons = side * _PEPTIDE_SPACING * np.take(_DECOY_DALTONS, turn + draw, mode="wrap")
     return (
         targets.mz + np.where(fits.any(axis=0), 0, daltons / targets.charge),
-        targets.seconds + np.where(fits.any(axis=0), shifts[fits.argmax(axis=0), turn], 0),
+        targets.seconds + np.where(fits.any(axis=0), shifts[fits.argmax(axis=0), np.arange(turn.size)], 0),
     )
 
 

@@ -18,7 +18,7 @@ from iontrace.signal.curves import quantiles
 from iontrace.threads import map_in_order
 
 FOLDS = 3
-#: This many targets and this many decoys are needed. With fewer, the first guess is kept.
+#: With fewer targets or decoys than this, the lines cannot bend. By default the first guess is then kept.
 MIN_EXAMPLES = 40
 _KNOTS = 7
 _EXAMPLES_PER_KNOT = 100
@@ -75,13 +75,20 @@ class _Examples(NamedTuple):
 
 
 def learn(
-    features: Floats, guess: Floats, is_decoy: Flags, fold: Ints, weight: float = 1, threads: int = 1
+    features: Floats,
+    guess: Floats,
+    is_decoy: Flags,
+    fold: Ints,
+    weight: float = 1,
+    threads: int = 1,
+    least_examples: int = MIN_EXAMPLES,
 ) -> Discriminant | None:
     """Correct a ``guess`` of the log odds. Each decoy stands for ``weight`` false targets. None if too few."""
     n_fewer = min(is_decoy.sum(), (~is_decoy).sum())
-    if n_fewer < MIN_EXAMPLES:
+    if n_fewer < least_examples:
         return None
-    levels = np.linspace(0.005, 0.995, int(np.clip(n_fewer // _EXAMPLES_PER_KNOT, 3, _KNOTS)))
+    n_knots = 2 if n_fewer < MIN_EXAMPLES else int(np.clip(n_fewer // _EXAMPLES_PER_KNOT, 3, _KNOTS))
+    levels = np.linspace(0.005, 0.995, n_knots)
     # The line must be able to bend where either kind lies, and decoys may be few.
     knots = [np.unique(np.quantile(_balanced(column, is_decoy), levels)) for column in features.T]
     stretches = _Stretches.of(knots)

@@ -1,33 +1,38 @@
-"""How far an ion's donors can be trusted. They may have the wrong peptide, or the right one on a neighbour's peak.
+"""How far a peptide's donors can be trusted. They may have the wrong peptide, or the right one on another peak.
 
-Either error repeats in every run that the ion is transferred to, and no decoy time can show it. Decoy peptides stand
-for the first, and rivals for the second.
+Either error repeats in every run that the peptide is transferred to, and no decoy time can show it. ``peptide_odds``
+tells the first. The second comes about in three ways:
 
-A third error has no decoy: an isomer's spectrum passes for the peptide. Where other runs identify the peptide itself,
-such a donor shows as a stray. Strays are taken to be as common among the ions that no run identified rightly, whose
-number is Chao's estimate from those identified once and twice.
+- A PSM led to a larger neighbour's peak. Rivals stand for that.
+- An isomer's spectrum passed for the peptide. Where other runs identify the peptide itself, such a donor shows as a
+  stray. Strays are taken to be as common among the peptides that no run identified rightly.
+- The donors disagree, and the majority is wrong.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 import xarray as xr
-from scipy.special import expit
 
-from iontrace.backends.protocol import Flags, Floats, Ints
+from iontrace.backends.protocol import Floats, Ints
 from iontrace.identity.donors import Donors
-from iontrace.identity.transfer.discriminant import FOLDS, learn
+from iontrace.identity.relatives import Relatives
+from iontrace.identity.transfer.calibrated_odds import learned_log_odds, shift_for_count
+from iontrace.identity.transfer.discriminant import FOLDS
+from iontrace.identity.transfer.peptide_odds import peptide_log_odds
 
 #: Fewer rivals or strays cannot show where the doubt lies, and are not used.
-MIN_DOUBTS = 20
-_MOST_STEPS = 100
-_SETTLED_STEP = 1e-12
+MIN_DOUBTS = 10
+#: Donors that disagree show that there is another peak to be misled by. The odds of an error, or at least the second
+#: figure, grow by the first times their share. Both are from simulations.
+_DISSENT_FACTOR, _LEAST_ODDS = 25, 0.002
+#: However large the cohort, so many peptides are never identified rightly, for each one that is.
+_LEAST_UNSEEN_SHARE = 0.2
 
 
 class DonorOdds(NamedTuple):
-    """Per ion. Log odds are of being right, and infinite where there is no decoy to tell otherwise."""
+    """Per ion. Log odds are of being right, and infinite where nothing tells otherwise."""
 
     #: A peptide's charges, modified forms and runs are all in one fold.
     fold: Ints
@@ -35,91 +40,64 @@ class DonorOdds(NamedTuple):
     peak: Floats
 
 
-def donor_odds(library: xr.Dataset, all_donors: Donors, threads: int = 1) -> DonorOdds:
-    _, sequence, n_forms = np.unique(library["sequence"].values.astype(str), return_inverse=True, return_counts=True)
-    odds = DonorOdds(fold=sequence % FOLDS, peptide=np.full(sequence.size, np.inf), peak=np.full(sequence.size, np.inf))
-    # The fraction where an ion is most intense speaks for it.
-    donors = all_donors.summary.sort("ion", "log2_area", "fraction").unique("ion", keep="last", maintain_order=True)
-    rivals = all_donors.rivals.join(donors, on=["ion", "fraction"], how="semi", maintain_order="left")
-    strays = all_donors.strays.join(donors, on=["ion", "fraction"], how="semi", maintain_order="left")
-    rows = pl.concat([donors, rivals]).with_columns(pl.col("mass_error").abs())
-    ion = rows["ion"].to_numpy()
-    # The donors come first, and then their rivals.
-    of_donors = slice(donors.height)
-    donor_ion = ion[of_donors]
-    rows = rows.with_columns(
-        n_runs=np.log(library["n_runs_identified"].values[ion]),
-        n_forms=np.log(n_forms[sequence[ion]]),
-        rank=np.log(pl.Series(library["evidence"].values).rank().to_numpy()[ion] / sequence.size),
-    )
+def donor_odds(library: xr.Dataset, donors: Donors, relatives: Relatives, threads: int = 1) -> DonorOdds:
+    sequence = pl.Series(library["sequence"].values.tolist()).rank("dense").to_numpy().astype(np.int64)
+    fold = np.zeros(relatives.peptide.max() + 1, np.int64)
+    fold[relatives.peptide] = sequence % FOLDS
 
-    log_odds = partial(_log_odds, threads=threads)
+    n_identified = np.bincount(relatives.peptide, library["n_runs_identified"].values).astype(np.float64).clip(1)
+    odds = np.exp(-_against_rivals(donors, fold, threads)) + np.exp(-_against_strays(donors, n_identified))
+    dissent = donors.peptides["dissent"].to_numpy()
+    peak_odds = np.zeros(fold.size)
+    peak_odds[donors.peptides["peptide"].to_numpy()] = odds + _DISSENT_FACTOR * dissent * (odds + _LEAST_ODDS)
+    with np.errstate(divide="ignore"):
+        peak = -np.log(peak_odds)
+    peptide = peptide_log_odds(library, donors, relatives, fold, threads)
+    return DonorOdds(fold=fold[relatives.peptide], peptide=peptide[relatives.peptide], peak=peak[relatives.peptide])
 
-    # Wrong identifications have the weakest evidence.
-    features = rows[of_donors].select("rank", "n_runs", "n_forms", "log2_area", "misfit", "dissent")
-    guess = 1.5 * pl.col("rank") + _seldom("n_runs")
-    odds.peptide[donor_ion] = log_odds(features, guess, library["is_decoy"].values[donor_ion], odds.fold[donor_ion])
 
-    # A neighbour's peak lies off the PSM, and is seldom of just the ion's mass and envelope.
-    features = rows.select(
-        "n_runs", "log2_area", "log2_width", "misfit", "lower_share", "mass_error", "lag", "distance_to_psm", "dissent"
-    )
+def _against_rivals(donors: Donors, fold: Ints, threads: int) -> Floats:
+    """A neighbour's peak lies off the PSM, and is seldom of just the ion's mass and envelope."""
+    if donors.rivals.height < MIN_DOUBTS:
+        return np.full(donors.peptides.height, np.inf)
+    # Instruments pick an ion on its rising edge, or at its apex.
+    lag = pl.col("lag") - donors.peptides["lag"].median()
+    features = {
+        "n_donors": pl.col("n_donors").log(),
+        "unusual_lag": lag.abs(),
+        "mass_error": pl.col("mass_error").abs(),
+        **{name: pl.col(name) for name in ("log2_area", "log2_width", "misfit", "lower_share", "lag")},
+    }
     guess = (
-        -3 * pl.col("distance_to_psm")
-        - 0.75 * pl.col("misfit").clip(-4)
-        - 6 * (pl.col("lower_share") + pl.col("mass_error"))
+        0.7 * pl.col("n_donors")
+        - 4 * pl.col("unusual_lag").clip(0, 1.25)
+        - 0.5 * pl.col("misfit").clip(-4)
+        - 4 * (pl.col("lower_share") + pl.col("mass_error"))
     )
-    if rivals.height >= MIN_DOUBTS:
-        odds.peak[donor_ion] = log_odds(features, guess, np.arange(ion.size) >= donors.height, odds.fold[ion])[
-            of_donors
-        ]
-
-    rows = pl.concat([donors, strays])
-    n_runs = library["n_runs_identified"].values[donor_ion]
-    # Chao's estimate of the ions that no run identified, for each that several runs did.
-    unseen = min((n_runs == 1).sum() ** 2 / (2 * (n_runs == 2).sum() + 2) / max((n_runs > 1).sum(), 1), 1)
-    features = rows.select(pl.col("n_donors").log(), "log2_area")
-    is_stray = np.arange(rows.height) >= donors.height
-    if strays.height >= MIN_DOUBTS:
-        stray = log_odds(features, _seldom("n_donors"), is_stray, odds.fold[rows["ion"].to_numpy()], unseen)[of_donors]
-        odds.peak[donor_ion] = -np.logaddexp(-odds.peak[donor_ion], -stray)
-    return odds
+    rows = pl.concat([donors.peptides, donors.rivals])
+    is_rival = np.arange(rows.height) >= donors.peptides.height
+    peptide = rows["peptide"].to_numpy()
+    return learned_log_odds(rows.select(**features), guess, is_rival, fold[peptide], threads=threads)[~is_rival]
 
 
-def _seldom(log_count: str) -> pl.Expr:
-    """Errors seldom repeat. Nor does the right identification of a weak ion, but that of an intense one would."""
-    return 2.5 * pl.col(log_count) - 0.7 * pl.col("log2_area")
+def _against_strays(donors: Donors, n_identified: Floats) -> Floats:
+    """An isomer seldom passes. Nor is a weak ion identified often, but an intense one would be.
 
+    ``n_identified`` counts each peptide's identifications in all runs, of which the donors are a sample.
+    """
+    peptides = donors.peptides
+    if donors.strays.height < MIN_DOUBTS:
+        return np.full(peptides.height, np.inf)
+    n_voters = peptides["n_donors"].to_numpy() / (1 - peptides["dissent"].to_numpy())
+    per_voter = np.zeros(n_identified.size)
+    per_voter[peptides["peptide"].to_numpy()] = n_identified[peptides["peptide"].to_numpy()] / n_voters
+    n_strays = per_voter[donors.strays["peptide"].to_numpy()] @ donors.strays["n_donors"].to_numpy()
 
-def _log_odds(
-    features: pl.DataFrame, guess: pl.Expr, is_decoy: Flags, fold: Ints, weight: float = 1, *, threads: int
-) -> Floats:
-    """Each decoy stands for ``weight`` false targets."""
-    if is_decoy.all() or not is_decoy.any() or not weight:
-        return np.full(fold.size, np.inf)
-    features = features.cast(pl.Float32)
-    log_odds = _shifted_to_decoy_count(features.select(guess).to_series().to_numpy().astype(np.float64), is_decoy, 1)
-    model = learn(features.to_numpy(), log_odds, is_decoy, fold, threads=threads)
-    return _shifted_to_decoy_count(
-        log_odds if model is None else model.log_odds(features.to_numpy(), log_odds, fold), is_decoy, weight
-    )
-
-
-def _shifted_to_decoy_count(log_odds: Floats, is_decoy: Flags, weight: float) -> Floats:
-    """Shift the odds so that they expect as many false targets as the decoys stand for."""
-    targets = log_odds[~is_decoy]
-    wanted = min(weight * is_decoy.sum(), 0.99 * (~is_decoy).sum())
-    reach = np.abs(targets).max() + 50
-    # Newton's method on the logarithm of the count, kept within a bracket. Importing SciPy's solvers takes longer.
-    low, high = -reach, reach
-    shift = 0.0
-    for _ in range(_MOST_STEPS):
-        false_chance = expit(-targets - shift)
-        n_false = false_chance.sum()
-        low, high = (shift, high) if n_false > wanted else (low, shift)
-        with np.errstate(all="ignore"):
-            step = np.log(n_false / wanted) * n_false / (false_chance * (1 - false_chance)).sum()
-        if abs(step) < _SETTLED_STEP:
-            break
-        shift = shift + step if low < shift + step < high else (low + high) / 2
-    return log_odds + shift
+    n_agreeing = per_voter[peptides["peptide"].to_numpy()] * peptides["n_donors"].to_numpy()
+    # The peptides that were never identified rightly are estimated from those that were once and twice, as a geometric
+    # series. That is a lower bound, because most are far weaker.
+    n_once, n_twice = (np.count_nonzero(peptides["n_donors"] == n) for n in (1, 2))
+    n_unseen = 1.5 * n_once**2 / (n_twice + 1)
+    unseen_share = np.clip(n_unseen / max(peptides.height - n_once, 1), _LEAST_UNSEEN_SHARE, 1)
+    guess = 2.5 * np.log(n_agreeing) - 0.7 * peptides["log2_area"].to_numpy()
+    return guess + shift_for_count(guess, unseen_share * n_strays, n_agreeing)

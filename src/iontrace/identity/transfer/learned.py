@@ -17,24 +17,21 @@ from iontrace.identity.neighbours import CLAIM_COLUMNS, outranked
 from iontrace.identity.transfer.discriminant import Discriminant, learn
 from iontrace.identity.transfer.donor_odds import DonorOdds
 from iontrace.identity.transfer.fdr import Ranking, transfer_q_values
+from iontrace.identity.transfer.score_features import SCORE_FEATURES
 from iontrace.schema import Origin
 from iontrace.threads import map_in_order
 
-#: A run is pooled with others if at the threshold it could afford fewer decoys than this.
-POOLING_DECOYS = 10
+#: A run with fewer peaks could afford under ten decoys at an FDR of 1%, and is pooled with others. The FDR that was
+#: asked for plays no part, so that q-values do not depend on it.
+LEAST_PEAKS_ALONE = 1000
 #: In a pooled run, this many errors are put down to chance.
 POOLED_ALLOWANCE = 1
-_LEAST_FOR_LOAD = 20
+#: Decoys at another mass vouch for less. In a small library, a peak that has only those must look clearly true.
+_LEAST_GUESS_WITHOUT_DECOY_TIMES = 1.7
 #: The sample has enough runs to seek this many ions, within these bounds, and is thinned to this many candidates.
 TRAINING_IONS = 100_000
 TRAINING_RUNS = (16, 256)
 TRAINING_CANDIDATES = 50_000
-#: What the discriminant of peaks sees.
-SCORE_FEATURES = (
-    *("time", "mass", "weighted_mass", "second_mass_error", "mobility_shift", "misfit", "extra_misfit", "lower_share"),
-    *("coelution", "n_scans", "n_pairs", "width_change", "intensity_change", "intensity", "n_donors", "dissent"),
-    *("distance", "guess"),
-)
 
 
 class TransferModel(NamedTuple):
@@ -53,40 +50,6 @@ class TransferModel(NamedTuple):
 
 def training_runs(n_ions: int, n_runs: int) -> int:
     return min(int(np.clip(TRAINING_IONS // n_ions, *TRAINING_RUNS)), n_runs)
-
-
-def add_score_features(candidates: pl.DataFrame, donors: pl.DataFrame, fit: RunFit) -> pl.DataFrame:
-    """Compare a run's candidates with their donors, on scales that runs share, and guess their log odds."""
-    rows = candidates.join(donors, on="ion", suffix="_donor", maintain_order="left").with_columns(
-        time=pl.col("time_error").abs(),
-        mass=pl.col("mass_error_ppm").abs() / fit.calibration.tolerance_ppm,
-        mobility_shift=pl.col("mobility_error").abs(),
-        misfit=(1.001 - pl.col("envelope_cosine")).log(),
-        extra_misfit=(1.001 - pl.col("envelope_cosine")).log() - pl.col("misfit"),
-        width_change=(pl.col("width_seconds") / fit.calibration.width_seconds).log(2) - pl.col("log2_width"),
-        intensity_change=pl.col("area").log(2) - pl.col("log2_area"),
-    )
-    # The load comes from the clear candidates, since a run may have no identification to tell it.
-    clear = rows.filter(~pl.col("at_decoy_time"), pl.col("time") < 2, pl.col("coelution") > 0.7, pl.col("misfit") < -3)
-    load = np.median(clear["intensity_change"].to_numpy()) if clear.height >= _LEAST_FOR_LOAD else fit.log2_load
-    rows = rows.with_columns(
-        intensity_change=pl.col("intensity_change") - load,
-        intensity=pl.col("area").log(2) - load,
-        weighted_mass=pl.col("mass") * pl.col("n_scans").sqrt(),
-    )
-
-    def cost(name: str, scale: float) -> pl.Expr:
-        """Minus the log density of Student's t with four degrees of freedom."""
-        return 2.5 * ((pl.col(name) / scale) ** 2 / 4).log1p()
-
-    errors = cost("time", 1.2) + cost("mass", 0.2) + cost("intensity_change", 1.5) + cost("mobility_shift", 0.25)
-    shape = (
-        2 * pl.col("coelution")
-        + 1.5 * pl.col("n_pairs").clip(0, 1)
-        - pl.col("misfit").clip(-5)
-        - 4 * pl.col("lower_share")
-    )
-    return rows.with_columns(guess=shape - errors - 1.5).with_columns(pl.col(SCORE_FEATURES).cast(pl.Float32))
 
 
 def train_model(
@@ -123,7 +86,7 @@ def accept_transfers(best: pl.DataFrame, model: TransferModel, fdr: float) -> tu
     wins = best["wins"].to_numpy()
     ranking = _ranking(best.filter("wins"), model)
     q = np.full(best.height, np.nan)
-    is_pooled = bool(ranking.weight.sum() * fdr < POOLING_DECOYS)
+    is_pooled = bool(ranking.weight.sum() < LEAST_PEAKS_ALONE)
     if is_pooled:
         q[wins] = np.r_[1, model.pooled_q][np.searchsorted(model.pooled_score, ranking.score, side="right")]
         # A blank must not borrow the credit of the others: the run's own decoys may overrule the pool.
@@ -132,7 +95,8 @@ def accept_transfers(best: pl.DataFrame, model: TransferModel, fdr: float) -> tu
         q[wins] = transfer_q_values(ranking, 1 / model.n_draws)
     if model.peaks is None or model.n_draws > 1:
         # There are too few decoys to vouch for a peak that looks more false than true.
-        q[wins & (np.minimum(best["guess"].to_numpy(), best["score"].to_numpy()) < 0)] = 1
+        least_guess = np.where(best["has_shifted_decoy"].to_numpy(), _LEAST_GUESS_WITHOUT_DECOY_TIMES, 0)
+        q[wins & ((best["guess"].to_numpy() < least_guess) | (best["score"].to_numpy() < 0))] = 1
     origin = np.select(
         [q <= fdr, best["is_taken"].to_numpy()], [Origin.TRANSFERRED, Origin.PEAK_TAKEN], Origin.ABOVE_FDR
     )

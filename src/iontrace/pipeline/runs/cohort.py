@@ -10,6 +10,7 @@ import xarray as xr
 
 from iontrace.identity.alignment import NO_WARP
 from iontrace.identity.cohort import RunReader
+from iontrace.identity.cohort_library import Search
 from iontrace.identity.donors import EVERY_FRACTION, RunFit
 from iontrace.signal.calibration import UNCALIBRATED
 from iontrace.store.frames import read_part
@@ -32,6 +33,10 @@ class PsmSource(NamedTuple):
     has_decoys: bool
     #: The score's name, if it ranks the PSMs as their q-values do.
     ranked_by: str | None
+
+    @property
+    def search(self) -> Search:
+        return Search(self.original, self.has_decoys, self.ranked_by)
 
     def read(self, store: Path) -> pl.DataFrame:
         file = store / PSMS / self.file_name
@@ -56,6 +61,8 @@ class StoredRun(NamedTuple):
     peaks_name: str = ""
     faims_volts: tuple[float, ...] = ()
     fit: RunFit = UNFITTED
+    #: Its cell in the design's column that ``--transfer-within`` names.
+    group: str = ""
 
     @property
     def is_library(self) -> bool:

@@ -11,7 +11,7 @@ import polars as pl
 import xarray as xr
 
 from iontrace.declared import settings_of_step
-from iontrace.identity.cohort_library import Search, cohort_library, tally_runs
+from iontrace.identity.cohort_library import cohort_library, tally_runs
 from iontrace.identity.library import join_tallies
 from iontrace.notes import Note
 from iontrace.pipeline.engine import plan
@@ -46,11 +46,15 @@ def make_library(job: Job, runs: Sequence[StoredRun], fasta: pl.DataFrame | None
 
     def work() -> Precursors:
         parts = plan.batches(identified, job.resources.reducers)
-        tally = join_tallies(job.executor.map("Tallying PSMs", partial(_tally, job.output.store), parts))
+        tally = join_tallies(
+            job.executor.map("Tallying PSMs", partial(_tally, job.output.store, settings.max_q), parts)
+        )
         sources = {source.key: source for of_run in identified for source in of_run}.values()
-        searches = [Search(source.original, source.has_decoys, source.ranked_by) for source in sources]
+        searches = [source.search for source in sources]
         library, summary = cohort_library(tally, searches, fasta, settings)
-        traced = library.drop_vars(["evidence", "n_runs_identified"])
+        traced = library.drop_vars(
+            ["evidence", "n_runs_identified", "n_psms_by_tier", "n_errors_by_tier"], errors="ignore"
+        )
         return Precursors(
             library=library, made=CacheKey(_digest(traced)), scored=CacheKey(_digest(library)), summary=asdict(summary)
         )
@@ -62,5 +66,5 @@ def _digest(value: object) -> str:
     return hashlib.blake2b(pack(value), digest_size=16).hexdigest()
 
 
-def _tally(store: Path, runs: Sequence[list[PsmSource]]) -> pl.DataFrame:
-    return tally_runs(pl.concat([source.read(store) for source in sources]) for sources in runs)
+def _tally(store: Path, max_q: float, runs: Sequence[list[PsmSource]]) -> pl.DataFrame:
+    return tally_runs(([(source.search, source.read(store)) for source in sources] for sources in runs), max_q)
