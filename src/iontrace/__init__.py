@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from iontrace.pipeline.runs.map_files import read_map
     from iontrace.pipeline.split.split import split_chimeras
     from iontrace.quant.cube_from_evidence import evidence_to_cube
+    from iontrace.quant.cube_from_features import features_to_cube
     from iontrace.quant.normalization import normalize
     from iontrace.quant.normalized import normalized
     from iontrace.quant.peptides import sum_peptides
@@ -55,6 +56,7 @@ __all__ = [
     "evidence_to_cube",
     "export",
     "extract_xics",
+    "features_to_cube",
     "lfq",
     "make_cube",
     "match_between_runs",
@@ -108,6 +110,7 @@ _HOMES = {
     "plot_quality": "report.quality",
     "plot_volcano": "report.volcano",
     "plot_xics": "report.xics",
+    "features_to_cube": "quant.cube_from_features",
     "quantify": "quant.proteins",
     "read_ions": "io.ions.table",
     "read_map": "pipeline.runs.map_files",

@@ -36,6 +36,11 @@ class Origin(IntEnum):
     OTHER_FRACTION = 10
     OTHER_VOLTAGE = 11
     FEW_CHANNELS = 12
+    OTHER_GROUP = 13
+
+
+#: The ion is not expected in the run, so it was not sought and does not count as missing.
+NOT_SOUGHT = [Origin.OTHER_FRACTION, Origin.OTHER_VOLTAGE, Origin.OTHER_GROUP]
 
 
 class IonStatus(IntEnum):
@@ -228,6 +233,8 @@ EVIDENCE = Schema(
     made_by="iontrace.match_between_runs or open_evidence",
 )
 
+#: An attribute of the features of runs without identifications, which are the ions of the cube too.
+ARE_IONS = "are_ions"
 FEATURES = Schema(
     "features",
     Variable("run", ("run",), "str", "run name"),

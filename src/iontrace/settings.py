@@ -242,6 +242,13 @@ class RunSettings:
     transfer_fdr: float = setting(
         0.01, "accept transfers up to this q-value", step="transfer", metavar="Q", within=(1e-6, 1), group=_TRANSFER
     )
+    transfer_within: str | None = setting(
+        None,
+        "transfer only between runs that are alike in this column of the design, such as the tissue",
+        step="alignment",
+        metavar="COLUMN",
+        group=_TRANSFER,
+    )
     align: Alignment = setting(
         "auto",
         "what runs are aligned by",
@@ -256,6 +263,10 @@ class RunSettings:
         check_declared(self)
         if self.decoy_prefix == "":
             raise InputError("decoy_prefix is empty, which would make every protein a decoy. Leave it out.")
+        if self.transfer_within is not None and not (self.transfer_within and self.transfer_method.seeks_ions):
+            raise InputError(
+                "--transfer-within needs the name of a column, and transfer must be on. Correct or drop it."
+            )
         if self.channels:
             check_range("min_channels (--min-channels)", self.least_channels, 1, len(self.channels))
         elif self.min_channels is not None:

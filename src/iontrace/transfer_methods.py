@@ -11,7 +11,7 @@ Transfer = Literal["learned", "demixq", "frames", "off"]
 class TransferMethod(NamedTuple):
     #: In ``identity.transfer``. It has ``fit(inputs)`` for a cohort, and ``apply(inputs, model)`` for further runs.
     module: str
-    #: For the report's methods paragraph, with places for the settings.
+    #: For the report's methods paragraph, with places for the settings, and for "an " or "a nominal ".
     methods_sentence: str
     #: The name of the resumable step that keeps its interim tables, if it has any.
     step: str = ""
@@ -31,7 +31,7 @@ TRANSFER_METHODS: dict[Transfer, TransferMethod] = {
     "learned": TransferMethod(
         module="by_learning",
         methods_sentence="Identifications were transferred between runs by a score tested against decoy retention "
-        "times, at an FDR of {transfer_fdr:g}.",
+        "times, at {nominal}FDR of {transfer_fdr:g}.",
         step="score",
         controls_fdr=True,
         seeks_decoy_peptides=True,

@@ -130,9 +130,8 @@ def _add_run_options(parser: ArgumentParser) -> None:
         "--ids",
         nargs="+",
         action="extend",
-        required=True,
         metavar="FILE",
-        help="what the search engine wrote, given as the runs are",
+        help="what the search engine wrote, given as the runs are; only --transfer demixq can do without",
     )
     parser.add_argument("--skip-bad-runs", action="store_true", help=_SKIP)
     parser.add_argument("--fasta", metavar="FILE", help="find each peptide's proteins here, not in the identifications")

@@ -7,13 +7,14 @@ memory, and ``run`` gives them ones that read from the store, work on Dask and r
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar, cast
 
 import polars as pl
 import xarray as xr
 
 from iontrace.backends import get_backend
 from iontrace.identity.donors import Donors, RunFit, donors_for
+from iontrace.identity.psm_errors import ErrorSource
 from iontrace.schema import Origin
 from iontrace.settings import RunSettings
 from iontrace.signal.xics import IndexedRun, index_voltages
@@ -123,6 +124,17 @@ class Cohort(NamedTuple):
     @property
     def settings(self) -> RunSettings:
         return self.reader.settings
+
+    @property
+    def errors_from(self) -> ErrorSource | None:
+        """What wrong peptides are counted from. A result of store format 2 could count them only from decoys."""
+        from_decoys: ErrorSource | None = "decoys" if self.library["is_decoy"].values.any() else None
+        return cast(ErrorSource | None, self.library.attrs.get("errors_from", from_decoys))
+
+    @property
+    def is_unidentified(self) -> bool:
+        """No run has an identification, so the library is empty or holds features."""
+        return not self.library["n_runs_identified"].values.any()
 
     def identified(self, run: Run) -> pl.DataFrame:
         """A row for each ion that has a PSM in the run, whether or not it has a peak."""

@@ -12,7 +12,7 @@ from iontrace.identity import notes
 from iontrace.identity.channels import INDISTINCT, MISLABELLED, read_channels, with_channels
 from iontrace.identity.cohort_fdr import passing_proteins, peptide_q_values
 from iontrace.identity.library import build_decoys, build_targets, join_tallies, tally_run
-from iontrace.identity.psm_errors import N_ERRORS, N_PSMS, with_errors_by_tier
+from iontrace.identity.psm_errors import ERROR_SOURCES, N_ERRORS, N_PSMS, with_errors_by_tier
 from iontrace.schema import PRECURSORS
 from iontrace.settings import RunSettings
 from iontrace.summary import Summary
@@ -47,16 +47,22 @@ def tally_runs(psms_of_runs: Iterable[Sequence[tuple[Search, pl.DataFrame]]], ma
 def cohort_library(
     tally: pl.DataFrame, searches: Sequence[Search], fasta: pl.DataFrame | None, settings: RunSettings
 ) -> tuple[xr.Dataset, Summary]:
-    """The targets, and then the decoys if the way of transfer uses them."""
+    """The targets, and then the decoys if the way of transfer uses them.
+
+    The attribute ``errors_from`` is the least sure ``ErrorSource`` of any PSM.
+    """
     summary = Summary()
+    attrs = {
+        "errors_from": ERROR_SOURCES[tally.select(pl.max("error_source")).item() if "error_source" in tally else 0]
+    }
     if not settings.channels:
         if _has_many_labels(tally):
             summary.warnings.append(notes.unexpected_isotope_labels())
-        return _controlled_library(tally, searches, fasta, settings, summary), summary
+        return _controlled_library(tally, searches, fasta, settings, summary).assign_attrs(attrs), summary
     tally = _with_a_channel(tally, searches, settings, summary)
     unlabelled = join_tallies([tally.with_columns(peptide="unlabelled")])
     library = _controlled_library(unlabelled, searches, fasta, settings, summary)
-    return with_channels(library, tally, settings.channels), summary
+    return with_channels(library, tally, settings.channels).assign_attrs(attrs), summary
 
 
 def _with_a_channel(

@@ -16,6 +16,7 @@ PEAK_METRICS = ("area", "width_seconds", "envelope_cosine", "lower_share", "mass
 GOLDEN = (5**0.5 - 1) / 2
 #: The fraction of a library run, which donates to all.
 EVERY_FRACTION = -1
+_IS_OF_LIBRARY = pl.col("fraction") == EVERY_FRACTION
 #: Donors are on different peaks if they lie farther apart than a peak's width and so many of the warp's deviations.
 _SAME_PEAK_SPREADS = 4
 _MERGED_WIDTHS = 0.25
@@ -101,13 +102,15 @@ def best_donors(offers: list[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(offers).filter(is_kept)
 
 
-def donors_for(donors: Donors, fraction: int, group: str = "") -> pl.DataFrame:
+def donors_in_group(donors: Donors, group: str) -> pl.DataFrame:
+    """The rows of the summary that a group may use. Library runs donate to all."""
+    return donors.summary.filter(_IS_OF_LIBRARY | (pl.col("group") == group)) if group else donors.summary
+
+
+def donors_for(donors: Donors, fraction: int, group: str) -> pl.DataFrame:
     """A row for each ion that may be sought in a fraction: from that one, else a neighbour, else a library run."""
-    is_of_library = pl.col("fraction") == EVERY_FRACTION
-    distance = pl.when(is_of_library).then(1.5).otherwise((pl.col("fraction") - fraction).abs())
-    near = donors.summary.with_columns(distance=distance).filter(pl.col("distance") < 2)
-    if group:
-        near = near.filter(is_of_library | (pl.col("group") == group))
+    distance = pl.when(_IS_OF_LIBRARY).then(1.5).otherwise((pl.col("fraction") - fraction).abs())
+    near = donors_in_group(donors, group).with_columns(distance=distance).filter(pl.col("distance") < 2)
     if near["ion"].is_unique().all():  # as without fractions; the summary is in order of ions
         return near
     return near.sort("ion", "distance", -pl.col("log2_area"), "fraction").filter(pl.col("ion").is_first_distinct())

@@ -17,6 +17,7 @@ from iontrace.schema import LIBRARY
 _PRECURSOR = ("peptide", "charge", "is_decoy")
 #: Only PSMs without decoys have these.
 _BY_TIER = pl.selectors.by_name(*N_PSMS, *N_ERRORS, require_all=False)
+_ERROR_SOURCE = pl.selectors.by_name("error_source", require_all=False)
 
 
 class Library(NamedTuple):
@@ -27,7 +28,9 @@ class Library(NamedTuple):
 def tally_run(psms: pl.DataFrame) -> pl.DataFrame:
     """All that the library needs of a run's PSMs, for ``join_tallies``. Each precursor's first row counts the run."""
     n_runs = pl.struct(_PRECURSOR).is_first_distinct().cast(pl.Int64)
-    return psms.select(*_PRECURSOR, "proteins", "score", pl.col("q_value").fill_null(0), _BY_TIER, n_runs=n_runs)
+    return psms.select(
+        *_PRECURSOR, "proteins", "score", pl.col("q_value").fill_null(0), _BY_TIER, _ERROR_SOURCE, n_runs=n_runs
+    )
 
 
 def join_tallies(tallies: list[pl.DataFrame]) -> pl.DataFrame:
@@ -35,7 +38,7 @@ def join_tallies(tallies: list[pl.DataFrame]) -> pl.DataFrame:
     proteins = pl.col("proteins").explode().drop_nulls().unique()
     best = pl.col("score").max(), pl.col("q_value").min()
     sums = pl.col("n_runs").sum(), _BY_TIER.sum()
-    return pl.concat(tallies, how="diagonal").group_by(_PRECURSOR).agg(proteins, *best, *sums)
+    return pl.concat(tallies, how="diagonal").group_by(_PRECURSOR).agg(proteins, *best, *sums, _ERROR_SOURCE.max())
 
 
 def build_targets(tally: pl.DataFrame, fasta: pl.DataFrame | None, decoy_prefix: str | None) -> Library:

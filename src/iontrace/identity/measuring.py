@@ -29,6 +29,7 @@ class RunStats(NamedTuple):
     faims_volts: tuple[float, ...]
     has_mobility: bool
     n_scans: int
+    n_peaks: int
     #: What was done to the scans, as ``scan_counts`` gives it.
     scan_counts: dict[str, int]
     n_psms: int
@@ -89,6 +90,7 @@ def measure_run(
         faims_volts=tuple(voltage.faims_volts for voltage in voltages),
         has_mobility="mobility" in lcms,
         n_scans=lcms.sizes["scan"],
+        n_peaks=lcms.sizes["peak"],
         scan_counts=scan_counts(lcms),
         n_psms=int((is_placed & is_target).sum()),
         n_unplaced=int((~is_placed & is_target).sum()),

@@ -16,6 +16,7 @@ WHY_MISSING = {
     Origin.ABOVE_FDR: "no peak passes the transfer FDR",
     Origin.NO_DONOR: "no run has an identified peak to transfer",
     Origin.OTHER_FRACTION: "identified only in distant fractions",
+    Origin.OTHER_GROUP: "identified only in other groups (--transfer-within)",
     Origin.OTHER_VOLTAGE: "the run lacks the ion's FAIMS voltage",
     Origin.FEW_CHANNELS: "too few of the ion's channels have signal (--min-channels)",
 }
@@ -152,8 +153,19 @@ def runs_aligned_by_signal(n_runs: int) -> str:
 
 @note
 def measured_values(n_identified: int, n_transferred: int, transfer_fdr: float | None, share_missing: float) -> str:
+    """``transfer_fdr`` is None unless every kind of error was counted."""
     control = "" if transfer_fdr is None else f" at an FDR of {transfer_fdr:g}"
     return f"{n_identified:,} identified and {n_transferred:,} transferred values{control}; {share_missing:.1%} missing"
+
+
+@note
+def measured_features(n_values: int, share_missing: float) -> str:
+    return f"{counted(n_values, 'value')} of features, each of which counts as a protein; {share_missing:.1%} missing"
+
+
+@note
+def masses_not_calibrated() -> str:
+    return "Without identifications the masses cannot be calibrated, so each m/z is as the richest run measured it."
 
 
 @note

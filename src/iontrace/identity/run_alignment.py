@@ -16,7 +16,13 @@ import polars as pl
 from iontrace.identity.alignment import CONSENSUS_RUNS, Anchors, Consensus, Levels, Warp, fit_warp
 from iontrace.identity.cohort import Run, RunReader, Workspace, numbers_of
 from iontrace.identity.donors import EVERY_FRACTION, RunFit
-from iontrace.identity.signal_alignment import Outline, align_by_signal, calibrate_by_signal, outline_run
+from iontrace.identity.signal_alignment import (
+    Outline,
+    SignalAlignment,
+    align_by_signal,
+    calibrate_by_signal,
+    outline_run,
+)
 from iontrace.signal.curves import robust_spread
 
 AnyRun = TypeVar("AnyRun", bound=Run)
@@ -169,6 +175,17 @@ def _outline(reader: RunReader, run: Run) -> SignalReference:
     return SignalReference(run.number, outline_run(reader.open_on_cpu(run), run.fit.calibration), run.fit.warp)
 
 
+def _with_own_widths(outline: Outline, reader: RunReader, run: Run) -> RunFit:
+    """A reference without identifications keeps its masses, but its features tell its peak width and tolerance."""
+    if not (np.isnan(run.fit.calibration.offset_ppm) and outline.area.size):
+        return run.fit
+    every = np.arange(outline.area.size)
+    with_itself = SignalAlignment(run.fit.warp, every, every)
+    own = calibrate_by_signal(reader.open_on_cpu(run), outline, outline, with_itself, reader.settings.tolerance_ppm)
+    calibration = run.fit.calibration._replace(tolerance_ppm=own.tolerance_ppm, width_seconds=own.width_seconds)
+    return run.fit._replace(calibration=calibration)
+
+
 def _fit_by_anchors(consensus: AlignmentReference, reader: RunReader, run: Run) -> RunFit:
     anchors = _anchors(reader.peaks(run))
     ions, seconds = _times(anchors)
@@ -186,6 +203,7 @@ def _fit_by_signal(
     fit = run.fit
     reference = references[run.fraction]
     if run.number == reference.number:
+        fit = _with_own_widths(reference.outline, reader, run)
         is_alone = fit.warp.kind in ("none", "shift") or reader.settings.align == "signal"
         return fit._replace(warp=fit.warp._replace(kind="reference")) if is_alone else fit
     voltages = reader.open_on_cpu(run)

@@ -20,6 +20,9 @@ from iontrace.paths import PathLike, local_path
 from iontrace.pipeline import notes
 from iontrace.pipeline.cube.comparison import settings_for, stored_table
 from iontrace.pipeline.engine.executor import local_executor, progress_bars
+from iontrace.pipeline.features import cube_of_features
+from iontrace.quant.normalization import normalize
+from iontrace.quant.proteins import quantify
 from iontrace.resources import Resources
 from iontrace.schema import PROTEINS
 from iontrace.settings import CompareSettings, Correction, Imputation, Preset, Test
@@ -59,6 +62,7 @@ def compare(
     ----------
     source
         A result folder; a protein table, as a file or a data frame; or proteins as ``quantify`` returns them.
+        Unidentified features, from ``open_features`` or ``features.tsv``, are normalised and then tested one by one.
     design
         A file or a data frame. Without it, the source's own ``condition``, ``replicate`` and ``batch`` are used.
     out
@@ -107,7 +111,10 @@ def compare(
     with as_files(source, "proteins") as source_file:
         path = None if isinstance(source, xr.Dataset) else table_path(source_file)
         is_table = path is not None and not path.is_dir()
-        if path is None:
+        if (cube := cube_of_features(source_file)) is not None:
+            table = protein_table(quantify(normalize(cube.compute(), method="rt"), method="sum"))
+            warnings.append(notes.features_normalized_for_comparison())
+        elif path is None:
             table = protein_table(source_file)
         elif is_table:
             proteins = read_proteins(path)

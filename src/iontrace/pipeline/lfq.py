@@ -28,6 +28,7 @@ from iontrace.pipeline.cube.stages import adopt_cube, cube_key, quantify_cube, s
 from iontrace.pipeline.cube.table import StagedTable
 from iontrace.pipeline.cube.text_files import write_text_files
 from iontrace.pipeline.engine.job import Job, local_resources, start_job
+from iontrace.pipeline.features import cube_of_features
 from iontrace.pipeline.forecast import forecast, sizing
 from iontrace.quant.normalization import protein_names
 from iontrace.quant.study import digest, require_inputs
@@ -109,7 +110,8 @@ def lfq(
     Parameters
     ----------
     source
-        An ion table, as a file or a data frame; a result folder; or a cube, in memory or on Dask.
+        An ion table, as a file or a data frame; a result folder; or a cube, in memory or on Dask. Unidentified
+        features, as ``open_features`` gives them or as ``features.tsv``, count as a protein each.
     out
         A new folder, or one with a result, which is replaced. It may be the result that the source came from. The
         evidence, maps and PSMs of that result then stay.
@@ -235,6 +237,8 @@ def lfq(
 
 def _checked_source(source: PathLike | xr.Dataset | xr.DataArray, reading: TableSettings) -> "Path | GivenCube":
     """This runs before ``out`` is made. Otherwise an absent table with the name of ``out`` would pass for a result."""
+    if (features := cube_of_features(source)) is not None:
+        source = features
     if isinstance(source, xr.Dataset | xr.DataArray):
         from iontrace.pipeline.cube.dataset import GivenCube  # the command line need not wait for this import
 

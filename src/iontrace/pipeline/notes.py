@@ -50,3 +50,8 @@ def protein_table_hides_unlinked_samples(file: File, result: File, n_proteins: i
 @note
 def excluded_samples(samples: Sequence[str]) -> str:
     return f"{counted(len(samples), 'sample')}: {listing(samples)}"
+
+
+@note
+def features_normalized_for_comparison() -> str:
+    return "The features' areas are raw, so they were normalised by the method `rt`. For another, use `iontrace lfq`."

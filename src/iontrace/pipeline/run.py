@@ -18,6 +18,7 @@ from iontrace.io.frames import Frame, as_files, is_frame, placed_in, table_path
 from iontrace.io.psms.folders import find_identifications
 from iontrace.io.psms.formats import ROLES
 from iontrace.labels import spell_labels
+from iontrace.notes import Note
 from iontrace.paths import PathLike, Paths, local_path
 from iontrace.pipeline.engine.job import local_resources, start_job
 from iontrace.pipeline.forecast import forecast, run_forecast
@@ -51,7 +52,7 @@ from iontrace.store.results import open_proteins
 def run(
     runs: Paths,
     *,
-    ids: Paths | Frame,
+    ids: Paths | Frame | None = None,
     out: PathLike,
     design: PathLike | Frame | None = None,
     fasta: PathLike | None = None,
@@ -70,6 +71,7 @@ def run(
     preset: Preset | None = None,
     transfer: Transfer | None = None,
     transfer_fdr: float | None = None,
+    transfer_within: str | None = None,
     normalize: Normalization | None = None,
     normalize_within: Grouping | None = None,
     normalize_channels: bool = False,
@@ -94,7 +96,8 @@ def run(
     runs
         mzML or mzXML files, folders, globs or ``@list.txt``. Runs are put in order of name.
     ids
-        The PSMs: files, folders, globs or ``@list.txt``; or one data frame.
+        The PSMs: files, folders, globs or ``@list.txt``; or one data frame. Without them, ``transfer="demixq"``
+        quantifies unidentified features, each as a protein.
     out
         A new folder, or one with a result. Work that is there and still holds is reused.
     design
@@ -124,6 +127,8 @@ def run(
         What retention times are aligned by.
     transfer, transfer_fdr
         The method of match between runs (MBR), or ``"off"``, and the q-value up to which it accepts a transfer.
+    transfer_within
+        A column of the design, such as ``"tissue"``. Ions are transferred only between runs that are alike in it.
     preset
         The settings of a published workflow. An argument that is None takes its value, or else the default.
     normalize, normalize_within, normalize_channels, housekeeping
@@ -173,6 +178,7 @@ def run(
         align=align,
         transfer=transfer,
         transfer_fdr=transfer_fdr,
+        transfer_within=transfer_within,
     )
     quant = presets.resolve(
         QuantSettings,
@@ -188,6 +194,8 @@ def run(
         center_batches=center_batches,
         peptides=peptides,
     )
+    if ids is None:
+        _require_features_alone(settings, quant, {"--fasta": fasta, "--library-runs": library_runs})
     mapped = parse_columns(settings.columns, ROLES)
     resources = Resources.resolve(backend, workers, memory, scheduler)
     out = local_path(out)
@@ -195,7 +203,9 @@ def run(
     names = run_names(files)
     fasta = None if fasta is None else local_path(fasta)
     with as_files(ids, "PSMs") as id_source, as_files(design, "design") as design_source:
-        id_files, notes_of_ids = ([id_source], []) if is_frame(ids) else find_identifications(id_source, mapped)
+        id_files, notes_of_ids = [id_source] if is_frame(ids) else [], list[Note]()
+        if ids is not None and not is_frame(ids):
+            id_files, notes_of_ids = find_identifications(id_source, mapped)
         design_file = None if design is None else table_path(design_source)
         samples = read_design(
             design_file,
@@ -203,6 +213,7 @@ def run(
             of_runs=True,
             ignoring=set(names[n_sample_runs:]),
             channels=list(resolve_labels(settings.channels)),
+            group_by=settings.transfer_within,
         )
         require_inputs(samples.labels, quant, fasta is not None)
         if dry_run:
@@ -219,7 +230,7 @@ def run(
             id_files = [placed_in(job.output.staging, file) for file in id_files]
             # The library comes before the long pass over the runs, so that a wrong setting or a small disk shows early.
             psm_files, faults = store_psms(job, id_files, settings)
-            if not psm_files:
+            if id_files and not psm_files:
                 settle_faults(job, faults, skip_bad_runs, any_good=False)
             sources, account = link_psms(psm_files, names, settings)
             listed_runs = list_runs(files, names, sources, samples)
@@ -232,7 +243,7 @@ def run(
                 )
             maps = store_maps(job, listed_runs)
             good = [run.name for run in maps.runs if not run.is_library]
-            any_good = bool(good) and any(run.psms for run in maps.runs)
+            any_good = bool(good) and (ids is None or any(run.psms for run in maps.runs))
             settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=any_good)
             if maps.faults:
                 samples = samples.of_runs(names[:n_sample_runs], good)
@@ -246,6 +257,23 @@ def run(
             )
             quantify_cohort(job, "run", inputs, precursors, settings, quant, added=added)
     return open_proteins(out)
+
+
+def _require_features_alone(settings: RunSettings, quant: QuantSettings, inputs: dict[str, Any]) -> None:
+    """Of a job without identifications."""
+    if not settings.transfer_method.detects_features:
+        raise InputError(
+            "There are no identifications. Give the search engine's with --ids, or quantify unidentified features with "
+            "--transfer demixq."
+        )
+    options = inputs | {
+        "--labels": settings.labels,
+        "--transfer-within": settings.transfer_within,
+        "--housekeeping": quant.housekeeping,
+        "--align ids": settings.align == "ids" or None,
+    }
+    if given := [flag for flag, value in options.items() if value is not None]:
+        raise InputError(f"{given[0]} needs identifications. Give them with --ids, or drop it.")
 
 
 def _run_files(runs: Paths, library_runs: Paths | None, settings: RunSettings) -> tuple[list[Path], int]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from iontrace.cube import APPLIED
 from iontrace.errors import counted, spanned
-from iontrace.identity.notes import controlled_library
+from iontrace.identity.notes import controlled_library, measured_features, measured_values
 from iontrace.report.result import Result
 from iontrace.settings import QuantSettings, RunSettings, stored_settings
 from iontrace.store.results import CHANGED_CUBE
@@ -101,7 +101,20 @@ def _has_drift(result: Result) -> bool:
     return "log2_drift" in fit and bool(np.ptp(fit["log2_drift"].values, axis=1).any())
 
 
+def _is_fdr_controlled(result: Result) -> bool:
+    found = ions_summary(result.record)["found"]
+    if not (lines := list(filter(measured_values.matches, found))):  # as in store formats 1 and 2
+        return any(map(controlled_library.matches, found))
+    return all(line.facts["transfer_fdr"] is not None or not line.facts["n_transferred"] for line in lines)
+
+
 def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
+    if any(map(measured_features.matches, ions_summary(result.record)["found"])):
+        yield (
+            "Features were detected without identifications, aligned by signal, and linked and quantified as in "
+            f"{_DEMIXQ}, at a nominal FDR of {settings.transfer_fdr:g}. Each feature was treated as a protein."
+        )
+        return
     # The cohort's FDR needs decoys, and only the summary tells whether there were any.
     has_cohort_fdr = any(map(controlled_library.matches, ions_summary(result.record)["found"]))
     accepted = f"PSMs were accepted up to a q-value of {settings.max_q:g}"
@@ -128,7 +141,11 @@ def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
     method = settings.transfer_method
     # A lone run has nothing to transfer, but frames give the values of its identified ions too.
     described = TRANSFER_METHODS["off"] if is_alone and method.controls_fdr else method
-    yield described.methods_sentence.format_map(asdict(settings))
+    yield described.methods_sentence.format_map(
+        asdict(settings) | {"nominal": "an " if _is_fdr_controlled(result) else "a nominal "}
+    )
+    if settings.transfer_within:
+        yield f"Ions were transferred only between runs of the same {settings.transfer_within}."
     if result.has_runs and not is_alone and method.seeks_ions:
         n_transferred = int(result.runs["n_transferred"].sum())
         n_values = n_transferred + int(result.runs["n_identified"][: result.n_measured_runs].sum())

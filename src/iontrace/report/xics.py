@@ -13,7 +13,7 @@ from iontrace.backends import get_backend
 from iontrace.errors import InputError, listing
 from iontrace.identity.alignment import Warp
 from iontrace.identity.donors import RunFit
-from iontrace.schema import RUNS, Origin
+from iontrace.schema import NOT_SOUGHT, RUNS, Origin
 from iontrace.settings import PathLike, RunSettings, check_range, stored_settings
 from iontrace.signal.calibration import Calibration
 from iontrace.signal.curves import Curve
@@ -150,7 +150,7 @@ def _find(result: PathLike, ion: str, evidence: xr.Dataset) -> list[int]:
 def _some_runs(cells: xr.Dataset, most: int) -> list[str]:
     """Spread over the runs where the ion was sought, unless all can be drawn."""
     runs = cells["run"].values
-    if runs.size > most and (sought := ~np.isin(cells["origin"], (Origin.OTHER_FRACTION, Origin.OTHER_VOLTAGE))).any():
+    if runs.size > most and (sought := ~np.isin(cells["origin"], NOT_SOUGHT)).any():
         runs = runs[sought]
     return runs[:: -(-runs.size // most)].tolist()
 

@@ -60,7 +60,7 @@ def build_library(psms: xr.Dataset, *, fasta: PathLike | None = None, fdr: float
     proteins = None if fasta is None else read_fasta(local_path(fasta))
     library, summary = cohort_library(tally, list(searches.values()), proteins, settings)
     summary.log_warnings()
-    attrs = {"labels": settings.labels or "", "has_decoys": int(psms["file_has_decoys"].any())}
+    attrs = {"labels": settings.labels or "", "errors_from": library.attrs["errors_from"]}
     arrays = {variable.name: library[variable.name].values for variable in PRECURSORS if variable.name in library}
     all_psms = pl.concat(table for _, table in chain(*by_run.values()))
     arrays["psm_rt_seconds"] = _median_seconds(library, all_psms, settings.channels)

@@ -36,6 +36,7 @@ def match_between_runs(
     *,
     method: Transfer = RunSettings.transfer,
     fdr: float = RunSettings.transfer_fdr,
+    within: str | None = None,
     min_channels: int | None = None,
     backend: BackendName = "auto",
 ) -> xr.Dataset:
@@ -55,6 +56,9 @@ def match_between_runs(
         ``"learned"``, ``"demixq"`` or ``"frames"``; or ``"off"`` for the identified ions alone.
     fdr
         Transfers are accepted up to this q-value, run by run.
+    within
+        A coordinate of ``runs``, such as ``"batch"`` or one of your own. Ions are transferred only between runs that
+        are alike in it. Library runs donate to all.
     min_channels
         For labelled runs, the channels that an ion needs in a run. By default that is all but one.
     backend
@@ -84,9 +88,10 @@ def match_between_runs(
     _require_same_library(peaks, library)
     settings = _settings(peaks, method, fdr, min_channels)
     all_runs = _named_runs(runs, peaks)
+    if within is not None:
+        all_runs = _in_groups(all_runs, runs, within)
     require_maps(maps, [run.name for run in all_runs])
     sample_runs = [run for run in all_runs if not run.is_library]
-    has_decoys = bool(library.attrs.get("has_decoys", library["is_decoy"].any()))
     if not settings.transfer_method.seeks_decoy_peptides:
         library = library.isel(ion=~library["is_decoy"].values)
         tables = {name: table.filter(~pl.col("is_decoy")) for name, table in tables.items()}
@@ -108,7 +113,7 @@ def match_between_runs(
     origins = np.array([np.bincount(row.ions["origin"], minlength=len(Origin)) for row in rows])
     names = [run.name for run in sample_runs]
     summary = Summary(found=list(transferrer.found), warnings=warnings_of_lost_sites(sample_runs, cohort))
-    summary.warnings += warnings_of_transfer(names, origins, [row.notes for row in rows], settings, has_decoys)
+    summary.warnings += warnings_of_transfer(names, origins, [row.notes for row in rows], cohort)
     summary.log_warnings()
     attrs = {"transfer": method, "backend": reader.backend, "labels": settings.labels or ""} | summary.as_attrs()
     return (
@@ -165,6 +170,18 @@ def _named_runs(runs: xr.Dataset, peaks: xr.Dataset) -> list[NamedRun]:
             )
         )
     return named
+
+
+def _in_groups(named: list[NamedRun], runs: xr.Dataset, within: str) -> list[NamedRun]:
+    if within not in runs.variables or runs[within].dims != ("run",):
+        raise InputError(
+            f"The runs have no {within!r} to transfer within. Add it with runs.assign_coords({within}=('run', values))."
+        )
+    labels = np.where(runs[within].isnull(), "", runs[within].values.astype(str))
+    groups = ["" if run.is_library else str(label) for run, label in zip(named, labels, strict=True)]
+    if lacking := [run.name for run, group in zip(named, groups, strict=True) if not (group or run.is_library)]:
+        raise InputError(f"{within!r} is empty for the run {listing(lacking)}. Give every run a value.")
+    return [run._replace(group=group) for run, group in zip(named, groups, strict=True)]
 
 
 def _as_dataset(cohort: Cohort, transferrer: Transferrer, rows: Sequence[RunEvidence]) -> xr.Dataset:

@@ -9,12 +9,15 @@ import numpy as np
 import polars as pl
 
 from iontrace.backends.protocol import Floats, Ints
+from iontrace.errors import InputError, listing
+from iontrace.feature_names import name_features
 from iontrace.identity.cohort import Cohort, Run, Tables, numbers_of
+from iontrace.identity.feature_library import feature_library
 from iontrace.identity.run_alignment import richest_runs
 from iontrace.identity.transfer import demixq, notes
 from iontrace.identity.transfer.evidence import Measured, TransferInputs, Transferrer, add_transfers, count_scores
 from iontrace.identity.transfer.linking import build_consensus, free_features, link
-from iontrace.schema import FEATURES, Origin
+from iontrace.schema import ARE_IONS, FEATURES, Origin
 
 #: A feature is complete if it is in as many runs as this quantile of the features is.
 _COMPLETE = 0.8
@@ -27,6 +30,8 @@ class ConsensusFeatures(NamedTuple):
     entries: pl.DataFrame
     #: (entry, fraction): the runs of the consensus that have it.
     counts: Ints
+    #: There are no identified ions, so the features are the library's ions too.
+    is_unidentified: bool = False
 
 
 def fit(inputs: TransferInputs) -> Transferrer:
@@ -37,7 +42,17 @@ def fit(inputs: TransferInputs) -> Transferrer:
     detected = workspace.tables("Detecting features", partial(_detect, cohort), chosen, numbers_of(chosen))
     n_fractions = 1 + max(run.fraction for run in inputs.runs)
     consensus = workspace.once("Linking features", partial(_link, cohort, chosen, detected, n_fractions))
-    return _traced(inputs, consensus, detected)
+    if not consensus.is_unidentified:
+        return _traced(inputs, consensus, detected)
+    if consensus.entries.is_empty():
+        raise InputError(
+            f"{listing((run.name for run in chosen), 3)}: the runs have no feature in common. Check that they are of "
+            "like samples, at high resolution, or widen --ppm."
+        )
+    library = feature_library(consensus.entries.rename({"seconds": "reference_rt_seconds"}))
+    return _traced(inputs._replace(cohort=cohort._replace(library=library)), consensus, detected)._replace(
+        library=library
+    )
 
 
 def apply(inputs: TransferInputs, model: ConsensusFeatures) -> Transferrer:
@@ -56,11 +71,12 @@ def _traced(inputs: TransferInputs, consensus: ConsensusFeatures, detected: Tabl
     cvs = workspace.tables("Comparing replicates", partial(_compare, apexes, entries.height), replicates, replicates)
     group_of = {run: group[0] for group in replicates for run in group}
 
-    unidentified = consensus.entries[cohort.library.sizes["ion"] :].rename({"seconds": "reference_rt_seconds"})
+    unidentified = consensus.entries[_first_feature(cohort) :].rename({"seconds": "reference_rt_seconds"})
+    attrs = {ARE_IONS: 1} if consensus.is_unidentified else None
     return Transferrer(
         measure=partial(_transfer, cohort, apexes, cvs, group_of),
         model=consensus,
-        features=FEATURES.build(None, **unidentified.to_dict()) if unidentified.height else None,
+        features=FEATURES.build(attrs, **unidentified.to_dict()) if unidentified.height else None,
         replicates=replicates,
         found=(notes.unidentified_features(unidentified.height),),
     )
@@ -72,6 +88,11 @@ def _replicates(runs: Sequence[Run], conditions: Sequence[str]) -> list[list[int
     for run, condition in zip(runs, conditions, strict=False):
         groups[condition, run.fraction].append(run.number)
     return [group for group in groups.values() if len(group) > 1]
+
+
+def _first_feature(cohort: Cohort) -> int:
+    """Its place among the entries."""
+    return 0 if cohort.is_unidentified else cohort.library.sizes["ion"]
 
 
 def _ppm(cohort: Cohort) -> float:
@@ -90,13 +111,18 @@ def _link(cohort: Cohort, chosen: Sequence[Run], detected: Tables, n_fractions: 
         (detected.read(run.number, "features"), cohort.peak_owners(run)["ion"].to_numpy(), run.fraction)
         for run in chosen
     ]
-    return ConsensusFeatures(*build_consensus(ions, runs, n_fractions, _ppm(cohort)))
+    entries, counts = build_consensus(ions, runs, n_fractions, _ppm(cohort))
+    if not cohort.is_unidentified:
+        return ConsensusFeatures(entries, counts)
+    # A cube has its ions in order of name.
+    order = name_features(entries.rename({"seconds": "reference_rt_seconds"})).arg_sort().to_numpy()
+    return ConsensusFeatures(entries[order], counts[order], is_unidentified=True)
 
 
 def _trace(
     cohort: Cohort, entries: pl.DataFrame, decoys: pl.DataFrame, counts: Ints, detected: Tables | None, run: Run
 ) -> dict[str, pl.DataFrame]:
-    n_ions = cohort.library.sizes["ion"]
+    first_feature = _first_feature(cohort)
     owners = cohort.peak_owners(run)
     voltages = cohort.reader.open(run)
     if detected is not None and run.number in detected:
@@ -106,8 +132,8 @@ def _trace(
         features = free_features(on_cpu, run.fit, owners)
     # An added run may be of a fraction that the consensus has no run of.
     counts = np.pad(counts, ((0, 0), (0, max(run.fraction + 1 - counts.shape[1], 0))))
-    is_near = counts[n_ions:, max(run.fraction - 1, 0) : run.fraction + 2].any(axis=1)
-    wanted = np.r_[cohort.donors_of(run)["ion"].to_numpy(), n_ions + np.flatnonzero(is_near)]
+    is_near = counts[first_feature:, max(run.fraction - 1, 0) : run.fraction + 2].any(axis=1)
+    wanted = np.r_[cohort.donors_of(run)["ion"].to_numpy(), first_feature + np.flatnonzero(is_near)]
     feature, entry = link(features, entries, np.setdiff1d(wanted, owners["ion"].to_numpy()), _ppm(cohort))
     linked = features[feature].select(_OF_FEATURE).with_columns(entry=entry, is_identified=False)
     linked = pl.concat([linked, owners.select(*_OF_FEATURE, entry="ion", is_identified=True)])
@@ -167,7 +193,7 @@ def _transfer(cohort: Cohort, traced: Tables, cvs: Tables, group_of: dict[int, i
         pl.col("apex_rt_seconds").fill_null(pl.col("xic_apex_seconds")),
         mass_error_ppm="mass_error",
         ion="entry",
-        feature=pl.col("entry") - n_ions,
+        feature=pl.col("entry") - _first_feature(cohort),
         origin=origin.astype(np.uint8),
     )
     ions = cells.filter(pl.col("ion") < n_ions)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import polars as pl
+from scipy.special import expit
 
 from iontrace.backends.protocol import Floats
 from iontrace.identity.cohort import Cohort, Run, Tables, numbers_of
@@ -57,8 +58,11 @@ def fit(inputs: TransferInputs) -> Transferrer:
     model = inputs.workspace.once("Learning to score", train)
     n_sampled_runs = n_sampled if n_sampled < len(runs) else None
     outcome = notes.transfer_candidates(n_candidates, n_sampled_runs, has_learned=model.peaks is not None)
-    found = (outcome,) if n_candidates else ()
-    return Transferrer(partial(_transfer, cohort, relatives, model, sought), model=model, found=found)
+    found = [outcome] if n_candidates else []
+    if n_candidates and cohort.errors_from not in ("decoys", None):
+        share_wrong = float(expit(-model.donors.peptide[: cohort.n_targets]).mean())
+        found.insert(0, notes.wrong_donors_counted(str(cohort.errors_from), share_wrong))
+    return Transferrer(partial(_transfer, cohort, relatives, model, sought), model=model, found=tuple(found))
 
 
 def apply(inputs: TransferInputs, model: TransferModel | None) -> Transferrer:

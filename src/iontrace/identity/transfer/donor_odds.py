@@ -96,7 +96,7 @@ def _against_strays(donors: Donors, n_identified: Floats) -> Floats:
     n_agreeing = per_voter[peptides["peptide"].to_numpy()] * peptides["n_donors"].to_numpy()
     # The peptides that were never identified rightly are estimated from those that were once and twice, as a geometric
     # series. That is a lower bound, because most are far weaker.
-    n_once, n_twice = (np.count_nonzero(peptides["n_donors"] == n) for n in (1, 2))
+    n_once, n_twice = (int((peptides["n_donors"] == n).sum()) for n in (1, 2))
     n_unseen = 1.5 * n_once**2 / (n_twice + 1)
     unseen_share = np.clip(n_unseen / max(peptides.height - n_once, 1), _LEAST_UNSEEN_SHARE, 1)
     guess = 2.5 * np.log(n_agreeing) - 0.7 * peptides["log2_area"].to_numpy()

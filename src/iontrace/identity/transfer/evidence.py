@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from importlib import import_module
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,11 @@ from numpy.typing import NDArray
 
 from iontrace.backends.protocol import Flags, Floats, Ints
 from iontrace.identity.cohort import Cohort, Run, Workspace
+from iontrace.identity.donors import donors_in_group
 from iontrace.identity.transfer import notes
 from iontrace.identity.transfer.multiplets import Row, multiplet_measurer
 from iontrace.notes import Note
 from iontrace.schema import EVIDENCE, FEATURES, RUNS, Origin, Schema
-from iontrace.settings import RunSettings
 
 _SCORE_STEP = 0.25
 _SCORE_LIMIT = 16
@@ -56,6 +57,8 @@ class Transferrer(NamedTuple):
     #: What it has learned from the cohort, to be kept for runs that are added.
     model: Any = None
     features: xr.Dataset | None = None
+    #: It takes the place of the cohort's library, if that is empty.
+    library: xr.Dataset | None = None
     #: The numbers of the runs in each group of replicates, if the values depend on those.
     replicates: Sequence[Sequence[int]] = ()
     #: Lines for the summary.
@@ -94,7 +97,7 @@ class EvidenceMaker:
         n_targets = self._cohort.n_targets
         measured = self._measure(run)
         ions = _empty_row(EVIDENCE, n_targets)
-        ions["origin"][:] = _origins_if_unmeasured(self._cohort, run.faims_volts)
+        ions["origin"][:] = _origins_if_unmeasured(self._cohort, run)
         for cells in measured.cells:
             _fill(ions, cells.filter(pl.col("ion") < n_targets), "ion")
         if self._measure_multiplets:
@@ -112,13 +115,10 @@ def add_transfers(identified: pl.DataFrame, sought: pl.DataFrame, origins: pl.Da
 
 
 def warnings_of_transfer(
-    names: Sequence[str],
-    origins: Ints,
-    notes_of_runs: Sequence[tuple[Note, ...]],
-    settings: RunSettings,
-    has_decoys: bool,
+    names: Sequence[str], origins: Ints, notes_of_runs: Sequence[tuple[Note, ...]], cohort: Cohort
 ) -> list[Note]:
     """``origins`` counts each run's values by their origin. Library runs come last in ``names``, and have no notes."""
+    settings = cohort.settings
     runs_by_code = defaultdict(list)
     for name, of_run in zip(names, notes_of_runs, strict=False):
         for warning in of_run:
@@ -130,9 +130,15 @@ def warnings_of_transfer(
         warnings.append(notes.no_transfer_passes(n_refused, settings.transfer_fdr))
     if n_transferred and settings.transfer in _CAVEATS:
         warnings.append(_CAVEATS[settings.transfer]())
-    if n_transferred and settings.transfer_method.seeks_decoy_peptides and not has_decoys:
-        warnings.append(notes.transfer_without_decoy_peptides())
+    if n_transferred and settings.transfer_method.seeks_decoy_peptides and cohort.errors_from == "max_q":
+        warnings.append(notes.transfer_fdr_assumes_max_q(settings.transfer_fdr, settings.max_q))
     return warnings
+
+
+def is_fdr_controlled(notes_of_runs: Sequence[tuple[Note, ...]], cohort: Cohort) -> bool:
+    """Whether wrong peaks and wrong peptides were both counted, in every run."""
+    counts_peptides = cohort.settings.transfer_method.seeks_decoy_peptides and cohort.errors_from not in ("max_q", None)
+    return counts_peptides and not any(map(notes.no_room_for_decoy_times.matches, chain(*notes_of_runs)))
 
 
 def count_scores(score: Floats, is_decoy: Flags, is_accepted: Flags, weight: Floats | float = 1.0) -> Floats:
@@ -167,12 +173,15 @@ def _fill(row: dict[str, NDArray[Any]], cells: pl.DataFrame, key: str) -> None:
         row[name][cells[key].to_numpy()] = cells[name].to_numpy()
 
 
-def _origins_if_unmeasured(cohort: Cohort, run_volts: tuple[float, ...]) -> Ints:
+def _origins_if_unmeasured(cohort: Cohort, run: Run) -> Ints:
     origin = np.full(cohort.library.sizes["ion"], Origin.NOT_IDENTIFIED)
     if cohort.settings.transfer_method.seeks_ions:
         origin[:] = Origin.NO_DONOR
-        origin[cohort.donors.summary["ion"].to_numpy()] = Origin.OTHER_FRACTION
+        origin[cohort.donors.summary["ion"].to_numpy()] = Origin.OTHER_GROUP
+        origin[donors_in_group(cohort.donors, run.group)["ion"].to_numpy()] = Origin.OTHER_FRACTION
+    if cohort.is_unidentified:
+        origin[:] = Origin.OTHER_FRACTION
     ion_volts = cohort.library["faims_volts"].values
-    has_voltage = np.isin(ion_volts, run_volts) | (np.isnan(ion_volts) & np.isnan(run_volts).any())
+    has_voltage = np.isin(ion_volts, run.faims_volts) | (np.isnan(ion_volts) & np.isnan(run.faims_volts).any())
     origin[~has_voltage] = Origin.OTHER_VOLTAGE
     return origin[: cohort.n_targets]

@@ -47,8 +47,23 @@ def no_transfer_passes(n_candidates: int, fdr: float) -> str:
 
 
 @note
-def transfer_without_decoy_peptides() -> str:
-    return "The identifications have no decoys, so the transfer FDR counts wrong peaks but not wrong peptides."
+def wrong_donors_counted(errors_from: str, share_wrong: float) -> str:
+    """``errors_from`` is an ``ErrorSource`` other than decoys."""
+    source = {
+        "q_values": "the PSMs' q-values",
+        "error_probabilities": "the PSMs' error probabilities",
+        "max_q": "--max-q",
+    }
+    return f"an estimated {share_wrong:.1%} of wrong ions, by {source[errors_from]}; transfer counts them"
+
+
+@note
+def transfer_fdr_assumes_max_q(transfer_fdr: float, max_q: float) -> str:
+    return (
+        f"The identifications have no decoys, q-values or error probabilities. So transfers have an FDR of "
+        f"{transfer_fdr:g} only if at most {100 * max_q:g}% of the PSMs are wrong. Set --max-q to the rate that they "
+        "were filtered at, or give the search engine's whole output."
+    )
 
 
 @note

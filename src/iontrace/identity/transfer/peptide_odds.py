@@ -73,7 +73,7 @@ def _by_protein(peptides: pl.DataFrame) -> pl.Expr:
     """Right peptides crowd in a few proteins. Wrong ones fall on any, and stand alone in one that is not there."""
     is_alone = peptides["n_siblings"] == 0
     n_absent = max(_LEAST_DATABASE - peptides["protein"].n_unique(), 0)
-    return pl.col("n_siblings") - pl.lit(is_alone) * np.log1p(n_absent / max(np.count_nonzero(is_alone), 1))
+    return pl.col("n_siblings") - pl.lit(is_alone) * np.log1p(n_absent / max(int(is_alone.sum()), 1))
 
 
 def _describe_peptides(library: xr.Dataset, donors: Donors, relatives: Relatives) -> pl.DataFrame:

@@ -10,6 +10,7 @@ import polars as pl
 
 from iontrace.cube import repeats
 from iontrace.errors import InputError, listing
+from iontrace.io.design.groups import GROUP, with_groups
 from iontrace.io.design.notes import absent_fractions, skipped_fractions, spare_design_rows
 from iontrace.io.design.other_columns import OTHER, without_varying
 from iontrace.io.design.rows import read_rows
@@ -29,6 +30,8 @@ class Design(NamedTuple):
     #: In order; just an empty name if there are none.
     fractions: list[str]
     n_channels: int = 1
+    #: For each run, the group that transfer stays within; or none at all.
+    groups: Sequence[str] = ()
 
     def of_runs(self, names: Sequence[str], wanted: Sequence[str]) -> "Design":
         """For some of the runs that have these ``names``, in a new order."""
@@ -48,6 +51,7 @@ class Design(NamedTuple):
             fraction=[self.fraction[run] for run in runs],
             fractions=self.fractions,
             n_channels=self.n_channels,
+            groups=[self.groups[run] for run in runs] if self.groups else (),
         )
 
     def joined(self, other: "Design") -> "Design":
@@ -65,6 +69,7 @@ class Design(NamedTuple):
             fraction=self.fraction + other.fraction,
             fractions=self.fractions,
             n_channels=self.n_channels,
+            groups=[*self.groups, *other.groups],
         )
 
     def conditions_of_runs(self) -> list[str] | None:
@@ -112,15 +117,19 @@ def read_design(
     is_renamed: bool | None = False,
     has_fractions: bool = False,
     channels: Sequence[str] = (),
+    group_by: str | None = None,
 ) -> Design:
     """Match a design to the data's runs or samples. With both ``run`` and ``sample``, it renames them.
 
     Only runs can be fractions of a sample. A name may be one row's run and another's sample; ``is_renamed`` then says
     whether a design has named the data before, and is None if that is unknown. Unless the cohort is known to have
-    fractions, a column with just one is ignored. With ``channels``, each run has a row for each.
+    fractions, a column with just one is ignored. With ``channels``, each run has a row for each. ``group_by`` is the
+    column that gives the ``groups``.
     """
     parts = [f"{name}_{channel}" for name in names for channel in channels] if channels else list(names)
     if path is None:
+        if group_by:
+            raise InputError(f"--transfer-within needs a design with the column {group_by!r}. Give one with --design.")
         refuse_key_names("runs", parts)
         labels = {"sample": parts}
         if channels:
@@ -129,7 +138,9 @@ def read_design(
         design = Design(labels, warnings=[], sample=list(range(len(parts))), fraction=[0] * len(parts), fractions=[""])
         return _by_run(None, design, names, len(channels)) if channels else design
     with as_files(path, "design") as file:
-        frame, notes = read_rows(file, names, ignoring, has_fractions, channels if of_runs else None)
+        frame, notes = read_rows(file, names, ignoring, has_fractions, channels if of_runs else None, bool(group_by))
+        if group_by:
+            frame = with_groups(file, frame, group_by)
     design, _ = _matched(file, frame, parts, of_runs, is_renamed)
     design = design._replace(warnings=design.warnings + notes)
     return _by_run(file, design, names, len(channels)) if channels else design
@@ -159,7 +170,15 @@ def _by_run(path: Path | None, design: Design, names: Sequence[str], n_channels:
                 f"{path}: the channels of run {names[run]!r} differ in fraction, or in the samples that they are mixed "
                 "with. Give all fractions of a mixture the same sample for each channel."
             )
-    return design._replace(sample=sample, fraction=fraction, n_channels=n_channels)
+    groups = design.groups[::n_channels]
+    if mixed := [
+        names[at // n_channels] for at, group in enumerate(design.groups) if group != groups[at // n_channels]
+    ]:
+        raise InputError(
+            f"{path}: the channels of run {mixed[0]!r} differ in the column of --transfer-within, but they are "
+            "transferred together. Name a column that is the same for them."
+        )
+    return design._replace(sample=sample, fraction=fraction, n_channels=n_channels, groups=groups)
 
 
 def _matched(
@@ -195,13 +214,16 @@ def _matched(
     labels = {role: samples[role].fill_null("").to_list() for role in roles}
     place = {name: at for at, name in enumerate(labels["sample"])}
     sample = [place[name] for name in data["sample"]]
+    groups = data[GROUP].to_list() if GROUP in data else ()
     if "fraction" not in frame:
-        return Design(labels, warnings, sample=sample, fraction=[0] * len(names), fractions=[""]), samples
+        return Design(
+            labels, warnings, sample=sample, fraction=[0] * len(names), fractions=[""], groups=groups
+        ), samples
 
     # Of the whole design, so that fractions on both sides of one without data do not become neighbours.
     fractions = sorted(set(frame["fraction"]), key=_natural)
     fraction = [fractions.index(name) for name in data["fraction"]]
-    design = Design(labels, warnings, sample=sample, fraction=fraction, fractions=fractions)
+    design = Design(labels, warnings, sample=sample, fraction=fraction, fractions=fractions, groups=groups)
     return design._replace(warnings=warnings + design.absent_fractions()), samples
 
 

@@ -50,9 +50,14 @@ def add_runs(
     # `lfq` may have given the samples other names since.
     old = old._replace(design=old.design._replace(labels=sample_labels(open_datasets(job.output.store, CUBE)[0])))
     old = old._replace(summary=with_released_notes(old.summary))
+    if id_files and not any(run.psms for run in old.runs):
+        raise InputError(
+            f"{job.output.folder}: the result is of unidentified features, so it has no use for --ids. Drop that, or "
+            "give `iontrace run` all runs and their identifications; it reuses the stored maps."
+        )
     new = None
     if fresh := _not_yet_in(old, files):
-        samples = _design(design, run_names(fresh), old, list(settings.channels), refit)
+        samples = _design(design, run_names(fresh), old, settings, refit)
         new = _take_in(job, old, fresh, id_files, samples, settings, skip_bad_runs, model.precursors.library)
         if len(fresh) < len(files):
             job.summary.left_out.append(notes.runs_already_in_result(n_runs=len(files) - len(fresh)))
@@ -119,10 +124,18 @@ def _take_in(
     )
 
 
-def _design(path: Path | None, names: list[str], old: RunInputs, channels: list[str], refit: bool) -> Design:
+def _design(path: Path | None, names: list[str], old: RunInputs, settings: RunSettings, refit: bool) -> Design:
     earlier = {run.name for run in old.runs}
     has_fractions = len(old.design.fractions) > 1
-    design = read_design(path, names, of_runs=True, ignoring=earlier, has_fractions=has_fractions, channels=channels)
+    design = read_design(
+        path,
+        names,
+        of_runs=True,
+        ignoring=earlier,
+        has_fractions=has_fractions,
+        channels=list(settings.channels),
+        group_by=settings.transfer_within,
+    )
     if not set(design.fractions) <= set(old.design.fractions):
         given, theirs = (listing(filter(None, each.fractions), 12) for each in (design, old.design))
         raise InputError(

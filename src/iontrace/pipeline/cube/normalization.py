@@ -28,7 +28,7 @@ from iontrace.quant.normalizer import (
     measure_block,
     no_normalization,
 )
-from iontrace.schema import FEATURES
+from iontrace.schema import ARE_IONS, FEATURES
 from iontrace.settings import QuantSettings
 from iontrace.store.datasets import read_dataset
 from iontrace.store.tiles import ALL, Matrix, borrow_memory
@@ -83,11 +83,11 @@ def _as_span(numbers: Ints) -> slice | None:
 
 
 def unidentified_features(group: Path, n_samples: int) -> Rows | None:
-    """The features in this group of the store. None if there are none, or if the runs are not the samples."""
+    """The features in this group of the store. None unless they are other than the ions, and runs are samples."""
     if not group.exists():
         return None
     features = read_dataset(group, FEATURES, group)
-    if features.sizes["run"] != n_samples:
+    if features.sizes["run"] != n_samples or features.attrs.get(ARE_IONS):
         return None
     return Rows(Matrix(group / "area"), np.arange(n_samples), features["reference_rt_seconds"].values)
 

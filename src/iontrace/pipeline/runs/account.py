@@ -9,12 +9,12 @@ from iontrace.identity import notes
 from iontrace.identity.cohort import Cohort
 from iontrace.identity.fit_variables import calibration_variables, warp_variables
 from iontrace.identity.measuring import RunStats
-from iontrace.identity.transfer.evidence import warnings_of_transfer
+from iontrace.identity.transfer.evidence import is_fdr_controlled, warnings_of_transfer
 from iontrace.io.design.design import Design
 from iontrace.notes import Note
 from iontrace.pipeline.runs.cohort import StoredRun
 from iontrace.pipeline.runs.evidence import StoredEvidence
-from iontrace.schema import RUNS, Origin
+from iontrace.schema import NOT_SOUGHT, RUNS, Origin
 from iontrace.settings import RunSettings
 from iontrace.summary import Summary
 
@@ -27,6 +27,8 @@ def refuse_empty(runs: list[StoredRun], cohort: Cohort, evidence: StoredEvidence
         "Check that the PSMs are from these runs, and add any fixed modification that their peptides lack with "
         "--fixed-mods"
     )
+    if cohort.is_unidentified:
+        cause = "no feature passes the transfer FDR. Raise --transfer-fdr, or give identifications with --ids"
     if any(run.is_library for run in runs) and cohort.donors.summary.height:
         cause = (
             "no ion is identified here, and none could be transferred from the library runs. "
@@ -64,9 +66,9 @@ def summarise_runs(
     runs: xr.Dataset,
     run_stats: list[RunStats],
     evidence: StoredEvidence,
-    settings: RunSettings,
-    has_decoys: bool,
+    cohort: Cohort,
 ) -> None:
+    settings = cohort.settings
     totals = evidence.origins.sum(axis=0)
     summary.read.insert(0, _what_was_read(runs, run_stats, settings))
     if n_unplaced := sum(stats.n_unplaced for stats in run_stats):
@@ -76,23 +78,26 @@ def summarise_runs(
             summary.left_out.append(notes.unmeasured_values(totals[origin], origin.name))
 
     offsets = runs["mass_offset_ppm"].values
-    if not np.isnan(offsets).all():
+    if not (np.isnan(offsets).all() or cohort.is_unidentified):
         summary.found.append(notes.corrected_mass_errors(_range(offsets), _range(runs["tolerance_ppm"].values)))
     if n_by_signal := (runs["alignment"].values == "signal").sum():
         summary.found.append(notes.runs_aligned_by_signal(n_by_signal))
-    n_sought = totals.sum() - totals[[Origin.OTHER_FRACTION, Origin.OTHER_VOLTAGE]].sum()
-    is_controlled = settings.transfer_method.controls_fdr and totals[Origin.TRANSFERRED]
+    n_sought = totals.sum() - totals[NOT_SOUGHT].sum()
+    share_missing = 1 - totals[[Origin.IDENTIFIED, Origin.TRANSFERRED]].sum() / n_sought
+    is_controlled = totals[Origin.TRANSFERRED] and is_fdr_controlled(evidence.notes, cohort)
     summary.found.append(
-        notes.measured_values(
+        notes.measured_features(totals[Origin.TRANSFERRED], share_missing)
+        if cohort.is_unidentified
+        else notes.measured_values(
             n_identified=totals[Origin.IDENTIFIED],
             n_transferred=totals[Origin.TRANSFERRED],
             transfer_fdr=settings.transfer_fdr if is_controlled else None,
-            share_missing=1 - totals[[Origin.IDENTIFIED, Origin.TRANSFERRED]].sum() / n_sought,
+            share_missing=share_missing,
         )
     )
-    summary.warnings += _warnings_of_runs(runs, run_stats, settings)
+    summary.warnings += _warnings_of_runs(runs, run_stats, cohort)
     names = runs["run"].values.tolist()
-    summary.warnings += warnings_of_transfer(names, evidence.origins, evidence.notes, settings, has_decoys)
+    summary.warnings += warnings_of_transfer(names, evidence.origins, evidence.notes, cohort)
 
 
 def _range(values: Floats) -> tuple[float, float]:
@@ -114,13 +119,15 @@ def _what_was_read(runs: xr.Dataset, run_stats: list[RunStats], settings: RunSet
     )
 
 
-def _warnings_of_runs(runs: xr.Dataset, run_stats: list[RunStats], settings: RunSettings) -> list[Note]:
+def _warnings_of_runs(runs: xr.Dataset, run_stats: list[RunStats], cohort: Cohort) -> list[Note]:
+    settings = cohort.settings
+    has_ids = not cohort.is_unidentified
     names = runs["run"].values
     alignment = runs["alignment"].values
     has_faims = np.array([not np.isnan(stats.faims_volts).all() for stats in run_stats])
     cases = [
-        (notes.runs_without_psms, runs["n_psms"].values == 0),
-        (notes.uncalibrated_runs, np.isnan(runs["mass_offset_ppm"].values)),
+        (notes.runs_without_psms, has_ids & (runs["n_psms"].values == 0)),
+        (notes.uncalibrated_runs, has_ids & np.isnan(runs["mass_offset_ppm"].values)),
         (notes.runs_without_faims, has_faims.any() & ~has_faims),
         (notes.ignored_psm_scans, np.array([stats.scans_ignored for stats in run_stats])),
         (notes.runs_with_few_peaks, np.array([stats.n_anchors < stats.n_ions / 2 for stats in run_stats])),
@@ -128,6 +135,8 @@ def _warnings_of_runs(runs: xr.Dataset, run_stats: list[RunStats], settings: Run
     if settings.align == "signal":
         cases.append((notes.runs_not_aligned_by_signal, np.isin(alignment, ("shift", "line", "curve"))))
     warnings = [kind(names[applies].tolist()) for kind, applies in cases if applies.any()]
+    if not has_ids:
+        warnings.append(notes.masses_not_calibrated())
 
     unaligned = names[alignment == "none"].tolist()
     if unaligned and settings.transfer_method.seeks_ions and names.size > 1:

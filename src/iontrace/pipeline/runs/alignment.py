@@ -33,7 +33,7 @@ def gather_donors(
 ) -> Cohort:
     def work() -> tuple[xr.Dataset, pl.DataFrame, Donors]:
         # Every part's donors are held until all have been gathered, and then once more as they are merged.
-        part_bytes = _DONOR_BYTES * DONORS_PER_ION * precursors.sizes["ion"]
+        part_bytes = _DONOR_BYTES * DONORS_PER_ION * max(precursors.sizes["ion"], 1) * len({run.group for run in runs})
         n_parts = min(job.resources.reducers, max(job.resources.working_bytes // part_bytes, 1))
         offers = merge_offers(
             job.executor.map("Gathering donors", partial(gather_offers, reader), plan.batches(runs, n_parts))

@@ -24,9 +24,16 @@ def list_runs(
 ) -> list[StoredRun]:
     """The files that come after the design's runs are library runs. Runs are numbered from ``first`` on."""
     fractions = design.fraction + [EVERY_FRACTION] * (len(files) - len(design.fraction))
+    groups = [*design.groups] + [""] * (len(files) - len(design.groups))
     return [
         StoredRun(
-            number=first + at, name=name, source=file, map_name=map_file_name(file), psms=psm_sources, fraction=fraction
+            number=first + at,
+            name=name,
+            source=file,
+            map_name=map_file_name(file),
+            psms=psm_sources,
+            fraction=fractions[at],
+            group=groups[at],
         )
-        for at, (file, name, psm_sources, fraction) in enumerate(zip(files, names, sources, fractions, strict=True))
+        for at, (file, name, psm_sources) in enumerate(zip(files, names, sources, strict=True))
     ]

@@ -12,6 +12,7 @@ import xarray as xr
 
 from iontrace.declared import settings_of_step
 from iontrace.identity.cohort_library import cohort_library, tally_runs
+from iontrace.identity.feature_library import feature_library
 from iontrace.identity.library import join_tallies
 from iontrace.notes import Note
 from iontrace.pipeline.engine import plan
@@ -35,6 +36,9 @@ class Precursors(NamedTuple):
 
 def make_library(job: Job, runs: Sequence[StoredRun], fasta: pl.DataFrame | None, settings: RunSettings) -> Precursors:
     identified = [run.psms for run in runs if run.psms]
+    if not identified:
+        nothing = CacheKey("no identifications")
+        return Precursors(library=feature_library(), made=nothing, scored=nothing, summary={})
     psm_keys = [[(source.key, source.spellings) for source in sources] for sources in identified]
     step = job.step(
         "library",

@@ -48,7 +48,11 @@ def measure_identified_ions(
         run._replace(faims_volts=stats.faims_volts, fit=RunFit(stats.calibration, NO_WARP))
         for run, stats in zip(chain(*batches), run_stats, strict=True)
     ]
-    return runs, run_stats, CacheKey(fingerprint(step.made, keys, [(run.number, run.fraction) for run in runs]))
+    return (
+        runs,
+        run_stats,
+        CacheKey(fingerprint(step.made, keys, [(run.number, run.fraction, run.group) for run in runs])),
+    )
 
 
 def _measure_batch(

@@ -30,6 +30,7 @@ _SAMPLED_PSMS = 300_000
 #: A library grows with about this power of the runs.
 _GROWTH = 0.15
 _IONS_PER_PROTEIN = 8
+_PEAKS_PER_FEATURE = 70
 #: A peak takes this much in a map.
 _MAP_PEAK_BYTES = 7
 #: A peak takes at least this much in a run's file.
@@ -37,9 +38,11 @@ _FILE_PEAK_BYTES = 8
 
 
 def sample_cohort(runs: list[Path], id_files: list[Path], settings: RunSettings, n_samples: int) -> Size:
-    n_ions = _library_size(id_files, len(runs), settings) * max(len(settings.channels), 1)
+    n_ions = _library_size(id_files, len(runs), settings) * max(len(settings.channels), 1) if id_files else 0
     size = _size(runs, n_samples, n_ions, max(n_ions // _IONS_PER_PROTEIN, 1), _peaks_per_byte(runs))
-    description = f"{counted(len(runs), 'run')} of {counted(n_samples, 'sample')}, and about {counted(n_ions, 'ion')}"
+    description = (
+        f"{counted(len(runs), 'run')} of {counted(n_samples, 'sample')}, and about {counted(size.n_ions, 'ion')}"
+    )
     return size._replace(description=description, n_psm_files=len(id_files))
 
 
@@ -86,7 +89,11 @@ def require_room_for_runs(
 
 
 def _size(runs: list[Path], n_samples: int, n_ions: int, n_proteins: int, peaks_per_byte: float) -> Size:
+    """Without any ion, the features that the richest run suggests take their place."""
     sizes = [plain_bytes(run) for run in runs]
+    most_peaks = int(peaks_per_byte * max(sizes, default=0))
+    if not n_ions:
+        n_ions = n_proteins = max(most_peaks // _PEAKS_PER_FEATURE, 1)
     return Size(
         description="",
         n_samples=n_samples,
@@ -95,7 +102,7 @@ def _size(runs: list[Path], n_samples: int, n_ions: int, n_proteins: int, peaks_
         n_runs=len(runs),
         n_psm_files=len(runs),
         map_bytes=int(_MAP_PEAK_BYTES * peaks_per_byte * sum(sizes)),
-        most_peaks=int(peaks_per_byte * max(sizes, default=0)),
+        most_peaks=most_peaks,
         reading_bytes=reading_bytes(runs),
     )
 

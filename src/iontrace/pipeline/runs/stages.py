@@ -129,8 +129,7 @@ def quantify_cohort(
     with meanwhile(partial(sync_trees, [job.output.maps])):
         runs, run_stats, measured = measure_identified_ions(job, inputs.runs, precursors, reader)
     workspace = alignment_workspace(job, reader, measured, precursors)
-    n_anchors = [stats.n_anchors for stats in run_stats]
-    reference = fit_reference(runs, n_anchors, precursors.library.sizes["ion"], reader, workspace)
+    reference = fit_reference(runs, _richness(run_stats), precursors.library.sizes["ion"], reader, workspace)
     runs, reference = align_to_reference(runs, reference, reader, workspace)
     cohort = gather_donors(job, workspace, runs, precursors.library, reader)
     aligned = _Aligned(
@@ -143,10 +142,12 @@ def quantify_cohort(
     )
 
     transferrer = fit_transfer(_transfer_inputs(job, aligned))
+    if transferrer.library is not None:
+        cohort = cohort._replace(library=transferrer.library)
+        aligned = aligned._replace(cohort=cohort)
     evidence = _store_evidence(job, aligned, transferrer)
     samples = _samples(job, aligned, evidence, quant, earlier_fits={})
-    has_decoys = any(source.has_decoys for run in runs for source in run.psms)
-    _account_for_runs(job, aligned, evidence, samples, has_decoys=has_decoys)
+    _account_for_runs(job, aligned, evidence, samples)
 
     cube = store_cube(job, samples.labels, samples.source, samples.depends)
     peptide_counts = digest(inputs.fasta) if inputs.fasta is not None and quant.method == "ibaq" else None
@@ -190,8 +191,8 @@ def quantify_further_runs(
 
     evidence = _store_evidence(job, aligned, apply_transfer(_transfer_inputs(job, aligned), model.transfer))
     samples = _samples(job, aligned, evidence, QuantSettings(normalize=model.fraction_normalize), model.fractions)
-    # The result keeps the scores of the runs that the fit was made from, and has said whether it had decoys.
-    _account_for_runs(job, aligned, evidence._replace(scores=xr.Dataset()), samples, has_decoys=True)
+    # The result keeps the scores of the runs that the fit was made from.
+    _account_for_runs(job, aligned, evidence._replace(scores=xr.Dataset()), samples)
     if n_foreign := sum(stats.n_foreign for stats in run_stats):
         job.summary.left_out.append(notes.psms_outside_library(n_psms=n_foreign))
 
@@ -206,6 +207,12 @@ def _reader(job: Job, inputs: RunInputs, precursors: Precursors, settings: RunSe
     return StoredRunReader(job.backend, settings, store=job.output.store, threads=threads)
 
 
+def _richness(run_stats: list[RunStats]) -> list[int]:
+    """Each run's whole identified peaks. If no run has any, its centroids stand in."""
+    n_anchors = [stats.n_anchors for stats in run_stats]
+    return n_anchors if any(n_anchors) else [stats.n_peaks for stats in run_stats]
+
+
 def _transfer_inputs(job: Job, aligned: _Aligned) -> TransferInputs:
     settings = aligned.cohort.settings
     step_name = settings.transfer_method.step
@@ -213,7 +220,7 @@ def _transfer_inputs(job: Job, aligned: _Aligned) -> TransferInputs:
     return TransferInputs(
         cohort=aligned.cohort,
         runs=aligned.sample_runs,
-        n_anchors=[stats.n_anchors for stats in aligned.run_stats],
+        n_anchors=_richness(aligned.run_stats),
         conditions=aligned.design.conditions_of_runs(),
         workspace=StepWorkspace(job, step_name, depends, aligned.threads),
     )
@@ -264,13 +271,11 @@ def _samples(
     return samples if multiplets is None else samples._replace(source=ByChannel(samples.source, multiplets))
 
 
-def _account_for_runs(
-    job: Job, aligned: _Aligned, evidence: StoredEvidence, samples: _Samples, *, has_decoys: bool
-) -> None:
+def _account_for_runs(job: Job, aligned: _Aligned, evidence: StoredEvidence, samples: _Samples) -> None:
     runs = aligned.runs
     run_stats = aligned.run_stats
     account = describe_runs(runs, aligned.design, run_stats, evidence.origins, samples.log2_shifts)
     account = account.assign(evidence.scores.data_vars).assign_attrs(evidence.scores.attrs)
     write_dataset(job.built(RUNS), RUNS, account)
     summarise_scans(job.summary, [run.name for run in runs], [stats.scan_counts for stats in run_stats])
-    summarise_runs(job.summary, account, run_stats, evidence, aligned.cohort.settings, has_decoys)
+    summarise_runs(job.summary, account, run_stats, evidence, aligned.cohort)
