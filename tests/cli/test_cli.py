@@ -31,9 +31,9 @@ def test_only_the_first_run_compiles_and_it_says_so(tmp_path):
 
 
 def test_a_usage_error_is_one_line():
-    done = python("-m", "iontrace", "run", "a.mzML", "--out", "x")
+    done = python("-m", "iontrace", "run", "a.mzML", "--ids", "x")
     assert done.returncode == 2
-    assert done.stderr == "iontrace: error: the following arguments are required: --ids. See `iontrace run --help`.\n"
+    assert done.stderr == "iontrace: error: the following arguments are required: --out. See `iontrace run --help`.\n"
 
 
 @pytest.mark.parametrize(

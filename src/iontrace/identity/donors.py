@@ -19,7 +19,7 @@ EVERY_FRACTION = -1
 _IS_OF_LIBRARY = pl.col("fraction") == EVERY_FRACTION
 #: Donors are on different peaks if they lie farther apart than a peak's width and so many of the warp's deviations.
 _SAME_PEAK_SPREADS = 4
-_MERGED_WIDTHS = 0.25
+_MERGED_WIDTHS = 0.4
 #: What decides where a donor's ion is sought.
 PLACE = ("fraction", "group")
 _KEY = ("precursor", "faims_volts", *PLACE)

@@ -61,7 +61,7 @@ def with_errors_by_tier(psms: pl.DataFrame, score_name: str | None, max_q: float
         q_values = np.zeros(places.size)
         q_values[tie] = keys["q_value"].fill_null(0).to_numpy()
         if source == "q_values":
-            n_wrong = _errors_down_to(places, q_values)
+            n_wrong = _errors_down_to(places, q_values, max_q)
         else:
             n_wrong = max_q * psms.height * (places / psms.height) ** _ERROR_POWER
         errors = (np.diff(n_wrong, prepend=0) / n_tied)[tie]
@@ -72,11 +72,12 @@ def with_errors_by_tier(psms: pl.DataFrame, score_name: str | None, max_q: float
     return psms.with_columns(**counts, error_source=ERROR_SOURCES.index(source))
 
 
-def _errors_down_to(places: Floats, q_values: Floats) -> Floats:
+def _errors_down_to(places: Floats, q_values: Floats, max_q: float) -> Floats:
     """The wrong PSMs among the best so many."""
     # A q-value is exact at the last PSM that has it.
     is_last = np.r_[q_values[1:] > q_values[:-1], True]
     ends = places[is_last]
-    # Above the first decoy, where the q-value is 0, one wrong target is to be expected.
-    n_wrong = q_values[is_last] * ends + (q_values[0] == 0)
+    # Above the first decoy, where the q-value is 0, one wrong target is to be expected. A very short list is trusted
+    # to be well within the rate that it was accepted at.
+    n_wrong = q_values[is_last] * ends + (q_values[0] == 0) * min(1, max_q * places[-1] / 2)
     return np.interp(places, ends, n_wrong) * np.minimum(places / ends[0], 1) ** _ERROR_POWER

@@ -54,7 +54,8 @@ def test_voltage_is_part_of_an_ions_identity_and_optional(method, tmp_path, cli)
     write_run(tmp_path, "a", [(-45, None, 8e6), (-65, None, 1e6)], some(0) + some(1))
     write_run(tmp_path, "b", [(-45, None, 1e6), (-65, None, 8e6)], some(1, 2))
     write_run(tmp_path, "c", [(None, None, 3e6)], some(0))
-    printed = cli("run", tmp_path, "--ids", tmp_path, "--out", out := tmp_path / "out", "--transfer", method)
+    options = "--transfer", method, "--transfer-fdr", 0.05
+    printed = cli("run", tmp_path, "--ids", tmp_path, "--out", out := tmp_path / "out", *options)
     assert "FAIMS at -65, -45 V" in printed
     assert "No FAIMS in 'c'" in printed
     evidence = it.open_evidence(out).compute()

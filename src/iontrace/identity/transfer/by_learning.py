@@ -76,35 +76,31 @@ def _count_decoy_times(cohort: Cohort) -> int:
     return SMALL_DRAWS if cohort.n_targets < SMALL_LIBRARY else 1
 
 
-def _seek(cohort: Cohort, relatives: Relatives, run: Run) -> dict[str, pl.DataFrame]:
+def _seek(cohort: Cohort, relatives: Relatives, run: Run, *, has_witnesses: bool = True) -> dict[str, pl.DataFrame]:
     """The ``candidates`` whose peak is free, and as ``reasons`` each sought ion's origin in case it has none."""
     library = cohort.library
-
-    def with_relatives(table: pl.DataFrame) -> pl.DataFrame:
-        ions = table["ion"].to_numpy()
-        return table.with_columns(
-            peptide=relatives.peptide[ions], protein=relatives.protein[ions], is_decoy=library["is_decoy"].values[ions]
-        )
-
     owners = cohort.peak_owners(run)
     measured_ions = owners["ion"].to_numpy()
     if "leader" in library:
         measured_ions = library["leader"].values[measured_ions]
     donors = cohort.donors_of(run)
-    sought = with_relatives(donors.filter(~pl.col("ion").is_in(pl.Series(measured_ions).implode())))
+    donor_ions = donors["ion"].to_numpy()
+    donors = donors.with_columns(
+        peptide=relatives.peptide[donor_ions],
+        protein=relatives.protein[donor_ions],
+        is_decoy=library["is_decoy"].values[donor_ions],
+    )
+    sought = donors.filter(np.isin(donor_ions, measured_ions, invert=True, kind="table"))
     ions = sought["ion"].to_numpy()
     # A peptide's charge states share their decoy times, where an isomer then shows with all of its own.
     turn = np.unique(relatives.peptide[ions], return_inverse=True)[1]
     parts = []
     for voltage in cohort.reader.open(run):
         is_here = voltage.has_voltage(library["faims_volts"].values[ions])
-        parts.append(seek_ions(voltage, library, ions[is_here], turn[is_here], run.fit, _count_decoy_times(cohort)))
+        turn_here = turn[is_here] if has_witnesses else None
+        parts.append(seek_ions(voltage, library, ions[is_here], turn_here, run.fit, _count_decoy_times(cohort)))
     candidates, reasons = (pl.concat(tables) for tables in zip(*parts, strict=True))
-
-    whole = owners.filter("is_anchor")
-    predicted_seconds = run.fit.warp.to_run(library["reference_rt_seconds"].values[whole["ion"].to_numpy()])
-    identified = with_relatives(whole.select("ion", "area", offset_seconds=pl.col("seconds") - predicted_seconds))
-    identified = identified.join(donors.select("ion", "log2_area"), on="ion", maintain_order="left")
+    identified = _identified_witnesses(cohort, run, owners, donors) if has_witnesses else None
 
     targets = owners.filter(~pl.col("is_decoy"))
     is_taken = owned(candidates, targets, run.fit.calibration.tolerance_ppm, cohort.settings.mobility_window)
@@ -115,13 +111,22 @@ def _seek(cohort: Cohort, relatives: Relatives, run: Run) -> dict[str, pl.DataFr
     }
 
 
+def _identified_witnesses(cohort: Cohort, run: Run, owners: pl.DataFrame, donors: pl.DataFrame) -> pl.DataFrame:
+    """The run's whole identified peaks, with their donors and their offset from the predicted time."""
+    whole = owners.select("ion", "area", "seconds", "is_anchor").filter("is_anchor")
+    predicted_seconds = run.fit.warp.to_run(cohort.library["reference_rt_seconds"].values[whole["ion"].to_numpy()])
+    whole = whole.with_columns(offset_seconds=pl.col("seconds") - predicted_seconds)
+    of_donors = donors.select("ion", "peptide", "protein", "is_decoy", "log2_area")
+    return whole.join(of_donors, on="ion", maintain_order="left")
+
+
 def _transfer(cohort: Cohort, relatives: Relatives, model: TransferModel, sought: Tables | None, run: Run) -> Measured:
     is_sampled = sought is not None and run.number in sought
     if sought is not None and is_sampled:
         candidates = sought.read(run.number, "candidates")
         reasons = sought.read(run.number, "reasons")
     else:
-        candidates, reasons = _seek(cohort, relatives, run).values()
+        candidates, reasons = _seek(cohort, relatives, run, has_witnesses=model.has_witnesses).values()
     contest = compete(candidates, model, run.fit)
     best, is_pooled = accept_transfers(contest, model, cohort.settings.transfer_fdr)
     warnings = []

@@ -33,12 +33,12 @@ _PEPTIDE_SPACING = 1.0005
 
 
 def seek_ions(
-    run: IndexedRun, library: xr.Dataset, ions: Ints, turn: Ints, fit: RunFit, n_draws: int
+    run: IndexedRun, library: xr.Dataset, ions: Ints, turn: Ints | None, fit: RunFit, n_draws: int
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Return the candidates, and each ion's ``origin`` in case none at its predicted time is accepted.
 
     A candidate's ``draw`` is 0 at the predicted time, and counts the ion's decoys from 1. Ions of the same
-    ``turn`` have their decoys at the same times.
+    ``turn`` have their decoys at the same times. By default each has its own.
     """
     width = max(fit.calibration.width_seconds, 2 * run.cycle_seconds)
     ppm = fit.calibration.tolerance_ppm
@@ -54,10 +54,11 @@ def seek_ions(
     draw = np.repeat(np.arange(1 + n_draws), near.size)
     mobility = library["reference_mobility"].values[ions[ion_of_target]] * fit.mobility_factor
     targets = Targets.from_library(library, ions[ion_of_target], seconds[ion_of_target], mobility)
+    turn = np.arange(near.size) if turn is None else turn[near]
     for number in range(n_draws):
         decoys = draw == number + 1
         targets.mz[decoys], targets.seconds[decoys] = _decoy_places(
-            run, targets.take(decoys), turn[near], window[near], width, number
+            run, targets.take(decoys), turn, window[near], width, number
         )
     is_shifted = np.zeros(ions.size, bool)
     is_shifted[near] = targets.seconds[draw == 1] == seconds[near]

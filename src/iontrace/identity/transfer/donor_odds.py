@@ -29,6 +29,8 @@ MIN_DOUBTS = 10
 _DISSENT_FACTOR, _LEAST_ODDS = 25, 0.002
 #: However large the cohort, so many peptides are never identified rightly, for each one that is.
 _LEAST_UNSEEN_SHARE = 0.2
+#: Of isomers, those that elute too near for their donors to show as strays.
+_COELUTING_SHARE = 0.07
 
 
 class DonorOdds(NamedTuple):
@@ -40,20 +42,26 @@ class DonorOdds(NamedTuple):
     peak: Floats
 
 
+class _StrayOdds(NamedTuple):
+    #: That all donors are an isomer's: for each row of ``Donors.peptides``, and for each ion of the library.
+    of_peptides: Floats
+    of_ions: Floats
+
+
 def donor_odds(library: xr.Dataset, donors: Donors, relatives: Relatives, threads: int = 1) -> DonorOdds:
     sequence = pl.Series(library["sequence"].values.tolist()).rank("dense").to_numpy().astype(np.int64)
     fold = np.zeros(relatives.peptide.max() + 1, np.int64)
     fold[relatives.peptide] = sequence % FOLDS
 
-    n_identified = np.bincount(relatives.peptide, library["n_runs_identified"].values).astype(np.float64).clip(1)
-    odds = np.exp(-_against_rivals(donors, fold, threads)) + np.exp(-_against_strays(donors, n_identified))
+    strays = _stray_odds(library, donors, relatives)
+    odds = np.exp(-_against_rivals(donors, fold, threads)) + strays.of_peptides
     dissent = donors.peptides["dissent"].to_numpy()
     peak_odds = np.zeros(fold.size)
     peak_odds[donors.peptides["peptide"].to_numpy()] = odds + _DISSENT_FACTOR * dissent * (odds + _LEAST_ODDS)
     with np.errstate(divide="ignore"):
-        peak = -np.log(peak_odds)
+        peak = -np.log(peak_odds[relatives.peptide] + strays.of_ions)
     peptide = peptide_log_odds(library, donors, relatives, fold, threads)
-    return DonorOdds(fold=fold[relatives.peptide], peptide=peptide[relatives.peptide], peak=peak[relatives.peptide])
+    return DonorOdds(fold=fold[relatives.peptide], peptide=peptide[relatives.peptide], peak=peak)
 
 
 def _against_rivals(donors: Donors, fold: Ints, threads: int) -> Floats:
@@ -80,24 +88,39 @@ def _against_rivals(donors: Donors, fold: Ints, threads: int) -> Floats:
     return learned_log_odds(rows.select(**features), guess, is_rival, fold[peptide], threads=threads)[~is_rival]
 
 
-def _against_strays(donors: Donors, n_identified: Floats) -> Floats:
-    """An isomer seldom passes. Nor is a weak ion identified often, but an intense one would be.
-
-    ``n_identified`` counts each peptide's identifications in all runs, of which the donors are a sample.
-    """
+def _stray_odds(library: xr.Dataset, donors: Donors, relatives: Relatives) -> _StrayOdds:
     peptides = donors.peptides
+    of_ions = np.zeros(relatives.peptide.size)
     if donors.strays.height < MIN_DOUBTS:
-        return np.full(peptides.height, np.inf)
-    n_voters = peptides["n_donors"].to_numpy() / (1 - peptides["dissent"].to_numpy())
-    per_voter = np.zeros(n_identified.size)
-    per_voter[peptides["peptide"].to_numpy()] = n_identified[peptides["peptide"].to_numpy()] / n_voters
-    n_strays = per_voter[donors.strays["peptide"].to_numpy()] @ donors.strays["n_donors"].to_numpy()
+        return _StrayOdds(np.zeros(peptides.height), of_ions)
+    # The donors are a sample of the identifications, and each stands for its share of them.
+    n_runs = library["n_runs_identified"].values.clip(1)
+    per_donor = np.bincount(relatives.peptide, n_runs).astype(np.float64)
+    n_agreeing = per_donor[peptides["peptide"].to_numpy()] * (1 - peptides["dissent"].to_numpy())
+    per_donor[peptides["peptide"].to_numpy()] = n_agreeing / peptides["n_donors"].to_numpy()
+    n_strays = per_donor[donors.strays["peptide"].to_numpy()] @ donors.strays["n_donors"].to_numpy()
 
-    n_agreeing = per_voter[peptides["peptide"].to_numpy()] * peptides["n_donors"].to_numpy()
-    # The peptides that were never identified rightly are estimated from those that were once and twice, as a geometric
-    # series. That is a lower bound, because most are far weaker.
-    n_once, n_twice = (int((peptides["n_donors"] == n).sum()) for n in (1, 2))
+    guess = _seldom_for_its_area(n_agreeing, peptides["log2_area"].to_numpy())
+    shift = shift_for_count(guess, _unseen_share(peptides["n_donors"]) * n_strays, n_agreeing)
+    # An isomer that elutes beside the peptide can also supply just one of its charge states.
+    areas = donors.summary.group_by("ion").agg(pl.col("log2_area").max())
+    ions = areas["ion"].to_numpy()
+    of_ions[ions] = _COELUTING_SHARE * np.exp(
+        -_seldom_for_its_area(n_runs[ions], areas["log2_area"].to_numpy()) - shift
+    )
+    return _StrayOdds(np.exp(-guess - shift), of_ions)
+
+
+def _seldom_for_its_area(n_identified: Floats, log2_area: Floats) -> Floats:
+    """Log odds, but for a constant. An isomer seldom passes. Nor is a weak ion identified often, but an intense one is."""
+    return 2.5 * np.log(n_identified) - 0.7 * log2_area
+
+
+def _unseen_share(n_donors: pl.Series) -> float:
+    """The peptides that no run identified rightly, for each that several did.
+
+    A geometric series goes on from those with two donors and one. It falls short, since most are far weaker.
+    """
+    n_once, n_twice = (int((n_donors == n).sum()) for n in (1, 2))
     n_unseen = 1.5 * n_once**2 / (n_twice + 1)
-    unseen_share = np.clip(n_unseen / max(peptides.height - n_once, 1), _LEAST_UNSEEN_SHARE, 1)
-    guess = 2.5 * np.log(n_agreeing) - 0.7 * peptides["log2_area"].to_numpy()
-    return guess + shift_for_count(guess, unseen_share * n_strays, n_agreeing)
+    return float(np.clip(n_unseen / max(n_donors.len() - n_once, 1), _LEAST_UNSEEN_SHARE, 1))

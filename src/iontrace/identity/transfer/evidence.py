@@ -130,7 +130,7 @@ def warnings_of_transfer(
         warnings.append(notes.no_transfer_passes(n_refused, settings.transfer_fdr))
     if n_transferred and settings.transfer in _CAVEATS:
         warnings.append(_CAVEATS[settings.transfer]())
-    if n_transferred and settings.transfer_method.seeks_decoy_peptides and cohort.errors_from == "max_q":
+    if n_transferred + n_refused and settings.transfer_method.seeks_decoy_peptides and cohort.errors_from == "max_q":
         warnings.append(notes.transfer_fdr_assumes_max_q(settings.transfer_fdr, settings.max_q))
     return warnings
 

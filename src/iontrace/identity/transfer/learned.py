@@ -24,6 +24,8 @@ from iontrace.threads import map_in_order
 #: A run with fewer peaks could afford under ten decoys at an FDR of 1%, and is pooled with others. The FDR that was
 #: asked for plays no part, so that q-values do not depend on it.
 LEAST_PEAKS_ALONE = 1000
+#: A false peak is transferred only if the true one does not beat it, which is so about this often.
+_SHARE_UNOPPOSED = 0.35
 #: In a pooled run, this many errors are put down to chance.
 POOLED_ALLOWANCE = 1
 #: Decoys at another mass vouch for less. In a small library, a peak that has only those must look clearly true.
@@ -46,6 +48,8 @@ class TransferModel(NamedTuple):
     #: The pooled runs' scores, ascending, and their q-values.
     pooled_score: Floats
     pooled_q: Floats
+    #: A model of store format 2 has none. Runs that are added to it are scored as its earlier ones were.
+    has_witnesses: bool = False
 
 
 def training_runs(n_ions: int, n_runs: int) -> int:
@@ -75,6 +79,7 @@ def train_model(
         mobility_window=mobility_window,
         pooled_score=np.empty(0),
         pooled_q=np.empty(0),
+        has_witnesses=True,
     )
     pool = pl.concat(map_in_order(lambda run: compete(run[0], model, run[1]).filter("wins"), runs, threads))
     q_values = transfer_q_values(_ranking(pool, model), 1 / n_draws)
@@ -134,7 +139,8 @@ def compete(candidates: pl.DataFrame, model: TransferModel, fit: RunFit) -> pl.D
     # The odds that another peak in the same window is the right one.
     rivalry = (np.bincount(search, odds)[search] / odds - 1).clip(0)
     of_donors = np.exp(-model.donors.peptide[ion]) + np.exp(-model.donors.peak[ion])
-    score = -np.log(np.exp(-log_odds) + rivalry + of_donors)
+    share_unopposed = _SHARE_UNOPPOSED if model.has_witnesses else 1
+    score = -np.log(share_unopposed * (np.exp(-log_odds) + rivalry) + of_donors)
 
     # From here on, rows are those of each search's best candidate, the likeliest first.
     rows = np.argsort(-log_odds, kind="stable")
