@@ -1,6 +1,7 @@
-"""Accuracy of every protein estimator on two public spike-in tables, and of the DeMix-Q preset on a simulated one.
+"""Accuracy of every protein estimator on two public spike-in tables, of the DeMix-Q preset on a simulated one, and of
+match between runs beside FlashLFQ's.
 
-python -m benchmarks.accuracy [estimators] [iprg] [--data DIR] [--seeds N...]
+python -m benchmarks.accuracy [estimators] [iprg] [transfer] [--data DIR] [--seeds N...]
 """
 
 import argparse
@@ -17,6 +18,7 @@ import xarray as xr
 
 import iontrace as it
 from benchmarks.harness import Bench
+from benchmarks.transfer_peer import beside_flashlfq
 from iontrace.settings import Estimator, SimulationSettings
 from iontrace.simulate.cohort import simulate_cohort
 from iontrace.simulate.physics import Physics
@@ -106,18 +108,22 @@ def iprg(bench: Bench, seed: int, peptides: int) -> Iterator[Row]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help="estimators or iprg; default: both")
+    parser.add_argument("parts", nargs="*", metavar="PART", help="estimators, iprg or transfer; default: all")
     parser.add_argument("--data", type=Path, help="the public test data, for the estimators")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--work", type=Path, default=Path(__file__).parent / ".work")
     options = parser.parse_args()
-    parts = set(options.parts or ("estimators", "iprg"))
-    if parts - {"estimators", "iprg"} or ("estimators" in parts and not options.data):
-        parser.error("the parts are estimators, which needs --data, and iprg")
+    known = {"estimators", "iprg", "transfer"}
+    parts = set(options.parts) or known
+    if parts - known or ("estimators" in parts and not options.data):
+        parser.error("the parts are estimators, which needs --data, iprg and transfer")
     logging.getLogger("iontrace").setLevel(logging.ERROR)
     tables = list(estimators(options.data)) if "estimators" in parts else []
+    bench = Bench(options.work.absolute(), quick=False)
+    if "transfer" in parts:
+        rows = pl.DataFrame([{"seed": seed} | row for seed in options.seeds for row in beside_flashlfq(bench, seed)])
+        tables += [rows.to_dicts(), rows.drop("seed").group_by("case", maintain_order=True).mean().to_dicts()]
     if "iprg" in parts:
-        bench = Bench(options.work.absolute(), quick=False)
         tables.append([row for seed in options.seeds for row in iprg(bench, seed, 24_000)])
     style = {"tbl_formatting": "MARKDOWN", "tbl_hide_column_data_types": True, "tbl_hide_dataframe_shape": True}
     with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=400, float_precision=4, **style):

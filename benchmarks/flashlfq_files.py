@@ -1,4 +1,4 @@
-"""The table of PSMs that FlashLFQ reads, and the table of peptides that it writes."""
+"""The table of PSMs that FlashLFQ reads, and the tables of peptides and peaks that it writes."""
 
 from pathlib import Path
 
@@ -58,4 +58,21 @@ def read_peptides(folder: Path) -> pl.DataFrame:
         run=pl.col("variable").str.strip_prefix("Intensity_"),
         peptide=pl.col("Sequence").str.replace_many(list(_MODIFICATIONS.values()), list(_MODIFICATIONS)),
         area=pl.col("value").cast(pl.Float64),
+    ).filter(pl.col("area") > 0)
+
+
+def read_peaks(folder: Path, fdr: float) -> pl.DataFrame:
+    """The peaks of targets that are of one peptide. The file lists transfers that do not pass too."""
+    peaks = pl.read_csv(folder / "QuantifiedPeaks.tsv", separator="\t", infer_schema=False)
+    is_transfer = pl.col("Peak Detection Type") == "MBR"
+    passes = (pl.col("PIP Q-Value").cast(pl.Float64) <= fdr) & (pl.col("Random RT") == "False")
+    peaks = peaks.filter(
+        ~is_transfer | passes, pl.col("Decoy Peptide") == "False", pl.col("Full Sequences Mapped") == "1"
+    )
+    return peaks.select(
+        run=pl.col("File Name"),
+        peptide=pl.col("Full Sequence").str.replace_many(list(_MODIFICATIONS.values()), list(_MODIFICATIONS)),
+        area=pl.col("Peak intensity").cast(pl.Float64),
+        apex_rt_seconds=60 * pl.col("Peak RT Apex").cast(pl.Float64, strict=False),
+        is_transfer=is_transfer,
     ).filter(pl.col("area") > 0)

@@ -1,6 +1,6 @@
 """Accuracy of transfer and alignment: against simulated truths, and on real runs.
 
-python -m benchmarks.transfer [bulk] [cells] [hiding] [signal] [--seeds N...] [--data DIR]
+python -m benchmarks.transfer [bulk] [cells] [rates] [gaps] [thresholds] [hiding] [signal] [--seeds N...] [--data DIR]
 """
 
 import argparse
@@ -14,18 +14,25 @@ import polars as pl
 
 import iontrace as it
 from benchmarks import aligning, hiding
+from benchmarks.builds import CURRENT, RELEASE, install_baseline
 from benchmarks.harness import Bench
-from iontrace.schema import Origin
+from benchmarks.transfer_cases import (
+    CELLS,
+    TRANSFERRED,
+    Row,
+    errors_and_gaps,
+    gaps,
+    quantified_by,
+    rates,
+    simulated,
+    thresholds,
+)
 from iontrace.settings import SimulationSettings
 from iontrace.simulate.accuracy import judged_cells
 from iontrace.simulate.cohort import simulate_cohort
 from iontrace.simulate.physics import Physics
 
 BULK = {"peptides": 25_000, "conditions": 4, "replicates": 3}
-CELLS = {"peptides": 8000, "replicates": 8, "load": 0.12, "blanks": 2, "library_runs": 1, "two_species": True}
-CELL_PHYSICS = Physics(biological_log2_spread=0.5, writes_fragments=False)
-_TRANSFERRED = pl.col("origin") == Origin.TRANSFERRED.value
-Row = dict[str, object]
 
 
 def quantified(data: Path, out: Path, **options: object) -> pl.DataFrame:
@@ -52,10 +59,10 @@ def bulk(bench: Bench, seed: int) -> Iterator[Row]:
     for method in ("learned", "demixq", "frames"):
         cells = quantified(data, out, transfer=method, transfer_fdr=0.05)
         cvs = {f"CV % {kind}": 100 * median_cv(out, kind) for kind in ("none", "directlfq", "rt")}
-        # Runs of this size are not pooled, so a stricter rate only cuts at another q-value.
+        # A stricter rate only cuts at another q-value.
         for fdr in (1,) if method == "frames" else (0.05, 0.01):
-            kept = cells.with_columns(pl.col("measured") & ~(_TRANSFERRED & (pl.col("q_value").fill_nan(0) > fdr)))
-            moved = kept.filter("measured", _TRANSFERRED)
+            kept = cells.with_columns(pl.col("measured") & ~(TRANSFERRED & (pl.col("q_value").fill_nan(0) > fdr)))
+            moved = kept.filter("measured", TRANSFERRED)
             yield {
                 "case": method if method == "frames" else f"{method} at {fdr:.0%}",
                 "unidentified %": 100 * (1 - cells["identified"].mean()),
@@ -72,22 +79,12 @@ def bulk(bench: Bench, seed: int) -> Iterator[Row]:
 
 
 def cells(bench: Bench, seed: int) -> Iterator[Row]:
-    data, out = bench.work / f"cells-{seed}", bench.work / f"cells-{seed}-result"
-    simulate_cohort(
-        data, SimulationSettings(**CELLS | ({"peptides": 2000} if bench.quick else {}), seed=seed), CELL_PHYSICS
+    with simulated(bench, seed, CELLS) as data:
+        judged = quantified_by(CURRENT, data)
+    in_blanks = judged.filter(pl.col("run").str.starts_with("blank")).group_by("run").agg(share=TRANSFERRED.mean())
+    yield {"case": "learned at 1%", "fullest blank % of library": 100 * in_blanks["share"].max()} | errors_and_gaps(
+        judged
     )
-    judged = quantified(data, out)
-    in_blanks = judged.filter(pl.col("run").str.starts_with("blank")).group_by("run").agg(share=_TRANSFERRED.mean())
-    moved = judged.filter(_TRANSFERRED)
-    yield {
-        "case": "learned at 1%",
-        "transfers": moved.height,
-        "false %": 100 * moved["is_false"].mean(),
-        "absent species %": 100 * (moved["true_area"] == 0).sum() / moved.height,
-        "fullest blank % of library": 100 * in_blanks["share"].max(),
-    }
-    for folder in (data, out):
-        shutil.rmtree(folder)
 
 
 def hidden(bench: Bench, seed: int, data: Path) -> Iterator[Row]:
@@ -102,9 +99,15 @@ def hidden(bench: Bench, seed: int, data: Path) -> Iterator[Row]:
         }
 
 
+_SIMULATED = {"bulk": bulk, "cells": cells, "rates": rates, "gaps": gaps, "thresholds": thresholds}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.transfer", description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="+", choices=("bulk", "cells", "hiding", "signal"))
+    parser.add_argument("names", nargs="+", choices=(*_SIMULATED, "hiding", "signal"))
+    parser.add_argument(
+        "--baseline", nargs="?", const=RELEASE, metavar="COMMIT", help="also run this; by default the release"
+    )
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3, 4, 5])
     parser.add_argument("--data", type=Path, help="the public test data, for hiding and signal")
     parser.add_argument("--quick", action="store_true", help="small inputs, to see that everything works")
@@ -114,13 +117,15 @@ def main() -> None:
         parser.error("hiding and signal need --data")
     logging.getLogger("iontrace").setLevel(logging.ERROR)
     bench = Bench(options.work.absolute(), options.quick)
-    seeded = {"bulk": bulk, "cells": cells, "hiding": lambda bench, seed: hidden(bench, seed, options.data)}
-    with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=200, float_precision=2, tbl_formatting="MARKDOWN"):
+    if options.baseline:
+        bench.baseline = install_baseline(bench.work, options.baseline)
+    seeded = _SIMULATED | {"hiding": lambda bench, seed: hidden(bench, seed, options.data)}
+    with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=320, float_precision=2, tbl_formatting="MARKDOWN"):
         for name in options.names:
             if name == "signal":
                 print(*aligning.report(bench, options.data), sep="\n")
                 continue
-            rows = pl.DataFrame({"seed": seed} | row for seed in options.seeds for row in seeded[name](bench, seed))
+            rows = pl.DataFrame([{"seed": seed} | row for seed in options.seeds for row in seeded[name](bench, seed)])
             print(
                 name,
                 rows,

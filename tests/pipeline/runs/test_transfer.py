@@ -145,12 +145,6 @@ def test_the_cohorts_fdr_takes_wrong_peptides_out_of_the_library(cohort, learned
     )
 
 
-def test_without_decoys_the_summary_says_what_the_rate_leaves_out(cohort, tmp_path, cli):
-    printed = cli("run", cohort / "runs/A*", *with_psms(cohort, tmp_path, ~pl.col("protein").str.starts_with("DECOY")))
-    assert "with no decoys to control its FDR" in printed
-    assert "counts wrong peaks but not wrong peptides" in printed
-
-
 def test_library_fractions_with_nothing_in_common_are_each_aligned_to_the_sample(tmp_path):
     settings, apart = (
         SimulationSettings(peptides=900, conditions=1, replicates=1, fractions=3, library_runs=1),

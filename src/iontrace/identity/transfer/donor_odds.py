@@ -112,7 +112,7 @@ def _stray_odds(library: xr.Dataset, donors: Donors, relatives: Relatives) -> _S
 
 
 def _seldom_for_its_area(n_identified: Floats, log2_area: Floats) -> Floats:
-    """Log odds, but for a constant. An isomer seldom passes. Nor is a weak ion identified often, but an intense one is."""
+    """Log odds, but for a constant. An isomer seldom passes, while an intense ion is identified often."""
     return 2.5 * np.log(n_identified) - 0.7 * log2_area
 
 

@@ -62,7 +62,7 @@ def transfer_fdr_assumes_max_q(transfer_fdr: float, max_q: float) -> str:
     return (
         f"The identifications have no decoys, q-values or error probabilities. So transfers have an FDR of "
         f"{transfer_fdr:g} only if at most {100 * max_q:g}% of the PSMs are wrong. Set --max-q to the rate that they "
-        "were filtered at, or give the search engine's whole output."
+        "were filtered at, or give their q-values or decoys. A column of PEPs is named with --columns e_value=NAME."
     )
 
 

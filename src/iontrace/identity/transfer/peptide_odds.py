@@ -13,9 +13,9 @@ from iontrace.identity.transfer.calibrated_odds import learned_log_odds, shift_f
 #: Decoys that name a protein of the library show that their twins can be told. It takes so many.
 _LEAST_TWINS = 5
 #: A wrong peptide has a weak score for its intensity. Its number of runs says little, since errors may repeat.
-_BY_SCORE = 1.5 * pl.col("rank") + 0.3 * pl.col("n_runs") - 0.5 * pl.col("intensity")
-#: Where PSMs cannot be ranked, there is nothing else to go by.
-_BY_RUNS = 2.5 * pl.col("n_runs") - 0.5 * pl.col("intensity")
+_GUESS = 1.5 * pl.col("rank") + 0.3 * pl.col("n_runs") - 0.5 * pl.col("intensity")
+#: What its number of runs would say besides, if they did not.
+_IF_ERRORS_ARE_SELDOM = 2.0
 #: A search's database is taken to hold at least this many proteins.
 _LEAST_DATABASE = 200
 
@@ -30,23 +30,31 @@ def peptide_log_odds(library: xr.Dataset, donors: Donors, relatives: Relatives, 
         features = features.with_columns(peptides["n_siblings"], peptides["above_protein"])
     log_odds = np.full(peptides.height, np.inf)
     log_odds[has_donors] = learned_log_odds(
-        features.filter(has_donors), _BY_SCORE, is_decoy[has_donors], fold[has_donors], threads=threads
+        features.filter(has_donors), _GUESS, is_decoy[has_donors], fold[has_donors], threads=threads
     )
     if "n_psms_by_tier" not in library:
         return log_odds
     n_psms = np.zeros((peptides.height, library.sizes["tier"]))
     np.add.at(n_psms, relatives.peptide, library["n_psms_by_tier"].values)
     n_errors = library["n_errors_by_tier"].values.sum(axis=0)
-    guess = _by_protein(peptides) + (_BY_SCORE if np.count_nonzero(n_psms.sum(axis=0)) > 1 else _BY_RUNS)
-    by_tiers = log_odds_by_tiers(peptides.select(guess).to_series().to_numpy(), n_psms, n_errors)
-    return -np.logaddexp(-log_odds, -by_tiers)
+    guess = peptides.select(_GUESS + _by_protein(peptides)).to_series().to_numpy()
+    return -np.logaddexp(-log_odds, -log_odds_without_decoys(guess, peptides["n_runs"].to_numpy(), n_psms, n_errors))
 
 
-def log_odds_by_tiers(guess: Floats, n_psms: Floats, n_errors: Floats) -> Floats:
+def log_odds_without_decoys(guess: Floats, log_n_runs: Floats, n_psms: Floats, n_errors: Floats) -> Floats:
+    """The lower of two: if errors repeat from run to run, and if they seldom do. ``n_psms`` is over (peptide, tier)."""
+    if_seldom = _by_tiers(guess + _IF_ERRORS_ARE_SELDOM * log_n_runs, n_psms, n_errors)
+    # Where PSMs cannot be ranked, an error that repeats looks like any right peptide.
+    if np.count_nonzero(n_psms.sum(axis=0)) < 2:
+        return if_seldom
+    return np.minimum(if_seldom, _by_tiers(guess, n_psms, n_errors))
+
+
+def _by_tiers(guess: Floats, n_psms: Floats, n_errors: Floats) -> Floats:
     """Shift a guess so that the wrong peptides have as many PSMs in each tier as there are errors.
 
-    ``n_psms`` is over (peptide, tier). Going down the tiers, the errors that the better peptides do not explain are
-    put down to those that have their best PSM there.
+    Going down the tiers, the errors that the better peptides do not explain are put down to those that have their
+    best PSM there.
     """
     best_tier = np.where(n_psms.any(axis=1), (n_psms > 0).argmax(axis=1), -1)
     log_odds = np.full(guess.size, np.inf)

@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import polars as pl
+
 from iontrace.io.psms import notes
 from iontrace.io.psms.decoy_marks import are_decoy_labels, are_truth_values, columns_of_labels, count_values
 from iontrace.io.tables.table import Table, loose_name
@@ -21,6 +23,7 @@ class _Meaning(NamedTuple):
     unless: tuple[str, ...] = ()
 
 
+_PEP_NAMES = "posterior_error_prob|posterior_error_probability|pep"
 _MEANINGS = (
     _Meaning(
         {
@@ -35,7 +38,7 @@ _MEANINGS = (
         r"qval|fdr|^(?:peptide|protein)q$",
     ),
     _Meaning(
-        {"e_value": "e_value|expect|expectation|expectation_value|posterior_error_prob|posterior_error_probability"},
+        {"e_value": f"e_value|expect|expectation|expectation_value|{_PEP_NAMES}"},
         r"^pep$|^[ep]val|specevalue|expect(?!ed)|posteriorerror|probability$|score$|xcorr",
         unless=("score",),
     ),
@@ -132,6 +135,9 @@ def _holds(table: Table, column: str, role: str) -> bool:
     if role == "target" and loose_name(column) != "istarget":
         values = count_values(table, column)
         return are_decoy_labels(values) or (loose_name(column) == "target" and are_truth_values(values))
+    if loose_name(column) == "pep":  # it may be short for peptide
+        values = pl.Series([value for value in count_values(table, column) if value], dtype=pl.String)
+        return bool(values.len() and values.cast(pl.Float64, strict=False).is_between(0, 1).fill_null(False).all())
     if role == "rank":
         counts = count_values(table, column)
         counts.pop("", None)
