@@ -11,9 +11,9 @@ from benchmarks.harness import Bench, Finding, Outcome, Result, best_of, one_cor
 from iontrace.errors import sized
 from iontrace.io.spectra.fragments import with_spectra
 from iontrace.io.spectra.general import vocabulary
-from iontrace.pipeline.split.one_run import fragment_batches
 from iontrace.settings import SplitSettings
 from iontrace.signal.chimeras import split_spectra
+from iontrace.signal.fragment_batches import fragment_batches
 from iontrace.simulate.mixtures import simulate_mixtures
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from iontrace.identity.steps.matching import match_between_runs
     from iontrace.identity.steps.measuring import measure_ions
     from iontrace.identity.steps.psms import read_psms
+    from iontrace.identity.steps.searching import search
     from iontrace.io.design.assignment import assign_design
     from iontrace.io.ions.table import read_ions
     from iontrace.pipeline.add.add import add
@@ -77,6 +78,7 @@ __all__ = [
     "read_map",
     "read_psms",
     "run",
+    "search",
     "split_chimeras",
     "sum_peptides",
     "to_anndata",
@@ -95,6 +97,7 @@ _HOMES = {
     "evidence_to_cube": "quant.cube_from_evidence",
     "export": "pipeline.export.export",
     "extract_xics": "signal.extraction",
+    "features_to_cube": "quant.cube_from_features",
     "lfq": "pipeline.lfq",
     "make_cube": "cube",
     "match_between_runs": "identity.steps.matching",
@@ -110,12 +113,12 @@ _HOMES = {
     "plot_quality": "report.quality",
     "plot_volcano": "report.volcano",
     "plot_xics": "report.xics",
-    "features_to_cube": "quant.cube_from_features",
     "quantify": "quant.proteins",
     "read_ions": "io.ions.table",
     "read_map": "pipeline.runs.map_files",
     "read_psms": "identity.steps.psms",
     "run": "pipeline.run",
+    "search": "identity.steps.searching",
     "split_chimeras": "pipeline.split.split",
     "sum_peptides": "quant.peptides",
     "to_anndata": "pipeline.export.annotated",

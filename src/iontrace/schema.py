@@ -196,6 +196,7 @@ MAP = Schema(
     Variable("ms2_rt_seconds", ("ms2_scan",), "float64", "start time of the fragment scan", "s"),
     Variable("ms2_faims_volts", ("ms2_scan",), "float32", "voltage of the fragment scan", "V", optional=True),
     Variable("ms2_mobility", ("ms2_scan",), "float32", "ion mobility of the precursor", optional=True),
+    Variable("ms2_precursor_mz", ("ms2_scan",), "float32", "m/z of a timsTOF's precursor", "Th", optional=True),
     made_by="iontrace.read_map",
 )
 

@@ -182,7 +182,8 @@ class RunSettings:
     )
     fixed_mods: Sequence[str] = setting(
         (),
-        "fixed modifications that the peptides leave unwritten, such as Carbamidomethyl@C",
+        "of a search, or those that the peptides of --ids leave unwritten, such as Carbamidomethyl@C; or none",
+        default_means="in a search, Carbamidomethyl@C",
         step="PSMs",
         metavar="MOD@SITE",
         group=_TO_IONS,

@@ -13,7 +13,7 @@ _BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS",
 
 def thread_variables(workers: int) -> dict[str, str]:
     """For a process of our own, before it imports the libraries. polars can be told in no other way."""
-    pools = ("POLARS_MAX_THREADS", "ZARR_THREADING__MAX_WORKERS")
+    pools = ("POLARS_MAX_THREADS", "RAYON_NUM_THREADS", "ZARR_THREADING__MAX_WORKERS")
     return dict.fromkeys((*_BLAS_VARIABLES, "BLOSC_NTHREADS"), "1") | dict.fromkeys(pools, str(workers))
 
 

@@ -76,7 +76,9 @@ def split_chimeras(**options: Any) -> None:
 
 
 def info(path: Path) -> None:
-    if path.is_dir():
+    from iontrace.io.run_files import is_run_folder
+
+    if path.is_dir() and ((path / STORE).exists() or not is_run_folder(path)):
         describe.print_result(path)
     else:
         describe.print_map(iontrace.read_map(path))

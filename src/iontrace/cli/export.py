@@ -6,7 +6,7 @@ from typing import Any
 
 import iontrace
 
-_TABLES = ("proteins", "peptides", "ions", "evidence", "features")
+_TABLES = ("proteins", "peptides", "ions", "evidence", "features", "psms")
 _FORMATS = ("tsv", "csv", "parquet", "anndata", "msstats", "directlfq")
 
 

@@ -8,8 +8,9 @@ from iontrace import __version__
 from iontrace.cli import directlfq, export, report
 from iontrace.cli.declared_options import add_settings
 from iontrace.declared import declarations
-from iontrace.io.run_formats import RUN_FORMATS
+from iontrace.io.run_formats import format_names
 from iontrace.resources import BackendName
+from iontrace.search_settings import SearchSettings
 from iontrace.settings import (
     DEFAULT_RUN_NORMALIZATION,
     CompareSettings,
@@ -22,8 +23,7 @@ from iontrace.settings import (
 )
 
 _SKIP = "go on without the runs and identifications that cannot be read"
-_RUN_FORMATS = " or ".join(run_format.name for run_format in RUN_FORMATS)
-_RUNS = f"{_RUN_FORMATS}: files, folders, globs or @list.txt"
+_RUNS = f"{format_names()}: files, folders, globs or @list.txt"
 _SCHEDULER = "of a Dask scheduler, or its scheduler file; its workers do the work"
 _PRESET = "a paper's workflow; other options override it"
 
@@ -52,8 +52,8 @@ def build_parser() -> ArgumentParser:
 
     run = command(
         "run",
-        "quantify LC-MS runs from their identifications",
-        "%(prog)s RUN... --ids FILE... --out DIR [options]",
+        "quantify LC-MS runs, from a FASTA or from their identifications",
+        "%(prog)s RUN... (--fasta FILE | --ids FILE...) --out DIR [options]",
     )
     _add_run_options(run)
     _add_job_options(run, DEFAULT_RUN_NORMALIZATION)
@@ -73,11 +73,17 @@ def build_parser() -> ArgumentParser:
     add = command(
         "add",
         "add runs, or a table's samples, to a result, and leave its values as they are",
-        "%(prog)s DIR [RUN... --ids FILE... | TABLE] [--refit] [options]",
+        "%(prog)s DIR [RUN... [--ids FILE...] | TABLE] [--refit] [options]",
     )
     add.add_argument("result", metavar="DIR", help="a result of run or lfq, whose settings are used")
     add.add_argument("new", nargs="*", metavar="RUN|TABLE", help="runs that the result has already are passed over")
-    add.add_argument("--ids", nargs="+", action="extend", metavar="FILE", help="the identifications of the new runs")
+    add.add_argument(
+        "--ids",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="the identifications of the new runs; without them, a result that searched does so",
+    )
     add.add_argument("--design", metavar="FILE", help="for the new runs or samples")
     add.add_argument("--refit", action="store_true", help="compute the whole cohort anew, from the store alone")
     add.add_argument("--skip-bad-runs", action="store_true", help=_SKIP)
@@ -98,7 +104,7 @@ def build_parser() -> ArgumentParser:
     export.add_options(command("export", "write a result's tables in a form that other tools read"))
     report.add_options(command("report", "write a result's quality control and calls as one HTML file"))
 
-    info = command("info", f"describe a result, or an {_RUN_FORMATS} file")
+    info = command("info", "describe a result, or a run")
     info.add_argument("path", type=Path, metavar="DIR|RUN")
 
     plot = command("plot", "draw an ion's chromatograms across the runs of a result")
@@ -131,10 +137,12 @@ def _add_run_options(parser: ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="FILE",
-        help="what the search engine wrote, given as the runs are; only --transfer demixq can do without",
+        help="what a search engine wrote, given as the runs are",
     )
     parser.add_argument("--skip-bad-runs", action="store_true", help=_SKIP)
-    parser.add_argument("--fasta", metavar="FILE", help="find each peptide's proteins here, not in the identifications")
+    parser.add_argument(
+        "--fasta", metavar="FILE", help="the proteins to search; with --ids, each peptide's proteins are found here"
+    )
     parser.add_argument(
         "--library-runs",
         nargs="+",
@@ -143,6 +151,7 @@ def _add_run_options(parser: ArgumentParser) -> None:
         help="runs that donate their identifications, but are no samples",
     )
     add_settings(parser, RunSettings)
+    add_settings(parser, SearchSettings)
 
 
 def _add_job_options(parser: ArgumentParser, normalization: str) -> None:

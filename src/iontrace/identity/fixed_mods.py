@@ -1,7 +1,7 @@
-"""Fixed modifications that a file of PSMs does not spell out: ``--fixed-mods``, and the signs that it is needed."""
+"""Modifications by site, from ``--fixed-mods`` and ``--variable-mods``, and the signs that a fixed one is missing."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import polars as pl
@@ -12,6 +12,7 @@ from iontrace.io.psms.notation import MODIFICATION, UNSIGNED_MASS
 
 _RESIDUES = "ACDEFGHIKLMNOPQRSTUVWY"
 _TERMINI = {"nterm": "n", "cterm": "c"}
+_PROTEIN_TERMINI = {"proteinnterm": "[", "proteincterm": "]"}
 #: A site is suspect if its peptides have signal at most this share as often as the others.
 _MOST_FOUND = 0.6
 #: And if chance explains that with at most this probability. Cysteine is the usual cause, and needs less proof.
@@ -32,23 +33,38 @@ class LostSite(NamedTuple):
 def parse_fixed_mods(texts: Iterable[str]) -> dict[str, str]:
     """From texts like ``Carbamidomethyl@C``: each modification by its site, a residue or ``n`` or ``c``."""
     fixed: dict[str, str] = {}
-    for text in texts:
-        name, _, where = (part.strip() for part in text.rpartition("@"))
-        name = re.sub(r"^\[(.+)\]$", r"\1", name)
-        if not name or not where:
-            raise _refusal(text, "it does not name both a modification and its site")
-        try:
-            modification = find_modification(f"+{name}" if re.fullmatch(UNSIGNED_MASS, name) else name)
-        except ValueError as error:
-            raise _refusal(text, str(error)) from None
-        for site in _sites(text, where):
-            if fixed.setdefault(site, modification.name) != modification.name:
-                raise _refusal(text, f"{_site_name(site)} has {fixed[site]} already")
+    for text, site, name in _modified_sites(texts, "fixed_mods", _TERMINI):
+        if fixed.setdefault(site, name) != name:
+            raise _refusal("fixed_mods", text, f"{_site_name(site)} has {fixed[site]} already")
     return fixed
 
 
-def describe_fixed(fixed: Mapping[str, str]) -> str:
-    return ", ".join(f"{name} on {_site_name(site)}" for site, name in fixed.items())
+def parse_variable_mods(texts: Iterable[str]) -> list[tuple[str, str]]:
+    """Each site with a modification. The termini of a protein are ``[`` and ``]``."""
+    found = _modified_sites(texts, "variable_mods", _TERMINI | _PROTEIN_TERMINI)
+    return list(dict.fromkeys((site, name) for _, site, name in found))
+
+
+def _modified_sites(texts: Iterable[str], keyword: str, termini: Mapping[str, str]) -> Iterator[tuple[str, str, str]]:
+    """The text, the site and the modification's name."""
+    for text in texts:
+        if text.lower() == "none":
+            continue
+        name, _, where = (part.strip() for part in text.rpartition("@"))
+        name = re.sub(r"^\[(.+)\]$", r"\1", name)
+        if not name or not where:
+            raise _refusal(keyword, text, "it does not name both a modification and its site")
+        try:
+            modification = find_modification(f"+{name}" if re.fullmatch(UNSIGNED_MASS, name) else name)
+            sites = _sites(where, termini)
+        except ValueError as error:
+            raise _refusal(keyword, text, str(error)) from None
+        yield from ((text, site, modification.name) for site in sites)
+
+
+def describe_mods(mods: Iterable[Sequence[str]]) -> str:
+    """Of pairs of a site and a name."""
+    return ", ".join(f"{name} on {_site_name(site)}" for site, name in mods)
 
 
 def find_lost_sites(peptides: pl.Series, is_lost: pl.Series) -> list[LostSite]:
@@ -90,24 +106,25 @@ def _suspect_sites(peptides: pl.DataFrame) -> dict[LostSite, float]:
     return chances
 
 
-def _sites(text: str, where: str) -> list[str]:
+def _sites(where: str, termini: Mapping[str, str]) -> list[str]:
     sites = []
     for part in map(str.strip, where.split(",")):
-        if terminus := _TERMINI.get(re.sub(r"[ _-]|inus$", "", part.lower())):
+        if terminus := termini.get(re.sub(r"[ _-]|inus$", "", part.lower())):
             sites.append(terminus)
         elif part and set(part) <= set(_RESIDUES):
             sites += part
         else:
-            raise _refusal(text, f"{part!r} is neither a residue's capital letter, nor N-term or C-term")
+            raise ValueError(f"{part!r} is neither a residue's capital letter, nor N-term or C-term")
     return sites
 
 
 def _site_name(site: str) -> str:
-    return site if site.isupper() else f"the {site.upper()} terminus"
+    of_protein = {"[": "a protein's N terminus", "]": "a protein's C terminus"}
+    return site if site.isupper() else of_protein.get(site, f"the {site.upper()} terminus")
 
 
-def _refusal(text: str, cause: str) -> InputError:
+def _refusal(keyword: str, text: str, cause: str) -> InputError:
     return InputError(
-        f"fixed_mods (--fixed-mods) has {text!r}: {cause}. "
+        f"{keyword} (--{keyword.replace('_', '-')}) has {text!r}: {cause}. "
         "Write each like Carbamidomethyl@C, +57.0215@C or TMT6plex@N-term."
     )

@@ -73,6 +73,7 @@ def measure_run(
         if channels:
             psms = psms.with_columns(peptide=respell_labelled(psms["peptide"], channels))
         placed = place_psms(psms, lcms, file, name)
+        psms = psms.with_columns(scan=pl.Series(placed.scan).fill_nan(None).cast(pl.Int64))
         psms = psms.with_columns(rt_seconds=placed.seconds, **separation_of_psms(psms, placed.seconds, lcms))
         parts.append(psms.join(precursors, on=_PRECURSOR, maintain_order="left").select(_PLACED.names()))
         scans_ignored |= placed.scans_ignored

@@ -10,7 +10,9 @@ import xarray as xr
 
 from iontrace.backends.protocol import Floats, Ints
 from iontrace.errors import InputError
+from iontrace.identity.stated_masses import known_masses
 from iontrace.io.files import run_name
+from iontrace.io.psms.columns import PROTON_MASS
 
 #: Some engines report the time of the precursor scan, not of the fragment scan.
 _AGREEMENT_SECONDS = 5.0
@@ -22,6 +24,10 @@ _ENOUGH_TO_TELL = 5
 _CHANCE = 0.05
 #: Times in tables are rounded.
 _SAME_SCAN_SECONDS = 0.06
+#: FragPipe writes a timsTOF precursor's own number, and Sage counts from 0.
+_PRECURSOR_OFFSETS = (0, 1)
+#: A peptide that was isolated with a precursor lies within this of it.
+_ISOLATED_TH = 3.5
 #: MetaMorpheus and MSFragger search copies of the runs, which keep the scans' numbers and times.
 _PROCESSED = re.compile(r"(?:-calib|-averaged|_(?:un)?calibrated)+$")
 
@@ -29,6 +35,8 @@ _PROCESSED = re.compile(r"(?:-calib|-averaged|_(?:un)?calibrated)+$")
 class Placed(NamedTuple):
     seconds: Floats  # NaN for a PSM that cannot be placed
     scans_ignored: bool
+    #: As the map numbers them; NaN where unknown.
+    scan: Floats
 
 
 class RunMatcher:
@@ -64,11 +72,48 @@ def folder_of(spelling: str) -> str:
 
 def place_psms(psms: pl.DataFrame, lcms: xr.Dataset, source: str, run: str) -> Placed:
     """Take each PSM's time from its scan. Its own time serves where the scan is unknown or contradicts it."""
+    scan = given = psms["scan"].cast(pl.Float64).to_numpy()
+    stated = psms["rt_seconds"].to_numpy()
+    if "ms2_precursor_mz" in lcms:
+        scan, by_scan = _by_precursor_number(scan, psms, lcms)
+        agree = psms["scan"].null_count() == psms.height or not np.isnan(by_scan).all()
+    else:
+        by_scan, agree = _by_scan_number(scan, stated, lcms)
+    seconds = by_scan if agree else np.full(scan.size, np.nan)
+    by_time = np.isnan(seconds) & ~np.isnan(stated)
+    if by_time.any():
+        _check_times(stated, lcms["rt_seconds"].values, source, run)
+    if np.isnan(seconds).all() and not by_time.any():
+        numbers = np.r_[lcms["ms2_scan_number"].values, lcms["scan_number"].values]
+        found = f"the run has {numbers.min():,} to {numbers.max():,}"
+        if "ms2_precursor_mz" in lcms:
+            found = "the run's precursors of those numbers have other m/z"
+        raise InputError(
+            f"{source}: the PSMs of run {run!r} have scans {np.nanmin(given):,.0f} to {np.nanmax(given):,.0f}, "
+            f"but {found}. Give the file that was searched, or add rt_seconds."
+        )
+    return Placed(np.where(by_time, stated, seconds), scans_ignored=not agree, scan=scan)
+
+
+def _by_precursor_number(scan: Floats, psms: pl.DataFrame, lcms: xr.Dataset) -> tuple[Floats, Floats]:
+    """The numbers and times of a timsTOF's precursors, or NaN. The peptides' m/z tell how the engine has counted."""
+    numbers = lcms["ms2_scan_number"].values
+    mz = (known_masses(psms["peptide"]) / psms["charge"]).to_numpy() + PROTON_MASS
+    best_rows = np.full(scan.size, -1)
+    most_fitting = np.count_nonzero(~np.isnan(scan + mz)) / 2
+    for offset in _PRECURSOR_OFFSETS:
+        rows = np.where(np.isin(scan + offset, numbers), np.searchsorted(numbers, scan + offset), -1)
+        n_fitting = np.count_nonzero((rows >= 0) & (np.abs(lcms["ms2_precursor_mz"].values[rows] - mz) < _ISOLATED_TH))
+        if n_fitting > most_fitting:
+            best_rows, most_fitting = rows, np.float64(n_fitting)
+    return np.r_[numbers, np.nan][best_rows], np.r_[lcms["ms2_rt_seconds"].values, np.nan][best_rows]
+
+
+def _by_scan_number(scan: Floats, stated: Floats, lcms: xr.Dataset) -> tuple[Floats, bool]:
+    """The scans' times, and whether they are to be trusted."""
     numbers = np.r_[lcms["ms2_scan_number"].values, lcms["scan_number"].values]
     times = np.r_[lcms["ms2_rt_seconds"].values, lcms["rt_seconds"].values]
     numbers, first = np.unique(numbers[~np.isnan(times)], return_index=True)
-    scan = psms["scan"].cast(pl.Float64).to_numpy()
-    stated = psms["rt_seconds"].to_numpy()
     # Interpolation also places the fragment scans that a file with only MS1 has left out.
     by_scan = np.interp(scan, numbers, times[~np.isnan(times)][first], left=np.nan, right=np.nan)
     by_scan[np.isnan(scan)] = np.nan
@@ -77,17 +122,7 @@ def place_psms(psms: pl.DataFrame, lcms: xr.Dataset, source: str, run: str) -> P
     agree = not both.any() or any(
         np.median(np.abs(by_scan - factor * stated)[both]) <= _AGREEMENT_SECONDS for factor in (1, 60, 1 / 60)
     )
-    agree = agree or _are_fragment_scans(scan[~np.isnan(scan)], lcms)
-    seconds = by_scan if agree else np.full(scan.size, np.nan)
-    by_time = np.isnan(seconds) & ~np.isnan(stated)
-    if by_time.any():
-        _check_times(stated, lcms["rt_seconds"].values, source, run)
-    if np.isnan(seconds).all() and not by_time.any():
-        raise InputError(
-            f"{source}: the PSMs of run {run!r} have scans {np.nanmin(scan):,.0f} to {np.nanmax(scan):,.0f}, "
-            f"but the run has {numbers[0]:,} to {numbers[-1]:,}. Give the file that was searched, or add rt_seconds."
-        )
-    return Placed(np.where(by_time, stated, seconds), scans_ignored=not agree)
+    return by_scan, agree or _are_fragment_scans(scan[~np.isnan(scan)], lcms)
 
 
 def _are_fragment_scans(scan: Floats, lcms: xr.Dataset) -> bool:

@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from iontrace.errors import counted, listing
-from iontrace.identity.fixed_mods import describe_fixed
+from iontrace.identity.fixed_mods import describe_mods
 from iontrace.io.psms.notes import MAX_RANK_ADVICE
 from iontrace.io.psms.reasons import Reason
 from iontrace.notes import File, note
 
-#: What a file's PSMs were accepted by: its q-values, q-values computed from its decoys, the search itself, or nothing.
-PsmFilter = Literal["q_values", "decoys", "search", "none"]
+#: What a file's PSMs were accepted by: its q-values, q-values computed from its decoys, the search itself, nothing, or
+#: the q-values of our own search.
+PsmFilter = Literal["q_values", "decoys", "search", "none", "learned_score"]
 
 _REASONS: dict[str, str] = {
     Reason.BELOW_THRESHOLD: "below the file's own threshold",
@@ -45,6 +46,7 @@ def psms_read(n_psms: int, n_files: int, format: str, filtered_by: PsmFilter, sc
         "q_values": "the file's q-values",
         "decoys": f"q-values computed from decoys, by {score_name}",
         "search": "only the PSMs that the search accepted",
+        "learned_score": "q-values computed from decoys, by a learned score",
         "none": "neither q-values nor decoys",
     }
     return f"{counted(n_psms, 'PSM')} in {counted(n_files, 'file')}: {format}, with {filters[filtered_by]}"
@@ -52,12 +54,12 @@ def psms_read(n_psms: int, n_files: int, format: str, filtered_by: PsmFilter, sc
 
 @note
 def given_fixed_mods(by_site: Mapping[str, str]) -> str:
-    return f"fixed modifications, from --fixed-mods: {describe_fixed(by_site)}"
+    return f"fixed modifications, from --fixed-mods: {describe_mods(by_site.items())}"
 
 
 @note
 def inferred_fixed_mods(by_site: Mapping[str, str]) -> str:
-    return f"fixed modifications, from the masses that the search states: {describe_fixed(by_site)}"
+    return f"fixed modifications, from the masses that the search states: {describe_mods(by_site.items())}"
 
 
 @note

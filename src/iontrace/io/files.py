@@ -6,7 +6,7 @@ import os
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -31,12 +31,15 @@ _BLOCK_BYTES = 1 << 20
 _LONGEST_PATH = 4096
 #: Search engines name a run by whichever of its files they read or wrote.
 _OTHER_SUFFIXES_OF_RUNS = (
-    *(".gz", ".raw", ".d", ".wiff", ".wiff2", ".htrms", ".mgf", ".mzmlb"),
+    *(".gz", ".wiff", ".wiff2", ".htrms", ".mgf", ".mzmlb"),
     *(".pep.xml", ".pepxml", ".idxml"),
 )
 _RUN_NAME_SUFFIXES = re.compile(
     f"({'|'.join(map(re.escape, sorted({*RUN_SUFFIXES, *_OTHER_SUFFIXES_OF_RUNS})))})+$", flags=re.IGNORECASE
 )
+
+#: From a folder and suffixes, to the files that the folder stands for.
+_Lister = Callable[[Path, tuple[str, ...]], list[Path]]
 
 
 def run_name(path: PathLike) -> str:
@@ -45,13 +48,23 @@ def run_name(path: PathLike) -> str:
     return unicodedata.normalize("NFC", _RUN_NAME_SUFFIXES.sub("", name) or name)
 
 
-def expand(given: PathLike | Iterable[PathLike], suffixes: tuple[str, ...], role: str) -> list[Path]:
+def has_suffix(path: Path, suffixes: tuple[str, ...]) -> bool:
+    return path.name.lower().removesuffix(".gz").endswith(suffixes)
+
+
+def files_inside(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    return [file for file in folder.iterdir() if has_suffix(file, suffixes) and not file.name.startswith(".")]
+
+
+def expand(
+    given: PathLike | Iterable[PathLike], suffixes: tuple[str, ...], role: str, inside: _Lister = files_inside
+) -> list[Path]:
     """List the files that paths, folders, globs and ``@list.txt`` stand for, each once, in order of name."""
     found: dict[tuple[str, str], Path] = {}
     real_folder = cache(os.path.realpath)  # on a cluster's file system, each look-up is slow
     entries = [given] if isinstance(given, str | os.PathLike) else given
     for entry in entries:
-        for path in _expand_one(os.fspath(entry), suffixes, role):
+        for path in _expand_one(os.fspath(entry), suffixes, role, inside):
             folder, name = os.path.split(path.resolve() if path.is_symlink() else path)
             found.setdefault((real_folder(folder), name), path)
     if not found:
@@ -157,25 +170,21 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
         raise InputError(f"{path}: cannot be read: {cause}. Check the path and its permissions.") from None
 
 
-def _expand_one(entry: str, suffixes: tuple[str, ...], role: str) -> list[Path]:
+def _expand_one(entry: str, suffixes: tuple[str, ...], role: str, inside: _Lister) -> list[Path]:
     if len(entry) > _LONGEST_PATH or "\0" in entry:
         raise InputError(f"{entry[:60]!r}... is not a path. A list of {role} has one on each line.")
     path = local_path(entry)
     if os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises for a name that is too long
-        inside = [
-            file
-            for file in path.iterdir()
-            if file.name.lower().removesuffix(".gz").endswith(suffixes) and not file.name.startswith(".")
-        ]
-        if not inside:
+        if not (files := inside(path, suffixes)):
             raise InputError(f"{path}: the folder holds no {role} ({listing(suffixes, 9)}). Name the files.")
-        return inside
+        return files
     if os.path.exists(path):  # noqa: PTH110
         return [path]
     if entry.startswith("@"):
         lines = [line for line in read_lines(Path(entry[1:])) if not line.startswith("#")]
-        return [file for line in lines for file in _expand_one(os.path.join(".", line), suffixes, role)]  # noqa: PTH118
+        entries = [os.path.join(".", line) for line in lines]  # noqa: PTH118
+        return [file for listed in entries for file in _expand_one(listed, suffixes, role, inside)]
     matches = glob.glob(str(path), recursive=True)  # noqa: PTH207 - Path.glob takes no absolute pattern
     if not matches:
         raise InputError(f"{path}: no such file. Check the path.")
-    return [file for match in matches for file in _expand_one(match, suffixes, role)]
+    return [file for match in matches for file in _expand_one(match, suffixes, role, inside)]

@@ -8,9 +8,8 @@ from typing import Any
 
 import xarray as xr
 
-from iontrace.io.files import RUN_SUFFIXES, expand
+from iontrace.io.run_files import find_runs, run_names
 from iontrace.paths import PathLike, local_path
-from iontrace.pipeline.runs.intake import run_names
 from iontrace.pipeline.runs.map_files import read_map
 from iontrace.schema import RUNS
 from iontrace.signal.lazy_maps import LazyMaps, MapSource
@@ -52,7 +51,7 @@ def open_maps(source: PathLike | Iterable[PathLike]) -> LazyMaps:
     """
     if isinstance(source, str | os.PathLike) and _is_result(local_path(source)):
         return LazyMaps(_stored_maps(source))
-    files = expand(source, RUN_SUFFIXES, "runs")
+    files = find_runs(source)
     # Absolute, since a worker has another working directory.
     return LazyMaps({run: _RunFile(file.absolute()) for run, file in zip(run_names(files), files, strict=True)})
 

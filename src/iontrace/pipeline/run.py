@@ -1,4 +1,4 @@
-"""From runs and identifications to proteins."""
+"""From runs, and a FASTA or identifications, to proteins."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
@@ -10,13 +10,15 @@ import xarray as xr
 from iontrace import presets
 from iontrace.columns import Columns, parse_columns, spell_columns
 from iontrace.errors import InputError
+from iontrace.extras import import_extra
 from iontrace.identity.channels import resolve_labels
+from iontrace.identity.search.database import make_database
 from iontrace.io.design.design import read_design
 from iontrace.io.fasta import read_fasta
-from iontrace.io.files import RUN_SUFFIXES, expand
 from iontrace.io.frames import Frame, as_files, is_frame, placed_in, table_path
 from iontrace.io.psms.folders import find_identifications
 from iontrace.io.psms.formats import ROLES
+from iontrace.io.run_files import find_runs, run_names
 from iontrace.labels import spell_labels
 from iontrace.notes import Note
 from iontrace.paths import PathLike, Paths, local_path
@@ -24,15 +26,17 @@ from iontrace.pipeline.engine.job import local_resources, start_job
 from iontrace.pipeline.forecast import forecast, run_forecast
 from iontrace.pipeline.runs import run_sizing
 from iontrace.pipeline.runs.bad_files import settle_faults
-from iontrace.pipeline.runs.intake import list_runs, run_names
+from iontrace.pipeline.runs.identifying import identify_runs
+from iontrace.pipeline.runs.intake import list_runs
 from iontrace.pipeline.runs.library import make_library
 from iontrace.pipeline.runs.maps import store_maps
-from iontrace.pipeline.runs.psms import link_psms, store_psms
+from iontrace.pipeline.runs.psms import link_psms
 from iontrace.pipeline.runs.reading_ahead import reading_ahead
 from iontrace.pipeline.runs.stages import RunInputs, quantify_cohort
 from iontrace.quant.normalization import housekeeping_ions, protein_names
 from iontrace.quant.study import require_inputs
 from iontrace.resources import BackendName, Resources
+from iontrace.search_settings import Enzyme, SearchSettings
 from iontrace.settings import (
     DEFAULT_RUN_NORMALIZATION,
     Alignment,
@@ -65,6 +69,17 @@ def run(
     columns: Columns | None = None,
     fixed_mods: str | Iterable[str] = (),
     max_rank: int = RunSettings.max_rank,
+    enzyme: Enzyme = SearchSettings.enzyme,
+    semi_specific: bool = False,
+    missed_cleavages: int = SearchSettings.missed_cleavages,
+    min_length: int = SearchSettings.min_length,
+    max_length: int = SearchSettings.max_length,
+    variable_mods: str | Iterable[str] = SearchSettings.variable_mods,
+    max_variable_mods: int = SearchSettings.max_variable_mods,
+    precursor_ppm: float | None = None,
+    fragment_ppm: float | None = None,
+    fragment_da: float | None = None,
+    no_split: bool = False,
     ppm: float | None = None,
     mobility_window: float = RunSettings.mobility_window,
     align: Alignment = RunSettings.align,
@@ -89,21 +104,22 @@ def run(
     dry_run: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Quantify LC-MS runs from their identifications into a result folder. This is ``iontrace run``.
+    """Quantify LC-MS runs, from a FASTA or their identifications, into a result folder. This is ``iontrace run``.
 
     Parameters
     ----------
     runs
-        mzML or mzXML files, folders, globs or ``@list.txt``. Runs are put in order of name.
+        mzML, mzXML or Thermo .raw files, or Bruker .d folders; folders of them, globs or ``@list.txt``. Runs are
+        put in order of name.
     ids
-        The PSMs: files, folders, globs or ``@list.txt``; or one data frame. Without them, ``transfer="demixq"``
-        quantifies unidentified features, each as a protein.
+        The PSMs: files, folders, globs or ``@list.txt``; or one data frame. Without them, the ``fasta`` is
+        searched. With neither, ``transfer="demixq"`` quantifies unidentified features, each as a protein.
     out
         A new folder, or one with a result. Work that is there and still holds is reused.
     design
         A file or a data frame with each run's condition, and perhaps its sample, fraction, replicate and batch.
     fasta
-        The proteins that were searched, for grouping and for iBAQ.
+        The proteins to search, which needs the extra ``search``. Beside ``ids``, they serve for grouping and for iBAQ.
     library_runs
         Runs that only give identifications to the others.
     labels
@@ -118,9 +134,13 @@ def run(
     columns
         A PSM table's column for each role, as in ``{"run": "File", "rt_minutes": "RT"}``.
     fixed_mods
-        Fixed modifications that the PSMs do not spell out.
+        Fixed modifications that the PSMs do not spell out, or those of the search.
     max_rank
         How many of the best hits to a spectrum count.
+    enzyme, semi_specific, missed_cleavages, min_length, max_length, variable_mods, max_variable_mods
+        The peptides that are searched, as in ``search``.
+    precursor_ppm, fragment_ppm, fragment_da, no_split
+        How spectra are searched, as in ``search``.
     ppm, mobility_window
         The half-widths of the windows in m/z and in ion mobility. The first is by default fitted to each run.
     align
@@ -194,8 +214,26 @@ def run(
         center_batches=center_batches,
         peptides=peptides,
     )
-    if ids is None:
-        _require_features_alone(settings, quant, {"--fasta": fasta, "--library-runs": library_runs})
+    search_settings = SearchSettings(
+        enzyme=enzyme,
+        semi_specific=semi_specific,
+        missed_cleavages=missed_cleavages,
+        min_length=min_length,
+        max_length=max_length,
+        variable_mods=(variable_mods,) if isinstance(variable_mods, str) else tuple(variable_mods),
+        max_variable_mods=max_variable_mods,
+        precursor_ppm=precursor_ppm,
+        fragment_ppm=fragment_ppm,
+        fragment_da=fragment_da,
+        no_split=no_split,
+    )
+    is_searched = ids is None and fasta is not None
+    if is_searched:
+        _require_search(settings)
+    elif search_settings.changed_flags:
+        raise InputError(f"{search_settings.changed_flags[0]} is for a search, with --fasta and no --ids. Drop it.")
+    elif ids is None:
+        _require_features_alone(settings, quant, has_library_runs=library_runs is not None)
     mapped = parse_columns(settings.columns, ROLES)
     resources = Resources.resolve(backend, workers, memory, scheduler)
     out = local_path(out)
@@ -216,24 +254,26 @@ def run(
             group_by=settings.transfer_within,
         )
         require_inputs(samples.labels, quant, fasta is not None)
+        proteins = None if fasta is None or (dry_run and not is_searched) else read_fasta(fasta)
+        database = None
+        if is_searched and fasta is not None and proteins is not None:
+            database = make_database(fasta.name, proteins, search_settings, settings)
         if dry_run:
             resources = local_resources(resources, [*files, *id_files], "runs", scheduler)
             check_output(out, [])
             size = run_sizing.sample_cohort(files, id_files, settings, len(samples.labels["sample"]))
-            return forecast.as_dataset(
-                run_forecast.of_runs(size, settings, resources), size.description, resources, out
-            )
+            stages = run_forecast.of_search(size, database, resources) + run_forecast.of_runs(size, settings, resources)
+            return forecast.as_dataset(stages, size.description, resources, out)
 
-        proteins = None if fasta is None else read_fasta(fasta)
         with start_job(out, [*files, *id_files, design_file, fasta], resources, "runs", progress, scheduler) as job:
             added = job.require_added(samples.labels["sample"])
             id_files = [placed_in(job.output.staging, file) for file in id_files]
             # The library comes before the long pass over the runs, so that a wrong setting or a small disk shows early.
-            psm_files, faults = store_psms(job, id_files, settings)
-            if id_files and not psm_files:
-                settle_faults(job, faults, skip_bad_runs, any_good=False)
-            sources, account = link_psms(psm_files, names, settings)
-            listed_runs = list_runs(files, names, sources, samples)
+            found = identify_runs(job, files, id_files, database, settings)
+            if found.faults and not found.psm_files:
+                settle_faults(job, found.faults, skip_bad_runs, any_good=False)
+            sources, account = link_psms(found.psm_files, names, settings)
+            listed_runs = found.usable(list_runs(files, names, sources, samples))
             with reading_ahead(job, files) as wait_for_maps:
                 precursors = make_library(job, listed_runs, proteins, settings)
                 housekeeping_ions(precursors.library["protein"].values, quant.housekeeping)
@@ -243,43 +283,57 @@ def run(
                 )
             maps = store_maps(job, listed_runs)
             good = [run.name for run in maps.runs if not run.is_library]
-            any_good = bool(good) and (ids is None or any(run.psms for run in maps.runs))
-            settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=any_good)
-            if maps.faults:
+            any_good = bool(good) and (not found.psm_files or any(run.psms for run in maps.runs))
+            settle_faults(job, found.faults + maps.faults, skip_bad_runs, any_good=any_good)
+            if len(maps.runs) < len(files):
                 samples = samples.of_runs(names[:n_sample_runs], good)
                 require_inputs(samples.labels, quant, fasta is not None)
                 precursors = make_library(job, maps.runs, proteins, settings)
             job.summary.read += notes_of_ids
+            job.summary.extend(asdict(found.summary))
             job.summary.extend(asdict(account))
             job.summary.warnings += samples.warnings
             inputs = RunInputs(
-                runs=maps.runs, design=samples, fasta=proteins, summary=asdict(job.summary), most_peaks=maps.most_peaks
+                runs=maps.runs,
+                design=samples,
+                fasta=proteins,
+                summary=asdict(job.summary),
+                most_peaks=maps.most_peaks,
+                search=found.search,
             )
             quantify_cohort(job, "run", inputs, precursors, settings, quant, added=added)
     return open_proteins(out)
 
 
-def _require_features_alone(settings: RunSettings, quant: QuantSettings, inputs: dict[str, Any]) -> None:
+def _require_search(settings: RunSettings) -> None:
+    for flag, is_given in {"--columns": settings.columns, "--max-rank": settings.max_rank > 1}.items():
+        if is_given:
+            raise InputError(f"{flag} is for reading identifications. Give them with --ids, or drop it.")
+    import_extra("search")
+
+
+def _require_features_alone(settings: RunSettings, quant: QuantSettings, *, has_library_runs: bool) -> None:
     """Of a job without identifications."""
     if not settings.transfer_method.detects_features:
         raise InputError(
-            "There are no identifications. Give the search engine's with --ids, or quantify unidentified features with "
-            "--transfer demixq."
+            "There are no identifications. Give a --fasta to search, or a search engine's output with --ids. Or "
+            "quantify unidentified features with --transfer demixq."
         )
-    options = inputs | {
+    options = {
+        "--library-runs": has_library_runs or None,
         "--labels": settings.labels,
         "--transfer-within": settings.transfer_within,
         "--housekeeping": quant.housekeeping,
         "--align ids": settings.align == "ids" or None,
     }
     if given := [flag for flag, value in options.items() if value is not None]:
-        raise InputError(f"{given[0]} needs identifications. Give them with --ids, or drop it.")
+        raise InputError(f"{given[0]} needs identifications. Give --fasta or --ids, or drop it.")
 
 
 def _run_files(runs: Paths, library_runs: Paths | None, settings: RunSettings) -> tuple[list[Path], int]:
     """The runs of samples, and how many they are; then the library runs. A folder or glob may hold both kinds."""
-    donors = [] if library_runs is None else expand(library_runs, RUN_SUFFIXES, "library runs")
-    files = expand(runs, RUN_SUFFIXES, "runs")
+    donors = [] if library_runs is None else find_runs(library_runs, "library runs")
+    files = find_runs(runs)
     if donor_paths := {file.resolve() for file in donors}:
         files = [file for file in files if file.resolve() not in donor_paths]
     if not files:

@@ -9,6 +9,8 @@ import numpy as np
 from iontrace.cube import APPLIED
 from iontrace.errors import counted, spanned
 from iontrace.identity.notes import controlled_library, measured_features, measured_values
+from iontrace.identity.search import notes as search_notes
+from iontrace.notes import Note, NoteKind
 from iontrace.report.result import Result
 from iontrace.settings import QuantSettings, RunSettings, stored_settings
 from iontrace.store.results import CHANGED_CUBE
@@ -108,6 +110,23 @@ def _is_fdr_controlled(result: Result) -> bool:
     return all(line.facts["transfer_fdr"] is not None or not line.facts["n_transferred"] for line in lines)
 
 
+def _of_search(summary: Mapping[str, list[Note]]) -> Iterator[str]:
+    def first(kind: NoteKind[...]) -> Note:
+        return next(filter(kind.matches, summary["read"]))
+
+    proteins = first(search_notes.searched_proteins).facts
+    yield (
+        f"Fragment spectra were searched with Sage (Lazear, J. Proteome Res. 2023) against the "
+        f"{counted(proteins['n_proteins'], 'protein')} of {proteins['fasta_name']} and their decoys "
+        f"({first(search_notes.searched_peptides)}), at {first(search_notes.searched_scans).facts['tolerances']}."
+    )
+    if any(line.facts["n_added_spectra"] for line in filter(search_notes.identified_ions.matches, summary["found"])):
+        yield (
+            "Co-isolated peptides were sought as in SuperQuant (Gorshkov et al. 2015), and their FDR was controlled by "
+            "itself."
+        )
+
+
 def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
     if any(map(measured_features.matches, ions_summary(result.record)["found"])):
         yield (
@@ -115,6 +134,8 @@ def _of_runs(result: Result, settings: RunSettings) -> Iterator[str]:
             f"{_DEMIXQ}, at a nominal FDR of {settings.transfer_fdr:g}. Each feature was treated as a protein."
         )
         return
+    if "enzyme" in result.settings:
+        yield from _of_search(ions_summary(result.record))
     # The cohort's FDR needs decoys, and only the summary tells whether there were any.
     has_cohort_fdr = any(map(controlled_library.matches, ions_summary(result.record)["found"]))
     accepted = f"PSMs were accepted up to a q-value of {settings.max_q:g}"

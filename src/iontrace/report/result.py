@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from iontrace.errors import InputError
-from iontrace.io.run_formats import RUN_FORMATS
+from iontrace.io.run_formats import format_names
 from iontrace.report.profiles import Profiles, survey_proteins
 from iontrace.report.style import Absent
 from iontrace.schema import DESIGN_VARIABLES, NORMALIZATION, PROTEINS, RUNS, TALLY
@@ -48,8 +48,7 @@ class Result:
     def runs(self) -> xr.Dataset:
         """The runs' dataset without its curves, which are most of its size."""
         if not self.has_runs:
-            formats = " or ".join(run_format.name for run_format in RUN_FORMATS)
-            raise Absent(f"This needs the runs, which only a result made from {formats} files holds.")
+            raise Absent(f"This needs the runs, which only a result made from {format_names()} files holds.")
         return open_variables(self.store, RUNS, [v.name for v in RUNS if "knot" not in v.dims])
 
     @cached_property

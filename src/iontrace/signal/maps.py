@@ -41,6 +41,7 @@ def make_map(recorded: Scans, run: str) -> xr.Dataset:
     counts = Counter[str](reason for reason in reasons if reason)
     if all(reasons):
         raise _no_usable_scan(counts)
+    counts += recorded.counts
     order = [at for at in np.argsort(recorded.rt_seconds, kind="stable").tolist() if not reasons[at]]
 
     by_voltage = defaultdict(list)
@@ -151,7 +152,7 @@ def _with_mobility(recorded: Scans, spectra: list[int]) -> list[Any]:
     mobility = [
         np.full(recorded.mz[at].size, np.nan) if (known := recorded.mobility[at]) is None else known for at in spectra
     ]
-    return [np.concatenate(column) for column in (mz, intensity, mobility)]
+    return [column[0] if len(spectra) == 1 else np.concatenate(column) for column in (mz, intensity, mobility)]
 
 
 def _stated_windows(recorded: Scans, spectra: list[int], mz: Any) -> Windows:
@@ -176,7 +177,9 @@ def _dataset(scans: Sequence[Ms1Scan], recorded: Scans, attrs: dict[str, Any]) -
         if not 0 <= values.min(initial=0) <= values.max(initial=0) < np.inf:
             raise UnusableRun(f"a peak has {name} that is negative or no number. Convert the raw file again")
     n_peaks = np.concatenate(sizes)
-    optional = {"ms2_faims_volts": recorded.ms2_faims_volts, "ms2_mobility": recorded.ms2_mobility}
+    optional: dict[str, Any] = {"ms2_faims_volts": recorded.ms2_faims_volts, "ms2_mobility": recorded.ms2_mobility}
+    if recorded.ms2_precursor_mz is not None:
+        optional["ms2_precursor_mz"] = recorded.ms2_precursor_mz
     return MAP.build(
         attrs,
         rt_seconds=[scan.rt_seconds for scan in scans],

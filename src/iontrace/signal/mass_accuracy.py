@@ -38,7 +38,7 @@ class MassAccuracy:
         self._counts = np.zeros(3, np.int64)
 
     def add(self, offsets: Ints, mz: Floats, intensity: Floats, counted: NDArray[np.bool_]) -> None:
-        if self._counts[0] < _ENOUGH_NEAR or self.contrast < 2 * _LEAST_CONTRAST:
+        if not self.is_surely_high:
             scan = np.repeat(np.arange(counted.size), np.diff(offsets))
             order = np.lexsort((-intensity, scan))
             high = np.sort(order[(np.arange(scan.size) - offsets[scan] < _PEAKS) & counted[scan]])
@@ -48,6 +48,10 @@ class MassAccuracy:
     def contrast(self) -> float:
         widths = np.bincount(self._zones)
         return float(self._counts[0] / widths[0] / (max(self._counts[1], 1) / widths[1]))
+
+    @property
+    def is_surely_high(self) -> bool:
+        return bool(self._counts[0] >= _ENOUGH_NEAR) and self.contrast >= 2 * _LEAST_CONTRAST
 
     @property
     def is_low(self) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from iontrace.errors import counted, listing
+from iontrace.io.spectra.scans import APPROXIMATE_MASSES, LONE_COUNTS
 from iontrace.notes import note
 from iontrace.signal.scan_choice import SetAside
 
@@ -17,6 +18,8 @@ TREATMENTS = {
     UNLABELLED_PROFILES: "found profiles in {:,} scans that are not labelled so",
     LABELLED_AS_PROFILES: "found centroids in {:,} scans that are labelled as profiles",
     STITCHED: "stitched {:,} scans of partial m/z ranges (BoxCar, SIM or segments) into whole ones",
+    LONE_COUNTS: "reduced the frames to centroids, and dropped {:,} lone counts of the background",
+    APPROXIMATE_MASSES: "approximated a mass calibration of ModelType 2, within about 5 ppm; frames with it: {:,}",
 }
 _WHY_SET_ASIDE = {
     SetAside.NEGATIVE: "negative mode",

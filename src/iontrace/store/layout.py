@@ -5,9 +5,11 @@ import json
 import os
 from functools import cache
 from pathlib import Path
+from stat import S_ISDIR
 from typing import Any
 
 from iontrace.errors import InputError
+from iontrace.io.run_formats import parts_of
 from iontrace.paths import PathLike, local_path
 from iontrace.store.durable import sync
 
@@ -40,6 +42,8 @@ def file_fingerprint(path: Path) -> str:
     """Changes when the file is moved or rewritten. Hashing terabytes of runs would cost as much as reading them."""
     try:
         status = path.stat()
+        if S_ISDIR(status.st_mode) and (parts := parts_of(path)):
+            return fingerprint([file_fingerprint(part) for part in parts])
     except OSError:  # its reader will say why
         return fingerprint(str(path))
     return fingerprint(os.path.realpath(path), status.st_size, status.st_mtime_ns)

@@ -1,6 +1,7 @@
 """``read_psms``: a search engine's output as one dataset of accepted PSMs."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -19,8 +20,10 @@ from iontrace.io.psms.columns import PSM_COLUMNS
 from iontrace.io.psms.folders import find_identifications
 from iontrace.io.psms.formats import ROLES
 from iontrace.labels import spell_labels
+from iontrace.notes import Note
 from iontrace.schema import PSMS
 from iontrace.settings import DEFAULT_BYTES, RunSettings
+from iontrace.summary import Summary
 
 _NO_SCAN = -1
 _FLOATS = [name for name, dtype in PSM_COLUMNS.items() if dtype == pl.Float64]
@@ -84,17 +87,28 @@ def read_psms(
         mapped = parse_columns(settings.columns, ROLES)
         paths, notes = ([source], []) if is_frame(ids) else find_identifications(source, mapped)
         files, tables = zip(*(_read_file(path, settings) for path in paths), strict=True)
-        names = _run_names(runs, files)
-        of_runs, summary = match_files_to_runs(files, names, max_q)
+    return psm_dataset(files, tables, _run_names(runs, files), settings, {"read": notes})
 
+
+def psm_dataset(
+    files: Sequence[AcceptedPsms],
+    tables: Sequence[pl.DataFrame],
+    runs: Sequence[str],
+    settings: RunSettings,
+    earlier_lines: dict[str, list[Note]],
+) -> xr.Dataset:
+    """Of each file's accepted PSMs. Its account begins with the ``earlier_lines``."""
+    of_runs, account = match_files_to_runs(files, runs, settings.max_q)
     parts = [
         _labelled(tables[place].filter(pl.col("run").is_in(spellings)), name, files[place])
-        for name, of_run in zip(names, of_runs, strict=True)
+        for name, of_run in zip(runs, of_runs, strict=True)
         for place, spellings in of_run.items()
     ]
-    summary.read = notes + summary.read
+    summary = Summary()
+    summary.extend(earlier_lines)
+    summary.extend(asdict(account))
     summary.log_warnings()
-    chosen = {"max_q": max_q, "labels": settings.labels or "", "decoy_prefix": decoy_prefix or ""}
+    chosen = {"max_q": settings.max_q, "labels": settings.labels or "", "decoy_prefix": settings.decoy_prefix or ""}
     psms = pl.concat(parts)
     return PSMS.build(chosen | summary.as_attrs(), **{name: psms[name].to_numpy() for name in psms.columns})
 

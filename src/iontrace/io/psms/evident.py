@@ -136,8 +136,8 @@ def _holds(table: Table, column: str, role: str) -> bool:
         values = count_values(table, column)
         return are_decoy_labels(values) or (loose_name(column) == "target" and are_truth_values(values))
     if loose_name(column) == "pep":  # it may be short for peptide
-        values = pl.Series([value for value in count_values(table, column) if value], dtype=pl.String)
-        return bool(values.len() and values.cast(pl.Float64, strict=False).is_between(0, 1).fill_null(False).all())
+        texts = pl.Series([value for value in count_values(table, column) if value], dtype=pl.String)
+        return bool(texts.len() and texts.cast(pl.Float64, strict=False).is_between(0, 1).fill_null(False).all())
     if role == "rank":
         counts = count_values(table, column)
         counts.pop("", None)

@@ -12,6 +12,6 @@ def read_scans(path: Path) -> Scans:
     if not scans.rt_seconds:
         raise InputError(
             f"{path}: the file has no MS1 scans ({len(scans.ms2_rt_seconds):,} fragment scans). "
-            "Convert the raw file again, keeping MS level 1."
+            "Give a run that has them, or convert the raw file again and keep MS level 1."
         )
     return scans

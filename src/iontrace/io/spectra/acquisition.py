@@ -43,6 +43,7 @@ _ANALYSERS = {
     "SQMS": r"quadrupole",
 }
 LOW_RESOLUTION = ("ITMS", "SQMS", "TQMS")
+HIGH_RESOLUTION = ("FTMS", "ASTMS", "TOFMS")
 _RANGE = re.compile(r"(\d{1,9}(?:\.\d{0,20})?)\s?-\s?(\d{1,9}(?:\.\d{0,20})?)")
 _FUNCTION = re.compile(r"(?:^|\s)(?:function|experiment)=(\d{1,9})\b")
 _FILTER_SETTING = re.compile(r"(cv|sid)=([-+]?\d{1,9}(?:\.\d{0,20})?)")

@@ -3,6 +3,7 @@
 import math
 import re
 from array import array
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise, starmap
@@ -33,6 +34,9 @@ ACTIVATIONS = {
 }
 #: A run's MS1 peaks are held together. It may have as many as one array, and this many for each byte of its file.
 MAX_PEAKS_PER_BYTE = 10
+#: What a reader may count in ``Scans.counts``: the raw peaks that it dropped, and the scans whose m/z are not exact.
+LONE_COUNTS = "dropped_lone_counts"
+APPROXIMATE_MASSES = "scans_with_approximate_masses"
 _SCAN_NUMBER = re.compile(r"(?:^|\s)(?:scan|scanId|spectrum)=(\d{1,18})$|^(\d{1,18})$")
 
 
@@ -103,6 +107,10 @@ class Scans:
     ms2_rt_seconds: "array[float]" = field(default_factory=lambda: array("d"))
     ms2_faims_volts: "array[float]" = field(default_factory=lambda: array("d"))
     ms2_mobility: "array[float]" = field(default_factory=lambda: array("d"))
+    #: Only where the fragment scans are numbered by precursor, apart from the MS1 scans.
+    ms2_precursor_mz: NDArray[np.float64] | None = None
+    #: They become attributes of the map.
+    counts: Counter[str] = field(default_factory=Counter)
 
     @classmethod
     def of(cls, path: Path) -> "Scans":

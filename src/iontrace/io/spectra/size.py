@@ -2,11 +2,13 @@
 
 import re
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
-from typing import NamedTuple
 
 from iontrace.errors import InputError
 from iontrace.io.files import opened
+from iontrace.io.run_formats import parts_of
+from iontrace.io.spectra.formats import Ms1Size, format_of
 
 _PIECES = 8
 _PIECE_BYTES = 1 << 19
@@ -20,21 +22,20 @@ _LEVEL = re.compile(rb'(?:msLevel=|"MS:1000511"[^<>]*?\svalue=)"(\d)"')
 _MOBILITY_ARRAYS = b"mobility array", b"drift time array"
 
 
-class Ms1Size(NamedTuple):
-    #: Centroids, or the points of profiles.
-    n_points: int
-    has_mobility: bool
-
-
 def plain_bytes(file: Path) -> int:
     """An estimate for a gzipped file, and 0 for one that cannot be read."""
     try:
+        if file.is_dir():
+            return sum(part.stat().st_size for part in parts_of(file))
         return file.stat().st_size * (_GZIP_RATIO if _is_gzipped(file) else 1)
     except OSError:
         return 0
 
 
 def estimate_ms1(path: Path) -> Ms1Size:
+    with suppress(InputError):  # its reader will say what is wrong
+        if (run_format := format_of(path)).is_vendor:
+            return import_module(run_format.reader).estimate_ms1(path)
     pieces = _pieces(path)
     n_points = 0
     for piece in pieces:

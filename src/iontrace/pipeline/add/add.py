@@ -9,10 +9,11 @@ from iontrace.backends.choice import work_of
 from iontrace.backends.race import Work
 from iontrace.columns import parse_columns
 from iontrace.errors import InputError
-from iontrace.io.files import RUN_SUFFIXES, expand
+from iontrace.io.files import RUN_SUFFIXES, expand, has_suffix
 from iontrace.io.frames import Frame, FrameFile, as_files, is_frame, placed_in, table_path
 from iontrace.io.psms.folders import find_identifications
 from iontrace.io.psms.formats import ROLES
+from iontrace.io.run_files import find_runs
 from iontrace.notes import Note
 from iontrace.paths import PathLike, Paths, local_path
 from iontrace.pipeline.add.runs import add_runs
@@ -57,7 +58,8 @@ def add(
     new
         For a result of ``run``, further runs. For one of ``lfq``, an ion table, as a file or a data frame.
     ids
-        The PSMs of the new runs, as files or as one data frame.
+        The PSMs of the new runs, as files or as one data frame. Without them, a result that searched its runs
+        searches these in the same way.
     design
         A file or a data frame with a row for each new run or sample.
     refit
@@ -146,20 +148,17 @@ def _new_files(new: Paths | None, is_of_runs: bool) -> list[Path]:
         return []
     if isinstance(new, FrameFile):
         return [new]
-    return expand(new, RUN_SUFFIXES, "runs") if is_of_runs else expand(new, _TABLE_SUFFIXES, "ion tables")
+    return find_runs(new) if is_of_runs else expand(new, _TABLE_SUFFIXES, "ion tables")
 
 
 def _check_kinds(out: Path, files: list[Path], id_files: list[Path], is_of_runs: bool) -> None:
-    def is_named(path: Path, suffixes: tuple[str, ...]) -> bool:
-        return path.name.lower().removesuffix(".gz").endswith(suffixes)
-
-    tables = [file for file in files if isinstance(file, FrameFile) or is_named(file, _TABLE_SUFFIXES)]
+    tables = [file for file in files if isinstance(file, FrameFile) or has_suffix(file, _TABLE_SUFFIXES)]
     if is_of_runs and tables:
         raise InputError(
             f"{tables[0]}: {out} was made from runs, so only runs can be added. Identifications go after --ids. "
             f"To add a table, first take out the cube with `iontrace lfq {out} --out NEW`."
         )
-    if not is_of_runs and (id_files or any(is_named(file, RUN_SUFFIXES) for file in files)):
+    if not is_of_runs and (id_files or any(has_suffix(file, RUN_SUFFIXES) for file in files)):
         raise InputError(f"{out}: the result has no library to measure runs against. Add an ion table instead.")
     if not is_of_runs and len(files) > 1:
         raise InputError(f"{files[1]}: this is a second ion table. Add one at a time.")

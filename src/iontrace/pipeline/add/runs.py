@@ -6,19 +6,23 @@ from typing import Any
 
 from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
+from iontrace.extras import import_extra
 from iontrace.io.design.design import Design, read_design
 from iontrace.io.design.notes import absent_fractions, skipped_fractions, spare_design_rows
+from iontrace.io.run_files import run_names
 from iontrace.notes import without
 from iontrace.pipeline.add import notes
 from iontrace.pipeline.add.commit import commit_addition, nothing_to_add, refuse_repeats, stored_fit, unused_options
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.runs import run_sizing
 from iontrace.pipeline.runs.bad_files import settle_faults, without_mended
-from iontrace.pipeline.runs.intake import list_runs, run_names
+from iontrace.pipeline.runs.identifying import identify_runs
+from iontrace.pipeline.runs.intake import list_runs
 from iontrace.pipeline.runs.library import make_library
 from iontrace.pipeline.runs.map_files import is_map_of
 from iontrace.pipeline.runs.maps import store_maps
-from iontrace.pipeline.runs.psms import link_psms, store_psms
+from iontrace.pipeline.runs.psms import link_psms
+from iontrace.pipeline.runs.searching import accept_searched
 from iontrace.pipeline.runs.stages import RunInputs, StoredCohort, quantify_cohort, quantify_further_runs
 from iontrace.quant.study import require_inputs
 from iontrace.schema import CUBE
@@ -65,7 +69,7 @@ def add_runs(
 
     if refit:
         job.summary = Summary()
-        cohort = _in_order(cohort)
+        cohort = _rescored(job, _in_order(cohort), settings)
         job.summary.extend(cohort.summary)
         added = list(record.get("added", []))
         if new:
@@ -110,17 +114,31 @@ def _take_in(
 ) -> RunInputs:
     names = run_names(files)
     earlier = [run.name for run in old.runs]
-    psm_files, faults = store_psms(job, id_files, settings)
+    database = model = None
+    if old.search and old.fasta is not None and not id_files:
+        import_extra("search")
+        database, model = old.search.database(old.fasta, settings), old.search.model
+    found = identify_runs(job, files, id_files, database, settings, model)
+    if database and not found.psm_files:
+        settle_faults(job, found.faults, skip_bad_runs, any_good=False)
+    # A further run may be a blank, in which the search finds nothing.
+    psm_files = [file for file in found.psm_files if not database or any(file.receipt.spellings.values())]
     sources, account = link_psms(psm_files, names, settings, earlier)
     run_sizing.require_room_for_runs(job, files, library, settings, len(samples.labels["sample"]))
     first_number = 1 + max(run.number for run in old.runs)
-    maps = store_maps(job, list_runs(files, names, sources, samples, first=first_number))
-    settle_faults(job, faults + maps.faults, skip_bad_runs, any_good=bool(maps.runs))
+    maps = store_maps(job, found.usable(list_runs(files, names, sources, samples, first=first_number)))
+    settle_faults(job, found.faults + maps.faults, skip_bad_runs, any_good=bool(maps.runs))
     samples = samples.of_runs(names, [run.name for run in maps.runs])
+    job.summary.extend(asdict(found.summary))
     job.summary.extend(asdict(account))
     job.summary.warnings += without(samples.warnings, absent_fractions, skipped_fractions)
     return RunInputs(
-        runs=maps.runs, design=samples, fasta=None, summary=asdict(job.summary), most_peaks=maps.most_peaks
+        runs=maps.runs,
+        design=samples,
+        fasta=None,
+        summary=asdict(job.summary),
+        most_peaks=maps.most_peaks,
+        search=found.search,
     )
 
 
@@ -166,9 +184,25 @@ def _joined(old: RunInputs, new: RunInputs) -> RunInputs:
     summary = {section: lines + later[section] for section, lines in earlier.items()}
     summary["warnings"] += design.absent_fractions()
     runs = old.runs[:n_sample_runs] + new.runs + old.runs[n_sample_runs:]
-    return RunInputs(
-        runs=runs, design=design, fasta=old.fasta, summary=summary, most_peaks=max(old.most_peaks, new.most_peaks)
-    )
+    search = old.search
+    if search and new.search:
+        search = search._replace(runs=search.runs + new.search.runs)
+    most_peaks = max(old.most_peaks, new.most_peaks)
+    return RunInputs(runs=runs, design=design, fasta=old.fasta, summary=summary, most_peaks=most_peaks, search=search)
+
+
+def _rescored(job: Job, inputs: RunInputs, settings: RunSettings) -> RunInputs:
+    """With the PSMs that a score of all searched runs gives. Nothing is searched again."""
+    if inputs.search is None or inputs.fasta is None:
+        return inputs
+    in_cohort = {run.name for run in inputs.runs}
+    by_name = {run.name: run for run in inputs.search.runs if run.name in in_cohort}
+    searched_runs = [by_name[run.name] for run in inputs.runs if run.name in by_name]
+    searched = accept_searched(job, searched_runs, inputs.search.database(inputs.fasta, settings), settings)
+    names = [run.name for run in searched_runs]
+    sources = dict(zip(names, link_psms(searched.psm_files, names, settings)[0], strict=True))
+    runs = [run._replace(psms=sources.get(run.name, run.psms)) for run in inputs.runs]
+    return inputs._replace(runs=runs, search=searched.search)
 
 
 def _in_order(inputs: RunInputs) -> RunInputs:

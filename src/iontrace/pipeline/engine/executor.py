@@ -47,6 +47,10 @@ class Executor:
         with self.step(label, len(items)) as advance:
             return self._run(label, task, items, threads, advance)
 
+    def in_one_process(self) -> "Executor":
+        """For tasks that share much memory. Each worker of a cluster still has its own."""
+        return self
+
     @contextmanager
     def step(self, label: str, size: int = 1) -> Iterator[Callable[[], None]]:
         """Show a stage. It yields the function to call for each part that is done."""

@@ -56,9 +56,13 @@ class Job:
 
     def step(self, name: str, **depends: Any) -> Step:
         """``depends`` holds every setting and earlier outcome that the step's values depend on."""
-        step = Step(self.output, self.executor, name, depends)
-        self.steps.append(step)
-        return step
+        self.steps.append(Step(self.output, self.executor, name, depends))
+        return self.steps[-1]
+
+    def step_in_one_process(self, name: str, **depends: Any) -> Step:
+        """A local job keeps its tasks from the worker processes."""
+        self.steps.append(Step(self.output, self.executor.in_one_process(), name, depends))
+        return self.steps[-1]
 
     def built(self, schema: Schema) -> Path:
         """Where this job builds a dataset."""

@@ -44,6 +44,11 @@ class ProcessExecutor(ThreadExecutor):
         self._folder = folder
         self._said: set[str] = set()
 
+    def in_one_process(self) -> ThreadExecutor:
+        here = ThreadExecutor(self._progress, self._pool, self._workers)
+        here.seconds = self.seconds
+        return here
+
     def _run(
         self,
         label: str,

@@ -4,6 +4,7 @@ A job always goes through all of its stages. A task is skipped if its receipt is
 have their checksums. So a finished, a killed and a damaged job are all mended the same way: by running it again.
 """
 
+import hashlib
 import json
 import os
 from collections.abc import Callable, Collection, Sequence
@@ -37,6 +38,11 @@ class CacheKey(NamedTuple):
     """Stands for the outcome of an earlier step, or for input files, in what a step depends on."""
 
     key: str
+
+    @classmethod
+    def of(cls, value: object) -> "CacheKey":
+        """Of anything that a record can hold."""
+        return cls(hashlib.blake2b(pack(value), digest_size=16).hexdigest())
 
 
 class _Task(NamedTuple):

@@ -17,7 +17,7 @@ from iontrace.declared import check_choice
 from iontrace.errors import InputError, counted, listing
 from iontrace.io.design.design import read_design
 from iontrace.io.export import annotated, parquet, rows, text
-from iontrace.io.export.formulas import defuse_names, formula_names
+from iontrace.io.export.formulas import defuse, defuse_names, formula_names
 from iontrace.io.export.grid import Grid
 from iontrace.io.frames import Frame, as_files, table_path
 from iontrace.notes import Note
@@ -26,12 +26,13 @@ from iontrace.pipeline.engine.executor import Executor, progress_bars
 from iontrace.pipeline.export import directlfq, msstats, notes
 from iontrace.pipeline.export.dataset import DatasetTables
 from iontrace.pipeline.export.files import appearing, check_target, text_stream
+from iontrace.pipeline.export.psms import StoredPsmTable
 from iontrace.pipeline.export.tables import Tables, sample_frame
 from iontrace.schema import EVIDENCE, FEATURES
 from iontrace.store.layout import finished_store
 from iontrace.store.results import library_run_names, open_datasets
 
-Table = Literal["proteins", "peptides", "ions", "evidence", "features"]
+Table = Literal["proteins", "peptides", "ions", "evidence", "features", "psms"]
 Format = Literal["tsv", "csv", "parquet", "anndata", "msstats", "directlfq"]
 
 _BY_SUFFIX: dict[str, Format] = {
@@ -96,8 +97,8 @@ def export(
     out
         A new file. For both of a result's ``directlfq`` tables, it is the start of their names, or their folder.
     table
-        ``"proteins"``, ``"peptides"``, ``"ions"``, ``"evidence"`` or ``"features"``. By default it is a result's
-        proteins, or the table that a dataset holds. A cube also gives peptides.
+        ``"proteins"``, ``"peptides"``, ``"ions"``, ``"evidence"``, ``"features"`` or ``"psms"``. By default it is a
+        result's proteins, or the table that a dataset holds. A cube also gives peptides.
     format
         ``"tsv"``, ``"csv"``, ``"parquet"``, ``"anndata"``, ``"msstats"`` or ``"directlfq"``. By default the ending of
         ``out`` tells.
@@ -124,6 +125,9 @@ def export(
     >>> list(it.export(it.quantify(cube), "proteins.csv").files.values())
     ['2 proteins in 2 samples, normalised, as csv']
     """
+    if table == "psms":
+        (request,) = _requests(local_path(out), table, format, long, normalized)
+        return _export_psms(result, request, has_design=design is not None, exact_names=exact_names)
     done = Exported()
     with ExitStack() as stack:
         tables: Tables
@@ -164,6 +168,25 @@ def export(
     for warning in done.warnings:
         logging.getLogger("iontrace").warning(warning)
     return done
+
+
+def _export_psms(result: PathLike | xr.Dataset, request: _Request, *, has_design: bool, exact_names: bool) -> Exported:
+    if isinstance(result, xr.Dataset | xr.DataArray):
+        raise InputError("PSMs are exported from a result's folder. Of a dataset of them, use to_dataframe().")
+    if request.normalized or has_design:
+        raise InputError(
+            f"PSMs have no intensities and no samples. Drop {'--design' if has_design else '--normalized'}."
+        )
+    _check(request, has_design=False)
+    psms = StoredPsmTable(result)
+    with appearing(request.path) as draft:
+        if request.format == "parquet":
+            parquet.write_parquet(iter(psms), draft)
+        else:
+            with text_stream(draft, gzipped=request.path.suffix.lower() == ".gz") as stream:
+                text.write_rows(psms if exact_names else map(defuse, psms), stream, _separator(request))
+    described = f"{counted(psms.n_rows, 'PSM')} in {counted(len(psms.runs), 'run')}, with decoys, as {request.format}"
+    return Exported(files={request.path: described})
 
 
 def _requests_of_dataset(
@@ -315,13 +338,17 @@ def _write(request: _Request, grid: Grid, draft: Path, made_by: dict[str, Any]) 
     elif format == "parquet":
         parquet.write_parquet(frames if request.long else rows.wide_rows(grid), draft)
     else:
-        named = _BY_SUFFIX.get(_suffix(path), "csv" if format in ("csv", "msstats") else "tsv")
-        separator = "," if named == "csv" else "\t"
+        separator = _separator(request)
         with text_stream(draft, gzipped=path.suffix.lower() == ".gz") as stream:
             if request.long:
                 text.write_rows(frames, stream, separator, missing="NA" if format == "msstats" else "")
             else:
                 text.write_wide(grid, stream, separator)
+
+
+def _separator(request: _Request) -> str:
+    named = _BY_SUFFIX.get(_suffix(request.path), "csv" if request.format in ("csv", "msstats") else "tsv")
+    return "," if named == "csv" else "\t"
 
 
 def _describe(request: _Request, grid: Grid) -> str:

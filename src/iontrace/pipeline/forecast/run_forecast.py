@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import ceil, prod
 from pathlib import Path
 
+from iontrace.identity.search.database import Database, index_bytes
 from iontrace.identity.transfer.learned import training_runs
 from iontrace.io.spectra.size import estimate_ms1, plain_bytes
 from iontrace.pipeline.engine import plan
@@ -18,6 +19,7 @@ _PEAK_BYTES = 140
 _CANDIDATE_BYTES = 300
 _APEX_BYTES = 400
 _PSM_BYTES = 30
+_HIT_BYTES = 300
 _EVIDENCE_CELL = 24
 #: In memory, while a run is measured: for each of its peaks, and each ion of the library.
 _TRACED_PEAK = 70
@@ -26,6 +28,7 @@ _TRACED_ION = 4000
 #: In memory while a run is read, for each point of its MS1 scans: without ion mobility, and with it.
 _READ_POINT = 36
 _READ_MOBILE_POINT = 72
+_READ_COMPACT_POINT = 28
 
 
 def reading_bytes(runs: Sequence[Path]) -> int:
@@ -33,12 +36,23 @@ def reading_bytes(runs: Sequence[Path]) -> int:
     if not runs:
         return 0
     size = estimate_ms1(max(runs, key=plain_bytes))
+    if size.is_compact:
+        return size.n_points * _READ_COMPACT_POINT
     return size.n_points * (_READ_MOBILE_POINT if size.has_mobility else _READ_POINT)
 
 
 def tracing_bytes(n_peaks: int, n_ions: int, settings: RunSettings) -> int:
     peak_bytes = _LINKED_PEAK if settings.transfer_method.detects_features else _TRACED_PEAK
     return n_peaks * peak_bytes + n_ions * _TRACED_ION
+
+
+def of_search(size: Size, database: Database | None, resources: Resources) -> list[Stage]:
+    """Nothing without a database. A process searches one run at a time."""
+    if database is None:
+        return []
+    disk = _HIT_BYTES * size.n_runs * size.n_ions
+    stage = stage_of(size, resources, "search", 1, index_bytes(database) + size.reading_bytes, disk, 4 * size.n_runs)
+    return [stage._replace(tasks=size.n_runs)]
 
 
 def of_runs(size: Size, settings: RunSettings, resources: Resources) -> list[Stage]:

@@ -2,21 +2,10 @@
 
 from pathlib import Path
 
-from iontrace.cube import repeats
-from iontrace.errors import InputError, listing
 from iontrace.identity.donors import EVERY_FRACTION
 from iontrace.io.design.design import Design
-from iontrace.io.files import run_name
 from iontrace.pipeline.runs.cohort import PsmSource, StoredRun
 from iontrace.pipeline.runs.map_files import map_file_name
-
-
-def run_names(files: list[Path]) -> list[str]:
-    names = [run_name(file) for file in files]
-    if repeated := repeats(names):
-        alike = [file for file, name in zip(files, names, strict=True) if name == repeated[0]]
-        raise InputError(f"{listing(alike)} are all the run {repeated[0]!r}. Give just one, or rename them.")
-    return names
 
 
 def list_runs(

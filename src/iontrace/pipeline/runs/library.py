@@ -1,6 +1,5 @@
 """The stage that tallies the stored PSMs of all runs, and builds the library of them."""
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
@@ -21,7 +20,6 @@ from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.pipeline.runs.cohort import PsmSource, StoredRun
 from iontrace.settings import RunSettings
 from iontrace.store.layout import fingerprint
-from iontrace.store.records import pack
 
 
 class Precursors(NamedTuple):
@@ -43,7 +41,7 @@ def make_library(job: Job, runs: Sequence[StoredRun], fasta: pl.DataFrame | None
     step = job.step(
         "library",
         **{"the PSMs": CacheKey(fingerprint(psm_keys))},
-        **{"the FASTA": CacheKey(_digest(None if fasta is None else fasta.rows()))},
+        **{"the FASTA": CacheKey.of(None if fasta is None else fasta.rows())},
         **settings_of_step(settings, "library"),
         learned_transfer=settings.transfer_method.seeks_decoy_peptides,
     )
@@ -60,14 +58,10 @@ def make_library(job: Job, runs: Sequence[StoredRun], fasta: pl.DataFrame | None
             ["evidence", "n_runs_identified", "n_psms_by_tier", "n_errors_by_tier"], errors="ignore"
         )
         return Precursors(
-            library=library, made=CacheKey(_digest(traced)), scored=CacheKey(_digest(library)), summary=asdict(summary)
+            library=library, made=CacheKey.of(traced), scored=CacheKey.of(library), summary=asdict(summary)
         )
 
     return step.once("Building the library", work)
-
-
-def _digest(value: object) -> str:
-    return hashlib.blake2b(pack(value), digest_size=16).hexdigest()
 
 
 def _tally(store: Path, max_q: float, runs: Sequence[list[PsmSource]]) -> pl.DataFrame:

@@ -17,7 +17,7 @@ _READER_REVISION = 3
 
 
 def read_map(path: PathLike) -> xr.Dataset:
-    """Read the MS1 peaks of an mzML or mzXML file, plain or gzipped. Profile scans are centroided.
+    """Read the MS1 peaks of a run. Profile scans are centroided, and a timsTOF's frames in mobility too.
 
     Scans that could not have seen a peptide ion, such as negative ones, are set aside, and BoxCar, SIM and segmented
     scans are stitched into whole ones. The map's attributes count them.
@@ -25,7 +25,8 @@ def read_map(path: PathLike) -> xr.Dataset:
     Parameters
     ----------
     path
-        The run's file. Its format is told from its contents.
+        An mzML or mzXML file, plain or gzipped; a Thermo .raw file; or a Bruker .d folder. The format is told from the
+        contents.
 
     Returns
     -------

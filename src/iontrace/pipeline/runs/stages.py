@@ -34,6 +34,7 @@ from iontrace.pipeline.runs.fractions import normalize_fraction
 from iontrace.pipeline.runs.library import Precursors
 from iontrace.pipeline.runs.measuring import measure_identified_ions
 from iontrace.pipeline.runs.scan_account import summarise_scans
+from iontrace.pipeline.runs.searching import StoredSearch
 from iontrace.quant.samples import (
     ByChannel,
     FractionFit,
@@ -62,6 +63,8 @@ class RunInputs(NamedTuple):
     #: Of the reading.
     summary: dict[str, list[Note]]
     most_peaks: int
+    #: None unless iontrace has searched runs itself.
+    search: StoredSearch | None = None
 
 
 class CohortModel(NamedTuple):
@@ -168,7 +171,8 @@ def quantify_cohort(
     summed = {"fraction_normalize": quant.normalize} if len(inputs.design.fractions) > 1 else {}
     files = [job.output.maps / run.map_name for run in inputs.runs]
     files += {job.output.psms / source.file_name for run in inputs.runs for source in run.psms}
-    job.commit(command, asdict(settings) | asdict(quant) | summed, files=files, cube=cube.made.key, **more)
+    searched = inputs.search.settings if inputs.search else {}
+    job.commit(command, asdict(settings) | searched | asdict(quant) | summed, files=files, cube=cube.made.key, **more)
 
 
 def quantify_further_runs(

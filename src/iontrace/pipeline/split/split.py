@@ -11,11 +11,10 @@ import xarray as xr
 
 from iontrace.declared import check_choice
 from iontrace.errors import InputError
-from iontrace.io.files import RUN_SUFFIXES, expand
+from iontrace.io.run_files import find_runs, run_names
 from iontrace.io.spectra.split_files import read_note
 from iontrace.paths import PathLike, Paths, local_path
 from iontrace.pipeline.engine.executor import Executor, local_executor, progress_bars
-from iontrace.pipeline.runs.intake import run_names
 from iontrace.pipeline.split import notes
 from iontrace.pipeline.split.one_run import COUNTS, split_run
 from iontrace.resources import Resources
@@ -124,7 +123,7 @@ def split_chimeras(
         default_charge=default_charge,
     )
     resources = Resources.resolve("auto", workers, None, scheduler)
-    files = expand(runs, RUN_SUFFIXES, "runs")
+    files = find_runs(runs)
     names = run_names(files)
     targets = _targets(files, names, local_path(out), format)
     with _executor(resources, scheduler, targets[0].parent, progress) as executor:
