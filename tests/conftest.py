@@ -19,6 +19,7 @@ from iontrace.backends.cuda.program import KERNELS
 from iontrace.cli.main import main
 from iontrace.settings import SimulationSettings
 from iontrace.simulate.cohort import simulate_cohort
+from iontrace.simulate.physics import Physics
 from tests import offline
 from tests.cuda.emulator import stand_in
 from tests.cuda.emulator.process import Emulator, build
@@ -142,6 +143,20 @@ def public_data():
     if not folder or not Path(folder, "runs").is_dir():
         unavailable("the public test data is absent: set IONTRACE_TEST_DATA to its folder")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def sage():
+    pytest.importorskip("sagepy_connector", reason="the extra `search` has no wheel for this Python or platform")
+
+
+@pytest.fixture(scope="session")
+def timstof_cohort(tmp_path_factory):
+    """Four simulated .d folders. Tests must not change them."""
+    folder = tmp_path_factory.mktemp("timstof")
+    settings = SimulationSettings(peptides=300, conditions=2, replicates=2, seed=5, timstof=True)
+    simulate_cohort(folder, settings, Physics(least_gradient_seconds=100, margin_seconds=50, lone_counts_per_frame=500))
+    return folder
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ import iontrace as it
 from iontrace.cli.declared_options import add_settings
 from iontrace.cli.parser import _Parser
 from iontrace.declared import ALWAYS_REDONE, declarations, setting, settings_of_step
+from iontrace.search_settings import SearchSettings
 from iontrace.settings import (
     CompareSettings,
     QuantSettings,
@@ -54,7 +55,8 @@ def test_checks_and_cache_keys_follow_too():
 @pytest.mark.parametrize(
     ("function", "kinds"),
     [
-        (it.run, [RunSettings, QuantSettings]),
+        (it.run, [RunSettings, SearchSettings, QuantSettings]),
+        (it.search, [SearchSettings]),
         (it.lfq, [TableSettings, QuantSettings]),
         (it.compare, [CompareSettings]),
         (it.split_chimeras, [SplitSettings]),

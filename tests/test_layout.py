@@ -65,7 +65,9 @@ def example_files(small_cohort, tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", iontrace.__all__)
-def test_a_public_name_is_documented_and_its_examples_run(name, example_files, tmp_path):
+def test_a_public_name_is_documented_and_its_examples_run(name, example_files, tmp_path, request):
+    if name == "search":
+        request.getfixturevalue("sage")
     public = getattr(iontrace, name)
     if inspect.isfunction(public):
         sections, _, examples = inspect.getdoc(public).partition("Examples\n--------")

@@ -401,6 +401,7 @@ class SimulationSettings:
     column_change: bool = setting(False, "the later half of each condition's replicates is run on a new column")
     repeating_errors: bool = setting(False, "wrong identifications repeat from run to run")
     no_decoys: bool = setting(False, "the PSMs are filtered at a q-value of 0.01, and have no decoys")
+    timstof: bool = setting(False, "the runs are ddaPASEF, written as Bruker's .d folders")
     labels: str | None = setting(None, "each run has its digest in these channels", metavar="NAME|CHANNELS")
     mix: Sequence[float] = setting(
         (), "the channels' proportions", default_means="equal", metavar="X", within=(1e-6, 1e6)

@@ -110,7 +110,7 @@ def simulate(out: Path, **options: Any) -> None:
     describe.print_sections(
         {
             "Simulated": [cohort.description],
-            "Written": [f"{out}: runs/, psms.tsv, design.tsv, truth_ions.tsv, truth_proteins.tsv"],
+            "Written": [f"{out}: runs/, proteins.fasta, psms.tsv, design.tsv, truth_ions.tsv, truth_proteins.tsv"],
             "Next": [f"iontrace run {out}/runs{flags} --ids {out}/psms.tsv --design {out}/design.tsv --out result"],
         }
     )

@@ -115,7 +115,9 @@ def build_parser() -> ArgumentParser:
         "--runs", nargs="+", action="extend", metavar="NAME", help="default: all, or an even choice of many"
     )
 
-    _add_simulation_options(command("simulate", "write a simulated cohort: mzML, PSMs, a design and the truth"))
+    _add_simulation_options(
+        command("simulate", "write a simulated cohort: runs, a FASTA, PSMs, a design and the truth")
+    )
 
     doctor = command("doctor", "show versions and devices, check every kernel against NumPy, and time a GPU")
     doctor.add_argument("--json", type=Path, metavar="FILE", help="also write the findings there, for a bug report")

@@ -23,6 +23,8 @@ SURVEY_PPM = 20.0
 #: The tolerance is this many robust deviations, within these bounds.
 TOLERANCE_DEVIATIONS = 5.0
 TOLERANCE_BOUNDS_PPM = (5.0, 50.0)
+#: A centroid of a few ions scatters far more than those at the apex of an identified peak.
+_LEAST_PPM_OF_COUNTS = 15.0
 _MAX_ANCHORS = 4000
 _ANCHORS_PER_KNOT = 60
 _MAX_TIME_KNOTS = 16
@@ -57,7 +59,8 @@ UNCALIBRATED = Calibration(Curve.level(0), Curve.level(0), DEFAULT_PPM, DEFAULT_
 
 def calibrate(run: IndexedRun, psms: Targets, tolerance_ppm: float | None) -> Calibration:
     """Calibrate on one PSM per ion. A tolerance that is given is kept."""
-    fallback = UNCALIBRATED._replace(tolerance_ppm=tolerance_ppm or DEFAULT_PPM)
+    least_ppm = _LEAST_PPM_OF_COUNTS if run.counts_ions else 0.0
+    fallback = UNCALIBRATED._replace(tolerance_ppm=tolerance_ppm or max(DEFAULT_PPM, least_ppm))
     if psms.mz.size < MIN_ANCHORS:
         return fallback
     psms = psms.take(slice(None, None, -(-psms.mz.size // _MAX_ANCHORS)))
@@ -81,7 +84,7 @@ def calibrate(run: IndexedRun, psms: Targets, tolerance_ppm: float | None) -> Ca
         calibration = Calibration(by_time, by_mz, calibration.tolerance_ppm, width, float(np.median(error)))
         spread = _scan_spread_ppm(run, calibration.apply(anchors), peaks.apex_scan[found], calibration.tolerance_ppm)
         fitting = np.clip(np.nan_to_num(TOLERANCE_DEVIATIONS * spread, nan=DEFAULT_PPM), *TOLERANCE_BOUNDS_PPM)
-        calibration = calibration._replace(tolerance_ppm=float(fitting))
+        calibration = calibration._replace(tolerance_ppm=max(float(fitting), least_ppm))
     return calibration._replace(tolerance_ppm=tolerance_ppm or calibration.tolerance_ppm)
 
 

@@ -14,7 +14,7 @@ from iontrace.io.spectra.scans import Scans
 from iontrace.notes import Note
 from iontrace.schema import MAP
 from iontrace.signal.alternation import take_turns
-from iontrace.signal.centroids import centroid, inspect_scans
+from iontrace.signal.centroids import Inspection, centroid, inspect_scans
 from iontrace.signal.notes import (
     CENTROIDED,
     LABELLED_AS_PROFILES,
@@ -41,7 +41,6 @@ def make_map(recorded: Scans, run: str) -> xr.Dataset:
     counts = Counter[str](reason for reason in reasons if reason)
     if all(reasons):
         raise _no_usable_scan(counts)
-    counts += recorded.counts
     order = [at for at in np.argsort(recorded.rt_seconds, kind="stable").tolist() if not reasons[at]]
 
     by_voltage = defaultdict(list)
@@ -58,6 +57,7 @@ def make_map(recorded: Scans, run: str) -> xr.Dataset:
         counts[STITCHED] += stitched.n_partial
     scans.sort(key=lambda scan: scan.rt_seconds)
     attrs = {"run": run, CENTROIDED: 0} | {str(name): count for name, count in counts.items() if count}
+    attrs |= recorded.counts
     return _dataset(scans, recorded, attrs)
 
 
@@ -102,7 +102,11 @@ def _centroided(recorded: Scans, order: list[int], counts: Counter[str]) -> list
         peaks = [[recorded.mz[at], recorded.intensity[at]] for at in order]
     labelled_profile = np.array([recorded.is_profile[spectra[0]] for spectra in groups])
 
-    found = inspect_scans(recorded.blocks_of(peaks), labelled_profile)
+    if recorded.map_columns and len(groups) == len(order):
+        n_filled = np.array([columns[0].size for columns in peaks])
+        found = Inspection(is_sorted=~labelled_profile, n_filled=n_filled, is_profile=labelled_profile)
+    else:
+        found = inspect_scans(recorded.blocks_of(peaks), labelled_profile)
     if not found.is_sorted.all():
         for at in np.flatnonzero(~found.is_sorted):
             by_mz = np.argsort(peaks[at][0], kind="stable")
@@ -169,10 +173,14 @@ def _stated_windows(recorded: Scans, spectra: list[int], mz: Any) -> Windows:
 
 
 def _dataset(scans: Sequence[Ms1Scan], recorded: Scans, attrs: dict[str, Any]) -> xr.Dataset:
-    mz, intensity, sizes = zip(*recorded.blocks_of([scan.columns for scan in scans]), strict=True)
+    blocks = recorded.blocks_of([scan.columns for scan in scans])
+    mz, intensity, sizes = zip(*blocks, strict=True)
     mobility = [[scan.columns[2] for scan in scans]] if len(scans[0].columns) > 2 else []
-    with np.errstate(over="ignore", invalid="ignore"):
-        columns = [np.concatenate(parts, dtype=np.float32) for parts in (mz, intensity, *mobility)]
+    if recorded.map_columns and blocks is recorded.blocks:
+        columns = recorded.map_columns
+    else:
+        with np.errstate(over="ignore", invalid="ignore"):
+            columns = [np.concatenate(parts, dtype=np.float32) for parts in (mz, intensity, *mobility)]
     for name, values in zip(("an m/z", "an intensity", "an ion mobility"), columns, strict=False):
         if not 0 <= values.min(initial=0) <= values.max(initial=0) < np.inf:
             raise UnusableRun(f"a peak has {name} that is negative or no number. Convert the raw file again")

@@ -20,6 +20,7 @@ from iontrace.backends.protocol import (
     Xics,
 )
 from iontrace.errors import InputError
+from iontrace.io.spectra.scans import LONE_COUNTS
 from iontrace.signal.scan_choice import longest_gap_seconds
 
 #: The mass of 13C less that of 12C.
@@ -34,6 +35,8 @@ class IndexedRun:
     def __init__(self, lcms: xr.Dataset, backend: Backend, mobility_window: float | None = None) -> None:
         self.backend = backend
         self.mobility_window = mobility_window if "mobility" in lcms else None
+        #: Its centroids are sums of raw peaks that are mostly single ions, as those of a timsTOF's frames are.
+        self.counts_ions = LONE_COUNTS in lcms.attrs
         self.faims_volts = float(backend.to_host(lcms["faims_volts"].data)[0])
         self.rt_seconds: Floats = backend.to_host(lcms["rt_seconds"].data)
         self.scan_seconds = _scan_seconds(self.rt_seconds)

@@ -1,4 +1,4 @@
-"""Writing a simulated cohort: runs, PSMs, a design and the truth."""
+"""Writing a simulated cohort: runs, a FASTA, PSMs, a design and the truth."""
 
 import json
 import shutil
@@ -22,6 +22,7 @@ from iontrace.simulate.labelling import label_sample
 from iontrace.simulate.physics import Physics, with_options
 from iontrace.simulate.sample import Sample, make_sample
 from iontrace.simulate.survey import acquire_survey
+from iontrace.simulate.timstof import COUNTS_PER_INTENSITY, write_timstof_run
 from iontrace.store.output import require_empty, unwritable
 
 #: Written last, so a folder that has it is complete.
@@ -54,7 +55,7 @@ def simulate_cohort(
             return _write_cohort(out, settings, with_options(physics or Physics(), settings), progress)
         except BaseException:
             shutil.rmtree(out / "runs")
-            for name in ("psms.tsv", "truth_ions.tsv", "truth_proteins.tsv", "design.tsv"):
+            for name in ("psms.tsv", "truth_ions.tsv", "truth_proteins.tsv", "design.tsv", "proteins.fasta"):
                 (out / name).unlink(missing_ok=True)
             raise
     except OSError as error:
@@ -81,7 +82,8 @@ def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, pro
         for injection in track(
             injections(sample, settings, physics), "Simulating", n_runs, console=console, disable=not shown
         ):
-            run = _simulate_run(out / "runs" / f"{injection.name}.mzML", sample, injection, physics)
+            path = out / "runs" / f"{injection.name}.{'d' if settings.timstof else 'mzML'}"
+            run = _simulate_run(path, sample, injection, physics)
             for table, stream in ((run.psms, psms), (run.truth, truth)):
                 table.select(pl.lit(injection.name).alias("run"), pl.all()).write_csv(
                     stream, separator="\t", include_header=not design
@@ -99,6 +101,7 @@ def _write_cohort(out: Path, settings: SimulationSettings, physics: Physics, pro
                 ratios.append(run.unidentified_ratio)
     pl.DataFrame(design).write_csv(out / "design.tsv", separator="\t")
     pl.DataFrame({"protein": sample.protein_names, **amounts}).write_csv(out / "truth_proteins.tsv", separator="\t")
+    (out / "proteins.fasta").write_text(sample.fasta(), encoding="ascii")
     record = {
         "simulated_by": f"iontrace {__version__}",
         "settings": asdict(settings),
@@ -125,9 +128,15 @@ def _simulate_run(path: Path, sample: Sample, injection: Injection, physics: Phy
         sample = sample.on_new_column(physics)
     survey = acquire_survey(sample, injection.amount, injection.share, physics, rng)
     picks = fragments.pick_precursors(survey, sample.mz.size, physics, rng)
+    is_timstof = path.suffix == ".d"
+    if is_timstof:
+        picks = picks._replace(scan_number=np.arange(picks.ion.size) + 1, rt_seconds=survey.rt_seconds[picks.cycle])
     psms = fragments.search(sample, picks, physics, rng)
     spectra = fragments.spectra(sample, survey, picks, physics, rng)
-    write_mzml(path, spectra, description="Simulated, not measured")
+    if is_timstof:
+        write_timstof_run(path, sample, survey, picks, spectra, physics, rng)
+    else:
+        write_mzml(path, spectra, description="Simulated, not measured")
 
     identified = np.isin(np.arange(sample.mz.size), psms.filter(pl.col("q_value") <= IDENTIFIED_Q)["right_ion"])
     ions = np.flatnonzero(sample.identifiable)
@@ -137,7 +146,7 @@ def _simulate_run(path: Path, sample: Sample, injection: Injection, physics: Phy
             "charge": sample.charge[ions],
             "protein": sample.protein_lists(sample.peptide[ions]),
             "mz": sample.mz[ions].round(6),
-            "area": survey.area[ions].astype(np.float32),
+            "area": (survey.area[ions] * (COUNTS_PER_INTENSITY if is_timstof else 1)).astype(np.float32),
             "apex_rt_seconds": survey.apex_seconds[ions].round(2),
             "width_seconds": survey.width_seconds[ions].round(2),
             "recorded": survey.recorded[ions],

@@ -70,6 +70,8 @@ class Physics:
     detection_limit: float = 5000.0
     noise_peaks_per_scan: int = 360
     contaminant_ions: int = 20
+    #: Of a timsTOF.
+    lone_counts_per_frame: int = 3000
     flicker: float = 0.05
     mass_offset_spread_ppm: float = 3.0
     mass_drift_spread_ppm: float = 1.2
@@ -105,6 +107,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "isomers": {"deamidated_share": 0.05, "positional_share": 0.04},
     "repeating_errors": {"repeating_share": 0.7},
     "no_decoys": {"listed_q": 0.01, "lists_decoys": False},
+    # Its raw peaks merge by themselves.
+    "timstof": {"resolution_at_400": 1e12, "noise_peaks_per_scan": 100},
     "large_changes": {"fallen_share": 0.08},
     "short_gradient": {
         "seconds_per_peptide": 0.0,

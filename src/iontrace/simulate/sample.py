@@ -78,6 +78,16 @@ class Sample:
         seconds = self.seconds + 0.02 * (self.seconds - physics.margin_seconds) + moved
         return replace(self, seconds=seconds, sigma_seconds=1.15 * self.sigma_seconds)
 
+    def fasta(self) -> str:
+        """Each protein is its identifiable peptides, end to end."""
+        sequences = molecules.proforma(self.codes[: self.n_identifiable]).str.replace_all(r"\[[^\]]*\]", "")
+        peptides = pl.DataFrame({"sequence": sequences, "protein": self.protein_lists(np.arange(self.n_identifiable))})
+        peptides = (
+            peptides.with_columns(pl.col("protein").str.split(";")).explode("protein").unique(maintain_order=True)
+        )
+        proteins = peptides.group_by("protein").agg(pl.col("sequence").str.join()).sort("protein")
+        return "".join(f">{name} Simulated protein\n{sequence}\n" for name, sequence in proteins.iter_rows())
+
     def protein_lists(self, peptides: Ints) -> pl.Series:
         first, second = (
             self.protein_names.gather(pl.Series(column).replace(-1, None)) for column in self.proteins[peptides].T

@@ -23,6 +23,8 @@ class SurveyScans:
     scan: Ints
     mz: Floats
     intensity: Floats
+    #: One of the ions in it, or -1.
+    ion: Ints
     # Precursors that the instrument could pick: where M and M+1 are both recorded
     seen_scan: Ints
     seen_ion: Ints
@@ -78,6 +80,7 @@ def acquire_survey(
         return mz * (1 + 1e-6 * ppm), intensity * (intensity >= limit[scan])
 
     centroids: list[tuple[Ints, Floats, Floats]] = []
+    ions_of_centroids = []
     seen = []
     pairs = []
     is_recorded = np.zeros(apex.size, bool)
@@ -98,6 +101,7 @@ def acquire_survey(
         places = sum(part[0].size for part in centroids) + np.cumsum(recorded).reshape(recorded.shape) - 1
         pairs.append(places[pair, :2])
         centroids.append((scan[recorded.nonzero()[0]], mz[recorded], intensity[recorded]))
+        ions_of_centroids.append(ion[recorded.nonzero()[0]])
         seen.append((scan[pair], ion[pair], mz[pair, 0], intensity[pair].max(axis=1)))
 
     scan = np.repeat(np.arange(rt.size), physics.contaminant_ions)
@@ -114,13 +118,16 @@ def acquire_survey(
     scan, mz, intensity = map(np.concatenate, zip(*centroids, strict=True))
     inside = (apex >= rt[0]) & (apex <= rt[-1])
     kept = intensity > 0
-    scan, mz, intensity, merged_share = _resolve(scan[kept], mz[kept], intensity[kept], physics)
+    ion = np.concatenate(ions_of_centroids)
+    ion = np.pad(ion, (0, scan.size - ion.size), constant_values=-1)[kept]
+    scan, mz, intensity, first, merged_share = _resolve(scan[kept], mz[kept], intensity[kept], physics)
     is_dominant = (merged_share[np.concatenate(pairs)] > 0.5).all(axis=1)
     return SurveyScans(
         rt_seconds=rt,
         scan=scan,
         mz=mz,
         intensity=intensity,
+        ion=ion[first],
         seen_scan=seen_scan,
         seen_ion=seen_ion,
         seen_mz=seen_mz,
@@ -155,10 +162,10 @@ def _mode_and_width(tailing: Floats) -> tuple[Floats, Floats]:
     return np.interp(tailing, grid, z[shapes.argmax(axis=1)]), np.interp(tailing, grid, widths)
 
 
-def _resolve(scan: Ints, mz: Floats, intensity: Floats, physics: Physics) -> tuple[Ints, Floats, Floats, Floats]:
+def _resolve(scan: Ints, mz: Floats, intensity: Floats, physics: Physics) -> tuple[Ints, Floats, Floats, Ints, Floats]:
     """Sort the centroids, and merge those that the analyser cannot tell apart.
 
-    The last array is each given centroid's share of the intensity of its merged one.
+    The last two arrays are the first given centroid in each merged one, and each given one's share of its intensity.
     """
     order = np.argsort(scan * 4096.0 + mz)
     scan, mz, intensity = scan[order], mz[order], intensity[order]
@@ -167,4 +174,4 @@ def _resolve(scan: Ints, mz: Floats, intensity: Floats, physics: Physics) -> tup
     total = np.add.reduceat(intensity, starts)
     share = np.empty(order.size)
     share[order] = intensity / np.repeat(total, np.diff(np.r_[starts, order.size]))
-    return scan[starts], np.add.reduceat(mz * intensity, starts) / total, total, share
+    return scan[starts], np.add.reduceat(mz * intensity, starts) / total, total, order[starts], share

@@ -109,6 +109,8 @@ class Scans:
     ms2_mobility: "array[float]" = field(default_factory=lambda: array("d"))
     #: Only where the fragment scans are numbered by precursor, apart from the MS1 scans.
     ms2_precursor_mz: NDArray[np.float64] | None = None
+    #: Where the reader has centroided the scans itself: the m/z, intensity and mobility that they are views of.
+    map_columns: list[NDArray[np.float32]] | None = None
     #: They become attributes of the map.
     counts: Counter[str] = field(default_factory=Counter)
 

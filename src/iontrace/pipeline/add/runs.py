@@ -30,7 +30,7 @@ from iontrace.settings import QuantSettings, RunSettings, stored_settings
 from iontrace.store.layout import COHORT
 from iontrace.store.records import load_record, save_record
 from iontrace.store.results import open_datasets
-from iontrace.store.summaries import with_released_notes
+from iontrace.store.summaries import Sections, with_released_notes
 from iontrace.summary import Summary
 
 
@@ -200,9 +200,22 @@ def _rescored(job: Job, inputs: RunInputs, settings: RunSettings) -> RunInputs:
     searched_runs = [by_name[run.name] for run in inputs.runs if run.name in by_name]
     searched = accept_searched(job, searched_runs, inputs.search.database(inputs.fasta, settings), settings)
     names = [run.name for run in searched_runs]
-    sources = dict(zip(names, link_psms(searched.psm_files, names, settings)[0], strict=True))
+    of_runs, account = link_psms(searched.psm_files, names, settings)
+    sources = dict(zip(names, of_runs, strict=True))
+    summary = inputs.summary
+    if len(searched_runs) == len(inputs.runs):
+        searched.summary.extend(asdict(account))
+        summary = _with_lines_replaced(summary, asdict(searched.summary))
     runs = [run._replace(psms=sources.get(run.name, run.psms)) for run in inputs.runs]
-    return inputs._replace(runs=runs, search=searched.search)
+    return inputs._replace(runs=runs, search=searched.search, summary=summary)
+
+
+def _with_lines_replaced(summary: Sections, newer: Sections) -> Sections:
+    codes = {line.code for lines in newer.values() for line in lines}
+    return {
+        section: newer[section] + [line for line in lines if line.code not in codes]
+        for section, lines in summary.items()
+    }
 
 
 def _in_order(inputs: RunInputs) -> RunInputs:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iontrace.backends.protocol import Floats
 from iontrace.errors import InputError
-from iontrace.io.spectra.bruker.tables import CONVERT, Columns, Tables
+from iontrace.io.spectra.bruker.tables import CONVERT, Columns, Floats, Tables
 
 #: ModelType 2 adds a correction of a few ppm whose form is not public, and is left out.
 EXACT_MODEL, APPROXIMATED_MODEL = 1, 2
@@ -32,7 +31,8 @@ class MzCalibration(NamedTuple):
 
     def mz(self, tof_index: Floats) -> Floats:
         time = self.start + self.timebase * tof_index
-        root = 2 * time / (self.linear + np.sqrt(np.square(self.linear) + 4 * self.square * time))
+        half_linear = self.linear / 2
+        root = time / (half_linear + np.sqrt(half_linear * half_linear + self.square * time))
         for _ in range(_NEWTON_STEPS if self.cubic else 0):
             excess = root * (self.linear + root * (self.square + root * self.cubic)) - time
             root = root - excess / (self.linear + root * (2 * self.square + 3 * root * self.cubic))

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iontrace.backends.protocol import Floats, Ints
 from iontrace.io.spectra.bruker.frames import Frame, Frames
-from iontrace.jit import kernel
+from iontrace.io.spectra.bruker.tables import Floats, Ints
+from iontrace.jit import inlined_kernel, kernel
 
 #: Flight times are compared in cells of this length, which is about 12 ppm. Neighbouring cells are near each other.
 _CELL_NS = 0.4
@@ -45,9 +45,9 @@ _FRACTION_BITS = 8
 class Centroids(NamedTuple):
     """In order of m/z."""
 
-    mz: NDArray[np.float32]
-    intensity: NDArray[np.float32]
-    mobility: NDArray[np.float32]
+    mz: Floats
+    intensity: Floats
+    mobility: Floats
     n_dropped_peaks: int
 
 
@@ -56,37 +56,41 @@ class Centroider:
 
     def __init__(self, frames: Frames) -> None:
         self._frames = frames
-        self._sums = np.zeros((0, 2), np.int64)
+        most_peaks = frames.table["NumPeaks"].max(initial=0)
+        self._sums = np.zeros((most_peaks + 1, 2), np.int64)
+        self._keys = np.empty(most_peaks + 1, np.int64)
+        self._owners = np.empty(0, np.int32)
 
     def __call__(self, frame: Frame) -> Centroids:
         n_peaks = int(frame.offsets[-1])
         n_scans = frame.offsets.size - 1
-        if len(self._sums) <= n_peaks:
-            self._sums = np.zeros((n_peaks + n_peaks // 4 + 1, 2), np.int64)
         cell_scale = round(2**_FRACTION_BITS * frame.mz_calibration.timebase / _CELL_NS)
         n_tof_indices = self._frames.n_tof_indices
         n_cells = (n_tof_indices * cell_scale >> _FRACTION_BITS) + 2
         ramp = -np.diff(frame.mobility_calibration.mobility(np.array([0, n_scans]))).item()
         n_open_scans = int(np.clip(round(_OPEN_MOBILITY * n_scans / ramp), 1, n_scans))
 
-        owners = np.full(n_cells + 2, _CLOSED, np.int32)
+        if self._owners.size != n_cells + 2:
+            self._owners = np.empty(n_cells + 2, np.int32)
+        self._owners.fill(_CLOSED)
         opened_before = np.empty(n_scans, np.int64)
         n_centroids = _gather(
-            frame.offsets, frame.pairs, n_tof_indices, cell_scale, n_open_scans, owners, opened_before, self._sums
+            frame.offsets, frame.pairs, n_tof_indices, cell_scale, n_open_scans, self._owners, opened_before, self._sums
         )
         if n_centroids < 0:
             raise self._frames.beyond_digitiser(frame)
         sums = self._sums[:n_centroids]
-        keys = np.empty(n_centroids + 1, np.int64)
-        keys = keys[: _choose(sums, cell_scale, np.zeros(n_cells + 2 * _STRONG_REACH, np.uint8), keys)]
+        n_full = np.zeros(n_cells + 2 * _STRONG_REACH, np.uint8)
+        _count_full(sums, cell_scale, self._keys, n_full)
+        keys = self._keys[: _choose(sums, cell_scale, n_full, self._keys)]
         keys.sort()
         tof_index, current, scan = np.empty((3, keys.size))
         n_kept_peaks = _unpack(sums, keys, tof_index, current, scan)
         sums.fill(0)
         return Centroids(
-            mz=frame.mz_calibration.mz(tof_index).astype(np.float32),
-            intensity=(current * frame.intensity_factor).astype(np.float32),
-            mobility=frame.mobility_calibration.mobility(scan).astype(np.float32),
+            mz=frame.mz_calibration.mz(tof_index),
+            intensity=current * frame.intensity_factor,
+            mobility=frame.mobility_calibration.mobility(scan),
             n_dropped_peaks=n_peaks - n_kept_peaks,
         )
 
@@ -132,26 +136,38 @@ def _gather(
     return int(n_centroids)
 
 
+@inlined_kernel
+def _mean_tof_index(sums: Ints, centroid: int) -> int:
+    """In fixed point."""
+    current = max(sums[np.uint64(centroid), 1] & _CURRENT_MASK, 1)
+    return int((sums[np.uint64(centroid), 0] & _TOF_MASK) / current * 2**_FRACTION_BITS)
+
+
+@kernel
+def _count_full(sums: Ints, cell_scale: int, room: Ints, n_full: NDArray[np.uint8]) -> None:
+    """Count the full centroids near each cell, up to the number that makes an ion strong."""
+    n_listed = 0
+    for centroid in range(len(sums)):
+        room[np.uint64(n_listed)] = centroid
+        n_listed += sums[centroid, 1] & _CURRENT_MASK >= _FULL_CURRENT
+    for centroid in room[:n_listed]:
+        cell = _mean_tof_index(sums, centroid) * cell_scale >> 2 * _FRACTION_BITS
+        weight = (sums[centroid, 1] & _CURRENT_MASK) // _FULL_CURRENT
+        for place in range(2 * _STRONG_REACH + 1):
+            n_full[np.uint64(cell + place)] = min(n_full[np.uint64(cell + place)] + weight, _STRONG_CENTROIDS)
+
+
 @kernel
 def _choose(sums: Ints, cell_scale: int, n_full: NDArray[np.uint8], keys: Ints) -> int:
     """Write a key for each centroid that stays: its TOF index, above its number. Returns how many there are."""
-    for centroid in range(len(sums)):
-        current = sums[centroid, 1] & _CURRENT_MASK
-        tof_index = np.int64((sums[centroid, 0] & _TOF_MASK) / max(current, 1) * 2**_FRACTION_BITS)
-        keys[centroid] = tof_index << 32 | centroid
-        if current >= _FULL_CURRENT:
-            cell = tof_index * cell_scale >> 2 * _FRACTION_BITS
-            for place in range(2 * _STRONG_REACH + 1):
-                near = np.uint64(cell + place)
-                n_full[near] = min(n_full[near] + current // _FULL_CURRENT, _STRONG_CENTROIDS)
     n_kept = 0
     for centroid in range(len(sums)):
-        key = keys[centroid]
+        tof_index = _mean_tof_index(sums, centroid)
         current = sums[centroid, 1] & _CURRENT_MASK
         is_large = (sums[centroid, 0] >> _TOF_BITS >= _LEAST_PEAKS) | (current >= _FULL_CURRENT)
-        cell = (key >> 32) * cell_scale >> 2 * _FRACTION_BITS
+        cell = tof_index * cell_scale >> 2 * _FRACTION_BITS
         is_tail = n_full[np.uint64(cell + _STRONG_REACH)] == _STRONG_CENTROIDS
-        keys[np.uint64(n_kept)] = key
+        keys[np.uint64(n_kept)] = tof_index << 32 | centroid
         n_kept += (is_large | is_tail) & (current > 0)
     return n_kept
 

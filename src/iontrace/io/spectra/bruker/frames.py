@@ -15,7 +15,6 @@ import numpy as np
 import zstandard
 from numpy.typing import NDArray
 
-from iontrace.backends.protocol import Floats, Ints
 from iontrace.errors import InputError
 from iontrace.io.spectra.bruker.calibration import (
     MobilityCalibration,
@@ -23,8 +22,8 @@ from iontrace.io.spectra.bruker.calibration import (
     mobility_calibrations,
     mz_calibrations,
 )
-from iontrace.io.spectra.bruker.tables import CONVERT, FRAMES_FILE, Columns, Tables, damaged
-from iontrace.jit import frozen, kernel
+from iontrace.io.spectra.bruker.tables import CONVERT, FRAMES_FILE, Columns, Floats, Ints, Tables, damaged
+from iontrace.jit import kernel
 
 ZSTD_COMPRESSION = 2
 HEADER = struct.Struct("<II")
@@ -85,13 +84,13 @@ class Frames:
         self._stream = stream
         self._n_bytes = stream.seek(0, 2)
         self._decompressor = zstandard.ZstdDecompressor()
-        self._values = np.empty(0, np.uint32)
         self._check_table(tables.path)
+        # They serve every frame, since fresh memory takes as long to map as to fill.
+        self._values = np.empty((self.table["NumScans"] + 2 * self.table["NumPeaks"]).max(initial=0), np.uint32)
+        self._unpacked = np.empty(self._values.nbytes + 1, np.uint8)
 
     def read(self, row: int) -> Frame:
         number, n_scans, n_peaks = (int(self.table[name][row]) for name in ("Id", "NumScans", "NumPeaks"))
-        if self._values.size < n_scans + 2 * n_peaks:
-            self._values = np.empty(n_scans + 2 * n_peaks, np.uint32)
         values = self._values[: n_scans + 2 * n_peaks]
         offsets = np.zeros(n_scans + 1, np.int64)
         # An empty frame may have no bytes at all.
@@ -122,15 +121,15 @@ class Frames:
         if start + length > self._n_bytes:
             raise damaged(self.path, f"the file ends within {name}")
         packed = self._stream.read(length - HEADER.size)
+        # With a byte to spare, which shows a frame that is too long.
+        planes = self._unpacked[: n_bytes + 1]
         try:
-            # The size that a stream states would be allocated, whatever the limit.
-            is_of_size = zstandard.frame_content_size(packed) in (n_bytes, -1)
-            planes = self._decompressor.decompress(packed, max_output_size=n_bytes) if is_of_size else b""
+            n_unpacked = self._decompressor.stream_reader(packed).readinto(planes)
         except zstandard.ZstdError as error:
             raise damaged(self.path, f"{name} cannot be unpacked ({error})") from None
-        if len(planes) != n_bytes:
+        if n_unpacked != n_bytes:
             raise damaged(self.path, f"{name} does not have the peaks that the table of frames states")
-        return frozen(np.frombuffer(planes, np.uint8).reshape(4, -1), np.uint8)
+        return planes[:n_bytes].reshape(4, -1)
 
     def _check_table(self, tables_path: Path) -> None:
         table = self.table

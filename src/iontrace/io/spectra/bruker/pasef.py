@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iontrace.backends.protocol import Floats, Ints
 from iontrace.io.spectra.acquisition import Acquisition
 from iontrace.io.spectra.bruker.frames import Frames
-from iontrace.io.spectra.bruker.tables import DDA_PASEF, Columns, Tables, damaged
+from iontrace.io.spectra.bruker.tables import DDA_PASEF, Columns, Floats, Ints, Tables, damaged
 from iontrace.io.spectra.scans import Recorded
 
 ANALYSER = "TOFMS"

@@ -23,20 +23,7 @@ _RAW_PEAKS_PER_CENTROID = 6
 
 def read_scans(path: Path) -> Scans:
     with _opened(path) as (tables, frames):
-        scans = Scans(room=int(frames.table["NumPeaks"].sum()))
-        for row, acquisition, centroids in _ms1_frames(tables, frames):
-            scans.add_ms1(
-                number=int(frames.table["Id"][row]),
-                rt_seconds=float(frames.table["Time"][row]),
-                mz=centroids.mz,
-                intensity=centroids.intensity,
-                is_profile=False,
-                acquisition=acquisition,
-                faims_volts=np.nan,
-                mobility=centroids.mobility,
-            )
-            scans.counts[LONE_COUNTS] += centroids.n_dropped_peaks
-            scans.counts[APPROXIMATE_MASSES] += frames.mz_calibrations[row].model_type == APPROXIMATED_MODEL
+        scans = _ms1_scans(tables, frames)
         if (precursors := read_precursors(tables, frames)) is not None:
             no_voltage = np.full(precursors.number.size, np.nan)
             scans.extend_ms2(precursors.number, precursors.rt_seconds, no_voltage, precursors.mobility)
@@ -65,6 +52,32 @@ def _opened(folder: Path) -> Iterator[tuple[Tables, Frames]]:
     require_files(folder)
     with open_tables(folder / TABLES_FILE) as tables, open_frames(tables) as frames:
         yield tables, frames
+
+
+def _ms1_scans(tables: Tables, frames: Frames) -> Scans:
+    """The centroids go straight into the arrays that a map keeps, since a second copy would double the memory."""
+    n_raw_peaks = int(frames.table["NumPeaks"][frames.table["MsMsType"] == MS1].sum())
+    columns = [np.empty(n_raw_peaks // _RAW_PEAKS_PER_CENTROID, np.float32) for _ in range(3)]
+    scans = Scans(room=n_raw_peaks, map_columns=columns)
+    spans = {}
+    end = 0
+    for row, acquisition, centroids in _ms1_frames(tables, frames):
+        start, end = end, end + centroids.mz.size
+        for column, values in zip(columns, centroids[:3], strict=True):
+            if column.size < end:
+                column.resize(end + end // 8, refcheck=False)
+            column[start:end] = values
+        spans[row] = slice(start, end), acquisition
+        scans.counts[LONE_COUNTS] += centroids.n_dropped_peaks
+        scans.counts[APPROXIMATE_MASSES] += frames.mz_calibrations[row].model_type == APPROXIMATED_MODEL
+    for column in columns:
+        column.resize(end, refcheck=False)
+
+    for row, (span, acquisition) in spans.items():
+        mz, intensity, mobility = (column[span] for column in columns)
+        number, seconds = int(frames.table["Id"][row]), float(frames.table["Time"][row])
+        scans.add_ms1(number, seconds, mz, intensity, False, acquisition, np.nan, mobility)
+    return scans
 
 
 def _ms1_frames(tables: Tables, frames: Frames) -> Iterator[tuple[int, Acquisition, Centroids]]:

@@ -26,6 +26,8 @@ _OTHER_KINDS = {
     "_func001.dat": "a Waters run",
 }
 
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
 Columns = dict[str, NDArray[Any]]
 
 
@@ -70,8 +72,9 @@ class Tables:
         names = f"{integers} {floats} {optional}".split()
         # Polarity is the one column of text.
         selected = ", ".join("Polarity = '-'" if name == "IsNegative" else name for name in names)
+        rows = self._rows(table, selected)
         try:
-            values = np.array(self._rows(table, selected), np.float64).reshape(-1, len(names))
+            values = np.array(rows, np.float64).reshape(-1, len(names))
         except ValueError:
             raise damaged(self.path, f"the table {table} has text in the place of a number") from None
         columns: Columns = dict(zip(names, values[np.argsort(values[:, 0], kind="stable")].T, strict=True))
@@ -81,7 +84,7 @@ class Tables:
                 raise damaged(self.path, f"the table {table} lacks a value of {name}")
         return columns | {name: columns[name].astype(np.int64) for name in integers.split()}
 
-    def rows_of(self, ids: NDArray[np.int64], wanted: NDArray[np.int64], table: str) -> NDArray[np.int64]:
+    def rows_of(self, ids: Ints, wanted: Ints, table: str) -> Ints:
         """The places of the ``wanted`` among a table's ascending ``ids``."""
         if not (is_known := np.isin(wanted, ids)).all():
             raise damaged(self.path, f"the table {table} lacks the row {wanted[~is_known][0]}")
