@@ -58,7 +58,7 @@ def test_every_link_leads_to_a_page_and_heading():
                 assert heading in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in titles], page.name
 
 
-def test_the_tutorial_and_the_settings_file_run(tmp_path, monkeypatch, cli):
+def test_the_tutorial_and_the_settings_file_run(sage, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     manual.run("tutorial.md")
     promised = re.findall(r"^\| `([\w.]+)` \|", (DOCS / "tutorial.md").read_text(encoding="utf-8"), re.MULTILINE)
@@ -80,7 +80,7 @@ def test_the_python_examples_run(small_cohort, tmp_path, monkeypatch):
     assert manual.execute("../README.md")["proteins"].sizes["sample"] == 4
 
 
-def test_the_examples_of_runs_and_their_additions_run(small_cohort, tmp_path, monkeypatch):
+def test_the_examples_of_runs_and_their_additions_run(sage, small_cohort, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(small_cohort, tmp_path / "study"))
     for folder in ("search", "new/ids"):
         Path(folder).mkdir(parents=True)
@@ -96,6 +96,13 @@ def test_the_examples_of_runs_and_their_additions_run(small_cohort, tmp_path, mo
     shutil.copy("result/proteins.tsv", ".")
     manual.run("compare.md")
     assert read_tsv("calls.tsv").height > 10
+
+
+def test_the_examples_of_the_search_run(sage, small_cohort, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(small_cohort, tmp_path / "study"))
+    Path("psms.tsv").unlink()
+    manual.run("search.md")
+    assert read_tsv("psms.tsv").height > 500
 
 
 def test_the_examples_of_identifications_run(small_cohort, tmp_path, monkeypatch):
