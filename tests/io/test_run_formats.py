@@ -33,7 +33,10 @@ print(xics.run.item(), xics.values.ravel().tolist())
 @pytest.mark.parametrize("run_format", RUN_FORMATS, ids=lambda run_format: run_format.name)
 def test_a_format_is_found_by_its_suffix_and_read_by_its_signature(run_format, tmp_path):
     run = tmp_path / f"a.1{run_format.suffixes[0].upper()}"
-    run.write_bytes(run_format.signature)
+    if run_format.parts:
+        run.mkdir()
+    else:
+        run.write_bytes(run_format.signature)
     assert expand(tmp_path, RUN_SUFFIXES, "runs") == [run]
     assert run_name(f"{run}.gz") == "a.1"
     reader = reader_of(run.rename(tmp_path / "misnamed.mzML"))

@@ -122,6 +122,9 @@ def test_a_graph_for_cuda_is_built_without_a_device_and_runs_on_the_emulator(emu
     with pytest.raises(it.InputError, match="no usable CUDA device"):
         cloudpickle.loads(shipped).compute()
     emulated.n_devices = 1
+    # A process's first use of a device launches the kernels to check them too.
+    cloudpickle.loads(shipped).compute()
+    emulated.launches.clear()
     xr.testing.assert_allclose(cloudpickle.loads(shipped).compute(), expected)
     assert emulated.launches["extract_xics", 0] == 4
 

@@ -47,9 +47,10 @@ def test_a_store_of_every_format_version_opens_whole(version, tmp_path, cli):
         with pytest.raises(it.InputError, match="Run the `iontrace run` that made it again"):
             it.add(old, refit=True)
     else:  # which reads its records and PSMs
-        before = it.open_cube(old).compute()
+        complete = it.open_cube(old).intensity.compute().dropna("ion")
         it.add(old, refit=True)
-        xr.testing.assert_allclose(it.open_cube(old).intensity.dropna("ion"), before.intensity.dropna("ion"), rtol=0.2)
+        # A refit may transfer further values, but must keep these.
+        xr.testing.assert_allclose(it.open_cube(old).intensity.sel(ion=complete.ion), complete, rtol=0.2)
 
 
 def test_the_fixtures_hold_the_fits_that_they_are_named_for(tmp_path):

@@ -85,7 +85,7 @@ def writing_tdf(folder: Path) -> Iterator[TdfWriter]:
         "MzAcqRangeLower": 100,
         "MzAcqRangeUpper": 1700,
     }
-    rows = writer.rows | {
+    rows: dict[str, Sequence[Sequence[object]]] = writer.rows | {
         "GlobalMetadata": [(key, str(value)) for key, value in metadata.items()],
         "MzCalibration": [(1, 1, _TIMEBASE_NS, _DELAY_NS, _CELSIUS, _CELSIUS, 0, 0, _C0, _C1, _C2, 0, 0)],
         "TimsCalibration": [(1, 2, *_RAMP.values())],

@@ -76,7 +76,7 @@ def test_a_q_value_under_another_name_filters(staged, column):
         ("hit_type", ["target", "entrapment", "decoy"], "decoy"),
         ("decoy_flag", [0, 1], "decoy"),
         ("FDR", [0, 40], "q_value"),
-        ("PEP", [0, 0.9], "e_value"),
+        ("PEP", [0, 40], "e_value"),
         ("rank", list(range(1, 30)), "rank"),
         ("Delta Mass", [0, 80], "mass_shift"),
     ],
@@ -87,6 +87,10 @@ def test_a_column_of_doubtful_meaning_is_named_as_unused(staged, column, values,
     assert warning.startswith(f"No use is made of the column {column!r}")
     assert f"'{role}={column}'" in warning
     assert psms.height == len(values)
+
+
+def test_a_column_of_peps_ranks_psms_that_have_no_score(staged):
+    assert staged(*table(PEP=[0.001, 0.2]))[1]["score"].to_list() == [-0.001, -0.2]
 
 
 def test_needless_columns_are_named_without_a_warning(staged):

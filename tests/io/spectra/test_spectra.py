@@ -171,7 +171,7 @@ def test_mzxml_gives_the_same_map(precision, nested, tmp_path):
         (lambda text: "", "empty"),
         (lambda text: gzip.compress(b""), "empty"),
         (lambda text: gzip.compress(text.encode())[:-3], "gzip file is truncated"),
-        (lambda text: "peptide\tcharge\n", "not an mzML or mzXML"),
+        (lambda text: "peptide\tcharge\n", "not an mzML, mzXML"),
         (
             lambda text: text.replace('"ms level" value="1"', '"ms level" value="2"'),
             r"no MS1 scans \(5 fragment",

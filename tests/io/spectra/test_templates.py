@@ -45,7 +45,9 @@ def assert_as_without_templates(path, monkeypatch):
         scans.blocks = [np.concatenate(column) for column in zip(*scans.blocks, strict=True)]
     for name, expected in vars(one_by_one).items():
         found = getattr(matched, name)
-        np.testing.assert_equal(*(list(values) if name != "room" else values for values in (found, expected)), name)
+        np.testing.assert_equal(
+            *(values if values is None or name == "room" else list(values) for values in (found, expected)), name
+        )
     return n_in_python, n_spectra
 
 

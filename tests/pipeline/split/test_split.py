@@ -20,7 +20,7 @@ from iontrace.io.spectra.fragments import with_spectra
 from iontrace.io.spectra.general import stream_mzml, vocabulary
 from iontrace.io.spectra.peak_lines import peak_lines
 from iontrace.io.spectra.writer import Precursor, Spectrum, write_mzml
-from iontrace.pipeline.split import one_run as split_run
+from iontrace.signal import fragment_batches
 from iontrace.simulate.mixtures import simulate_mixtures
 from tests import manual
 from tests.conftest import unavailable
@@ -128,7 +128,7 @@ def test_batches_peak_order_and_the_parser_change_nothing(mixtures, tmp_path, mo
         split(rewritten(mixtures, tmp_path / "reversed" / mixtures.name, lambda *a: (a[0][::-1], a[1][::-1])))
         == expected
     )
-    monkeypatch.setattr(split_run, "_BATCH_SCANS", 7)
+    monkeypatch.setattr(fragment_batches, "_BATCH_SCANS", 7)
     assert split(Path(shutil.copy(mixtures, tmp_path / "small")), ms1_check=True) == checked
 
 

@@ -6,7 +6,6 @@ import polars as pl
 
 from iontrace.errors import InputError
 from iontrace.paths import PathLike
-from iontrace.pipeline.runs.cohort import StoredRun
 from iontrace.store.layout import COHORT, finished_store
 from iontrace.store.records import load_record
 
@@ -17,7 +16,7 @@ class StoredPsmTable:
     def __init__(self, result: PathLike) -> None:
         self._store, _ = finished_store(result)
         has_runs = (self._store / COHORT).exists()
-        runs: list[StoredRun] = load_record(self._store / COHORT).intake.runs if has_runs else []
+        runs = load_record(self._store / COHORT).intake.runs if has_runs else []
         self.runs = [run for run in runs if run.psms]
         self.n_rows = 0
         if not self.runs:
