@@ -19,6 +19,7 @@ from benchmarks.harness import Bench, best_of, one_core
 from iontrace.errors import sized
 from iontrace.io.spectra.bruker.frames import HEADER, open_frames
 from iontrace.io.spectra.bruker.tables import FRAMES_FILE, TABLES_FILE, open_tables
+from iontrace.resources import available_cores
 from iontrace.simulate.tdf_writer import pack_frame, scan_of, writing_tdf
 from iontrace.simulate.timstof import counted_ions, joined, lone_counts
 
@@ -73,19 +74,24 @@ def unpack_frames(run: Path) -> int:
 
 
 def reading(run: Path, kind: str) -> str:
-    floors, calls, processes = [], [], []
+    floors, alone, threaded, processes = [], [], [], []
     for _ in range(_ROUNDS):
         with one_core():
             seconds, n_peaks = best_of(1, lambda: unpack_frames(run))
             floors.append(seconds)
-            seconds, n_centroids = best_of(1, lambda: it.read_map(run).sizes["peak"])
-            calls.append(seconds)
+            seconds, n_centroids = best_of(1, lambda: it.read_map(run, workers=1).sizes["peak"])
+            alone.append(seconds)
+        threaded.append(best_of(1, lambda: it.read_map(run).sizes["peak"])[0])
         processes.append(CURRENT.run("info", run))
-    floor, call, process = min(floors), min(calls), min(measured.seconds for measured in processes)
+    times = {
+        "read_map on one core": min(alone),
+        f"on {available_cores()} cores": min(threaded),
+        "`iontrace info`": min(measured.seconds for measured in processes),
+    }
+    ratios = "; ".join(f"{name} {seconds:.2f} s, {seconds / min(floors):.2f} times" for name, seconds in times.items())
     return (
-        f"{kind}: {n_peaks:,} raw peaks to {n_centroids:,} centroids. zstd alone {floor:.2f} s; read_map {call:.2f} s, "
-        f"{call / floor:.2f} times as long; `iontrace info` {process:.2f} s, {process / floor:.2f} times, with a peak "
-        f"of {sized(max(measured.peak_bytes for measured in processes))}"
+        f"{kind}: {n_peaks:,} raw peaks to {n_centroids:,} centroids. zstd alone, on one core, {min(floors):.2f} s; "
+        f"{ratios}, with a peak of {sized(max(measured.peak_bytes for measured in processes))}"
     )
 
 

@@ -43,6 +43,7 @@ def test_a_format_is_found_by_its_suffix_and_read_by_its_signature(run_format, t
     assert reader is import_module(run_format.reader)
     for function in ("read_scans", "with_spectra"):
         expected = list(inspect.signature(getattr(SpectraReader, function)).parameters)[1:]
+        expected += ["threads"] if function == "read_scans" and run_format.is_threaded else []
         assert list(inspect.signature(getattr(reader, function)).parameters) == expected
 
 

@@ -130,7 +130,7 @@ def test_a_run_without_psms_keeps_its_column_and_other_runs_psms_are_reported(sm
 
 def test_stored_maps_are_reused_and_quantifying_in_place_keeps_the_evidence(cohort, result, tmp_path, monkeypatch):
     shutil.copytree(result, tmp_path / "out")
-    monkeypatch.setattr(maps, "read_map", lambda path: pytest.fail(f"read {path} again"))
+    monkeypatch.setattr(maps, "read_map", lambda path, workers: pytest.fail(f"read {path} again"))
     run_cohort(cohort, tmp_path / "out", transfer="off")
     it.lfq(tmp_path / "out", out=tmp_path / "out", min_ions=2)
     assert (tmp_path / "out/evidence.tsv").read_bytes() == (result / "evidence.tsv").read_bytes()

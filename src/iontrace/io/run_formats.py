@@ -19,6 +19,8 @@ class RunFormat(NamedTuple):
     extra: str = ""
     #: Where a run is a folder, the files in it that are read. They take the place of a signature.
     parts: tuple[str, ...] = ()
+    #: Its ``read_scans`` also takes ``threads``.
+    is_threaded: bool = False
 
 
 #: If a file has the signatures of several, the last counts. An mzXML file may name the mzML that it was made from.
@@ -40,6 +42,7 @@ RUN_FORMATS = (
         "iontrace.io.spectra.bruker.reader",
         is_vendor=True,
         parts=("analysis.tdf", "analysis.tdf_bin"),
+        is_threaded=True,
     ),
 )
 

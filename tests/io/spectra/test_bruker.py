@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 import zstandard
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -143,6 +144,10 @@ def test_real_fragment_frames_are_read_or_refused_as_dia(bruker, tmp_path, refus
     # The sample is a calibrant, and much of it stays whole.
     assert spectrum.mz[spectrum.intensity.argmax()] == pytest.approx(1221.99, abs=0.02)
     assert "DIA-NN" in refused("split-chimeras", bruker / "diaPASEF.d", "--out", tmp_path)
+
+
+def test_threads_change_nothing(timstof_cohort):
+    xr.testing.assert_identical(*(it.read_map(timstof_cohort / "runs/A1.d", workers=n) for n in (1, 3)))
 
 
 def test_the_folder_is_never_written_to(copy, tmp_path):

@@ -106,6 +106,7 @@ def test_added_runs_are_searched_as_the_others_were_and_a_refit_equals_one_job(s
     cli(*job(data, out := tmp_path / "out", "runs/A*"))
     before = it.open_cube(out).intensity.compute()
     (data / "proteins.fasta").unlink()
+    assert "\nsearch " in cli("add", out, data / "runs", "--dry-run")
     assert "searched by Sage" in cli("add", out, data / "runs")
     xr.testing.assert_equal(it.open_cube(out).intensity.sel(sample=["A1", "A2"]), before)
     assert it.open_cube(out).intensity.sel(sample="B2").notnull().mean() > 0.8
@@ -205,7 +206,7 @@ def test_an_index_over_the_budget_is_announced(small_cohort, tmp_path, cli, monk
     [
         (">a\nACGTACGTTGCA\n", (), "sequences of nucleotides"),
         (">rev_a\nPEPTIDEK\n", (), "no target protein"),
-        (">a\nMK\n", (), "identifies no peptide"),
+        (">a\nMKé-1é\n", (), "identifies no peptide"),
         (">a\nWWHWWHWWHWWHK\n", (), "identifies no peptide"),
         (">a\nPEPTIDEK\n", ("--variable-mods", "Rust@M"), "variable_mods (--variable-mods) has 'Rust@M'"),
         (">a\nPEPTIDEK\n", ("--labels", "silac", "--fixed-mods", "Acetyl@K"), "both modify the site K"),
@@ -213,7 +214,7 @@ def test_an_index_over_the_budget_is_announced(small_cohort, tmp_path, cli, monk
     ],
 )
 def test_a_search_that_cannot_work_gets_one_error(fasta, flags, cause, small_cohort, tmp_path, refused):
-    (tmp_path / "db.fasta").write_text(fasta)
+    (tmp_path / "db.fasta").write_text(fasta, encoding="utf-8")
     given = small_cohort / "runs/A1.mzML", "--fasta", tmp_path / "db.fasta", "--out", tmp_path / "out"
     assert cause in refused("run", *given, *flags)
 

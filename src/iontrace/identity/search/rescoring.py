@@ -105,7 +105,7 @@ def fit_search_model(hits_of_runs: Iterable[pl.DataFrame], n_runs: int, threads:
     added_score = _learn_score(added, threads)
     added = added.with_columns(score=added_score(added))
     new_ions = added.join(known, on=_ION, how="anti").group_by(_ION).agg(pl.col("score").max())
-    return SearchModel(selected_score, selected_q, added_score, _q_value_curve(new_ions, is_floored=True))
+    return SearchModel(selected_score, selected_q, added_score, _q_value_curve(new_ions))
 
 
 def apply_search_model(hits: pl.DataFrame, model: SearchModel) -> pl.DataFrame:
@@ -159,11 +159,10 @@ def _learn_score(rows: pl.DataFrame, threads: int) -> HitScore:
     return HitScore(shift, learn(features, guess + shift, is_decoy, fold, threads=threads))
 
 
-def _q_value_curve(hits: pl.DataFrame, *, is_floored: bool = False) -> QValueCurve:
-    """A short list may have no decoy by chance. The floor is the share of errors that its scores expect."""
+def _q_value_curve(hits: pl.DataFrame) -> QValueCurve:
+    """A short list may have no decoy by chance. So the errors that its scores expect are a floor."""
     hits = hits.sort("score", "is_decoy", descending=True)
     score, is_decoy = hits["score"].to_numpy(), hits["is_decoy"].to_numpy()
-    q_values = target_decoy_q_values(score, is_decoy)
-    if is_floored:
-        q_values = np.maximum(q_values, np.cumsum(expit(-score) * ~is_decoy) / np.cumsum(~is_decoy).clip(1))
+    expected_share = np.cumsum(expit(-score) * ~is_decoy) / np.cumsum(~is_decoy).clip(1)
+    q_values = np.maximum(target_decoy_q_values(score, is_decoy), expected_share)
     return QValueCurve(score[::-1].copy(), q_values[::-1].copy())

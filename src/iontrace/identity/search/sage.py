@@ -94,7 +94,8 @@ class SageIndex:
             variable.setdefault(_SITES.get(site, site), []).append(self._mod_masses[name])
         # Proteins go by their numbers, since Sage takes any name that holds its tag for a decoy's.
         prefix = pl.when("is_decoy").then(pl.lit(DECOY_PREFIX)).otherwise(pl.lit(""))
-        entry = pl.format(">{}{}\n{}\n", prefix, pl.int_range(pl.len()), "sequence")
+        residues = pl.col("sequence").str.replace_all("[^A-Z]", "X")
+        entry = pl.format(">{}{}\n{}\n", prefix, pl.int_range(pl.len()), residues)
         parameters = self._sage.py_database.PyParameters(
             bucket_size=_BUCKET_SIZE,
             py_enzyme_builder=self._sage.py_database.PyEnzymeBuilder(

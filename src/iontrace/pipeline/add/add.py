@@ -16,7 +16,7 @@ from iontrace.io.psms.formats import ROLES
 from iontrace.io.run_files import find_runs
 from iontrace.notes import Note
 from iontrace.paths import PathLike, Paths, local_path
-from iontrace.pipeline.add.runs import add_runs
+from iontrace.pipeline.add.runs import add_runs, stored_database
 from iontrace.pipeline.add.table import add_table
 from iontrace.pipeline.engine.job import local_resources, start_job
 from iontrace.pipeline.forecast import forecast
@@ -25,6 +25,7 @@ from iontrace.resources import BackendName, Resources
 from iontrace.schema import RUNS
 from iontrace.settings import RunSettings, stored_settings
 from iontrace.store.layout import COHORT, START_ANEW, STORE, finished_store, recoverable_record
+from iontrace.store.records import load_record
 from iontrace.store.results import CHANGED_CUBE, open_proteins
 from iontrace.store.tiles import MEND
 
@@ -123,7 +124,11 @@ def add(
         if dry_run:
             resources = local_resources(resources, [*files, *id_files], work, scheduler)
             settings = stored_settings(RunSettings, finished_store(out)[1]["settings"])
-            stages, description = run_sizing.of_addition(out, files, settings if is_of_runs else None, refit, resources)
+            database = None
+            if "enzyme" in record["settings"] and not id_files:
+                database = stored_database(load_record(out / STORE / COHORT).intake, settings)
+            of_runs = settings if is_of_runs else None
+            stages, description = run_sizing.of_addition(out, files, of_runs, refit, resources, database)
             return forecast.as_dataset(stages, description, resources, out)
 
         with start_job(out, [*files, *id_files, design_file], resources, work, progress, scheduler) as job:

@@ -7,6 +7,7 @@ from typing import Any
 from iontrace.cube import sample_labels
 from iontrace.errors import InputError, counted, listing
 from iontrace.extras import import_extra
+from iontrace.identity.search.database import Database, make_database
 from iontrace.io.design.design import Design, read_design
 from iontrace.io.design.notes import absent_fractions, skipped_fractions, spare_design_rows
 from iontrace.io.run_files import run_names
@@ -26,6 +27,7 @@ from iontrace.pipeline.runs.searching import accept_searched
 from iontrace.pipeline.runs.stages import RunInputs, StoredCohort, quantify_cohort, quantify_further_runs
 from iontrace.quant.study import require_inputs
 from iontrace.schema import CUBE
+from iontrace.search_settings import SearchSettings
 from iontrace.settings import QuantSettings, RunSettings, stored_settings
 from iontrace.store.layout import COHORT
 from iontrace.store.records import load_record, save_record
@@ -89,6 +91,14 @@ def add_runs(
         nothing_to_add(f"all {counted(len(files), 'run')}")
 
 
+def stored_database(inputs: RunInputs, settings: RunSettings) -> Database | None:
+    """None unless the result has searched its runs."""
+    if inputs.search is None or inputs.fasta is None:
+        return None
+    search_settings = stored_settings(SearchSettings, inputs.search.settings)
+    return make_database(inputs.search.fasta_name, inputs.fasta, search_settings, settings)
+
+
 def _not_yet_in(old: RunInputs, files: list[Path]) -> list[Path]:
     """The files that the result lacks. The others are passed over, so a folder that has grown can be given whole."""
     maps = {run.name: run.map_name for run in old.runs}
@@ -114,11 +124,10 @@ def _take_in(
 ) -> RunInputs:
     names = run_names(files)
     earlier = [run.name for run in old.runs]
-    database = model = None
-    if old.search and old.fasta is not None and not id_files:
+    database = None if id_files else stored_database(old, settings)
+    if database:
         import_extra("search")
-        database, model = old.search.database(old.fasta, settings), old.search.model
-    found = identify_runs(job, files, id_files, database, settings, model)
+    found = identify_runs(job, files, id_files, database, settings, old.search.model if old.search else None)
     if database and not found.psm_files:
         settle_faults(job, found.faults, skip_bad_runs, any_good=False)
     # A further run may be a blank, in which the search finds nothing.
@@ -193,12 +202,12 @@ def _joined(old: RunInputs, new: RunInputs) -> RunInputs:
 
 def _rescored(job: Job, inputs: RunInputs, settings: RunSettings) -> RunInputs:
     """With the PSMs that a score of all searched runs gives. Nothing is searched again."""
-    if inputs.search is None or inputs.fasta is None:
+    if inputs.search is None or (database := stored_database(inputs, settings)) is None:
         return inputs
     in_cohort = {run.name for run in inputs.runs}
     by_name = {run.name: run for run in inputs.search.runs if run.name in in_cohort}
     searched_runs = [by_name[run.name] for run in inputs.runs if run.name in by_name]
-    searched = accept_searched(job, searched_runs, inputs.search.database(inputs.fasta, settings), settings)
+    searched = accept_searched(job, searched_runs, database, settings)
     names = [run.name for run in searched_runs]
     of_runs, account = link_psms(searched.psm_files, names, settings)
     sources = dict(zip(names, of_runs, strict=True))

@@ -8,6 +8,7 @@ from iontrace.errors import InputError
 from iontrace.io.files import run_name
 from iontrace.io.spectra import read_scans
 from iontrace.paths import PathLike, local_path
+from iontrace.resources import available_cores
 from iontrace.signal.maps import UnusableRun, make_map
 from iontrace.store.layout import file_fingerprint, fingerprint
 from iontrace.store.maps import MAP_SUFFIX, load_map, save_map
@@ -16,7 +17,7 @@ from iontrace.store.maps import MAP_SUFFIX, load_map, save_map
 _READER_REVISION = 3
 
 
-def read_map(path: PathLike) -> xr.Dataset:
+def read_map(path: PathLike, *, workers: int | None = None) -> xr.Dataset:
     """Read the MS1 peaks of a run. Profile scans are centroided, and a timsTOF's frames in mobility too.
 
     Scans that could not have seen a peptide ion, such as negative ones, are set aside, and BoxCar, SIM and segmented
@@ -27,6 +28,8 @@ def read_map(path: PathLike) -> xr.Dataset:
     path
         An mzML or mzXML file, plain or gzipped; a Thermo .raw file; or a Bruker .d folder. The format is told from the
         contents.
+    workers
+        The threads that reduce a timsTOF's frames; by default one for each core.
 
     Returns
     -------
@@ -44,7 +47,7 @@ def read_map(path: PathLike) -> xr.Dataset:
     """
     path = local_path(path)
     try:
-        return make_map(read_scans(path), run_name(path))
+        return make_map(read_scans(path, workers or available_cores()), run_name(path))
     except UnusableRun as fault:
         raise InputError(f"{path}: {fault}.") from None
 
@@ -59,13 +62,13 @@ def is_map_of(map_name: str, source: Path) -> bool:
     return any(map_name == map_file_name(source, revision) for revision in range(_READER_REVISION, 0, -1))
 
 
-def stored_map(source: Path, stored: Path) -> xr.Dataset:
+def stored_map(source: Path, stored: Path, threads: int = 1) -> xr.Dataset:
     """Load the run's map from the store, putting it there first if it is absent or damaged."""
     if stored.exists():
         try:
             return load_map(stored)
         except InputError:
             stored.unlink()
-    lcms = read_map(source)
+    lcms = read_map(source, workers=threads)
     save_map(stored, lcms)
     return lcms

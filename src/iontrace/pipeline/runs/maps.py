@@ -26,13 +26,16 @@ class Maps(NamedTuple):
 def store_maps(job: Job, runs: Sequence[StoredRun]) -> Maps:
     """A bad file stops no other."""
     batches = plan.batches([run._replace(source=job.reachable(run.source)) for run in runs])
+    n_at_once = job.threads_for(run_forecast.reading_bytes([run.source for run in runs]), "Reading a run")
+    # The workers that have no run of their own, as when memory is short, can help with another's.
+    threads_each = job.resources.workers // max(min(n_at_once, len(batches)), 1)
     receipts = job.step("maps").map(
         "Reading runs",
-        partial(_store_batch, job.output.store),
+        partial(_store_batch, job.output.store, threads_each),
         batches,
         keys=[runs_key(batch) for batch in batches],
         files=lambda batch: [job.output.maps / run.map_name for run in batch],
-        threads=job.threads_for(run_forecast.reading_bytes([run.source for run in runs]), "Reading a run"),
+        threads=n_at_once,
         is_final=lambda outcomes: not any(isinstance(outcome, BadFile) for outcome in outcomes),
     )
     outcomes = [outcome for batch in receipts for outcome in batch]
@@ -44,15 +47,15 @@ def store_maps(job: Job, runs: Sequence[StoredRun]) -> Maps:
     )
 
 
-def _store_batch(store: Path, batch: Sequence[StoredRun]) -> list[int | BadFile]:
-    return [_store_run(store, run) for run in batch]
+def _store_batch(store: Path, threads: int, batch: Sequence[StoredRun]) -> list[int | BadFile]:
+    return [_store_run(store, threads, run) for run in batch]
 
 
-def _store_run(store: Path, run: StoredRun) -> int | BadFile:
+def _store_run(store: Path, threads: int, run: StoredRun) -> int | BadFile:
     """The run's number of peaks; or the file that is at fault, which is the run's or one with its PSMs."""
     psms_by_file = [(source.original, source.read(store)) for source in run.psms]
     try:
-        lcms = stored_map(run.source, store / MAPS / run.map_name)
+        lcms = stored_map(run.source, store / MAPS / run.map_name, threads)
     except InputError as error:
         return BadFile(name=run.source.name, fault=str(error))
     for psm_file, psms in psms_by_file:

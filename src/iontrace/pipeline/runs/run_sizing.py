@@ -9,13 +9,14 @@ import xarray as xr
 
 from iontrace.errors import InputError, counted
 from iontrace.identity.psm_file import stage_psm_file
+from iontrace.identity.search.database import Database
 from iontrace.io.files import head, opened, run_name
 from iontrace.io.psms import is_mztab
 from iontrace.io.spectra.size import plain_bytes
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.forecast import forecast
 from iontrace.pipeline.forecast.forecast import Size, Stage
-from iontrace.pipeline.forecast.run_forecast import of_runs, reading_bytes
+from iontrace.pipeline.forecast.run_forecast import of_runs, of_search, reading_bytes
 from iontrace.pipeline.forecast.sizing import of_result, of_table
 from iontrace.pipeline.runs.map_files import read_map
 from iontrace.resources import Resources
@@ -47,9 +48,14 @@ def sample_cohort(runs: list[Path], id_files: list[Path], settings: RunSettings,
 
 
 def of_addition(
-    result: Path, files: list[Path], settings: RunSettings | None, refit: bool, resources: Resources
+    result: Path,
+    files: list[Path],
+    settings: RunSettings | None,
+    refit: bool,
+    resources: Resources,
+    database: Database | None,
 ) -> tuple[list[Stage], str]:
-    """``settings`` are those of a result that was made from runs."""
+    """``settings`` are those of a result that was made from runs. The new runs are searched if there is a database."""
     old = of_result(result)
     if settings:
         earlier = set(open_datasets(result, RUNS)[0]["run"].values)
@@ -65,7 +71,8 @@ def of_addition(
     if not n_samples:
         raise InputError(f"{result}: the result has all of these runs already, so there is nothing to plan.")
     if settings:
-        stages = of_runs(size._replace(n_runs=n_samples), settings, resources)
+        stages = of_search(size, database if files else None, resources)
+        stages += of_runs(size._replace(n_runs=n_samples), settings, resources)
         return [stage for stage in stages if refit or stage.name != "score"], description
     return forecast.of_cube(size, resources), description
 
@@ -114,7 +121,7 @@ def _some(files: list[Path]) -> list[Path]:
 def _peaks_per_byte(runs: list[Path]) -> float:
     for run in _some(runs):
         with suppress(InputError):
-            return read_map(run).sizes["peak"] / plain_bytes(run)
+            return read_map(run, workers=1).sizes["peak"] / plain_bytes(run)
     return 1 / _FILE_PEAK_BYTES
 
 

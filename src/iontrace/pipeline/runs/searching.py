@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from iontrace.declared import settings_of_step
 from iontrace.errors import InputError
 from iontrace.identity.search import notes
 from iontrace.identity.search.accepting import Identified, accept_hits, account_of_search, require_psms
-from iontrace.identity.search.database import Database, index_bytes, make_database
+from iontrace.identity.search.database import Database, index_bytes
 from iontrace.identity.search.matching import RunSearcher, SearchCounts
 from iontrace.identity.search.rescoring import SearchModel, fit_search_model, training_sample
 from iontrace.io.files import run_name
@@ -22,8 +23,7 @@ from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.pipeline.runs.bad_files import BadFile
 from iontrace.pipeline.runs.psms import StoredPsms
-from iontrace.search_settings import SearchSettings
-from iontrace.settings import RunSettings, stored_settings
+from iontrace.settings import RunSettings
 from iontrace.store.files import atomic_write
 from iontrace.store.layout import file_fingerprint, fingerprint
 from iontrace.store.tiles import damaged
@@ -46,9 +46,6 @@ class StoredSearch(NamedTuple):
     model: SearchModel
     runs: list[SearchedRun]
 
-    def database(self, fasta: pl.DataFrame, settings: RunSettings) -> Database:
-        return make_database(self.fasta_name, fasta, stored_settings(SearchSettings, self.settings), settings)
-
 
 class Searched(NamedTuple):
     search: StoredSearch
@@ -58,9 +55,10 @@ class Searched(NamedTuple):
 
 def search_runs(job: Job, files: Sequence[Path], database: Database) -> tuple[list[SearchedRun], list[BadFile]]:
     """A bad file stops no other."""
-    of_peptides = {"the FASTA": CacheKey.of(database.proteins.rows()), "fixed_mods": database.fixed_mods}
+    depends: dict[str, object] = {"the FASTA": CacheKey.of(database.proteins.rows()), "fixed_mods": database.fixed_mods}
+    depends["sagepy"] = version("sagepy-connector")
     # The engine holds Python's lock and has threads of its own. So one process with one index serves a whole machine.
-    step = job.step_in_one_process("search", **of_peptides, **settings_of_step(database.settings, "search"))
+    step = job.step_in_one_process("search", **depends, **settings_of_step(database.settings, "search"))
     hits_files = [job.output.psms / f"{fingerprint(step.made, file_fingerprint(file))}.hits.parquet" for file in files]
     outcomes = step.map(
         "Searching runs",

@@ -9,6 +9,7 @@ counts of the background.
 3. A weak centroid of one or two raw peaks is dropped, unless it has the m/z of a strong ion, whose tail it may be.
 """
 
+from threading import local
 from typing import NamedTuple
 
 import numpy as np
@@ -51,8 +52,8 @@ class Centroids(NamedTuple):
     n_dropped_peaks: int
 
 
-class Centroider:
-    """It keeps its working memory from frame to frame."""
+class Centroider(local):
+    """Each thread keeps its own working memory from frame to frame."""
 
     def __init__(self, frames: Frames) -> None:
         self._frames = frames

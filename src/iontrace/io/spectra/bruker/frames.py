@@ -9,6 +9,7 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from threading import Lock, local
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ class Frame(NamedTuple):
     number: int
     #: The peaks of scan s are those from ``offsets[s]`` up to ``offsets[s + 1]``.
     offsets: Ints
-    #: Each peak's TOF step, and then its intensity. The next frame that is read overwrites them.
+    #: Each peak's TOF step, and then its intensity. The next frame that this thread reads overwrites them.
     pairs: NDArray[np.uint32]
     mz_calibration: MzCalibration
     mobility_calibration: MobilityCalibration
@@ -67,8 +68,17 @@ class Frame(NamedTuple):
         )
 
 
+class _Room(local):
+    """Each thread's own. It serves every frame, since fresh memory takes as long to map as to fill."""
+
+    def __init__(self, n_values: int) -> None:
+        self.decompressor = zstandard.ZstdDecompressor()
+        self.values = np.empty(n_values, np.uint32)
+        self.unpacked = np.empty(self.values.nbytes + 1, np.uint8)
+
+
 class Frames:
-    """``table`` has a row for each frame, in order."""
+    """``table`` has a row for each frame, in order. Several threads may read at once."""
 
     def __init__(self, tables: Tables, stream: IO[bytes]) -> None:
         self.path = tables.path.with_name(FRAMES_FILE)
@@ -83,15 +93,14 @@ class Frames:
         self.mobility_calibrations = mobility_calibrations(tables, self.table)
         self._stream = stream
         self._n_bytes = stream.seek(0, 2)
-        self._decompressor = zstandard.ZstdDecompressor()
         self._check_table(tables.path)
-        # They serve every frame, since fresh memory takes as long to map as to fill.
-        self._values = np.empty((self.table["NumScans"] + 2 * self.table["NumPeaks"]).max(initial=0), np.uint32)
-        self._unpacked = np.empty(self._values.nbytes + 1, np.uint8)
+        most_values = (self.table["NumScans"] + 2 * self.table["NumPeaks"]).max(initial=0)
+        self._reading = Lock()
+        self._room = _Room(most_values)
 
     def read(self, row: int) -> Frame:
         number, n_scans, n_peaks = (int(self.table[name][row]) for name in ("Id", "NumScans", "NumPeaks"))
-        values = self._values[: n_scans + 2 * n_peaks]
+        values = self._room.values[: n_scans + 2 * n_peaks]
         offsets = np.zeros(n_scans + 1, np.int64)
         # An empty frame may have no bytes at all.
         if n_peaks:
@@ -114,22 +123,26 @@ class Frames:
     def _planes(self, row: int, n_bytes: int) -> NDArray[np.uint8]:
         name = f"frame {self.table['Id'][row]:,}"
         start = int(self.table["TimsId"][row])
-        self._stream.seek(start)
-        length, n_scans = HEADER.unpack(self._stream.read(HEADER.size).ljust(HEADER.size, b"\0"))
+        length, n_scans = HEADER.unpack(self._bytes_at(start, HEADER.size).ljust(HEADER.size, b"\0"))
         if n_scans != self.table["NumScans"][row] or not HEADER.size < length < 2 * n_bytes + 1024:
             raise damaged(self.path, f"{name} does not begin as the table of frames says")
         if start + length > self._n_bytes:
             raise damaged(self.path, f"the file ends within {name}")
-        packed = self._stream.read(length - HEADER.size)
+        packed = self._bytes_at(start + HEADER.size, length - HEADER.size)
         # With a byte to spare, which shows a frame that is too long.
-        planes = self._unpacked[: n_bytes + 1]
+        planes = self._room.unpacked[: n_bytes + 1]
         try:
-            n_unpacked = self._decompressor.stream_reader(packed).readinto(planes)
+            n_unpacked = self._room.decompressor.stream_reader(packed).readinto(planes)
         except zstandard.ZstdError as error:
             raise damaged(self.path, f"{name} cannot be unpacked ({error})") from None
         if n_unpacked != n_bytes:
             raise damaged(self.path, f"{name} does not have the peaks that the table of frames states")
         return planes[:n_bytes].reshape(4, -1)
+
+    def _bytes_at(self, start: int, size: int) -> bytes:
+        with self._reading:
+            self._stream.seek(start)
+            return self._stream.read(size)
 
     def _check_table(self, tables_path: Path) -> None:
         table = self.table

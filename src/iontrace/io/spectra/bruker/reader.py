@@ -16,14 +16,17 @@ from iontrace.io.spectra.bruker.pasef import ANALYSER, fragment_spectra, read_pr
 from iontrace.io.spectra.bruker.tables import CONVERT, DIA_PASEF, MS1, TABLES_FILE, Tables, open_tables, require_files
 from iontrace.io.spectra.formats import Ms1Size, Value, dia_refusal
 from iontrace.io.spectra.scans import APPROXIMATE_MASSES, LONE_COUNTS, Recorded, Scans
+from iontrace.threads import map_in_order
 
 #: For an estimate. In a real frame of a whole digest, a centroid stands for this many raw peaks.
 _RAW_PEAKS_PER_CENTROID = 6
+#: More would wait for the one that stores the centroids.
+_MOST_THREADS = 8
 
 
-def read_scans(path: Path) -> Scans:
+def read_scans(path: Path, threads: int = 1) -> Scans:
     with _opened(path) as (tables, frames):
-        scans = _ms1_scans(tables, frames)
+        scans = _ms1_scans(tables, frames, min(threads, _MOST_THREADS))
         if (precursors := read_precursors(tables, frames)) is not None:
             no_voltage = np.full(precursors.number.size, np.nan)
             scans.extend_ms2(precursors.number, precursors.rt_seconds, no_voltage, precursors.mobility)
@@ -54,14 +57,14 @@ def _opened(folder: Path) -> Iterator[tuple[Tables, Frames]]:
         yield tables, frames
 
 
-def _ms1_scans(tables: Tables, frames: Frames) -> Scans:
+def _ms1_scans(tables: Tables, frames: Frames, threads: int) -> Scans:
     """The centroids go straight into the arrays that a map keeps, since a second copy would double the memory."""
     n_raw_peaks = int(frames.table["NumPeaks"][frames.table["MsMsType"] == MS1].sum())
     columns = [np.empty(n_raw_peaks // _RAW_PEAKS_PER_CENTROID, np.float32) for _ in range(3)]
     scans = Scans(room=n_raw_peaks, map_columns=columns)
     spans = {}
     end = 0
-    for row, acquisition, centroids in _ms1_frames(tables, frames):
+    for row, acquisition, centroids in _ms1_frames(tables, frames, threads):
         start, end = end, end + centroids.mz.size
         for column, values in zip(columns, centroids[:3], strict=True):
             if column.size < end:
@@ -80,12 +83,13 @@ def _ms1_scans(tables: Tables, frames: Frames) -> Scans:
     return scans
 
 
-def _ms1_frames(tables: Tables, frames: Frames) -> Iterator[tuple[int, Acquisition, Centroids]]:
+def _ms1_frames(tables: Tables, frames: Frames, threads: int = 1) -> Iterator[tuple[int, Acquisition, Centroids]]:
     windows = join_windows([(tables.number("MzAcqRangeLower"), tables.number("MzAcqRangeUpper"))])
     centroider = Centroider(frames)
-    for row in np.flatnonzero(frames.table["MsMsType"] == MS1).tolist():
+    rows = np.flatnonzero(frames.table["MsMsType"] == MS1).tolist()
+    for row, centroids in zip(rows, map_in_order(lambda row: centroider(frames.read(row)), rows, threads), strict=True):
         acquisition = Acquisition(is_negative=bool(frames.table["IsNegative"][row]), analyser=ANALYSER, windows=windows)
-        yield row, acquisition, centroider(frames.read(row))
+        yield row, acquisition, centroids
 
 
 def _spectra(folder: Path, with_ms1: bool) -> Iterator[Recorded]:
