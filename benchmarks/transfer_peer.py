@@ -13,6 +13,7 @@ from benchmarks.builds import CURRENT
 from benchmarks.flashlfq_files import read_peaks, write_psmtsv
 from benchmarks.harness import Bench
 from benchmarks.transfer_cases import TRANSFERRED, Row, quantified_by, simulated
+from iontrace.identity.cohort_fdr import peptide_q_values
 from iontrace.settings import available_cores
 
 _COHORT = {"peptides": 6000, "replicates": 4, "charge_states": True, "repeating_errors": True, "large_changes": True}
@@ -21,7 +22,7 @@ _KEY = ["run", "peptide"]
 
 def beside_flashlfq(bench: Bench, seed: int) -> Iterator[Row]:
     with simulated(bench, seed, _COHORT) as data:
-        write_psmtsv(data / "psms.tsv", psms := data / "psms.psmtsv")
+        write_psmtsv(_of_passing_peptides(data / "psms.tsv"), psms := data / "psms.psmtsv")
         # Its table of peaks has every transfer with its q-value, whatever the threshold.
         peer_out = data.with_name("peer")
         bench.call_peer("flashlfq", "flashlfq_runs.py", psms, data / "runs", peer_out, available_cores())
@@ -30,6 +31,15 @@ def beside_flashlfq(bench: Bench, seed: int) -> Iterator[Row]:
             ours = cells.select(*_KEY, "area", "apex_rt_seconds", is_transfer=TRANSFERRED)
             yield {"case": f"iontrace at {fdr:.0%}"} | _judged(data, ours)
             yield {"case": f"FlashLFQ at {fdr:.0%}"} | _judged(data, read_peaks(peer_out, fdr))
+
+
+def _of_passing_peptides(source: Path) -> Path:
+    """We filter the cohort's peptides at 1% ourselves, and FlashLFQ leaves that to the search engine."""
+    psms = pl.read_csv(source, separator="\t").filter(pl.col("q_value") <= 0.01)
+    ions = psms.select("peptide", is_decoy=pl.col("protein").str.starts_with("DECOY_"), evidence="score")
+    passing = peptide_q_values(ions).filter(pl.col("q_value") <= 0.01)
+    psms.join(passing, on="peptide", how="semi").write_csv(target := source.with_stem("passing"), separator="\t")
+    return target
 
 
 def _judged(data: Path, peaks: pl.DataFrame) -> Row:

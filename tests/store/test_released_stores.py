@@ -2,6 +2,7 @@
 
 `vN.zip` is a result of `iontrace run` on two tiny runs, in format N. Each `v2-*.zip` holds a `result` of three samples,
 the `new` files of a fourth, and the tables that are `expected` after `add`, as the same release wrote them.
+`v3-searched.zip` is a result of two timsTOF runs that were searched against a FASTA.
 """
 
 import zipfile
@@ -51,6 +52,16 @@ def test_a_store_of_every_format_version_opens_whole(version, tmp_path, cli):
         it.add(old, refit=True)
         # A refit may transfer further values, but must keep these.
         xr.testing.assert_allclose(it.open_cube(old).intensity.sel(ion=complete.ion), complete, rtol=0.2)
+
+
+def test_a_searched_result_keeps_its_hits_and_its_score(tmp_path):
+    old = unpacked("v3-searched", tmp_path / "old")
+    assert load_record(old / "store.zarr" / COHORT).intake.search.model.selected_q.q_values.size > 100
+    it.export(old, tmp_path / "psms.tsv", table="psms")
+    assert read_tsv(tmp_path / "psms.tsv").height > 150
+    complete = it.open_cube(old).intensity.compute().dropna("ion")
+    it.add(old, refit=True)
+    xr.testing.assert_allclose(it.open_cube(old).intensity.sel(ion=complete.ion), complete, rtol=0.2)
 
 
 def test_the_fixtures_hold_the_fits_that_they_are_named_for(tmp_path):
