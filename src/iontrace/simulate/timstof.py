@@ -29,9 +29,10 @@ _COLLISION_EV = 40.0
 
 
 def mobilities(sample: Sample) -> Floats:
-    """Each ion's 1/K0. It grows with m/z, less so at a higher charge, and is the same in every run."""
-    conformation = np.sin(1e4 * sample.mz)
-    return np.clip((0.48 + 0.00075 * sample.mz) * (1.14 - 0.07 * sample.charge) * (1 + 0.05 * conformation), 0.65, 1.55)
+    """Each ion's 1/K0. It grows with m/z, less so at a higher charge, and is the same in every run and channel."""
+    mz = np.tile(sample.mz[: sample.mz.size // sample.n_channels], sample.n_channels)
+    conformation = np.sin(1e4 * mz)
+    return np.clip((0.48 + 0.00075 * mz) * (1.14 - 0.07 * sample.charge) * (1 + 0.05 * conformation), 0.65, 1.55)
 
 
 def counted_ions(mz: Floats, scan: Floats, intensity: Floats, rng: np.random.Generator) -> RawPeaks:

@@ -196,6 +196,30 @@ def test_dia_is_refused_and_can_be_skipped(width, n_windows, small_cohort, tmp_p
     assert it.open_cube(tmp_path / "out").sample.values.tolist() == ["B1", "B2"]
 
 
+def test_a_blank_can_be_added(small_cohort, searched, tmp_path, cli):
+    scans = (Spectrum(number, 2.0 * number, np.array([371.1]), np.array([1e4])) for number in range(1, 200))
+    write_mzml(tmp_path / "blank.mzML", scans, description="test")
+    cli("add", out := shutil.copytree(searched, tmp_path / "out"), tmp_path / "blank.mzML")
+    assert it.open_proteins(out).intensity.sel(sample="blank").isnull().all()
+
+
+def test_a_narrow_tolerance_in_daltons_is_that_of_high_resolution(public_data):
+    hek293 = public_data / "runs/hek293"
+    in_ppm, in_daltons = (
+        identified_ions(hek293 / "hek293_2.mzML.gz", hek293 / "proteins.fasta", fragment_da=tolerance).height
+        for tolerance in (None, 0.02)
+    )
+    assert in_daltons > 0.9 * in_ppm
+
+
+def test_repeated_names_and_a_very_small_search_get_warnings(small_cohort, tmp_path):
+    proteins = read_fasta(small_cohort / "proteins.fasta")["sequence"][:4]
+    (tmp_path / "db.fasta").write_text("".join(f">Mutant {at}\n{sequence}\n" for at, sequence in enumerate(proteins)))
+    warnings = " ".join(it.search(small_cohort / "runs/A1*", fasta=tmp_path / "db.fasta").attrs["warnings"])
+    assert "count as one protein: 'Mutant'" in warnings
+    assert "one decoy decides" in warnings
+
+
 def test_an_index_over_the_budget_is_announced(small_cohort, tmp_path, cli, monkeypatch):
     monkeypatch.setattr("iontrace.pipeline.runs.searching.index_bytes", lambda database: 5 * 10**9)
     assert "over the budget of 2.0 GB" in cli(*job(small_cohort, tmp_path, "runs/A1*"), "--memory", "2GB")

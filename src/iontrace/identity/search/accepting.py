@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from iontrace.errors import InputError, listing
@@ -22,6 +23,7 @@ from iontrace.summary import Summary
 
 #: A digest gives a PSM for a fifth of its fragment scans or more.
 _LEAST_IDENTIFIED_SHARE = 0.02
+_LEAST_DECOYS_AFFORDED = 2
 
 
 class Identified(NamedTuple):
@@ -64,6 +66,7 @@ def account_of_search(
     runs: Sequence[str],
     counts: Sequence[SearchCounts],
     identified: Sequence[Identified],
+    model: SearchModel,
     settings: RunSettings,
 ) -> Summary:
     scans = sum((Counter(of_run.scans) for of_run in counts), Counter[str]())
@@ -100,6 +103,11 @@ def account_of_search(
         for run, searched, found in zip(runs, counts, identified, strict=True)
         if found.n_scans < _LEAST_IDENTIFIED_SHARE * searched.scans.get("n_scans", 0)
     ]
+    entries = database.proteins.filter(~pl.col("is_decoy")).unique(["protein", "sequence"])
+    if repeated := entries.filter(pl.col("protein").is_duplicated())["protein"].unique().sort().to_list():
+        summary.warnings.append(notes.repeated_protein_names(fasta_name, repeated))
+    if np.count_nonzero(model.selected_q.q_values <= settings.max_q) * settings.max_q < _LEAST_DECOYS_AFFORDED:
+        summary.warnings.append(notes.few_psms_for_max_q(settings.max_q))
     if poor_runs:
         summary.warnings.append(notes.few_identified_scans(poor_runs, _LEAST_IDENTIFIED_SHARE))
     return summary

@@ -101,7 +101,7 @@ def _search(
             tolerances[_describe_tolerances(_scoring(settings, analyser, is_added=False))] += n_scans
         selected = scan_table.with_columns(spectrum=pl.int_range(pl.len()), is_added=False, n_pairs=0)
         found = _best_matches(index(), fragments, selected, settings, threads)
-        if not settings.no_split and settings.fragment_da is None:
+        if not settings.no_split and _scoring(settings, "high", is_added=True).is_accurate:
             split, added = _added_spectra(fragments, scan_table)
             found += _best_matches(index(), split, added, settings, threads)
             counts["n_added"] += added.height

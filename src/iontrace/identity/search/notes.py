@@ -70,6 +70,22 @@ def few_identified_scans(runs: Sequence[str], least_share: float) -> str:
 
 
 @note
+def repeated_protein_names(fasta_name: str, names: Sequence[str]) -> str:
+    return (
+        f"{fasta_name} gives one name to different sequences, which then count as one protein: {listing(names, 3)}. "
+        "A name is the first word of its header."
+    )
+
+
+@note
+def few_psms_for_max_q(max_q: float) -> str:
+    return (
+        f"The search has so few PSMs that one decoy decides how many pass a q-value of {max_q:g}. For a sample of few "
+        "proteins, raise --max-q."
+    )
+
+
+@note
 def index_over_memory_budget(index_bytes: int, budget_bytes: int) -> str:
     return (
         f"The search's index may take {sized(index_bytes)}, which is over the budget of {sized(budget_bytes)}. It is "

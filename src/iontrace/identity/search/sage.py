@@ -26,6 +26,7 @@ _BUCKET_SIZE = 8192
 _PEPTIDE_MASSES = (500.0, 7000.0)
 #: The first two fragments of each series are too common to tell peptides apart.
 _LEAST_ORDINAL = 2
+_ACCURATE_DA = 0.05
 _MOST_PEAKS = 150
 _LEAST_MATCHED_PEAKS = 4
 #: Tried for a precursor without a charge.
@@ -52,6 +53,11 @@ class Scoring(NamedTuple):
     #: They hold singly charged fragments only, as those that have been split do.
     are_deisotoped: bool
 
+    @property
+    def is_accurate(self) -> bool:
+        """The tolerance tells a fragment's isotopes apart at any charge."""
+        return self.is_in_ppm or self.fragment_tolerance <= _ACCURATE_DA
+
 
 class SageIndex:
     """A database's fragments, with an index for each labelled channel."""
@@ -68,7 +74,7 @@ class SageIndex:
     def match(self, spectra: Spectra, rows: Ints, has_charge: Flags, scoring: Scoring, threads: int) -> pl.DataFrame:
         """The best peptide, if there is any, for each of some ``rows`` of the spectra. The columns are ``MATCHES``."""
         processor = self._sage.py_spectrum.PySpectrumProcessor(
-            _MOST_PEAKS, 0.0, scoring.is_in_ppm and not scoring.are_deisotoped
+            _MOST_PEAKS, 0.0, scoring.is_accurate and not scoring.are_deisotoped
         )
         processed = processor.process_collection(self._as_sage_spectra(spectra, rows, has_charge), threads)
         scorer = self._scorer(scoring)
@@ -136,7 +142,7 @@ class SageIndex:
             annotate_matches=False,
             override_precursor_charge=False,
             expected_mods=set(),
-            max_fragment_charge=1 if scoring.is_in_ppm else 2,
+            max_fragment_charge=1 if scoring.is_accurate else 2,
             score_type=self._sage.py_scoring.PyScoreType("hyperscore"),
         )
 

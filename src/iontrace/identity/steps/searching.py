@@ -113,6 +113,6 @@ def search(
     accepted = [accept_hits(*of_run, model, settings) for of_run in zip(files, names, hits, strict=True)]
     tables, identified = zip(*accepted, strict=True)
     require_psms(database, names, counts, identified)
-    summary = account_of_search(database, names, counts, identified, settings)
+    summary = account_of_search(database, names, counts, identified, model, settings)
     sources = [AcceptedPsms(file, of_run.receipt) for file, of_run in zip(files, identified, strict=True)]
     return psm_dataset(sources, tables, names, settings, asdict(summary))

@@ -110,7 +110,7 @@ def accept_searched(
             StoredPsms(original=run.source, key=key, file_name=file.name, prefix="", receipt=of_run.receipt)
             for run, key, file, of_run in zip(runs, keys, stored, identified, strict=True)
         ],
-        summary=account_of_search(database, names, counts, identified, settings),
+        summary=account_of_search(database, names, counts, identified, model, settings),
     )
 
 

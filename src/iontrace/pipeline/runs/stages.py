@@ -149,6 +149,7 @@ def quantify_cohort(
         cohort = cohort._replace(library=transferrer.library)
         aligned = aligned._replace(cohort=cohort)
     evidence = _store_evidence(job, aligned, transferrer)
+    refuse_empty(runs, cohort, evidence)
     samples = _samples(job, aligned, evidence, quant, earlier_fits={})
     _account_for_runs(job, aligned, evidence, samples)
 
@@ -194,6 +195,9 @@ def quantify_further_runs(
     )
 
     evidence = _store_evidence(job, aligned, apply_transfer(_transfer_inputs(job, aligned), model.transfer))
+    # Without PSMs, the runs may be blanks, which rightly have no value.
+    if any(run.psms for run in runs):
+        refuse_empty(runs, cohort, evidence)
     samples = _samples(job, aligned, evidence, QuantSettings(normalize=model.fraction_normalize), model.fractions)
     # The result keeps the scores of the runs that the fit was made from.
     _account_for_runs(job, aligned, evidence._replace(scores=xr.Dataset()), samples)
@@ -235,7 +239,6 @@ def _store_evidence(job: Job, aligned: _Aligned, transferrer: Transferrer) -> St
     job.summary.warnings += transferrer.warnings
     write_dataset(job.built(LIBRARY), LIBRARY, aligned.targets)
     evidence = write_evidence(job, aligned.cohort, aligned.sample_runs, transferrer, aligned.made, aligned.threads)
-    refuse_empty(aligned.runs, aligned.cohort, evidence)
     job.summary.warnings += warnings_of_lost_sites(aligned.sample_runs, aligned.cohort, aligned.threads)
     return evidence
 
