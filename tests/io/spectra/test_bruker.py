@@ -238,6 +238,7 @@ def test_changed_bytes_are_read_or_refused(tiny_run, name, seed, n_changes):
         read_or_refuse(run)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(
     st.data(), st.sampled_from(["NULL", "0", "-1", "1", "7", "1e-300", "3e4", "1e7", "1e15", "1e300", "'x'", "x'00'"])

@@ -236,6 +236,7 @@ def hek293(public_data):
     return public_data / "runs/hek293"
 
 
+@pytest.mark.slow
 def test_the_walk_through_finds_a_fifth_more_ions_and_quantifies_them(hek293, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "data").symlink_to(hek293)
