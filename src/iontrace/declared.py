@@ -3,7 +3,7 @@
 Imports nothing numerical.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import field, fields
 from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, Union, get_args, get_origin
@@ -94,6 +94,11 @@ def settings_of_step(settings: Any, step: str) -> dict[str, Any]:
         for declared in declarations(settings)
         if step in declared.steps
     }
+
+
+def as_texts(given: str | Iterable[str]) -> tuple[str, ...]:
+    """For a setting that is a list, which Python also takes as one text."""
+    return (given,) if isinstance(given, str) else tuple(given)
 
 
 def check_choice(setting: str, value: str, choices: Sequence[str]) -> None:

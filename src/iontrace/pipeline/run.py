@@ -9,6 +9,7 @@ import xarray as xr
 
 from iontrace import presets
 from iontrace.columns import Columns, parse_columns, spell_columns
+from iontrace.declared import as_texts
 from iontrace.errors import InputError
 from iontrace.extras import import_extra
 from iontrace.identity.channels import resolve_labels
@@ -191,7 +192,7 @@ def run(
         library_fdr=library_fdr,
         decoy_prefix=decoy_prefix,
         columns=spell_columns(columns),
-        fixed_mods=(fixed_mods,) if isinstance(fixed_mods, str) else tuple(fixed_mods),
+        fixed_mods=as_texts(fixed_mods),
         max_rank=max_rank,
         tolerance_ppm=ppm,
         mobility_window=mobility_window,
@@ -220,7 +221,7 @@ def run(
         missed_cleavages=missed_cleavages,
         min_length=min_length,
         max_length=max_length,
-        variable_mods=(variable_mods,) if isinstance(variable_mods, str) else tuple(variable_mods),
+        variable_mods=as_texts(variable_mods),
         max_variable_mods=max_variable_mods,
         precursor_ppm=precursor_ppm,
         fragment_ppm=fragment_ppm,

@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 
 from iontrace.errors import InputError, listing
-from iontrace.identity.fixed_mods import parse_fixed_mods
 from iontrace.identity.psm_file import PsmReceipt
 from iontrace.identity.psms import accept_psms
 from iontrace.identity.search import notes
@@ -17,12 +16,12 @@ from iontrace.identity.search.database import Database
 from iontrace.identity.search.matching import SearchCounts
 from iontrace.identity.search.rescoring import SCORE_NAME, SearchModel, apply_search_model
 from iontrace.io.psms.columns import PSM_COLUMNS
-from iontrace.search_settings import DEFAULT_FIXED_MODS
 from iontrace.settings import RunSettings
 from iontrace.summary import Summary
 
-#: A digest gives a PSM for a fifth of its fragment scans or more.
+#: A digest gives a PSM for far more of its fragment scans.
 _LEAST_IDENTIFIED_SHARE = 0.02
+#: With room for fewer decoys among the accepted PSMs, a single one moves the cut far.
 _LEAST_DECOYS_AFFORDED = 2
 
 
@@ -80,7 +79,7 @@ def account_of_search(
             enzyme=search.enzyme,
             is_semi_specific=search.semi_specific,
             missed_cleavages=search.missed_cleavages,
-            fixed_mods=list(parse_fixed_mods(settings.fixed_mods or DEFAULT_FIXED_MODS).items()),
+            fixed_mods=list(database.fixed_mods.items()),
             variable_mods=database.variable_mods,
         ),
         *(notes.searched_scans(n_scans, described) for described, n_scans in sorted(tolerances.items())),

@@ -27,9 +27,14 @@ class Database(NamedTuple):
     #: The FASTA's decoys that were left out, since they do not match its targets in number.
     n_stray_decoys: int
     settings: SearchSettings
-    #: By site, as ``parse_fixed_mods`` gives them: for each labelled channel, or just once.
-    fixed_mods: list[dict[str, str]]
+    #: Both are by site. Without labels there is one channel, which has none.
+    fixed_mods: dict[str, str]
+    labels_of_channels: list[dict[str, str]]
     variable_mods: list[tuple[str, str]]
+
+    @property
+    def fixed_mods_of_channels(self) -> list[dict[str, str]]:
+        return [self.fixed_mods | labels for labels in self.labels_of_channels]
 
     @property
     def has_own_decoys(self) -> bool:
@@ -58,7 +63,8 @@ def make_database(
         proteins=proteins if are_matched else proteins.filter(~pl.col("is_decoy")),
         n_stray_decoys=0 if are_matched else n_decoys,
         settings=settings,
-        fixed_mods=[fixed | shifts for shifts in labels],
+        fixed_mods=fixed,
+        labels_of_channels=labels,
         variable_mods=parse_variable_mods(settings.variable_mods),
     )
 
@@ -78,7 +84,9 @@ def index_bytes(database: Database) -> int:
         kinds = pieces.select(pl.all().cast(pl.Int64).rolling_sum(n_pieces)).group_by(pl.all()).len()
         for length, n_sites, count in kinds.drop_nulls().iter_rows():
             n_forms = sum(comb(n_sites + n_modified_ends, n) for n in range(settings.max_variable_mods + 1))
-            lengths = [length, *list(range(min(length, settings.max_length + 1))) * settings.semi_specific]
+            lengths = [length]
+            if settings.semi_specific:
+                lengths += range(min(length, settings.max_length + 1))
             kept = [each for each in lengths if settings.min_length <= each <= settings.max_length]
             n_bytes += count * n_forms * (_PEPTIDE_BYTES * len(kept) + _RESIDUE_BYTES * sum(kept))
-    return int(n_bytes * len(database.fixed_mods) * (1 if database.has_own_decoys else 2))
+    return int(n_bytes * len(database.labels_of_channels) * (1 if database.has_own_decoys else 2))

@@ -43,7 +43,7 @@ HITS = pl.Schema(
 class SearchCounts(NamedTuple):
     #: As ``fragment_batches`` counts them, with ``n_added``, the added spectra.
     scans: dict[str, int]
-    #: The scans of each tolerance, as ``describe_tolerances`` gives it.
+    #: The scans of each tolerance, as ``_describe_tolerances`` gives it.
     tolerances: dict[str, int]
 
 

@@ -8,8 +8,8 @@ selected precursor gave too, and errors are more common among the ions that only
 counted among those ions alone.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -20,11 +20,9 @@ from iontrace.identity.target_decoy import target_decoy_q_values
 from iontrace.identity.transfer.calibrated_odds import shift_for_count
 from iontrace.identity.transfer.discriminant import FOLDS, Discriminant, learn
 
-OfRun = TypeVar("OfRun")
-
 SCORE_NAME = "log odds"
 #: The sample has at most so many runs, and is thinned to about so many selected precursors.
-_TRAINING_RUNS = 64
+TRAINING_RUNS = 64
 _TRAINING_HITS = 150_000
 #: An ion is known from its selected precursor if that PSM has a q-value up to this.
 _KNOWN_Q = 0.01
@@ -84,11 +82,6 @@ class SearchModel(NamedTuple):
     selected_q: QValueCurve
     added_score: HitScore
     added_q: QValueCurve
-
-
-def training_sample(runs: Sequence[OfRun]) -> list[OfRun]:
-    """A fixed shuffle, since an even step could fall in with the order of fractions or conditions."""
-    return [runs[at] for at in np.sort(np.random.default_rng(0).permutation(len(runs))[:_TRAINING_RUNS])]
 
 
 def fit_search_model(hits_of_runs: Iterable[pl.DataFrame], n_runs: int, threads: int) -> SearchModel:

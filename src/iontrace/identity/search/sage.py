@@ -66,10 +66,10 @@ class SageIndex:
         self._sage = import_extra("search")
         self._names = database.proteins["protein"].to_list()
         self._has_own_decoys = database.has_own_decoys
-        names = {name for mods in database.fixed_mods for name in mods.values()}
+        names = {name for mods in database.fixed_mods_of_channels for name in mods.values()}
         names.update(name for _, name in database.variable_mods)
         self._mod_masses = {name: find_modification(name).mass for name in sorted(names)}
-        self._indices = [self._build(database, fixed) for fixed in database.fixed_mods]
+        self._indices = [self._build(database, fixed) for fixed in database.fixed_mods_of_channels]
 
     def match(self, spectra: Spectra, rows: Ints, has_charge: Flags, scoring: Scoring, threads: int) -> pl.DataFrame:
         """The best peptide, if there is any, for each of some ``rows`` of the spectra. The columns are ``MATCHES``."""

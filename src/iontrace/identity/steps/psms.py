@@ -11,6 +11,7 @@ import polars as pl
 import xarray as xr
 
 from iontrace.columns import Columns, parse_columns, spell_columns
+from iontrace.declared import as_texts
 from iontrace.identity.fixed_mods import parse_fixed_mods
 from iontrace.identity.psm_file import stage_psm_file
 from iontrace.identity.psm_runs import AcceptedPsms, match_files_to_runs
@@ -79,7 +80,7 @@ def read_psms(
         labels=spell_labels(labels),
         decoy_prefix=decoy_prefix,
         columns=spell_columns(columns),
-        fixed_mods=(fixed_mods,) if isinstance(fixed_mods, str) else tuple(fixed_mods),
+        fixed_mods=as_texts(fixed_mods),
         max_rank=max_rank,
     )
     parse_fixed_mods(settings.fixed_mods)

@@ -5,12 +5,14 @@ from dataclasses import asdict
 
 import xarray as xr
 
+from iontrace.declared import as_texts
 from iontrace.extras import import_extra
 from iontrace.identity.psm_runs import AcceptedPsms
+from iontrace.identity.sampling import sample_of_runs
 from iontrace.identity.search.accepting import accept_hits, account_of_search, require_psms
 from iontrace.identity.search.database import make_database
 from iontrace.identity.search.matching import RunSearcher
-from iontrace.identity.search.rescoring import fit_search_model, training_sample
+from iontrace.identity.search.rescoring import TRAINING_RUNS, fit_search_model
 from iontrace.identity.steps.psms import psm_dataset
 from iontrace.io.fasta import read_fasta
 from iontrace.io.run_files import find_runs, run_names
@@ -85,7 +87,7 @@ def search(
         max_q=max_q,
         labels=spell_labels(labels),
         decoy_prefix=decoy_prefix,
-        fixed_mods=(fixed_mods,) if isinstance(fixed_mods, str) else tuple(fixed_mods),
+        fixed_mods=as_texts(fixed_mods),
     )
     search_settings = SearchSettings(
         enzyme=enzyme,
@@ -93,7 +95,7 @@ def search(
         missed_cleavages=missed_cleavages,
         min_length=min_length,
         max_length=max_length,
-        variable_mods=(variable_mods,) if isinstance(variable_mods, str) else tuple(variable_mods),
+        variable_mods=as_texts(variable_mods),
         max_variable_mods=max_variable_mods,
         precursor_ppm=precursor_ppm,
         fragment_ppm=fragment_ppm,
@@ -108,7 +110,7 @@ def search(
     database = make_database(fasta.name, read_fasta(fasta), search_settings, settings)
 
     hits, counts = zip(*map(RunSearcher(database, threads), files), strict=True)
-    sample = training_sample(hits)
+    sample = sample_of_runs(hits, TRAINING_RUNS)
     model = fit_search_model(sample, len(sample), threads)
     accepted = [accept_hits(*of_run, model, settings) for of_run in zip(files, names, hits, strict=True)]
     tables, identified = zip(*accepted, strict=True)

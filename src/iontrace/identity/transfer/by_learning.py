@@ -11,6 +11,7 @@ from iontrace.backends.protocol import Floats
 from iontrace.identity.cohort import Cohort, Run, Tables, numbers_of
 from iontrace.identity.neighbours import owned
 from iontrace.identity.relatives import Relatives
+from iontrace.identity.sampling import sample_of_runs
 from iontrace.identity.transfer import notes, off
 from iontrace.identity.transfer.candidates import seek_ions
 from iontrace.identity.transfer.donor_odds import donor_odds
@@ -39,8 +40,7 @@ def fit(inputs: TransferInputs) -> Transferrer:
         return off.fit(inputs)
     relatives = Relatives.of(cohort.library, cohort.settings.decoy_prefix)
     n_sampled = training_runs(cohort.n_targets, len(runs))
-    # A fixed shuffle, since an even step could fall in with the order of fractions or conditions.
-    sample = [runs[at] for at in np.sort(np.random.default_rng(0).permutation(len(runs))[:n_sampled])]
+    sample = sample_of_runs(runs, n_sampled)
     sought = inputs.workspace.tables("Seeking ions", partial(_seek, cohort, relatives), sample, numbers_of(sample))
     n_candidates = sought.count_rows("candidates")
 

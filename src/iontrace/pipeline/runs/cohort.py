@@ -39,12 +39,16 @@ class PsmSource(NamedTuple):
         return Search(self.original, self.has_decoys, self.ranked_by)
 
     def read(self, store: Path) -> pl.DataFrame:
-        file = store / PSMS / self.file_name
-        is_of_run = (pl.col("run") == name for name in self.spellings)
-        try:
-            return pl.scan_parquet(file, glob=False).filter(pl.any_horizontal(is_of_run)).collect()
-        except (pl.exceptions.PolarsError, FileNotFoundError) as error:
-            raise damaged(file, str(error).splitlines()[0]) from None
+        is_of_run = pl.any_horizontal(pl.col("run") == name for name in self.spellings)
+        return read_stored_table(store / PSMS / self.file_name, is_of_run)
+
+
+def read_stored_table(file: Path, wanted: pl.Expr | bool = True) -> pl.DataFrame:
+    """The ``wanted`` rows of a file in the store's folder of PSMs."""
+    try:
+        return pl.scan_parquet(file, glob=False).filter(wanted).collect()
+    except (pl.exceptions.PolarsError, FileNotFoundError) as error:
+        raise damaged(file, str(error).splitlines()[0]) from None
 
 
 class StoredRun(NamedTuple):

@@ -12,21 +12,22 @@ import polars as pl
 
 from iontrace.declared import settings_of_step
 from iontrace.errors import InputError
+from iontrace.identity.sampling import sample_of_runs
 from iontrace.identity.search import notes
 from iontrace.identity.search.accepting import Identified, accept_hits, account_of_search, require_psms
 from iontrace.identity.search.database import Database, index_bytes
 from iontrace.identity.search.matching import RunSearcher, SearchCounts
-from iontrace.identity.search.rescoring import SearchModel, fit_search_model, training_sample
+from iontrace.identity.search.rescoring import TRAINING_RUNS, SearchModel, fit_search_model
 from iontrace.io.files import run_name
 from iontrace.io.sink import parquet_sink
 from iontrace.pipeline.engine.job import Job
 from iontrace.pipeline.engine.steps import CacheKey
 from iontrace.pipeline.runs.bad_files import BadFile
+from iontrace.pipeline.runs.cohort import read_stored_table
 from iontrace.pipeline.runs.psms import StoredPsms
 from iontrace.settings import RunSettings
 from iontrace.store.files import atomic_write
 from iontrace.store.layout import file_fingerprint, fingerprint
-from iontrace.store.tiles import damaged
 from iontrace.summary import Summary
 
 
@@ -55,7 +56,10 @@ class Searched(NamedTuple):
 
 def search_runs(job: Job, files: Sequence[Path], database: Database) -> tuple[list[SearchedRun], list[BadFile]]:
     """A bad file stops no other."""
-    depends: dict[str, object] = {"the FASTA": CacheKey.of(database.proteins.rows()), "fixed_mods": database.fixed_mods}
+    depends: dict[str, object] = {
+        "the FASTA": CacheKey.of(database.proteins.rows()),
+        "fixed_mods": database.fixed_mods_of_channels,
+    }
     depends["sagepy"] = version("sagepy-connector")
     # The engine holds Python's lock and has threads of its own. So one process with one index serves a whole machine.
     step = job.step_in_one_process("search", **depends, **settings_of_step(database.settings, "search"))
@@ -85,9 +89,9 @@ def accept_searched(
     folder = job.output.psms
     is_fitted_here = model is None
     if model is None:
-        sample = [folder / run.hits_name for run in training_sample(runs)]
+        sample = [folder / run.hits_name for run in sample_of_runs(runs, TRAINING_RUNS)]
         fitting = job.step("search score", **{"the search": CacheKey(fingerprint([file.name for file in sample]))})
-        fit = partial(fit_search_model, map(_read_hits, sample), len(sample), job.resources.workers)
+        fit = partial(fit_search_model, map(read_stored_table, sample), len(sample), job.resources.workers)
         model = fitting.once("Learning to score PSMs", fit)
     step = job.step("searched PSMs", **{"the search's score": CacheKey.of(model)}, **settings_of_step(settings, "PSMs"))
     keys = [fingerprint(step.made, run.hits_name, run.name) for run in runs]
@@ -134,7 +138,9 @@ def _search_run(searcher: RunSearcher, paths: tuple[Path, Path]) -> SearchCounts
 
 def _store_psms(model: SearchModel, settings: RunSettings, run_and_file: tuple[SearchedRun, Path]) -> Identified:
     run, file = run_and_file
-    psms, identified = accept_hits(run.source, run.name, _read_hits(file.with_name(run.hits_name)), model, settings)
+    psms, identified = accept_hits(
+        run.source, run.name, read_stored_table(file.with_name(run.hits_name)), model, settings
+    )
     _write(psms, file)
     return identified
 
@@ -142,10 +148,3 @@ def _store_psms(model: SearchModel, settings: RunSettings, run_and_file: tuple[S
 def _write(table: pl.DataFrame, file: Path) -> None:
     with atomic_write(file) as draft, parquet_sink(draft) as stream:
         table.write_parquet(stream)
-
-
-def _read_hits(file: Path) -> pl.DataFrame:
-    try:
-        return pl.read_parquet(file, glob=False)
-    except (pl.exceptions.PolarsError, FileNotFoundError) as error:
-        raise damaged(file, str(error).splitlines()[0]) from None
